@@ -1,0 +1,25 @@
+"""The failures that are reported to users as a message, without a traceback."""
+
+
+class RatestudyError(Exception):
+    """A computation or a run could not be completed."""
+
+
+class InputError(RatestudyError, ValueError):
+    """A file or an argument is wrong. The message says where and why."""
+
+
+class PopulationError(RatestudyError, RuntimeError):
+    """A branching population outgrew its cap."""
+
+
+class ToleranceError(RatestudyError, RuntimeError):
+    """A tolerance could not be met. `reachable` is one that can be, where that is known."""
+
+    def __init__(self, message: str, reachable: float | None = None) -> None:
+        super().__init__(message)
+        self.reachable = reachable
+
+
+class AccuracyWarning(UserWarning):
+    """A value is less accurate than its documentation promises."""

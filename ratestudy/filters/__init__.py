@@ -1,0 +1,1 @@
+"""The branching filter and its rivals, behind one protocol."""

@@ -1,0 +1,72 @@
+"""The built-in methods by name, and running one to the horizon."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from types import MappingProxyType
+
+import numpy as np
+
+from ratestudy.errors import InputError
+from ratestudy.filters.branching import Branching
+from ratestudy.filters.branching_variants import (
+    ControlledBranching,
+    CrisanLyons,
+    ThresholdBranching,
+)
+from ratestudy.filters.driver import SelectionFilter
+from ratestudy.filters.protocol import POPULATION_CAP, Filter
+from ratestudy.filters.resampling import Adaptive, Multinomial, Systematic, Weighted
+from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.model.model import Model
+from ratestudy.model.observations import Observations
+
+METHODS: Mapping[str, SelectionFilter] = MappingProxyType(
+    {
+        "branching": Branching(),
+        "branching-controlled": ControlledBranching(),
+        "multinomial": Multinomial(),
+        "crisan-lyons": CrisanLyons(),
+        "systematic": Systematic(),
+        "adaptive": Adaptive(),
+        "weighted": Weighted(),
+        "threshold-branching": ThresholdBranching(),
+    }
+)
+
+
+def run_filter(
+    model: Model,
+    observed: Observations,
+    particles: int,
+    method: str | Filter = "branching",
+    *,
+    rng: np.random.Generator,
+    engine: str = "auto",
+    population_cap: int | None = None,
+) -> AtomicMeasure:
+    """The particle estimate of the unnormalised filter at the horizon. It may be extinct.
+
+    `engine` is "plain", "thinned" or "auto" for the branching filter. A population that passes
+    `population_cap` (20 million unless given) raises PopulationError.
+    """
+    if isinstance(method, str):
+        if method not in METHODS:
+            raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+        method = METHODS[method]
+    if engine != "auto":
+        if not isinstance(method, Branching):
+            raise InputError("only the branching filter has a choice of engine")
+        method = replace(method, engine=engine)
+    if population_cap is not None:
+        if not isinstance(method, SelectionFilter):
+            raise InputError("population_cap applies only to a SelectionFilter")
+        method = replace(method, population_cap=population_cap)
+    cap = getattr(method, "population_cap", POPULATION_CAP)
+    if not (isinstance(particles, Real) and 1 <= particles <= cap and particles == int(particles)):
+        raise InputError(
+            f"particles must be a whole number from 1 to the population cap, {cap:,}, "
+            f"not {particles}"
+        )
+    (snapshot,) = method.run(model, observed, int(particles), rng, [model.final_readout(observed)])
+    return snapshot.cloud

@@ -1,0 +1,1 @@
+"""Compiled inner loops. They take bare arrays and know nothing of models."""

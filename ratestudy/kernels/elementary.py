@@ -1,0 +1,74 @@
+"""exp, log and sine to double precision, written so that loops over them vectorise.
+
+Numba calls the C library's scalar versions, which are several times slower in a loop.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from ratestudy.kernels.jit import inline
+
+# Taylor coefficients, highest power first.
+_EXP = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+_ATANH = tuple(2 / k for k in range(21, 0, -2))
+_SIN_PI = tuple((-1) ** (k // 2) * math.pi**k / math.factorial(k) for k in range(21, 0, -2))
+_LN2 = math.log(2)
+_LN2_HIGH = float(np.float32(_LN2))
+_LN2_LOW = -1.904654299957768e-09  # ln 2 - _LN2_HIGH
+_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+def _reinterpret(source: Any, target: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(target))
+
+    return intrinsic(lambda typing_context, value: (target(source), lower))
+
+
+_bits = _reinterpret(types.float64, types.int64)
+_from_bits = _reinterpret(types.int64, types.float64)
+
+
+@inline
+def _polynomial(x: float, coefficients: tuple[float, ...]) -> float:
+    total = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total
+
+
+@inline
+def exp(x: float) -> float:
+    """Gives 0 below -700 and saturates above 700."""
+    clipped = min(max(x, -700.0), 700.0)
+    k = np.rint(clipped * (1 / _LN2))
+    remainder = clipped - k * _LN2_HIGH - k * _LN2_LOW
+    # Adding 2^52 moves the whole number k + 1023 into the low bits.
+    power_of_two = _from_bits(_bits(k + (2.0**52 + 1023)) << 52)
+    return _polynomial(remainder, _EXP) * power_of_two if x > -700.0 else 0.0
+
+
+@inline
+def log(x: float) -> float:
+    """For positive, normal x."""
+    k = (_bits(x) - _SQRT_HALF_BITS) >> 52
+    mantissa = _from_bits(_bits(x) - (k << 52))
+    s = (mantissa - 1) / (mantissa + 1)
+    return float(np.int32(k)) * _LN2 + s * _polynomial(s * s, _ATANH)
+
+
+@inline
+def sin_pi(x: float) -> float:
+    """sin(πx) for |x| ≤ 1/2."""
+    return x * _polynomial(x * x, _SIN_PI)
+
+
+@inline
+def sin_cos(turns: float) -> tuple[float, float]:
+    """The sine and cosine of 2π·turns."""
+    x = 2 * (turns - np.rint(turns))
+    return sin_pi(math.copysign(min(abs(x), 1 - abs(x)), x)), sin_pi(0.5 - abs(x))

@@ -1,0 +1,112 @@
+"""Direct Fourier sums, and the reference recursion on a small one-dimensional grid."""
+
+import math
+
+import numpy as np
+
+from ratestudy.arrays import Complexes, Floats
+from ratestudy.kernels.elementary import exp, sin_cos
+from ratestudy.kernels.jit import kernel, summing_kernel
+
+_BLOCK = 1024
+
+
+@summing_kernel
+def direct_transform(x: Floats, weights: Floats, theta: Floats, out: Complexes) -> None:
+    """Add Σ_i weights[i]·exp(-i·theta[j]'x[:, i]) to out[j]."""
+    turns = np.empty(_BLOCK)
+    for start in range(0, len(weights), _BLOCK):
+        w = weights[start : start + _BLOCK]
+        for j in range(len(theta)):
+            for c in range(len(x)):
+                frequency, coordinate = theta[j, c] / (2 * math.pi), x[c, start:]
+                for i in range(len(w)):
+                    turns[i] = frequency * coordinate[i] + (turns[i] if c else 0.0)
+            real = imaginary = 0.0
+            for i in range(len(w)):
+                sine, cosine = sin_cos(turns[i])
+                real += w[i] * cosine
+                imaginary -= w[i] * sine
+            out[j] += complex(real, imaginary)
+
+
+@kernel
+def fill_waves(x: Floats, theta: Floats, out: Complexes) -> None:
+    """out[j, i] = exp(-i·theta[j]·x[i])."""
+    for j in range(len(theta)):
+        frequency = theta[j] / (2 * math.pi)
+        for i in range(len(x)):
+            sine, cosine = sin_cos(frequency * x[i])
+            out[j, i] = complex(cosine, -sine)
+
+
+@kernel
+def scaled_ratio(h: Floats, dy: Floats, epsilon: float, out: Floats) -> float:
+    """Write (1 + ρ)·exp(-shift) at the columns of h, and return the shift that keeps it finite."""
+    for i in range(len(out)):
+        out[i] = 0.0
+    for j in range(len(h)):
+        observed = dy[j]
+        for i in range(len(out)):
+            out[i] += h[j, i] * (observed - 0.5 * epsilon * h[j, i])
+    # No exponent exceeds |dy|²/2ε, so an ordinary step needs no search for the largest.
+    ceiling = 0.0
+    for observed in dy:
+        ceiling += observed * observed / (2 * epsilon)
+    shift = 0.0
+    if ceiling > 100:
+        for i in range(len(out)):
+            shift = max(shift, out[i])
+    for i in range(len(out)):
+        out[i] = exp(out[i] - shift)
+    return shift
+
+
+@kernel
+def weigh_densities(
+    densities: Floats, h: Floats, dy: Floats, epsilon: float, masses: Floats, log_mass: Floats
+) -> None:
+    """Multiply each row by its own 1 + ρ, and move its old mass and the shift into log_mass."""
+    ratio = np.empty(densities.shape[1])
+    for p in range(len(densities)):
+        log_mass[p] += scaled_ratio(h, dy[p], epsilon, ratio) + np.log(masses[p])
+        scale = 1 / masses[p]
+        for i in range(len(ratio)):
+            densities[p, i] *= ratio[i] * scale
+
+
+@kernel
+def recurse_on_line(
+    spectrum: Floats,
+    move: Floats,
+    to_density: Floats,
+    to_spectrum: Floats,
+    periodic: bool,
+    h: Floats,
+    epsilon: float,
+    increments: Floats,
+) -> float:
+    """Apply equation (4) once for each increment, keeping mass 1. Returns the log of the growth.
+
+    `spectrum` and `move` hold real and imaginary parts in turn, frequency zero first.
+    """
+    density, ratio = np.empty(len(to_density)), np.empty(len(to_density))
+    change = np.empty(len(spectrum))
+    log_mass = 0.0
+    for k in range(len(increments)):
+        for j in range(len(spectrum) // 2):
+            a, b, c, d = spectrum[2 * j], spectrum[2 * j + 1], move[2 * j], move[2 * j + 1]
+            spectrum[2 * j], spectrum[2 * j + 1] = a * c - b * d, a * d + b * c
+        np.dot(to_density, spectrum, density)
+        shift = scaled_ratio(h, increments[k], epsilon, ratio)
+        # Off an open grid's window ρ is 0, so only ρ·μ is transformed, and added to μ.
+        kept = 0.0 if periodic else exp(-shift)
+        for i in range(len(density)):
+            density[i] *= ratio[i] - kept
+        np.dot(to_spectrum, density, change)
+        mass = kept * spectrum[0] + change[0]
+        scale = 1 / mass
+        for j in range(len(spectrum)):
+            spectrum[j] = (kept * spectrum[j] + change[j]) * scale
+        log_mass += shift + np.log(mass)
+    return log_mass

@@ -1,0 +1,187 @@
+"""The branching filter's loop, visiting only the particles that might branch.
+
+At step k every particle is a candidate with probability p_k ≥ |ρ_k|. Candidates are found by
+geometric skips and handled in batches: moved over the whole time since they last moved, weighed,
+and decided with U uniform on [0, p_k]. The loop returns whenever it needs something from Python,
+and picks up from `state` when it is called again.
+"""
+
+import math
+
+import numpy as np
+
+from ratestudy.arrays import Floats, Integers
+from ratestudy.kernels.elementary import exp
+from ratestudy.kernels.jit import inline, kernel
+from ratestudy.kernels.likelihood import Table, batch_log_ratio
+from ratestudy.kernels.stable import BATCH, Law, add_increments, fill_unit_increments
+from ratestudy.kernels.variates import Stream, fill_exponential, fill_uniform
+
+# Why the loop returned.
+DONE, NEEDS_LOG_RATIO, NEEDS_ROOM = range(3)
+
+# The entries of `state`. All but WAIT are whole numbers.
+STEP = 0  # observations finished
+COUNT = 1  # rows of the cloud in use, this step's dead and newborn included
+PARENTS = 2  # particles alive when this step began
+CURSOR = 3  # the first of them not yet considered
+DEAD = 4  # deaths in this step
+PENDING = 5  # candidates moved but not yet decided
+DRAWN = 6  # columns of the random batch already used
+WAIT = 7  # exponential hazard left before the next candidate
+ROOM = 8  # rows needed, when the loop returns NEEDS_ROOM
+PARTICLE_STEPS, DISTURBED, CANDIDATES = 9, 10, 11
+STATE_SIZE = 12
+
+# The rows of `work`. Two rows for the sensors and the sampler come first.
+_WAITS, _UNIFORMS, _ELAPSED, LOG_RATIO, _OFFSPRING, POSITIONS = range(2, 8)
+_VECTOR = 8  # batches are padded to whole vectors, which is faster than a scalar remainder
+
+
+def new_work(dimension: int) -> Floats:
+    """Scratch rows, ending with the candidates' positions and then the unit increments."""
+    return np.zeros((POSITIONS + 2 * dimension, BATCH + _VECTOR))
+
+
+@inline
+def _pick(state: Floats, hazard: float, waits: Floats, chosen: Integers) -> int:
+    cursor, parents, wait = int(state[CURSOR]), int(state[PARENTS]), state[WAIT]
+    found, spacing = 0, 1 / hazard
+    while found < len(waits):
+        skip = wait * spacing
+        if not skip < parents - cursor:
+            wait = max(wait - (parents - cursor) * hazard, 0.0)
+            cursor = parents
+            break
+        cursor += int(skip) + 1
+        chosen[found] = cursor - 1
+        wait = waits[found]
+        found += 1
+    state[CURSOR], state[WAIT] = cursor, wait
+    return found
+
+
+@inline
+def _gather(cloud: Floats, chosen: Integers, size: int, now: float, x: Floats, dt: Floats) -> None:
+    for i in range(size):
+        row = np.uint64(chosen[i])
+        dt[i], x[0, i] = max(now - cloud[row, 0], 0.0), cloud[row, 1]
+    for c in range(1, len(x)):
+        for i in range(size):
+            x[c, i] = cloud[np.uint64(chosen[i]), c + 1]
+
+
+@inline
+def _decide(log_ratio: Floats, u: Floats, bound: float, size: int, offspring: Floats) -> None:
+    for i in range(size):
+        rho = exp(log_ratio[i]) - 1
+        whole = max(np.floor(rho), 0.0)
+        xi = rho - whole
+        offspring[i] = 1 + whole + (math.copysign(1.0, xi) if u[i] * bound < abs(xi) else 0.0)
+
+
+@inline
+def _commit(
+    state: Floats,
+    cloud: Floats,
+    dead: Integers,
+    chosen: Integers,
+    now: float,
+    x: Floats,
+    offspring: Floats,
+) -> None:
+    count, deaths, disturbed = int(state[COUNT]), int(state[DEAD]), 0
+    for i in range(int(state[PENDING])):
+        row, children = np.uint64(chosen[i]), int(offspring[i])
+        # Write a death and a first birth regardless, and keep them by advancing the counters:
+        # a branch on a coin toss costs more than the stores.
+        newborn = np.uint64(count)
+        cloud[row, 0] = cloud[newborn, 0] = now
+        for c in range(len(x)):
+            cloud[row, c + 1] = cloud[newborn, c + 1] = x[c, i]
+        dead[np.uint64(deaths)] = row
+        deaths += children == 0
+        count += children > 1
+        disturbed += children != 1
+        for _ in range(children - 2):
+            for c in range(len(x) + 1):
+                cloud[count, c] = cloud[row, c]
+            count += 1
+    state[COUNT], state[DEAD] = count, deaths
+    state[DISTURBED] += disturbed
+
+
+@inline
+def _finish_step(state: Floats, cloud: Floats, dead: Integers) -> None:
+    count = int(state[COUNT])
+    # From the highest row down, so that the last row is alive whenever it fills a gap.
+    for i in range(int(state[DEAD]) - 1, -1, -1):
+        count -= 1
+        for c in range(cloud.shape[1]):
+            cloud[np.uint64(dead[i]), c] = cloud[np.uint64(count), c]
+    state[PARTICLE_STEPS] += state[PARENTS]
+    state[STEP] += 1
+    state[COUNT] = state[PARENTS] = count
+    state[CURSOR] = state[DEAD] = 0
+
+
+@kernel
+def branch_until(
+    last_step: int,
+    state: Floats,
+    cloud: Floats,
+    dead: Integers,
+    chosen: Integers,
+    work: Floats,
+    stream: Stream,
+    law: Law,
+    table: Table,
+    epsilon: float,
+    increments: Floats,
+    bounds: Floats,
+) -> int:
+    """Take in observations up to `last_step`.
+
+    A row of `cloud` is (time last moved, position...). A row of `bounds` is (p_k, -ln(1 - p_k)).
+    With an empty `table`, the caller fills work[LOG_RATIO] on NEEDS_LOG_RATIO.
+    """
+    dimension = cloud.shape[1] - 1
+    x, unit = work[POSITIONS : POSITIONS + dimension], work[POSITIONS + dimension :]
+    waits, uniforms, elapsed = work[_WAITS, :BATCH], work[_UNIFORMS], work[_ELAPSED]
+    log_ratio, offspring = work[LOG_RATIO], work[_OFFSPRING]
+    while state[STEP] < last_step:
+        k = int(state[STEP])
+        now = (k + 1) * epsilon
+        if state[PENDING] == 0:
+            if state[DRAWN] == BATCH:
+                fill_exponential(stream, waits)
+                fill_uniform(stream, uniforms[:BATCH])
+                fill_unit_increments(stream, law, unit, work, BATCH)
+                state[DRAWN] = 0
+            first = int(state[DRAWN])
+            size = _pick(state, bounds[k, 1], waits[first:], chosen)
+            if size > 0:
+                state[PENDING] = size
+                padded = -(-size // _VECTOR) * _VECTOR
+                _gather(cloud, chosen, size, now, x, elapsed)
+                add_increments(law, elapsed, unit, first, x, padded)
+                if len(table[0]) == 0:
+                    return NEEDS_LOG_RATIO
+                batch_log_ratio(table, increments[k], epsilon, x, padded, work, log_ratio)
+        size, first = int(state[PENDING]), int(state[DRAWN])
+        if size > 0:
+            padded = -(-size // _VECTOR) * _VECTOR
+            _decide(log_ratio, uniforms[first:], bounds[k, 0], padded, offspring)
+            state[ROOM] = state[COUNT] + size + 1
+            if bounds[k, 0] >= 1:
+                for i in range(size):
+                    state[ROOM] += max(offspring[i] - 2, 0.0)
+            if state[ROOM] > len(cloud):
+                return NEEDS_ROOM
+            _commit(state, cloud, dead, chosen, now, x, offspring)
+            state[CANDIDATES] += size
+            state[DRAWN] += size
+            state[PENDING] = 0
+        if state[CURSOR] == state[PARENTS]:
+            _finish_step(state, cloud, dead)
+    return DONE

@@ -1,0 +1,1 @@
+"""Atomic and gridded measures, their transforms and the Sobolev norm."""

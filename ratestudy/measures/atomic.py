@@ -1,0 +1,93 @@
+"""Weighted clouds of particles."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ratestudy.arrays import Complexes, Floats
+from ratestudy.errors import InputError
+from ratestudy.kernels.fourier import direct_transform, fill_waves
+from ratestudy.measures.measure import Measure
+
+_FAR_BITS = 44
+_CHUNK_ENTRIES = 2**17
+
+
+class AtomicMeasure(Measure):
+    """exp(log_scale)·Σ weights[i]·δ(positions[i]). With no particles it is the zero measure.
+
+    `positions` has shape (particles, d1). `weights` is one number for all, or one for each.
+    """
+
+    def __init__(self, positions: ArrayLike, weights: ArrayLike, log_scale: float = 0.0) -> None:
+        self.positions = np.asarray(positions, dtype=float)
+        weights = np.asarray(weights, dtype=float)
+        if self.positions.ndim != 2 or weights.shape not in ((), self.positions.shape[:1]):
+            raise InputError(
+                "positions must have shape (particles, d1) and weights (particles,), "
+                f"not {self.positions.shape} and {weights.shape}"
+            )
+        self._farthest = float(np.abs(self.positions).max(initial=0))
+        if not (math.isfinite(self._farthest + log_scale) and np.isfinite(weights).all()):
+            raise InputError("positions, weights and log_scale must be finite")
+        self.weights = weights if weights.ndim else np.full(len(self.positions), weights)
+        self.log_scale = float(log_scale)
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @property
+    def dimension(self) -> int:
+        return self.positions.shape[1]
+
+    @property
+    def shape_mass(self) -> float:
+        return float(self.weights.sum())
+
+    @property
+    def extinct(self) -> bool:
+        return not self.weights.any()
+
+    def normalised(self) -> "AtomicMeasure":
+        """The measure divided by its mass. The zero measure stays zero."""
+        return AtomicMeasure(self.positions, self.weights / (self.shape_mass or 1.0))
+
+    def resolved_positions(self) -> Floats:
+        """Positions, with coordinates beyond 2^44 brought in to that size by their exponent alone.
+
+        Farther out every phase θ·x rounds to whole turns, as if the particle were at the origin.
+        """
+        if self._farthest < 2.0**_FAR_BITS:
+            return self.positions
+        mantissa, exponent = np.frexp(self.positions)
+        return np.ldexp(mantissa, np.minimum(exponent, _FAR_BITS))
+
+    def shape_transform(self, theta: Floats) -> Complexes:
+        out = np.zeros(len(theta), dtype=complex)
+        x = np.ascontiguousarray(self.resolved_positions().T)
+        direct_transform(x, np.ascontiguousarray(self.weights), theta, out)
+        return out
+
+    def shape_on_lattice(self, axes: Sequence[Floats]) -> Complexes:
+        if len(axes) == 1:
+            return self.shape_transform(axes[0].reshape(-1, 1))
+        # The waves factorise, so the sum over particles is a matrix product.
+        shape = [len(theta) for theta in axes]
+        total = np.zeros((math.prod(shape[:-1]), shape[-1]), dtype=complex)
+        positions, chunk = self.resolved_positions(), max(_CHUNK_ENTRIES // len(total), 64)
+        for start in range(0, len(self), chunk):
+            rows = slice(start, start + chunk)
+            *leading, last = map(_waves, positions[rows].T, axes)
+            product = self.weights[None, rows]
+            for waves in leading:
+                product = (product[:, None] * waves).reshape(-1, waves.shape[1])
+            total += product @ last.T
+        return total.reshape(shape)
+
+
+def _waves(x: Floats, theta: Floats) -> Complexes:
+    out = np.empty((len(theta), len(x)), dtype=complex)
+    fill_waves(np.ascontiguousarray(x), theta, out)
+    return out

@@ -1,0 +1,157 @@
+"""One coordinate of a grid: points in space, and frequencies with their quadrature weights.
+
+A periodic axis is the FFT's. Heavy tails would wrap round it and meet the sensors again, with an
+error that falls only like period^-(1+α). An open axis has no period: its frequencies crowd towards
+zero, where those tails put a cusp in the transform, and its points cover only the sensors.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+from scipy.special import binom, expit
+
+from ratestudy.arrays import Complexes, Floats
+
+_STENCIL = 24
+
+
+@dataclass(frozen=True)
+class GradedNodes:
+    """The trapezoid rule on (0, ∞) in v, where θ = knee·ln(1 + exp(v - exp(-v - 2))).
+
+    Nodes are `spacing` apart above `knee`, and shrink doubly exponentially below it, down to
+    about exp(-depth).
+    """
+
+    spacing: float
+    knee: float
+    depth: float
+    top: float
+
+    @property
+    def _step(self) -> float:
+        return self.spacing / self.knee
+
+    @property
+    def _first(self) -> int:
+        return math.floor(-(2 + math.log(self.depth)) / self._step)
+
+    @property
+    def count(self) -> int:
+        return math.ceil(self.top / self.spacing) - self._first + 1
+
+    def rule(self) -> tuple[Floats, Floats]:
+        v = (self._first + np.arange(self.count)) * self._step
+        squeeze = np.exp(-v - 2)
+        nodes = self.knee * np.logaddexp(0, v - squeeze)
+        return nodes, self.spacing * expit(v - squeeze) * (1 + squeeze)
+
+    def index(self, theta: Floats) -> Floats:
+        """The fractional position of each θ > 0 among the nodes."""
+        ratio = np.maximum(theta / self.knee, 1e-300)
+        target = ratio + np.log(-np.expm1(-ratio))
+        v = np.maximum(target, -2 - np.log1p(np.abs(target)))
+        for _ in range(8):  # Newton's method, from a start within 1 of the root
+            squeeze = np.exp(-v - 2)
+            v -= (v - squeeze - target) / (1 + squeeze)
+        return v / self._step - self._first
+
+
+@dataclass(frozen=True)
+class PeriodicAxis:
+    """An even number of points, at origin + j·step. A measure's coefficients are its densities."""
+
+    origin: float
+    step: float
+    size: int
+
+    @property
+    def band(self) -> float:
+        return math.pi / self.step
+
+    def count(self, half: bool) -> int:
+        return self.size // 2 + 1 if half else self.size
+
+    def offsets(self, oversample: int = 1) -> Floats:
+        return np.arange(self.size * oversample) * self.step / oversample
+
+    def frequencies(self, half: bool) -> tuple[Floats, Floats]:
+        """Nodes and weights for ∫dθ. With `half`, θ ≥ 0 stands for both signs."""
+        theta = 2 * np.pi * (np.fft.rfftfreq if half else np.fft.fftfreq)(self.size, self.step)
+        weights = np.full(len(theta), 2 * np.pi / (self.size * self.step))
+        weights[1:] *= 2 if half else 1
+        weights[self.size // 2] = 0  # the Nyquist frequency has no sign, so it is dropped
+        return theta, weights
+
+    def basis(self, theta: Floats) -> Complexes:
+        """The matrix from coefficients to the transform at `theta`."""
+        inside = self.step * (np.abs(theta) < self.band)
+        return inside[:, None] * np.exp(-1j * np.outer(theta, self.origin + self.offsets()))
+
+
+@dataclass(frozen=True)
+class OpenAxis:
+    """Points centred on `origin`. A measure's coefficients are its transform about the origin."""
+
+    origin: float
+    step: float
+    size: int
+    nodes: GradedNodes
+
+    @property
+    def band(self) -> float:
+        return self.nodes.top
+
+    def count(self, half: bool) -> int:
+        return 1 + self.nodes.count * (1 if half else 2)
+
+    def offsets(self, oversample: int = 1) -> Floats:
+        size = self.size * oversample
+        return (np.arange(size) - (size - 1) / 2) * self.step / oversample
+
+    def frequencies(self, half: bool) -> tuple[Floats, Floats]:
+        """In the FFT's order. Zero has no weight: it is there to carry the mass."""
+        theta, weights = self.nodes.rule()
+        if half:
+            return np.r_[0, theta], np.r_[0, 2 * weights]
+        return np.r_[0, theta, -theta[::-1]], np.r_[0, weights, weights[::-1]]
+
+    def basis(self, theta: Floats) -> sparse.csr_array:
+        """Local polynomial interpolation in v, on the side of the cusp where each θ lies."""
+        count, taps = self.nodes.count, np.arange(_STENCIL)
+        place = np.clip(self.nodes.index(np.abs(theta)), -_STENCIL, count - 1)
+        first = np.floor(place).astype(int) - _STENCIL // 2 + 1
+        gaps = (place - first)[:, None] - taps
+        weights = (-1.0) ** taps * binom(_STENCIL - 1, taps) / np.where(gaps == 0, 1e-200, gaps)
+        weights /= weights.sum(axis=1, keepdims=True)
+        # Nodes below the first hold the mass, in column 0.
+        columns = np.clip(first[:, None] + taps + 1, 0, count)
+        columns = np.where(theta[:, None] < 0, -columns % (2 * count + 1), columns)
+        phase = np.exp(-1j * theta * self.origin) * (np.abs(theta) < self.band)
+        starts = np.arange(len(theta) + 1) * _STENCIL
+        entries = (weights * phase[:, None]).ravel(), columns.ravel(), starts
+        return sparse.csr_array(entries, shape=(len(theta), 2 * count + 1))
+
+
+Axis = PeriodicAxis | OpenAxis
+
+
+def basis_at(axis: Axis, theta: Floats) -> Complexes | sparse.csr_array:
+    """axis.basis(theta), remembered when small: a study asks for the same nodes on every path."""
+    small = len(theta) * axis.size <= 2**16
+    return _remembered_basis(axis, theta.tobytes()) if small else axis.basis(theta)
+
+
+@lru_cache(maxsize=32)
+def _remembered_basis(axis: Axis, theta: bytes) -> Complexes | sparse.csr_array:
+    return axis.basis(np.frombuffer(theta))
+
+
+def along(matrix: np.ndarray | sparse.csr_array, tensor: np.ndarray, axis: int) -> np.ndarray:
+    """Apply `matrix` to one axis of `tensor`."""
+    moved = tensor.swapaxes(0, axis)
+    product = matrix @ moved.reshape(len(moved), -1)
+    return product.reshape(-1, *moved.shape[1:]).swapaxes(0, axis)

@@ -1,0 +1,68 @@
+"""Measures held on a grid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from ratestudy.arrays import Complexes, Floats
+from ratestudy.measures.axes import Axis, along, basis_at
+from ratestudy.measures.measure import Measure
+
+_CHUNK_ENTRIES = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class GriddedMeasure(Measure):
+    """exp(log_scale) times a probability law, given by its coefficients on `axes`.
+
+    `bulk` holds the lowest and highest corners of a box round the law. Outside the box, the
+    density falls like |x|^-(1 + tail_index), or is negligible if tail_index is 2. `error` is the
+    estimated error of the transform, relative to the mass.
+    """
+
+    axes: tuple[Axis, ...]
+    coefficients: np.ndarray
+    log_scale: float
+    bulk: Floats
+    tail_index: float
+    error: float = float("nan")
+
+    @property
+    def dimension(self) -> int:
+        return len(self.axes)
+
+    @property
+    def shape_mass(self) -> float:
+        return 1.0
+
+    def normalised(self) -> "GriddedMeasure":
+        return replace(self, log_scale=0.0)
+
+    def shape_transform(self, theta: Floats) -> Complexes:
+        out = np.empty(len(theta), dtype=complex)
+        first, *rest = self.coefficients.shape
+        chunk = max(_CHUNK_ENTRIES // max(first, int(np.prod(rest))), 1)
+        for start in range(0, len(theta), chunk):
+            rows = theta[start : start + chunk]
+            values = along(basis_at(self.axes[0], rows[:, 0]), self.coefficients, 0)
+            for j in range(1, self.dimension):
+                basis = self.axes[j].basis(rows[:, j])
+                dense = basis.toarray() if isinstance(basis, sparse.csr_array) else basis
+                values = np.einsum("mk,mk...->m...", dense, values)
+            out[start : start + chunk] = values
+        return out
+
+    def shape_on_lattice(self, axes: Sequence[Floats]) -> Complexes:
+        if self.dimension == 1:
+            return self.shape_transform(axes[0][:, None])
+        values = self.coefficients
+        for j in sorted(range(self.dimension), key=lambda j: len(axes[j])):
+            values = along(basis_at(self.axes[j], axes[j]), values, j)
+        return values
+
+    def marginal(self, coordinate: int, theta: Floats) -> Complexes:
+        """The transform of one coordinate's law."""
+        axes = [theta if j == coordinate else np.zeros(1) for j in range(self.dimension)]
+        return self.shape_on_lattice(axes).ravel()

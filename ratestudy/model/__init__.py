@@ -1,0 +1,1 @@
+"""Signals, priors, sensors and observation paths."""

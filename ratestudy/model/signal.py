@@ -1,0 +1,149 @@
+"""Lévy-stable signals."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Annotated, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import field_validator, model_validator
+from scipy.special import xlogy
+
+from ratestudy.arrays import Complexes, Floats
+from ratestudy.errors import InputError
+from ratestudy.kernels.stable import Law, sample_increments
+from ratestudy.kernels.variates import new_stream
+from ratestudy.model.fields import NonNegative, ScalarAsList, Spec, Vector, number, whole
+
+
+class Atom(Spec):
+    """A point of the spectral measure. `direction` is scaled to unit length."""
+
+    direction: Vector
+    weight: NonNegative
+
+    @field_validator("direction")
+    @classmethod
+    def _has_length(cls, direction: tuple[float, ...]) -> tuple[float, ...]:
+        if not any(direction):
+            raise ValueError("must not be the zero vector")
+        return direction
+
+
+class StableSignal(Spec):
+    """The stable process of index `alpha` whose spectral measure Γ is `atoms`, plus a total weight
+    `isotropic` spread evenly over the sphere. A model fills in `dimension` from its prior."""
+
+    alpha: Annotated[float, number("in (0, 2]", lambda x: 0 < x <= 2)]
+    atoms: Annotated[tuple[Atom, ...], ScalarAsList] = ()
+    isotropic: NonNegative = 0.0
+    dimension: Annotated[int, whole(1, 1000)] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.atoms and not self.isotropic:
+            raise ValueError("atoms is empty: give at least one atom, or isotropic > 0")
+        for index, atom in enumerate(self.atoms):
+            if len(atom.direction) != self.d1:
+                raise ValueError(
+                    f"atoms[{index}].direction has {len(atom.direction)} coordinates, "
+                    f"but the signal's dimension is {self.d1}"
+                )
+        return self
+
+    @property
+    def d1(self) -> int:
+        return self.dimension or (len(self.atoms[0].direction) if self.atoms else 1)
+
+    @property
+    def law(self) -> Law:
+        """The signal in the form that the kernels take."""
+        return _law(self)
+
+    def exponent(self, theta: ArrayLike) -> Complexes:
+        """The paper's ℓ(θ), for θ along the last axis: E exp(-iθ'X_t) = exp(t·ℓ(θ))."""
+        theta = np.asarray(theta, dtype=float)
+        spectral = _spectral(self)
+        total = spectral.radial * np.linalg.norm(theta, axis=-1) ** self.alpha + 0j
+        for line, weight, skew in spectral.lines:
+            along = theta @ line
+            size = np.abs(along)
+            if self.alpha == 1:
+                odd = -2 / np.pi * xlogy(along, size)
+            else:
+                odd = _tangent(self.alpha) * np.sign(along) * size**self.alpha
+            total = total + weight * (size**self.alpha + 1j * skew * odd)
+        return -total
+
+    def drift(self, time: float) -> Floats:
+        """Roughly how far skewness carries the bulk of the law in `time`."""
+        total = np.zeros(self.d1)
+        for line, weight, skew in _spectral(self).lines:
+            sigma = weight * time
+            speed = 2 / np.pi * math.log(sigma) if self.alpha == 1 else _tangent(self.alpha)
+            total += line * skew * sigma * speed
+        return total
+
+    def rates(self) -> Floats:
+        """-Re ℓ at each unit vector: coordinate j has the scale (rates[j]·t)^(1/α)."""
+        return -self.exponent(np.eye(self.d1)).real
+
+    def sample(self, dt: float | Floats, size: int, rng: np.random.Generator) -> Floats:
+        """Independent increments of shape (size, d1), over one duration or one for each row."""
+        durations = np.array(dt, dtype=float, ndmin=1, copy=None, order="C")
+        if durations.shape not in ((1,), (size,)):
+            raise InputError(f"dt must be one duration or {size}, not {durations.shape}")
+        out = np.empty((size, self.d1))
+        if size:
+            if not (durations.min() >= 0 and durations.max() < math.inf):
+                raise InputError("dt must be finite and >= 0")
+            sample_increments(new_stream(rng), self.law, durations, out)
+        return out
+
+
+def _tangent(alpha: float) -> float:
+    """tan(πα/2), in a form that keeps its precision near α = 1."""
+    return 0.0 if alpha == 2 else 1 / math.tan(math.pi / 2 * (1 - alpha))
+
+
+@dataclass(frozen=True)
+class _Spectral:
+    lines: list[tuple[Floats, float, float]]  # unit vector, total weight, skewness
+    radial: float  # the isotropic part of -ℓ is radial·|θ|^α
+
+
+@lru_cache(maxsize=64)
+def _spectral(signal: StableSignal) -> _Spectral:
+    """Opposite atoms share a line, and so cost one variate between them."""
+    sums: dict[tuple[float, ...], Floats] = {}
+    for atom in signal.atoms:
+        unit = np.array(atom.direction) / math.hypot(*atom.direction)
+        sign = np.sign(unit[np.flatnonzero(unit)[0]])
+        line = tuple(sign * unit)
+        sums[line] = sums.get(line, np.zeros(2)) + atom.weight * np.array([1, sign])
+    lines = [(np.array(line), w, net / w) for line, (w, net) in sums.items() if w > 0]
+    alpha, d = signal.alpha, signal.d1
+    log_moment = math.lgamma(d / 2) + math.lgamma((alpha + 1) / 2) - math.lgamma((d + alpha) / 2)
+    return _Spectral(lines, signal.isotropic * math.exp(log_moment) / math.sqrt(math.pi))
+
+
+@lru_cache(maxsize=64)
+def _law(signal: StableSignal) -> Law:
+    alpha, d, spectral = signal.alpha, signal.d1, _spectral(signal)
+    lines = np.array([line for line, _, _ in spectral.lines]).reshape(-1, d)
+    weights = np.array([weight for _, weight, _ in spectral.lines])
+    skews = np.array([skew for _, _, skew in spectral.lines])
+    log_drift = np.zeros((2, d))
+    if alpha == 2:
+        covariance = 2 * ((lines.T * weights) @ lines + spectral.radial * np.eye(d))
+        variances, vectors = np.linalg.eigh(covariance)
+        kept = variances > 1e-15 * variances.max()
+        axes = np.ascontiguousarray((vectors[:, kept] * np.sqrt(variances[kept])).T)
+        return 2.0, axes, np.zeros(len(axes)), 0.0, log_drift
+    if alpha == 1:
+        log_drift = 2 / np.pi * np.array([xlogy(weights, weights), weights]) * skews @ lines
+    # This scale gives A the Laplace transform exp(-s^(α/2)).
+    subordinator = math.cos(math.pi * alpha / 4) ** (2 / alpha)
+    isotropic = spectral.radial ** (1 / alpha) * math.sqrt(2 * subordinator)
+    return alpha, lines * weights[:, None] ** (1 / alpha), skews, isotropic, log_drift

@@ -1,0 +1,94 @@
+"""Where a model lives in space and in frequency: the facts from which grids are chosen."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ratestudy.arrays import Floats
+from ratestudy.measures.measure import lattice_points
+from ratestudy.model.model import Model
+from ratestudy.model.sensors import CustomSensor, GaussianSensor
+
+_PROBES = (2**16, 2**9, 2**6)  # points on each axis when a user's sensor is surveyed
+
+
+def hull(boxes: list[Floats]) -> Floats:
+    """A box is an array of two rows: its lowest and its highest corner."""
+    corners = np.concatenate(boxes)
+    return np.array([corners.min(axis=0), corners.max(axis=0)])
+
+
+def around(center: Floats, radius: Floats | float) -> Floats:
+    return np.array([center - radius, center + radius])
+
+
+def signal_box(model: Model, deviations: float) -> Floats:
+    """Holds the unobserved signal up to the horizon, to so many standard deviations.
+
+    For α < 2 it holds the prior, the drift and the centre of the law, but not the tails.
+    """
+    _, means, stds = model.prior.parts()
+    alpha, spread = model.signal.alpha, model.signal.rates() * model.horizon
+    radius = deviations * np.sqrt(stds**2 + 2 * spread ** (2 / max(alpha, 1)))
+    drift = model.signal.drift(model.horizon)
+    return hull([means - radius, means + radius, means + drift - radius, means + drift + radius])
+
+
+def signal_band(model: Model, time: float, digits: float) -> Floats:
+    """On each axis, the frequency at which the free transform at `time` falls to exp(-digits)."""
+    narrowest = model.prior.parts()[2].min(axis=0)
+    theta = np.geomspace(1e-9, 1e12, 1000)[:, None]
+    decay = (narrowest * theta) ** 2 / 2 + time * model.signal.rates() * theta**model.signal.alpha
+    return np.where(decay >= digits, theta, np.inf).min(axis=0)
+
+
+@dataclass(frozen=True)
+class Footprint:
+    support: Floats  # the box outside which the sensor is negligible, if `decays`
+    core: Floats  # the box in which it is strong
+    band: Floats
+    height: float
+    decays: bool = True
+
+
+def footprints(model: Model, digits: float) -> list[Footprint]:
+    """One for each sensor that is not zero."""
+    found = [
+        _declared(sensor, digits) if isinstance(sensor, GaussianSensor) else _surveyed(sensor, model, digits)
+        for sensor in model.sensors
+    ]
+    return [footprint for footprint in found if footprint.height > 0]
+
+
+def _declared(sensor: GaussianSensor, digits: float) -> Footprint:
+    level, slope = sensor.factor()
+    height = abs(level) + float(np.abs(slope).sum()) * sensor.width
+    center, widths = np.array(sensor.center), math.sqrt(2 * (digits + math.log1p(height)))
+    band = np.full(len(center), math.sqrt(2 * digits) / sensor.width)
+    return Footprint(around(center, widths * sensor.width), around(center, sensor.width), band, height)
+
+
+def _surveyed(sensor: CustomSensor, model: Model, digits: float) -> Footprint:
+    """Sample the function over the signal's range. Features between the samples are missed."""
+    box = signal_box(model, 8 if model.signal.alpha == 2 else 40)
+    axes = [np.linspace(low, high, _PROBES[model.d1 - 1]) for low, high in box.T]
+    points = lattice_points(axes)
+    values = sensor(points.reshape(-1, model.d1)).reshape(points.shape[:-1])
+    height = float(np.abs(values).max())
+    if height == 0:
+        return Footprint(box, box, np.zeros(model.d1), 0.0)
+    cell = np.array([axis[1] - axis[0] for axis in axes])
+    support = hull([points[np.abs(values) > height * math.exp(-digits)]])
+    decays = bool((support[0] > box[0]).all() and (support[1] < box[1]).all())
+    band = np.empty(model.d1)
+    for j, axis in enumerate(axes):
+        # Differences, so that a constant or a trend does not hide a narrow feature.
+        slopes = np.moveaxis(np.diff(values / height, axis=j), j, -1) * np.hanning(len(axis) - 1)
+        energy = (np.abs(np.fft.rfft(slopes)) ** 2).reshape(-1, len(axis) // 2).sum(axis=0)
+        lowest = np.searchsorted(np.cumsum(energy), 0.9 * energy.sum())
+        # A jump has no band at all: start from a fine grid, and let refinement judge it.
+        band[j] = 3 * min(lowest, len(axis) // 16) * 2 * np.pi / np.ptp(axis)
+    peak = points.reshape(-1, model.d1)[np.abs(values).argmax()]
+    core = around(peak, cell) if decays else signal_box(model, 1)
+    return Footprint(support + np.array([-cell, cell]), core, band, height, decays)

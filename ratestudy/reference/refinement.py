@@ -1,0 +1,105 @@
+"""Refine a grid until two grids agree, and refuse when they will not."""
+
+import math
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+from ratestudy.errors import InputError, ToleranceError
+from ratestudy.model.model import Model
+from ratestudy.reference.grid import MAX_NODES, Grid, first_grid
+
+Value = TypeVar("Value")
+
+_ROUNDS = 12
+_PATIENCE = 3  # rounds without progress, after which rounding error is taken to rule
+_MAX_SECONDS = 120.0  # the estimated cost beyond which a solve is not refined further
+
+
+class Refined(NamedTuple, Generic[Value]):
+    value: Value
+    error: float
+    grid: Grid
+
+
+def finer(grid: Grid, reach: bool = True, sharpness: bool = True) -> Grid:
+    factor = 1.5 if len(grid.center) == 1 else 1.25
+    return grid.refined(factor if reach else 1, factor if sharpness else 1)
+
+
+def affordable_grid(
+    model: Model, tolerance: float, earliest: float, wanted: float = math.inf
+) -> Grid:
+    """The first grid for `tolerance`, or for the nearest one whose refinement fits in memory."""
+    if not 0 < tolerance < 1:
+        raise InputError(f"tolerance must be in (0, 1), not {tolerance}")
+    design = min(max(tolerance, 1e-15), 1e-2)
+    while design < 0.05:
+        grid = first_grid(model, design, earliest, wanted)
+        if min(grid.window) > 0 and finer(grid).nodes <= MAX_NODES:
+            return grid
+        design *= 10
+    if not all(map(math.isfinite, grid.band)) or min(grid.window) == 0:
+        cause = "the signal does not spread out a point mass of the prior in every coordinate"
+    else:
+        span = max(high - low for low, high in zip(*grid.bulk, strict=True))
+        cause = (
+            f"it must span {span:.3g} (prior, drift and sensors) and resolve "
+            f"{math.pi / max(grid.band):.3g} (the narrowest sensor or prior)"
+        )
+    raise ToleranceError(
+        f"the reference solver cannot meet tolerance {tolerance:g}, or any other, on a grid within "
+        f"the limit of {MAX_NODES:,} nodes: {cause}"
+    )
+
+
+def refine(
+    grid: Grid,
+    solve: Callable[[Grid], Value],
+    difference: Callable[[Value, Value], float],
+    tolerance: float,
+    seconds: Callable[[Grid], float],
+    subject: str = "the reference solver",
+) -> Refined[Value]:
+    """The value on the finer of the first two grids that agree. `seconds` estimates a solve."""
+
+    def estimate(first: Value, second: Value) -> float:
+        found = difference(first, second) * _safety(grid)
+        return found if math.isfinite(found) else math.inf
+
+    coarse, best, stalled = solve(grid), math.inf, 0
+    allowance = max(_MAX_SECONDS, 30 * seconds(finer(grid)))
+    for _ in range(_ROUNDS):
+        fine = solve(finer(grid))
+        error = estimate(coarse, fine)
+        if error <= tolerance:
+            return Refined(fine, error, finer(grid))
+        stalled = 0 if error < 0.9 * best or 0.1 < error < 10 else stalled + 1
+        best = min(best, error)
+        # Refine one way alone where that accounts for the difference.
+        for reach in (False, True):
+            partial = finer(grid, reach, not reach)
+            value = solve(partial)
+            if estimate(value, fine) < max(0.1 * error, tolerance):
+                grid, coarse = partial, value
+                break
+        else:
+            grid, coarse = finer(grid), fine
+        upcoming = finer(grid)
+        if stalled >= _PATIENCE or upcoming.nodes > MAX_NODES or seconds(upcoming) > allowance:
+            break
+    reachable = 10.0 ** math.ceil(math.log10(2 * best)) if best <= 0.05 else None
+    advice = (
+        f"its error estimate stops at {best:.1e}, so tolerance {reachable:g} is in reach"
+        if reachable
+        else "finer grids do not agree at all, as when the data are all but impossible for the model"
+    )
+    raise ToleranceError(f"{subject} cannot meet tolerance {tolerance:g}: {advice}", reachable)
+
+
+def _safety(grid: Grid) -> float:
+    """The change between two grids bounds the finer one's error if convergence is fast. Heavy
+    tails can make it a power of the reach, and then the rest of that series is allowed for."""
+    if grid.periodic:
+        return 1.0
+    power = grid.alpha + grid.sensors_decay
+    return max(2 / ((finer(grid).reach / grid.reach) ** power - 1), 1.0)
