@@ -23,11 +23,10 @@ _EXPORTS = {
     "filters.driver": "Selection SelectionFilter Step",
     "filters.catalogue": "METHODS run_filter",
     "study.schema": "Study",
-    "study.loading": "load_study",
     "analysis.results": "Results load_results",
     "report.rates": "plot_error_against_epsilon plot_error_against_particles plot_local_slopes",
     "report.comparisons": "plot_disturbed plot_increments plot_lines plot_work_precision",
-    "workflow": "run_study",
+    "workflow": "load_study report_study run_study",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 

@@ -1,4 +1,8 @@
-"""The three versions that a result records."""
+"""The versions that a result records, and that workers must share."""
+
+import hashlib
+from functools import cache
+from pathlib import Path
 
 __version__ = "0.1.0"
 
@@ -7,3 +11,11 @@ FORMAT_VERSION = 1
 
 # Raise this whenever the same study would give other rows, so that old and new never mix.
 NUMERICS_VERSION = 1
+
+
+@cache
+def build() -> str:
+    """The version with a digest of the source, which tells apart two commits of one version."""
+    files = sorted(Path(__file__).parent.rglob("*.py"))
+    source = b"".join(file.read_bytes().replace(b"\r\n", b"\n") for file in files)
+    return f"{__version__} (source {hashlib.sha256(source).hexdigest()[:8]})"

@@ -20,7 +20,7 @@ _NO_TABLE = np.empty((0, 0)), np.empty((0, 0))
 
 @lru_cache(maxsize=1)
 def candidate_bounds(observed: Observations, ranges: tuple[tuple[float, float], ...]) -> Floats:
-    """Rows (p_k, -ln(1 - p_k)) with p_k ≥ min(|ρ_k|, 1) everywhere. All runs on a path share them."""
+    """Rows (p_k, -ln(1 - p_k)) with p_k ≥ min(|ρ_k|, 1) everywhere, shared by a path's runs."""
     dy, epsilon = observed.increments, observed.epsilon
     low, high = np.transpose(ranges)
 
@@ -29,7 +29,9 @@ def candidate_bounds(observed: Observations, ranges: tuple[tuple[float, float], 
 
     largest = exponent(np.clip(dy / epsilon, low, high)).sum(axis=1)
     smallest = np.minimum(exponent(low), exponent(high)).sum(axis=1)
-    p = np.minimum(np.maximum(np.expm1(np.minimum(largest, 1)), -np.expm1(np.minimum(smallest, 0))), 1)
+    p = np.minimum(
+        np.maximum(np.expm1(np.minimum(largest, 1)), -np.expm1(np.minimum(smallest, 0))), 1
+    )
     with np.errstate(divide="ignore"):
         return np.column_stack([p, np.minimum(-np.log1p(-p), 1e200)])
 
@@ -51,10 +53,19 @@ def run_thinned(
     state, work = np.zeros(loop.STATE_SIZE), loop.new_work(model.d1)
     state[loop.COUNT] = state[loop.PARENTS] = particles
     state[loop.DRAWN], state[loop.WAIT] = BATCH, rng.standard_exponential()
-    scratch = np.empty(BATCH, dtype=np.int64), work, new_stream(rng)
-    problem = model.signal.law, model.table or _NO_TABLE, epsilon, increments, bounds
+    chosen, stream = np.empty(BATCH, dtype=np.int64), new_stream(rng)
+    fixed = (
+        chosen,
+        work,
+        stream,
+        model.signal.law,
+        model.table or _NO_TABLE,
+        epsilon,
+        increments,
+        bounds,
+    )
     for readout in readouts:
-        while need := loop.branch_until(readout.seen, state, cloud, dead, *scratch, *problem):
+        while need := loop.branch_until(readout.seen, state, cloud, dead, *fixed):
             step, size = int(state[loop.STEP]), int(state[loop.PENDING])
             if need == loop.NEEDS_LOG_RATIO:
                 x = work[loop.POSITIONS : loop.POSITIONS + model.d1, :size].T

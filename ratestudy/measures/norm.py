@@ -47,7 +47,9 @@ def _signed_norm(terms: list[tuple[float, Measure]], gamma: float) -> float:
     log_scale = max(measure.log_scale for _, measure in terms)
     scaled = [(sign * math.exp(m.log_scale - log_scale), m) for sign, m in terms]
     clouds = [(c, m) for c, m in scaled if isinstance(m, AtomicMeasure)]
-    x = np.concatenate([np.empty((0, weight.dimension))] + [m.resolved_positions() for _, m in clouds])
+    x = np.concatenate(
+        [np.empty((0, weight.dimension))] + [m.resolved_positions() for _, m in clouds]
+    )
     w = np.concatenate([np.empty(0)] + [c * m.weights for c, m in clouds])
     smooth = [(c, m) for c, m in scaled if isinstance(m, GriddedMeasure)]
     return math.sqrt(max(_squared(x, w, smooth, weight), 0.0)) * to_scale(log_scale)
@@ -63,7 +65,7 @@ def _squared(x: Floats, w: Floats, smooth: Smooth, weight: SobolevWeight) -> flo
     # Where the weight there is negligible, a large cloud is spared the sort.
     if len(x) < 10**4 or weight.radius(1e-8) > 12:
         x, which = np.unique(x, axis=0, return_inverse=True)
-        w = np.bincount(which.ravel(), w, len(x))
+        w = np.bincount(which.ravel(), w, len(x)).astype(float)
         x, w = x[w != 0], w[w != 0]
     if not len(x) and not smooth:
         return 0.0

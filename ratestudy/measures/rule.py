@@ -41,7 +41,9 @@ class NormRule:
             negative = slice(0) if last else slice(None)
             axes.append(np.r_[theta[0], TEST_FREQUENCIES, theta[1:], -theta[1:][negative]])
             unweighted = np.zeros(len(TEST_FREQUENCIES))
-            factors.append(np.r_[widths[0], unweighted, widths[1:] * (1 + last), widths[1:][negative]])
+            factors.append(
+                np.r_[widths[0], unweighted, widths[1:] * (1 + last), widths[1:][negative]]
+            )
         radius = np.linalg.norm(lattice_points(axes), axis=-1)
         weights = math.prod(np.ix_(*factors)) * (1 + radius**2) ** gamma
         # The mean square is level at high frequencies, so the outer nodes take the rest.

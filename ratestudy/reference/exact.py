@@ -140,7 +140,9 @@ class _Pairs:
                 self._pairs = (kept * self._pairs + weigh @ (to_density @ self._pairs)).T
             mass = self._m[0]
             self._m /= mass
-            self._pairs = np.add(self._pairs, source * np.exp(-self._log_scale), order="C") / mass**2
+            self._pairs = (
+                np.add(self._pairs, source * np.exp(-self._log_scale), order="C") / mass**2
+            )
             self._log_scale += np.log(mass)
 
     def take_noise(self, steps: int) -> None:

@@ -55,7 +55,9 @@ class Footprint:
 def footprints(model: Model, digits: float) -> list[Footprint]:
     """One for each sensor that is not zero."""
     found = [
-        _declared(sensor, digits) if isinstance(sensor, GaussianSensor) else _surveyed(sensor, model, digits)
+        _declared(sensor, digits)
+        if isinstance(sensor, GaussianSensor)
+        else _surveyed(sensor, model, digits)
         for sensor in model.sensors
     ]
     return [footprint for footprint in found if footprint.height > 0]
@@ -66,7 +68,9 @@ def _declared(sensor: GaussianSensor, digits: float) -> Footprint:
     height = abs(level) + float(np.abs(slope).sum()) * sensor.width
     center, widths = np.array(sensor.center), math.sqrt(2 * (digits + math.log1p(height)))
     band = np.full(len(center), math.sqrt(2 * digits) / sensor.width)
-    return Footprint(around(center, widths * sensor.width), around(center, sensor.width), band, height)
+    return Footprint(
+        around(center, widths * sensor.width), around(center, sensor.width), band, height
+    )
 
 
 def _surveyed(sensor: CustomSensor, model: Model, digits: float) -> Footprint:

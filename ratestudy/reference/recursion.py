@@ -34,7 +34,7 @@ def real_matrices(axis: Axis, oversample: int = 1) -> tuple[Floats, Floats]:
 
 
 class Recursion:
-    """A model laid out on a grid. Spectra are taken about the origin, with θ ≥ 0 on the last axis."""
+    """A model laid out on a grid. Spectra are about the origin, with θ ≥ 0 on the last axis."""
 
     def __init__(self, model: Model, grid: Grid) -> None:
         self.model, self.grid, self.axes = model, grid, grid.axes

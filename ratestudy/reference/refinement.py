@@ -91,7 +91,7 @@ def refine(
     advice = (
         f"its error estimate stops at {best:.1e}, so tolerance {reachable:g} is in reach"
         if reachable
-        else "finer grids do not agree at all, as when the data are all but impossible for the model"
+        else "finer grids do not agree, as when the data are all but impossible for the model"
     )
     raise ToleranceError(f"{subject} cannot meet tolerance {tolerance:g}: {advice}", reachable)
 

@@ -104,6 +104,8 @@ class Tracer:
                 logs.append([measure.log_scale for measure in measures])
                 with np.errstate(all="ignore"):
                     values.append([self._read(measure) for measure in measures])
-            for p, trace in enumerate(zip(np.transpose(logs), np.swapaxes(values, 0, 1), strict=True)):
+            for p, trace in enumerate(
+                zip(np.transpose(logs), np.swapaxes(values, 0, 1), strict=True)
+            ):
                 self._ready[grid, index + p] = trace
         return self._ready.pop((grid, index))

@@ -1,0 +1,3 @@
+from ratestudy.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""From stored rows to summaries, exponents and verdicts. Nothing here simulates."""

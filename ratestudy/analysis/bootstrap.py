@@ -1,0 +1,94 @@
+"""95% intervals from resampling whole paths.
+
+Every statistic here is Σ_j c_j·ln(mean over paths of column j). A few paths carry much of each
+mean, which makes percentile intervals too narrow, so each resample is studentised with its own
+delta-method standard error (the bootstrap-t).
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ratestudy.arrays import Floats
+
+RESAMPLES = 1999
+_FEWEST_TO_RESAMPLE = 8  # below this Student's t stands in, as resamples are often degenerate
+_CHUNK_ENTRIES = 2**16
+
+
+class Estimate(NamedTuple):
+    value: float
+    low: float = math.nan
+    high: float = math.nan
+
+    @property
+    def half_width(self) -> float:
+        return (self.high - self.low) / 2
+
+    def __str__(self) -> str:
+        interval = f" [{self.low:.3f}, {self.high:.3f}]" if math.isfinite(self.half_width) else ""
+        return f"{self.value:.3f}{interval}"
+
+
+class Bootstrap:
+    """One set of resamples, shared by all statistics of the same paths."""
+
+    def __init__(self, paths: int, rng: np.random.Generator) -> None:
+        self.paths = paths
+        self._counts = np.empty((RESAMPLES, paths), dtype=np.uint8)
+        for row in self._counts:
+            row[:] = np.bincount(rng.integers(paths, size=paths), minlength=paths)
+
+    def contrast(self, values: Floats, coefficients: Floats) -> Estimate:
+        """Σ_j coefficients[j]·ln(mean of values[:, j]), with a symmetric interval."""
+        used = coefficients != 0
+        values, c = values[:, used], coefficients[used]
+        means = values.mean(axis=0)
+        if not (np.isfinite(means).all() and (means > 0).all()):
+            return Estimate(math.nan)
+        x, value = values / means, float(c @ np.log(means))
+        if self.paths < 2:
+            return Estimate(value)
+        spread = float((x @ c).std())
+        if self.paths < _FEWEST_TO_RESAMPLE or spread < 1e-12:
+            half = spread * self._student()
+            return Estimate(value, value - half, value + half)
+        pivots = []
+        for weights in self._weights():
+            with np.errstate(all="ignore"):
+                resampled = weights @ x
+                influence = (c / resampled) @ x.T - c.sum()
+                variance = np.einsum("bp,bp,bp->b", weights, influence, influence)
+                pivots.append(np.abs(np.log(resampled) @ c) / np.sqrt(variance))
+        ordered = np.sort(np.nan_to_num(np.concatenate(pivots), nan=np.inf, posinf=np.inf))
+        half = spread * float(ordered[round(0.95 * (RESAMPLES + 1)) - 1])
+        return Estimate(value, value - half, value + half)
+
+    def roots(self, squares: Floats) -> tuple[Floats, Floats, Floats]:
+        """√(mean) of each column, and the ends of its interval, which is skewed like the data."""
+        means = squares.mean(axis=0)
+        with np.errstate(all="ignore"):
+            x = squares / means
+            spread = np.nan_to_num(x.std(axis=0))
+            lower, upper = self._student(), -self._student()
+            if self.paths >= _FEWEST_TO_RESAMPLE:
+                pivots = []
+                for weights in self._weights():
+                    resampled = weights @ x
+                    variance = weights @ x**2 / resampled**2 - 1
+                    pivots.append(np.log(resampled) / np.sqrt(np.maximum(variance, 1e-20)))
+                upper, lower = np.nan_to_num(np.quantile(np.vstack(pivots), [0.025, 0.975], axis=0))
+            root = np.sqrt(means)
+            return root, root * np.exp(-lower * spread / 2), root * np.exp(-upper * spread / 2)
+
+    def _student(self) -> float:
+        degrees = self.paths - 1
+        return stdtrit(degrees, 0.975) / math.sqrt(degrees) if degrees else math.nan
+
+    def _weights(self) -> Iterator[Floats]:
+        rows = max(_CHUNK_ENTRIES // self.paths, 1)
+        for start in range(0, RESAMPLES, rows):
+            yield self._counts[start : start + rows] / self.paths

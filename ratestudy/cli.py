@@ -1,0 +1,174 @@
+"""The command: arguments and exit codes. Each command imports its own work, so help is quick."""
+
+import signal
+import sys
+from collections.abc import Callable
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ratestudy.errors import InputError, RatestudyError
+from ratestudy.version import __version__
+
+FAILED, BAD_INPUT = 1, 2
+PATH = click.Path(path_type=Path, readable=False)
+FRACTION = click.FloatRange(0, 1, min_open=True, max_open=True)
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise
+        except (RatestudyError, OSError) as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
+        except KeyboardInterrupt:
+            click.echo(
+                "\nInterrupted. Finished work is stored: the same command resumes.", err=True
+            )
+            ctx.exit(FAILED)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="ratestudy")
+def commands() -> None:
+    """Measure how fast particle filters converge.
+
+    Exit codes: 0 done, 1 a check or a run failed, 2 bad input.
+    """
+
+
+def _option(name: str, help_text: str, **settings: Any) -> Callable[..., Any]:
+    return click.option(name, help=help_text, show_default="default" in settings, **settings)
+
+
+@commands.command()
+@click.argument("file", type=PATH)
+def init(file: Path) -> None:
+    """Write a commented starter study."""
+    from ratestudy.files import write_atomically
+
+    if file.exists():
+        raise InputError(f"{file}: exists already, and is left as it is")
+    write_atomically(file, files("ratestudy").joinpath("study/starter.toml").read_bytes())
+    click.echo(f"Wrote {file}. Next: ratestudy run {file}")
+
+
+@commands.command()
+@click.argument("study", type=PATH)
+@_option("--out", "The result folder.  [default: results/STUDY's name]", type=PATH)
+@_option("--workers", "Local processes.  [default: one for each core]", type=click.IntRange(1))
+@_option("--scheduler", "Use the Dask cluster at this address.", metavar="ADDRESS")
+@_option(
+    "--wait", "Seconds that a cluster may be without workers.", type=click.FloatRange(0), default=20
+)
+@_option("--overwrite", "Discard stored rows that a change has made invalid.", is_flag=True)
+@_option("--dry-run", "Print the tasks and estimates, and run nothing.", is_flag=True)
+def run(study: Path, out: Path | None, dry_run: bool, **options: Any) -> None:
+    """Run or resume a study, then report."""
+    from ratestudy.report.terminal import describe_plan, print_summary
+    from ratestudy.workflow import plan_study, run_study
+
+    out = out or Path("results", study.stem)
+    if dry_run:
+        click.echo(describe_plan(*plan_study(study, out, options["workers"])))
+        return
+    print_summary(run_study(study, out, **options))
+    click.echo(f"Report: {out / 'report.html'}")
+
+
+@commands.command()
+@click.argument("folder", metavar="DIR", type=PATH)
+def report(folder: Path) -> None:
+    """Make tables, figures and the page from stored rows."""
+    from ratestudy.report.terminal import print_summary
+    from ratestudy.workflow import report_study
+
+    print_summary(report_study(folder))
+    click.echo(f"Report: {folder / 'report.html'}")
+
+
+@commands.command()
+@click.argument("folders", metavar="DIR...", type=PATH, nargs=-1, required=True)
+def check(folders: tuple[Path, ...]) -> None:
+    """Compare verdicts with each study's [expect] table."""
+    from ratestudy.analysis.expectations import check_folder
+
+    failed = False
+    for folder in folders:
+        compared, problems = check_folder(folder)
+        failed |= bool(problems)
+        for problem in problems:
+            click.echo(f"{folder}: FAILED: {problem}")
+        if not problems and compared:
+            click.echo(f"{folder}: all {compared} verdicts are as expected")
+        elif not problems:
+            click.echo(f"{folder}: finished, but NO verdict was checked: its study has no [expect]")
+    sys.exit(FAILED if failed else 0)
+
+
+@commands.command()
+@click.argument("study", type=PATH)
+def exact(study: Path) -> None:
+    """Print the exact mean square error for each epsilon, as CSV.
+
+    The value is V = n times the branching filter's mean square error, under the reference measure.
+    """
+    from ratestudy.reference.exact import exact_mse
+    from ratestudy.study.budget import check_steps
+    from ratestudy.workflow import load_study
+
+    loaded = load_study(study)
+    check_steps(loaded, min(loaded.sweep.epsilon))
+    for index, epsilon in enumerate(loaded.sweep.epsilon):
+        try:
+            value = exact_mse(loaded.model, epsilon, loaded.error.gamma)
+        except InputError as error:
+            raise InputError(f"{study}: model: {error}") from error
+        click.echo(("" if index else "epsilon,exact_mse\n") + f"{epsilon!r},{value:.6g}")
+
+
+@commands.command(name="filter")
+@click.argument("study", type=PATH)
+@click.argument("observations", type=PATH)
+@_option("--out", "The folder for filter.csv and the picture.", type=PATH, required=True)
+@_option("--increments", "The file holds increments, not cumulative Y.", is_flag=True)
+@_option("--method", 'A method, "module:object", or the exact solver.', default="reference")
+@_option(
+    "--particles", "For a particle method.", type=click.IntRange(1, 20_000_000), default=10_000
+)
+@_option("--level", "The probability of the credible band.", type=FRACTION, default=0.95)
+@_option("--tolerance", "For the exact solver.  [default: the study's, or 1e-6]", type=FRACTION)
+@_option("--seed", "For a particle method.  [default: the study's]", type=click.IntRange(0))
+def filter_command(**options: Any) -> None:
+    """Filter your own record with the study's model."""
+    from ratestudy.records.commands import filter_file
+
+    click.echo(filter_file(**options))
+
+
+@commands.command()
+@click.argument("study", type=PATH)
+@_option("--out", "The CSV file to write.", type=PATH, required=True)
+@_option("--epsilon", "The spacing, such as 2^-8.  [default: the study's finest]")
+@_option("--increments", "Write increments, not cumulative Y.", is_flag=True)
+@_option("--seed", "[default: the study's]", type=click.IntRange(0))
+@_option("--overwrite", "Replace the file if it exists.", is_flag=True)
+def simulate(**options: Any) -> None:
+    """Write a simulated record, with the true signal beside it."""
+    from ratestudy.records.commands import simulate_file
+
+    click.echo(simulate_file(**options))
+
+
+def main() -> None:
+    # A batch system ends a job with SIGTERM, which should tidy up as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="backslashreplace")  # Greek letters, on a terminal without them
+    commands(prog_name="ratestudy")

@@ -1,0 +1,1 @@
+"""A user's own observation records: reading, simulating and filtering them."""

@@ -1,0 +1,90 @@
+"""Figures of increments, of sweeps along lines, and of what the methods cost."""
+
+import numpy as np
+import seaborn as sns
+from matplotlib.figure import Figure
+
+from ratestudy.analysis.results import Results
+from ratestudy.report import style
+from ratestudy.report.rates import select
+
+_MOST_RUNGS = 4  # more values of ε than this crowd the figure of increments
+
+
+@style.styled
+def plot_increments(results: Results) -> Figure:
+    """√n times the RMS increment against its lag, at the largest n."""
+    table = results.increments[results.increments.particles == max(results.study.sweep.particles)]
+    groups = list(style.series(results, table))
+    figure, panels = style.panels(results, max(len(groups), 1))
+    rungs = np.unique(table.epsilon)[::-1]
+    shown = (
+        rungs[np.unique(np.linspace(0, len(rungs) - 1, _MOST_RUNGS).round().astype(int))]
+        if len(rungs)
+        else []
+    )
+    colours = sns.color_palette("viridis", len(shown) + 1)[-2::-1]
+    for axes, (title, _, rows) in zip(panels, groups, strict=False):
+        rows = rows.assign(**{c: rows[c] * np.sqrt(rows.particles) for c in ("rms", "low", "high")})
+        for index, epsilon in enumerate(shown):
+            rung, look = (
+                rows[rows.epsilon == epsilon],
+                style.look(index) | {"color": colours[index]},
+            )
+            across, quiet = rung[rung.observations > 0], rung[rung.observations == 0]
+            label = rf"$\varepsilon={style.power_label(epsilon)}$"
+            style.draw(axes, across.lag, across, "rms", label, **look)
+            style.draw(axes, quiet.lag, quiet, "rms", "", linestyle=":", fillstyle="none", **look)
+        axes.plot([], [], ":o", fillstyle="none", label="no observation", **style.GUIDE)
+        label = r"$\sqrt{n}\,\times$ $\mathrm{E}^{1/2}\,\|e_t-e_s\|_\gamma^2$"
+        style.log_axes(axes, "lag, $t-s$", label)
+        axes.set_title(title)
+    style.legend_below(figure, panels, 3)
+    return figure
+
+
+@style.styled
+def plot_lines(results: Results, metric: str | None = None) -> Figure:
+    """The error along each line n = scale·ε^(-power)."""
+    metric, table = select(results, results.lines, metric)
+    groups = list(style.series(results, table))
+    figure, panels = style.panels(results, max(len(groups), 1))
+    for axes, (title, _, rows) in zip(panels, groups, strict=False):
+        for index, ((scale, power), line) in enumerate(
+            rows.groupby(["scale", "power"], sort=False)
+        ):
+            label = rf"$n={scale:g}\,\varepsilon^{{-{power:g}}}$"
+            style.draw(axes, line.epsilon, line, "rms", label, **style.look(index))
+        style.log_axes(axes, style.EPSILON_LABEL, style.METRIC_LABELS[metric])
+        axes.set_title(title)
+    style.legend_below(figure, panels)
+    return figure
+
+
+@style.styled
+def plot_disturbed(results: Results) -> Figure:
+    """The share of particles that leave other than one offspring at an observation (Remark 6)."""
+    figure, (axes,) = style.panels(results)
+    for label, look, rows in style.series(results, results.disturbed):
+        seen = rows[rows.share > 0]
+        style.draw(
+            axes, seen.epsilon, seen, "share", label if len(seen) else f"{label} (none)", **look
+        )
+    style.log_axes(axes, style.EPSILON_LABEL, "share disturbed at an observation")
+    style.legend_below(figure, [axes])
+    return figure
+
+
+@style.styled
+def plot_work_precision(results: Results, metric: str | None = None) -> Figure:
+    """The error against the CPU time of one run, as n grows, at the finest ε."""
+    metric, table = select(results, results.errors, metric)
+    finest = min(results.study.sweep.epsilon)
+    table = table[table.epsilon == finest].merge(results.timings)
+    figure, (axes,) = style.panels(results)
+    for label, look, rows in style.series(results, table):
+        style.draw(axes, rows.cpu_seconds, rows, "rms", label, **look)
+    style.log_axes(axes, "CPU time of one run (s)", style.METRIC_LABELS[metric], x_base=10)
+    axes.set_title(rf"$\varepsilon={style.power_label(finest)}$")
+    style.legend_below(figure, [axes])
+    return figure

@@ -1,0 +1,167 @@
+"""The look of every figure: one journal column wide, and legible without colour."""
+
+import io
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any, ParamSpec
+
+import matplotlib as mpl
+import numpy as np
+import seaborn as sns
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from ratestudy.analysis.results import Results
+
+Arguments = ParamSpec("Arguments")
+
+COLUMN_INCHES = 3.5
+GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "zorder": 1}
+_MARKERS = "osD^vPX<>*"
+_SETTINGS = {
+    **sns.axes_style("ticks"),
+    **sns.plotting_context("paper"),
+    **dict.fromkeys(("font.size", "axes.labelsize", "axes.titlesize"), 8.5),
+    **dict.fromkeys(("xtick.labelsize", "ytick.labelsize", "legend.fontsize"), 7.5),
+    "font.family": "DejaVu Sans",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.linewidth": 0.7,
+    "lines.linewidth": 1.0,
+    "lines.markersize": 3.5,
+    "legend.frameon": False,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "text.usetex": False,
+}
+METRIC_LABELS = {
+    "final": r"$\mathrm{E}^{1/2}\,\|\mu^n_T-\mu_T\|_\gamma^2$",
+    "sup-rms": r"$\sup_t\,\mathrm{E}^{1/2}\,\|e_t\|_\gamma^2$",
+    "increment": r"$\max\,\mathrm{E}^{1/2}\,\|e_t-e_s\|_\gamma^2$ / factor in (12)",
+    "rms-sup": r"$\mathrm{E}^{1/2}\sup_t\,\|e_t\|_\gamma^2$",
+    "rms-sup-increment": r"$\mathrm{E}^{1/2}\sup_{s<t}\,\|e_t-e_s\|_\gamma^2$",
+    "normalised": r"$\mathrm{E}^{1/2}\,\|\pi^n_T-\pi_T\|_\gamma^2$",
+    "test-functions": r"$\max_\varphi\,\mathrm{E}^{1/2}\,\langle\pi^n_T-\pi_T,\varphi\rangle^2$",
+}
+EPSILON_LABEL = r"time between observations, $\varepsilon$"
+
+
+@contextmanager
+def _style() -> Iterator[None]:
+    with mpl.rc_context(_SETTINGS):  # type: ignore[arg-type]
+        yield
+
+
+def styled(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
+    """Draw in the house style, leaving the user's own settings alone."""
+
+    @wraps(plot)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
+        with _style():
+            return plot(*args, **kwargs)
+
+    return wrapper
+
+
+def render(figure: Figure) -> dict[str, bytes]:
+    """The figure as PNG and PDF, with no date in them, so that a rerun changes nothing."""
+    files = {}
+    with _style():
+        for kind, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
+            buffer = io.BytesIO()
+            figure.savefig(buffer, format=kind, dpi=300, metadata=metadata)
+            files[kind] = buffer.getvalue()
+            figure.set_layout_engine("none")  # laid out once is enough
+    return files
+
+
+def panels(results: Results, count: int = 1, height: float = 2.7) -> tuple[Figure, list[Axes]]:
+    """Up to two panels in one column, or more in two columns."""
+    columns = 1 if count <= 2 else 2
+    rows = math.ceil(count / columns)
+    size = COLUMN_INCHES * columns, height if count == 1 else 0.5 + 1.9 * rows
+    figure = Figure(figsize=size, layout="constrained")
+    if not results.complete:
+        figure.suptitle("Partial run", color="firebrick")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def plain(text: str) -> str:
+    """Users' text, kept from being read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def series_label(results: Results, method: str, measure: str) -> str:
+    sweep = results.study.sweep
+    if len(sweep.measures) == 1:
+        return plain(method)
+    return f"{measure} measure" if len(sweep.methods) == 1 else f"{plain(method)}, {measure}"
+
+
+def look(index: int) -> dict[str, Any]:
+    palette = sns.color_palette("colorblind")
+    order = (0, 3, 2, 4, 1, 9, 5, 7, 6, 8)  # the most distinct first, and pale yellow last
+    return {"color": palette[order[index % 10]], "marker": _MARKERS[index % len(_MARKERS)]}
+
+
+def series(results: Results, table: Any) -> Iterator[tuple[str, dict[str, Any], Any]]:
+    """The label, look and rows of each method and measure. A look is the same in every figure."""
+    sweep = results.study.sweep
+    pairs = [(method, measure) for method in sweep.methods for measure in sweep.measures]
+    for index, (method, measure) in enumerate(pairs):
+        rows = table[(table.method == method) & (table.measure == measure)]
+        if len(rows):
+            yield series_label(results, method, measure), look(index), rows
+
+
+def power_label(value: float) -> str:
+    power = math.log2(value)
+    return rf"2^{{{power:.0f}}}" if power == round(power) and abs(power) > 1 else f"{value:.3g}"
+
+
+def draw(axes: Axes, x: Any, rows: Any, column: str, label: str, **options: Any) -> None:
+    """Points with their 95% intervals."""
+    y = rows[column].to_numpy(float)
+    lengths = np.abs(rows[["low", "high"]].to_numpy(float).T - y)
+    # Matplotlib hides a label that starts with an underscore, as a user's module may.
+    label = f" {label}" if label.startswith("_") else label
+    lengths = np.where(np.isfinite(lengths), lengths, np.nan)
+    axes.errorbar(np.asarray(x, dtype=float), y, lengths, label=label, elinewidth=0.7, **options)
+
+
+def log_axes(axes: Axes, x_label: str, y_label: str, x_base: int = 2, log_y: bool = True) -> None:
+    axes.set_xscale("log", base=x_base)
+    axes.set(xlabel=x_label, ylabel=y_label)
+    if log_y and axes.dataLim.y1 > 0:
+        axes.set_yscale("log")
+        low, high = axes.get_ylim()
+        if high / low < 100:
+            subs = (1, 2, 5) if high / low > 6 else (1, 1.5, 2, 3, 4, 5, 6, 8)
+            axes.yaxis.set_major_locator(LogLocator(subs=subs))
+            axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            axes.yaxis.set_minor_formatter(NullFormatter())
+
+
+def legend_below(
+    figure: Figure, sources: Sequence[Axes], columns: int = 2, title: str = ""
+) -> None:
+    entries: dict[str, Any] = {}
+    for axes in sources:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    if not entries:
+        return
+    if any(len(label) > 24 and "$" not in label for label in entries):
+        columns = round(figure.get_figwidth() / COLUMN_INCHES)
+    figure.legend(
+        entries.values(),
+        entries.keys(),
+        loc="outside lower center",
+        ncols=columns,
+        title=title or None,
+        columnspacing=1.0,
+        handlelength=1.8,
+    )
+    figure.set_figheight(figure.get_figheight() + 0.16 * math.ceil(len(entries) / columns))

@@ -1,0 +1,153 @@
+"""Reading a study file, with errors that name the file, the key and the cause."""
+
+import json
+import re
+import tomllib
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from ratestudy.errors import InputError
+from ratestudy.files import UNDECODED, read_text
+from ratestudy.model.sensors import CustomSensor
+from ratestudy.study.schema import Problem, Study, suggestion
+from ratestudy.study.usercode import NamedFunction, UserCode
+
+Loaded = TypeVar("Loaded", bound=Problem)
+
+
+def read_study(path: Path, claims: Collection[str]) -> Study:
+    """`claims` are the names that [expect] may use. Imports the user's code, if any is named."""
+    study = _build(Study, path, *_parse(path))
+    for claim in study.expect:
+        if claim not in claims:
+            raise InputError(f"{path}: expect.{claim}: unknown claim: {suggestion(claim, claims)}")
+    return study
+
+
+def read_problem(path: Path, also: Collection[str] = ()) -> Problem:
+    """Like read_study, but [sweep] may be absent. `also` names more of the user's objects."""
+    text, table = _parse(path)
+    return _build(Study if "sweep" in table else Problem, path, text, table, also)
+
+
+def _parse(path: Path) -> tuple[str, dict[str, Any]]:
+    text = read_text(path)
+    try:
+        table = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        where = re.search(r"at line (\d+)", str(error))
+        line = f"\n    {text.split(chr(10))[int(where[1]) - 1].strip()[:200]}" if where else ""
+        raise InputError(f"{path}: is not valid TOML: {error}{line}") from error
+    for key, value in table.items():
+        if UNDECODED in json.dumps(value, default=str, ensure_ascii=False):
+            raise InputError(f"{path}: {key}: holds text in an unknown encoding: save it as UTF-8")
+    return text, table
+
+
+def _build(
+    schema: type[Loaded], path: Path, text: str, table: dict[str, Any], also: Collection[str] = ()
+) -> Loaded:
+    for key in table.keys() - _keys(Study):
+        raise InputError(f"{path}: {key}: unknown key: {_advice(key, Study)}")
+    try:
+        loaded = schema.model_validate(table)
+    except ValidationError as error:
+        # A misspelt key also leaves the right one missing, so unknown keys come first.
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise InputError("\n".join(f"{path}: {_explain(f)}" for f in faults[:10])) from None
+    sensors: list[Any] = list(loaded.model.sensors)
+    custom = {
+        i: sensor.name for i, sensor in enumerate(sensors) if isinstance(sensor, CustomSensor)
+    }
+    methods = loaded.sweep.methods if isinstance(loaded, Study) else ()
+    names = [name for name in (*custom.values(), *methods, *also) if ":" in name]
+    key = "user code"
+    try:
+        code = UserCode.beside(path, names)
+        for index, name in custom.items():
+            key = f"model.sensors[{index}].function"
+            sensors[index] = _bind(sensors[index], name, code)
+    except InputError as error:
+        raise InputError(f"{path}: {key}: {error}") from error
+    model = loaded.model.model_copy(update={"sensors": tuple(sensors)})
+    return loaded.model_copy(
+        update={"model": model, "file": str(path), "source": text, "code": code}
+    )
+
+
+def _bind(sensor: CustomSensor, name: str, code: UserCode) -> CustomSensor:
+    function = code.load(name)
+    if not callable(function):
+        raise InputError(f"{name} is not a function")
+    declared = sensor.range or getattr(function, "range", None)
+    try:
+        return CustomSensor(function=NamedFunction(name, code), range=declared)
+    except ValidationError:
+        raise InputError(f"{name}.range must be (lowest, highest), not {declared!r}") from None
+
+
+def _keys(table: type[BaseModel]) -> list[str]:
+    return [name for name, field in table.model_fields.items() if not field.exclude]
+
+
+def _tables_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _tables_in(argument)
+
+
+def _homes(key: str, table: type[BaseModel], name: str = "") -> Iterator[str]:
+    if key in _keys(table):
+        yield f"[{name}]" if name else "the top of the file"
+    for field in _keys(table):
+        for inner in _tables_in(table.model_fields[field].annotation):
+            yield from _homes(key, inner, f"{name}.{field}".lstrip("."))
+
+
+def _advice(key: str, table: type[BaseModel]) -> str:
+    advice = suggestion(key, _keys(table))
+    home = next(_homes(key, Study), None)
+    return f"{advice}; a key of that name belongs in {home}" if home else advice
+
+
+def _locate(location: tuple[int | str, ...]) -> tuple[str, type[BaseModel]]:
+    """The key as the user wrote it, without pydantic's union tags, and the table that holds it."""
+    key, tables = "", list[type[BaseModel]]([Study])
+    holder = tables[0]
+    for part in location:
+        if isinstance(part, int):
+            key += f"[{part}]"
+        elif len(tables) > 1:
+            tables = [table for table in tables if table.model_fields["kind"].default == part]
+        else:
+            key += f".{part}"
+            holder = tables[0] if tables else holder
+            field = holder.model_fields.get(part) if tables else None
+            tables = list(_tables_in(field.annotation)) if field else []
+    return key.lstrip(".").removesuffix(".all"), holder
+
+
+def _explain(fault: Any) -> str:
+    key, table = _locate(fault["loc"])
+    context, given = fault.get("ctx", {}), fault["input"]
+    match fault["type"]:
+        case "extra_forbidden":
+            cause = f"unknown key: {_advice(fault['loc'][-1], table)}"
+        case "missing":
+            cause = "is missing"
+        case "value_error":
+            cause = str(context["error"])
+        case "union_tag_invalid":
+            kinds = re.findall(r"'(.+?)'", context["expected_tags"])
+            key, cause = f"{key}.kind", f"{context['tag']!r}: {suggestion(context['tag'], kinds)}"
+        case "union_tag_not_found":
+            key, cause = f"{key}.kind", f"is missing (the keys given are {', '.join(given)})"
+        case "model_type" | "model_attributes_type" | "dict_type":
+            cause = f"must be a table, not {given!r}"
+        case _:
+            cause = f"{fault['msg']}, not {given!r}"
+    return f"{key}: {cause}" if key else cause

@@ -1,0 +1,185 @@
+"""Users' filters and sensors, named as "module:object".
+
+Modules beside the study file travel to the workers as text, so workers need no shared disk.
+"""
+
+import ast
+import hashlib
+import importlib
+import importlib.abc
+import importlib.util
+import json
+import sys
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from importlib.machinery import ModuleSpec
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ratestudy.arrays import Floats
+from ratestudy.errors import InputError
+from ratestudy.filters.catalogue import METHODS
+from ratestudy.filters.protocol import Filter
+
+
+class Module(NamedTuple):
+    name: str
+    file: str
+    source: str
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class UserCode:
+    modules: tuple[Module, ...] = ()
+
+    @classmethod
+    def beside(cls, study: Path, names: Iterable[str]) -> "UserCode":
+        """The named modules in the study's folder, and those there that they import."""
+        folder, found = study.resolve().parent, dict[str, Module]()
+        waiting = [_top(name) for name in names]
+        while waiting:
+            if (top := waiting.pop()) not in found:
+                for module in _read_modules(folder, top):
+                    found[module.name] = module
+                    waiting += _imports(module)
+        return cls(tuple(found[name] for name in sorted(found)))
+
+    def load(self, name: str) -> Any:
+        module, attribute = name.split(":")
+        with _FINDER.lock:
+            _FINDER.serve(self.modules)
+            try:
+                return reduce(getattr, attribute.split("."), importlib.import_module(module))
+            except (Exception, SystemExit) as error:
+                raise InputError(f"cannot load {name}: {error!r}") from error
+
+    def method(self, name: str) -> Filter:
+        if name in METHODS:
+            return METHODS[name]
+        found = self.load(name)
+        try:
+            found = found() if isinstance(found, type) else found
+        except Exception as error:
+            raise InputError(f"cannot create {name} without arguments: {error!r}") from error
+        if not isinstance(found, Filter):
+            raise InputError(f"{name} is not a filter: subclass SelectionFilter, or define run()")
+        return found
+
+    def fingerprint(self, name: str) -> str:
+        """Changes with the object's module, and with the user's modules that it imports."""
+        if ":" not in name:
+            return ""
+        sources, waiting = dict[str, str](), [_top(name)]
+        while waiting:
+            top = waiting.pop()
+            for module in self.modules:
+                if _top(module.name) == top and module.name not in sources:
+                    sources[module.name] = module.source
+                    waiting += _imports(module)
+        if sources:
+            return digest(sources)
+        return installed_digest(name.split(":")[0], getattr(self.load(name), "__module__", ""))
+
+
+def installed_digest(*modules: str) -> str:
+    """A digest of imported modules' files. Those that have none count for nothing."""
+    total = hashlib.sha256()
+    for name in modules:
+        with suppress(OSError, KeyError, AttributeError, TypeError):
+            total.update(Path(sys.modules[name].__file__).read_bytes())  # type: ignore[arg-type]
+    return total.hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class NamedFunction:
+    """A user's function that pickles as its name and source."""
+
+    name: str
+    code: UserCode
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NamedFunction, (self.name, self.code)
+
+    @cached_property
+    def _function(self) -> Any:
+        return self.code.load(self.name)
+
+    def __call__(self, x: Floats) -> Any:
+        return self._function(x)
+
+
+def _top(name: str) -> str:
+    return name.split(":")[0].split(".")[0]
+
+
+def _read_modules(folder: Path, top: str) -> Iterator[Module]:
+    is_package = (folder / top / "__init__.py").is_file()
+    files = sorted((folder / top).rglob("*.py")) if is_package else [folder / f"{top}.py"]
+    for file in files:
+        if top == "ratestudy" or not file.is_file():
+            continue
+        if top in sys.stdlib_module_names:
+            raise InputError(f"{file} has the name of a module of Python's own: rename it")
+        name = ".".join(file.relative_to(folder).with_suffix("").parts).removesuffix(".__init__")
+        try:
+            yield Module(name, str(file), importlib.util.decode_source(file.read_bytes()))
+        except (OSError, SyntaxError, UnicodeError) as error:
+            raise InputError(f"{file} cannot be read: {error}") from error
+
+
+def _imports(module: Module) -> Iterator[str]:
+    try:
+        tree = ast.parse(module.source, module.file)
+    except SyntaxError as error:
+        raise InputError(f"{module.file}, line {error.lineno}: {error.msg}") from error
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (_top(alias.name) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+            yield _top(node.module)
+
+
+class _TextLoader(importlib.abc.SourceLoader):
+    def __init__(self, module: Module) -> None:
+        self._module = module
+
+    def get_filename(self, fullname: str) -> str:
+        return self._module.file
+
+    def get_data(self, path: str) -> bytes:
+        return self._module.source.encode()
+
+
+class _TextFinder(importlib.abc.MetaPathFinder):
+    """Serves one study's modules at a time, so that two studies may each have a `mine.py`."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self._modules: dict[str, Module] = {}
+
+    def serve(self, modules: tuple[Module, ...]) -> None:
+        wanted = {module.name: module for module in modules}
+        if wanted != self._modules:
+            for name in wanted.keys() | self._modules.keys():
+                sys.modules.pop(name, None)
+            self._modules = wanted
+        if wanted and self not in sys.meta_path:
+            sys.meta_path.insert(0, self)
+
+    def find_spec(self, fullname: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        if fullname not in self._modules:
+            return None
+        return importlib.util.spec_from_loader(fullname, _TextLoader(self._modules[fullname]))
+
+
+_FINDER = _TextFinder()
