@@ -146,7 +146,7 @@ def _ratio(sample: Sample, top: Floats, bottom: Floats, power: float) -> Estimat
 def bias(sample: Sample, column: str) -> Measured:
     """The mean of ⟨μⁿ_T - μ_T, φ⟩ / μ_T(1) over all runs, each weighted by its n."""
     errors = sample.column(column) @ sample.particles / sample.particles.sum()
-    # Far from zero the logarithm is linear, so this is the plain mean with its bootstrap-t interval.
+    # Far from zero the logarithm is linear, so this is the plain mean and its bootstrap-t interval.
     offset = 100 * (1 + np.abs(errors).max())
     shifted = _ratio(sample, offset + errors, np.ones(len(errors)), 1)
     test = {"mass_error": "1", "cos_error": "cos x", "sin_error": "sin x"}[column]

@@ -10,7 +10,7 @@ import numpy as np
 from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
 from ratestudy.filters.protocol import POPULATION_CAP, Snapshot, check_population
-from ratestudy.kernels.resampling import fill_parents
+from ratestudy.kernels.resampling import fill_parents, survey_offspring
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
@@ -63,40 +63,43 @@ class SelectionFilter(ABC):
         for readout in readouts:
             while seen < readout.seen and len(x):
                 seen += 1
-                x += model.signal.sample(max(seen * observed.epsilon - now, 0.0), len(x), rng)
+                model.signal.move(x, max(seen * observed.epsilon - now, 0.0), rng)
                 now = seen * observed.epsilon
                 log_ratio = model.log_ratio(x, observed.increments[seen - 1], observed.epsilon)
                 particle_steps += len(x)
                 weighed = log_ratio + log_weights
                 unit = weighed.max()
-                selection = self.select(Step(particles, log_ratio, np.exp(weighed - unit)), rng)
+                scaled = weighed - unit
+                selection = self.select(Step(particles, log_ratio, np.exp(scaled, scaled)), rng)
                 if selection is None:
                     log_weights = weighed
                     continue
                 offspring, weights = selection
-                parents = self._parents(np.asarray(offspring), len(x), seen)
-                disturbed += int(np.count_nonzero(np.not_equal(offspring, 1)))
+                parents, changed = self._parents(np.asarray(offspring), len(x), seen)
+                disturbed += changed
                 x = x.take(parents, axis=0)
                 if weights is not None:
+                    if np.shape(weights) not in ((), log_ratio.shape):
+                        raise InputError("select must return one weight, or one for each parent")
                     with np.errstate(divide="ignore"):
                         log_weights = unit + np.log(weights)
                 if isinstance(log_weights, np.ndarray):
                     log_weights = log_weights.take(parents)
-            x += model.signal.sample(max(readout.time - now, 0.0), len(x), rng)
+            model.signal.move(x, max(readout.time - now, 0.0), rng)
             now = readout.time
             log_scale = float(np.max(log_weights)) if len(x) else 0.0
             shape = np.exp(log_weights - log_scale) / particles if len(x) else 0.0
             yield Snapshot(AtomicMeasure(x.copy(), shape, log_scale), particle_steps, disturbed)
 
-    def _parents(self, offspring: np.ndarray, alive: int, step: int) -> Integers:
-        total = offspring.sum()
-        check_population(total, self.population_cap, step)
-        counts = offspring.astype(np.int64, copy=False)
-        if counts.shape != (alive,) or counts.min() < 0 or counts.sum() != total:
+    def _parents(self, offspring: np.ndarray, alive: int, step: int) -> tuple[Integers, int]:
+        """The parent of each new particle, and the number of parents disturbed."""
+        total, disturbed, invalid = survey_offspring(offspring.ravel())
+        if invalid or offspring.shape != (alive,):
             raise InputError(f"select must return {alive} whole, non-negative numbers of offspring")
+        check_population(total, self.population_cap, step)
         parents = np.zeros(int(total) + 1, dtype=np.int64)
-        fill_parents(counts, parents)
-        return parents[:-1]
+        fill_parents(offspring.astype(np.int64, copy=False), parents)
+        return parents[:-1], disturbed
 
 
 def round_at_random(means: Floats, rng: np.random.Generator) -> Floats:

@@ -15,6 +15,8 @@ from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
 
 _GROWTH = 1.25
+# Families are independent, so they can be run in groups that stay in the processor's cache.
+_GROUP = 24_000
 _NO_TABLE = np.empty((0, 0)), np.empty((0, 0))
 
 
@@ -36,6 +38,57 @@ def candidate_bounds(observed: Observations, ranges: tuple[tuple[float, float], 
         return np.column_stack([p, np.minimum(-np.log1p(-p), 1e200)])
 
 
+class _Group:
+    """The descendants of some of the ancestors."""
+
+    def __init__(
+        self, model: Model, observed: Observations, ancestors: int, rng: np.random.Generator
+    ) -> None:
+        self._model, self._observed, self._ancestors, self._rng = model, observed, ancestors, rng
+        self._cloud = np.empty((int(_GROWTH * ancestors) + BATCH + 1, 1 + model.d1))
+        self._cloud[:ancestors, 0] = 0.0
+        self._cloud[:ancestors, 1:] = model.prior.sample(ancestors, rng)
+        self._dead = np.empty(len(self._cloud), dtype=np.int32)
+        self._work = loop.new_work(model.d1)
+        self.state = np.zeros(loop.STATE_SIZE)
+        self.state[loop.COUNT] = self.state[loop.PARENTS] = ancestors
+        self.state[loop.DRAWN], self.state[loop.WAIT] = BATCH, rng.standard_exponential()
+        bounds = candidate_bounds(observed, tuple(sensor.range for sensor in model.sensors))
+        scratch = np.empty(BATCH, dtype=np.int64), self._work, new_stream(rng)
+        problem = model.signal.law, model.table or _NO_TABLE
+        self._fixed = (*scratch, *problem, observed.epsilon, observed.increments, bounds)
+
+    @property
+    def count(self) -> int:
+        return int(self.state[loop.COUNT])
+
+    def observe(self, seen: int, particles: int, cap: int) -> None:
+        """The cap is held against the whole population that this group's growth implies."""
+        state, groups = self.state, particles / self._ancestors
+        while need := loop.branch_until(seen, state, self._cloud, self._dead, *self._fixed):
+            step, size = int(state[loop.STEP]), int(state[loop.PENDING])
+            if need == loop.NEEDS_LOG_RATIO:
+                x = self._work[loop.POSITIONS : loop.POSITIONS + self._model.d1, :size].T
+                dy, epsilon = self._observed.increments[step], self._observed.epsilon
+                self._work[loop.LOG_RATIO, :size] = self._model.log_ratio(x, dy, epsilon)
+                continue
+            # The room asked for includes this step's dead, and a spare row for each candidate.
+            alive = state[loop.ROOM] - state[loop.DEAD] - 2 * size - 1
+            check_population(groups * alive, cap, step + 1)
+            rows = int(_GROWTH * state[loop.ROOM])
+            # In place, so that two copies never exist at once. No view of either is alive here.
+            self._cloud.resize((rows, self._cloud.shape[1]), refcheck=False)
+            self._dead.resize(rows, refcheck=False)
+        check_population(groups * self.count, cap, seen)
+
+    def catch_up(self, now: float, x: Floats) -> None:
+        """Bring everyone up to date, and write their positions into `x`."""
+        alive = self._cloud[: self.count]
+        x[:] = alive[:, 1:]
+        self._model.signal.move(x, np.maximum(now - alive[:, 0], 0.0), self._rng)
+        alive[:, 0], alive[:, 1:] = now, x
+
+
 def run_thinned(
     model: Model,
     observed: Observations,
@@ -44,47 +97,17 @@ def run_thinned(
     readouts: Sequence[Readout],
     cap: int,
 ) -> Iterator[Snapshot]:
-    epsilon, increments = observed.epsilon, observed.increments
-    bounds = candidate_bounds(observed, tuple(sensor.range for sensor in model.sensors))
-    cloud = np.empty((int(_GROWTH * particles) + BATCH + 1, 1 + model.d1))
-    cloud[:particles, 0] = 0.0
-    cloud[:particles, 1:] = model.prior.sample(particles, rng)
-    dead = np.empty(len(cloud), dtype=np.int32)
-    state, work = np.zeros(loop.STATE_SIZE), loop.new_work(model.d1)
-    state[loop.COUNT] = state[loop.PARENTS] = particles
-    state[loop.DRAWN], state[loop.WAIT] = BATCH, rng.standard_exponential()
-    chosen, stream = np.empty(BATCH, dtype=np.int64), new_stream(rng)
-    fixed = (
-        chosen,
-        work,
-        stream,
-        model.signal.law,
-        model.table or _NO_TABLE,
-        epsilon,
-        increments,
-        bounds,
-    )
+    count = -(-particles // _GROUP)
+    groups = [_Group(model, observed, (particles + g) // count, rng) for g in range(count)]
     for readout in readouts:
-        while need := loop.branch_until(readout.seen, state, cloud, dead, *fixed):
-            step, size = int(state[loop.STEP]), int(state[loop.PENDING])
-            if need == loop.NEEDS_LOG_RATIO:
-                x = work[loop.POSITIONS : loop.POSITIONS + model.d1, :size].T
-                work[loop.LOG_RATIO, :size] = model.log_ratio(x, increments[step], epsilon)
-                continue
-            # The room asked for includes this step's dead, and a spare row for each candidate.
-            check_population(state[loop.ROOM] - state[loop.DEAD] - 2 * size - 1, cap, step + 1)
-            rows = int(_GROWTH * state[loop.ROOM])
-            cloud, dead = _enlarged(cloud, rows), _enlarged(dead, rows)
-        count = int(state[loop.COUNT])
-        check_population(count, cap, readout.seen)
-        x = model.signal.sample(np.maximum(readout.time - cloud[:count, 0], 0.0), count, rng)
-        x += cloud[:count, 1:]
-        cloud[:count, 0], cloud[:count, 1:] = readout.time, x
-        work_done = int(state[loop.PARTICLE_STEPS]), int(state[loop.DISTURBED])
-        yield Snapshot(AtomicMeasure(x, 1 / particles), *work_done)
-
-
-def _enlarged(array: np.ndarray, rows: int) -> np.ndarray:
-    larger = np.empty((rows, *array.shape[1:]), dtype=array.dtype)
-    larger[: len(array)] = array
-    return larger
+        for group in groups:
+            group.observe(readout.seen, particles, cap)
+        x, start = np.empty((sum(group.count for group in groups), model.d1)), 0
+        for group in groups:
+            group.catch_up(readout.time, x[start : start + group.count])
+            start += group.count
+        work = (
+            sum(int(g.state[entry]) for g in groups)
+            for entry in (loop.PARTICLE_STEPS, loop.DISTURBED)
+        )
+        yield Snapshot(AtomicMeasure(x, 1 / particles), *work)

@@ -41,6 +41,22 @@ def fill_waves(x: Floats, theta: Floats, out: Complexes) -> None:
 
 
 @kernel
+def spread_cubically(angles: Floats, weights: Floats, out: Floats) -> None:
+    """Share each weight among the four nearest of the points -π + (j - 1)·2π/(len(out) - 4), so
+    that all cubics keep their integrals. `angles` must lie in [-π, π]."""
+    cells = len(out) - 4
+    for i in range(len(angles)):
+        place = min(max((angles[i] / (2 * math.pi) + 0.5) * cells, 0.0), cells)
+        j = int(place)
+        t = place - j
+        inner, outer = weights[i] * t * (t - 1) * (1 / 6), weights[i] * (t + 1) * (t - 2) * 0.5
+        out[j] -= inner * (t - 2)
+        out[j + 1] += outer * (t - 1)
+        out[j + 2] -= outer * t
+        out[j + 3] += inner * (t + 1)
+
+
+@kernel
 def scaled_ratio(h: Floats, dy: Floats, epsilon: float, out: Floats) -> float:
     """Write (1 + ρ)·exp(-shift) at the columns of h, and return the shift that keeps it finite."""
     for i in range(len(out)):

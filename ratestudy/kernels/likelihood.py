@@ -44,7 +44,8 @@ def fill_log_ratio(table: Table, dy: Floats, epsilon: float, points: Floats, out
     x, work = np.empty((dimension, BATCH)), np.empty((2, BATCH))
     for start in range(0, size, BATCH):
         count, rows = min(BATCH, size - start), points[start:]
-        for c in range(dimension):
+        for c in range(dimension if dimension > 1 else 0):
             for i in range(count):
                 x[c, i] = rows[i, c]
-        batch_log_ratio(table, dy, epsilon, x, count, work, out[start:])
+        batch = x if dimension > 1 else rows.reshape(1, -1)
+        batch_log_ratio(table, dy, epsilon, batch, count, work, out[start:])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.kernels.jit import kernel
+from ratestudy.kernels.jit import kernel, summing_kernel
 from ratestudy.kernels.variates import LANES, Stream, fill_exponential
 
 
@@ -36,6 +36,18 @@ def multinomial_counts(stream: Stream, weights: Floats, out: Integers) -> None:
         out[i] += inside
         j += inside
         i += 1 - inside
+
+
+@summing_kernel
+def survey_offspring(offspring: Floats | Integers) -> tuple[float, int, int]:
+    """Their total, how many are not 1, and how many are not whole and non-negative."""
+    total, disturbed, invalid = 0.0, 0, 0
+    for i in range(len(offspring)):
+        count = float(offspring[i])
+        total += count
+        disturbed += count != 1
+        invalid += count != abs(np.floor(count))
+    return total, disturbed, invalid
 
 
 @kernel

@@ -100,21 +100,24 @@ def add_increments(law: Law, dt: Floats, unit: Floats, first: int, x: Floats, si
 
 
 @kernel
-def sample_increments(stream: Stream, law: Law, dt: Floats, out: Floats) -> None:
-    """Fill `out`, of shape (size, d). `dt` holds one duration for all rows, or one for each."""
-    size, dimension = out.shape
+def move_points(stream: Stream, law: Law, dt: Floats, points: Floats) -> None:
+    """Add an increment to each row. `dt` holds one duration for all rows, or one for each."""
+    size, dimension = points.shape
     unit, x = np.empty((dimension, BATCH)), np.empty((dimension, BATCH))
     work, common = np.empty((2, BATCH)), np.empty(BATCH)
     for i in range(BATCH):
         common[i] = dt[0]
     for start in range(0, size, BATCH):
-        count = min(BATCH, size - start)
+        count, rows = min(BATCH, size - start), points[start:]
+        durations = common if len(dt) == 1 else dt[start:]
         fill_unit_increments(stream, law, unit, work, -(-count // LANES) * LANES)
+        if dimension == 1:
+            add_increments(law, durations, unit, 0, rows.reshape(1, -1), count)
+            continue
         for c in range(dimension):
             for i in range(count):
-                x[c, i] = 0.0
-        add_increments(law, common if len(dt) == 1 else dt[start:], unit, 0, x, count)
-        rows = out[start:]
+                x[c, i] = rows[i, c]
+        add_increments(law, durations, unit, 0, x, count)
         for c in range(dimension):
             for i in range(count):
                 rows[i, c] = x[c, i]

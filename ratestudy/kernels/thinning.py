@@ -30,8 +30,8 @@ PENDING = 5  # candidates moved but not yet decided
 DRAWN = 6  # columns of the random batch already used
 WAIT = 7  # exponential hazard left before the next candidate
 ROOM = 8  # rows needed, when the loop returns NEEDS_ROOM
-PARTICLE_STEPS, DISTURBED, CANDIDATES = 9, 10, 11
-STATE_SIZE = 12
+PARTICLE_STEPS, DISTURBED = 9, 10
+STATE_SIZE = 11
 
 # The rows of `work`. Two rows for the sensors and the sampler come first.
 _WAITS, _UNIFORMS, _ELAPSED, LOG_RATIO, _OFFSPRING, POSITIONS = range(2, 8)
@@ -89,6 +89,7 @@ def _commit(
     now: float,
     x: Floats,
     offspring: Floats,
+    dimension: int,
 ) -> None:
     count, deaths, disturbed = int(state[COUNT]), int(state[DEAD]), 0
     for i in range(int(state[PENDING])):
@@ -97,14 +98,14 @@ def _commit(
         # a branch on a coin toss costs more than the stores.
         newborn = np.uint64(count)
         cloud[row, 0] = cloud[newborn, 0] = now
-        for c in range(len(x)):
+        for c in range(dimension):
             cloud[row, c + 1] = cloud[newborn, c + 1] = x[c, i]
         dead[np.uint64(deaths)] = row
         deaths += children == 0
         count += children > 1
         disturbed += children != 1
         for _ in range(children - 2):
-            for c in range(len(x) + 1):
+            for c in range(dimension + 1):
                 cloud[count, c] = cloud[row, c]
             count += 1
     state[COUNT], state[DEAD] = count, deaths
@@ -117,8 +118,10 @@ def _finish_step(state: Floats, cloud: Floats, dead: Integers) -> None:
     # From the highest row down, so that the last row is alive whenever it fills a gap.
     for i in range(int(state[DEAD]) - 1, -1, -1):
         count -= 1
-        for c in range(cloud.shape[1]):
-            cloud[np.uint64(dead[i]), c] = cloud[np.uint64(count), c]
+        gap, last = np.uint64(dead[i]), np.uint64(count)
+        cloud[gap, 0], cloud[gap, 1] = cloud[last, 0], cloud[last, 1]
+        for c in range(2, cloud.shape[1]):
+            cloud[gap, c] = cloud[last, c]
     state[PARTICLE_STEPS] += state[PARENTS]
     state[STEP] += 1
     state[COUNT] = state[PARENTS] = count
@@ -178,8 +181,10 @@ def branch_until(
                     state[ROOM] += max(offspring[i] - 2, 0.0)
             if state[ROOM] > len(cloud):
                 return NEEDS_ROOM
-            _commit(state, cloud, dead, chosen, now, x, offspring)
-            state[CANDIDATES] += size
+            if dimension == 1:  # a constant lets the compiler drop the inner loops
+                _commit(state, cloud, dead, chosen, now, x, offspring, 1)
+            else:
+                _commit(state, cloud, dead, chosen, now, x, offspring, dimension)
             state[DRAWN] += size
             state[PENDING] = 0
         if state[CURSOR] == state[PARENTS]:

@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import AccuracyWarning, InputError, ToleranceError
+from ratestudy.kernels.fourier import spread_cubically
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.measures.matern import SobolevWeight
@@ -151,7 +152,12 @@ def _cloud_on_lattice(angles: Floats, w: Floats, modes: np.ndarray) -> Complexes
     transform = (finufft.nufft1d1, finufft.nufft2d1, finufft.nufft3d1)[len(modes) - 1]
     # The clouds in a difference cancel to about 1/√n, so the transform needs that much more.
     precision = max(0.1 * _TOLERANCE / math.sqrt(len(w)), 1e-10)
-    coordinates = np.ascontiguousarray(angles.T)
+    coordinates, cells = np.ascontiguousarray(angles.T), 64 * int(modes[0])
+    if len(modes) == 1 and len(w) > 4 * cells:
+        # FINUFFT pays for every point. This much finer grid costs 1e-7 at the highest mode.
+        gathered = np.zeros(cells + 4)
+        spread_cubically(coordinates[0], w, gathered)
+        coordinates, w = 2 * np.pi * ((np.arange(cells + 4)[None] - 1) / cells - 0.5), gathered
     shape = tuple(map(int, modes))
     return transform(*coordinates, w.astype(complex), shape, eps=precision, isign=-1, nthreads=1)
 

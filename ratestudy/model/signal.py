@@ -12,7 +12,7 @@ from scipy.special import xlogy
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels.stable import Law, sample_increments
+from ratestudy.kernels.stable import Law, move_points
 from ratestudy.kernels.variates import new_stream
 from ratestudy.model.fields import NonNegative, ScalarAsList, Spec, Vector, number, whole
 
@@ -91,15 +91,22 @@ class StableSignal(Spec):
 
     def sample(self, dt: float | Floats, size: int, rng: np.random.Generator) -> Floats:
         """Independent increments of shape (size, d1), over one duration or one for each row."""
+        increments = np.zeros((size, self.d1))
+        self.move(increments, dt, rng)
+        return increments
+
+    def move(self, points: Floats, dt: float | Floats, rng: np.random.Generator) -> None:
+        """Add such increments to `points`, in place."""
         durations = np.array(dt, dtype=float, ndmin=1, copy=None, order="C")
-        if durations.shape not in ((1,), (size,)):
-            raise InputError(f"dt must be one duration or {size}, not {durations.shape}")
-        out = np.empty((size, self.d1))
-        if size:
-            if not (durations.min() >= 0 and durations.max() < math.inf):
+        if durations.shape not in ((1,), points.shape[:1]):
+            raise InputError(f"dt must be one duration or {len(points)}, not {durations.shape}")
+        if points.shape[1:] != (self.d1,) or points.dtype != float or not points.flags.carray:
+            raise InputError(f"points must be a contiguous float array of shape (m, {self.d1})")
+        if len(points):
+            ends = (durations.min(), durations.max()) if len(durations) > 1 else (durations[0],) * 2
+            if not (ends[0] >= 0 and ends[1] < math.inf):
                 raise InputError("dt must be finite and >= 0")
-            sample_increments(new_stream(rng), self.law, durations, out)
-        return out
+            move_points(new_stream(rng), self.law, durations, points)
 
 
 def _tangent(alpha: float) -> float:

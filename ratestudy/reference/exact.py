@@ -79,7 +79,8 @@ def exact_variances(
 
 def exact_grid(model: Model, gamma: float, tolerance: float = DEFAULT_TOLERANCE) -> Grid:
     wanted = SobolevWeight(gamma, 1).radius(tolerance)
-    return affordable_grid(model, tolerance, model.horizon, wanted)
+    # V is an average over all frequencies, and needs a far coarser grid than the worst of them.
+    return affordable_grid(model, 10 * tolerance, model.horizon, wanted)
 
 
 def step_seconds(grid: Grid) -> float:

@@ -14,6 +14,7 @@ from ratestudy.reference.extent import around, footprints, hull, signal_band, si
 
 MAX_DIMENSION = 3
 MAX_NODES = 2**23
+LARGEST_DENSE = 128  # on a line of up to this many points, a matrix product beats an FFT
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,9 @@ class Grid:
         band = self.band[j] * self.sharpness
         if self.periodic:
             length = self.window[j] * self.reach
-            size = 2 * next_fast_len(max(math.ceil(length * band / (2 * math.pi)), 4), real=True)
+            size = 2 * max(math.ceil(length * band / (2 * math.pi)), 4)
+            if len(self.center) > 1 or size > LARGEST_DENSE:
+                size = 2 * next_fast_len(size // 2, real=True)
             return PeriodicAxis(self.center[j] - length / 2, length / size, size)
         # A sensor that decays needs little more room, while the frequencies must still close up.
         length = self.window[j] * self.reach ** (0.5 if self.sensors_decay else 1)
@@ -114,7 +117,7 @@ def first_grid(model: Model, tolerance: float, earliest: float, wanted: float = 
         center=tuple(window.mean(axis=0)),
         window=tuple(np.ptp(window, axis=0)),
         bulk=tuple(map(tuple, bulk)),
-        band=tuple(np.hypot(own_band, 1.5 * sensor_band)),
+        band=tuple(np.hypot(own_band, 1.3 * sensor_band)),
         digits=digits,
         sensors_decay=all(sensor.decays for sensor in sensors),
     )

@@ -14,9 +14,7 @@ from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.measures.measure import lattice_points
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Readout
-from ratestudy.reference.grid import Grid
-
-_LARGEST_DENSE = 128  # up to this many points, a matrix product beats calling an FFT
+from ratestudy.reference.grid import LARGEST_DENSE, Grid
 
 
 def fourier_matrices(axis: Axis, half: bool, oversample: int = 1) -> tuple[Complexes, Complexes]:
@@ -58,7 +56,7 @@ class Recursion:
         self, epsilon: float, increments: Floats, readouts: Sequence[Readout]
     ) -> Iterator[list[GriddedMeasure]]:
         """At each readout, the filter on each path. `increments` has shape (paths, steps, d2)."""
-        if self.model.d1 == 1 and (not self.grid.periodic or self.shape[0] <= _LARGEST_DENSE):
+        if self.model.d1 == 1 and (not self.grid.periodic or self.shape[0] <= LARGEST_DENSE):
             advance = self._advance_on_line
         else:
             advance = self._advance_by_fft if self.grid.periodic else self._advance_open

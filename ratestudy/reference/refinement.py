@@ -10,8 +10,8 @@ from ratestudy.reference.grid import MAX_NODES, Grid, first_grid
 
 Value = TypeVar("Value")
 
-_ROUNDS = 12
-_PATIENCE = 3  # rounds without progress, after which rounding error is taken to rule
+_ROUNDS = 20
+_PATIENCE = 4  # rounds without progress, after which rounding error is taken to rule
 _MAX_SECONDS = 120.0  # the estimated cost beyond which a solve is not refined further
 
 
@@ -22,7 +22,7 @@ class Refined(NamedTuple, Generic[Value]):
 
 
 def finer(grid: Grid, reach: bool = True, sharpness: bool = True) -> Grid:
-    factor = 1.5 if len(grid.center) == 1 else 1.25
+    factor = 1.5 if len(grid.center) == 1 and not grid.periodic else 1.25
     return grid.refined(factor if reach else 1, factor if sharpness else 1)
 
 

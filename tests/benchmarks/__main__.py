@@ -1,0 +1,37 @@
+"""python -m tests.benchmarks PEER_PYTHON [NAME...] prints the table of docs/speed.md."""
+
+import os
+import sys
+
+for library in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
+    os.environ[f"{library}_NUM_THREADS"] = "1"
+
+
+def main(peer_python, *names):
+    from tests.benchmarks import filters, numerics, studies
+    from tests.benchmarks.common import Peer
+
+    peer = Peer(peer_python)
+    benchmarks = {
+        "peer": lambda: filters.against_peer(peer),
+        "plain": filters.against_plain,
+        "candidate": filters.candidate_cost,
+        "sampler": numerics.sampler,
+        "reference": numerics.reference_solver,
+        "norm": numerics.norm,
+        "scaling": filters.scaling,
+        "equal-error": lambda: filters.time_to_equal_error(peer),
+        "compile": filters.compile_time,
+        "help": studies.help_time,
+        "paths": studies.more_paths,
+        "study": studies.make_study,
+    }
+    print("| what | measured | target |\n|---|---|---|")
+    try:
+        for name in names or benchmarks:
+            benchmarks[name]()
+    finally:
+        peer.close()
+
+
+main(*sys.argv[1:])

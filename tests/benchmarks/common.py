@@ -1,0 +1,73 @@
+"""What the benchmarks share."""
+
+import json
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+
+import ratestudy as rs
+
+ROOT = Path(__file__).parents[2]
+N = 20_000
+
+
+def model(alpha=2.0, skew=0.0):
+    atoms = [rs.Atom(direction=[sign], weight=(1 + sign * skew) / 4) for sign in (1, -1)]
+    return rs.Model(
+        horizon=1,
+        signal=rs.StableSignal(alpha=alpha, atoms=atoms),
+        prior=rs.NormalPrior(mean=[0], std=[1]),
+        sensors=[rs.BumpSensor(height=1, center=[0], width=1)],
+    )
+
+
+def record(model, power, seed=0):
+    epsilon = 2.0**-power
+    return rs.SamplePath(model, [epsilon], np.random.default_rng(seed)).observe(epsilon)
+
+
+def seconds(work, repeats=5):
+    """The shortest of several timings."""
+    best = np.inf
+    for _ in range(repeats):
+        started = time.perf_counter()
+        work()
+        best = min(best, time.perf_counter() - started)
+    return best
+
+
+def show(what, measured, target=""):
+    print(f"| {what} | {measured} | {target} |", flush=True)
+
+
+def show_ratio(what, slow, fast, unit, target):
+    verdict = "met" if slow / fast >= target else "MISSED"
+    show(
+        what, f"{slow / fast:.3g}× ({fast:.3g} against {slow:.3g} {unit})", f"{target}×, {verdict}"
+    )
+
+
+class Peer:
+    def __init__(self, python):
+        command = [python, str(Path(__file__).with_name("peer.py"))]
+        self._process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        )
+
+    def run(self, observed, ess, particles=N, alpha=2, skew=0, steps=None, cloud=False):
+        increments = observed.increments[:steps, 0].tolist()
+        request = {"epsilon": observed.epsilon, "increments": increments, "particles": particles}
+        request |= {"ess": ess, "alpha": alpha, "skew": skew, "cloud": cloud}
+        print(json.dumps(request), file=self._process.stdin, flush=True)
+        return json.loads(self._process.stdout.readline())
+
+    def nanoseconds(self, observed, ess, steps=1024, **signal):
+        """For each particle and observation. Its steps all cost the same, so a part is timed."""
+        steps = min(steps, observed.steps)
+        best = min(self.run(observed, ess, steps=steps, **signal)["seconds"] for _ in range(3))
+        return 1e9 * best / (N * steps)
+
+    def close(self):
+        self._process.communicate()

@@ -1,0 +1,82 @@
+"""The sampler, the reference solver and the norm, each beside the plain way to do it."""
+
+import numpy as np
+from scipy.stats import levy_stable
+
+import ratestudy as rs
+from ratestudy.reference.grid import Grid
+from ratestudy.reference.recursion import Recursion
+from tests.benchmarks.common import model, record, seconds, show, show_ratio
+
+
+def sampler():
+    signal, rng, size = model(1.5, 0.6).signal, np.random.default_rng(0), 10**6
+    theirs = seconds(lambda: levy_stable.rvs(1.5, 0.6, size=size, random_state=rng))
+    ours = seconds(lambda: signal.sample(1.0, size, rng))
+    show_ratio("stable sampler against SciPy's", 1e3 * theirs, 1e3 * ours, "ns", 5)
+
+
+def reference_solver(nodes=256, period=32.0, paths=32):
+    brownian = model()
+    records = [record(brownian, 10, seed) for seed in range(paths)]
+    epsilon, x = records[0].epsilon, (np.arange(nodes) / nodes - 0.5) * period
+    move = np.exp(-epsilon / 2 * (2 * np.pi * np.fft.fftfreq(nodes, period / nodes)) ** 2)
+    h = np.exp(-(x**2) / 2)
+    cost = epsilon / 2 * h * h
+
+    def plain():
+        masses = []
+        for observed in records:
+            density = h / np.sqrt(2 * np.pi)
+            for dy in observed.increments[:, 0]:
+                density = np.fft.ifft(np.fft.fft(density) * move).real * np.exp(dy * h - cost)
+            masses.append(density.sum() * period / nodes)
+        return masses
+
+    box = ((-period / 2,), (period / 2,))
+    recursion = Recursion(
+        brownian, Grid(2.0, (0.0,), (period,), box, (np.pi * (nodes - 1) / period,), 14.0)
+    )
+    increments = np.stack([observed.increments for observed in records])
+
+    def batched():
+        return [
+            m.mass for m in next(recursion.measures(epsilon, increments, [rs.Readout(1.0, 1024)]))
+        ]
+
+    assert recursion.shape == (nodes,) and np.allclose(plain(), batched(), rtol=1e-10)
+    per_step = 1e6 / increments.size
+    slow, fast = seconds(plain) * per_step, seconds(batched) * per_step
+    show_ratio("reference, 256 nodes, against a NumPy FFT loop", slow, fast, "µs", 4)
+
+
+def norm(size=10**6):
+    """The direct sum is given the fewest nodes with which it reaches 1e-6 itself."""
+    x = np.random.default_rng(0).normal(size=size)
+    brownian = model().model_copy(update={"horizon": 1e-12})
+    prior = rs.solve_reference(brownian, rs.Observations(1.0, np.empty((0, 1))), 1e-12)
+    cloud = rs.AtomicMeasure(x[:, None], 1 / size)
+
+    def trapezoid(theta, values):
+        terms = np.abs(values - np.exp(-(theta**2) / 2)) ** 2 * (1 + theta**2) ** -5.0
+        return np.sqrt(2 * theta[0] * terms.sum())
+
+    dense = np.arange(1, 400) * 0.1
+    truth = trapezoid(dense, cloud.transform(dense))
+    fewest = dense
+    for spacing in np.arange(0.15, 0.4, 0.01):
+        theta = np.arange(1, 80) * spacing
+        values = cloud.transform(theta)
+        errors = [abs(trapezoid(theta[:m], values[:m]) / truth - 1) for m in range(1, 80)]
+        if errors[-1] <= 1e-6:
+            count = 2 + max(m for m, error in enumerate(errors) if error > 1e-6)
+            fewest = min(fewest, theta[:count], key=len)
+    slow = seconds(lambda: trapezoid(fewest, [np.exp(-1j * t * x).mean() for t in fewest]), 2)
+    fast = seconds(lambda: rs.sobolev_distance(cloud, prior, -5))
+    what = f"norm of 10^6 particles against the direct sum on {len(fewest)} nodes"
+    show_ratio(what, 1e3 * slow, 1e3 * fast, "ms", 30)
+    show(
+        "its relative error",
+        f"{abs(rs.sobolev_distance(cloud, prior, -5) / truth - 1):.0e}",
+        "1e-6",
+    )
