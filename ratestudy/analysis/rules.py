@@ -49,18 +49,18 @@ class Within:
 
 
 def at_least(bound: float) -> Within:
-    return Within(bound - MARGIN, math.inf, f"at least {as_fraction(bound)}")
+    return Within(bound - MARGIN, math.inf, f"{as_fraction(bound)} or more")
 
 
 def at_most(bound: float) -> Within:
-    return Within(-math.inf, bound + MARGIN, f"at most {as_fraction(bound)}")
+    return Within(-math.inf, bound + MARGIN, f"{as_fraction(bound)} or less")
 
 
 def equal_to(value: float) -> Within:
     return Within(value - MARGIN, value + MARGIN, as_fraction(value))
 
 
-POSITIVE = Within(MARGIN, math.inf, "positive")
+POSITIVE = Within(MARGIN, math.inf, "a positive value")
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,8 @@ class _Finding(NamedTuple):
         found = f"{self.measured.label} is {self.measured.estimate}"
         if self.verdict == INCONCLUSIVE:
             return f"{found}, but {self.advice}"
-        link = "but" if self.verdict == CONTRADICTED else "and"
-        return f"{found}, {link} should be {self.required}"
+        link = "but the claim needs" if self.verdict == CONTRADICTED else "in line with"
+        return f"{found}, {link} {self.required}"
 
 
 def judge(claim: Claim, sample: Sample) -> dict[str, Any]:
@@ -41,6 +41,8 @@ def judge(claim: Claim, sample: Sample) -> dict[str, Any]:
     elif verdict == CONTRADICTED and len(findings) == 2:
         told += [f for f in findings if f.verdict == CONSISTENT]
     sentence = "; ".join(finding.clause() for finding in told)
+    if verdict == CONSISTENT and len(told) > 2:
+        sentence = f"all {len(told)} tests agree with the claim: in the last, {told[-1].clause()}"
     numbers = [_numbers(f, f.measured) for f in findings if f.measured]
     return record | {
         "verdict": verdict,

@@ -78,12 +78,20 @@ def _squared(x: Floats, w: Floats, smooth: Smooth, weight: SobolevWeight) -> flo
     depth = (sides / 2 - np.abs(x - center)).min(axis=1)
     inside, rim, outer = depth >= 0, (depth >= 0) & (depth < reach), depth < reach
     total = _in_box(x[inside], w[inside], smooth, weight, center, sides + reach, cutoff)
-    for sign, part in ((1, outer), (-1, rim)):
-        value = _pair_sum(x[part], w[part], weight)
-        if value is None and part.all():
-            raise ToleranceError("the particles are too many and too spread out for the norm")
-        total += sign * (_squared(x[part], w[part], (), weight) if value is None else value)
-    return total
+    if inside.all():
+        return total
+    # What the outside atoms add is ‖outside + rim‖² - ‖rim‖²: deeper atoms are out of their reach.
+    if not outer.all():
+        return total + _scattered(x[outer], w[outer], weight) - _scattered(x[rim], w[rim], weight)
+    if (everything := _pair_sum(x, w, weight)) is not None:
+        return total + everything - _scattered(x[inside], w[inside], weight)
+    _warn("the norm leaves out how the farthest particles interact with the rest")
+    return total + _scattered(x[~inside], w[~inside], weight)
+
+
+def _scattered(x: Floats, w: Floats, weight: SobolevWeight) -> float:
+    by_pairs = _pair_sum(x, w, weight)
+    return _squared(x, w, (), weight) if by_pairs is None else by_pairs
 
 
 def _box(x: Floats, smooth: Smooth, longest: float) -> tuple[Floats, Floats, bool]:

@@ -37,7 +37,12 @@ def signal_box(model: Model, deviations: float) -> Floats:
 
 def signal_band(model: Model, time: float, digits: float) -> Floats:
     """On each axis, the frequency at which the free transform at `time` falls to exp(-digits)."""
-    narrowest = model.prior.parts()[2].min(axis=0)
+    stds, (_, axes, _, isotropic, _) = model.prior.parts()[2], model.signal.law
+    directions = axes / np.maximum(np.abs(axes).max(axis=1, keepdims=True), 1e-300)
+    spanned = (np.linalg.matrix_rank(np.vstack([directions, np.diag(std > 0)])) for std in stds)
+    if not isotropic and min(spanned) < model.d1:
+        return np.full(model.d1, np.inf)
+    narrowest = stds.min(axis=0)
     theta = np.geomspace(1e-9, 1e12, 1000)[:, None]
     decay = (narrowest * theta) ** 2 / 2 + time * model.signal.rates() * theta**model.signal.alpha
     return np.where(decay >= digits, theta, np.inf).min(axis=0)
@@ -50,6 +55,7 @@ class Footprint:
     band: Floats
     height: float
     decays: bool = True
+    smooth: bool = True
 
 
 def footprints(model: Model, digits: float) -> list[Footprint]:
@@ -85,14 +91,15 @@ def _surveyed(sensor: CustomSensor, model: Model, digits: float) -> Footprint:
     cell = np.array([axis[1] - axis[0] for axis in axes])
     support = hull([points[np.abs(values) > height * math.exp(-digits)]])
     decays = bool((support[0] > box[0]).all() and (support[1] < box[1]).all())
-    band = np.empty(model.d1)
+    band, smooth = np.empty(model.d1), True
     for j, axis in enumerate(axes):
         # Differences, so that a constant or a trend does not hide a narrow feature.
         slopes = np.moveaxis(np.diff(values / height, axis=j), j, -1) * np.hanning(len(axis) - 1)
         energy = (np.abs(np.fft.rfft(slopes)) ** 2).reshape(-1, len(axis) // 2).sum(axis=0)
         lowest = np.searchsorted(np.cumsum(energy), 0.9 * energy.sum())
         # A jump has no band at all: start from a fine grid, and let refinement judge it.
+        smooth &= bool(lowest < len(axis) // 4)
         band[j] = 3 * min(lowest, len(axis) // 16) * 2 * np.pi / np.ptp(axis)
     peak = points.reshape(-1, model.d1)[np.abs(values).argmax()]
     core = around(peak, cell) if decays else signal_box(model, 1)
-    return Footprint(support + np.array([-cell, cell]), core, band, height, decays)
+    return Footprint(support + np.array([-cell, cell]), core, band, height, decays, smooth)

@@ -29,6 +29,7 @@ class Grid:
     band: tuple[float, ...]
     digits: float
     sensors_decay: bool = True
+    sensors_smooth: bool = True
     reach: float = 1.0
     sharpness: float = 1.0
 
@@ -120,4 +121,5 @@ def first_grid(model: Model, tolerance: float, earliest: float, wanted: float = 
         band=tuple(np.hypot(own_band, 1.3 * sensor_band)),
         digits=digits,
         sensors_decay=all(sensor.decays for sensor in sensors),
+        sensors_smooth=all(sensor.smooth for sensor in sensors),
     )

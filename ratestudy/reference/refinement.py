@@ -12,7 +12,7 @@ Value = TypeVar("Value")
 
 _ROUNDS = 20
 _PATIENCE = 4  # rounds without progress, after which rounding error is taken to rule
-_MAX_SECONDS = 120.0  # the estimated cost beyond which a solve is not refined further
+_MAX_SECONDS = 5.0  # refinement stops when a solve would cost this, and 30 times the first
 
 
 class Refined(NamedTuple, Generic[Value]):
@@ -39,7 +39,7 @@ def affordable_grid(
             return grid
         design *= 10
     if not all(map(math.isfinite, grid.band)) or min(grid.window) == 0:
-        cause = "the signal does not spread out a point mass of the prior in every coordinate"
+        cause = "the signal does not spread out a point mass of the prior in every direction"
     else:
         span = max(high - low for low, high in zip(*grid.bulk, strict=True))
         cause = (
@@ -99,7 +99,8 @@ def refine(
 def _safety(grid: Grid) -> float:
     """The change between two grids bounds the finer one's error if convergence is fast. Heavy
     tails can make it a power of the reach, and then the rest of that series is allowed for."""
+    erratic = 1.0 if grid.sensors_smooth else 10.0  # two grids can meet a jump alike by chance
     if grid.periodic:
-        return 1.0
+        return erratic
     power = grid.alpha + grid.sensors_decay
-    return max(2 / ((finer(grid).reach / grid.reach) ** power - 1), 1.0)
+    return erratic * max(2 / ((finer(grid).reach / grid.reach) ** power - 1), 1.0)

@@ -61,7 +61,8 @@ def relative_gap(coarse: Trace, fine: Trace) -> Complexes:
 
 
 def _seconds(steps: int, grid: Grid) -> float:
-    return steps * grid.step_seconds
+    reading = 300 if grid.periodic and len(grid.center) == 1 else 1  # a direct sum at each probe
+    return (steps + reading) * grid.step_seconds
 
 
 class Tracer:

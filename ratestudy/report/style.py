@@ -39,7 +39,7 @@ _SETTINGS = {
 METRIC_LABELS = {
     "final": r"$\mathrm{E}^{1/2}\,\|\mu^n_T-\mu_T\|_\gamma^2$",
     "sup-rms": r"$\sup_t\,\mathrm{E}^{1/2}\,\|e_t\|_\gamma^2$",
-    "increment": r"$\max\,\mathrm{E}^{1/2}\,\|e_t-e_s\|_\gamma^2$ / factor in (12)",
+    "increment": "largest ratio to (12)",
     "rms-sup": r"$\mathrm{E}^{1/2}\sup_t\,\|e_t\|_\gamma^2$",
     "rms-sup-increment": r"$\mathrm{E}^{1/2}\sup_{s<t}\,\|e_t-e_s\|_\gamma^2$",
     "normalised": r"$\mathrm{E}^{1/2}\,\|\pi^n_T-\pi_T\|_\gamma^2$",

@@ -1,0 +1,52 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.installed
+PEER := .venv-peer/.installed
+STUDIES := $(filter-out quick,$(basename $(notdir $(wildcard studies/*.toml))))
+
+.DEFAULT_GOAL := help
+.NOTPARALLEL:
+.PHONY: help setup study study-all check test lint wheel-check bench
+
+help:  ## list the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile
+
+setup: $(READY)  ## create .venv and install into it
+
+$(READY): pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: try make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	@touch $@
+
+study: run-theorem4 run-corollary5  ## measure Theorem 4 and Corollary 5, into results/
+
+study-all: $(STUDIES:%=run-%)  ## reproduce everything in results/
+	$(BIN)/ratestudy check $(STUDIES:%=results/%)
+
+run-%: studies/%.toml $(READY)
+	$(BIN)/ratestudy run $< --out results/$* $(FLAGS)
+
+check: $(READY)  ## run the quick study afresh, and compare its verdicts with those expected
+	rm -rf build/quick
+	$(BIN)/ratestudy run studies/quick.toml --out build/quick
+	$(BIN)/ratestudy check build/quick
+
+test: $(READY)  ## run the tests
+	$(BIN)/python -m pytest -q --numprocesses 2
+
+lint: $(READY)  ## run ruff on all the code, and mypy on the source
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel-check: $(READY)  ## build the wheel, and run the starter study from it outside the checkout
+	PYTHON=$(CURDIR)/$(BIN)/python bash .ci/wheel
+
+bench: $(READY) $(PEER)  ## measure speed beside the peers (ONLY="peer norm" picks some)
+	$(BIN)/python -m tests.benchmarks .venv-peer/bin/python $(ONLY)
+
+$(PEER):
+	$(PYTHON) -m venv .venv-peer
+	.venv-peer/bin/python -m pip install --quiet 'particles==0.4' 'numpy<2'
+	@touch $@

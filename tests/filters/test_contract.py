@@ -1,0 +1,75 @@
+"""What every method must do."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import ratestudy as rs
+from tests.support import GIVEN, assert_mean, bump, model, model_in
+
+METHODS = {**rs.METHODS, "plain engine": replace(rs.METHODS["branching"], engine="plain")}
+pytestmark = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+
+
+def test_unbiased_even_with_few_particles(method, rng):
+    problem = model(1.5, (0.4, 0.1), sensors=[bump(0.5, 0.7, 2)], horizon=0.9)
+    observed, theta = rs.Observations(0.25, [0.9, -0.3, 1.1]), [0, 0.8]
+    exact = rs.solve_reference(problem, observed)
+    values = [
+        rs.run_filter(problem, observed, 4, method, rng=rng).transform(theta) for _ in range(3000)
+    ]
+    assert_mean(values, exact.transform(theta), resolution=0.1 * exact.mass)
+
+
+def test_unbiased_in_the_plane(method, rng):
+    problem, theta = model_in(2), [[0, 0], [0.8, -0.5]]
+    values = [
+        rs.run_filter(problem, GIVEN, 2000, method, rng=rng).transform(theta) for _ in range(40)
+    ]
+    assert_mean(values, rs.solve_reference(problem, GIVEN).transform(theta), resolution=0.06)
+
+
+@pytest.mark.parametrize("increment", [-4000.0, 4000.0])
+@pytest.mark.parametrize("width", [1, 1e6])
+def test_degenerate_weights(method, increment, width, rng):
+    """One particle takes all the weight, or all the weights underflow or overflow together."""
+    problem, observed = model(sensors=[bump(width=width)]), rs.Observations(0.5, [increment, 0])
+    if method.follows_paper and increment > 0:
+        with pytest.raises(rs.PopulationError, match="cap of 20,000,000"):
+            rs.run_filter(problem, observed, 50, method, rng=rng)
+        return
+    cloud = rs.run_filter(problem, observed, 50, method, rng=rng)
+    assert len(cloud) <= 100 and (cloud.weights >= 0).all()
+    if method.follows_paper:
+        assert cloud.mass < 0.2
+    elif width > 1:
+        assert cloud.log_mass == pytest.approx(increment - 0.5, abs=0.3)
+    else:
+        assert np.isfinite(cloud.log_mass)
+
+
+def test_same_seed_same_result(method):
+    first, again, other = (
+        rs.run_filter(model_in(5), GIVEN, 100, method, rng=np.random.default_rng(s))
+        for s in (0, 0, 1)
+    )
+    assert np.array_equal(first.positions, again.positions) and first.mass == again.mass
+    assert not np.array_equal(first.positions, other.positions)
+
+
+def test_readouts_between_observations_and_at_left_limits(method, rng):
+    problem = model(prior=rs.PointPrior(location=0), sensors=[bump(width=1e6)])
+    readouts = [
+        rs.Readout(0, 0),
+        rs.Readout(0.2, 0),
+        rs.Readout(0.5, 0),
+        rs.Readout(0.5, 1),
+        rs.Readout(0.9, 1),
+    ]
+    observed = rs.Observations(0.5, [0.25 + np.log(3), 0])
+    clouds = [snapshot.cloud for snapshot in method.run(problem, observed, 30_000, rng, readouts)]
+    assert [cloud.mass for cloud in clouds] == pytest.approx([1, 1, 1, 3, 3], rel=1e-3)
+    for cloud, readout in zip(clouds, readouts, strict=True):
+        # Resampling and shared ancestors leave about a third of the particles independent.
+        assert_mean(cloud.positions[::3, 0] ** 2, readout.time, z=6)
