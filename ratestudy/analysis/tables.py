@@ -136,8 +136,9 @@ def _disturbed(sample: Sample) -> Rows:
 
 
 def _timings(sample: Sample) -> Rows:
+    """The median over paths, since each worker's first run also loads the kernels."""
     yield from zip(
-        sample.epsilon, sample.particles, sample.column("seconds").mean(axis=0), strict=True
+        sample.epsilon, sample.particles, np.median(sample.column("seconds"), axis=0), strict=True
     )
 
 

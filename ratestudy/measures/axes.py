@@ -15,6 +15,7 @@ from scipy.special import binom, expit
 
 from ratestudy.arrays import Complexes, Floats
 
+MAX_NODES = 2**23  # of any one grid
 _STENCIL = 24
 
 

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ratestudy.arrays import Complexes, Floats
-from ratestudy.measures.axes import GradedNodes
+from ratestudy.errors import ToleranceError
+from ratestudy.measures.axes import MAX_NODES, GradedNodes
 from ratestudy.measures.matern import SobolevWeight
 from ratestudy.measures.measure import lattice_points
 
@@ -34,9 +35,15 @@ class NormRule:
         """For measures whose bulk has the side lengths `spans`."""
         weight = SobolevWeight(gamma, len(spans))
         top = min(max(weight.radius(1e-6), 1.0), _HIGHEST[len(spans) - 1])
+        spacings = 2 * np.pi / (spans + weight.reach(1e-4))
+        if not (size := np.prod(2 * _BEND * math.asinh(top / _BEND) / spacings)) <= MAX_NODES:
+            raise ToleranceError(
+                f"prior and drift span {spans.max():.3g}, so the norm needs a grid of {size:.3g}, "
+                f"past the limit of {MAX_NODES:,} nodes"
+            )
         axes, factors = [], []
-        for j, span in enumerate(spans):
-            theta, widths = _half_line(2 * np.pi / (span + weight.reach(1e-4)), top, heavy_tails)
+        for j, spacing in enumerate(spacings):
+            theta, widths = _half_line(spacing, top, heavy_tails)
             last = j == len(spans) - 1
             negative = slice(0) if last else slice(None)
             axes.append(np.r_[theta[0], TEST_FREQUENCIES, theta[1:], -theta[1:][negative]])

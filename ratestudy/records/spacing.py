@@ -33,11 +33,13 @@ def recover_epsilon(
         )
         if low[-1] <= high[-1]:
             fitting = [epsilon for epsilon in preferred if low[-1] <= epsilon <= high[-1]]
-            return (
-                fitting[0] if fitting else float(_simplest(Fraction(low[-1]), Fraction(high[-1])))
-            )
+            if fitting:
+                return fitting[0]
+            # Without a known spacing, a step of twice another may be rounding or a missing row.
+            if gaps.max() < 1.9 * gaps.min():
+                return float(_simplest(Fraction(low[-1]), Fraction(high[-1])))
     odd = np.flatnonzero(np.abs(gaps - usual) > 2.01 * rounding.max() + 1e-9 * usual)
-    at = int(odd[0]) if odd.size else int(np.argmax(low > high))
+    at = int(odd[0]) if odd.size else int(np.argmax((low > high) | (gaps >= 1.9 * gaps.min())))
     if at == 0:
         raise fault(0, f"times must start at 0 or at one spacing, {usual:g}, not at {written[0]}")
     kind = "a gap" if gaps[at] > 1.6 * usual else "uneven spacing"

@@ -8,12 +8,11 @@ from scipy.fft import next_fast_len
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.measures.axes import Axis, GradedNodes, OpenAxis, PeriodicAxis
+from ratestudy.measures.axes import MAX_NODES, Axis, GradedNodes, OpenAxis, PeriodicAxis
 from ratestudy.model.model import Model
 from ratestudy.reference.extent import around, footprints, hull, signal_band, signal_box
 
 MAX_DIMENSION = 3
-MAX_NODES = 2**23
 LARGEST_DENSE = 128  # on a line of up to this many points, a matrix product beats an FFT
 
 

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 from ratestudy.errors import InputError, ToleranceError
+from ratestudy.measures.axes import MAX_NODES
 from ratestudy.model.model import Model
-from ratestudy.reference.grid import MAX_NODES, Grid, first_grid
+from ratestudy.reference.grid import Grid, first_grid
 
 Value = TypeVar("Value")
 

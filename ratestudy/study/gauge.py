@@ -42,7 +42,8 @@ class Gauge:
 
     def tracer(self, records: Sequence[Observations]) -> Tracer:
         def size(gaps: Complexes) -> Floats:
-            return np.sqrt(self.rule.squared_norm(gaps))
+            at_tests = np.abs(gaps[:, self.rule.tests]).max(axis=1)
+            return np.maximum(np.sqrt(self.rule.squared_norm(gaps)), at_tests)
 
         return Tracer(self.study.model, records, self._later, self._read, size, self.grid)
 

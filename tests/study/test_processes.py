@@ -1,0 +1,249 @@
+"""Faults and clusters, with real processes on loopback."""
+
+import json
+import os
+import resource
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+
+import psutil
+import pytest
+from distributed import Client
+
+import ratestudy as rs
+from ratestudy.report.writing import as_csv
+from ratestudy.study import cluster
+from tests.support import COMMAND, ROOT, cli, fill, write_study
+
+# A filter that waits while a file exists, so that a test can act at a known point of a run.
+GATED = """
+import os, time
+import ratestudy
+
+class Gated:
+    calls = 0
+
+    def run(self, *arguments):
+        Gated.calls += 1
+        while Gated.calls > 16 and os.path.exists(os.environ.get("GATE", "")):
+            time.sleep(0.02)
+        return ratestudy.METHODS["branching"].run(*arguments)
+
+class Failing:
+    def run(self, model, observed, particles, rng, readouts):
+        if particles == 64 and observed.epsilon == 0.25 and observed.increments[0, 0] > 0:
+            raise ValueError("no luck")
+        return ratestudy.METHODS["branching"].run(model, observed, particles, rng, readouts)
+"""
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)
+    return value
+
+
+def ended(processes):
+    with suppress(psutil.NoSuchProcess):
+        return all(not p.is_running() or p.status() == psutil.STATUS_ZOMBIE for p in processes)
+
+
+@contextmanager
+def started(*command, **options):
+    process = psutil.Popen(
+        list(map(str, command)),
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    )
+    try:
+        yield process
+    finally:
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+        process.communicate()
+
+
+def gated_study(folder, **changes):
+    (folder / "gated.py").write_text(GATED)
+    return write_study(folder, {"sweep.methods": "gated:Gated", "sweep.paths": 24} | changes)
+
+
+def assert_as_undisturbed(study, out):
+    """Against the same tasks run one after another, without Dask."""
+    fill(study, out.parent / "undisturbed")
+    expected = rs.load_results(out.parent / "undisturbed")
+    assert (out / "errors.csv").read_text() == as_csv(expected.errors)
+    assert (out / "fits.csv").read_text() == as_csv(expected.fits)
+
+
+def test_one_run_through_every_fault_ends_as_if_undisturbed(tmp_path):
+    study, out, gate = gated_study(tmp_path), tmp_path / "out", tmp_path / "gate"
+    command, environment = (
+        (*COMMAND, "run", study, "--out", out, "--workers", 2),
+        os.environ | {"GATE": str(gate)},
+    )
+    gate.touch()
+
+    def shards():
+        return len(list(out.glob("rows/runs/*.parquet")))
+
+    def fill_the_disk():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (6000, 6000))  # room for a manifest, not a shard
+
+    for fault in (signal.SIGINT, signal.SIGKILL):
+        before = shards()
+        with started(*command, env=environment) as run:
+            wait_for(lambda before=before: shards() >= before + 2)
+            workers = run.children(recursive=True)
+            sockets = [
+                c for p in (run, *workers) for c in p.net_connections() if c.status == "LISTEN"
+            ]
+            assert len(workers) == 2 and {c.laddr.ip for c in sockets} == {"127.0.0.1"}
+            assert all(
+                w.environ()["NUMBA_NUM_THREADS"] == w.environ()["OPENBLAS_NUM_THREADS"] == "1"
+                for w in workers
+            )
+            second = cli("run", study, "--out", out)
+            assert second.exit_code == 2 and "in use" in second.stderr
+            run.send_signal(fault)
+            message = run.communicate(timeout=60)[1]
+            assert "Traceback" not in message and (fault == signal.SIGKILL or "resumes" in message)
+            wait_for(lambda workers=workers: ended(workers))
+    assert cli("check", out).exit_code == 1
+    assert "partial" in cli("report", out).stdout and "partial" in (out / "report.html").read_text()
+    assert cli("check", out).exit_code == 1
+
+    with started(*command, preexec_fn=fill_the_disk) as run:
+        message = run.communicate(timeout=120)[1]
+        assert run.returncode == 1 and "cannot be written" in message and "Traceback" not in message
+
+    before = shards()
+    with started(*command, env=environment) as run:
+        wait_for(lambda: shards() >= before + 2)
+        for worker in run.children():
+            worker.kill()
+        gate.unlink()
+        message = run.communicate(timeout=120)[1]
+        assert run.returncode == 0 and "Resuming" in message and "Traceback" not in message
+    assert_as_undisturbed(study, out)
+
+
+def test_two_at_once_from_a_script_without_a_guard_and_a_cold_read_only_install(tmp_path):
+    """No cache can be made: the package's __pycache__ and the home folder are plain files."""
+    site, study = tmp_path / "site", write_study(tmp_path, {"sweep.methods": "weighted"})
+    shutil.copytree(
+        ROOT / "ratestudy", site / "ratestudy", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for blocked in (site / "ratestudy/kernels/__pycache__", tmp_path / "home"):
+        blocked.touch()
+    script = tmp_path / "script.py"
+    script.write_text(
+        "import sys, ratestudy\nratestudy.run_study(*sys.argv[1:], workers=1, progress=False)\n"
+    )
+    homeless = {k: v for k, v in os.environ.items() if not k.startswith(("XDG", "NUMBA", "MPL"))}
+    homeless |= {"HOME": str(tmp_path / "home"), "PYTHONPATH": str(site)}
+    with (
+        started(sys.executable, script, study, tmp_path / "a", env=homeless) as first,
+        started(sys.executable, script, study, tmp_path / "b") as second,
+    ):
+        assert second.communicate(timeout=150)[1] == "" and second.returncode == 0
+        assert "Traceback" not in first.communicate(timeout=150)[1] and first.returncode == 0
+    assert (tmp_path / "a/errors.csv").read_text() == (tmp_path / "b/errors.csv").read_text()
+
+
+def test_cold_processes_compile_once_between_them(tmp_path):
+    script = (
+        "import sys, numpy as np; from ratestudy.kernels.variates import *; "
+        "fill_uniform(np.ones(128, np.uint64), np.empty(32)); "
+        "print(len(fill_uniform.stats.cache_misses), file=sys.stderr)"
+    )
+    command, cold = (sys.executable, "-c", script), os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    with started(*command, env=cold) as a, started(*command, env=cold) as b:
+        assert sorted(process.communicate(timeout=120)[1] for process in (a, b)) == ["0\n", "1\n"]
+
+
+def test_a_dask_cluster_of_separate_processes(tmp_path):
+    (home := tmp_path / "client").mkdir()
+    study, address_file = gated_study(home, **{"sweep.paths": 4}), tmp_path / "scheduler.json"
+    dask = sys.executable, "-m", "dask"
+    loopback = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+    other = tmp_path / "other"
+    shutil.copytree(
+        ROOT / "ratestudy", other / "ratestudy", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    with (other / "ratestudy/version.py").open("a") as file:
+        file.write('__version__ = "0.0.1"\n')
+    with started(
+        *dask, "scheduler", *loopback, "--port", 0, "--scheduler-file", address_file, cwd=tmp_path
+    ):
+        wait_for(lambda: address_file.exists() and address_file.read_text().endswith("}"))
+        address = json.loads(address_file.read_text())["address"]
+        run = "run", study, "--out", tmp_path / "out", "--scheduler", address
+        worker = *dask, "worker", address, *loopback, "--no-nanny", "--nthreads", 2
+        empty = cli(*run, "--wait", 0)
+        assert empty.exit_code == 1 and "no workers" in empty.stderr
+        with started(*worker, cwd=other, env=os.environ | {"PYTHONPATH": str(other)}):
+            refused = cli(*run, "--wait", 120)
+            assert refused.exit_code == 1 and "ratestudy 0.0.1" in refused.stderr
+        with started(*worker, cwd=tmp_path):
+            loaded = rs.load_study(study)
+            (home / "gated.py").rename(home / "hidden")  # the workers share no disk
+            rs.run_study(loaded, tmp_path / "out", scheduler=address, wait=120, progress=False)
+    (home / "hidden").rename(home / "gated.py")
+    assert_as_undisturbed(study, tmp_path / "out")
+
+
+def test_an_absent_scheduler(tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 1)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        result = cli(
+            "run", write_study(tmp_path), "--out", tmp_path / "out", "--scheduler", address
+        )
+    assert result.exit_code == 1 and f"no Dask scheduler answered at {address}" in result.stderr
+
+
+@pytest.fixture
+def client():
+    options = {
+        "n_workers": 1,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with Client(processes=False, protocol="tcp://", set_as_default=False, **options) as running:
+        yield running
+
+
+def test_a_failure_is_named_and_never_averaged_away(client, tmp_path):
+    study = gated_study(tmp_path, **{"sweep.methods": "gated:Failing", "sweep.paths": 8})
+    coordinates = (
+        r"measure=physical, path=\d, epsilon=0.25, method=gated:Failing, particles=64, replicate=0"
+    )
+    with pytest.raises(rs.RatestudyError, match=coordinates + ": ValueError..no luck.. .gated.py"):
+        rs.run_study(study, tmp_path / "out", client=client)
+    assert "no luck" in (tmp_path / "out/report.html").read_text()
+    assert rs.load_results(tmp_path / "out").errors.flag.str.contains("partial").all()
+    assert cli("check", tmp_path / "out").exit_code == 1
+
+
+def test_a_users_client_is_fed_through_a_bounded_window(client, monkeypatch, tmp_path):
+    held, submit = [], client.submit
+
+    def counting(*arguments, **options):
+        held.append(len(client.futures))
+        return submit(*arguments, **options)
+
+    monkeypatch.setattr(client, "submit", counting)
+    results = rs.run_study(write_study(tmp_path, {"sweep.paths": 30}), client=client)
+    assert results.complete and len(held) == 30 and max(held) < 8 and client.status == "running"

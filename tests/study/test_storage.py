@@ -1,0 +1,154 @@
+import errno
+import json
+import os
+import shutil
+
+import pandas as pd
+import pytest
+
+import ratestudy as rs
+from ratestudy.study import manifest
+from tests.support import ROOT, cli, fill, write_study
+
+MINE = {"sweep.methods": ["branching", "mine:Residual"]}
+
+
+def assert_same_tables(first, second):
+    first, second = rs.load_results(first), rs.load_results(second)
+    assert first.complete and second.complete
+    for table in ("errors", "fits", "verdicts"):
+        pd.testing.assert_frame_equal(getattr(first, table), getattr(second, table), rtol=1e-12)
+
+
+@pytest.mark.parametrize("alpha", [2, 1.5])
+@pytest.mark.parametrize(
+    "more, new_runs",
+    [
+        ({"sweep.paths": 6}, 16),
+        ({"sweep.epsilon": [2**-6, 0.25, 0.0625]}, 16),
+        ({"sweep.methods": ["weighted", "branching"]}, 32),
+        ({"sweep.replicates": 3}, 16),
+        ({"sweep.particles": [16], "title": "less"}, 0),
+    ],
+)
+def test_a_larger_study_reuses_its_rows_and_equals_a_fresh_one(alpha, more, new_runs, tmp_path):
+    base = {"model.signal.alpha": alpha}
+    fill(write_study(tmp_path, base), tmp_path / "grown")
+    study = write_study(tmp_path, base | more)
+    assert fill(study, tmp_path / "grown") == new_runs
+    fill(study, tmp_path / "fresh")
+    assert_same_tables(tmp_path / "grown", tmp_path / "fresh")
+
+
+@pytest.mark.parametrize("alpha, new_runs", [(2, 16), (1.5, 48)])
+def test_an_epsilon_off_the_mesh_redraws_only_jump_signals(alpha, new_runs, tmp_path):
+    base = {"model.signal.alpha": alpha}
+    fill(write_study(tmp_path, base), tmp_path / "grown")
+    study = write_study(tmp_path, base | {"sweep.epsilon": [0.25, 0.0625, 0.1]})
+    assert fill(study, tmp_path / "grown") == new_runs
+    fill(study, tmp_path / "fresh")
+    assert_same_tables(tmp_path / "grown", tmp_path / "fresh")
+
+
+def contents(folder):
+    return {
+        path: path.read_bytes()
+        for path in folder.rglob("*")
+        if path.is_file() and path.name != ".lock"
+    }
+
+
+@pytest.mark.parametrize(
+    "change",
+    ["model", "seed", "error", "the code of mine:Residual", "numerical version", "manifest.json"],
+)
+def test_a_change_never_mixes_or_overwrites_without_the_flag(change, tmp_path, monkeypatch):
+    code, out = tmp_path / "mine.py", tmp_path / "out"
+    code.write_text((ROOT / "examples/mine.py").read_text() + "import helper\n")
+    (tmp_path / "helper.py").write_text("")
+    fill(write_study(tmp_path, MINE), out)
+    edits = {"model": {"model.horizon": 2}, "seed": {"seed": 1}, "error": {"error.gamma": -6}}
+    study = write_study(tmp_path, MINE | edits.get(change, {}))
+    if "code" in change:
+        (tmp_path / "helper.py").write_text("CHANGED = True\n")
+    if change == "numerical version":
+        monkeypatch.setattr(manifest, "NUMERICS_VERSION", -1)
+    if change == "manifest.json":
+        (out / change).unlink()
+    before, result = contents(out), cli("run", study, "--out", out)
+    assert result.exit_code == 2 and change in result.stderr and "--overwrite" in result.stderr
+    assert contents(out) == before
+    kept = {"the code of mine:Residual": 32, "manifest.json": 64}.get(change, 0)
+    assert fill(study, out, overwrite=True) == 64 - kept
+    fill(study, tmp_path / "fresh")
+    assert_same_tables(out, tmp_path / "fresh")
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[:-20], lambda b: b"", lambda b: b[:99] + b"?" + b[100:]]
+)
+def test_a_damaged_shard_is_noticed_and_recomputed(damage, tmp_path):
+    study = write_study(tmp_path)
+    for out in ("whole", "damaged"):
+        fill(study, tmp_path / out)
+    shard = next((tmp_path / "damaged").glob("rows/runs/*.parquet"))
+    shard.write_bytes(damage(shard.read_bytes()))
+    partial = rs.load_results(tmp_path / "damaged")
+    assert not partial.complete and "damaged" in partial.warnings[1]
+    assert set(partial.errors.paths) == {3} and partial.errors.flag.str.contains("partial").all()
+    assert fill(study, tmp_path / "damaged") == 8
+    assert_same_tables(tmp_path / "whole", tmp_path / "damaged")
+
+
+def test_a_full_disk_leaves_whole_files_only(tmp_path, monkeypatch):
+    study, calls = write_study(tmp_path), []
+
+    def sync_until_full(descriptor):
+        calls.append(descriptor)
+        if len(calls) > 3:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", sync_until_full)
+        with pytest.raises(rs.RatestudyError, match="No space left"):
+            fill(study, tmp_path / "out")
+    assert len(list(tmp_path.glob("out/rows/runs/*"))) == 2
+    assert fill(study, tmp_path / "out") == 16
+
+
+def test_dry_run_estimates_and_writes_nothing(tmp_path):
+    result = cli("run", write_study(tmp_path), "--out", tmp_path / "out", "--dry-run")
+    assert result.exit_code == 0 and not (tmp_path / "out").exists()
+    assert all(word in result.stdout for word in ("32 runs", "4 tasks", "time", "memory"))
+
+
+def test_two_studies_may_each_have_a_module_of_one_name(tmp_path):
+    import numpy as np
+
+    models = []
+    for value in (1, 2):
+        (folder := tmp_path / str(value)).mkdir()
+        (folder / "own.py").write_text(f"def h(x):\n    return 0 * x + {value}\nh.range = (0, 5)\n")
+        models.append(rs.load_study(write_study(folder, {"model.sensors": ["own:h"]})).model)
+    assert [m.h(np.zeros((1, 1))).item() for m in models] == [1, 2]
+    assert models[0].sensors[0].range == (0, 5)
+
+
+def test_a_result_of_format_1_opens_whole(tmp_path):
+    """The fixture is never regenerated. Its user code is absent, so none can be run."""
+    stored = ROOT / "tests/fixtures/format-1"
+    shutil.copytree(stored, tmp_path / "old")
+    assert cli("check", tmp_path / "old").exit_code == 0
+    results = rs.load_results(tmp_path / "old")
+    assert results.complete and results.stored_runs == results.study.sweep.runs
+    for name in ("errors", "fits", "increments", "time_grid", "lines", "exact"):
+        then = pd.read_csv(stored / f"{name}.csv").drop(columns=["flag", "note"], errors="ignore")
+        pd.testing.assert_frame_equal(
+            getattr(results, name)[then.columns], then, rtol=1e-6, check_dtype=False
+        )
+
+
+def test_a_later_format_is_refused(tmp_path):
+    (tmp_path / "manifest.json").write_text(json.dumps({"format_version": 99}))
+    result = cli("report", tmp_path)
+    assert result.exit_code == 2 and "format version 99" in result.stderr
