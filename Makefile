@@ -33,7 +33,7 @@ check: $(READY)  ## run the quick study afresh, and compare its verdicts with th
 	$(BIN)/ratestudy check build/quick
 
 test: $(READY)  ## run the tests
-	$(BIN)/python -m pytest -q --numprocesses 2
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
 
 lint: $(READY)  ## run ruff on all the code, and mypy on the source
 	$(BIN)/ruff check .

@@ -27,9 +27,8 @@ class _Commands(click.Group):
             click.echo(f"Error: {error}", err=True)
             ctx.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
         except KeyboardInterrupt:
-            click.echo(
-                "\nInterrupted. Finished work is stored: the same command resumes.", err=True
-            )
+            resumes = " Finished work is stored: the same command resumes."
+            click.echo("\nInterrupted." + resumes * (ctx.invoked_subcommand == "run"), err=True)
             ctx.exit(FAILED)
 
 

@@ -16,3 +16,9 @@ def rng():
     import numpy as np
 
     return np.random.default_rng(20050401)
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """For tests that write a report and do not look at its figures, which are slow to draw."""
+    monkeypatch.setattr("ratestudy.report.writing.exhibits", lambda results: ())

@@ -73,7 +73,7 @@ class Model(Spec):
             )
         if table := self.table:
             out = np.empty(len(x))
-            fill_log_ratio(table, increment, epsilon, np.require(x, float, "CW"), out)
+            fill_log_ratio(table, increment, epsilon, np.require(x, float, ["C", "W"]), out)
             return out
         h = self.h(x)
         return h @ increment - epsilon / 2 * (h * h).sum(axis=1)

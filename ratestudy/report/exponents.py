@@ -1,10 +1,11 @@
 """The table of exponents beside the paper's, as text cells and as LaTeX."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ratestudy.analysis.results import Results
 from ratestudy.analysis.rules import as_fraction
+from ratestudy.study.schema import NORMALISED_METRICS
 
 _PAPER = {"epsilon": -1 / 8, "particles": -1 / 2}
 _LATEX_ESCAPES = str.maketrans(
@@ -24,6 +25,14 @@ class ExponentRow(NamedTuple):
     flag: str
 
 
+def _papers_exponent(results: Results, fit: Any) -> str:
+    """The paper states exponents only for its own algorithm's unnormalised error."""
+    stated = results.manifest.methods[fit.method].follows_paper
+    return (
+        as_fraction(_PAPER[fit.variable]) if stated and fit.metric not in NORMALISED_METRICS else ""
+    )
+
+
 def exponent_rows(results: Results) -> list[ExponentRow]:
     return [
         ExponentRow(
@@ -33,9 +42,7 @@ def exponent_rows(results: Results) -> list[ExponentRow]:
             "ε" if fit.variable == "epsilon" else "n",
             f"{fit.exponent:.3f}",
             f"[{fit.low:.3f}, {fit.high:.3f}]" if math.isfinite(fit.high - fit.low) else "",
-            as_fraction(_PAPER[fit.variable])
-            if results.manifest.methods[fit.method].follows_paper
-            else "",
+            _papers_exponent(results, fit),
             fit.flag,
         )
         for fit in results.fits.itertuples()

@@ -14,12 +14,14 @@ from typing import Any
 import dask
 import dask.system
 from distributed import Client, LocalCluster
+from distributed.comm import resolve_address
 
 from ratestudy.errors import InputError, RatestudyError
 
 _CONNECT_SECONDS = 10
 _RESTARTS = 20
 _ONE_THREAD = ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
+_DASK_LOGGERS = ("distributed", "distributed.client")
 _LOCAL_SETTINGS = {
     "distributed.worker.profile.enabled": False,
     "distributed.scheduler.worker-ttl": None,  # a long task must not look like a dead worker
@@ -70,13 +72,14 @@ class _Workers:
 @contextmanager
 def _quiet_dask() -> Iterator[None]:
     """Faults are reported by the runner, in the study's terms."""
-    logger = logging.getLogger("distributed")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
+    levels = {logger: logger.level for logger in map(logging.getLogger, _DASK_LOGGERS)}
+    for logger in levels:
+        logger.setLevel(logging.CRITICAL)
     try:
         yield
     finally:
-        logger.setLevel(level)
+        for logger, level in levels.items():
+            logger.setLevel(level)
 
 
 @contextmanager
@@ -105,6 +108,7 @@ def local_cluster(workers: int) -> Iterator[Cluster]:
 def remote_cluster(address: str) -> Iterator[Cluster]:
     with _quiet_dask():
         try:
+            resolve_address(address)  # a Client that fails on this cannot even be closed
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="distributed", category=RuntimeWarning)
                 client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
@@ -112,7 +116,7 @@ def remote_cluster(address: str) -> Iterator[Cluster]:
             raise InputError(f"--scheduler {address}: is not a Dask address: {error}") from error
         except OSError as error:
             raise RatestudyError(
-                f"no Dask scheduler answered at {address} within {_CONNECT_SECONDS} s"
+                f"no Dask scheduler answered at {address}: check the address, and that it runs"
             ) from error
         try:
             yield Cluster(client)

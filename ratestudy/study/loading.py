@@ -30,7 +30,10 @@ def read_study(path: Path, claims: Collection[str]) -> Study:
 def read_problem(path: Path, also: Collection[str] = ()) -> Problem:
     """Like read_study, but [sweep] may be absent. `also` names more of the user's objects."""
     text, table = _parse(path)
-    return _build(Study if "sweep" in table else Problem, path, text, table, also)
+    if "sweep" in table:
+        return _build(Study, path, text, table, also)
+    of_sweeps = set(_keys(Study)) - set(_keys(Problem))
+    return _build(Problem, path, text, {k: table[k] for k in table.keys() - of_sweeps}, also)
 
 
 def _parse(path: Path) -> tuple[str, dict[str, Any]]:

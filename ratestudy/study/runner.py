@@ -44,7 +44,7 @@ def execute(
                     if outcome.failures:
                         manifest.failures += outcome.failures[:MAX_FAILURES]
                         store.write_manifest(manifest)
-                    if len(manifest.failures) >= MAX_FAILURES:
+                    if outcome.hopeless or len(manifest.failures) >= MAX_FAILURES:
                         break
         finally:
             listener.stop()

@@ -32,11 +32,15 @@ class Outcome:
     kind: str
     shard: bytes = b""
     failures: list[str] = field(default_factory=list)
+    hopeless: bool = False  # the study cannot finish as it stands, and each attempt is slow
 
     @contextmanager
     def noting_failure(self, coordinates: str) -> Iterator[None]:
         try:
             yield
+        except ToleranceError as error:
+            self.failures.append(f"{coordinates}: {error} (the key is reference.tolerance)")
+            self.hopeless = True
         except RatestudyError as error:
             self.failures.append(f"{coordinates}: {error}")
         except (Exception, SystemExit) as error:
@@ -128,6 +132,8 @@ class PathsTask:
     ) -> Iterator[dict[str, Any]]:
         study, epsilon, cells = manifest.study, observed.epsilon, manifest.study.sweep.cells
         where = f"measure={self.measure}, path={path}, epsilon={epsilon:g}"
+        if outcome.hopeless:
+            return
         with outcome.noting_failure(where):
             reference = solve()
             trace = gauge.with_start(reference.value)

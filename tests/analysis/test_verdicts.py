@@ -124,7 +124,7 @@ class NoCompensator(Sound):
     "method, caught",
     [("Sound", ""), ("NoCompensator", "relative bias"), ("SharedNumbers", "exact RMS")],
 )
-def test_the_check_has_teeth(method, caught, tmp_path):
+def test_the_check_has_teeth(method, caught, tmp_path, no_figures):
     (tmp_path / "broken.py").write_text(BROKEN)
     changes = {
         "sweep.methods": f"broken:{method}",

@@ -20,6 +20,8 @@ from ratestudy.report.writing import as_csv
 from ratestudy.study import cluster
 from tests.support import COMMAND, ROOT, cli, fill, write_study
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 # A filter that waits while a file exists, so that a test can act at a known point of a run.
 GATED = """
 import os, time
@@ -247,3 +249,15 @@ def test_a_users_client_is_fed_through_a_bounded_window(client, monkeypatch, tmp
     monkeypatch.setattr(client, "submit", counting)
     results = rs.run_study(write_study(tmp_path, {"sweep.paths": 30}), client=client)
     assert results.complete and len(held) == 30 and max(held) < 8 and client.status == "running"
+
+
+def test_an_unreachable_tolerance_stops_the_study_and_names_one_in_reach(client, tmp_path):
+    study = write_study(tmp_path, {"reference.tolerance": 1e-17})
+    with pytest.raises(rs.RatestudyError, match=r"(?s)lists 1,.*in reach .*reference.tolerance"):
+        rs.run_study(study, client=client)
+
+
+@pytest.mark.parametrize("address", ["foo://127.0.0.1:1", "tcp://127.0.0.1:port"])
+def test_a_malformed_address_is_bad_input(address, tmp_path):
+    result = cli("run", write_study(tmp_path), "--out", tmp_path / "out", "--scheduler", address)
+    assert result.exit_code == 2 and "is not a Dask address" in result.stderr
