@@ -53,7 +53,8 @@ def plot_lines(results: Results, metric: str | None = None) -> Figure:
         for index, ((scale, power), line) in enumerate(
             rows.groupby(["scale", "power"], sort=False)
         ):
-            label = rf"$n={scale:g}\,\varepsilon^{{-{power:g}}}$"
+            factor = "" if scale == 1 else rf"{scale:g}\,"
+            label = rf"$n={factor}\varepsilon^{{-{power:g}}}$"
             style.draw(axes, line.epsilon, line, "rms", label, **style.look(index))
         style.log_axes(axes, style.EPSILON_LABEL, style.METRIC_LABELS[metric])
         axes.set_title(title)

@@ -11,10 +11,12 @@ import matplotlib as mpl
 import numpy as np
 import seaborn as sns
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from ratestudy.analysis.results import Results
+from ratestudy.filters.catalogue import METHODS
 
 Arguments = ParamSpec("Arguments")
 
@@ -110,7 +112,10 @@ def series(results: Results, table: Any) -> Iterator[tuple[str, dict[str, Any], 
     """The label, look and rows of each method and measure. A look is the same in every figure."""
     sweep = results.study.sweep
     pairs = [(method, measure) for method in sweep.methods for measure in sweep.measures]
-    for index, (method, measure) in enumerate(pairs):
+    order = list(dict.fromkeys([*METHODS, *sweep.methods]))
+    for position, (method, measure) in enumerate(pairs):
+        # With one measure, a built-in method keeps its look from study to study too.
+        index = order.index(method) if len(sweep.measures) == 1 else position
         rows = table[(table.method == method) & (table.measure == measure)]
         if len(rows):
             yield series_label(results, method, measure), look(index), rows
@@ -136,12 +141,19 @@ def log_axes(axes: Axes, x_label: str, y_label: str, x_base: int = 2, log_y: boo
     axes.set(xlabel=x_label, ylabel=y_label)
     if log_y and axes.dataLim.y1 > 0:
         axes.set_yscale("log")
-        low, high = axes.get_ylim()
-        if high / low < 100:
-            subs = (1, 2, 5) if high / low > 6 else (1, 1.5, 2, 3, 4, 5, 6, 8)
-            axes.yaxis.set_major_locator(LogLocator(subs=subs))
-            axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-            axes.yaxis.set_minor_formatter(NullFormatter())
+        _plain_ticks(axes.yaxis)
+    if x_base == 10:
+        _plain_ticks(axes.xaxis)
+
+
+def _plain_ticks(axis: Axis) -> None:
+    """A short logarithmic axis has too few powers of ten to read."""
+    low, high = axis.get_view_interval()
+    if high / low < 100:
+        subs = (1, 2, 5) if high / low > 10 else (1, 2, 3, 5, 7) if high / low > 2 else range(1, 10)
+        axis.set_major_locator(LogLocator(subs=subs))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axis.set_minor_formatter(NullFormatter())
 
 
 def legend_below(
