@@ -30,11 +30,12 @@ def exhibits(results: Results) -> Iterator[Exhibit]:
             "lines have meaning.",
             partial(rates.plot_error_against_epsilon, metric=metric),
         )
-    yield Exhibit(
-        "error_vs_particles",
-        f"The {first} error against n, for each ε.",
-        rates.plot_error_against_particles,
-    )
+    if len(results.study.sweep.particles) > 1:
+        yield Exhibit(
+            "error_vs_particles",
+            f"The {first} error against n, for each ε.",
+            rates.plot_error_against_particles,
+        )
     if not results.slopes.empty:
         yield Exhibit(
             "local_slopes",
