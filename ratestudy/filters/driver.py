@@ -10,7 +10,7 @@ import numpy as np
 from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
 from ratestudy.filters.protocol import POPULATION_CAP, Snapshot, check_population
-from ratestudy.kernels.resampling import fill_parents, survey_offspring
+from ratestudy.kernels.resampling import exp_relative, fill_parents, survey_offspring
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
@@ -67,12 +67,15 @@ class SelectionFilter(ABC):
                 now = seen * observed.epsilon
                 log_ratio = model.log_ratio(x, observed.increments[seen - 1], observed.epsilon)
                 particle_steps += len(x)
-                weighed = log_ratio + log_weights
-                unit = weighed.max()
-                scaled = weighed - unit
-                selection = self.select(Step(particles, log_ratio, np.exp(scaled, scaled)), rng)
-                if selection is None:
-                    log_weights = weighed
+                # A weight common to all changes only the unit, which saves a pass over the cloud.
+                logs, common = log_ratio, log_weights
+                if isinstance(log_weights, np.ndarray):
+                    logs, common = log_ratio + log_weights, 0.0
+                largest = logs.max()
+                unit = common + largest
+                step = Step(particles, log_ratio, exp_relative(logs, largest))
+                if (selection := self.select(step, rng)) is None:
+                    log_weights = logs + common if common else logs
                     continue
                 offspring, weights = selection
                 parents, changed = self._parents(np.asarray(offspring), len(x), seen)

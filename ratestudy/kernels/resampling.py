@@ -1,10 +1,20 @@
-"""Offspring counts for the resampling filters, and the copying of particles."""
+"""Weights and offspring counts for the resampling filters, and the copying of particles."""
 
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
+from ratestudy.kernels.elementary import exp
 from ratestudy.kernels.jit import kernel, summing_kernel
 from ratestudy.kernels.variates import LANES, Stream, fill_exponential
+
+
+@kernel
+def exp_relative(logs: Floats, largest: float) -> Floats:
+    """exp(logs - largest), in one pass."""
+    out = np.empty(len(logs))
+    for i in range(len(logs)):
+        out[i] = exp(logs[i] - largest)
+    return out
 
 
 @kernel

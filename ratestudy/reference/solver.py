@@ -61,7 +61,7 @@ def relative_gap(coarse: Trace, fine: Trace) -> Complexes:
 
 
 def _seconds(steps: int, grid: Grid) -> float:
-    reading = 300 if grid.periodic and len(grid.center) == 1 else 1  # a direct sum at each probe
+    reading = 3000 if grid.periodic and len(grid.center) == 1 else 1  # direct sums at the probes
     return (steps + reading) * grid.step_seconds
 
 

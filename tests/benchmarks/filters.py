@@ -48,8 +48,15 @@ def against_peer(peer):
     ours = nanoseconds(BRANCHING, stable, observed)
     show_ratio("branching, α = 1.5 skewed, ε = 2^-12", theirs, ours, "ns", 150)
     observed = record(brownian, 10)
-    ours = nanoseconds(rs.METHODS["systematic"], brownian, observed)
-    show_ratio("systematic", peer.nanoseconds(observed, EVERY_STEP), ours, "ns", 2)
+    # In turns, because this ratio is small beside the drift in a shared machine's speed.
+    turns = [
+        (
+            peer.nanoseconds(observed, EVERY_STEP),
+            nanoseconds(rs.METHODS["systematic"], brownian, observed, 3),
+        )
+        for _ in range(5)
+    ]
+    show_ratio("systematic", *np.min(turns, axis=0), "ns", 2)
 
 
 def against_plain():
