@@ -12,6 +12,7 @@ from ratestudy.reference.grid import Grid, first_grid
 Value = TypeVar("Value")
 
 _ROUNDS = 20
+_ROUNDS_AT_A_JUMP = 2  # a jump in a sensor starts on a fine grid, and gains little from a finer
 _PATIENCE = 4  # rounds without progress, after which rounding error is taken to rule
 _MAX_SECONDS = 5.0  # refinement stops when a solve would cost this, and 30 times the first
 
@@ -69,7 +70,7 @@ def refine(
 
     coarse, best, stalled = solve(grid), math.inf, 0
     allowance = max(_MAX_SECONDS, 30 * seconds(finer(grid)))
-    for _ in range(_ROUNDS):
+    for _ in range(_ROUNDS if grid.sensors_smooth else _ROUNDS_AT_A_JUMP):
         fine = solve(finer(grid))
         error = estimate(coarse, fine)
         if error <= tolerance:
