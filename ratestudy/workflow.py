@@ -62,7 +62,6 @@ def run_study(
         store.begin(manifest, overwrite)
         if store.damaged:
             listener.say(f"{len(store.damaged)} damaged shard(s) will be computed again.")
-            store.damaged.clear()
         plan = Plan(Ledger.scan(manifest, store), budget)
         if stored := int(plan.ledger.done.sum()):
             listener.say(f"Resuming: {stored:,} of {study.sweep.runs:,} runs are already stored.")
@@ -72,7 +71,7 @@ def run_study(
         elif scheduler is not None:
             connection = remote_cluster(scheduler)
         else:
-            connection = local_cluster(min(workers or usable_cores(), plan.totals()[0]))
+            connection = local_cluster(min(workers or usable_cores(), plan.totals[0]))
         execute(plan, store, connection, wait, listener)
         results = report_study(out)
     if manifest.failures:

@@ -97,7 +97,7 @@ def print_summary(results: Results) -> None:
 
 
 def describe_plan(plan: Plan, workers: int, conflicts: list[str]) -> str:
-    (tasks, seconds), done, budget = plan.totals(), plan.ledger.done, plan.budget
+    (tasks, seconds), done, budget = plan.totals, plan.ledger.done, plan.budget
     lines = [f"{done.size:,} runs, of which {done.sum():,} are stored. {tasks:,} tasks to do:"]
     lines += [f"  {task}" for task, _ in islice(plan, _TASKS_LISTED)]
     if tasks > _TASKS_LISTED:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -44,6 +45,7 @@ class Plan:
                     task = PathsTask(measure, tuple((start + paths).tolist()), missing[paths])
                     yield task, float(seconds + len(paths) * reference)
 
+    @cached_property
     def totals(self) -> tuple[int, float]:
         """The number of tasks, and their estimated seconds on one core."""
         costs = [seconds for _, seconds in self]

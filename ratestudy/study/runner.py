@@ -30,7 +30,7 @@ def execute(
     listener: Listener,
 ) -> None:
     """Failures are written to the manifest, and nothing is stored for them, so they are retried."""
-    manifest, (tasks, seconds) = plan.ledger.manifest, plan.totals()
+    manifest, (tasks, seconds) = plan.ledger.manifest, plan.totals
     if not tasks:
         return
     with connection as cluster:
