@@ -18,6 +18,7 @@ FAILED, BAD_INPUT = 1, 2
 PATH = click.Path(path_type=Path, readable=False)
 MODELS = ("brownian", "ornstein-uhlenbeck", "benes", "cubic-sensor", "double-well", "van-der-pol")
 FRACTION = click.FloatRange(0, 1, min_open=True, max_open=True)
+COLUMNS: dict[str, Any] = {"metavar": "COLUMN", "multiple": True}
 
 
 class _Commands(click.Group):
@@ -176,10 +177,8 @@ def exact(study: Path, measure: str) -> None:
 @click.argument("observations", type=PATH)
 @_option("--out", "The folder for filter.csv and the picture.", type=PATH, required=True)
 @_option("--time", "The column of times, by name or by number from 1.", metavar="COLUMN")
-@_option(
-    "--y", "A column of observations. Give one for each sensor.", metavar="COLUMN", multiple=True
-)
-@_option("--time-unit", "The model's unit, for times that have one.", metavar="UNIT", default="s")
+@_option("--y", "A column of observations. Give one for each sensor.", **COLUMNS)
+@_option("--time-unit", "The model's unit, for times that have one.  [default: s]", metavar="UNIT")
 @_option(
     "--missing",
     "Refuse a dropped or empty sample, or skip it as an instant with no observation.",
@@ -227,7 +226,13 @@ def simulate(**options: Any) -> None:
 @click.argument("table", type=PATH)
 @_option("--out", "The folder for the tables, figures and page.", type=PATH, required=True)
 @_option("--seed", "For the intervals' resampling.", type=click.IntRange(0), default=0)
-def fit(table: Path, out: Path, seed: int) -> None:
+@_option("--error", "The column of errors, by name or by number from 1.", metavar="COLUMN")
+@_option("--particles", "The column of n.", metavar="COLUMN")
+@_option("--epsilon", "The column of time steps.", metavar="COLUMN")
+@_option("--method", "A column that tells methods apart. May be repeated.", **COLUMNS)
+@_option("--path", "The column that says which runs share their observations.", metavar="COLUMN")
+@_option("--pool", "A column whose values may be pooled. May be repeated.", **COLUMNS)
+def fit(table: Path, out: Path, **options: Any) -> None:
     """Fit exponents to errors that were computed elsewhere.
 
     TABLE has a row for each run, with the columns error, and particles or epsilon or both, and
@@ -236,7 +241,7 @@ def fit(table: Path, out: Path, seed: int) -> None:
     from ratestudy.report.terminal import print_fits
     from ratestudy.workflow import fit_errors
 
-    print_fits(fit_errors(table, out, seed=seed))
+    print_fits(fit_errors(table, out, **options))
     click.echo(f"Report: {out / 'report.html'}")
 
 

@@ -9,11 +9,15 @@ from pathlib import Path
 from ratestudy.errors import InputError, RatestudyError
 
 UNDECODED = "\ufffd"
+_SHARED_BYTES = {0xDCA0: "\N{NO-BREAK SPACE}", 0xDCB5: "\N{MICRO SIGN}"}  # as surrogate escapes
 
 
 def read_text(path: Path) -> str:
-    """UTF-8, UTF-16 or UTF-32, with any line ending. Bytes of other code pages become UNDECODED,
-    which is harmless in a comment, and is for the caller to refuse in a value."""
+    """UTF-8, UTF-16 or UTF-32, with any line ending.
+
+    Bytes of other code pages become UNDECODED, which is harmless in a comment, and is for the
+    caller to refuse in a value. The two on which all of Windows' code pages agree are decoded.
+    """
     try:
         raw = path.read_bytes()
     except OSError as error:
@@ -26,7 +30,9 @@ def read_text(path: Path) -> str:
         encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
     else:
         encoding = "utf-8"
-    text = raw.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a")
+    text = raw.decode(encoding, errors="surrogateescape" if encoding == "utf-8" else "replace")
+    text = re.sub("[\udc80-\udcff]", UNDECODED, text.translate(_SHARED_BYTES))
+    text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise InputError(f"{path}: is not a text file")
     return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -1,5 +1,6 @@
 """The whole job: a study file in, results out."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from os import PathLike
 from pathlib import Path
@@ -193,20 +194,36 @@ def report_study(folder: FilePath) -> Results:
 
 
 def fit_errors(
-    table: FilePath | pd.DataFrame, out: FilePath | None = None, *, seed: int = 0
+    table: FilePath | pd.DataFrame,
+    out: FilePath | None = None,
+    *,
+    seed: int = 0,
+    error: str | None = None,
+    particles: str | None = None,
+    epsilon: str | None = None,
+    method: str | Sequence[str] = (),
+    path: str | None = None,
+    pool: str | Sequence[str] = (),
 ) -> Fits:
     """Fit exponents to errors that were computed elsewhere, as a study's are fitted.
 
     Parameters
     ----------
     table : DataFrame, or the path of a table
-        A row for each run, with its `error` (not squared), and `particles` or `epsilon` or both.
+        A row for each run, with its `error`, and `particles` or `epsilon` or both.
         With a `method` column each method is fitted apart. With a `path` column, runs with one
         value there share their observations. Without it the rows are independent.
     out : str or path, optional
         A folder for the tables, figures and page.
     seed : int, default 0
         For the intervals' resampling.
+    error, particles, epsilon, path : str, optional
+        The columns that hold these, if they go by other names.
+    method : str or sequence of str, optional
+        The column that tells methods apart, or several that do so together.
+    pool : str or sequence of str, optional
+        Columns whose values may be pooled. Any other that could be a method or a parameter is
+        refused.
 
     Returns
     -------
@@ -220,11 +237,15 @@ def fit_errors(
     >>> round(float(ratestudy.fit_errors(table).fits.exponent[0]), 1)
     -0.5
     """
-    from ratestudy.records.error_table import read_errors
+    from ratestudy.records.error_table import ErrorColumns, read_errors
 
     source = table if isinstance(table, pd.DataFrame) else Path(table)
-    rows, unused = read_errors(source)
-    fits = fit_table(rows, seed, unused)
+    methods = [method] if isinstance(method, str) else method
+    pooled = [pool] if isinstance(pool, str) else pool
+    runs, notes = read_errors(
+        source, ErrorColumns(error, particles, epsilon, path, methods, pooled)
+    )
+    fits = fit_table(runs, seed, notes)
     if out is not None:
         from ratestudy.report.writing import write_fits
 

@@ -60,8 +60,8 @@ class Fits:
         return as_html([*self.findings, *self.notes], self.warnings, [self.fits])
 
 
-def fit_table(table: pd.DataFrame, seed: int, unused: list[str]) -> Fits:
-    """`table` has a row for each run. `unused` names the columns that were left out of it."""
+def fit_table(table: pd.DataFrame, seed: int, reading: list[str]) -> Fits:
+    """`table` has a row for each run. `reading` holds notes on how it was read."""
     has_paths = "path" in table
     notes = [
         f"Read {len(table):,} runs. Intervals come from resampling whole paths."
@@ -69,8 +69,7 @@ def fit_table(table: pd.DataFrame, seed: int, unused: list[str]) -> Fits:
         else f"Read {len(table):,} runs. There is no path column, so the rows are taken to be "
         "independent. If runs share observations, add one: without it the intervals are wrong."
     ]
-    if unused:
-        notes.append(f"Not used, so that rows are pooled over them: {', '.join(unused)}.")
+    notes += reading
     defaults = {"method": UNNAMED, "path": np.arange(len(table)), EPSILON: 1.0, PARTICLES: 1.0}
     absent = [name for name in (EPSILON, PARTICLES) if name not in table]
     table = table.assign(**{name: value for name, value in defaults.items() if name not in table})

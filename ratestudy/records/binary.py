@@ -8,7 +8,7 @@ from typing import Any
 from zipfile import ZipFile
 
 import numpy as np
-import pandas as pd
+from openpyxl import load_workbook
 from scipy.io import loadmat
 
 from ratestudy.errors import InputError
@@ -49,15 +49,17 @@ def _archive(file: io.BytesIO) -> Cells:
         return _variables(np.load(file, allow_pickle=False))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # of styles that openpyxl does not know
-        sheets = pd.read_excel(file, None, header=None, dtype=object, engine="openpyxl")
-    filled = {name: frame for name, frame in sheets.items() if len(frame.dropna(how="all")) > 1}
+        # Not through pandas, which takes the text NA and the failure #REF! for empty cells.
+        book = load_workbook(file, data_only=True)
+    sheets = {sheet.title: [list(map(_text, row)) for row in sheet.values] for sheet in book}
+    filled = {title: rows for title, rows in sheets.items() if sum(map(any, rows)) > 1}
     if len(filled) > 1:
         return _refuse(f"the sheets {', '.join(filled)} all hold data: save the one to use alone")
-    return [list(map(_text, row)) for frame in filled.values() for row in frame.to_numpy()]
+    return next(iter(filled.values()), [])
 
 
 def _text(value: Any) -> str:
-    return "" if pd.isna(value) else str(value)
+    return "" if value is None else str(value)
 
 
 def _array(values: np.ndarray) -> Cells:

@@ -1,113 +1,140 @@
 """A record's column of times, as numbers in the model's unit."""
 
-import re
-import warnings
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
 
-import pandas as pd
+from ratestudy.errors import InputError
+from ratestudy.records.cells import decimal_marks, is_absent
+from ratestudy.records.dates import INSTANT, Timeline, read_timeline, spelt_out
+from ratestudy.records.headings import words_of
+from ratestudy.records.sheet import Sheet
+from ratestudy.records.units import (
+    CLOCK_WORDS,
+    SECONDS_IN,
+    UNIT_NAMES,
+    TimeHeading,
+    read_time_heading,
+)
 
-from ratestudy.records.names import MODEL_UNITS, SECONDS_IN, unit_of
-from ratestudy.records.sheet import INSTANT, Sheet, is_absent
-
+DEFAULT_UNIT = "s"
 # Clocks that count from 1970, by the size of their readings from 1973 to 2100.
-_EPOCH_UNITS = {"ms": 10**3, "us": 10**6, "ns": 10**9}
+_TICKS_IN_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _EPOCH_SECONDS = (10**8, 41 * 10**8)
 _DAY_NUMBERS = ((25_000, 75_000), (719_000, 768_000))  # the same years in Excel and in MATLAB
-_NANOSECOND = pd.Timedelta(1, "ns")
 
 
 @dataclass(frozen=True)
 class Clock:
-    """`readings` are as written, or for dates the seconds since the first row's."""
-
-    readings: list[Decimal]
+    readings: list[Decimal]  # as written, or for dates the time since the first row's
     cells: list[str]
     scale: Decimal  # the model's units in one of the readings'
     how: str  # it was read, in words
-    first_instant: Any = None  # a pandas Timestamp or Timedelta
+    timeline: Timeline | None = None  # for dates and times of day
 
     def label(self, reading: float) -> str:
-        """For a time that has no row."""
-        if self.first_instant is None:
-            return f"{reading:.15g}"
-        return str(self.first_instant + pd.Timedelta(round(reading * 1e6), "us"))
+        """Write a time that has no row."""
+        return self.timeline.label(reading) if self.timeline else f"{reading:.15g}"
 
 
-def read_clock(sheet: Sheet, column: int, model_unit: str) -> Clock:
+def read_clock(sheet: Sheet, column: int, model_unit: str | None) -> Clock:
+    """`model_unit` is None if the user gave none."""
+    heading = _heading(sheet, column)
     cells = sheet.cells(column)
     for row, cell in enumerate(cells):
         if is_absent(cell):
-            raise sheet.fault(row, f"the cell in column {sheet.name(column)} is empty")
-    if any(INSTANT.fullmatch(cell) for cell in cells):
-        instants = _instants(sheet, column)
-        seconds = [
-            Decimal((t - instants[0]) // _NANOSECOND).scaleb(-9).normalize() for t in instants
-        ]
-        how = f"as dates or times of day, in units of 1 {model_unit}"
-        return Clock(seconds, cells, 1 / MODEL_UNITS[model_unit], how, instants[0])
-    readings = [reading for reading in sheet.numbers([column])[0] if reading is not None]
-    cells = [_plain(reading) for reading in readings]
-    if unit := unit_of(sheet.header[column]) if sheet.header else "":
-        return Clock(
-            readings,
-            cells,
-            SECONDS_IN[unit] / MODEL_UNITS[model_unit],
-            f"in {unit}, converted to {model_unit}"
-            if SECONDS_IN[unit] != MODEL_UNITS[model_unit]
-            else f"in {unit}",
-        )
-    is_date = bool(sheet.header) and "date" in sheet.header[column].lower()
-    if is_date and any(low <= min(readings) <= high for low, high in _DAY_NUMBERS):
-        how = f"as a count of days, in units of 1 {model_unit}"
-        return Clock(readings, cells, SECONDS_IN["d"] / MODEL_UNITS[model_unit], how)
-    for unit, ticks in {"s": 1, **_EPOCH_UNITS}.items():
+            cause = f"holds {cell!r}, and no time" if cell else "is empty"
+            raise sheet.fault(row, f"the cell in column {sheet.name(column)} {cause}")
+    dates = cells
+    if sum(bool(decimal_marks(cell)) for cell in cells) >= len(cells) / 2:
+        readings = [reading for reading in sheet.numbers([column])[0] if reading is not None]
+        cells = [_plain(reading) for reading in readings]
+        if not (dates := _compact_dates(sheet, column, readings, heading)):
+            unit, how = _unit_of_numbers(sheet.heading(column), heading.unit, readings)
+            return Clock(readings, cells, *_conversion(unit, how, model_unit))
+        cells = [str(int(reading)) for reading in readings]
+
+    def fault(row: int, cause: str) -> InputError:
+        return sheet.fault(row, f"{cells[row]!r} in column {sheet.name(column)} {cause}")
+
+    layout = heading.layout or ("mm:ss" if SECONDS_IN.get(heading.unit) == 60 else "")
+    timeline = read_timeline(dates, layout, fault)
+    scale, how = _conversion(timeline.unit, f"as {timeline.kind}", model_unit)
+    return Clock(timeline.elapsed, cells, scale, how, timeline)
+
+
+def holds_instants(cells: list[str]) -> bool:
+    """Whether most of these cells are dates or times of day, written with separators."""
+    return sum(bool(INSTANT.fullmatch(cell)) for cell in cells) > len(cells) / 2
+
+
+def _heading(sheet: Sheet, column: int) -> TimeHeading:
+    try:
+        return read_time_heading(sheet.heading(column))
+    except ValueError as error:
+        raise InputError(
+            f"{sheet.path}: column {sheet.name(column)}: {error}. Put one of "
+            f"{', '.join(UNIT_NAMES)} in its heading, or none for times in the model's unit"
+        ) from error
+
+
+def _compact_dates(
+    sheet: Sheet, column: int, readings: list[Decimal], heading: TimeHeading
+) -> list[str]:
+    """Spell out dates such as 20201213. Return none if the readings are plain numbers."""
+    if SECONDS_IN.get(heading.unit, SECONDS_IN["d"]) < SECONDS_IN["d"]:
+        return []
+    digits = [str(int(reading)) if reading == int(reading) else "" for reading in readings]
+    dates = [spelt_out(each) for each in digits]
+    found = sum(date is not None for date in dates)
+    longest = max(map(len, digits))
+    # Six digits are often a plain count, so that one invalid month settles it.
+    are_dates = found == len(dates) or (longest > 6 and found > len(dates) / 2)
+    is_named_date = "date" in words_of(sheet.heading(column)) and longest in (6, 8)
+    if not (are_dates or heading.layout or (is_named_date and not _are_day_numbers(readings))):
+        return []
+    for row, date in enumerate(dates):
+        if date is None or len(digits[row]) < longest:
+            raise sheet.fault(
+                row,
+                f"{sheet.cells(column)[row]!r} in column {sheet.name(column)} is not a date such "
+                "as 20250301 or 2025-03-01. If the times are plain numbers, head them with their "
+                'unit, as "time (s)"',
+            )
+    return [date for date in dates if date]
+
+
+def _are_day_numbers(readings: list[Decimal]) -> bool:
+    return any(low <= min(readings) <= high for low, high in _DAY_NUMBERS)
+
+
+def _unit_of_numbers(name: str, stated: str, readings: list[Decimal]) -> tuple[str, str]:
+    """Return the readings' unit, or "" if they have none, and how they are read in words."""
+    if stated:
+        return stated, f"in {stated}"
+    if "date" in name.lower() and _are_day_numbers(readings):
+        return "d", "as a count of days"
+    for unit, ticks in _TICKS_IN_A_SECOND.items():
         if _EPOCH_SECONDS[0] * ticks <= min(readings) <= _EPOCH_SECONDS[1] * ticks:
-            how = f"as {unit} since 1970, in units of 1 {model_unit}"
-            return Clock(readings, cells, SECONDS_IN[unit] / MODEL_UNITS[model_unit], how)
-    return Clock(readings, cells, Decimal(1), "in the model's unit")
+            return unit, f"as {unit} since 1970"
+    return "", "in the model's unit"
+
+
+def _conversion(unit: str, how: str, model_unit: str | None) -> tuple[Decimal, str]:
+    """Return the model's units in one `unit`, and `how` with the conversion added."""
+    if not unit:
+        ignored = f", as it has none to convert to --time-unit {model_unit}" if model_unit else ""
+        return Decimal(1), how + ignored
+    if model_unit:
+        conversion = f"for a model in units of 1 {model_unit} (--time-unit)"
+        return SECONDS_IN[unit] / SECONDS_IN[model_unit], f"{how}, {conversion}"
+    if unit not in CLOCK_WORDS:
+        return Decimal(1), f"{how}, taken as the model's unit (or give --time-unit)"
+    conversion = f"for a model in units of 1 {DEFAULT_UNIT} (or give --time-unit)"
+    return SECONDS_IN[unit] / SECONDS_IN[DEFAULT_UNIT], f"{how}, {conversion}"
 
 
 def _plain(reading: Decimal) -> str:
-    """As written, unless that has more digits than a double and is not a count of ticks."""
+    """Write it as the file does, unless that has more digits than a double and counts no ticks."""
     written = reading.as_tuple()
     is_padded = (len(written.digits) > 17 or not reading) and written.exponent != 0
     return repr(float(reading)) if is_padded else str(reading)
-
-
-def _instants(sheet: Sheet, column: int) -> list[Any]:
-    cells = pd.Series([re.sub(r"(?<=:\d\d),(?=\d)", ".", cell) for cell in sheet.cells(column)])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # of formats that are inferred
-        if re.fullmatch(r"(\d+ days?,? )?\d+:[\d:.]+", cells[0]):
-            readings = [pd.to_timedelta(cells, errors="coerce")]
-        elif re.match(r"\d{4}[-/.]", cells[0]):
-            readings = [pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")]
-        else:
-            readings = [_dates(cells, day_first) for day_first in (True, False)]
-    whole = [reading for reading in readings if reading.notna().all()]
-    if not whole:
-        row = max(int(reading.isna().argmax()) for reading in readings)
-        raise sheet.fault(
-            row, f"{cells[row]!r} in column {sheet.name(column)} is not a date or a time"
-        )
-    if len(whole) == 2 and (differs := (whole[0] - whole[0][0]) != (whole[1] - whole[1][0])).any():
-        row = int(differs.argmax())
-        raise sheet.fault(
-            row, f"{cells[row]!r} may have the day or the month first: write dates as 2025-03-01"
-        )
-    zoned = re.search(r"(Z|:\d\d(\.\d+)? ?[+-]\d\d:?\d\d)$", cells[0])
-    is_date = hasattr(whole[0][0], "tz")
-    return list(whole[0].dt.tz_localize(None) if is_date and not zoned else whole[0])
-
-
-def _dates(cells: pd.Series, day_first: bool) -> pd.Series:
-    """Left to itself, pandas swaps the day and the month of any date that needs it."""
-    parts = cells.str.extract(r"^(\d{1,2})[-/.](\d{1,2})[-/.](\d{2,4})(.*)$")
-    if parts[0].isna().all():
-        return pd.to_datetime(cells, format="mixed", utc=True, errors="coerce")  # month by name
-    day, month = (parts[0], parts[1]) if day_first else (parts[1], parts[0])
-    year = parts[2].where(parts[2].str.len() == 4, "20" + parts[2])
-    ordered = (year + "-" + month + "-" + day + parts[3]).where(pd.to_numeric(month) <= 12)
-    return pd.to_datetime(ordered, format="mixed", utc=True, errors="coerce")

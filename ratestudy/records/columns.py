@@ -7,8 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.errors import InputError
-from ratestudy.records.names import Name, Role, role_of
-from ratestudy.records.sheet import INSTANT, NUMBER, Sheet, is_absent
+from ratestudy.records.cells import as_decimal, decimal_marks, is_absent
+from ratestudy.records.clock import holds_instants
+from ratestudy.records.dates import spelt_out
+from ratestudy.records.names import Name, Role, is_known_name, role_of
+from ratestudy.records.sheet import Sheet
+from ratestudy.records.units import SECONDS_IN
 
 _EVEN = 0.25  # of the usual step: most steps of a clock are this close to it
 
@@ -20,22 +24,31 @@ class Columns(NamedTuple):
 
 class _Column:
     def __init__(self, sheet: Sheet, index: int) -> None:
-        self.index, self.label = index, sheet.name(index)
-        self.heading = sheet.header[index] if sheet.header else ""
+        self.index = index
+        self.label = sheet.name(index)
+        self.heading = sheet.heading(index)
         self.name: Name = role_of(self.heading)
         self._cells = [cell for cell in sheet.cells(index) if not is_absent(cell)]
 
     @cached_property
     def values(self) -> np.ndarray:
-        return np.array([float(c.replace(",", ".")) for c in self._cells if NUMBER.fullmatch(c)])
+        """The cells that are numbers, read well enough to tell what kind of column this is."""
+        marks = ((cell, decimal_marks(cell)) for cell in self._cells)
+        return np.array([float(as_decimal(cell, found[0])) for cell, found in marks if found])
 
     @property
     def numeric(self) -> bool:
         return len(self.values) > len(self._cells) / 2
 
-    @property
+    @cached_property
     def instants(self) -> bool:
-        return sum(bool(INSTANT.fullmatch(cell)) for cell in self._cells) > len(self._cells) / 2
+        return not self.numeric and holds_instants(self._cells)
+
+    @property
+    def counts_time(self) -> bool:
+        """Whether it is named for a unit, as "day" is, or holds dates such as 20201213."""
+        is_unit = len(self.heading) > 1 and self.heading.lower() in SECONDS_IN
+        return is_unit or all(map(spelt_out, self._cells))
 
     @property
     def even(self) -> bool:
@@ -58,17 +71,16 @@ def choose_columns(
 ) -> Columns:
     """`time` and `y` are the user's choices, by name or by number from 1."""
     columns = [_Column(sheet, index) for index in range(sheet.width)]
-    chosen = [named_column(sheet, name, "--y") for name in y]
+    chosen = [sheet.column_named(name, "--y") for name in y]
     if y and len(set(chosen)) != d2:
         raise InputError(
             f"{sheet.path}: the model has {d2} sensor(s), so --y must name {d2} column(s)"
         )
     free = [c for c in columns if c.index not in chosen and (c.numeric or c.instants)]
-    clock = (
-        _clock(sheet, free, d2 - len(chosen))
-        if time is None
-        else named_column(sheet, time, "--time")
-    )
+    if time is not None:
+        clock = sheet.column_named(time, "--time")
+    else:
+        clock = _clock(sheet, columns, free, d2 - len(chosen))
     if clock in chosen:
         raise InputError(f"{sheet.path}: column {sheet.name(clock)} cannot be both --time and --y")
     chosen = chosen or _observations(sheet, [c for c in free if c.index != clock], d2, increments)
@@ -80,39 +92,17 @@ def choose_columns(
     return Columns(clock, chosen)
 
 
-def named_column(sheet: Sheet, name: str, option: str) -> int:
-    for same in (str.strip, lambda text: text.strip().lower()):
-        found = [c for c, heading in enumerate(sheet.header) if same(heading) == same(name)]
-        if len(found) == 1:
-            return found[0]
-    if not found and name.isdecimal() and 1 <= int(name) <= sheet.width:
-        return int(name) - 1
-    cause = "more than one column has that name" if found else "there is no such column"
-    listed = ", ".join(map(sheet.name, range(sheet.width)))
-    raise InputError(
-        f"{sheet.path}: {option} {name}: {cause}. Give a number from 1, or one of {listed}"
-    )
-
-
 def _listed(columns: list[_Column]) -> str:
     return ", ".join(column.label for column in columns) or "none"
 
 
-def _clock(sheet: Sheet, columns: list[_Column], others: int) -> int:
-    """By name or by form. Failing those, the first column, if nothing else could be meant."""
+def _clock(sheet: Sheet, every: list[_Column], columns: list[_Column], others: int) -> int:
+    """Find the time among `columns`, of which `others` must be left for the observations."""
     found = [c for c in columns if c.name.role is Role.TIME or c.instants]
-    if not found:
-        unknown = [c for c in columns if c.name.role is Role.OTHER]
-        found = [c for c in unknown if c.even and not c.counts]
-        first = columns[0] if columns else None
-        if first in unknown and first and first.index == 0:
-            bare = not sheet.header and len(columns) == 1 + others
-            if not first.counts:
-                found = [first] if len(columns) == 1 + others or not found else found
-            elif bare and not found:
-                found = [first]  # times 1, 2, 3 and nothing else
-            elif found and not sheet.header:
-                found = [first, *found]
+    # A column named for the time is taken even if it cannot be read, so that its fault is named.
+    found = found or [c for c in every if c.name.role is Role.TIME and is_known_name(c.heading)]
+    found = found or _unnamed_clocks(sheet, columns, others)
+    found = found or [c for c in columns if c.counts_time]
     if len(found) == 1:
         return found[0].index
     if found:
@@ -122,6 +112,22 @@ def _clock(sheet: Sheet, columns: list[_Column], others: int) -> int:
     else:
         cause = f"no column is clearly the time, among {_listed(columns)}"
     raise InputError(f"{sheet.path}: {cause}. Choose one with --time")
+
+
+def _unnamed_clocks(sheet: Sheet, columns: list[_Column], others: int) -> list[_Column]:
+    """Return the evenly spaced columns, or the first one if nothing else could be meant."""
+    unknown = [c for c in columns if c.name.role is Role.OTHER]
+    even = [c for c in unknown if c.even and not c.counts]
+    if not unknown or unknown[0].index != 0:
+        return even
+    first = unknown[0]
+    none_to_spare = len(columns) == 1 + others
+    if not first.counts:
+        return [first] if none_to_spare or not even else even
+    if sheet.header:
+        return even
+    # Without a header, 1, 2, 3 may be times, and are if no other column could be.
+    return [first, *even] if even or none_to_spare else []
 
 
 def _observations(sheet: Sheet, columns: list[_Column], d2: int, increments: bool) -> list[int]:

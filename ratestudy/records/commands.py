@@ -31,7 +31,7 @@ from ratestudy.reference.solver import DEFAULT_TOLERANCE
 from ratestudy.report.style import render
 from ratestudy.storage.migrations import unrecorded_filtering
 from ratestudy.storage.ownership import OwnedFolder
-from ratestudy.study.limits import check_steps
+from ratestudy.study.limits import check_record_steps, check_steps
 from ratestudy.study.loading import read_problem
 from ratestudy.study.schema import Problem
 from ratestudy.study.seeds import generator, seeded_globals
@@ -56,7 +56,7 @@ def filter_file(
     seed: int | None,
     time: str | None = None,
     y: Sequence[str] = (),
-    time_unit: str = "s",
+    time_unit: str | None = None,
     missing: str = "refuse",
     say: Callable[[str], None] = lambda message: None,
     warn: Callable[[str], None] = lambda message: None,
@@ -77,6 +77,7 @@ def filter_file(
     record = load_record(observations, problem.model.d2, layout, ladder)
     for note in record.notes:
         say(note)
+    check_record_steps(problem.model, record.observed, observations)
     if (out / _TABLE).resolve() == observations.resolve():
         raise InputError(f"--out {out}: the result would replace {observations}")
     folder = OwnedFolder(out)

@@ -1,72 +1,75 @@
 """Reading a table of errors that were computed elsewhere."""
 
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.files import UNDECODED
 from ratestudy.model.fields import parse_number
-from ratestudy.records.sheet import NUMBER, Row, Sheet, is_absent, read_sheet
+from ratestudy.records.cells import COMMA, POINT, decimal_marks, is_absent, with_carets
+from ratestudy.records.header import Header
+from ratestudy.records.lines import Line
+from ratestudy.records.pooling import check_pooling
+from ratestudy.records.scales import Scale, scale_of, stem_of
+from ratestudy.records.sheet import Sheet, arrange, read_sheet
 
-# Each column's name, and others that it may go by if no column has that one.
+# The headings that each column goes by. A later group counts only if no column is in an earlier.
 _NAMES = {
-    "error": ("errors", "err"),
-    "particles": ("n",),
-    "epsilon": ("eps", "ε"),
-    "method": ("methods", "filter"),
-    "path": ("paths",),
+    "error": [{"error"}, {"errors", "err"}, {"rmse", "rms", "rms error", "abs error"}, {"mse"}],
+    "particles": [{"particles"}, {"n"}],
+    "epsilon": [{"epsilon"}, {"eps", "ε"}, {"dt", "δt", "h"}],
+    "method": [{"method"}, {"methods", "filter"}],
+    "path": [{"path"}, {"paths"}],
 }
 _SMALLEST, _LARGEST = 1e-100, 1e100
 _RULES = {
-    "error": "a size, from 0 to 1e100: take the absolute value of a signed error",
+    "error": "0, or from 1e-100 to 1e100 in size",
     "particles": "a whole number of at least 1",
     "epsilon": "a number above 0",
 }
 
 
-def read_errors(table: Path | pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """The known columns under their own names, and the headings of any others."""
-    sheet = _from_frame(table) if isinstance(table, pd.DataFrame) else _from_file(table)
-    places = _places(sheet)
-    texts = {name: sheet.cells(places[name]) for name in ("method", "path") if name in places}
-    for name, place in places.items():
-        for row, cell in enumerate(sheet.cells(place)):
-            if not cell or (name != "method" and is_absent(cell)):
-                lost = ". A failed run cannot be left out unseen: mend it, or delete its row"
-                raise sheet.fault(row, f"has no {name}{lost * (name == 'error')}")
-            if UNDECODED in cell:
-                raise sheet.fault(row, f"its {name} is in an unknown encoding: save it as UTF-8")
-    names = [name for name in _RULES if name in places]
-    numbers = _with_formulas_worked_out(sheet, [places[name] for name in names if name != "error"])
-    found = dict(
-        zip(names, np.array(numbers.numbers([places[n] for n in names]), float), strict=True)
-    )
-    for name, values in found.items():
-        valid = (values <= _LARGEST) & ((values >= _SMALLEST) | ((values == 0) & (name == "error")))
-        if name == "particles":
-            valid &= (values % 1 == 0) & (values < 2**53)
-        if not valid.all():
-            row = int(valid.argmin())
-            raise sheet.fault(row, f"{name} is {values[row]:g}, but must be {_RULES[name]}")
-    others = [
-        name for place, name in enumerate(sheet.header) if name and place not in places.values()
-    ]
-    return pd.DataFrame(found | texts), others
+@dataclass(frozen=True)
+class ErrorColumns:
+    """The user's choice of columns, each by name or by number from 1."""
+
+    error: str | None = None
+    particles: str | None = None
+    epsilon: str | None = None
+    path: str | None = None
+    method: Sequence[str] = ()  # together they tell methods apart
+    pool: Sequence[str] = ()  # rows that differ in these may be pooled
 
 
-def _from_file(path: Path) -> Sheet:
-    with suppress(InputError):
-        return read_sheet(path)
-    try:
-        sheet = read_sheet(path, fewest_columns=1)  # ε may be written as 2^-6
-        _places(sheet)
-    except InputError:
-        return read_sheet(path)
-    return sheet
+def read_errors(table: Path | pd.DataFrame, chosen: ErrorColumns) -> tuple[pd.DataFrame, list[str]]:
+    """Return a row for each run, under the names in _NAMES, and notes on how they were read."""
+    sheet = _from_frame(table) if isinstance(table, pd.DataFrame) else read_sheet(table)
+    places = _places(sheet, chosen)
+    for name, columns in places.items():
+        for column in columns:
+            _refuse_gaps(sheet, name, column)
+    numeric = {name: places[name][0] for name in _RULES if name in places}
+    scales = {name: _scale(sheet, name, column) for name, column in numeric.items()}
+    written = _with_formulas_worked_out(sheet, numeric).numbers(list(numeric.values()))
+    runs = pd.DataFrame(dict(zip(numeric, np.array(written, float), strict=True)))
+    is_signed = bool((runs.error < 0).any()) and scales["error"] == Scale()
+    for name, scale in scales.items():
+        runs[name] = _checked(sheet, name, scale, runs[name].to_numpy())
+    for name in ("method", "path"):
+        if name in places:
+            runs[name] = _labels(sheet, places[name])
+    used = [column for columns in places.values() for column in columns]
+    pooled = [sheet.column_named(name, "--pool") for name in chosen.pool]
+    notes = [_describe(sheet, places, scales), *sheet.notes]
+    if is_signed:
+        notes.append("Some errors are negative: their sizes are used.")
+    return runs, notes + check_pooling(sheet, runs, used, pooled)
 
 
 def _from_frame(frame: pd.DataFrame) -> Sheet:
@@ -74,43 +77,126 @@ def _from_frame(frame: pd.DataFrame) -> Sheet:
     frame = frame.reset_index() if any(frame.index.names) else frame
     if frame.empty:
         raise InputError("the table has no rows")
-    cells = frame.astype(object).where(frame.notna(), "").map(str).to_numpy().tolist()
-    rows = [Row(line, row) for line, row in enumerate(cells, 2)]
-    return Sheet(Path("the table"), list(map(str, frame.columns)), rows, frame.shape[1])
+    rows = frame.astype(object).where(frame.notna(), "").map(str).to_numpy().tolist()
+    lines = [Line.of(number, cells) for number, cells in enumerate(rows, 2)]
+    header = Header(list(map(str, frame.columns)), [])
+    return arrange(Path("the table"), lines, header, frame.shape[1])
 
 
-def _places(sheet: Sheet) -> dict[str, int]:
-    headings, places = [name.split("(")[0].strip().lower() for name in sheet.header], {}
-    for name, others in _NAMES.items():
-        found = [place for place, heading in enumerate(headings) if heading == name]
-        found = found or [place for place, heading in enumerate(headings) if heading in others]
-        if len(found) > 1:
-            raise InputError(f"{sheet.path}: more than one column could be {name}: keep one")
-        if found:
-            places[name] = found[0]
+def _places(sheet: Sheet, chosen: ErrorColumns) -> dict[str, list[int]]:
+    """Return the columns that hold each quantity: the user's choice, or else those named so."""
+    places = {}
+    for name in _NAMES:
+        given = getattr(chosen, name) or ()
+        if headings := [given] if isinstance(given, str) else given:
+            places[name] = [sheet.column_named(heading, f"--{name}") for heading in headings]
+    taken = [column for columns in places.values() for column in columns]
+    taken += [sheet.column_named(heading, "--pool") for heading in chosen.pool]
+    for column in taken:
+        if taken.count(column) > 1:
+            raise InputError(f"{sheet.path}: column {sheet.name(column)} is chosen more than once")
+    free = [column for column in range(sheet.width) if column not in taken]
+    for name in _NAMES:
+        if name not in places and (found := _named(sheet, name, free)):
+            places[name] = found
     if "error" not in places or not places.keys() & {"particles", "epsilon"}:
-        has = (
-            f"has {', '.join(map(sheet.name, range(sheet.width)))}" if headings else "has no header"
-        )
+        listed = ", ".join(map(sheet.name, range(sheet.width)))
         raise InputError(
-            f"{sheet.path}: needs a column named error, and one named particles or epsilon, "
-            f"but {has}"
+            f"{sheet.path}: needs a column named error, and one named particles or epsilon, but "
+            f"has {listed if sheet.header else 'no header'}. Choose them with --error, and "
+            "--particles or --epsilon"
         )
     return places
 
 
-def _with_formulas_worked_out(sheet: Sheet, places: list[int]) -> Sheet:
-    mark = (
-        "," if any("," in cell for cell in sheet.rows[0].cells if NUMBER.fullmatch(cell)) else "."
-    )
+def _named(sheet: Sheet, name: str, free: list[int]) -> list[int]:
+    for group in _NAMES[name]:
+        found = [column for column in free if stem_of(sheet.heading(column)) in group]
+        bare = [column for column in found if sheet.heading(column).lower() in group]
+        if len(found := bare or found) > 1:
+            raise InputError(
+                f"{sheet.path}: more than one column could be {name}: "
+                f"{', '.join(map(sheet.name, found))}. Choose one with --{name}"
+            )
+        if found:
+            return found
+    return []
 
-    def worked_out(place: int, cell: str) -> str:
-        if place in places and not NUMBER.fullmatch(cell):
+
+def _refuse_gaps(sheet: Sheet, name: str, column: int) -> None:
+    for row, cell in enumerate(sheet.cells(column)):
+        if not cell or (name != "method" and is_absent(cell)):
+            lost = ". A failed run cannot be left out unseen: mend it, or delete its row"
+            raise sheet.fault(row, f"has no {name}{lost if name == 'error' else ''}")
+        if UNDECODED in cell:
+            raise sheet.fault(row, f"its {name} is in an unknown encoding: save it as UTF-8")
+
+
+def _scale(sheet: Sheet, name: str, column: int) -> Scale:
+    try:
+        scale = scale_of(sheet.heading(column))
+        if scale.squared and name != "error":
+            raise ValueError(f"{name} cannot be squared")
+    except ValueError as error:
+        raise InputError(
+            f"{sheet.path}: column {sheet.name(column)}: {error}. Head it {name} if it holds "
+            f"that as it is, or else log2({name}), log10({name}) or ln({name})"
+            + (", or mse for squares" if name == "error" else "")
+        ) from error
+    return scale
+
+
+def _with_formulas_worked_out(sheet: Sheet, numeric: dict[str, int]) -> Sheet:
+    """Replace cells such as 2^-6 and 1/256 by their values, with the table's own decimal mark."""
+    cells = (cell for column in numeric.values() for cell in sheet.cells(column))
+    mark = COMMA if any(decimal_marks(cell) == [COMMA] for cell in cells) else POINT
+
+    def worked_out(column: int, cell: str) -> str:
+        if column in numeric.values() and not decimal_marks(cell):
             with suppress(ValueError):
-                return repr(parse_number(cell)).replace(".", mark)
+                value = parse_number(with_carets(cell))
+                return f"{value:.17e}".replace(POINT, mark) if np.isfinite(value) else cell
         return cell
 
     rows = [
-        Row(line, [worked_out(*cell) for cell in enumerate(cells)]) for line, cells in sheet.rows
+        Line(row.number, [worked_out(column, cell) for column, cell in enumerate(row.cells)])
+        for row in sheet.rows
     ]
     return replace(sheet, rows=rows)
+
+
+def _checked(sheet: Sheet, name: str, scale: Scale, written: Floats) -> Floats:
+    values = scale.undone(written)
+    if name == "error":
+        values = np.abs(values)
+    if name == "particles" and scale.base:
+        values = np.rint(values)  # a logarithm is rounded
+    valid = (values >= _SMALLEST) & (values <= _LARGEST)
+    if name == "error":
+        valid |= values == 0
+    if name == "particles":
+        valid &= (values % 1 == 0) & (values < 2**53)
+    if not valid.all():
+        row = int(valid.argmin())
+        read_as = f" in a column of {scale}" if scale != Scale() else ""
+        raise sheet.fault(row, f"{name} is {written[row]:g}{read_as}, but must be {_RULES[name]}")
+    return values
+
+
+def _labels(sheet: Sheet, columns: list[int]) -> list[str]:
+    """Join several columns into labels such as "adaptive, threshold=0.2"."""
+    labels = sheet.cells(columns[0])
+    for column in columns[1:]:
+        name = sheet.heading(column) or column + 1
+        cells = zip(labels, sheet.cells(column), strict=True)
+        labels = [f"{label}, {name}={cell}" for label, cell in cells]
+    return labels
+
+
+def _describe(sheet: Sheet, places: dict[str, list[int]], scales: dict[str, Scale]) -> str:
+    parts = []
+    for name in filter(places.__contains__, _NAMES):
+        text = f"{name} from {' and '.join(map(sheet.name, places[name]))}"
+        scale = scales.get(name, Scale())
+        parts.append(text if scale == Scale() else f"{text}, which holds {scale}")
+    return f"Columns: {'; '.join(parts)}."

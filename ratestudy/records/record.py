@@ -3,7 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
+from statistics import median_low
 
 import numpy as np
 import pandas as pd
@@ -15,9 +19,10 @@ from ratestudy.model.observations import Observations
 from ratestudy.model.paths import SamplePath
 from ratestudy.records.clock import Clock, read_clock
 from ratestudy.records.columns import Columns, choose_columns
-from ratestudy.records.names import MODEL_UNITS, UNIT_NAMES
+from ratestudy.records.headings import split_heading
 from ratestudy.records.sheet import Sheet, read_sheet
 from ratestudy.records.spacing import Lattice, recover_lattice
+from ratestudy.records.units import SECONDS_IN, UNIT_NAMES
 from ratestudy.wording import suggestion
 
 _LARGEST = 1e100
@@ -32,7 +37,7 @@ class Layout:
     increments: bool = False
     time: str | None = None
     y: Sequence[str] = ()
-    time_unit: str = "s"
+    time_unit: str | None = None
     skip_missing: bool = False
     measurements: bool = False
     cumulative: bool = False  # said outright, where it is otherwise only assumed
@@ -63,22 +68,39 @@ def load_record(path: Path, d2: int, layout: Layout, epsilons: Sequence[float] =
         raise InputError("give only one of --increments, --measurements and --cumulative")
     if layout.start is not None and not layout.measurements:
         raise InputError("--start is for --measurements")
-    if layout.time_unit not in MODEL_UNITS:
+    if layout.time_unit is not None and layout.time_unit not in SECONDS_IN:
         raise InputError(
             f"--time-unit {layout.time_unit}: {suggestion(layout.time_unit, UNIT_NAMES)}"
         )
     sheet = read_sheet(path)
     columns = choose_columns(sheet, d2, layout.increments, layout.time, layout.y)
-    clock, order = read_clock(sheet, columns.time, layout.time_unit), ""
+    clock = read_clock(sheet, columns.time, layout.time_unit)
+    order = ""
     if clock.readings[0] > clock.readings[-1]:
-        sheet, order = replace(sheet, rows=sheet.rows[::-1]), ", newest first"
+        order = ", newest first"
+        sheet = replace(sheet, rows=sheet.rows[::-1])
         clock = read_clock(sheet, columns.time, layout.time_unit)
     values = _values(sheet, columns, clock)
-    heading = sheet.header[columns.time] if sheet.header else ""
-    name = f"seconds since {clock.cells[0]}" if clock.first_instant is not None else heading
+    read = _measured if layout.measurements else partial(_evenly_spaced, epsilons=epsilons)
+    record = read(sheet, columns, clock, values, layout)
     source = f"Time: column {sheet.name(columns.time)}, {clock.how}{order}."
-    if layout.measurements:
-        return _measured(sheet, columns, clock, values, layout, source, name or "time")
+    notes = [*sheet.notes, source, *record.notes, *_notes_on_units(sheet, columns)]
+    if clock.timeline is None:
+        return replace(record, notes=notes, axis_name=sheet.heading(columns.time) or "time")
+    name = f"time since {clock.cells[0]} ({layout.time_unit or clock.timeline.unit})"
+    return replace(record, notes=notes, axis=record.axis * float(clock.scale), axis_name=name)
+
+
+def _evenly_spaced(
+    sheet: Sheet,
+    columns: Columns,
+    clock: Clock,
+    values: Floats,
+    layout: Layout,
+    epsilons: Sequence[float],
+) -> Record:
+    """Read cumulative Y or its increments."""
+    path = sheet.path
     if not (layout.increments or layout.cumulative) and _looks_measured(values):
         raise InputError(
             f"{path}: column {sheet.name(columns.observations[0])} zigzags round a level, as plain "
@@ -100,7 +122,7 @@ def load_record(path: Path, d2: int, layout: Layout, epsilons: Sequence[float] =
     places = lattice.places + (not first_is_origin)
     if not places[-1]:
         raise InputError(f"{path}: holds no observation after time {clock.cells[0]}")
-    on_lattice = np.full((places[-1] + 1, d2), np.nan)
+    on_lattice = np.full((places[-1] + 1, values.shape[1]), np.nan)
     on_lattice[0], on_lattice[places] = 0.0, values
     steps = on_lattice[1:] if layout.increments else np.diff(on_lattice, axis=0)
     observed = Observations(lattice.epsilon, steps, missing=np.isnan(steps).any(axis=1))
@@ -112,22 +134,16 @@ def load_record(path: Path, d2: int, layout: Layout, epsilons: Sequence[float] =
     written = dict(zip(places.tolist(), clock.cells, strict=True))
     labels = [written.get(k) or clock.label(reading) for k, reading in enumerate(axis)]
     notes = [
-        f"{source} Epsilon is {lattice.epsilon:g}{_jitter(lattice)}, and the prior holds at "
-        f"{labels[0]}.",
+        f"Epsilon is {lattice.epsilon:g}{_jitter(lattice)}, and the prior holds at {labels[0]}.",
         *_notes_on_values(sheet, columns, observed, layout.increments, on_lattice[0]),
     ]
-    return Record(observed, labels[1:], axis[1:], name or "time", notes)
+    return Record(observed, labels[1:], axis[1:], "time", notes)
 
 
 def _measured(
-    sheet: Sheet,
-    columns: Columns,
-    clock: Clock,
-    values: Floats,
-    layout: Layout,
-    source: str,
-    axis_name: str,
+    sheet: Sheet, columns: Columns, clock: Clock, values: Floats, layout: Layout
 ) -> Record:
+    """Read plain measurements, at any increasing times."""
     if not layout.skip_missing:
         _refuse_absent(sheet, columns, values, first_unused=False)
     elapsed = np.array([(time - clock.readings[0]) * clock.scale for time in clock.readings], float)
@@ -136,23 +152,31 @@ def _measured(
         raise sheet.fault(
             row, f"time {clock.cells[row]} does not come after {clock.cells[row - 1]}"
         )
-    first, scale = float(clock.readings[0]), float(clock.scale)
-    if layout.start is None:
-        lead = float(np.quantile(np.diff(elapsed), 0.5, method="lower")) if len(values) > 1 else 1.0
-    elif not 0 < (lead := (first - layout.start) * scale) < math.inf:
-        raise InputError(f"--start {layout.start:g}: must be before the first time, {first:g}")
+    start = _start(clock, layout.start)
+    lead = float((clock.readings[0] - start) * clock.scale)
     missing = np.isnan(values).any(axis=1)
     if missing.all():
         raise InputError(f"{sheet.path}: has no observation left once the missing ones are skipped")
     names = ", ".join(map(sheet.name, columns.observations))
     notes = [
-        f"{source} The prior holds at {clock.label(first - lead / scale)}.",
+        f"The prior holds at {clock.label(float(start))}.",
         f"Observations: column {names}, as plain measurements, h(X) + noise.",
         *[f"Skipped {missing.sum()} of {len(values)} rows, as empty."] * bool(missing.any()),
     ]
     observed = Observations.from_measurements(elapsed + lead, values, missing)
     axis = np.array(clock.readings, dtype=float)
-    return Record(observed, clock.cells, axis, axis_name, notes, measurements=True)
+    return Record(observed, clock.cells, axis, "time", notes, measurements=True)
+
+
+def _start(clock: Clock, given: float | None) -> Decimal:
+    """Return the clock's reading when the prior holds: by default, one usual gap earlier."""
+    first = clock.readings[0]
+    if given is None:
+        gaps = [later - earlier for earlier, later in pairwise(clock.readings)]
+        return first - (median_low(gaps) if gaps else 1 / clock.scale)
+    if not -math.inf < given < float(first):
+        raise InputError(f"--start {given:g}: must be before the first time, {float(first):g}")
+    return Decimal(repr(float(given)))
 
 
 def _looks_measured(values: Floats) -> bool:
@@ -168,7 +192,7 @@ def _looks_measured(values: Floats) -> bool:
 
 def _values(sheet: Sheet, columns: Columns, clock: Clock) -> Floats:
     """NaN where a value is absent."""
-    numeric = ([columns.time] if clock.first_instant is None else []) + columns.observations
+    numeric = ([columns.time] if clock.timeline is None else []) + columns.observations
     values = np.array(sheet.numbers(numeric), dtype=float).T  # together, for one decimal mark
     if (huge := np.flatnonzero((np.abs(values) >= _LARGEST).any(axis=1))).size:
         raise sheet.fault(huge[0], "holds a number that is too large")
@@ -244,6 +268,16 @@ def _notes_on_values(
             f"Skipped {skipped} of {observed.steps} instants, as having no observation.{why}"
         )
     return notes
+
+
+def _notes_on_units(sheet: Sheet, columns: Columns) -> list[str]:
+    """A model has no unit for its sensors, so one in a heading cannot be converted."""
+    return [
+        f"The values of {sheet.name(column)} are used as written: the model's sensor and its "
+        "noise must be on that scale."
+        for column in columns.observations
+        if split_heading(sheet.heading(column))[1]
+    ]
 
 
 def numbered(name: str, count: int) -> list[str]:

@@ -1,206 +1,210 @@
-"""A table of cells, as text, however it was saved."""
+"""A table of cells. Every line of its file is a row, the header, or named as skipped."""
 
-import csv
 import re
-import unicodedata
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
 from decimal import Decimal
+from enum import StrEnum
+from itertools import groupby
 from pathlib import Path
-from typing import NamedTuple
 
 from ratestudy.errors import InputError
-from ratestudy.files import read_text
-from ratestudy.records.binary import read_binary
-from ratestudy.records.names import Role, role_of
+from ratestudy.records.cells import COMMA, POINT, as_decimal, decimal_marks, is_absent, is_value
+from ratestudy.records.header import Header, find_header, is_numbered_header
+from ratestudy.records.lines import Line, read_lines
 
-_DELIMITERS = "\t;|, "
-NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,3})?")
-INSTANT = re.compile(
-    r"\d{1,4}[-/.](\d{1,2}|[A-Za-z]{3})[-/.]\d{2,4}\b.*|\d{4}-\d\d-\d\dT.*"
-    r"|(\d{1,2} [A-Za-z]{3,9},?|[A-Za-z]{3,9}\.? \d{1,2},?) \d{4}\b.*"
-    r"|(\d+ days?,? )?\d+:\d\d.*"
+_SUMMARY = re.compile(
+    r"((.* )?(sub)?totals?|sum|mean|average|avg|median|std|min|max|overall|all):?", re.IGNORECASE
 )
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_DATE_THEN_TIME = re.compile(r"(?<![\S])([\d]{1,4}[-/.]\w{1,3}[-/.]\d{2,4} \d+:[\d:.+Z-]+)")
-_ABSENT = {"", "na", "nan", "n/a", "#n/a", "<na>", "nat", "null", "none"}
-_SAMPLED_LINES = 200
+_RANGES_NAMED = 12
 
 
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
+class Skip(StrEnum):
+    """Why a line is not a row."""
+
+    BLANK = "blank"
+    COMMENT = "a comment"
+    PREAMBLE = "above the header"
+    REPEAT = "the header again"
+    TEXT = "only text"
+    SUMMARY = "a total or other summary"
 
 
 @dataclass(frozen=True)
 class Sheet:
     path: Path
     header: list[str]  # as written; empty if the file has none
-    rows: list[Row]
+    rows: list[Line]
     width: int
+    skipped: dict[int, Skip] = field(default_factory=dict)  # by the line's number
 
     def fault(self, row: int, cause: str) -> InputError:
-        return InputError(f"{self.path}, line {self.rows[row].line}: {cause}")
+        return InputError(f"{self.path}, line {self.rows[row].number}: {cause}")
+
+    def heading(self, column: int) -> str:
+        return self.header[column] if self.header else ""
 
     def name(self, column: int) -> str:
-        """For messages."""
-        named = column < len(self.header) and self.header[column]
-        return f'"{self.header[column]}"' if named else str(column + 1)
+        """Return how messages refer to the column: by its heading, or else its number."""
+        return f'"{self.heading(column)}"' if self.heading(column) else str(column + 1)
 
     def cells(self, column: int) -> list[str]:
         return [row.cells[column] if column < len(row.cells) else "" for row in self.rows]
 
+    def column_named(self, name: str, option: str) -> int:
+        """Find the column that the user gave to `option`, by name or by number from 1."""
+        for same in (str.strip, lambda text: text.strip().lower()):
+            found = [c for c, heading in enumerate(self.header) if same(heading) == same(name)]
+            if len(found) == 1:
+                return found[0]
+        if not found and name.isdecimal() and 1 <= int(name) <= self.width:
+            return int(name) - 1
+        cause = "more than one column has that name" if found else "there is no such column"
+        listed = ", ".join(map(self.name, range(self.width)))
+        raise InputError(
+            f"{self.path}: {option} {name}: {cause}. Give a number from 1, or one of {listed}"
+        )
+
+    @property
+    def notes(self) -> list[str]:
+        """A sentence that names the skipped lines and their reasons, if there are any."""
+        parts = []
+        for reason in dict.fromkeys(self.skipped.values()):
+            numbers = [number for number, why in self.skipped.items() if why is reason]
+            parts.append(f"{_line_ranges(numbers)} ({reason})")
+        return [f"Skipped {'; '.join(parts)}."] if parts else []
+
     def numbers(self, columns: list[int]) -> list[list[Decimal | None]]:
-        """The given columns, with the digits that they were written with. None is an absent
-        value."""
-        marks: dict[str, tuple[int, str]] = {}  # an example of each decimal mark
-        certain, chosen = False, [self.cells(column) for column in columns]
-        for row, cells in enumerate(zip(*chosen, strict=True)):
-            for column, cell in zip(columns, cells, strict=True):
-                if not (is_absent(cell) or NUMBER.fullmatch(cell)):
-                    raise self.fault(row, f"{cell!r} in column {self.name(column)} is not a number")
-                for mark in set(cell) & set(".,"):
-                    marks.setdefault(mark, (row, cell))
-                certain |= "," in cell and not _GROUPED.fullmatch(cell)
-        if len(marks) == 2:
-            (_, first), (row, second) = sorted(marks.values())
-            raise self.fault(row, f"{second!r} and {first!r} mix decimal points and commas")
-        for cells_of_column in chosen:
-            if (row_in_doubt := _point_may_group(cells_of_column)) is not None:
-                cause = f"the point in {cells_of_column[row_in_doubt]!r} may mark thousands"
-                raise self.fault(row_in_doubt, f"{cause}: save the numbers without such marks")
-        if "," in marks and not certain:
-            row, cell = marks[","]
-            raise self.fault(
-                row, f"the comma in {cell!r} may mark decimals or thousands: use a point"
-            )
+        """Read these columns with one decimal mark between them. None is an absent value."""
+        mark, proof = self._decimal_mark(columns)
+        for column in columns:
+            self._refuse_doubtful_thousands(column, mark, proof)
         return [
-            [None if is_absent(cell) else Decimal(cell.replace(",", ".")) for cell in cells]
-            for cells in chosen
+            [None if is_absent(cell) else as_decimal(cell, mark) for cell in self.cells(column)]
+            for column in columns
         ]
 
+    def _decimal_mark(self, columns: list[int]) -> tuple[str, str]:
+        """Return the mark and a cell that allows no other, or a point and "" if all allow both."""
+        proofs: dict[str, str] = {}
+        for row, cells in enumerate(zip(*map(self.cells, columns), strict=True)):
+            for column, cell in zip(columns, cells, strict=True):
+                marks = decimal_marks(cell)
+                if not (marks or is_absent(cell)):
+                    raise self.fault(row, f"{cell!r} in column {self.name(column)} is not a number")
+                if len(marks) == 1:
+                    proofs.setdefault(marks[0], cell)
+                if len(proofs) == 2:
+                    first, second = proofs.values()
+                    raise self.fault(row, f"{second!r} and {first!r} mix decimal points and commas")
+        return next(iter(proofs.items()), (POINT, ""))
 
-def _point_may_group(cells: list[str]) -> int | None:
-    """The first row with a point, in a column such as 870, 1.067, 1.215."""
-    dotted = [row for row, cell in enumerate(cells) if "." in cell]
-    grouped = all(_GROUPED.fullmatch(cells[row].replace(".", ",")) for row in dotted)
-    hundreds = any(re.fullmatch(r"[+-]?[1-9]\d\d", cell) for cell in cells)
-    largest = max((abs(float(cells[row])) for row in dotted if grouped), default=0)
-    return dotted[0] if dotted and grouped and hundreds and largest < 100 else None
+    def _refuse_doubtful_thousands(self, column: int, mark: str, proof: str) -> None:
+        """1,500 is 1500 only if the decimal mark is proved, and its column does not disagree."""
+        cells = self.cells(column)
+        thousands = COMMA if mark == POINT else POINT
+        grouped = [row for row, cell in enumerate(cells) if thousands in cell]
+        if grouped and not proof:
+            cause = f"the comma in {cells[grouped[0]]!r} may mark decimals or thousands"
+            raise self.fault(grouped[0], f"{cause}: use a point for decimals, and no other mark")
+        marked = [row for row, cell in enumerate(cells) if mark in cell]
+        if grouped and marked and all(len(decimal_marks(cells[row])) == 2 for row in grouped):
+            cause = f"{cells[grouped[0]]!r} and {proof!r} mix decimal points and commas"
+            raise self.fault(grouped[0], cause)
+        # A column such as 870, 1.067, 1.215.
+        in_doubt = all(re.fullmatch(r"[+-]?[1-9]\d?\.\d{3}", cells[row]) for row in marked)
+        if marked and in_doubt and any(re.fullmatch(r"[+-]?[1-9]\d\d", cell) for cell in cells):
+            cause = f"the point in {cells[marked[0]]!r} may mark thousands"
+            raise self.fault(marked[0], f"{cause}: save the numbers without such marks")
 
 
-def is_absent(cell: str) -> bool:
-    return cell.lower() in _ABSENT
+def read_sheet(path: Path) -> Sheet:
+    """The header stands above the first line with two values."""
+    lines = read_lines(path)
+    filled = [line for line in lines if not (line.is_comment or is_numbered_header(line))]
+    # Times in a form that is not known leave one value in a row. Their cell is refused later.
+    data = [line for line in filled if line.values > 1]
+    data = data or [line for line in filled if line.values and len(line.cells) > 1]
+    if not data:
+        raise InputError(f"{path}: holds no rows with 2 or more numbers")
+    widths = Counter(len(line.cells) for line in data)
+    usual = max(widths, key=lambda width: (widths[width], width))
+    header = find_header(lines[: lines.index(data[0])], data, usual)
+    return arrange(path, lines, header, len(header.names) or _width_without_header(widths))
 
 
-def read_sheet(path: Path, fewest_columns: int = 2) -> Sheet:
-    """Skips titles, comments and blank rows, and finds the delimiter and the header."""
-    if (binary := read_binary(path)) is None:
-        rows = _split(path, fewest_columns)
-    else:
-        rows = [Row(line, _trimmed(cells)) for line, cells in enumerate(binary, 1)]
-    rows = [row for row in rows if row.cells]
-    data = (
-        i
-        for i, row in enumerate(rows)
-        if _values(row.cells) >= fewest_columns and not _is_comment(row)
-    )
-    if (first := next(data, None)) is None:
-        raise InputError(f"{path}: holds no rows with {fewest_columns} or more numbers")
-    if _is_numbered_header(rows[first].cells) and first + 1 < len(rows):
-        first += 1
-    # A damaged first row is data to be complained of, not a title to be skipped.
-    while first and _is_damaged_data(rows[first - 1], len(rows[first].cells)):
-        first -= 1
-    body = [row for row in rows[first:] if not _is_comment(row)]
-    width = max(len(row.cells) for row in body[:_SAMPLED_LINES][: len(body) // 2 + 1])
-    source, header = _header(rows[:first], body, width)
-    sheet = Sheet(path, header, [row for row in body if row.cells != source], len(header) or width)
-    for index, row in enumerate(sheet.rows):
-        if len(row.cells) > sheet.width:
+def arrange(path: Path, lines: list[Line], header: Header, width: int) -> Sheet:
+    """Sort the lines into rows and skipped ones.
+
+    Below the header, what becomes of a line depends on what it holds, never on where it stands.
+    """
+    summaries = _summary_labels([line for line in lines if line.cells and not line.is_comment])
+    rows, skipped = [], {}
+    for line in lines:
+        if line in header.lines:
+            continue
+        if reason := _reason_to_skip(line, header, width, summaries):
+            skipped[line.number] = reason
+        else:
+            rows.append(line)
+    if not rows:
+        raise InputError(f"{path}: has no rows but titles, comments and totals")
+    sheet = Sheet(path, header.names, rows, width, skipped)
+    for row, line in enumerate(rows):
+        if len(line.cells) > width:
             raise sheet.fault(
-                index, f"has {len(row.cells)} cells, but the table has {sheet.width} columns"
+                row, f"has {len(line.cells)} cells, but the table has {width} columns"
             )
     return sheet
 
 
-def _split(path: Path, fewest_columns: int) -> list[Row]:
-    text = unicodedata.normalize("NFKC", read_text(path)).translate({0x2212: "-", 0x200B: None})
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
-    try:
-        sample = [line for _, line in lines[:_SAMPLED_LINES]]
-        scores = {
-            d: sum(_values(_cells(line, d)) >= fewest_columns for line in sample)
-            for d in _DELIMITERS
-        }
-        # Decimal commas split into numbers too, so any other delimiter that works comes first.
-        delimiter = next(d for d in _DELIMITERS if scores[d] > max(scores.values()) / 2 or d == " ")
-        return [Row(n, _cells(line, delimiter)) for n, line in lines]
-    except csv.Error as error:
-        raise InputError(f"{path}: is not a CSV file: {error}") from error
+def _width_without_header(widths: Counter[int]) -> int:
+    """A last column may be empty in some rows. One that a single row has is a fault in that row."""
+    repeated = [width for width, count in widths.items() if count > 1]
+    return max(repeated or widths)
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        line = _DATE_THEN_TIME.sub(r'"\1"', line.strip())
-    return _trimmed(next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)))
+def _label(line: Line) -> tuple[int, str]:
+    """Return the place and text of the first cell that is not empty."""
+    return next((column, cell) for column, cell in enumerate(line.cells) if cell)
 
 
-def _trimmed(cells: list[str]) -> list[str]:
-    cells = [cell.strip().removeprefix("'") for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+def _summary_labels(lines: list[Line]) -> set[tuple[int, str]]:
+    """A word such as "Total" marks a summary, unless it is one name among others in a column of
+    names, where many rows have it. A method may well be called "mean"."""
+    counts = Counter(label for label in map(_label, lines) if _SUMMARY.fullmatch(label[1]))
+    labels = set()
+    for (column, word), count in counts.items():
+        values = sum(is_value(line.cells[column]) for line in lines if column < len(line.cells))
+        if count == 1 or values > len(lines) / 2:
+            labels.add((column, word))
+    return labels
 
 
-def _values(cells: list[str]) -> int:
-    return sum(bool(NUMBER.fullmatch(cell) or INSTANT.fullmatch(cell)) for cell in cells)
+def _reason_to_skip(
+    line: Line, header: Header, width: int, summaries: set[tuple[int, str]]
+) -> Skip | None:
+    if not line.cells:
+        return Skip.BLANK
+    if line.is_comment:
+        return Skip.COMMENT
+    if header.lines and line.number < header.lines[0].number:
+        return Skip.PREAMBLE
+    if any(line.cells == other.cells for other in header.lines):
+        return Skip.REPEAT
+    if _label(line) in summaries:
+        return Skip.SUMMARY
+    if len(line.cells) != width and not any(map(is_value, line.cells)):
+        return Skip.TEXT
+    return None
 
 
-def _is_comment(row: Row) -> bool:
-    return row.cells[0].startswith(("#", "%")) and not is_absent(row.cells[0])
-
-
-def _is_numbered_header(cells: list[str]) -> bool:
-    """What pandas writes above columns without names: ",0" or ",0,1". Without its index the header
-    is "0,1", which could be data, and is left to fail as that."""
-    return len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]
-
-
-def _is_damaged_data(row: Row, width: int) -> bool:
-    if _is_comment(row) or _is_numbered_header(row.cells):
-        return False
-    filled = [cell for cell in row.cells if not is_absent(cell)]
-    return bool(filled) and (
-        _values(filled) == len(filled) or (len(row.cells) == width and _values(filled[:1]) == 1)
-    )
-
-
-def _header(above: list[Row], body: list[Row], width: int) -> tuple[list[str], list[str]]:
-    """The row that names the columns, as it stands and as names."""
-    options = []
-    for row in above:
-        names = [row.cells[0].lstrip("#% "), *row.cells[1:]]
-        if _is_comment(row):
-            names = names[0 if names[0] else 1 :]
-            names = [name for cell in names for name in re.split(r"\s*,\s*", cell) if name]
-            # A comment is prose unless it has one name for each column, and one of them is known.
-            if len(names) != width or not any(map(_is_known_name, names)):
-                continue
-        elif len(names) == width - 1 and all(r.cells[0] == str(k) for k, r in enumerate(body, 1)):
-            names = ["", *names]  # R's write.table has no name above its row names
-        if len(names) > 1 or width == 1:
-            options.append((row.cells, names))
-    known = [option for option in options if any(map(_is_known_name, option[1]))]
-    cells, names = (known or options or [([], [])])[-1]
-    # Units may stand in a row of their own.
-    later = [other for _, other in options[options.index((cells, names)) + 1 :]] if names else []
-    if later and len(later[0]) <= len(names) and all(len(unit) <= 14 for unit in later[0]):
-        units = later[0] + [""] * len(names)
-        names = [
-            f"{n} ({u.strip('()[]')})" if n and u else n for n, u in zip(names, units, strict=False)
-        ]
-    return cells, names
-
-
-def _is_known_name(name: str) -> bool:
-    return role_of(name).role is not Role.OTHER
+def _line_ranges(numbers: list[int]) -> str:
+    """Write increasing numbers as "lines 1-3, 7"."""
+    runs = groupby(enumerate(numbers), key=lambda pair: pair[1] - pair[0])
+    ranges = [[number for _, number in run] for _, run in runs]
+    named = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in ranges]
+    text = ", ".join(named[:_RANGES_NAMED])
+    if rest := sum(map(len, ranges[_RANGES_NAMED:])):
+        text += f" and {rest:,} more"
+    return f"lines {text}" if len(numbers) > 1 else f"line {text}"

@@ -104,12 +104,12 @@ def test_the_command_with_one_variable(column, figures, tmp_path, rng):
     ("text", "cause"),
     [
         (
-            "particles,rmse\n10,0.1\n",
-            'one named particles or epsilon, but has "particles", "rmse"',
+            "particles,loss\n10,0.1\n",
+            'one named particles or epsilon, but has "particles", "loss"',
         ),
         ("10,0.1\n20,0.2\n", "has no header"),
         ("particles,error\n10,0.1\n20,NaN\n", "line 3: has no error. A failed run"),
-        ("particles,error\n10,0.1\n20,-0.1\n", "line 3: error is -0.1, but must be a size"),
+        ("particles,mse\n10,0.1\n20,-0.1\n", "line 3: error is -0.1 in a column of squares"),
         ("particles,error\n10,0.1\n20,Inf\n", "line 3: 'Inf' in column \"error\" is not a number"),
         ("particles,error\n10.5,0.1\n", "line 2: particles is 10.5, but must be a whole number"),
         ("particles,error\n500,1\n2.000,1\n", "line 3: the point in '2.000' may mark thousands"),

@@ -1,0 +1,100 @@
+"""The lines of a file, split into cells, however it was saved."""
+
+import csv
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from ratestudy.errors import InputError
+from ratestudy.files import read_text
+from ratestudy.records.binary import read_binary
+from ratestudy.records.cells import is_value, normalised
+
+_DELIMITERS = "\t;|, "
+_SAMPLED_LINES = 200
+_ONE_VALUE = 1 / (2 * _SAMPLED_LINES)
+_DATE_THEN_TIME = re.compile(r"(?<![\S])([\d]{1,4}[-/.]\w{1,3}[-/.]\d{2,4} \d+:[\d:.+Z-]+)")
+_NAME_THEN_BRACKET = re.compile(r"(?<![\S])([^\W\d]\w* [(\[][^)\]\"]*[)\]])")
+
+
+class Line(NamedTuple):
+    number: int  # from 1
+    cells: list[str]  # without the empty ones at the end
+
+    @classmethod
+    def of(cls, number: int, cells: list[str]) -> "Line":
+        cells = [cell.strip().removeprefix("'") for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        return cls(number, cells)
+
+    @property
+    def values(self) -> int:
+        """How many cells are numbers or times, or stand for one."""
+        return sum(map(is_value, self.cells))
+
+    @property
+    def is_comment(self) -> bool:
+        first = self.cells[0] if self.cells else ""
+        return first.startswith(("#", "%")) and not is_value(first)
+
+
+def read_lines(path: Path) -> list[Line]:
+    """Return every line of a text file, or every row of a workbook or an array."""
+    if (rows := read_binary(path)) is not None:
+        return [Line.of(number, list(map(normalised, row))) for number, row in enumerate(rows, 1)]
+    texts = normalised(read_text(path)).removesuffix("\n").split("\n")
+    try:
+        delimiter = _delimiter(texts)
+        return [_split(*record, delimiter) for record in _records(texts, delimiter)]
+    except csv.Error as error:
+        raise InputError(f"{path}: is not a CSV file: {error}") from error
+
+
+def _delimiter(texts: list[str]) -> str:
+    """Choose by how many lines, of some from all over the file, then have two values or more."""
+    filled = [text for text in texts if text.strip()]
+    sample = filled[:: len(filled) // _SAMPLED_LINES + 1]
+    scores: dict[str, float] = {}
+    for delimiter in _DELIMITERS:
+        lines = (_split(0, text, delimiter) for text in sample)
+        scores[delimiter] = sum(_score(line) for line in lines if not line.is_comment)
+    # Decimal commas split into numbers too, so any other delimiter that works comes first.
+    return next((each for each in scores if scores[each] > max(scores.values()) / 2), " ")
+
+
+def _score(line: Line) -> float:
+    """One value among text counts for a little, so that times in an unknown form still split."""
+    values = line.values
+    return 1.0 if values > 1 else _ONE_VALUE * (values == 1 < len(line.cells))
+
+
+def _records(texts: list[str], delimiter: str) -> Iterator[tuple[int, str]]:
+    """Yield each line with its number, joined to any others over which a quoted cell runs."""
+    opening = re.compile(rf'(^|[{delimiter}]) *"([^"]|"")*$')
+    start = 0
+    while start < len(texts):
+        end = start
+        if texts[start].count('"') % 2 and opening.search(texts[start]):
+            end = _closing_line(texts, start, delimiter)
+        yield start + 1, " ".join(texts[start : end + 1])
+        start = end + 1
+
+
+def _closing_line(texts: list[str], start: int, delimiter: str) -> int:
+    """Return `start` for a stray quotation mark, which must not swallow the rows after it."""
+    for end in range(start + 1, len(texts)):
+        if _split(0, texts[end].partition('"')[0], delimiter).values > 1:
+            break
+        if texts[end].count('"') % 2:
+            return end
+    return start
+
+
+def _split(number: int, text: str, delimiter: str) -> Line:
+    if delimiter == " " and '"' not in text:
+        text = _NAME_THEN_BRACKET.sub(r'"\1"', text)
+    if delimiter == " ":
+        text = _DATE_THEN_TIME.sub(r'"\1"', text.strip())
+    return Line.of(number, next(csv.reader([text], delimiter=delimiter, skipinitialspace=True)))
