@@ -7,14 +7,10 @@ from ratestudy.analysis.outline import Rates
 from ratestudy.analysis.results import Results
 from ratestudy.analysis.rules import as_fraction
 from ratestudy.analysis.wording import SYMBOLS, interval
+from ratestudy.report.latex import as_latex
 from ratestudy.study.metrics import METRICS
 
 _PAPER = {"epsilon": -1 / 8, "particles": -1 / 2}
-_LATEX_ESCAPES = str.maketrans(
-    {character: f"\\{character}" for character in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
-)
 
 
 class ExponentRow(NamedTuple):
@@ -87,7 +83,7 @@ def exponents_as_latex(results: Rates) -> str:
         r"\hline",
     ]
     for row in rows:
-        words = [word.translate(_LATEX_ESCAPES) for word in row[:3]]
+        words = [as_latex(word) for word in row[:3]]
         exponent = row.exponent + (r"^\dagger" if row.flag else "")
         maths = [row.variable.replace("ε", r"\varepsilon"), exponent, row.interval, row.paper]
         lines.append(" & ".join(words + [f"${cell}$" if cell else "" for cell in maths]) + r" \\")
