@@ -3,15 +3,20 @@
 import hashlib
 import os
 import tempfile
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 
 from ratestudy.locks import file_lock
+
+try:
+    from numba.core.compiler_lock import global_compiler_lock
+except ImportError:  # it is private. Numba then takes its own lock inside ours
+    global_compiler_lock = threading.RLock()
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -42,6 +47,25 @@ def _cache_folder() -> Path | None:
 _FOLDER = _cache_folder()
 
 
+def _discard_cache(function: Callable[..., Any]) -> bool:
+    """Delete a kernel's index and machine code, and return whether there was any."""
+    files = list(_FOLDER.glob(f"*/*.{function.__name__}-*.nb[ic]")) if _FOLDER else []
+    for file in files:
+        file.unlink(missing_ok=True)
+    return bool(files)
+
+
+def _inlining_options() -> dict[str, bool]:
+    """Return those that this Numba still knows. They are private, and only add speed."""
+    wanted = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    wanted["_nrt"] = False
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in wanted.items() if hasattr(CPUTargetOptions, name)}
+
+
 def _compile(function: Function, options: dict[str, Any]) -> Function:
     if numba.config.DISABLE_JIT:
         return np.errstate(all="ignore")(function)  # the generators overflow on purpose
@@ -59,7 +83,14 @@ def _compile(function: Function, options: dict[str, Any]) -> Function:
     # two threads take the pair in one order.
     def one_process_at_a_time(signature: Any) -> Any:
         with global_compiler_lock, file_lock(lock, wait=True):
-            return compile_or_load(signature)
+            try:
+                return compile_or_load(signature)
+            except numba.NumbaError:
+                raise
+            except Exception:  # a damaged cache fails in any way that unpickling can
+                if not _discard_cache(function):
+                    raise
+                return compile_or_load(signature)
 
     dispatcher.compile = one_process_at_a_time
     return cast(Function, dispatcher)
@@ -77,5 +108,4 @@ def summing_kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """A piece of a kernel. It cannot allocate, and in return counts no references."""
-    options = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
-    return cast(Function, numba.njit(no_cfunc_wrapper=True, **options)(function))
+    return cast(Function, numba.njit(**_OPTIONS, **_inlining_options())(function))

@@ -8,7 +8,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba.np.random.generator_core import next_uint64
 
 from ratestudy.arrays import Floats, Integers
 from ratestudy.kernels.drift import Stride, take_stride
@@ -17,7 +16,7 @@ from ratestudy.kernels.jit import inline, kernel
 from ratestudy.kernels.likelihood import Table, fill_log_ratio
 from ratestudy.kernels.resampling import fill_parents, largest_of, survey_weights
 from ratestudy.kernels.schemes import scheme_counts, systematic_counts
-from ratestudy.kernels.variates import LANES, Stream
+from ratestudy.kernels.variates import LANES, refill
 
 # Rules. Those of `schemes` come before these.
 SYSTEMATIC, BRANCHING, CONTROLLED, CRISAN_LYONS, BANDED, TICKETED = range(5, 11)
@@ -35,12 +34,6 @@ class Cloud(NamedTuple):
     x: Floats
     log_weights: Floats
     tickets: Floats  # empty, unless the rule has them
-
-
-@kernel
-def _refill(rng: np.random.Generator, stream: Stream) -> None:
-    for i in range(len(stream)):
-        stream[i] = next_uint64(rng.bit_generator)
 
 
 @inline
@@ -129,7 +122,7 @@ def select_through(
         alive, dimension = x.shape
         if not alive:
             break
-        _refill(rng, stream)
+        refill(rng, stream)
         take_stride(stream, stride, x)
         work, counts = np.empty((4, alive)), np.empty(alive, np.int64)
         ratios, logs, weights, offspring = work[0], work[1], work[2], work[3]
@@ -161,7 +154,7 @@ def select_through(
             systematic_counts(weights, 1 / share, rng.random(), counts)
         else:
             population = n
-            _refill(rng, stream)
+            refill(rng, stream)
             scheme_counts(stream, kind, weights, share, counts)
         if share == _NEW_WEIGHTS:
             log_weights = logs

@@ -13,6 +13,7 @@ Stream = NDArray[np.uint64]
 
 # Independent generators that step side by side, so that the step vectorises.
 LANES = 32
+_LARGEST_WORD = np.uint64(2**64 - 1)
 
 
 def new_stream(rng: np.random.Generator) -> Stream:
@@ -21,6 +22,27 @@ def new_stream(rng: np.random.Generator) -> Stream:
         return rng.bit_generator.random_raw(4 * LANES)
     # Other generators' raw words may hold only 32 bits.
     return rng.integers(2**64, size=4 * LANES, dtype=np.uint64)
+
+
+@kernel
+def _refill_by_words(rng: np.random.Generator, stream: Stream) -> None:
+    for i in range(len(stream)):
+        stream[i] = next_uint64(rng.bit_generator)
+
+
+@kernel
+def _refill_by_integers(rng: np.random.Generator, stream: Stream) -> None:
+    """Gives the same words through Numba's public interface, which is slower to compile."""
+    stream[:] = rng.integers(np.uint64(0), _LARGEST_WORD, len(stream), np.uint64, True)
+
+
+# `new_stream` for compiled code, which fills a state that it already has.
+try:
+    from numba.np.random.generator_core import next_uint64
+
+    refill = _refill_by_words
+except ImportError:  # it is private
+    refill = _refill_by_integers
 
 
 @inline

@@ -94,3 +94,31 @@ print(f"{rs.sobolev_distance(cloud, rs.solve_reference(model, observed), -5):.8f
 """
     plain, compiled = start(script, NUMBA_DISABLE_JIT="1"), start(script)
     assert float(output(plain)) == float(output(compiled)) > 0
+
+
+@pytest.mark.parametrize("ending, content", [("nbi", b""), ("nbc", b"\x80\x05garbage")])
+def test_a_damaged_cache_is_made_again(ending, content, tmp_path, expected):
+    script = DRAW + "print(draw())"
+    assert output(start(script, NUMBA_CACHE_DIR=str(tmp_path))) == expected
+    (file,) = tmp_path.rglob(f"*.{ending}")
+    file.write_bytes(content)
+    assert output(start(script, NUMBA_CACHE_DIR=str(tmp_path))) == expected
+    assert len(file.read_bytes()) > len(content)
+
+
+def test_without_numbas_private_names_the_numbers_are_the_same(tmp_path, expected):
+    script = """
+import builtins, numpy as np
+real = builtins.__import__
+def guarded(name, scope=None, *rest, **options):
+    if name.startswith("numba.") and (scope or {}).get("__name__", "").startswith("ratestudy"):
+        raise ImportError(name)
+    return real(name, scope, *rest, **options)
+builtins.__import__ = guarded
+from ratestudy.kernels.variates import new_stream, refill
+stream = np.empty(128, np.uint64)
+refill(np.random.default_rng(0), stream)
+print(refill.__name__, (stream == new_stream(np.random.default_rng(0))).all())
+"""
+    found = output(start(script + DRAW + "print(draw())", NUMBA_CACHE_DIR=str(tmp_path)))
+    assert found.split() == ["_refill_by_integers", "True", expected]
