@@ -168,11 +168,12 @@ class Model(Spec):
 
     def final_readout(self, observed: Observations) -> Readout:
         """The horizon, after checking that `observed` is a record of this model."""
-        if observed.times is not None:
-            if observed.increments.shape[1] != self.d2 or observed.times[-1] > self.horizon:
+        if not observed.fills_horizon:
+            end = observed.time_of(observed.steps)
+            if observed.increments.shape[1] != self.d2 or end > self.horizon:
                 raise InputError(
                     f"the record has {observed.increments.shape[1]} column(s) and ends at "
-                    f"{observed.times[-1]:g}, but the model has {self.d2} sensor(s) and the "
+                    f"{end:g}, but the model has {self.d2} sensor(s) and the "
                     f"horizon {self.horizon:g}"
                 )
             return Readout(self.horizon, observed.steps)

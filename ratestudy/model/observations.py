@@ -67,7 +67,8 @@ class Observations:
     epsilon: float
     increments: Floats
     missing: Mask
-    times: Floats | None
+    times: Floats | None  # None if they are ε, 2ε, and so on
+    fills_horizon: bool  # False if it was given its times, and so may end before the horizon
 
     def __init__(
         self,
@@ -96,6 +97,7 @@ class Observations:
         object.__setattr__(self, "epsilon", check_epsilon(epsilon))
         object.__setattr__(self, "increments", values)
         object.__setattr__(self, "times", _uneven_times(times, len(values), self.epsilon))
+        object.__setattr__(self, "fills_horizon", times is None)
 
     @classmethod
     def from_measurements(

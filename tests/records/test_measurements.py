@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import ratestudy as rs
 from tests.kalman import kalman
-from tests.support import assert_mean, cli, write_study
+from tests.support import assert_mean, cli, model, write_study
 
 SIGMA, NOISE = 38.0, 123.0
 WALK = {
@@ -99,3 +100,16 @@ def test_dates_in_a_model_whose_unit_is_the_year(tmp_path, rng):
     table = pd.read_csv(tmp_path / "out/filter.csv")
     table.assign(time=frame.year).to_csv(tmp_path / "out/filter.csv", index=False)
     assert_kalman(tmp_path, frame, -31 / 365.25)
+
+
+@pytest.mark.parametrize("method", ["adaptive", "branching", "lazy"])
+def test_measurements_at_whole_times_may_end_before_the_horizon(method, rng):
+    problem, values = model(horizon=5), [0.9, 0.2, 1.1]
+    whole = rs.Observations.from_measurements([1, 2, 3], values)
+    nearly = rs.Observations.from_measurements([1, 2, 3 + 1e-9], values)
+    expected = rs.solve_reference(problem, nearly).transform([0, 0.5])
+    assert rs.solve_reference(problem, whole).transform([0, 0.5]) == pytest.approx(expected, 1e-5)
+    clouds = [rs.run_filter(problem, whole, 2000, method, rng=rng) for _ in range(20)]
+    assert_mean([cloud.transform([0, 0.5]) for cloud in clouds], expected, resolution=0.06)
+    with pytest.raises(rs.InputError, match="ends at 3"):
+        rs.solve_reference(model(horizon=2.5), whole)
