@@ -127,6 +127,8 @@ class Population:
     def _parents(self, selection: Selection, observation: int) -> Integers:
         alive = len(self.x)
         offspring: np.ndarray = np.asarray(selection.offspring)
+        if offspring.dtype == bool:
+            offspring = offspring.astype(np.int64)
         total, disturbed, invalid = survey_offspring(offspring.ravel())
         if invalid or offspring.shape != (alive,):
             hint = "" if invalid else f", not shape {offspring.shape}. {_NOT_COUNTS}"
