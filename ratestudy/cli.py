@@ -81,13 +81,14 @@ def init(file: Path, model: str) -> None:
 @_option("--debug", "Run in this process, and stop at the first failure.", is_flag=True)
 def run(study: Path, out: Path | None, dry_run: bool, **options: Any) -> None:
     """Run or resume a study, then report."""
+    from ratestudy.analysis.reduction import analysis_bytes
     from ratestudy.report.terminal import print_summary
     from ratestudy.workflow import plan_study, run_study
 
     out = out or Path("results", study.stem)
     if dry_run:
-        plan, workers, conflicts = plan_study(study, out, options["workers"])
-        click.echo(plan.describe(workers, conflicts))
+        plan, workers, conflicts = plan_study(study, out, options["workers"], options["memory"])
+        click.echo(plan.describe(workers, conflicts, analysis_bytes(plan.ledger.manifest.study)))
         return
     try:
         results = run_study(study, out, **options)

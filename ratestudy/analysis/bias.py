@@ -17,8 +17,9 @@ from scipy.special import chdtrc, stdtr, stdtrit
 from ratestudy.analysis import doubts
 from ratestudy.analysis.bootstrap import Estimate
 from ratestudy.analysis.doubts import Doubt, Reason, Unavailable, power_of_two
+from ratestudy.analysis.reduction import Signed
 from ratestudy.analysis.rules import CONSISTENT, CONTRADICTED, Finding
-from ratestudy.analysis.samples import Sample, Signed
+from ratestudy.analysis.samples import Sample
 from ratestudy.analysis.tails import degenerate, degenerate_doubt
 from ratestudy.arrays import Floats, Mask
 from ratestudy.reference.extent import signal_box

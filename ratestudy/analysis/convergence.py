@@ -8,8 +8,9 @@ from ratestudy.analysis import doubts
 from ratestudy.analysis.bias import CERTAIN, SUSPECT, SignedErrors
 from ratestudy.analysis.doubts import Doubt, Reason, Unavailable, power_of_two
 from ratestudy.analysis.exponents import first_metric, in_particles, sound_rungs
+from ratestudy.analysis.reduction import Signed
 from ratestudy.analysis.rules import CONSISTENT, CONTRADICTED, Finding, at_most
-from ratestudy.analysis.samples import Sample, Signed
+from ratestudy.analysis.samples import Sample
 from ratestudy.arrays import Mask
 from ratestudy.study.metrics import METRICS
 

@@ -1,21 +1,19 @@
-"""Stored rows, reduced table by table to one value for each path and cell."""
+"""One method under one measure: its means for each path and cell."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from enum import StrEnum
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy import sparse
 
 from ratestudy.analysis.bootstrap import Bootstrap
 from ratestudy.analysis.ladder import Ladder
+from ratestudy.analysis.reduction import Signed, reduce_rows
 from ratestudy.arrays import Floats, Integers, Mask
 from ratestudy.reference.onset import Onset
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest, MethodFacts
-from ratestudy.storage.rows import RHO_POWERS, Kind, numbers
 from ratestudy.storage.store import Store
 from ratestudy.study.metrics import METRICS, Metric
 from ratestudy.study.schedule import Schedule
@@ -24,33 +22,13 @@ from ratestudy.study.seeds import generator
 
 Value = TypeVar("Value")
 
-MASS_POWERS = (2, 4)
-_COUNTS = ("extinct", "particle_steps", "disturbed", "seconds", "log_exact_mass")
-# A run is compared with its exact variance given Y only if the mass's relative variance is below
-# this. Beyond it, rare large families carry the variance, and most runs fall short.
-_MOST_RELATIVE_VARIANCE = 0.5
 _CLEAR_LOG_MASS = 15.0  # past this, rounding hides a mass of 1 beside the exact one
-_LEAST_MASS_RATIO = 1e-3  # stands for less, and for extinction, in a logarithm
-
-
-class Signed(StrEnum):
-    """Errors on test functions, relative to the exact mass. Each has a column of squares too."""
-
-    MASS = "mass_error"
-    FIXED_WAVES = "fixed_wave_errors"  # cos x and sin x
-    WAVES = "wave_errors"  # at the signal's own scale. NaN in rows of format 1
-    NORMALISED_WAVES = "normalised_wave_errors"
-    LOG_MASS = "log_mass_ratio"
-
-    @property
-    def squares(self) -> str:
-        return f"{self} squared"
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
     """One method under one measure. `columns` holds means over the runs, indexed by path, cell and
-    slot. A slot is one of the times, lags or test functions of a quantity that has many."""
+    slot. A slot is one of the lags or test functions of a quantity that has many."""
 
     study: Study
     method: str
@@ -162,23 +140,21 @@ class Sample:
 
 def load_samples(manifest: Manifest, store: Store) -> tuple[list[Sample], Ledger]:
     """Only paths on which every run is stored are used, so that all cells share their paths."""
-    study, ledger = manifest.study, Ledger(manifest)
-    ledger.enter_exact(store)
-    sums, samples = _sums(store, ledger), []
-    runs = np.maximum(sums.get("runs", 0), 1)
-    means = {name: total if name == "runs" else total / runs for name, total in sums.items()}
+    study = manifest.study
+    ledger = Ledger.scan(manifest, store)
+    reduced = reduce_rows(ledger, store)
+    samples = []
     for j, method in enumerate(study.sweep.methods):
         for i, measure in enumerate(study.sweep.measures):
-            if not (whole := ledger.done[i, :, :, j].all(axis=(1, 2))).any():
+            if not reduced.whole[i, j].any():
                 continue
-            kept = slice(None) if whole.all() else whole
             known = {e: v for (m, e), v in ledger.exact.items() if m == measure and not v.note}
             sample = Sample(
                 study=study,
                 method=str(method),
                 measure=measure,
                 facts=manifest.methods[method],
-                columns={name: total[i, :, :, j][kept] for name, total in means.items()},
+                columns=reduced.of(i, j),
                 exact={
                     epsilon: known[epsilon].mse
                     for epsilon in study.sweep.epsilon
@@ -189,64 +165,3 @@ def load_samples(manifest: Manifest, store: Store) -> tuple[list[Sample], Ledger
             )
             samples.append(sample)
     return samples, ledger
-
-
-def _sums(store: Store, ledger: Ledger) -> dict[str, Floats]:
-    """Over runs, by measure, path, cell, method and slot."""
-    shape, sums = ledger.done.shape[:4], dict[str, Floats]()
-    for table in store.tables(Kind.RUNS):
-        new = ledger.enter(table)
-        if not len(new.positions):
-            continue
-        flat = np.ravel_multi_index((new.measure, new.path, new.cell, new.method), shape)
-        places, group = np.unique(flat, return_inverse=True)
-        adder = sparse.csr_array(
-            (np.ones(len(flat)), (group, new.positions)), (len(places), len(table))
-        )
-        for name, values in _quantities(table, ledger.manifest.study):
-            total = sums.setdefault(name, np.zeros((*shape, 0)))
-            if (more := values.shape[1] - total.shape[4]) > 0:
-                total = sums[name] = np.pad(total, [(0, 0)] * 4 + [(0, more)])
-            with np.errstate(all="ignore"):
-                total.reshape(-1, total.shape[4])[places, : values.shape[1]] += adder @ values
-    return sums
-
-
-def _quantities(table: Any, study: Study) -> Iterator[tuple[str, Floats]]:
-    """What is averaged, with a row for each run and a column for each slot."""
-
-    @cache
-    def column(name: str) -> Floats:
-        if name not in table.column_names:
-            return np.full((len(table), 1), np.nan)
-        return numbers(table, name)
-
-    yield "runs", np.ones((len(table), 1))
-    metrics = [name for metric in study.error.declared for name in metric.columns]
-    for name in dict.fromkeys(
-        (*metrics, "normalised", *_COUNTS, *(f"rho_{r}" for r in RHO_POWERS))
-    ):
-        yield name, column(name)
-    with np.errstate(all="ignore"):
-        mass, n, error = np.exp(column("log_exact_mass")), column("particles"), column("mass_error")
-        derived = {f"mass_{r}": (mass * (1 + error)) ** r for r in MASS_POWERS}
-        derived["reference_relative"] = column("reference_error") ** 2
-        derived["reference"] = mass**2 * derived["reference_relative"]
-        signed = {
-            Signed.MASS: error,
-            Signed.FIXED_WAVES: np.hstack([column("cos_error"), column("sin_error")]),
-            Signed.WAVES: column("wave_errors"),
-            Signed.NORMALISED_WAVES: column("normalised_wave_errors"),
-            Signed.LOG_MASS: np.log(np.maximum(1 + error, _LEAST_MASS_RATIO)),
-        }
-        for kind, values in signed.items():
-            derived |= {kind: values, kind.squares: values**2}
-        variance = column("exact_mass_variance") / n
-        tame = (variance > 1e-12 * mass**2) & (variance < _MOST_RELATIVE_VARIANCE * mass**2)
-        derived["mass_over_exact"] = np.where(tame, (mass * error) ** 2 / variance, np.nan)
-        tame = ~(variance >= _MOST_RELATIVE_VARIANCE * mass**2)
-        derived["norm_over_exact"] = np.where(
-            tame, n * column("final") / column("exact_mse"), np.nan
-        )
-        derived["relative_variance"] = variance / mass**2
-    yield from derived.items()

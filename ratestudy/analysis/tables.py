@@ -281,14 +281,10 @@ def _time_grid(sample: Sample) -> Iterator[TimeGridRow]:
     for metric in sample.metrics:
         if metric.reads is not Reading.TIME_GRID:
             continue
-        means = sample.columns[metric.name].mean(axis=0)
         for c, schedule in enumerate(sample.schedules):
             kept = schedule.in_coarse_grid
-            if metric.slots:
-                coarse = math.sqrt(means[c, : len(kept)][kept].max())
-            else:
-                coarse = math.sqrt(sample.column(metric.coarse_column)[:, c].mean())
-            fine = math.sqrt(means[c].max())
+            coarse = math.sqrt(sample.column(metric.coarse_column)[:, c].mean())
+            fine = math.sqrt(sample.column(metric.name)[:, c].mean())
             yield TimeGridRow(
                 metric=metric.name,
                 epsilon=sample.epsilon[c],

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from ratestudy.analysis.doubts import Doubt, Reason, more_paths, sizes_from
-from ratestudy.analysis.samples import Sample, Signed
+from ratestudy.analysis.reduction import Signed
+from ratestudy.analysis.samples import Sample
 from ratestudy.arrays import Floats, Mask
 from ratestudy.study.schema import MOST_PATHS
 

@@ -71,7 +71,7 @@ class Plan:
         costs = [task.seconds for task in self]
         return Totals(len(costs), sum(costs))
 
-    def describe(self, workers: int, conflicts: list[str]) -> str:
+    def describe(self, workers: int, conflicts: list[str], report_bytes: float = 0.0) -> str:
         (tasks, seconds), planned = self.totals, self.ledger.manifest.study.sweep.runs
         stored = self.ledger.stored_runs
         lines = [f"{planned:,} runs, of which {stored:,} are stored. {tasks:,} tasks to do:"]
@@ -85,6 +85,10 @@ class Plan:
             f"Estimated memory: {self.budget.worker_bytes / 1e6:,.0f} MB for each worker, "
             "if the population stays near n.",
         ]
+        if report_bytes:
+            lines.append(
+                f"The report then needs about {report_bytes / 1e6:,.0f} MB, in one process."
+            )
         if conflicts:
             lines.append(f"The run would need --overwrite. What changed: {'; '.join(conflicts)}.")
         return "\n".join(lines)

@@ -49,10 +49,14 @@ class Ledger:
     def scan(cls, manifest: Manifest, store: Store) -> "Ledger":
         ledger = cls(manifest)
         ledger.enter_exact(store)
-        columns = (*_KEYS, "log_exact_mass", *ledger._metric_columns)
-        for table in store.tables(Kind.RUNS, columns):
+        for table in store.tables(Kind.RUNS, ledger.columns):
             ledger.enter(table)
         return ledger
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that `enter` needs."""
+        return [*_KEYS, "log_exact_mass", *self._metric_columns]
 
     @property
     def _metric_columns(self) -> list[str]:

@@ -54,8 +54,13 @@ class Metric:
         return self.reads is Reading.TIME_GRID and not self.slots
 
     @property
+    def maximised_over_means(self) -> bool:
+        """Whether it has a slot for each time, of which the one with the largest mean counts."""
+        return self.reads is Reading.TIME_GRID and self.slots
+
+    @property
     def coarse_column(self) -> str:
-        """Holds the metric on half the grid of times, if it is maximised within runs."""
+        """Holds the metric on half the grid of times, if it is a largest value over time."""
         return f"{self.name}-coarse"
 
     @property

@@ -1,0 +1,203 @@
+"""Stored rows, reduced table by table to one mean for each path and cell.
+
+Only paths on which every run is stored are kept, so memory follows what is stored.
+"""
+
+from collections.abc import Iterator
+from enum import StrEnum
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ratestudy.analysis.bootstrap import RESAMPLES
+from ratestudy.arrays import Floats, Integers, Mask
+from ratestudy.storage.ledger import Ledger
+from ratestudy.storage.manifest import Manifest
+from ratestudy.storage.rows import RHO_POWERS, Kind, numbers
+from ratestudy.storage.store import Store
+from ratestudy.study.metrics import Metric
+from ratestudy.study.schema import Study
+
+MASS_POWERS = (2, 4)
+_COUNTS = ("extinct", "particle_steps", "disturbed", "seconds", "log_exact_mass")
+# A run is compared with its exact variance given Y only if the mass's relative variance is below
+# this. Beyond it, rare large families carry the variance, and most runs fall short.
+_MOST_RELATIVE_VARIANCE = 0.5
+_LEAST_MASS_RATIO = 1e-3  # stands for less, and for extinction, in a logarithm
+_PROCESS_BYTES = 450e6  # the libraries, the figures, and one table of rows
+_USUAL_SLOTS = 40  # kept for each path and cell, apart from the metrics' own
+_WORKING_SLOTS = 25  # copies that the tests make, of one method under one measure at a time
+
+
+class Signed(StrEnum):
+    """Errors on test functions, relative to the exact mass. Each has a column of squares too."""
+
+    MASS = "mass_error"
+    FIXED_WAVES = "fixed_wave_errors"  # cos x and sin x
+    WAVES = "wave_errors"  # at the signal's own scale. NaN in rows of format 1
+    NORMALISED_WAVES = "normalised_wave_errors"
+    LOG_MASS = "log_mass_ratio"
+
+    @property
+    def squares(self) -> str:
+        return f"{self} squared"
+
+
+class Reduced(NamedTuple):
+    """Each column is indexed by row, cell and slot. A row is one path of one method under one
+    measure. A slot is one of the lags or test functions of a quantity that has many."""
+
+    columns: dict[str, Floats]
+    whole: Mask  # which have a row, by measure, method and path; the rows are in that order
+
+    def of(self, measure: int, method: int) -> dict[str, Floats]:
+        """Return the columns of one method under one measure, indexed by path, cell and slot."""
+        counts = self.whole.sum(axis=2)
+        start = counts.ravel()[: measure * counts.shape[1] + method].sum()
+        rows = slice(start, start + counts[measure, method])
+        return {name: values[rows] for name, values in self.columns.items()}
+
+
+class _Entries(NamedTuple):
+    """The runs in one table that count, and where each belongs."""
+
+    table: Any
+    positions: Integers  # in the table
+    row: Integers
+    series: Integers  # measure × the number of methods + method
+    cell: Integers
+
+
+def analysis_bytes(study: Study) -> float:
+    """Estimate the memory that the report of a finished study takes."""
+    sweep = study.sweep
+    series = len(sweep.methods) * len(sweep.measures)
+    lags = len(study.schedule(min(sweep.epsilon)).increments)
+    slots = series * (_USUAL_SLOTS + 8 * study.model.d1 + lags) + _WORKING_SLOTS
+    return _PROCESS_BYTES + sweep.paths * (8 * len(sweep.cells) * slots + series * RESAMPLES)
+
+
+def reduce_rows(ledger: Ledger, store: Store) -> Reduced:
+    """`ledger` says which runs are stored."""
+    manifest = ledger.manifest
+    whole: Mask = np.swapaxes(ledger.done.all(axis=(2, 4)), 1, 2)
+    shape = int(whole.sum()), len(manifest.study.sweep.cells)
+    over_time = [metric for metric in manifest.study.error.declared if metric.maximised_over_means]
+    sums: dict[str, Floats] = {}
+    for entries in _entries(manifest, store, whole):
+        adder = _Adder(entries, entries.row * shape[1] + entries.cell)
+        for name, values in _quantities(entries.table, manifest.study):
+            sums[name] = adder.add(values, sums.get(name, np.zeros((*shape, 0))))
+    for metric in over_time if sums else ():
+        sums |= _sums_at_worst_times(manifest, store, whole, metric, sums["runs"][..., 0])
+    for name in sums.keys() - {"runs"}:
+        sums[name] /= np.maximum(sums["runs"], 1)
+    return Reduced(sums, whole)
+
+
+def _entries(
+    manifest: Manifest, store: Store, whole: Mask, columns: list[str] | None = None
+) -> Iterator[_Entries]:
+    """Read the rows once more. With `columns`, read only those beside the ledger's own."""
+    ledger = Ledger(manifest)
+    rows = np.cumsum(whole).reshape(whole.shape) - 1
+    for table in store.tables(Kind.RUNS, columns and [*ledger.columns, *columns]):
+        new = ledger.enter(table)
+        kept = whole[new.measure, new.method, new.path]
+        if kept.any():
+            row = rows[new.measure, new.method, new.path]
+            series = new.measure * whole.shape[1] + new.method
+            yield _Entries(table, new.positions[kept], row[kept], series[kept], new.cell[kept])
+
+
+class _Adder:
+    """Adds the values of a table's runs, each times its weight, into their `places` in a total."""
+
+    def __init__(self, entries: _Entries, places: Integers, weights: Floats | None = None) -> None:
+        self._places, group = np.unique(places, return_inverse=True)
+        weights = np.ones(len(places)) if weights is None else weights
+        shape = len(self._places), len(entries.table)
+        self._matrix = sparse.csr_array((weights, (group, entries.positions)), shape)
+
+    def add(self, values: Floats, total: Floats) -> Floats:
+        """Return `total`, which is changed in place unless it needs more slots."""
+        slots = values.shape[1]
+        if slots > total.shape[2]:
+            total = np.pad(total, [(0, 0), (0, 0), (0, slots - total.shape[2])])
+        with np.errstate(all="ignore"):
+            total.reshape(-1, total.shape[2])[self._places, :slots] += self._matrix @ values
+        return total
+
+
+def _sums_at_worst_times(
+    manifest: Manifest, store: Store, whole: Mask, metric: Metric, runs: Floats
+) -> dict[str, Floats]:
+    """Keep a metric only at the time where its mean is largest, on the whole grid and on half.
+
+    All times for every path would not fit in memory, so one pass finds those two times, and another
+    adds up the values there.
+    """
+    study, cells = manifest.study, runs.shape[1]
+    by_time = np.zeros((whole.shape[0] * whole.shape[1], cells, 0))
+    for entries in _entries(manifest, store, whole, [metric.name]):
+        places = entries.series * cells + entries.cell
+        adder = _Adder(entries, places, 1 / runs[entries.row, entries.cell])
+        by_time = adder.add(numbers(entries.table, metric.name), by_time)
+    on_coarse_grid = np.zeros(by_time.shape[1:], dtype=bool)
+    coarse = {epsilon: study.schedule(epsilon).in_coarse_grid for epsilon in study.sweep.epsilon}
+    for c, cell in enumerate(study.sweep.cells):
+        on_coarse_grid[c, np.flatnonzero(coarse[cell.epsilon])] = True
+    worst = {
+        metric.name: by_time.argmax(axis=2),
+        metric.coarse_column: np.where(on_coarse_grid, by_time, -np.inf).argmax(axis=2),
+    }
+    sums: dict[str, Floats] = {name: np.zeros((*runs.shape, 1)) for name in worst}
+    for entries in _entries(manifest, store, whole, [metric.name]):
+        values = numbers(entries.table, metric.name)
+        for name, times in worst.items():
+            at_worst = values[entries.positions, times[entries.series, entries.cell]]
+            np.add.at(sums[name][..., 0], (entries.row, entries.cell), at_worst)
+    return sums
+
+
+def _quantities(table: Any, study: Study) -> Iterator[tuple[str, Floats]]:
+    """Yield what is averaged, with a row for each run and a column for each slot."""
+
+    @cache
+    def column(name: str) -> Floats:
+        if name not in table.column_names:
+            return np.full((len(table), 1), np.nan)
+        return numbers(table, name)
+
+    yield "runs", np.ones((len(table), 1))
+    declared = (metric for metric in study.error.declared if not metric.maximised_over_means)
+    metrics = [name for metric in declared for name in metric.columns]
+    for name in dict.fromkeys(
+        (*metrics, "normalised", *_COUNTS, *(f"rho_{r}" for r in RHO_POWERS))
+    ):
+        yield name, column(name)
+    with np.errstate(all="ignore"):
+        mass, n, error = np.exp(column("log_exact_mass")), column("particles"), column("mass_error")
+        derived = {f"mass_{r}": (mass * (1 + error)) ** r for r in MASS_POWERS}
+        derived["reference_relative"] = column("reference_error") ** 2
+        derived["reference"] = mass**2 * derived["reference_relative"]
+        signed = {
+            Signed.MASS: error,
+            Signed.FIXED_WAVES: np.hstack([column("cos_error"), column("sin_error")]),
+            Signed.WAVES: column("wave_errors"),
+            Signed.NORMALISED_WAVES: column("normalised_wave_errors"),
+            Signed.LOG_MASS: np.log(np.maximum(1 + error, _LEAST_MASS_RATIO)),
+        }
+        for kind, values in signed.items():
+            derived |= {kind: values, kind.squares: values**2}
+        variance = column("exact_mass_variance") / n
+        tame = (variance > 1e-12 * mass**2) & (variance < _MOST_RELATIVE_VARIANCE * mass**2)
+        derived["mass_over_exact"] = np.where(tame, (mass * error) ** 2 / variance, np.nan)
+        tame = ~(variance >= _MOST_RELATIVE_VARIANCE * mass**2)
+        derived["norm_over_exact"] = np.where(
+            tame, n * column("final") / column("exact_mse"), np.nan
+        )
+        derived["relative_variance"] = variance / mass**2
+    yield from derived.items()
