@@ -16,7 +16,7 @@ from ratestudy.model.model import Model
 from ratestudy.storage.identity import fingerprints_of, identity_of
 from ratestudy.storage.migrations import upgrade
 from ratestudy.study.fingerprints import Code, method_code, named_code, object_code
-from ratestudy.study.methods import Method
+from ratestudy.study.methods import STORED, Method
 from ratestudy.study.metrics import METRICS
 from ratestudy.study.schema import Study
 from ratestudy.study.sources import is_library, loaded_digest
@@ -50,16 +50,16 @@ class Manifest:
     code: tuple[Code, ...] = ()  # all of the user's; not stored
 
     @classmethod
-    def of(cls, study: Study) -> "Manifest":
-        """Imports the user's code."""
+    def of(cls, study: Study, with_pydantic: bool = False) -> "Manifest":
+        """Imports the user's code. For `with_pydantic`, see `fingerprints.object_code`."""
         declared = {method: _declarations(study, method) for method in study.sweep.entries}
-        codes = {method: method_code(study.code, method) for method in declared}
+        codes = {method: method_code(study.code, method, with_pydantic) for method in declared}
         methods = {str(m): facts._replace(code=codes[m].digest) for m, facts in declared.items()}
         if any(facts.normalised for facts in methods.values()):
             study = _with_normalised_first(study)
         functions = (*study.model.sensors, *_drifts(study.model))
-        sensor_code = [_function_code(part) for part in functions]
-        model_code = _model_code(study.model)
+        sensor_code = [_function_code(part, with_pydantic) for part in functions]
+        model_code = _model_code(study.model, with_pydantic)
         identity = identity_of(
             study, [code.digest for code in sensor_code], model_code.digest, NUMERICS_VERSION
         )
@@ -134,7 +134,7 @@ class Manifest:
             content = upgrade(content, same_code or {})
             origin = {"file": content["file"], "source": content["source"]}
             return cls(
-                study=Study.model_validate(content["study"] | origin),
+                study=Study.model_validate(content["study"] | origin, context=STORED),
                 identity=content["identity"],
                 methods={name: MethodFacts(**facts) for name, facts in content["methods"].items()},
                 fingerprints=content["fingerprints"],
@@ -179,16 +179,16 @@ def _drifts(model: Model) -> list[Any]:
     return [signal.drift] if isinstance(signal, DiffusionSignal) and signal.drift else []
 
 
-def _function_code(part: Any) -> Code:
+def _function_code(part: Any, with_pydantic: bool) -> Code:
     if not isinstance(part, UsersFunction):
         return Code()
     if isinstance(part.function, NamedFunction):
         return named_code(part.function.code, part.function.name)
-    return object_code(part.function)
+    return object_code(part.function, with_pydantic)
 
 
-def _model_code(model: Model) -> Code:
-    """Of the parts that are the user's own subclasses."""
+def _model_code(model: Model, with_pydantic: bool) -> Code:
+    """Digest the parts that are the user's own subclasses."""
     parts = (
         model,
         model.signal,
@@ -198,4 +198,4 @@ def _model_code(model: Model) -> Code:
         *_drifts(model),
     )
     own = [part for part in parts if not is_library(type(part).__module__)]
-    return object_code(own) if own else Code()
+    return object_code(own, with_pydantic) if own else Code()

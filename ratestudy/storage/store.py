@@ -108,7 +108,14 @@ class Store:
         except InputError as error:
             return [f"the manifest ({error})"]
         manifest.inherited = old.inherited
-        return manifest.changes_since(old)
+        if not (changes := manifest.changes_since(old)):
+            return []
+        # A stored digest of a subclass may count what pydantic added to it.
+        former = Manifest.of(manifest.study, with_pydantic=True)
+        for key, fingerprint in former.fingerprints.items():
+            if fingerprint != manifest.fingerprints[key]:
+                manifest.inherited[fingerprint] = manifest.fingerprints[key]
+        return min(changes, former.changes_since(old), key=len)
 
     def begin(self, manifest: Manifest, overwrite: bool, outputs: Iterable[str] = ()) -> None:
         """Make this folder `manifest`'s, keeping every row that stays valid. Needs the lock.

@@ -16,10 +16,13 @@ import numpy as np
 from pydantic import BaseModel
 
 from ratestudy.study.methods import Method
+from ratestudy.study.seeds import global_generators
 from ratestudy.study.sources import digest, files_digest, is_library, packages_behind, top_of
 from ratestudy.study.usercode import UserCode
 
 _LATER_KEYS = {"noise": 1.0, "covariance": None}  # with their defaults
+# What pydantic puts in a class under plain names. Which of them it does depends on its version.
+_PYDANTIC_MEMBERS = {"model_config", "model_fields", "model_computed_fields"}
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Code:
 
 
 def named_code(code: UserCode, name: str) -> Code:
-    """Of a "module:object", or of a built-in method."""
+    """Digest the code behind a "module:object". A built-in method has none."""
     if ":" not in name:
         return Code()
     sources, imports = code.sources_behind(name)
@@ -44,12 +47,16 @@ def named_code(code: UserCode, name: str) -> Code:
     return _with_packages("", modules, top_of(name), _module_digest(modules), modules)
 
 
-def method_code(code: UserCode, method: Method) -> Code:
-    """With its parameters."""
-    found = named_code(code, method.name) if method.given is None else object_code(method.given)
+def method_code(code: UserCode, method: Method, with_pydantic: bool = False) -> Code:
+    """Digest a method's code together with its parameters."""
+    if method.given is None:
+        found = named_code(code, method.name)
+    else:
+        found = object_code(method.given, with_pydantic)
     if method.is_bare:
         return found
-    whole = digest([found.digest, method.name, _Outline().of(sorted(method.parameters.items()))])
+    parameters = _Outline(with_pydantic).of(sorted(method.parameters.items()))
+    whole = digest([found.digest, method.name, parameters])
     return replace(found, digest=whole, narrow_digest=whole)
 
 
@@ -66,10 +73,14 @@ def without_later_keys(keys: Any) -> Any:
     }
 
 
-def object_code(value: Any) -> Code:
-    """Of a function or other object that was passed in from Python."""
-    outline = _Outline()
-    own, module = digest(outline.of(value)), getattr(value, "__module__", "") or ""
+def object_code(value: Any, with_pydantic: bool = False) -> Code:
+    """Digest a function or other object that was passed in from Python.
+
+    `with_pydantic` also counts what pydantic adds to a class, as some stored digests did.
+    """
+    outline = _Outline(with_pydantic)
+    own = digest(outline.of(value))
+    module = getattr(value, "__module__", "") or ""
     watched = () if module == "__main__" else (module,)
     narrow = digest(
         [
@@ -109,13 +120,17 @@ class _Outline:
     """An object as plain data. A pickle will not do: Numba and cloudpickle put random identifiers
     in it, sets have a new order in each process, and it holds file names and line numbers."""
 
-    def __init__(self) -> None:
+    def __init__(self, with_pydantic: bool = False) -> None:
+        self._with_pydantic = with_pydantic
         self.modules: set[str] = set()
         self._open: list[int] = []
 
     def of(self, value: Any) -> Any:
         if value is None or isinstance(value, str | bytes | int | float | complex):
             return repr(value)
+        for name, generator in global_generators().items():
+            if value is generator:
+                return name  # its state is new in each process, and each run seeds it
         if id(value) in self._open:
             return ["cycle", self._open.index(id(value))]
         self._open.append(id(value))
@@ -145,7 +160,8 @@ class _Outline:
         if isinstance(value, property):
             return self.of(value.fget)
         if isinstance(value, BaseModel):
-            return self.of((type(value), without_later_keys(dict(value))))
+            keys = without_later_keys(dict(value)) | (value.__pydantic_private__ or {})
+            return self.of((type(value), keys))
         if isinstance(value, itemgetter) and len(keys := value.__reduce__()[1]) > 1:
             # The __hash__ that pydantic gives a subclass lists its keys.
             return self._reduced(itemgetter(*(key for key in keys if str(key) not in _LATER_KEYS)))
@@ -163,7 +179,7 @@ class _Outline:
         if isinstance(value, type):
             if is_library(module):
                 return name
-            return [name, self.of(value.__bases__), self.of(dict(_members(value)))]
+            return [name, self.of(value.__bases__), self.of(dict(self._members(value)))]
         closure = []
         for cell in value.__closure__ or ():
             with suppress(ValueError):  # an empty cell
@@ -177,7 +193,23 @@ class _Outline:
             used = {key: value.__globals__[key] for key in names}
             self.modules.update(_imports(value.__code__))
         defaults = value.__defaults__, value.__kwdefaults__
-        return [name, self.of((value.__code__, defaults, closure, used))]
+        outline = [name, self.of((value.__code__, defaults, closure, used))]
+        attributes = {key: item for key, item in vars(value).items() if not key.startswith("__")}
+        return [*outline, self.of(attributes)] if attributes else outline
+
+    def _members(self, cls: type) -> Iterator[tuple[str, Any]]:
+        """Yield what the user wrote in a class, without what dataclasses, abc and pydantic add."""
+        for name, member in sorted(vars(cls).items()):
+            # A special method may be compiled or static, and then wraps a function.
+            function = getattr(member, "__wrapped__", member)
+            if name == "_abc_impl" or (
+                name.startswith("__") and not isinstance(function, FunctionType)
+            ):
+                continue
+            from_pydantic = top_of(getattr(member, "__module__", None) or "") == "pydantic"
+            is_added = issubclass(cls, BaseModel) and (name in _PYDANTIC_MEMBERS or from_pydantic)
+            if self._with_pydantic or not is_added:
+                yield name, member
 
     def _reduced(self, value: Any) -> Any:
         try:
@@ -187,14 +219,6 @@ class _Outline:
         if isinstance(recipe, str):
             return recipe
         return self.of([list(part) if isinstance(part, Iterator) else part for part in recipe])
-
-
-def _members(cls: type) -> Iterator[tuple[str, Any]]:
-    """What the user wrote in a class, without what dataclasses, abc and pydantic add."""
-    for name, member in sorted(vars(cls).items()):
-        generated = name.startswith("__") and not isinstance(member, FunctionType)
-        if not (generated or name == "_abc_impl"):
-            yield name, member
 
 
 def _names(code: CodeType) -> Iterator[str]:

@@ -1,12 +1,14 @@
 """An entry of sweep.methods: a name, a table with parameters and a label, or a filter object."""
 
-import json
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import MISSING, fields, is_dataclass
+from numbers import Real
 from typing import Annotated, Any
 
-from pydantic import PlainSerializer, PlainValidator, SerializationInfo
+import numpy as np
+from pydantic import PlainSerializer, PlainValidator, SerializationInfo, ValidationInfo
 
 from ratestudy.filters.catalogue import METHODS
 from ratestudy.filters.protocol import Filter
@@ -17,6 +19,9 @@ from ratestudy.study.usercode import UserCode, configured
 from ratestudy.wording import suggestion
 
 _LONGEST_LABEL = 80
+# The context in which a result's study is read. Its parameters are then only a record of what ran,
+# which JSON may not have been able to hold, and are not checked.
+STORED = "stored"
 
 
 class Method(str):
@@ -27,7 +32,7 @@ class Method(str):
     given: Any = None  # the filter or its class, if that was passed in from Python
 
     @classmethod
-    def of(cls, entry: Any) -> "Method":
+    def of(cls, entry: Any, checked: bool = True) -> "Method":
         if isinstance(entry, Method):
             return entry
         parameters = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
@@ -38,7 +43,8 @@ class Method(str):
         name = _checked_name(source) if given is None else name_in_python(given)
         if name in METHODS:
             parameters = {key: _as_number(value) for key, value in parameters.items()}
-            configured(name, METHODS[name], parameters)
+            if checked:
+                configured(name, METHODS[name], parameters)
         if label is None:
             shown = name if given is None else name.removeprefix("python:")
             label = _default_label(shown, _changed_fields(given) | parameters)
@@ -62,8 +68,23 @@ class Method(str):
         source = self.name if self.given is None or info.mode_is_json() else self.given
         parameters = self.parameters
         if info.mode_is_json():
-            parameters = json.loads(json.dumps(parameters, default=repr))
+            parameters = _as_json(parameters)
         return {"name": source, "label": str(self), **parameters}
+
+
+def _as_json(value: Any) -> Any:
+    """Return a value as plain data, or as text where JSON has no form for it."""
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuUO":
+        value = value.tolist()
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, Real):
+        return float(value) if math.isfinite(value) else str(float(value))
+    if isinstance(value, Mapping):
+        return {str(key): _as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+        return [_as_json(item) for item in value]
+    return repr(value)
 
 
 def _as_number(value: Any) -> Any:
@@ -100,7 +121,7 @@ def _changed_fields(given: Any) -> dict[str, Any]:
     return {
         field.name: getattr(value, "__name__", value)
         for field, value in values.items()
-        if (isinstance(value, str | int | float) or hasattr(value, "__name__"))
+        if (isinstance(value, str | Real) or hasattr(value, "__name__"))
         and (field.default is MISSING or value != field.default)
     }
 
@@ -123,8 +144,12 @@ def distinct_methods(methods: tuple[Method, ...]) -> tuple[Method, ...]:
     return tuple(kept.values())
 
 
+def _as_method(entry: Any, info: ValidationInfo) -> Method:
+    return Method.of(entry, checked=info.context != STORED)
+
+
 def _as_written(entry: Any, info: SerializationInfo) -> Any:
     return Method.of(entry).as_written(info)
 
 
-MethodEntry = Annotated[Method, PlainValidator(Method.of), PlainSerializer(_as_written)]
+MethodEntry = Annotated[Method, PlainValidator(_as_method), PlainSerializer(_as_written)]

@@ -5,6 +5,7 @@ import json
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,12 @@ from ratestudy.kernels.variates import seed_compiled_code
 def generator(seed: int, *coordinates: str | int | float) -> np.random.Generator:
     key = hashlib.sha256(json.dumps([seed, *coordinates]).encode()).digest()
     return np.random.default_rng(np.frombuffer(key, dtype="<u4"))
+
+
+def global_generators() -> dict[str, Any]:
+    """Return the objects behind the functions of `numpy.random` and `random`, by those names."""
+    functions: dict[str, Any] = {"numpy.random": np.random.random, "random": random.random}
+    return {name: function.__self__ for name, function in functions.items()}
 
 
 @contextmanager

@@ -44,6 +44,9 @@ def imported_names(tree: ast.AST, package: str) -> Iterator[str]:
             with suppress(ImportError):
                 base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
                 yield from (f"{base}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
+            named = (argument for argument in node.args[:1] if isinstance(argument, ast.Constant))
+            yield from (str(name.value) for name in named if top_of(str(name.value)))
 
 
 def files_of(top: str) -> dict[str, Path]:
@@ -58,7 +61,7 @@ def files_of(top: str) -> dict[str, Path]:
     found = {}
     for folder in map(Path, spec.submodule_search_locations):
         # Installed binaries are large, and differ between machines that run the same code.
-        endings = (".py",) if _is_installed(folder) else (".py", *EXTENSION_SUFFIXES)
+        endings = (".py",) if is_installed(folder) else (".py", *EXTENSION_SUFFIXES)
         for file in sorted(folder.rglob("*")):
             if file.name.endswith(endings) and not file.name.startswith(".") and file.is_file():
                 parts = *file.relative_to(folder).parts[:-1], file.name.removesuffix(".py")
@@ -67,7 +70,8 @@ def files_of(top: str) -> dict[str, Path]:
     return found
 
 
-def _is_installed(path: Path) -> bool:
+def is_installed(path: Path) -> bool:
+    """Whether pip or the system put it there."""
     return not _INSTALL_FOLDERS.isdisjoint(path.parts)
 
 
@@ -87,7 +91,7 @@ def packages_behind(modules: Iterable[str], own: str = "") -> dict[str, dict[str
         if top not in packages:
             packages[top] = files_of(top)
         file = packages[top].get(name)
-        if file and (top == own or not _is_installed(file)):
+        if file and (top == own or not is_installed(file)):
             with suppress(OSError, SyntaxError, ValueError):
                 package = name if file.name == "__init__.py" else parent
                 waiting += imported_names(ast.parse(file.read_bytes()), package)

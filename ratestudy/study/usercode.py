@@ -1,57 +1,53 @@
 """Users' filters, sensors and drifts, named as "module:object".
 
-Modules beside the study file travel to the workers as text, so workers need no shared disk.
+Modules beside the study file travel to the workers as files, so workers need no shared disk.
 """
 
-import ast
 import importlib
-import importlib.abc
-import importlib.util
 import sys
-import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property, reduce
-from importlib.machinery import ModuleSpec
+from importlib.machinery import PathFinder
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.filters.catalogue import METHODS
 from ratestudy.filters.protocol import Filter
-from ratestudy.study.sources import imported_names, top_of
+from ratestudy.study.importing import Importer
+from ratestudy.study.packages import Package
+from ratestudy.study.sources import is_library, top_of
 from ratestudy.wording import suggestion
 
-
-class Module(NamedTuple):
-    name: str
-    file: str
-    source: str
+_STUDY_MODULES = Importer()
 
 
 @dataclass(frozen=True)
 class UserCode:
-    modules: tuple[Module, ...] = ()
+    packages: tuple[Package, ...] = ()
 
     @classmethod
     def beside(cls, study: Path, names: Iterable[str]) -> "UserCode":
-        """The named modules in the study's folder, and those there that they import."""
-        folder, found = study.resolve().parent, dict[str, Module]()
+        """Read the named modules in the study's folder, and those there that they import."""
+        folder = study.resolve().parent
+        found: dict[str, Package | None] = {}
         waiting = list(names)
         while waiting:
             if (top := top_of(waiting.pop())) not in found:
-                for module in _read_modules(folder, top):
-                    found[module.name] = module
-                    waiting += _imports(module)
-        return cls(tuple(found[name] for name in sorted(found)))
+                package = found[top] = _package_in(folder, top)
+                waiting += package.imports if package else ()
+        return cls(tuple(filter(None, map(found.get, sorted(found)))))
 
     def load(self, name: str) -> Any:
         module, attribute = name.split(":")
-        with _FINDER.lock:
-            _FINDER.serve(self.modules)
+        with _STUDY_MODULES.lock:
+            _STUDY_MODULES.serve(self.packages)
             try:
                 return reduce(getattr, attribute.split("."), importlib.import_module(module))
+            except SyntaxError as error:
+                raise InputError(f"{error.filename}, line {error.lineno}: {error.msg}") from error
             except (Exception, SystemExit) as error:
                 raise InputError(f"cannot load {name}: {error!r}") from error
 
@@ -60,21 +56,23 @@ class UserCode:
         return configured(name, found, parameters or {})
 
     def sources_behind(self, name: str) -> tuple[dict[str, str], set[str]]:
-        """The sources here that an object rests on, by module, and what else they import."""
-        sources, imports, waiting = dict[str, str](), set[str](), [name]
+        """Return the sources here that an object rests on, by module, and their other imports."""
+        unvisited = {package.name: package for package in self.packages}
+        sources: dict[str, str] = {}
+        imports: set[str] = set()
+        waiting = [name]
         while waiting:
-            top = top_of(waiting.pop())
-            for module in self.modules:
-                if top_of(module.name) == top and module.name not in sources:
-                    sources[module.name] = module.source
-                    imports.update(found := list(_imports(module)))
-                    waiting += found
-        return sources, {name for name in imports if top_of(name) not in sources}
+            if package := unvisited.pop(top_of(waiting.pop()), None):
+                sources |= package.sources
+                imports |= package.imports
+                waiting += package.imports
+        here = set(map(top_of, sources))
+        return sources, {name for name in imports if top_of(name) not in here}
 
 
 @dataclass(frozen=True)
 class NamedFunction:
-    """A user's function that pickles as its name and source."""
+    """A user's function that pickles as its name and files."""
 
     name: str
     code: UserCode
@@ -116,60 +114,21 @@ def configured(name: str, found: Any, parameters: Mapping[str, Any]) -> Filter:
     return found
 
 
-def _read_modules(folder: Path, top: str) -> Iterator[Module]:
-    is_package = (folder / top / "__init__.py").is_file()
-    files = sorted((folder / top).rglob("*.py")) if is_package else [folder / f"{top}.py"]
-    for file in files:
-        if top == "ratestudy" or not file.is_file():
-            continue
-        if top in sys.stdlib_module_names:
-            raise InputError(f"{file} has the name of a module of Python's own: rename it")
-        name = ".".join(file.relative_to(folder).with_suffix("").parts).removesuffix(".__init__")
-        try:
-            yield Module(name, str(file), importlib.util.decode_source(file.read_bytes()))
-        except (OSError, SyntaxError, UnicodeError) as error:
-            raise InputError(f"{file} cannot be read: {error}") from error
+def _package_in(folder: Path, top: str) -> Package | None:
+    if top == "ratestudy":
+        return None
+    is_namespace = not any(
+        (folder / file).is_file() for file in (f"{top}.py", f"{top}/__init__.py")
+    )
+    if is_namespace and (is_library(top) or _is_a_module_elsewhere(top)):
+        return None  # as in Python, a folder with no __init__.py gives way to any real module
+    package = Package.read(folder, top)
+    if package and top in sys.stdlib_module_names:
+        file = folder / package.code[0].path
+        raise InputError(f"{file} has the name of a module of Python's own: rename it")
+    return package
 
 
-def _imports(module: Module) -> Iterator[str]:
-    try:
-        tree = ast.parse(module.source, module.file)
-    except SyntaxError as error:
-        raise InputError(f"{module.file}, line {error.lineno}: {error.msg}") from error
-    return imported_names(tree, package="")  # a package here travels whole
-
-
-class _TextLoader(importlib.abc.SourceLoader):
-    def __init__(self, module: Module) -> None:
-        self._module = module
-
-    def get_filename(self, fullname: str) -> str:
-        return self._module.file
-
-    def get_data(self, path: str) -> bytes:
-        return self._module.source.encode()
-
-
-class _TextFinder(importlib.abc.MetaPathFinder):
-    """Serves one study's modules at a time, so that two studies may each have a `mine.py`."""
-
-    def __init__(self) -> None:
-        self.lock = threading.RLock()
-        self._modules: dict[str, Module] = {}
-
-    def serve(self, modules: tuple[Module, ...]) -> None:
-        wanted = {module.name: module for module in modules}
-        if wanted != self._modules:
-            for name in wanted.keys() | self._modules.keys():
-                sys.modules.pop(name, None)
-            self._modules = wanted
-        if wanted and self not in sys.meta_path:
-            sys.meta_path.insert(0, self)
-
-    def find_spec(self, fullname: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        if fullname not in self._modules:
-            return None
-        return importlib.util.spec_from_loader(fullname, _TextLoader(self._modules[fullname]))
-
-
-_FINDER = _TextFinder()
+def _is_a_module_elsewhere(top: str) -> bool:
+    spec = PathFinder.find_spec(top)
+    return bool(spec and spec.origin)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 from dataclasses import replace
+from fractions import Fraction
 
 import numba
 import numpy as np
@@ -238,3 +239,17 @@ def test_a_sweep_may_be_copied_with_plain_names(tmp_path):
     sweep = study.sweep.model_copy(update={"methods": ("weighted",)})
     results = rs.run_study(study.model_copy(update={"sweep": sweep}), debug=True)
     assert set(results.errors.method) == {"weighted"}
+
+
+@pytest.mark.parametrize(
+    ("value", "stored"),
+    [(np.int64(2), 2), (np.float32(2.5), 2.5), (Fraction(5, 2), 2.5), (np.inf, np.inf)],
+)
+def test_a_result_opens_whatever_kind_of_number_a_parameter_was(value, stored, tmp_path):
+    sweep = SMALL["sweep"] | {"methods": {"name": "adaptive", "threshold": value}, "paths": 1}
+    fill(rs.Study(model=model(), sweep=sweep), tmp_path)
+    assert rs.load_results(tmp_path).study.sweep.entries[0].parameters == {"threshold": stored}
+    content = json.loads((tmp_path / "manifest.json").read_text())
+    content["study"]["sweep"]["methods"][0]["threshold"] = repr(value)  # as some results have it
+    (tmp_path / "manifest.json").write_text(json.dumps(content))
+    assert rs.load_results(tmp_path).complete

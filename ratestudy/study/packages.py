@@ -1,0 +1,125 @@
+"""A module or package of the user's, as the files that a worker needs in order to import it."""
+
+import ast
+import hashlib
+import importlib.util
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.machinery import EXTENSION_SUFFIXES
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+from ratestudy.errors import InputError
+from ratestudy.study.sources import imported_names
+
+MOST_DATA_BYTES = 8_000_000  # for each package, since its files travel with every task
+_CODE_ENDINGS = (".py", *EXTENSION_SUFFIXES)
+
+
+class File(NamedTuple):
+    path: str  # from the package's folder, with forward slashes
+    content: bytes
+
+
+@dataclass(frozen=True)
+class Package:
+    """A top-level module or package, as it was when it was read."""
+
+    name: str
+    folder: str  # that held it
+    code: tuple[File, ...]
+    data: tuple[File, ...] = ()
+
+    @classmethod
+    def read(cls, folder: Path, name: str) -> "Package | None":
+        """Read it as Python would find it in `folder`, or return None if it is not there.
+
+        Its data are the other files inside it, and those in `folder` that its code names.
+        """
+        files = [folder / f"{name}{ending}" for ending in _CODE_ENDINGS]
+        files = [file for file in files if file.is_file()]
+        if not files or (folder / name / "__init__.py").is_file():
+            files = list(_files_under(folder / name))
+        code = tuple(_read(folder, file) for file in files if file.name.endswith(_CODE_ENDINGS))
+        if not code:
+            return None
+        data = {file for file in files if not file.name.endswith(_CODE_ENDINGS)}
+        for file in code:
+            data.update(_named_files(folder, file))
+        return cls(name, str(folder), code, _as_many_as_fit(folder, data))
+
+    @property
+    def sources(self) -> dict[str, str]:
+        """The text of each module by its name, or for a compiled one its checksum."""
+        sources = {}
+        for path, content in self.code:
+            name = path.removesuffix(".py").replace("/", ".").removesuffix(".__init__")
+            try:
+                sources[name] = importlib.util.decode_source(content)
+            except (SyntaxError, ValueError):
+                sources[name] = hashlib.sha256(content).hexdigest()
+        return sources
+
+    @property
+    def imports(self) -> set[str]:
+        """What its modules import. Relative imports stay within it, and are left out."""
+        return {name for file in self.code for name in imported_names(_tree(file), package="")}
+
+    def is_in_place(self) -> bool:
+        """Whether this machine has the same files where they were read."""
+        try:
+            files = (*self.code, *self.data)
+            return all(Path(self.folder, path).read_bytes() == content for path, content in files)
+        except OSError:
+            return False
+
+    def unpack(self, folder: Path) -> None:
+        for path, content in (*self.code, *self.data):
+            (folder / path).parent.mkdir(parents=True, exist_ok=True)
+            (folder / path).write_bytes(content)
+
+
+def _files_under(folder: Path) -> Iterator[Path]:
+    """Leave out caches, and what editors and notebooks hide under names that start with a dot."""
+    for parent, folders, names in os.walk(folder):
+        folders[:] = sorted(name for name in folders if not name.startswith((".", "__pycache__")))
+        files = (Path(parent, name) for name in sorted(names) if not name.startswith("."))
+        yield from filter(Path.is_file, files)
+
+
+def _read(folder: Path, file: Path) -> File:
+    try:
+        return File(file.relative_to(folder).as_posix(), file.read_bytes())
+    except OSError as error:
+        raise InputError(f"{file} cannot be read: {error.strerror}") from error
+
+
+def _tree(file: File) -> ast.Module:
+    """A module that does not parse is a fault only if it is imported, which then says so."""
+    try:
+        return ast.parse(file.content)
+    except (SyntaxError, ValueError):
+        return ast.Module([], [])
+
+
+def _named_files(folder: Path, module: File) -> Iterator[Path]:
+    """Yield the files in `folder` that a string in the module names, such as "table.csv"."""
+    for node in ast.walk(_tree(module)):
+        if isinstance(node, ast.Constant) and isinstance(node.value, str):
+            for base in (PurePosixPath(module.path).parent, ""):
+                file = Path(os.path.normpath(folder / base / node.value))
+                is_shown = not file.name.startswith(".")
+                if is_shown and file.is_relative_to(folder) and os.path.isfile(file):
+                    yield file
+
+
+def _as_many_as_fit(folder: Path, files: set[Path]) -> tuple[File, ...]:
+    """Take the smallest first. The rest are left to workers that share the disk."""
+    kept, room = [], MOST_DATA_BYTES
+    for size, file in sorted((file.stat().st_size, file) for file in files):
+        if (room := room - size) >= 0:
+            with suppress(InputError):
+                kept.append(_read(folder, file))
+    return tuple(kept)
