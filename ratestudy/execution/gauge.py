@@ -1,14 +1,14 @@
 """Measuring runs against the reference: the columns of their stored rows."""
 
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import InputError, RatestudyError
+from ratestudy.execution.stopwatch import Stopwatch
 from ratestudy.filters.branching import Branching
 from ratestudy.filters.lazy import Lazy
 from ratestudy.filters.protocol import Batch, Filter, Snapshot, WeightedBatch
@@ -29,8 +29,6 @@ _WAVES = (1.0, 2.0)  # frequencies of the test functions for bias, in one over t
 _RIPPLE_DIGITS = 12.0  # where the free transform is below exp(-this), mean squares have no ripples
 _READER_DEVIATIONS = 5  # particles farther out are few, and are summed one by one
 _BATCH_VALUES = 2**22  # transforms held at once
-
-Item = TypeVar("Item")
 
 
 class Readings(NamedTuple):
@@ -138,16 +136,18 @@ class Gauge:
             else:
                 for _ in range(size):
                     yield self._read_run(
-                        iter(method.run(model, observed, particles, rng, readouts))
+                        partial(method.run, model, observed, particles, rng, readouts)
                     )
 
-    def _read_run(self, snapshots: Iterator[Snapshot]) -> Readings:
-        shapes, log_scales, seconds = [], [], 0.0
+    def _read_run(self, start: Callable[[], Iterable[Snapshot]]) -> Readings:
+        shapes, log_scales = [], []
+        stopwatch = Stopwatch()
+        snapshots = iter(stopwatch.time(start))  # a run() that returns a list works at once
         for _ in self.schedule.readouts:
-            snapshot, took = _timed(partial(next, snapshots, None))
+            snapshot = stopwatch.time(partial(next, snapshots, None))
             if not (isinstance(snapshot, Snapshot) and self._fits(snapshot.cloud)):
                 raise InputError("run() must yield a Snapshot of an AtomicMeasure at each readout")
-            last, cloud, seconds = snapshot, snapshot.cloud, seconds + took
+            last, cloud = snapshot, snapshot.cloud
             shapes.append(cloud.shape_on_lattice(self.rule.axes).ravel())
             log_scales.append(cloud.log_scale)
         counts = {
@@ -155,7 +155,7 @@ class Gauge:
             "alive": len(cloud),
             "particle_steps": int(last.particle_steps),
             "disturbed": int(last.disturbed),
-            "seconds": seconds,
+            "seconds": stopwatch.seconds,
         }
         as_rows = {name: np.array([value]) for name, value in counts.items()}
         return Readings(np.array([shapes]), np.array([log_scales]), as_rows)
@@ -164,10 +164,10 @@ class Gauge:
         self, batches: Iterator[Batch] | Iterator[WeightedBatch], runs: int
     ) -> Readings:
         """The batch's work is shared evenly among its runs."""
-        shapes, log_scales, seconds = [], np.zeros((runs, len(self.schedule.readouts))), 0.0
+        shapes, log_scales = [], np.zeros((runs, len(self.schedule.readouts)))
+        stopwatch = Stopwatch()
         for index in range(log_scales.shape[1]):
-            batch, took = _timed(partial(next, batches))
-            seconds += took
+            batch = stopwatch.time(partial(next, batches))
             if isinstance(batch, WeightedBatch):
                 alive = np.full(runs, len(batch.positions) // runs)
                 cloud = AtomicMeasure(batch.positions, batch.weights)
@@ -185,7 +185,7 @@ class Gauge:
             "alive": alive,
             "particle_steps": (batch.particle_steps + np.arange(runs)) // runs,
             "disturbed": (batch.disturbed + np.arange(runs)) // runs,
-            "seconds": np.full(runs, seconds / runs),
+            "seconds": np.full(runs, stopwatch.seconds / runs),
         }
         return Readings(np.stack(shapes, axis=1), log_scales, counts)
 
@@ -225,8 +225,3 @@ class Gauge:
 
     def _fits(self, cloud: Any) -> bool:
         return isinstance(cloud, AtomicMeasure) and cloud.dimension == self.study.model.d1
-
-
-def _timed(work: Callable[[], Item]) -> tuple[Item, float]:
-    started = time.thread_time()
-    return work(), time.thread_time() - started

@@ -13,6 +13,7 @@ from ratestudy.errors import InputError, RatestudyError
 from ratestudy.execution.activity import NOTICEBOARD
 from ratestudy.execution.gauge import norm_rule
 from ratestudy.execution.outcome import Outcome
+from ratestudy.execution.stopwatch import counted_as_a_task
 from ratestudy.measures.measure import lattice_points
 from ratestudy.model.diffusion import is_chain
 from ratestudy.model.paths import PHYSICAL, REFERENCE
@@ -80,7 +81,7 @@ def perform(task: Task, manifest: Manifest) -> Outcome:
     """What a worker calls."""
     sys.breakpointhook, _BREAKPOINTS.in_task = _BREAKPOINTS, True
     try:
-        with unchanging(manifest.study.model):
+        with unchanging(manifest.study.model), counted_as_a_task():
             return task.run(manifest)
     finally:
         _BREAKPOINTS.in_task = False

@@ -116,13 +116,6 @@ def test_rho_and_a_batchs_work(tmp_path):
     assert shares.to_numpy() == pytest.approx(rows.rho_1.first(), rel=0.15)
 
 
-def test_a_runs_seconds_are_what_the_clock_gained_during_it(monkeypatch, rng):
-    monkeypatch.setattr("time.thread_time", iter(range(50, 10**6)).__next__)
-    gauge, observed = Gauge(study_of(model()), 0.5), rs.Observations(0.5, [0, 0])
-    (readings,) = gauge.run(rs.METHODS["adaptive"], observed, 4, 1, rng)
-    assert readings.counts["seconds"].tolist() == [len(gauge.schedule.readouts)]
-
-
 def test_a_rivals_batch_keeps_every_run(tmp_path):
     results_of(tmp_path, {"sweep.methods": "adaptive", "sweep.batch": 64, "sweep.epsilon": 0.5})
     rows = pd.read_parquet(tmp_path / "out/rows/runs").query("particles == 16")

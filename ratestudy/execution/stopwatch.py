@@ -1,0 +1,72 @@
+"""The time that a run takes, wherever its work is done."""
+
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import TypeVar
+
+Value = TypeVar("Value")
+
+_SCHEDULER_STATISTICS = "/proc/thread-self/schedstat"
+_TASK_THREADS: set[int] = set()
+
+
+@contextmanager
+def counted_as_a_task() -> Iterator[None]:
+    """Tell the stopwatches of other threads that this process's CPU time is not theirs alone."""
+    _TASK_THREADS.add(threading.get_ident())
+    try:
+        yield
+    finally:
+        _TASK_THREADS.discard(threading.get_ident())
+
+
+class Stopwatch:
+    """Adds up the time of calls, each as the longer of two.
+
+    One is the time that passed, less any that this thread was queued for a core, which covers
+    waiting for another thread, a program or a device. The other is the CPU time of this process and
+    its finished children, which covers work on several cores at once.
+    """
+
+    def __init__(self) -> None:
+        self._elapsed = 0.0
+        self._queued = 0.0
+        self._cpu = 0.0
+        self._is_alone = True
+
+    def time(self, call: Callable[[], Value]) -> Value:
+        self._is_alone &= len(_TASK_THREADS) <= 1
+        self._queued -= _seconds_queued()
+        self._cpu -= _cpu_seconds()
+        self._elapsed -= time.perf_counter()
+        value = call()
+        self._elapsed += time.perf_counter()
+        self._cpu += _cpu_seconds()
+        self._queued += _seconds_queued()
+        self._is_alone &= len(_TASK_THREADS) <= 1
+        return value
+
+    @property
+    def seconds(self) -> float:
+        # The queue is read outside the timed call, and so can come out as the longer.
+        running = self._elapsed - self._queued if self._queued < self._elapsed else self._elapsed
+        return max(running, self._cpu if self._is_alone else 0.0)
+
+
+def _cpu_seconds() -> float:
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
+
+
+def _seconds_queued() -> float:
+    """Return how long this thread has waited for a core, or 0 where the system does not say."""
+    with suppress(OSError, ValueError, IndexError):
+        descriptor = os.open(_SCHEDULER_STATISTICS, os.O_RDONLY)
+        try:
+            return 1e-9 * int(os.read(descriptor, 128).split()[1])
+        finally:
+            os.close(descriptor)
+    return 0.0

@@ -1,0 +1,44 @@
+"""A run's time, against clocks that the test sets."""
+
+import pytest
+
+import ratestudy as rs
+from ratestudy.execution import stopwatch
+from ratestudy.execution.gauge import Gauge
+from tests.support import SMALL, model
+
+
+class Machine:
+    def __init__(self, monkeypatch):
+        self.now = self.cpu = self.queued = 50.0
+        monkeypatch.setattr(stopwatch.time, "perf_counter", lambda: self.now)
+        monkeypatch.setattr(stopwatch, "_cpu_seconds", lambda: self.cpu)
+        monkeypatch.setattr(stopwatch, "_seconds_queued", lambda: self.queued)
+
+    def spend(self, elapsed, cpu, queued):
+        self.now += elapsed
+        self.cpu += cpu
+        self.queued += queued
+
+
+@pytest.mark.parametrize(
+    ("spent", "tasks", "seconds"),
+    [((3, 0, 0), 1, 3), ((3, 12, 0), 1, 12), ((3, 1, 2), 1, 1), ((3, 12, 0), 4, 3)],
+    ids=["waiting, or a coarse clock", "many cores", "a busy machine", "other tasks' cores"],
+)
+@pytest.mark.parametrize("eager", [False, True])
+def test_a_runs_seconds(spent, tasks, seconds, eager, monkeypatch, rng):
+    machine = Machine(monkeypatch)
+    monkeypatch.setattr(stopwatch, "_TASK_THREADS", set(range(tasks)))
+
+    class Working:
+        def run(self, *arguments):
+            return list(self.snapshots()) if eager else self.snapshots()
+
+        def snapshots(self):
+            machine.spend(*spent)
+            yield rs.Snapshot(rs.AtomicMeasure([[0.0]], 1.0))
+
+    gauge = Gauge(rs.Study(**SMALL | {"model": model()}), 0.5)
+    (readings,) = gauge.run(Working(), rs.Observations(0.5, [0, 0]), 4, 1, rng)
+    assert readings.counts["seconds"].tolist() == [seconds]
