@@ -1,6 +1,6 @@
 """The whole job: a study file in, results out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from os import PathLike
 from pathlib import Path
@@ -70,7 +70,7 @@ def run_study(
     out : str or path, optional
         The result folder. Without it nothing is kept on disk.
     workers : int, optional
-        Local processes. By default there is one for each core.
+        Local processes. By default there is one for each core. No more start than fit in `memory`.
     client : distributed.Client, optional
         Run on its cluster instead. It is left open.
     scheduler : str, optional
@@ -132,7 +132,7 @@ def run_study(
         if debug:
             execute_here(plan, store)
         else:
-            connection = _connection(client, scheduler, workers, plan.totals.tasks, memory)
+            connection = _connection(client, scheduler, workers, memory, plan, listener.say)
             execute(plan, store, connection, wait, listener)
         results = _report(store)
     if manifest.failures:
@@ -147,31 +147,45 @@ def run_study(
 
 
 def _connection(
-    client: Any, scheduler: str | None, workers: int | None, tasks: int, memory: float | None
+    client: Any,
+    scheduler: str | None,
+    workers: int | None,
+    memory: float | None,
+    plan: "Plan",
+    say: Callable[[str], None],
 ) -> "AbstractContextManager[Cluster]":
     from ratestudy.execution import cluster
+    from ratestudy.execution.processes import Memory
 
     if client is not None:
         return cluster.users_cluster(client)
     if scheduler is not None:
         return cluster.remote_cluster(scheduler)
-    count = min(workers or cluster.usable_cores(), tasks)
-    return cluster.local_cluster(count, memory and 1e9 * memory)
+    limit = Memory.of(memory, plan.budget.worker_bytes)
+    wanted = min(workers or cluster.usable_cores(), plan.totals.tasks)
+    if wanted > limit.most_workers:
+        say(
+            f"Starting {limit.most_workers} of {wanted} workers: each needs about "
+            f"{limit.needed / 1e9:.2g} GB, and they have {limit.allowed / 1e9:.2g} GB (--memory)."
+        )
+    return cluster.local_cluster(min(wanted, limit.most_workers), limit)
 
 
 def plan_study(
-    study: FilePath, out: FilePath, workers: int | None = None
+    study: FilePath, out: FilePath, workers: int | None = None, memory: float | None = None
 ) -> "tuple[Plan, int, list[str]]":
     """What a run would do, on how many workers, and what it would refuse to mix. Writes nothing."""
     from ratestudy.execution.budget import Budget
     from ratestudy.execution.cluster import usable_cores
     from ratestudy.execution.plan import Plan
+    from ratestudy.execution.processes import Memory
 
     loaded, store = load_study(study), Store(Path(out))
     budget, manifest = Budget.of(loaded), Manifest.of(loaded)
     store.refuse_clashes(output_names(manifest))
     conflicts = store.conflicts(manifest)
-    return Plan(Ledger.scan(manifest, store), budget), workers or usable_cores(), conflicts
+    count = min(workers or usable_cores(), Memory.of(memory, budget.worker_bytes).most_workers)
+    return Plan(Ledger.scan(manifest, store), budget), count, conflicts
 
 
 def report_study(folder: FilePath) -> Results:

@@ -7,6 +7,7 @@ import shutil
 import sys
 from types import SimpleNamespace
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,12 +70,14 @@ def test_the_command_page(tmp_path):
 
 def test_the_cluster_page_with_a_local_stand_in_for_slurm(monkeypatch):
     class SLURMCluster(LocalCluster):
-        def __init__(self, cores, processes, memory, walltime, job_script_prologue):
+        def __init__(self, cores, processes, memory, walltime, worker_extra_args, **options):
+            lifetime, stagger = map(dask.utils.parse_timedelta, worker_extra_args[1::2])
+            assert lifetime + stagger < pd.Timedelta(walltime).total_seconds()
             local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
             super().__init__(n_workers=0, processes=False, threads_per_worker=1, **local)
 
-        def scale(self, n=0, jobs=0):
-            return super().scale(n + min(jobs, 1))
+        def adapt(self, maximum_jobs):
+            return super().adapt(maximum=1, interval="100ms")
 
     monkeypatch.setitem(sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=SLURMCluster))
     names = {}

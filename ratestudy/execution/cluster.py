@@ -1,12 +1,14 @@
 """Starting a local Dask cluster, or joining someone else's."""
 
 import logging
+import os
 import ssl
 import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -15,15 +17,18 @@ from distributed import Client, LocalCluster, Security
 from distributed.comm import resolve_address
 
 from ratestudy.errors import InputError, RatestudyError
-from ratestudy.execution.processes import Workers
+from ratestudy.execution.processes import Memory, Workers
 
 _CONNECT_SECONDS = 10
 _DASK_LOGGERS = ("distributed", "distributed.client")
-_LOCAL_SETTINGS = {
+_LOCAL_SETTINGS: dict[str, Any] = {
     "distributed.worker.profile.enabled": False,
     "distributed.scheduler.worker-ttl": None,  # a long task must not look like a dead worker
     "distributed.scheduler.allowed-failures": 0,  # the dispatcher retries, and does so apart
+    "distributed.scheduler.http.routes": [],  # its pages would be open to every user
 }
+_KEY_FILE = "key-and-certificate.pem"
+_ROLES = ("client", "scheduler", "worker")
 _TLS_SETTINGS = "distributed.comm.tls.ca-file, .client.cert and .client.key in your Dask settings"
 
 
@@ -33,14 +38,21 @@ class Cluster:
     workers: Workers | None = None  # if they are ours
 
 
-def loopback_security() -> Security:
-    """A user's settings for encryption are for their clusters. Ours never leaves this machine."""
-    keys = [
-        f"tls_{role}_{part}"
-        for role in ("client", "scheduler", "worker")
-        for part in ("cert", "key")
-    ]
-    return Security(require_encryption=False, tls_ca_file=None, **dict.fromkeys(keys))
+def local_security(folder: str) -> Security:
+    """Return the settings under which only a holder of the key in `folder` may connect.
+
+    A scheduler runs any code that it is sent, and on loopback every user of the machine can reach
+    it. The user's own settings for encryption are for their clusters, and play no part.
+    """
+    pem = os.path.join(folder, _KEY_FILE)
+    files = {f"tls_{role}_{part}": pem for role in _ROLES for part in ("cert", "key")}
+    return Security(require_encryption=True, tls_ca_file=pem, **files)
+
+
+def _write_new_key(folder: str) -> None:
+    """`folder` must be readable by this user alone, as a temporary folder is."""
+    made = Security.temporary()
+    Path(folder, _KEY_FILE).write_text(made.tls_client_key + made.tls_client_cert)
 
 
 @contextmanager
@@ -57,16 +69,17 @@ def _quiet_dask() -> Iterator[None]:
 
 
 @contextmanager
-def local_cluster(workers: int, memory: float | None = None) -> Iterator[Cluster]:
+def local_cluster(workers: int, memory: Memory) -> Iterator[Cluster]:
     with ExitStack() as stack:
         stack.enter_context(_quiet_dask())
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="ratestudy-"))
         stack.enter_context(dask.config.set(_LOCAL_SETTINGS | {"temporary-directory": folder}))
-        security = loopback_security()
+        _write_new_key(folder)
+        security = local_security(folder)
         scheduler = LocalCluster(
             n_workers=0,
             host="127.0.0.1",
-            protocol="tcp://",
+            protocol="tls://",
             security=security,
             scheduler_port=0,
             dashboard_address="127.0.0.1:0",

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import cloudpickle
 from distributed import KilledWorker
 
 from ratestudy.errors import RatestudyError
@@ -17,18 +16,20 @@ from ratestudy.execution.activity import Activity
 from ratestudy.execution.cluster import Cluster
 from ratestudy.execution.outcome import Failure, Outcome
 from ratestudy.execution.processes import Death
+from ratestudy.execution.shipping import Parcel, checked_call, wrong_version
 from ratestudy.execution.tasks import Task, perform
-from ratestudy.execution.watch import Watch, on_worker, wrong_version
+from ratestudy.execution.watch import Watch
 from ratestudy.storage.manifest import Manifest
-from ratestudy.version import build
 
 _TASKS_PER_THREAD = 3
+# Dask grows a cluster only until its queue would take 5 s, and a task takes about one.
+_TASKS_PER_THREAD_TO_GROW = 64
+_MOST_QUEUED_TASKS, _MOST_QUEUED_BYTES = 4096, 2**28
 _POLL_SECONDS = 0.02
 _DEATH_SECONDS = 2.0  # the scheduler can see a connection close before the process has ended
 _TRIES_IF_KILLED = 3  # a worker killed from outside says little about its task
-_REMOTE_START_SECONDS = (
-    2.0  # added to each estimate, for the loading and compiling that we cannot see
-)
+# Added to each estimate, for the loading and compiling on a foreign worker, which we cannot see.
+_REMOTE_START_SECONDS = 2.0
 
 
 @dataclass(eq=False)
@@ -36,7 +37,6 @@ class _Job:
     task: Task
     tries_alone: int = 0
     future: Any = None
-    since: float = 0.0
     deaths_before: int = 0
     fetching: bool = False
     fetched: list[Any] = field(default_factory=list)  # its result or exception, once there is one
@@ -61,47 +61,80 @@ class Dispatcher:
     a time, with nothing else running, so that a second death has only one suspect."""
 
     def __init__(
-        self, cluster: Cluster, manifest: Manifest, wait: float, say: Callable[[str], None]
+        self, cluster: Cluster, watch: Watch, manifest: Manifest, say: Callable[[str], None]
     ) -> None:
-        self._cluster, self._manifest, self._say = cluster, manifest, say
-        self._watch = Watch(cluster, wait, say)
+        self._cluster = cluster
+        self._watch = watch
+        self._manifest = manifest
+        self._say = say
+        self._parcel = Parcel(manifest, with_modules=cluster.workers is None)
         self._running: list[_Job] = []
         self._suspects: deque[_Job] = deque()
+        self._withdrawn: deque[Task] = deque()
         self._submitted = 0
+        self._payload_bytes = 1
         self.dropped: set[str] = set()  # methods that are given no more runs
 
     def outcomes(self, tasks: Iterable[Task]) -> Generator[tuple[Outcome, Task], None, None]:
-        """As they arrive."""
+        """Yield each task's outcome as it arrives."""
         waiting = iter(tasks)
         try:
+            self._watch.look(dict)  # compares versions, before any code is sent
             while self._submit_more(waiting):
-                self._watch.look(self._activities())
+                self._watch.look(self._activities)
                 finished = [job for job in self._running if job.poll()]
                 for job in finished:
                     self._running.remove(job)
                     if outcome := self._collect(job):
                         yield outcome, job.task
+                self._withdraw_stuck()
                 if not finished:
                     time.sleep(_POLL_SECONDS)
         finally:
             for job in self._running:
                 job.future.release()
 
-    def _activities(self) -> Iterator[Activity]:
-        """The oldest jobs, which are the ones that should be running."""
-        for job in self._running[: self._watch.threads]:
-            expected = job.task.seconds + _REMOTE_START_SECONDS
-            yield Activity(job.task.describe(), expected=expected, started=job.since)
+    def _activities(self) -> dict[str, Activity]:
+        return {
+            job.future.key: Activity(
+                job.task.describe(), expected=job.task.seconds + _REMOTE_START_SECONDS
+            )
+            for job in self._running
+        }
+
+    @property
+    def _window(self) -> int:
+        """How many tasks may be out at once."""
+        threads = self._watch.threads
+        if self._cluster.workers or self._suspects or not self._watch.foreign.may_grow:
+            return _TASKS_PER_THREAD * threads
+        most = min(_MOST_QUEUED_TASKS, _MOST_QUEUED_BYTES // self._payload_bytes)
+        return max(min(_TASKS_PER_THREAD_TO_GROW * threads, most), _TASKS_PER_THREAD * threads)
+
+    def _withdraw_stuck(self) -> None:
+        """Take back the tasks that wait for a stalled worker, if there is another. After a death,
+        also take back a long queue, each of whose tasks might kill a worker in turn."""
+        foreign = self._watch.foreign
+        stuck = self._running[self._window :] if self._suspects else []
+        if foreign.threads and foreign.stranded:
+            stuck = [j for j in self._running if j in stuck or j.future.key in foreign.stranded]
+        for job in stuck:
+            if not job.fetching:
+                self._running.remove(job)
+                job.future.release()
+                if job.tries_alone:
+                    self._suspects.appendleft(job)
+                else:
+                    self._withdrawn.append(job.task)
 
     def _submit_more(self, waiting: Iterator[Task]) -> bool:
-        """False when nothing is left."""
-        for job in self._running[0 if self._watch.empty else self._watch.threads :]:
-            job.since = time.time()  # it is still queued
+        """Return False when nothing is left."""
         while self._suspects and not self._running:
             self._submit(self._suspects.popleft())
         apart = self._suspects or any(job.tries_alone for job in self._running)
-        while not apart and len(self._running) < _TASKS_PER_THREAD * self._watch.threads:
-            if (task := next(waiting, None)) is None:
+        while not apart and len(self._running) < self._window:
+            task = self._withdrawn.popleft() if self._withdrawn else next(waiting, None)
+            if task is None:
                 break
             self._submit(_Job(task))
         return bool(self._running)
@@ -109,16 +142,19 @@ class Dispatcher:
     def _submit(self, job: _Job) -> None:
         if (task := job.task.without(self.dropped)) is None:
             return
-        payload = cloudpickle.dumps(partial(perform, task, self._manifest))
+        payload = self._parcel.pack(partial(perform, task, self._manifest))
+        self._payload_bytes = len(payload)
         self._submitted += 1
-        job.task, job.since = task, time.time()
+        foreign = self._watch.foreign
+        avoids_some = bool(foreign.stalled and foreign.threads)
+        job.task = task
         job.deaths_before = len(self._cluster.workers.deaths) if self._cluster.workers else 0
         job.future = self._cluster.client.submit(
-            on_worker(),
-            build(),
-            payload,
+            checked_call(payload),
             key=f"ratestudy-{uuid.uuid4().hex}",
             priority=-self._submitted,
+            workers=list(foreign.threads) if avoids_some else None,
+            allow_other_workers=avoids_some,
         )
         self._running.append(job)
 

@@ -12,6 +12,7 @@ import sys
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 from distributed.system import MEMORY_LIMIT
@@ -22,6 +23,24 @@ from ratestudy.execution.activity import Activity, read_activity
 _FAILED_STARTS = 5  # for each worker, after which none is likely ever to start
 _MEMORY_SHARE = 0.6  # of what is free at the start; the rest is for the client and the user
 _ONE_THREAD = ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
+_ORDINARY_GROWTH = 3.0  # times its estimate, within which a worker's size is no sign of a leak
+
+
+class Memory(NamedTuple):
+    """Bytes."""
+
+    allowed: float  # for the local workers together
+    needed: float  # by one, as estimated
+
+    @classmethod
+    def of(cls, gigabytes: float | None, needed: float) -> "Memory":
+        """Without `gigabytes`, allow a share of what is free."""
+        free = min(psutil.virtual_memory().available, MEMORY_LIMIT)
+        return cls(1e9 * gigabytes if gigabytes else _MEMORY_SHARE * free, needed)
+
+    @property
+    def most_workers(self) -> int:
+        return max(int(self.allowed // self.needed), 1)
 
 
 @dataclass(frozen=True)
@@ -29,17 +48,21 @@ class Death:
     code: int
     activity: Activity
     memory: float = 0.0  # bytes, if it was stopped for using them
+    overgrown: bool = False  # whether those were far more than it should need
+    made_room: bool = False  # whether it was stopped so that the others fit, and not replaced
 
     @property
     def from_outside(self) -> bool:
-        """Then the work that it was doing may well be innocent."""
-        return not self.memory and -self.code in (signal.SIGTERM, getattr(signal, "SIGKILL", 9))
+        """Whether it was killed for no fault of its own, so that its work may be innocent."""
+        if self.memory:
+            return self.made_room
+        return -self.code in (signal.SIGTERM, getattr(signal, "SIGKILL", 9))
 
     def __str__(self) -> str:
         if self.memory:
             return (
-                f"its worker grew to {self.memory / 1e9:.1f} GB and was stopped: look for a leak, "
-                "or allow more with --memory"
+                f"its worker grew to {self.memory / 1e9:.2g} GB and was stopped: "
+                f"{'look for a leak, or ' if self.overgrown else ''}allow more with --memory"
             )
         cause = f"exit code {self.code}"
         with suppress(ValueError):
@@ -50,7 +73,7 @@ class Death:
 
 class _Worker:
     def __init__(self, command: list[str], environment: dict[str, str], noticeboard: Path) -> None:
-        self.noticeboard, self.stopped_at = noticeboard, 0.0
+        self.noticeboard = noticeboard
         # In a session of its own, so that Ctrl-C reaches only the client.
         self.process = subprocess.Popen(
             [*command, str(noticeboard), str(os.getpid())],
@@ -76,18 +99,17 @@ class _Worker:
 
 
 class Workers:
-    """`memory` is the bytes that they may use between them."""
+    """Starts `count` of them. `folder` holds their key, and what each is doing."""
 
-    def __init__(self, address: str, folder: str, count: int, memory: float | None) -> None:
+    def __init__(self, address: str, folder: str, count: int, memory: Memory) -> None:
         self._command = [sys.executable, "-P", "-m", "ratestudy.execution.worker", address, folder]
         self._environment = os.environ | {f"{name}_NUM_THREADS": "1" for name in _ONE_THREAD}
         self._environment["VECLIB_MAXIMUM_THREADS"] = "1"
         self._environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))
-        self._environment["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
-        self._memory = memory or _MEMORY_SHARE * min(
-            psutil.virtual_memory().available, MEMORY_LIMIT
-        )
-        self._folder, self._started, self._failed_starts = Path(folder), 0, 0
+        self._memory = memory
+        self._folder = Path(folder)
+        self._started = 0
+        self._failed_starts = 0
         self.deaths: list[Death] = []
         self._workers = [self._start() for _ in range(count)]
 
@@ -106,19 +128,31 @@ class Workers:
     def supervise(self) -> None:
         """Stop the largest if together they use too much memory, and replace the dead."""
         sizes = [worker.memory() for worker in self._workers]
-        if sum(sizes) > self._memory:
-            largest = self._workers[sizes.index(max(sizes))]
-            largest.stopped_at = max(sizes)
-            largest.kill()
+        if sum(sizes) > self._memory.allowed:
+            self._stop_for_memory(sizes.index(max(sizes)), max(sizes))
         for index, worker in enumerate(self._workers):
             if (code := worker.process.poll()) is None:
                 continue
             activity = read_activity(worker.noticeboard)
-            self.deaths.append(Death(code, activity or Activity(), worker.stopped_at))
+            self.deaths.append(Death(code, activity or Activity()))
             self._failed_starts = 0 if activity else self._failed_starts + 1
             if self._failed_starts > _FAILED_STARTS * len(self):
                 raise RatestudyError(f"no worker can start: for the last try, {self.deaths[-1]}")
             self._workers[index] = self._start()
+
+    def _stop_for_memory(self, index: int, size: float) -> None:
+        """If it is of an ordinary size, there are too many workers, and it is not replaced."""
+        worker = self._workers.pop(index)
+        worker.kill()
+        overgrown = size > _ORDINARY_GROWTH * self._memory.needed
+        made_room = bool(self._workers) and not overgrown
+        activity = read_activity(worker.noticeboard)
+        death = Death(worker.process.returncode, activity or Activity(), size, overgrown, made_room)
+        self.deaths.append(death)
+        if not made_room:
+            if activity is None:
+                raise RatestudyError(f"no worker can start: for the last try, {death}")
+            self._workers.append(self._start())
 
     def stop(self) -> None:
         for worker in self._workers:

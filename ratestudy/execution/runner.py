@@ -8,6 +8,7 @@ from ratestudy.execution.cluster import Cluster
 from ratestudy.execution.dispatch import Dispatcher
 from ratestudy.execution.outcome import DEBUGGING
 from ratestudy.execution.plan import Plan
+from ratestudy.execution.watch import Watch
 from ratestudy.reference.memory import unchanging
 from ratestudy.storage.store import Store
 
@@ -38,7 +39,8 @@ def execute(
         return
     with connection as cluster:
         listener.start(plan.totals.tasks, plan.totals.seconds)
-        dispatcher = Dispatcher(cluster, manifest, wait, listener.say)
+        watch = Watch(cluster, wait, plan.budget.worker_bytes, listener.say)
+        dispatcher = Dispatcher(cluster, watch, manifest, listener.say)
         try:
             with closing(dispatcher.outcomes(plan)) as outcomes:
                 for outcome, task in outcomes:

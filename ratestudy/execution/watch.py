@@ -1,13 +1,13 @@
-"""Watching a cluster while it works: its workers, their version, and runs that take too long."""
+"""Watching a cluster while it works: whether it has workers, and runs that take too long."""
 
+import math
 import time
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
 
 from ratestudy.errors import RatestudyError
 from ratestudy.execution.activity import Activity
 from ratestudy.execution.cluster import Cluster
-from ratestudy.version import build
+from ratestudy.execution.foreign import ForeignWorkers
 from ratestudy.wording import duration
 
 _SUPERVISE_SECONDS = 0.1  # a leak can take a gigabyte in a second
@@ -17,91 +17,61 @@ _LOCAL_START_SECONDS = 120.0
 _OVERDUE_SECONDS, _OVERDUE_FACTOR = 15.0, 30.0
 
 
-def on_worker() -> Callable[..., Any]:
-    # Nested, so that it is pickled by value: it must run where the package is absent or different,
-    # and the scheduler, which unpickles every task, then needs no package at all.
-    def call(expected: str, payload: bytes = b"") -> Any:
-        import pickle
-
-        try:
-            from ratestudy.version import build
-
-            found = f"ratestudy {build()}"
-        except ImportError:
-            found = "no usable ratestudy"
-        if found != f"ratestudy {expected}":
-            return found
-        return pickle.loads(payload)() if payload else None
-
-    return call
-
-
-def wrong_version(who: str, found: str) -> RatestudyError:
-    return RatestudyError(
-        f"{who} has {found}, but the client has version {build()}: "
-        "install the same version on every worker"
-    )
-
-
 class Watch:
-    def __init__(self, cluster: Cluster, wait: float, say: Callable[[str], None]) -> None:
-        self._client, self._workers, self._say = cluster.client, cluster.workers, say
-        self._wait = max(wait, _LOCAL_START_SECONDS) if self._workers else wait
-        self._known: set[str] = set()
-        self._supervised = self._looked = -_WATCH_SECONDS
-        self._empty_since, self._quiet_until = float("inf"), 0.0
-        # Never 0: an adaptive cluster starts its first worker only when it is given a task.
-        self.threads = len(self._workers) if self._workers else 1
+    """`wait` is the seconds that a cluster may be without workers that can work."""
 
-    def look(self, submitted: Iterable[Activity]) -> None:
-        """`submitted` stands in for what the workers are doing, where they are not ours."""
+    def __init__(
+        self, cluster: Cluster, wait: float, need: float, say: Callable[[str], None]
+    ) -> None:
+        self._client = cluster.client
+        self._local = cluster.workers
+        self._say = say
+        self._wait = max(wait, _LOCAL_START_SECONDS) if self._local else wait
+        self._supervised = -math.inf
+        self._looked = -math.inf
+        self._empty_since = math.inf
+        self._quiet_until = 0.0
+        self.foreign = ForeignWorkers(cluster.client, need, say)  # unused if they are local
+
+    @property
+    def threads(self) -> int:
+        """Never 0: an adaptive cluster starts its first worker only when it is given a task."""
+        return len(self._local) if self._local else max(sum(self.foreign.threads.values()), 1)
+
+    def look(self, submitted: Callable[[], Mapping[str, Activity]]) -> None:
+        """Call this often. `submitted` gives the tasks that are out, by key and oldest first."""
         now = time.monotonic()
-        if self._workers and now - self._supervised > _SUPERVISE_SECONDS:
+        if self._local and now - self._supervised > _SUPERVISE_SECONDS:
             self._supervised = now
-            self._workers.supervise()
+            self._local.supervise()
         if now - self._looked < _WATCH_SECONDS:
             return
         self._looked = now
-        threads = self._count_threads()
-        self.threads = len(self._workers) if self._workers else max(threads, 1)
-        if threads:
-            self._empty_since = float("inf")
-            self._report_overdue(self._workers.activities() if self._workers else submitted)
-        elif self._empty_since > now:
+        if self._local:
+            running = self._local.activities()
+            has_workers = bool(self._client.nthreads())
+        else:
+            running = self.foreign.look(submitted())
+            has_workers = bool(self.foreign.threads)
+        if has_workers:
+            self._empty_since = math.inf
+            self._report_overdue(running)
+        else:
+            self._wait_for_workers(now)
+
+    def _wait_for_workers(self, now: float) -> None:
+        stalled = [f"{address} {cause}" for address, cause in self.foreign.stalled.items()]
+        lacking = "no workers that can work" if stalled else "no workers"
+        if self._empty_since > now:
             self._empty_since = now
-            if not self._workers:
-                self._say(f"The scheduler has no workers: waiting up to {self._wait:g} s for one.")
+            if not self._local:
+                self._say(f"The scheduler has {lacking}: waiting up to {self._wait:g} s for one.")
         elif now - self._empty_since > self._wait:
+            remedy = f"{stalled[0]}. Restart them" if stalled else "start some"
             raise RatestudyError(
-                f"the Dask scheduler had no workers for {self._wait:g} s: "
-                "start some, or allow longer with --wait"
+                f"the Dask scheduler had {lacking} for {self._wait:g} s: "
+                f"{remedy}, or allow longer with --wait"
             )
-
-    @property
-    def empty(self) -> bool:
-        return self._empty_since < float("inf")
-
-    def _count_threads(self) -> int:
-        """Also refuses a worker with another version."""
-        try:
-            if self._client.status != "running":
-                raise OSError(f"the client is {self._client.status}")
-            threads = self._client.nthreads()
-            new = [] if self._workers else sorted(threads.keys() - self._known)
-            answers = (
-                self._client.run(on_worker(), build(), workers=new, on_error="ignore")
-                if new
-                else {}
-            )
-        except (OSError, RuntimeError) as error:
-            raise RatestudyError(
-                f"lost the Dask scheduler: {error}. The same command resumes"
-            ) from error
-        for address, found in answers.items():
-            if found:
-                raise wrong_version(f"worker {address}", found)
-        self._known.update(new)
-        return sum(threads.values())
 
     def _report_overdue(self, activities: Iterable[Activity]) -> None:
         """Again each time that the longest has taken twice as long."""

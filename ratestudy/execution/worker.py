@@ -50,18 +50,22 @@ def _stop_the_clock_while_compiling() -> None:
 
 
 async def _serve(address: str, folder: str) -> None:
+    import dask
     from distributed import Worker
 
-    from ratestudy.execution.cluster import loopback_security
+    from ratestudy.execution.cluster import local_security
 
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    dask.config.set(
+        {"distributed.worker.http.routes": [], "distributed.worker.profile.enabled": False}
+    )
     async with Worker(
         address,
         nthreads=1,
         memory_limit=0,
         local_directory=folder,
-        security=loopback_security(),
-        protocol="tcp://",
+        security=local_security(folder),
+        protocol="tls://",
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
         dashboard=False,
@@ -72,7 +76,8 @@ async def _serve(address: str, folder: str) -> None:
 def main(address: str, folder: str, noticeboard: str, parent: str) -> None:
     threading.Thread(target=_exit_with_parent, args=(int(parent), folder), daemon=True).start()
     NOTICEBOARD.open(Path(noticeboard))
-    _stop_the_clock_while_compiling()
+    with suppress(ImportError, AttributeError, ValueError):  # if Numba no longer has the event
+        _stop_the_clock_while_compiling()
     asyncio.run(_serve(address, folder))
 
 

@@ -8,6 +8,7 @@ import resource
 import shutil
 import signal
 import socket
+import ssl
 import subprocess
 import sys
 import time
@@ -104,6 +105,19 @@ def assert_as_undisturbed(study, out):
     assert (out / "fits.csv").read_text() == as_csv(expected.fits)
 
 
+def assert_closed_to_strangers(port):
+    """Dask greets anyone whom it lets in, and its pages answer /health."""
+    trusting = ssl.create_default_context()
+    trusting.check_hostname = False
+    trusting.verify_mode = ssl.CERT_NONE
+    for wrap in (lambda plain: plain, trusting.wrap_socket):
+        answer = b""
+        with suppress(OSError), wrap(socket.create_connection(("127.0.0.1", port), 5)) as stranger:
+            stranger.sendall(b"GET /health HTTP/1.0\r\n\r\n")
+            answer = stranger.makefile("rb").read(300)
+        assert b"pickle-protocol" not in answer and b"200 OK" not in answer
+
+
 def test_one_run_through_every_fault_ends_as_if_undisturbed(tmp_path):
     study, out, gate = gated_study(tmp_path), tmp_path / "out", tmp_path / "gate"
     command, environment = (
@@ -131,6 +145,8 @@ def test_one_run_through_every_fault_ends_as_if_undisturbed(tmp_path):
                 w.environ()["NUMBA_NUM_THREADS"] == w.environ()["OPENBLAS_NUM_THREADS"] == "1"
                 for w in workers
             )
+            for listening in sockets:
+                assert_closed_to_strangers(listening.laddr.port)
             second = cli("run", study, "--out", out)
             assert second.exit_code == 2 and "in use" in second.stderr
             run.send_signal(fault)
@@ -176,6 +192,43 @@ def test_two_at_once_from_a_script_without_a_guard_whatever_dask_requires(tmp_pa
     assert (tmp_path / "a/errors.csv").read_text() == (tmp_path / "b/errors.csv").read_text()
 
 
+SCRIPT = """
+import shutil, sys, ratestudy, ratestudy.report.writing
+from scipy.stats import uniform
+from kit.filters import Mine
+from ratestudy.execution.shipping import Parcel
+
+class Noisy(Mine):
+    def select(self, step, rng):
+        return ratestudy.Selection(step.weights > 0, step.weights * (0.5 + uniform.rvs()))
+
+def pack_then_hide(self, call, pack=Parcel.pack):
+    shutil.rmtree("kit", ignore_errors=True)  # the workers share no disk
+    return pack(self, call)
+
+ratestudy.report.writing.exhibits = lambda results: ()
+sweep = {"methods": [Mine(), Noisy()], "epsilon": 0.5, "particles": 16, "paths": 2}
+study = ratestudy.Study(model=ratestudy.load_study("study.toml").model, sweep=sweep)
+here = ratestudy.run_study(study, debug=True).errors.rms.tolist()
+Parcel.pack = pack_then_hide
+print(ratestudy.run_study(study, scheduler=sys.argv[1]).errors.rms.tolist() == here)
+"""
+
+
+def assert_a_script_ships_its_modules(folder, address):
+    """And that SciPy's draws are seeded on a worker as they are in the script's own process."""
+    (folder / "kit").mkdir(parents=True)
+    (folder / "kit/filters.py").write_text(
+        "import ratestudy\nclass Mine(ratestudy.SelectionFilter):\n"
+        "    def select(self, step, rng): return None\n"
+    )
+    (folder / "script.py").write_text(SCRIPT)
+    write_study(folder)
+    command = [sys.executable, "script.py", address]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+    assert done.stdout == "True\n", done.stderr
+
+
 def test_a_dask_cluster_of_separate_processes(tmp_path):
     (home := tmp_path / "client").mkdir()
     study, address_file = gated_study(home, **{"sweep.paths": 4}), tmp_path / "scheduler.json"
@@ -193,7 +246,7 @@ def test_a_dask_cluster_of_separate_processes(tmp_path):
         wait_for(lambda: address_file.exists() and address_file.read_text().endswith("}"))
         address = json.loads(address_file.read_text())["address"]
         run = "run", study, "--out", tmp_path / "out", "--scheduler", address
-        worker = *dask, "worker", address, *loopback, "--no-nanny", "--nthreads", 2
+        worker = *dask, "worker", address, *loopback, "--no-nanny", "--nthreads", 1
         empty = cli(*run, "--wait", 0)
         assert empty.exit_code == 1 and "no workers" in empty.stderr
         with started(*worker, cwd=other, env=os.environ | {"PYTHONPATH": str(other)}):
@@ -203,6 +256,7 @@ def test_a_dask_cluster_of_separate_processes(tmp_path):
             loaded = rs.load_study(study)
             (home / "gated.py").rename(home / "hidden")  # the workers share no disk
             rs.run_study(loaded, tmp_path / "out", scheduler=address, wait=120, progress=False)
+            assert_a_script_ships_its_modules(tmp_path / "scripts", address)
     (home / "hidden").rename(home / "gated.py")
     assert_as_undisturbed(study, tmp_path / "out")
 
@@ -299,15 +353,6 @@ def test_an_asynchronous_client_is_refused(tmp_path):
                 rs.run_study(write_study(tmp_path), client=client)
 
     asyncio.run(attempt())
-
-
-def test_an_adaptive_cluster_starts_from_no_workers(tmp_path):
-    with (
-        LocalCluster(n_workers=0, threads_per_worker=1, **LOOPBACK) as local,
-        Client(local, set_as_default=False) as client,
-    ):
-        local.adapt(minimum=0, maximum=1, interval="100ms")
-        assert rs.run_study(write_study(tmp_path), client=client, wait=60, progress=False).complete
 
 
 FAULTY = """

@@ -1,0 +1,125 @@
+"""Clusters that grow, stall or differ from the client, and workers that must share memory."""
+
+import pickle
+import pickletools
+import sys
+import threading
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+import pytest
+from distributed import Client, LocalCluster, Status
+
+import ratestudy as rs
+from ratestudy.execution import processes, shipping
+from ratestudy.execution.processes import Memory, Workers
+from tests.support import cli, write_study
+
+pytestmark = pytest.mark.usefixtures("no_figures")
+
+
+@contextmanager
+def threaded_cluster(workers, memory_limit=0):
+    loopback = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    size = {"n_workers": workers, "threads_per_worker": 1, "memory_limit": memory_limit}
+    with (
+        LocalCluster(processes=False, **loopback, **size) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        yield local, client
+
+
+def test_an_adaptive_cluster_is_shown_enough_work_to_grow(tmp_path, monkeypatch):
+    targets = []
+    with threaded_cluster(0) as (local, client):
+        target = local.scheduler.adaptive_target
+
+        async def recorded():
+            targets.append(target())
+            return min(targets[-1], 1)
+
+        local.adapt(minimum=0, interval="100ms").target = recorded
+        study = write_study(tmp_path, {"sweep.paths": 30})
+        assert rs.run_study(study, client=client, wait=60, progress=False).complete
+    assert max(targets) >= 3
+
+
+RELEASE = threading.Event()
+
+
+def hang():
+    sys.modules[__name__].RELEASE.wait(120)
+
+
+def stall(kind, local, client):
+    worker = local.workers[0]
+    if kind == "is paused":
+        worker.loop.add_callback(setattr, worker, "status", Status.paused)
+        return
+    RELEASE.clear()
+    future = client.submit(hang, workers=[worker.address])
+    while not worker.active_keys:
+        RELEASE.wait(0.01)
+    future.cancel()
+
+
+@pytest.mark.parametrize("kind", ["is paused", "is still busy with a cancelled task"])
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_stalled_worker_is_named_and_passed_over(kind, workers, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("ratestudy.execution.foreign._PATIENCE_SECONDS", 0.9)
+    monkeypatch.setattr("ratestudy.execution.watch._WATCH_SECONDS", 0.1)
+    study = write_study(tmp_path, {"sweep.paths": 12})
+    with threaded_cluster(workers) as (local, client):
+        stall(kind, local, client)
+        try:
+            if workers == 2:
+                assert rs.run_study(study, client=client).complete
+            else:
+                with pytest.raises(rs.RatestudyError, match=f"can work for 0 s: tcp.* {kind}"):
+                    rs.run_study(study, client=client, wait=0)
+                assert f"Worker {local.workers[0].address} {kind}" in capsys.readouterr().err
+        finally:
+            RELEASE.set()
+
+
+def test_a_worker_with_too_little_memory_is_named(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("ratestudy.execution.budget._PROCESS_BYTES", 9e9)
+    with threaded_cluster(1, memory_limit=10e9) as (_, client):
+        rs.run_study(write_study(tmp_path, {"sweep.paths": 1}), client=client)
+    assert "10,000 MB for each thread, but the study needs about 9,0" in capsys.readouterr().err
+
+
+def test_another_python_is_refused_before_any_code_is_sent(tmp_path, monkeypatch):
+    monkeypatch.setattr(shipping, "_PYTHON", "Python 3.99")
+    call = shipping.checked_call(b"no pickle")
+    names = {argument for _, argument, _ in pickletools.genops(pickle.dumps(call))}
+    assert not any(str(name).startswith(("cloudpickle", "ratestudy")) for name in names)
+    assert call() == f"Python {sys.version_info.major}.{sys.version_info.minor}"
+    with threaded_cluster(1) as (_, client):
+        monkeypatch.setattr(client, "submit", None)
+        with pytest.raises(rs.RatestudyError, match=r"has Python 3\.\d+, but .* Python 3\.99"):
+            rs.run_study(write_study(tmp_path), client=client)
+
+
+def test_no_more_workers_are_planned_than_fit(tmp_path):
+    result = cli("run", write_study(tmp_path), "--dry-run", "--workers", 64, "--memory", 1)
+    assert "on 3 worker(s)" in result.stdout
+
+
+@pytest.mark.parametrize(
+    ("sizes", "left", "innocent", "leak"),
+    [([4, 5, 4], 2, True, False), ([1, 10], 2, False, True), ([8], 1, False, False)],
+    ids=["crowded", "leaking", "too large alone"],
+)
+def test_only_a_worker_that_outgrows_its_work_is_blamed(sizes, left, innocent, leak, monkeypatch):
+    def start(self, sizes=iter([*sizes, 1])):  # noqa: B008
+        size, process = next(sizes), SimpleNamespace(poll=lambda: None, returncode=-9)
+        return SimpleNamespace(memory=lambda: size, kill=int, process=process, noticeboard=None)
+
+    monkeypatch.setattr(Workers, "_start", start)
+    monkeypatch.setattr(processes, "read_activity", lambda path: processes.Activity("a run"))
+    workers = Workers("", "", len(sizes), Memory(allowed=sum(sizes) - 1, needed=3))
+    workers.supervise()
+    (death,) = workers.deaths
+    assert (len(workers), death.memory, death.from_outside) == (left, max(sizes), innocent)
+    assert ("leak" in str(death)) == leak
