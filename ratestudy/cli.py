@@ -112,7 +112,7 @@ def _stop_at(error: Exception) -> NoReturn:
 
     from ratestudy.study.tracebacks import origin
 
-    traceback.print_exception(error)
+    click.echo("".join(traceback.format_exception(error)), err=True, nl=False)
     if sys.stdin.isatty():
         pdb.post_mortem(origin(error).__traceback__)
     sys.exit(FAILED)

@@ -13,7 +13,7 @@ import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
@@ -153,8 +153,9 @@ def _plain_ticks(axis: Axis) -> None:
     """A short logarithmic axis has too few powers of ten to read."""
     low, high = axis.get_view_interval()
     if high / low < 100:
-        subs = (1, 2, 5) if high / low > 10 else (1, 2, 3, 5, 7) if high / low > 2 else range(1, 10)
-        axis.set_major_locator(LogLocator(subs=subs))
+        subs = (1, 2, 5) if high / low > 10 else (1, 2, 3, 5, 7)
+        evenly = MaxNLocator(5, steps=[1, 2, 5, 10])
+        axis.set_major_locator(LogLocator(subs=subs) if high / low > 2 else evenly)
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axis.set_minor_formatter(NullFormatter())
 

@@ -70,7 +70,7 @@ def test_powers_of_two_are_written_as_such(value, label):
     assert style.power_label(value) == label
 
 
-@pytest.mark.parametrize("top, ticks", [(1.9, 1), (8, 5), (60, 6), (2000, 4)])
+@pytest.mark.parametrize("top, ticks", [(1.9, 5), (8, 5), (60, 6), (2000, 4)])
 def test_a_short_logarithmic_axis_has_ticks_enough(top, ticks):
     axes = style.StyledFigure(figsize=(3.5, 2.7)).add_subplot()
     axes.margins(0)
