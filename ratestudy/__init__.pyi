@@ -1,8 +1,6 @@
 """The public names. `__init__.py` reads this file, and imports each of them on first use."""
 
 from .analysis.external import Fits as Fits
-from .analysis.results import Results as Results
-from .analysis.results import load_results as load_results
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import InputError as InputError
 from .errors import PopulationError as PopulationError
@@ -39,9 +37,6 @@ from .model.sensors import PolynomialSensor as PolynomialSensor
 from .model.sensors import WindowedLinearSensor as WindowedLinearSensor
 from .model.signal import Atom as Atom
 from .model.signal import StableSignal as StableSignal
-from .reference.constant import Constant as Constant
-from .reference.constant import exact_constant as exact_constant
-from .reference.exact import exact_mse as exact_mse
 from .reference.solver import solve_reference as solve_reference
 from .report.comparisons import plot_disturbed as plot_disturbed
 from .report.comparisons import plot_increments as plot_increments
@@ -51,6 +46,11 @@ from .report.rates import plot_error_against_epsilon as plot_error_against_epsil
 from .report.rates import plot_error_against_particles as plot_error_against_particles
 from .report.rates import plot_local_slopes as plot_local_slopes
 from .study.schema import Study as Study
+from .theory.constant import Constant as Constant
+from .theory.constant import exact_constant as exact_constant
+from .theory.exact import exact_mse as exact_mse
+from .verdicts.results import Results as Results
+from .verdicts.results import load_results as load_results
 from .version import __version__ as __version__
 from .workflow import fit_errors as fit_errors
 from .workflow import load_study as load_study

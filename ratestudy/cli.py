@@ -133,7 +133,7 @@ def report(folder: Path) -> None:
 @click.argument("folders", metavar="DIR...", type=PATH, nargs=-1, required=True)
 def check(folders: tuple[Path, ...]) -> None:
     """Compare verdicts with each study's [expect] table."""
-    from ratestudy.analysis.expectations import check_folder
+    from ratestudy.verdicts.expectations import check_folder
 
     failed = False
     for folder in folders:
@@ -161,7 +161,7 @@ def exact(study: Path, measure: str) -> None:
 
     The value is V = n times the branching filter's mean square error.
     """
-    from ratestudy.reference.exact import exact_mse
+    from ratestudy.theory.exact import exact_mse
     from ratestudy.workflow import load_study
 
     loaded = load_study(study)

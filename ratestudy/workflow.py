@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ratestudy.analysis.claims import BY_NAME
 from ratestudy.analysis.external import Fits, fit_table
-from ratestudy.analysis.results import Results, load_results
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.report.outputs import is_output, output_names
 from ratestudy.report.terminal import TerminalProgress
@@ -20,6 +18,8 @@ from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
 from ratestudy.study.loading import read_study
 from ratestudy.study.schema import Study
+from ratestudy.verdicts.claims import BY_NAME
+from ratestudy.verdicts.results import Results, load_results
 
 # Dask and Matplotlib are slow to import, so each function imports what it needs of them.
 if TYPE_CHECKING:

@@ -14,9 +14,9 @@ import pytest
 from distributed import LocalCluster
 
 import ratestudy as rs
-from ratestudy.analysis.claims import BY_NAME
 from ratestudy.cli import MODELS
 from ratestudy.study.schema import METRICS
+from ratestudy.verdicts.claims import BY_NAME
 from tests.manual.figures import PAGES, QUOTED, filled
 from tests.manual.reference import reference
 from tests.support import GIVEN, ROOT, cli, fill, model, write_study

@@ -1,5 +1,8 @@
 import ast
+import graphlib
+import importlib
 import inspect
+import re
 
 import pytest
 
@@ -7,19 +10,52 @@ import ratestudy as rs
 from tests.support import ROOT
 
 BASE = ["version", "errors", "arrays", "wording", "locks", "kernels"]
-NUMERICS = ["model", "measures", "reference", "filters"]
-STUDIES = ["files", "study", "storage", "execution", "analysis", "report", "records"]
+NUMERICS = ["model", "measures", "reference", "theory", "filters"]
+STUDIES = ["files", "study", "storage", "execution", "analysis", "verdicts", "report", "records"]
 ORDER = [*BASE, *NUMERICS, *STUDIES, "workflow", "cli"]
+# Where a release defined an exported name. Programs may import it from there.
+RELEASED_HOMES = {
+    "analysis.external": "Fits",
+    "analysis.results": "Results load_results",
+    "filters.driver": "Selection SelectionFilter Step",
+    "filters.protocol": "Cost Filter Snapshot",
+    "filters.selection": "Selection Step",
+    "model.diffusion": "DiffusionSignal",
+    "model.observations": "Observations Readout",
+    "reference.constant": "Constant exact_constant",
+    "reference.exact": "exact_mse",
+    "reference.solver": "solve_reference",
+}
+
+
+def imports_of(file):
+    """Those for type checkers too. A module that only keeps an import path alive has none."""
+    text = file.read_text(encoding="utf-8")
+    for node in () if "\n__all__ = " in text else ast.walk(ast.parse(text)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
 def imports(part):
     package = ROOT / "ratestudy"
     for file in [*package.glob(f"{part}.py"), *package.glob(f"{part}/*.py")]:
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from (alias.name.split(".") for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield node.module.split(".")
+        yield from imports_of(file)
+
+
+def test_no_imports_run_in_a_circle():
+    graph = {
+        file.relative_to(ROOT).with_suffix("").parts: {tuple(name[:3]) for name in imports_of(file)}
+        for file in (ROOT / "ratestudy").glob("*/*.py")
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(graph)
+
+
+@pytest.mark.parametrize("module", RELEASED_HOMES)
+def test_an_exported_name_keeps_its_import_path(module):
+    home = importlib.import_module(f"ratestudy.{module}")
+    assert all(getattr(home, name) is getattr(rs, name) for name in RELEASED_HOMES[module].split())
 
 
 @pytest.mark.parametrize("part", ORDER)
@@ -28,7 +64,7 @@ def test_imports_run_one_way(part):
     assert {name[1] for name in names if name[0] == "ratestudy"} <= set(
         ORDER[: ORDER.index(part) + 1]
     )
-    if part in ("analysis", "report"):
+    if part in ("analysis", "verdicts", "report"):
         assert ["ratestudy", "execution"] not in [name[:2] for name in names]
     if part in NUMERICS:
         assert not {name[0] for name in names} & {
@@ -65,8 +101,14 @@ def test_a_type_checker_sees_the_exports():
 def test_a_public_name_documents_its_parameters(name):
     value = getattr(rs, name)
     text = inspect.getdoc(value)
+    if issubclass(value if inspect.isclass(value) else object, Exception):
+        return
+    entries = re.findall(r"(?m)^(\w+(?:, \w+)*)(?: :.*)?$", text.partition("\n---")[2])
+    documented = {word for entry in entries for word in entry.split(", ")}
     if inspect.isfunction(value):
-        assert [p for p in inspect.signature(value).parameters if p not in text] == []
-        assert "Returns\n" in text
-    elif not issubclass(value, Exception):
-        assert "Parameters\n" in text or "Attributes\n" in text
+        assert "Returns" in documented
+    if "Attributes" not in text or inspect.isfunction(value):
+        assert (
+            set(inspect.signature(value).parameters) - {"kind", "file", "source", "code"}
+            <= documented
+        )

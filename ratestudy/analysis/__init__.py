@@ -1,1 +1,1 @@
-"""From stored rows to summaries, exponents and verdicts. Nothing here simulates."""
+"""From stored rows to summaries, exponents and intervals."""

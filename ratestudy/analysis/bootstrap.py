@@ -15,6 +15,7 @@ from scipy.special import stdtrit
 from ratestudy.arrays import Floats
 
 RESAMPLES = 1999
+FEWEST_PATHS = 16  # for an interval to be trusted
 _FEWEST_TO_RESAMPLE = 8  # below this Student's t stands in, as resamples are often degenerate
 _CHUNK_ENTRIES = 2**16
 _KEPT_ENTRIES = 2**21  # more weights than this are made again for each statistic
@@ -117,7 +118,7 @@ class CellBootstrap:
 
     def contrast(self, values: Floats, coefficients: Floats) -> Estimate:
         used = coefficients != 0
-        cells, c = [_present(column) for column in values[:, used].T], coefficients[used]
+        cells, c = [present(column) for column in values[:, used].T], coefficients[used]
         means, sizes = np.array([cell.mean() for cell in cells]), np.array(list(map(len, cells)))
         if not (np.isfinite(means).all() and (means > 0).all()):
             return Estimate(math.nan)
@@ -137,7 +138,7 @@ class CellBootstrap:
         return Estimate(value, value - half, value + half)
 
     def roots(self, squares: Floats) -> tuple[Floats, Floats, Floats]:
-        cells = [_present(column)[:, None] for column in squares.T]
+        cells = [present(column)[:, None] for column in squares.T]
         value, low, high = np.hstack([Bootstrap(len(c), self._rng).roots(c) for c in cells])
         return value, low, high
 
@@ -152,5 +153,14 @@ class CellBootstrap:
         return self._resampled[key]
 
 
-def _present(column: Floats) -> Floats:
+def padded(columns: list[Floats]) -> Floats:
+    """Put columns of any lengths side by side, with NaN below the shorter ones."""
+    values = np.full((max(map(len, columns)), len(columns)), np.nan)
+    for c, column in enumerate(columns):
+        values[: len(column), c] = column
+    return values
+
+
+def present(column: Floats) -> Floats:
+    """Return a column without its padding."""
     return column[~np.isnan(column)]

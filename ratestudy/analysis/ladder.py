@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.analysis.bootstrap import Bootstrap, CellBootstrap, Estimate
-from ratestudy.analysis.doubts import FEWEST_RUNGS
 from ratestudy.arrays import Floats, Mask
 
 EPSILON, PARTICLES = "epsilon", "particles"  # the variables of a fit
+FEWEST_RUNGS = 3
 _MAX_DRIFT = 0.025
 _DRIFT_HALF_WIDTHS = 1.7  # about 3.3 standard errors, since a study asks this of many exponents
 
@@ -63,6 +63,10 @@ class Ladder:
         if variable == EPSILON and len(self.epsilon):
             return self.where(self.epsilon <= fine_end(self.epsilon)).fit(variable)
         return self.fit(variable)
+
+    def rested_on(self, fit: Fit, variable: str) -> Mask:
+        """Return the cells that lie within the range of ε that a headline fit used."""
+        return self.epsilon <= (fit.rungs[-1] if variable == EPSILON else math.inf)
 
     def fit(self, variable: str) -> Fit | None:
         """Weighted least squares of the log on the log, with an intercept for each value of the

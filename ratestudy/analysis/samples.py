@@ -11,7 +11,6 @@ from ratestudy.analysis.bootstrap import Bootstrap
 from ratestudy.analysis.ladder import Ladder
 from ratestudy.analysis.reduction import Signed, reduce_rows
 from ratestudy.arrays import Floats, Integers, Mask
-from ratestudy.reference.onset import Onset
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest, MethodFacts
 from ratestudy.storage.store import Store
@@ -19,6 +18,7 @@ from ratestudy.study.metrics import METRICS, Metric
 from ratestudy.study.schedule import Schedule
 from ratestudy.study.schema import Line, Study
 from ratestudy.study.seeds import generator
+from ratestudy.theory.onset import Onset
 
 Value = TypeVar("Value")
 

@@ -4,33 +4,31 @@ To add a column, add a field at the end of its row, where it will not move those
 """
 
 import math
-from collections.abc import Callable, Iterator
-from enum import StrEnum
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from ratestudy.analysis.doubts import FEWEST_PATHS, Unavailable
-from ratestudy.analysis.exponents import MAX_REFERENCE_SHARE, error_exponent
-from ratestudy.analysis.ladder import EPSILON, PARTICLES
+from ratestudy.analysis.bootstrap import FEWEST_PATHS
 from ratestudy.analysis.samples import Sample
-from ratestudy.analysis.tails import degenerate, heavy_tailed, one_path_dominates, rests_on_one_path
-from ratestudy.arrays import Floats, Mask
+from ratestudy.analysis.series import (
+    FitRow,
+    Flag,
+    Flags,
+    ScaledRow,
+    Series,
+    SlopeRow,
+    pooled_over_sizes,
+    roots_of,
+)
+from ratestudy.analysis.tails import degenerate, has_heavy_masses, rests_on_one_path
+from ratestudy.arrays import Mask
+from ratestudy.study.metrics import Metric
 from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import Study
 
-
-class Flag(StrEnum):
-    PARTIAL = "partial run"
-    FEW_PATHS = "few paths"
-    ONE_PATH = "one path dominates"
-    HEAVY_TAILS = "heavy tails"
-    RARE_RUNS = "rare runs carry the mean"
-    FIXED_MASS = "the cloud is normalised"
-    REFERENCE = "reference too coarse"
-
-
-Flags = tuple[str, ...]  # written joined by "; "
+MAX_REFERENCE_SHARE = 0.01  # of an RMS error, that the reference's own may be
 
 
 class ErrorRow(NamedTuple):
@@ -45,36 +43,6 @@ class ErrorRow(NamedTuple):
     extinct: int
     admissible: bool
     reference_share: float
-    flag: Flags
-
-
-class FitRow(NamedTuple):
-    metric: str
-    variable: str
-    exponent: float
-    low: float
-    high: float
-    fitted_from: float
-    fitted_to: float
-    flag: Flags
-
-
-class SlopeRow(NamedTuple):
-    metric: str
-    coarse_epsilon: float
-    fine_epsilon: float
-    slope: float
-    low: float
-    high: float
-
-
-class ScaledRow(NamedTuple):
-    metric: str
-    epsilon: float
-    scaled_rms: float
-    low: float
-    high: float
-    exact: float
     flag: Flags
 
 
@@ -126,44 +94,31 @@ class TimingRow(NamedTuple):
     cpu_seconds: float
 
 
-class _Root(NamedTuple):
-    value: float
-    low: float
-    high: float
-    flags: Flags
+def _known_flags(sample: Sample, normalised: bool) -> dict[Flag, Mask | bool]:
+    """Return what a study knows against its cells, beyond what their errors show."""
+    known: dict[Flag, Mask | bool] = {Flag.PARTIAL: not sample.complete}
+    if not normalised:
+        known[Flag.HEAVY_TAILS] = sample.paths >= FEWEST_PATHS and has_heavy_masses(sample)
+        # The paper's filter has light-tailed families, however few of them survive.
+        known[Flag.RARE_RUNS] = degenerate(sample) & (not sample.facts.follows_paper)
+        known[Flag.FIXED_MASS] = sample.has_fixed_mass
+    return known
 
 
-def _sample_flags(sample: Sample) -> Flags:
-    raised = {Flag.PARTIAL: not sample.complete, Flag.FEW_PATHS: sample.paths < FEWEST_PATHS}
-    return tuple(flag for flag in raised if raised[flag])
-
-
-def _roots(sample: Sample, squares: Floats, normalised: bool, rare: Mask | bool) -> list[_Root]:
-    """The root of each column's mean. `rare` marks those whose runs are degenerate."""
-    enough = sample.paths >= FEWEST_PATHS
-    raised = {
-        Flag.ONE_PATH: enough & one_path_dominates(squares),
-        Flag.HEAVY_TAILS: enough & heavy_tailed(sample, squares, normalised),
-        Flag.RARE_RUNS: np.broadcast_to(rare & (not normalised), squares.shape[1]),
-        Flag.FIXED_MASS: np.full(squares.shape[1], sample.has_fixed_mass and not normalised),
-    }
-    return [
-        _Root(value, low, high, (*_sample_flags(sample), *(f for f in raised if raised[f][j])))
-        for j, (value, low, high) in enumerate(zip(*sample.bootstrap.roots(squares), strict=True))
-    ]
-
-
-def _rare_runs(sample: Sample) -> Mask:
-    """The paper's filter has light-tailed families, however few of them survive."""
-    return degenerate(sample) & (not sample.facts.follows_paper)
+def _series(sample: Sample, metric: Metric) -> Series:
+    known = _known_flags(sample, metric.normalised)
+    known[Flag.REFERENCE] = sample.reference_share(metric.name) > MAX_REFERENCE_SHARE
+    exact = sample.exact if metric.name == "final" and sample.facts.follows_paper else {}
+    ladder = sample.ladder(sample.squared_errors(metric.name))
+    return Series(metric.name, ladder, sample.on_grid, known, exact)
 
 
 def _errors(sample: Sample) -> Iterator[ErrorRow]:
     runs = sample.column("runs")
     extinct = np.rint((sample.column("extinct") * runs).sum(axis=0)).astype(int)
     for metric in sample.metrics:
-        squares, shares = sample.squared_errors(metric.name), sample.reference_share(metric.name)
-        for c, root in enumerate(_roots(sample, squares, metric.normalised, _rare_runs(sample))):
+        shares = sample.reference_share(metric.name)
+        for c, root in enumerate(_series(sample, metric).roots()):
             yield ErrorRow(
                 metric=metric.name,
                 epsilon=sample.epsilon[c],
@@ -176,74 +131,38 @@ def _errors(sample: Sample) -> Iterator[ErrorRow]:
                 extinct=extinct[c],
                 admissible=sample.admissible[c],
                 reference_share=float(f"{shares[c]:.1e}"),
-                flag=(*root.flags, Flag.REFERENCE)
-                if shares[c] > MAX_REFERENCE_SHARE
-                else root.flags,
+                flag=root.flags,
             )
 
 
 def _fits(sample: Sample) -> Iterator[FitRow]:
+    """The verdicts add one more flag, which says why an exponent may not yet be the order."""
+    has_paths_enough = sample.paths >= FEWEST_PATHS
     for metric in sample.metrics:
-        for variable in (EPSILON, PARTICLES):
-            try:
-                found = error_exponent(sample, variable, metric.name)
-            except Unavailable:
+        series = _series(sample, metric)
+        for variable, fit in series.headlines().items():
+            if fit is None or not math.isfinite(fit.exponent.value):
                 continue
-            flags, estimate = list(_sample_flags(sample)), found.fit.exponent
-            if not metric.normalised and (_rare_runs(sample) & found.cells).any():
-                flags.append(Flag.RARE_RUNS)
-            if not metric.normalised and sample.paths >= FEWEST_PATHS and rests_on_one_path(sample):
-                flags.append(Flag.HEAVY_TAILS)
-            if not metric.normalised and sample.has_fixed_mass:
-                flags.append(Flag.FIXED_MASS)
-            if doubt := found.doubt:
-                flags.append(str(doubt))
-            yield FitRow(
-                metric=metric.name,
-                variable=variable,
-                exponent=estimate.value,
-                low=estimate.low,
-                high=estimate.high,
-                fitted_from=found.fit.rungs[0],
-                fitted_to=found.fit.rungs[-1],
-                flag=tuple(flags),
-            )
+            cells = series.on_grid & series.ladder.rested_on(fit, variable)
+            raised: dict[str, object] = {
+                Flag.PARTIAL: not sample.complete,
+                Flag.FEW_PATHS: not has_paths_enough,
+            }
+            if not metric.normalised:
+                raised[Flag.RARE_RUNS] = (series.known[Flag.RARE_RUNS] & cells).any()
+                raised[Flag.HEAVY_TAILS] = has_paths_enough and rests_on_one_path(sample)
+                raised[Flag.FIXED_MASS] = sample.has_fixed_mass
+            yield series.fit_row(variable, fit, raised)
 
 
 def _slopes(sample: Sample) -> Iterator[SlopeRow]:
-    for metric in (metric.name for metric in sample.metrics):
-        for fit in (
-            sample.ladder(sample.squared_errors(metric)).where(sample.on_grid).local_slopes()
-        ):
-            (fine, coarse), slope = fit.rungs, fit.exponent
-            yield SlopeRow(metric, coarse, fine, slope=slope.value, low=slope.low, high=slope.high)
-
-
-def _pooled(sample: Sample, values: Floats) -> tuple[Floats, Floats]:
-    """Each ε, and for each path the mean of `values` over all its runs on the grid."""
-    rungs = np.unique(sample.epsilon)[::-1]
-    weights = (sample.epsilon[:, None] == rungs) * (sample.on_grid * sample.runs)[:, None]
-    means = [values[:, w > 0] @ w[w > 0] / w.sum() for w in weights.T]
-    return rungs, np.column_stack(means)
+    for metric in sample.metrics:
+        yield from _series(sample, metric).slopes()
 
 
 def _scaled(sample: Sample) -> Iterator[ScaledRow]:
     for metric in sample.metrics:
-        rungs, squares = _pooled(sample, sample.squared_errors(metric.name) * sample.particles)
-        rare = np.isin(rungs, sample.epsilon[_rare_runs(sample) & sample.on_grid])
-        exact = sample.exact if metric.name == "final" and sample.facts.follows_paper else {}
-        for epsilon, root in zip(
-            rungs, _roots(sample, squares, metric.normalised, rare), strict=True
-        ):
-            yield ScaledRow(
-                metric=metric.name,
-                epsilon=epsilon,
-                scaled_rms=root.value,
-                low=root.low,
-                high=root.high,
-                exact=math.sqrt(exact.get(epsilon, math.nan)),
-                flag=root.flags,
-            )
+        yield from _series(sample, metric).scaled()
 
 
 def _lines(sample: Sample) -> Iterator[LineRow]:
@@ -258,12 +177,12 @@ def _lines(sample: Sample) -> Iterator[LineRow]:
 
 
 def _increments(sample: Sample) -> Iterator[IncrementRow]:
-    rare = _rare_runs(sample)
+    known = _known_flags(sample, normalised=False)
     for c, schedule in enumerate(() if sample.facts.normalised else sample.schedules):
         squares = sample.columns["increment"][:, c, : len(schedule.increments)]
-        for pair, root in zip(
-            schedule.increments, _roots(sample, squares, False, rare[c]), strict=True
-        ):
+        in_cell = {flag: np.broadcast_to(known[flag], len(sample.epsilon))[c] for flag in known}
+        roots = roots_of(squares, sample.bootstrap, in_cell)
+        for pair, root in zip(schedule.increments, roots, strict=True):
             yield IncrementRow(
                 epsilon=sample.epsilon[c],
                 particles=sample.particles[c],
@@ -299,7 +218,8 @@ def _time_grid(sample: Sample) -> Iterator[TimeGridRow]:
 
 def _disturbed(sample: Sample) -> Iterator[DisturbedRow]:
     if sample.column("particle_steps").any():
-        rungs, shares = _pooled(sample, sample.disturbed_share())
+        grid = sample.ladder(sample.disturbed_share()).where(sample.on_grid)
+        rungs, shares = pooled_over_sizes(grid, grid.values)
         for epsilon, share, low, high in zip(
             rungs, *np.square(sample.bootstrap.roots(shares)), strict=True
         ):
@@ -307,9 +227,20 @@ def _disturbed(sample: Sample) -> Iterator[DisturbedRow]:
 
 
 def _timings(sample: Sample) -> Iterator[TimingRow]:
-    """The median over paths, since each worker's first run also loads the kernels."""
+    """Take the median over paths, since each worker's first run also loads the kernels."""
     for c, seconds in enumerate(np.median(sample.column("seconds"), axis=0)):
         yield TimingRow(sample.epsilon[c], sample.particles[c], cpu_seconds=seconds)
+
+
+def as_frame(columns: Sequence[str], rows: Iterable[tuple[str, str, Any]]) -> pd.DataFrame:
+    """Make a table from rows, each of which comes after its method and its measure."""
+    records = []
+    for method, measure, row in rows:
+        record = {"method": method, "measure": measure} | row._asdict()
+        if "flag" in record:
+            record["flag"] = "; ".join(row.flag)
+        records.append(record)
+    return pd.DataFrame(records, columns=["method", "measure", *columns])
 
 
 class Table(NamedTuple):

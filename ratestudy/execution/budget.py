@@ -7,10 +7,10 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, RatestudyError
-from ratestudy.execution.gauge import Gauge, norm_rule
+from ratestudy.execution.measuring import Measurer, norm_rule
 from ratestudy.filters.protocol import PYTHON_LOOP, Cost
 from ratestudy.model.observations import count_steps
-from ratestudy.reference.memory import unchanging
+from ratestudy.reference.cache import unchanging
 from ratestudy.reference.refinement import finer
 from ratestudy.study.limits import MAX_NORM_VALUES, check_sizes
 from ratestudy.study.schema import Study
@@ -47,13 +47,13 @@ class Budget:
         try:
             with unchanging(model):
                 rule = norm_rule(study)
-                gauges = {epsilon: Gauge(study, epsilon, rule) for epsilon in sweep.epsilon}
+                measurers = {epsilon: Measurer(study, epsilon, rule) for epsilon in sweep.epsilon}
             model.h(
                 model.prior.sample(64, generator(study.seed, "budget"))
             )  # a faulty sensor raises
         except RatestudyError as error:
             raise InputError(f"{study.file}: model: {error}") from error
-        values = max(gauge.values for gauge in gauges.values())
+        values = max(measurer.values for measurer in measurers.values())
         if values > MAX_NORM_VALUES:
             raise InputError(
                 f"{study.file}: error: the norm needs {values:,} values (nodes × "
@@ -61,10 +61,10 @@ class Budget:
             )
         costs = {epsilon: _costs(study, epsilon) for epsilon in sweep.epsilon}
         seconds = [
-            [_replicate_seconds(study, gauges[epsilon], n, cost) for cost in costs[epsilon]]
+            [_replicate_seconds(study, measurers[epsilon], n, cost) for cost in costs[epsilon]]
             for epsilon, n in sweep.cells
         ]
-        grids = {epsilon: finer(gauge.grid) for epsilon, gauge in gauges.items()}
+        grids = {epsilon: finer(measurer.grid) for epsilon, measurer in measurers.items()}
         reference = {
             epsilon: _SOLVE + count_steps(model.horizon, epsilon) * _BOTH_GRIDS * grid.step_seconds
             for epsilon, grid in grids.items()
@@ -101,12 +101,12 @@ def _check_travels(study: Study) -> None:
             ) from error
 
 
-def _replicate_seconds(study: Study, gauge: Gauge, particles: int, cost: Cost) -> float:
-    model, readouts = study.model, len(gauge.schedule.readouts)
-    runs, steps = study.sweep.batch_size(particles), gauge.schedule.readouts[-1].seen
+def _replicate_seconds(study: Study, measurer: Measurer, particles: int, cost: Cost) -> float:
+    model, readouts = study.model, len(measurer.schedule.readouts)
+    runs, steps = study.sweep.batch_size(particles), measurer.schedule.readouts[-1].seen
     each_call = _RUN + readouts * _READOUT + steps * cost.overhead
-    visit = _DRAW * model.signal.draw_cost * max(gauge.grid.drift_steps, 1) + _SENSOR * model.d2
+    visit = _DRAW * model.signal.draw_cost * max(measurer.grid.drift_steps, 1) + _SENSOR * model.d2
     each_particle = (
-        steps * cost.visited * visit + readouts * _DRAW + gauge.values * _WAVE / model.d1**2
+        steps * cost.visited * visit + readouts * _DRAW + measurer.values * _WAVE / model.d1**2
     )
     return each_call * (1 if cost.batched else runs) + each_particle * particles * runs

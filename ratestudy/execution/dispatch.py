@@ -14,11 +14,11 @@ from distributed import KilledWorker
 from ratestudy.errors import RatestudyError
 from ratestudy.execution.activity import Activity
 from ratestudy.execution.cluster import Cluster
+from ratestudy.execution.monitor import Monitor
 from ratestudy.execution.outcome import Failure, Outcome
 from ratestudy.execution.processes import Death
 from ratestudy.execution.shipping import Parcel, checked_call, wrong_version
 from ratestudy.execution.tasks import Task, perform
-from ratestudy.execution.watch import Watch
 from ratestudy.storage.manifest import Manifest
 
 _TASKS_PER_THREAD = 3
@@ -61,10 +61,10 @@ class Dispatcher:
     a time, with nothing else running, so that a second death has only one suspect."""
 
     def __init__(
-        self, cluster: Cluster, watch: Watch, manifest: Manifest, say: Callable[[str], None]
+        self, cluster: Cluster, monitor: Monitor, manifest: Manifest, say: Callable[[str], None]
     ) -> None:
         self._cluster = cluster
-        self._watch = watch
+        self._monitor = monitor
         self._manifest = manifest
         self._say = say
         self._parcel = Parcel(manifest, with_modules=cluster.workers is None)
@@ -79,9 +79,9 @@ class Dispatcher:
         """Yield each task's outcome as it arrives."""
         waiting = iter(tasks)
         try:
-            self._watch.look(dict)  # compares versions, before any code is sent
+            self._monitor.look(dict)  # compares versions, before any code is sent
             while self._submit_more(waiting):
-                self._watch.look(self._activities)
+                self._monitor.look(self._activities)
                 finished = [job for job in self._running if job.poll()]
                 for job in finished:
                     self._running.remove(job)
@@ -105,8 +105,8 @@ class Dispatcher:
     @property
     def _window(self) -> int:
         """How many tasks may be out at once."""
-        threads = self._watch.threads
-        if self._cluster.workers or self._suspects or not self._watch.foreign.may_grow:
+        threads = self._monitor.threads
+        if self._cluster.workers or self._suspects or not self._monitor.foreign.may_grow:
             return _TASKS_PER_THREAD * threads
         most = min(_MOST_QUEUED_TASKS, _MOST_QUEUED_BYTES // self._payload_bytes)
         return max(min(_TASKS_PER_THREAD_TO_GROW * threads, most), _TASKS_PER_THREAD * threads)
@@ -114,7 +114,7 @@ class Dispatcher:
     def _withdraw_stuck(self) -> None:
         """Take back the tasks that wait for a stalled worker, if there is another. After a death,
         also take back a long queue, each of whose tasks might kill a worker in turn."""
-        foreign = self._watch.foreign
+        foreign = self._monitor.foreign
         stuck = self._running[self._window :] if self._suspects else []
         if foreign.threads and foreign.stranded:
             stuck = [j for j in self._running if j in stuck or j.future.key in foreign.stranded]
@@ -145,7 +145,7 @@ class Dispatcher:
         payload = self._parcel.pack(partial(perform, task, self._manifest))
         self._payload_bytes = len(payload)
         self._submitted += 1
-        foreign = self._watch.foreign
+        foreign = self._monitor.foreign
         avoids_some = bool(foreign.stalled and foreign.threads)
         job.task = task
         job.deaths_before = len(self._cluster.workers.deaths) if self._cluster.workers else 0

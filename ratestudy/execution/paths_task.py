@@ -12,16 +12,13 @@ import numpy as np
 from ratestudy.arrays import Floats, Mask
 from ratestudy.errors import RatestudyError
 from ratestudy.execution.allocation import Allocation
-from ratestudy.execution.gauge import Gauge, Readings, norm_rule
+from ratestudy.execution.measuring import Measurer, Readings, norm_rule
 from ratestudy.execution.outcome import Outcome
 from ratestudy.execution.tasks import TOLERANCE_WITH_DRIFT, Task
 from ratestudy.filters.catalogue import METHODS
 from ratestudy.filters.protocol import is_normalised
 from ratestudy.model.observations import Observations
 from ratestudy.model.paths import SamplePath
-from ratestudy.reference import pairs
-from ratestudy.reference.exact import DEFAULT_TOLERANCE, exact_grid, exact_mse
-from ratestudy.reference.mass import exact_mass_variance
 from ratestudy.reference.refinement import Refined
 from ratestudy.reference.solver import Trace
 from ratestudy.storage.manifest import Manifest
@@ -30,6 +27,9 @@ from ratestudy.study.limits import paths_with_exact_variances
 from ratestudy.study.methods import Method
 from ratestudy.study.schema import Study
 from ratestudy.study.seeds import generator, seeded_globals
+from ratestudy.theory import pairs
+from ratestudy.theory.exact import DEFAULT_TOLERANCE, exact_grid, exact_mse
+from ratestudy.theory.mass import exact_mass_variance
 
 _LONGEST_EXACT = 2.5  # estimated seconds for one pass of the pair recursion on one path
 _UNKNOWN = {"exact_mse": math.nan, "exact_mass_variance": math.nan}
@@ -86,14 +86,14 @@ class PathsTask(Task):
             if not len(wanted := np.flatnonzero(missing.any(axis=(1, 2, 3)))):
                 continue
             with outcome.attempt(f"{self}, epsilon={epsilon:g}", self.seconds):
-                gauge = Gauge(study, epsilon, rule)
+                measurer = Measurer(study, epsilon, rule)
                 records = [draws[p].observe(epsilon, self.measure) for p in wanted]
-                tracer = gauge.tracer(records)
+                tracer = measurer.tracer(records)
                 for index, p in enumerate(wanted):
                     if outcome.hopeless:
                         break
                     rung = _Rung(
-                        self, manifest, allocation, gauge, self.paths[p], records[index], outcome
+                        self, manifest, allocation, measurer, self.paths[p], records[index], outcome
                     )
                     with outcome.attempt(f"{rung}, the reference", self.seconds):
                         blocks += rung.blocks(tracer.trace(index, study.tolerance), missing[p])
@@ -109,7 +109,7 @@ class _Rung:
     task: PathsTask
     manifest: Manifest
     allocation: Allocation
-    gauge: Gauge
+    measurer: Measurer
     path: int
     observed: Observations
     outcome: Outcome
@@ -119,7 +119,7 @@ class _Rung:
 
     def blocks(self, reference: Refined[Trace], missing: Mask) -> Iterator[Block]:
         study, measure = self.manifest.study, self.task.measure
-        trace, cells = self.gauge.with_start(reference.value), study.sweep.cells
+        trace, cells = self.measurer.with_start(reference.value), study.sweep.cells
         shared = {"measure": measure, "path": self.path, "epsilon": self.observed.epsilon}
         shared |= {"log_exact_mass": trace.log_masses[-1], "reference_error": reference.error}
         shared |= _rho_moments(study, self.observed, generator(study.seed, "rho"))
@@ -144,13 +144,13 @@ class _Rung:
         parts, held = list[dict[str, Any]](), list[Readings]()
         with nullcontext() if name.name in METHODS else seeded_globals(study.seed, *coordinates):
             method = name.make(study.code)
-            for readings in self.gauge.run(method, self.observed, n, runs, rng):
+            for readings in self.measurer.run(method, self.observed, n, runs, rng):
                 held.append(readings.with_masses(trace) if is_normalised(method) else readings)
-                if len(held) * len(readings.shapes) >= self.gauge.runs_at_once:
-                    parts.append(self.gauge.columns(Readings.join(held), trace))
+                if len(held) * len(readings.shapes) >= self.measurer.runs_at_once:
+                    parts.append(self.measurer.columns(Readings.join(held), trace))
                     held.clear()
         if held:
-            parts.append(self.gauge.columns(Readings.join(held), trace))
+            parts.append(self.measurer.columns(Readings.join(held), trace))
         if len(parts) == 1:
             return parts[0]
         return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}

@@ -6,10 +6,10 @@ from typing import Protocol
 
 from ratestudy.execution.cluster import Cluster
 from ratestudy.execution.dispatch import Dispatcher
+from ratestudy.execution.monitor import Monitor
 from ratestudy.execution.outcome import DEBUGGING
 from ratestudy.execution.plan import Plan
-from ratestudy.execution.watch import Watch
-from ratestudy.reference.memory import unchanging
+from ratestudy.reference.cache import unchanging
 from ratestudy.storage.store import Store
 
 MAX_FAILURES = 20  # after so many of one method, the rest would most likely fail too
@@ -39,8 +39,8 @@ def execute(
         return
     with connection as cluster:
         listener.start(plan.totals.tasks, plan.totals.seconds)
-        watch = Watch(cluster, wait, plan.budget.worker_bytes, listener.say)
-        dispatcher = Dispatcher(cluster, watch, manifest, listener.say)
+        monitor = Monitor(cluster, wait, plan.budget.worker_bytes, listener.say)
+        dispatcher = Dispatcher(cluster, monitor, manifest, listener.say)
         try:
             with closing(dispatcher.outcomes(plan)) as outcomes:
                 for outcome, task in outcomes:

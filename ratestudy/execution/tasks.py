@@ -11,21 +11,21 @@ from typing import Any, Self
 
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.execution.activity import NOTICEBOARD
-from ratestudy.execution.gauge import norm_rule
+from ratestudy.execution.measuring import norm_rule
 from ratestudy.execution.outcome import Outcome
 from ratestudy.execution.stopwatch import counted_as_a_task
 from ratestudy.measures.measure import lattice_points
 from ratestudy.model.diffusion import is_chain
 from ratestudy.model.paths import PHYSICAL, REFERENCE
-from ratestudy.reference.exact import DEFAULT_TOLERANCE, averaging_seconds, exact_mse
-from ratestudy.reference.memory import unchanging
-from ratestudy.reference.onset import onset_by_frequency
+from ratestudy.reference.cache import unchanging
 from ratestudy.storage.identity import EXACT
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import Block, Kind, encode
 from ratestudy.study.metrics import METRICS
 from ratestudy.study.schema import Study
 from ratestudy.study.seeds import generator
+from ratestudy.theory.exact import DEFAULT_TOLERANCE, averaging_seconds, exact_mse
+from ratestudy.theory.onset import onset_by_frequency
 
 # A physical pass costs the fourth power of its grid's side, and a curve needs no more than this.
 _CURVE_TOLERANCE = {REFERENCE: DEFAULT_TOLERANCE, PHYSICAL: 1e-3}

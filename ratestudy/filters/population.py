@@ -1,7 +1,7 @@
 """The particles of one run of a SelectionFilter, and what an observation does to them."""
 
 import math
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ratestudy.filters.protocol import (
     Snapshot,
     check_population,
 )
-from ratestudy.filters.selection import Selection, Step
+from ratestudy.filters.selection import Selection, Selector, Step
 from ratestudy.kernels.drift import Stride
 from ratestudy.kernels.likelihood import Table
 from ratestudy.kernels.resampling import exp_relative, fill_parents, survey_offspring
@@ -19,9 +19,6 @@ from ratestudy.kernels.selecting import Cloud, Rule, select_through
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
-
-if TYPE_CHECKING:
-    from ratestudy.filters.driver import SelectionFilter
 
 _NOT_COUNTS = (
     "If those are the indices of parents, return Selection(parents=indices), "
@@ -35,7 +32,7 @@ class Population:
 
     def __init__(
         self,
-        method: "SelectionFilter",
+        method: Selector,
         model: Model,
         observed: Observations,
         particles: int,

@@ -1,7 +1,7 @@
 """What a method sees at an observation, and what it decides."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -84,3 +84,18 @@ class Selection(_Decision):
             raise InputError(f"parents must be a list of whole numbers from 0 to {alive - 1}")
         share = step.weights.sum() / max(len(parents), 1) if self.weights is None else self.weights
         return Selection(np.bincount(parents.astype(np.int64), minlength=alive), share)
+
+
+class Selector(Protocol):
+    """What a population asks of its method. `SelectionFilter` documents each part."""
+
+    @property
+    def population_cap(self) -> int: ...
+
+    def select(self, step: Step, rng: np.random.Generator) -> Selection | None: ...
+
+    def first_values(self, particles: int, rng: np.random.Generator) -> np.ndarray | None: ...
+
+    def next_values(
+        self, step: Step, parents: Integers, rng: np.random.Generator
+    ) -> np.ndarray: ...

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -14,16 +14,31 @@ from ratestudy.model.gaussian import brownian_law
 from ratestudy.model.observations import Observations
 from ratestudy.model.signal_protocol import Motion, checked_durations
 
-if TYPE_CHECKING:
-    from ratestudy.model.diffusion import DiffusionSignal
+
+class Chain(Protocol):
+    """What following Euler's chain asks of a signal. `DiffusionSignal` documents each part."""
+
+    @property
+    def max_step(self) -> float: ...
+
+    @property
+    def noise_matrix(self) -> Floats: ...
+
+    def for_spacing(self, epsilon: float) -> "Chain": ...
+
+    def velocity(self, x: Floats) -> Floats: ...
+
+    def move(self, points: Floats, dt: float, rng: np.random.Generator) -> None: ...
+
+    def check(self, points: Floats) -> None: ...
 
 
 class ChainMotion(Motion):
     """Within a step the chain keeps the velocity that it had at the step's start. So a reading
     between steps changes neither the steps nor their law."""
 
-    def __init__(self, signal: "DiffusionSignal", observed: Observations) -> None:
-        super().__init__(signal)
+    def __init__(self, signal: Chain, observed: Observations) -> None:
+        super().__init__(signal.move)
         self._diffusion, self._law = signal, brownian_law(signal.noise_matrix)
         self._chain = signal.for_spacing(observed.time_of(1))
         self._origin = 0.0  # from which the steps are counted
@@ -56,7 +71,7 @@ class ChainMotion(Motion):
         self.now = time
 
     def _glide(self, x: Floats, velocity: Floats, time: float, rng: np.random.Generator) -> None:
-        duration = checked_durations(x, time - self.now, self._chain.d1)
+        duration = checked_durations(x, time - self.now, x.shape[1])
         x += duration * velocity
         move_points(new_stream(rng), self._law, duration, x)
         self._chain.check(x)

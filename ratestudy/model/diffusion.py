@@ -183,7 +183,7 @@ class DiffusionSignal(Signal):
 
     def motion(self, observed: Observations) -> Motion:
         if self.is_linear or overrides(self, DiffusionSignal, "move"):
-            return Motion(self)
+            return Motion(self.move)
         return ChainMotion(self, observed)
 
     def sample(self, dt: float | Floats, size: int, rng: np.random.Generator) -> Floats:

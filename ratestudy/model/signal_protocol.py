@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -36,7 +37,7 @@ class Signal(Spec):
     def motion(self, observed: Observations) -> "Motion":
         """What moves one cloud through the times at which it is observed and read: call its
         `advance(points, time, rng)` for each."""
-        return Motion(self)
+        return Motion(self.move)
 
     def for_spacing(self, epsilon: float) -> Self:
         """The process that is observed every ε. Only a signal with a time step depends on that."""
@@ -118,12 +119,13 @@ class Motion:
     The cloud may be resampled at observations. Between them its rows must stay as they are.
     """
 
-    def __init__(self, signal: Signal) -> None:
-        self._signal, self.now = signal, 0.0
+    def __init__(self, move: Callable[[Floats, float, np.random.Generator], None]) -> None:
+        self._move = move
+        self.now = 0.0
 
     def advance(self, points: Floats, time: float, rng: np.random.Generator) -> None:
         """Move the rows of `points` on to `time`, in place."""
-        self._signal.move(points, max(time - self.now, 0.0), rng)
+        self._move(points, max(time - self.now, 0.0), rng)
         self.now = time
 
 

@@ -1,1 +1,1 @@
-"""The exact filter by the Fourier recursion, and the exact mean square error."""
+"""The exact filter, and its choice of grid."""

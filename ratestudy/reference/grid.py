@@ -13,9 +13,16 @@ from ratestudy.measures.axes import MAX_NODES, Axis, GradedNodes, OpenAxis, Peri
 from ratestudy.model.diffusion import is_chain
 from ratestudy.model.model import Model
 from ratestudy.model.signal_protocol import LIGHT_TAILS
-from ratestudy.reference.extent import Footprint, around, footprints, hull, signal_band, signal_box
-from ratestudy.reference.memory import remembered
-from ratestudy.reference.survey import Cadence, chain_box, filter_band
+from ratestudy.reference.cache import remembered
+from ratestudy.reference.drift_bounds import Cadence, chain_box, filter_band
+from ratestudy.reference.model_bounds import (
+    Footprint,
+    around,
+    footprints,
+    hull,
+    signal_band,
+    signal_box,
+)
 
 MAX_DIMENSION = 3
 LARGEST_DENSE = 128  # on a line of up to this many points, a matrix product beats an FFT

@@ -21,9 +21,9 @@ from ratestudy.measures.measure import lattice_points
 from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Readout
+from ratestudy.reference.cache import remembered
 from ratestudy.reference.flow import Flow, soft_edge
 from ratestudy.reference.grid import Grid
-from ratestudy.reference.memory import remembered
 
 _LARGEST_KEPT = 2**17  # nodes
 # A product with this many rows costs little more than with one. It always has this many, so that a

@@ -9,9 +9,9 @@ from ratestudy.measures.axes import MAX_NODES
 from ratestudy.model.agreement import check_samplers
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
+from ratestudy.reference.cache import remembered
+from ratestudy.reference.drift_bounds import Cadence
 from ratestudy.reference.grid import Grid, first_grid
-from ratestudy.reference.memory import remembered
-from ratestudy.reference.survey import Cadence
 
 Value = TypeVar("Value")
 

@@ -12,9 +12,9 @@ from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.reference.grid import Grid
-from ratestudy.reference.pull import covering
 from ratestudy.reference.recursion import Recursion, recursion_for
 from ratestudy.reference.refinement import Refined, affordable_grid, finer, refine
+from ratestudy.reference.widening import covering
 
 DEFAULT_TOLERANCE = 1e-6
 _BATCH_NODES = 2**14  # a batch of paths should stay in cache

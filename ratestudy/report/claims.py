@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from ratestudy.analysis.claims import BY_NAME, Claim
-from ratestudy.analysis.results import Results
-from ratestudy.analysis.rules import NOT_APPLICABLE
+from ratestudy.verdicts.claims import BY_NAME, Claim
+from ratestudy.verdicts.results import Results
+from ratestudy.verdicts.rules import NOT_APPLICABLE
 
 
 class Judged(NamedTuple):

@@ -4,9 +4,9 @@ import numpy as np
 import seaborn as sns
 from matplotlib.figure import Figure
 
-from ratestudy.analysis.results import Results
 from ratestudy.report import style
 from ratestudy.report.panels import by_family, finish, one_each, select
+from ratestudy.verdicts.results import Results
 
 _MOST_RUNGS = 4  # more values of ε than this crowd the figure of increments
 

@@ -4,11 +4,11 @@ from itertools import compress, groupby
 from typing import Any, NamedTuple
 
 from ratestudy.analysis.outline import Rates
-from ratestudy.analysis.results import Results
-from ratestudy.analysis.rules import as_fraction
 from ratestudy.analysis.wording import SYMBOLS, interval
 from ratestudy.report.latex import as_latex
 from ratestudy.study.metrics import METRICS
+from ratestudy.verdicts.results import Results
+from ratestudy.verdicts.rules import as_fraction
 
 _PAPER = {"epsilon": -1 / 8, "particles": -1 / 2}
 

@@ -6,9 +6,9 @@ from functools import partial
 from matplotlib.figure import Figure
 
 from ratestudy.analysis.external import Fits
-from ratestudy.analysis.results import Results
 from ratestudy.report import comparisons, rates
 from ratestudy.report.outputs import Exhibit, planned_exhibits
+from ratestudy.verdicts.results import Results
 
 PLOTS: dict[str, Callable[..., Figure]] = {
     "error_vs_epsilon": rates.plot_error_against_epsilon,

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ratestudy.analysis.doubts import power_of_two
 from ratestudy.analysis.external import Fits
-from ratestudy.analysis.findings import TARGET, rounded
 from ratestudy.analysis.outline import Rates
-from ratestudy.analysis.results import Results
 from ratestudy.report.claims import judged_claims
 from ratestudy.report.description import describe
 from ratestudy.report.exponents import rate_table
+from ratestudy.verdicts.doubts import power_of_two
+from ratestudy.verdicts.findings import TARGET, rounded
+from ratestudy.verdicts.results import Results
 from ratestudy.wording import duration
 
 _POWER = re.compile(r"(?<=[εn2])\^(\(-?(?:\d/\d|β)\)|-?\d\.\d{3}|-\d+)")

@@ -8,12 +8,12 @@ from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Table
 
 from ratestudy.analysis.external import Fits
-from ratestudy.analysis.findings import TARGET, rounded
 from ratestudy.analysis.outline import Rates
-from ratestudy.analysis.results import Results
-from ratestudy.analysis.rules import CONTRADICTED, INCONCLUSIVE
 from ratestudy.report.claims import Judged, judged_claims
 from ratestudy.report.exponents import rate_table
+from ratestudy.verdicts.findings import TARGET, rounded
+from ratestudy.verdicts.results import Results
+from ratestudy.verdicts.rules import CONTRADICTED, INCONCLUSIVE
 from ratestudy.wording import duration
 
 _LINE_SECONDS = 10.0  # between lines of progress when there is no terminal to redraw

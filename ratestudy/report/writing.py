@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 from ratestudy.analysis.external import Fits
 from ratestudy.analysis.outline import Rates
-from ratestudy.analysis.results import Results
 from ratestudy.report.exponents import exponents_as_latex
 from ratestudy.report.gallery import exhibits, fitted_exhibits
 from ratestudy.report.outputs import EXPONENTS, PAGE, TABLE_NAMES, VERDICTS, Exhibit, is_output
@@ -16,6 +15,7 @@ from ratestudy.report.page import render_fits_page, render_page
 from ratestudy.report.style import render
 from ratestudy.storage.ownership import OwnedFolder
 from ratestudy.storage.store import STATUS, Store
+from ratestudy.verdicts.results import Results
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 Files = dict[str, bytes | str]

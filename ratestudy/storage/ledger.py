@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Integers, Mask
-from ratestudy.reference.onset import Onset
 from ratestudy.storage.identity import EXACT
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import Kind, numbers
 from ratestudy.storage.store import Store
 from ratestudy.study.metrics import LARGEST_LOG_MASS
+from ratestudy.theory.onset import Onset
 
 _KEYS = ("fingerprint", "measure", "path", "epsilon", "particles", "method", "replicate", "run")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import ratestudy as rs
-from ratestudy.analysis.bias import TOLERANCE
+from ratestudy.verdicts.bias import TOLERANCE
 from tests.calibration.scenarios import NO, YES
 from tests.support import fill
 

@@ -67,7 +67,7 @@ def stall(kind, local, client):
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_stalled_worker_is_named_and_passed_over(kind, workers, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("ratestudy.execution.foreign._PATIENCE_SECONDS", 0.9)
-    monkeypatch.setattr("ratestudy.execution.watch._WATCH_SECONDS", 0.1)
+    monkeypatch.setattr("ratestudy.execution.monitor._WATCH_SECONDS", 0.1)
     study = write_study(tmp_path, {"sweep.paths": 12})
     with threaded_cluster(workers) as (local, client):
         stall(kind, local, client)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ratestudy as rs
-from ratestudy.execution.gauge import Gauge
+from ratestudy.execution.measuring import Measurer
 from ratestudy.study.schema import METRICS
 from tests.support import assert_mean, bump, model, model_in, results_of
 
@@ -35,10 +35,10 @@ def test_every_metric_is_what_the_library_gives_for_the_same_run(rng):
     prior = rs.NormalPrior(mean=0.5, std=1)
     problem, epsilon, method = model(horizon=0.9, prior=prior), 0.125, rs.METHODS["branching"]
     observed = rs.SamplePath(problem, [epsilon], rng).observe(epsilon)
-    gauge = Gauge(study_of(problem, time_points=4), epsilon)
-    trace = gauge.with_start(gauge.tracer([observed]).trace(0, 1e-6).value)
-    (readings,) = gauge.run(method, observed, 30, 1, np.random.default_rng(0))
-    row = {name: values[0] for name, values in gauge.columns(readings, trace).items()}
+    measurer = Measurer(study_of(problem, time_points=4), epsilon)
+    trace = measurer.with_start(measurer.tracer([observed]).trace(0, 1e-6).value)
+    (readings,) = measurer.run(method, observed, 30, 1, np.random.default_rng(0))
+    row = {name: values[0] for name, values in measurer.columns(readings, trace).items()}
 
     def exact_transform(readout):
         """Solved afresh up to the readout: a left limit is a horizon just short of it."""
@@ -53,7 +53,7 @@ def test_every_metric_is_what_the_library_gives_for_the_same_run(rng):
     def square(error):
         return 0.05 * (np.abs(error) ** 2 * (1 + theta**2) ** -5.0).sum()
 
-    theta, schedule = np.arange(-300, 301) * 0.05, gauge.schedule
+    theta, schedule = np.arange(-300, 301) * 0.05, measurer.schedule
     runs = method.run(problem, observed, 30, np.random.default_rng(0), schedule.readouts)
     clouds = {readout: run.cloud for readout, run in zip(schedule.readouts, runs, strict=True)}
     errors = {r: cloud.transform(theta) - exact_transform(r) for r, cloud in clouds.items()}
@@ -102,7 +102,7 @@ def test_in_other_units_the_rule_stays_small_and_the_mean_square_right(units, tm
     problem = model(2, (units**2 / 4,) * 2, prior=prior, sensors=sensors)
     changes = {"model": problem.model_dump(mode="json", exclude_none=True), "sweep.paths": 8}
     results = results_of(tmp_path, changes | {"sweep.batch": 2048})
-    assert Gauge(results.study, 0.25).values < 60
+    assert Measurer(results.study, 0.25).values < 60
     rows = pd.read_parquet(tmp_path / "out/rows/runs")
     assert_mean(rows.particles * rows.final / rows.exact_mse, 1, resolution=0.1)
 

@@ -417,7 +417,7 @@ def test_crashes_are_laid_at_the_right_door_and_healthy_runs_are_kept(tmp_path):
 
 def test_a_slow_run_is_named_and_a_death_before_a_fetch_is_survived(tmp_path, monkeypatch):
     monkeypatch.setenv("GATE", str(tmp_path / "gate"))
-    monkeypatch.setattr("ratestudy.execution.watch._OVERDUE_SECONDS", 1.2)
+    monkeypatch.setattr("ratestudy.execution.monitor._OVERDUE_SECONDS", 1.2)
     (tmp_path / "gate").touch()
     result, before, fetches = Future.result, set(psutil.Process().children()), []
 

@@ -4,7 +4,7 @@ import pytest
 
 import ratestudy as rs
 from ratestudy.execution import stopwatch
-from ratestudy.execution.gauge import Gauge
+from ratestudy.execution.measuring import Measurer
 from tests.support import SMALL, model
 
 
@@ -39,6 +39,6 @@ def test_a_runs_seconds(spent, tasks, seconds, eager, monkeypatch, rng):
             machine.spend(*spent)
             yield rs.Snapshot(rs.AtomicMeasure([[0.0]], 1.0))
 
-    gauge = Gauge(rs.Study(**SMALL | {"model": model()}), 0.5)
-    (readings,) = gauge.run(Working(), rs.Observations(0.5, [0, 0]), 4, 1, rng)
+    measurer = Measurer(rs.Study(**SMALL | {"model": model()}), 0.5)
+    (readings,) = measurer.run(Working(), rs.Observations(0.5, [0, 0]), 4, 1, rng)
     assert readings.counts["seconds"].tolist() == [seconds]

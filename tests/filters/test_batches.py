@@ -36,7 +36,7 @@ def test_each_run_has_the_known_variance_and_no_tie_to_its_neighbour(known, rng)
     "problem", [model(sensors=[bump(height=2)]), model_in(2)], ids=["line", "plane"]
 )
 def test_labels_follow_large_families(problem, rng):
-    from ratestudy.reference.mass import exact_mass_variance
+    from ratestudy.theory.mass import exact_mass_variance
 
     observed = rs.Observations(0.5, [1.2, 0.3])
     sizes = np.bincount(batch_of(problem, observed, 3, 30_000, rng).labels, minlength=30_000)

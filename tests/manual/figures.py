@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 import ratestudy as rs
-from ratestudy.analysis.claims import BY_NAME
-from ratestudy.analysis.doubts import power_of_two
+from ratestudy.verdicts.claims import BY_NAME
+from ratestudy.verdicts.doubts import power_of_two
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

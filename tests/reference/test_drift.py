@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import ratestudy as rs
-from ratestudy.reference.constant import constant_by_monte_carlo
+from ratestudy.theory.constant import constant_by_monte_carlo
 from tests.kalman import kalman, moved
 from tests.support import DOUBLE_WELL, GIVEN, assert_mean, bump, diffusion, linear, model
 

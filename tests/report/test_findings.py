@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import ratestudy as rs
-from ratestudy.analysis.findings import TARGET
 from ratestudy.measures.matern import SobolevWeight
 from ratestudy.report.description import describe
+from ratestudy.verdicts.findings import TARGET
 from tests.support import SMALL, assert_mean, cli, model, results_of
 from tests.synthetic import power_law, store_rows
 

@@ -3,10 +3,10 @@ import pytest
 from scipy import integrate
 
 import ratestudy as rs
-from ratestudy.reference.branching_noise import mean_pair_births, pair_births
-from ratestudy.reference.constant import constant_by_monte_carlo
-from ratestudy.reference.mass import exact_mass_variance
-from ratestudy.reference.onset import onset_by_frequency
+from ratestudy.theory.branching_noise import mean_pair_births, pair_births
+from ratestudy.theory.constant import constant_by_monte_carlo
+from ratestudy.theory.mass import exact_mass_variance
+from ratestudy.theory.onset import onset_by_frequency
 from tests.support import GIVEN, KNOWN, assert_mean, bump, model, model_in
 
 LADDER = {2: 0.85534, 4: 1.92307, 6: 4.17640, 8: 8.65073, 10: 17.5783, 12: 35.4222, 16: 142.466}
@@ -113,7 +113,7 @@ def test_the_physical_value_is_the_mean_of_those_given_y():
 def test_coarse_steps_give_what_every_step_gives(monkeypatch):
     problem = model(horizon=0.9, prior=rs.PointPrior(location=0.5))
     values = [rs.exact_mse(problem, 0.0031, -1, measure=m) for m in ("reference", "physical")]
-    monkeypatch.setattr("ratestudy.reference.exact._FIRST_LEVELS", (1000,))
+    monkeypatch.setattr("ratestudy.theory.exact._FIRST_LEVELS", (1000,))
     stepped = [rs.exact_mse(problem, 0.0031, -1, measure=m) for m in ("reference", "physical")]
     assert values == pytest.approx(stepped, rel=3e-4) and values != stepped
 

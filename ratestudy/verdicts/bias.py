@@ -14,15 +14,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, stdtr, stdtrit
 
-from ratestudy.analysis import doubts
 from ratestudy.analysis.bootstrap import Estimate
-from ratestudy.analysis.doubts import Doubt, Reason, Unavailable, power_of_two
 from ratestudy.analysis.reduction import Signed
-from ratestudy.analysis.rules import CONSISTENT, CONTRADICTED, Finding
 from ratestudy.analysis.samples import Sample
-from ratestudy.analysis.tails import degenerate, degenerate_doubt
+from ratestudy.analysis.tails import degenerate
 from ratestudy.arrays import Floats, Mask
-from ratestudy.reference.extent import signal_box
+from ratestudy.reference.model_bounds import signal_box
+from ratestudy.verdicts import doubts
+from ratestudy.verdicts.doubts import Doubt, Reason, Unavailable, degenerate_doubt, power_of_two
+from ratestudy.verdicts.rules import CONSISTENT, CONTRADICTED, Finding
 
 TOLERANCE = 0.03  # the RMS bias, relative to the mass, that must be excluded
 # The chance that any one of an unbiased filter's many tests is as extreme, by Bonferroni's bound.

@@ -10,10 +10,10 @@ import numpy as np
 
 from ratestudy.model.model import Model
 from ratestudy.model.signal_protocol import LIGHT_TAILS
-from ratestudy.reference.branching_noise import OVERSAMPLE
-from ratestudy.reference.free_pairs import Kernel, Spectrum, Unrolled
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.recursion import real_matrices, recursion_for
+from ratestudy.theory.branching_noise import OVERSAMPLE
+from ratestudy.theory.kernel_correction import Kernel, Spectrum, Unrolled
 
 _LARGEST_SIDE = 256  # G(z, x, y) then takes 128 MB
 # The first period is this many times the bulk, and at least so many times the sensors' window over

@@ -4,17 +4,17 @@ import math
 
 import numpy as np
 
-from ratestudy.analysis import doubts
-from ratestudy.analysis.bootstrap import Estimate
-from ratestudy.analysis.doubts import FEWEST_PATHS, Doubt, Reason, Unavailable
-from ratestudy.analysis.exponents import first_metric
+from ratestudy.analysis.bootstrap import FEWEST_PATHS, Estimate
 from ratestudy.analysis.ladder import EPSILON, Ladder
-from ratestudy.analysis.rules import INCONCLUSIVE, Exactly, Finding
 from ratestudy.analysis.samples import Sample
-from ratestudy.analysis.tails import degenerate, has_heavy_masses, heavy_tails_doubt
+from ratestudy.analysis.tails import degenerate, has_heavy_masses
 from ratestudy.arrays import Floats
 from ratestudy.model.observations import count_steps
 from ratestudy.study.limits import exact_steps, paths_with_exact_variances
+from ratestudy.verdicts import doubts
+from ratestudy.verdicts.doubts import Doubt, Reason, Unavailable, heavy_tails_doubt
+from ratestudy.verdicts.exponents import first_metric
+from ratestudy.verdicts.rules import INCONCLUSIVE, Exactly, Finding
 
 _GIVEN_Y = Exactly(1, 0.15)
 # The paths' masses do not cancel in these, and their tails make any interval less sure.

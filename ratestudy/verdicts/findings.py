@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ratestudy.analysis.doubts import Reason, power_of_two
 from ratestudy.analysis.outline import Outline
-from ratestudy.analysis.rules import CONSISTENT, CONTRADICTED
 from ratestudy.analysis.samples import Sample
 from ratestudy.analysis.tails import degenerate
-from ratestudy.analysis.verdicts import DECLARE_NORMALISED, Verdict
 from ratestudy.analysis.wording import rate_sentence
 from ratestudy.measures.matern import SobolevWeight
 from ratestudy.study.metrics import METRICS
+from ratestudy.verdicts.doubts import Reason, power_of_two
+from ratestudy.verdicts.judging import DECLARE_NORMALISED, Verdict
+from ratestudy.verdicts.rules import CONSISTENT, CONTRADICTED
 from ratestudy.wording import duration
 
 TARGET = 0.01  # the normalised filter's RMS error, as a share of the norm of a point mass

@@ -16,7 +16,7 @@ from ratestudy.model.diffusion import DiffusionSignal, is_chain
 from ratestudy.model.gaussian import linear_transition
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
-from ratestudy.reference.memory import remembered
+from ratestudy.reference.cache import remembered
 
 _DRAWS, _DRAWS_REACH = 512, 3.0  # so many paths stray about so many standard deviations
 _MOST_DEVIATIONS = 8.0  # a box for more is that for these, enlarged

@@ -10,8 +10,8 @@ from ratestudy.measures.measure import lattice_points
 from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.model import Model
 from ratestudy.model.sensors import GaussianSensor
-from ratestudy.reference.memory import remembered
-from ratestudy.reference.survey import Cadence, drift_box, filter_band
+from ratestudy.reference.cache import remembered
+from ratestudy.reference.drift_bounds import Cadence, drift_box, filter_band
 
 _PROBES = (2**16, 2**9, 2**6)  # points on each axis when a user's sensor is surveyed
 _FREQUENCIES = np.geomspace(1e-9, 1e12, 1000)  # among which a band is sought, to 5%

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratestudy.analysis.doubts import Doubt, Reason, ladder_from, power_of_two
 from ratestudy.analysis.ladder import Fit
 from ratestudy.analysis.samples import Sample
-from ratestudy.reference.onset import Onset
 from ratestudy.study.metrics import METRICS
+from ratestudy.theory.onset import Onset
+from ratestudy.verdicts.doubts import Doubt, Reason, ladder_from, power_of_two
 
 SETTLED_SHARE = 0.8  # of the error that grows, at the coarsest rung of a fit
 VISIBLE_SHARE = 0.5  # at its middle: enough for a penalty to show, if there is one

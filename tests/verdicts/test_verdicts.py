@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import ratestudy as rs
-from ratestudy.analysis.claims import BY_NAME
-from ratestudy.analysis.verdicts import judge
+from ratestudy.verdicts.claims import BY_NAME
+from ratestudy.verdicts.judging import judge
 from tests.support import cli, fill, model, results_of, verdicts, write_study
 from tests.synthetic import LADDER, METRICS, power_law, sample_of, verdict_on
 
@@ -284,8 +284,8 @@ def test_a_weak_sensor_on_a_coarse_ladder_confirms_nothing(tmp_path):
 
 
 def test_expectations_bind_the_right_methods(tmp_path):
-    from ratestudy.analysis.expectations import expected_verdicts
     from ratestudy.storage.manifest import Manifest
+    from ratestudy.verdicts.expectations import expected_verdicts
 
     expect = {
         "lemma-3": "consistent",

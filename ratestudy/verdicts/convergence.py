@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from ratestudy.analysis import doubts
-from ratestudy.analysis.bias import CERTAIN, SUSPECT, SignedErrors
-from ratestudy.analysis.doubts import Doubt, Reason, Unavailable, power_of_two
-from ratestudy.analysis.exponents import first_metric, in_particles, sound_rungs
 from ratestudy.analysis.reduction import Signed
-from ratestudy.analysis.rules import CONSISTENT, CONTRADICTED, Finding, at_most
 from ratestudy.analysis.samples import Sample
 from ratestudy.arrays import Mask
 from ratestudy.study.metrics import METRICS
+from ratestudy.verdicts import doubts
+from ratestudy.verdicts.bias import CERTAIN, SUSPECT, SignedErrors
+from ratestudy.verdicts.doubts import Doubt, Reason, Unavailable, power_of_two
+from ratestudy.verdicts.exponents import first_metric, in_particles, sound_rungs
+from ratestudy.verdicts.rules import CONSISTENT, CONTRADICTED, Finding, at_most
 
 _CLEAR_FLOOR = 3.0  # standard errors by which a floor must stand above zero to be quoted
 

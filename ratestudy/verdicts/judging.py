@@ -3,10 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
-from ratestudy.analysis.claims import Claim, Role, Test
-from ratestudy.analysis.doubts import FEWEST_PATHS, Doubt, Reason, Unavailable
-from ratestudy.analysis.rules import CONSISTENT, CONTRADICTED, INCONCLUSIVE, NOT_APPLICABLE, Finding
+from ratestudy.analysis.bootstrap import FEWEST_PATHS
 from ratestudy.analysis.samples import Sample
+from ratestudy.verdicts.claims import Claim, Role, Test
+from ratestudy.verdicts.doubts import Doubt, Reason, Unavailable
+from ratestudy.verdicts.rules import CONSISTENT, CONTRADICTED, INCONCLUSIVE, NOT_APPLICABLE, Finding
 
 DECLARE_NORMALISED = "declare that with `normalised = True`"
 

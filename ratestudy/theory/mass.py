@@ -15,11 +15,11 @@ from ratestudy.measures.axes import along
 from ratestudy.measures.measure import lattice_points
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
-from ratestudy.reference.branching_noise import OVERSAMPLE, pair_births
+from ratestudy.reference.cache import remembered
 from ratestudy.reference.grid import Grid
-from ratestudy.reference.memory import remembered
 from ratestudy.reference.recursion import fourier_matrices, recursion_for
 from ratestudy.reference.refinement import affordable_grid, refine
+from ratestudy.theory.branching_noise import OVERSAMPLE, pair_births
 
 DEFAULT_TOLERANCE = 3e-3
 _STEP_COST = 10  # of a step here, in steps of the solver

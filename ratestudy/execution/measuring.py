@@ -17,8 +17,8 @@ from ratestudy.measures.labelled import LabelledReader
 from ratestudy.measures.measure import lattice_points
 from ratestudy.measures.rule import NormRule
 from ratestudy.model.observations import Observations
-from ratestudy.reference.extent import signal_band, signal_box
 from ratestudy.reference.grid import Grid
+from ratestudy.reference.model_bounds import signal_band, signal_box
 from ratestudy.reference.refinement import affordable_grid
 from ratestudy.reference.solver import Trace, Tracer
 from ratestudy.study.metrics import LARGEST_LOG_MASS, Errors, measure_all
@@ -71,7 +71,7 @@ def norm_rule(study: Study) -> NormRule:
     )
 
 
-class Gauge:
+class Measurer:
     """Everything about measuring at one ε that does not depend on the path."""
 
     def __init__(self, study: Study, epsilon: float, rule: NormRule | None = None) -> None:

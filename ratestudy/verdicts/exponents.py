@@ -5,11 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ratestudy.analysis import doubts
-from ratestudy.analysis.asymptotics import Range, could_be_transient, range_of
-from ratestudy.analysis.doubts import FEWEST_RUNGS, Doubt, Reason, Unavailable
-from ratestudy.analysis.ladder import EPSILON, PARTICLES, Fit, Ladder
-from ratestudy.analysis.rules import (
+from ratestudy.analysis.ladder import EPSILON, FEWEST_RUNGS, PARTICLES, Fit, Ladder
+from ratestudy.analysis.samples import Sample
+from ratestudy.analysis.tables import MAX_REFERENCE_SHARE
+from ratestudy.analysis.tails import degenerate, saturated
+from ratestudy.arrays import Mask
+from ratestudy.study.metrics import METRICS
+from ratestudy.study.schema import Line
+from ratestudy.verdicts import doubts
+from ratestudy.verdicts.asymptotics import Range, could_be_transient, range_of
+from ratestudy.verdicts.doubts import Doubt, Reason, Unavailable, degenerate_doubt
+from ratestudy.verdicts.rules import (
     CONSISTENT,
     CONTRADICTED,
     INCONCLUSIVE,
@@ -19,13 +25,7 @@ from ratestudy.analysis.rules import (
     Within,
     at_least,
 )
-from ratestudy.analysis.samples import Sample
-from ratestudy.analysis.tails import degenerate, degenerate_doubt, saturated
-from ratestudy.arrays import Mask
-from ratestudy.study.metrics import METRICS
-from ratestudy.study.schema import Line
 
-MAX_REFERENCE_SHARE = 0.01
 _WELL_INSIDE = 16  # √ε·n from which the particles add little to the moments of the mass
 _FALLING = -0.15  # an exponent of n above this is a floor, and not the saturation of small n
 _SYMBOLS = {EPSILON: "ε", PARTICLES: "n"}
@@ -59,7 +59,7 @@ class Exponent:
             raise Unavailable(
                 Doubt(Reason.NOT_MEASURED, f"{label} is zero or overflows in some cell")
             )
-        used = cells & (sample.epsilon <= fit.rungs[-1]) if variable == EPSILON else cells
+        used = ladder.rested_on(fit, variable) & cells
         return cls(
             sample, f"the {_SYMBOLS[variable]} exponent of {label}", variable, fit, used, metric
         )

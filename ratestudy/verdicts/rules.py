@@ -6,7 +6,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from ratestudy.analysis.bootstrap import Estimate
-from ratestudy.analysis.doubts import Doubt, Reason
+from ratestudy.verdicts.doubts import Doubt, Reason
 
 CONSISTENT, CONTRADICTED = "consistent", "contradicted"
 INCONCLUSIVE, NOT_APPLICABLE = "inconclusive", "not-applicable"

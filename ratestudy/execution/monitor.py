@@ -17,7 +17,7 @@ _LOCAL_START_SECONDS = 120.0
 _OVERDUE_SECONDS, _OVERDUE_FACTOR = 15.0, 30.0
 
 
-class Watch:
+class Monitor:
     """`wait` is the seconds that a cluster may be without workers that can work."""
 
     def __init__(

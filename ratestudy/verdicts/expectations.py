@@ -4,11 +4,11 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
-from ratestudy.analysis.claims import BY_NAME, PAPER
 from ratestudy.errors import InputError
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
+from ratestudy.verdicts.claims import BY_NAME, PAPER
 
 
 class Comparison(NamedTuple):

@@ -3,7 +3,7 @@ import math
 import pytest
 
 from ratestudy.analysis.bootstrap import Estimate
-from ratestudy.analysis.rules import Exactly, at_least, at_most, equal_to
+from ratestudy.verdicts.rules import Exactly, at_least, at_most, equal_to
 
 YES, NO, OPEN = "consistent", "contradicted", "inconclusive"
 

@@ -6,10 +6,15 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
+import numpy as np
+
+from ratestudy.analysis.ladder import FEWEST_RUNGS
+from ratestudy.analysis.samples import Sample
+from ratestudy.analysis.tails import MOST_SCATTER, has_heavy_masses, inflation_of, scatter
+from ratestudy.arrays import Mask
 from ratestudy.study.schema import MOST_PATHS, Study
 
-FEWEST_PATHS = 16
-FEWEST_RUNGS = 3
+_AMPLE_EFFECTIVE_PATHS = 60  # what the advice aims at, since the count is itself an estimate
 
 
 class Reason(StrEnum):
@@ -131,3 +136,41 @@ def no_boundary_line(study: Study) -> Doubt:
     line = {"scale": max(study.claims.xi, 8.0), "power": 0.5}
     text = "add a line of power 0.5, on which √ε·n is at least Ξ, to sweep.lines"
     return Doubt(Reason.NOT_MEASURED, text, {"sweep.lines": [line, *lines]})
+
+
+def heavy_tails_doubt(sample: Sample, normalised: bool = False) -> Doubt:
+    text, study = "a few paths carry the mean square error", sample.study
+    needed = (
+        _AMPLE_EFFECTIVE_PATHS * inflation_of(sample)
+        if has_heavy_masses(sample) and not normalised
+        else 4 * sample.paths
+    )
+    if normalised or needed <= MOST_PATHS / 2:
+        changes = more_paths(study, needed / sample.paths)
+        return Doubt(Reason.HEAVY_TAILS, f"{text}: increase sweep.paths", changes)
+    advice = (
+        "no number of paths will do, so use a normalised metric, a shorter horizon or a weaker "
+        "sensor"
+    )
+    return Doubt(Reason.HEAVY_TAILS, f"{text}: {advice}", {"error.metrics": ["normalised"]})
+
+
+def degenerate_doubt(sample: Sample, cells: Mask) -> Doubt:
+    study, spread = sample.study, scatter(sample)
+    if sample.runs[cells].max() == 1 and len(study.sweep.particles) == 1:
+        text = (
+            "with one run on each path, degenerate weights look like bias: increase "
+            "sweep.replicates"
+        )
+        return Doubt(Reason.UNPAIRED, text, {"sweep.replicates": 4})
+    worst = np.flatnonzero(cells)[spread[cells].argmax()]
+    text = (
+        f"the weights are degenerate: the masses of runs on one path differ by a factor of "
+        f"{math.exp(min(spread[worst], 50)):.2g} or more"
+    )
+    if spread[worst] < 2 * MOST_SCATTER or sample.particles[worst] < 64:
+        changes = sizes_from(max(16 * sample.particles[worst], 64))
+        return Doubt(Reason.DEGENERATE, f"{text}. Use larger sweep.particles", changes)
+    # The particles needed grow exponentially with the horizon.
+    changes = {"model.horizon": study.model.horizon / 8} | sizes_from(4 * sample.particles[worst])
+    return Doubt(Reason.DEGENERATE, f"{text}. Use a shorter horizon and more particles", changes)

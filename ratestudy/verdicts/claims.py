@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from functools import partial
 
-from ratestudy.analysis import convergence, exponents, identities
-from ratestudy.analysis.bias import unbiased
-from ratestudy.analysis.exponents import in_epsilon, in_particles
 from ratestudy.analysis.reduction import MASS_POWERS
-from ratestudy.analysis.rules import Finding, at_least, at_most, equal_to
 from ratestudy.analysis.samples import Sample
 from ratestudy.storage.rows import RHO_POWERS
 from ratestudy.study.metrics import METRICS
+from ratestudy.verdicts import convergence, exponents, identities
+from ratestudy.verdicts.bias import unbiased
+from ratestudy.verdicts.exponents import in_epsilon, in_particles
+from ratestudy.verdicts.rules import Finding, at_least, at_most, equal_to
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from ratestudy.measures.measure import lattice_points
 from ratestudy.model.diffusion import is_chain
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
-from ratestudy.reference.extent import around, hull
+from ratestudy.reference.cache import remembered
 from ratestudy.reference.grid import Grid
-from ratestudy.reference.memory import remembered
+from ratestudy.reference.model_bounds import around, hull
 
 _PROBES = (1024, 96, 32)  # on each axis, by dimension
 _FARTHEST = 16.0  # half windows from the centre, up to which the probes reach

@@ -16,10 +16,10 @@ from ratestudy.arrays import Floats
 from ratestudy.measures.measure import to_scale
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
-from ratestudy.reference.branching_noise import OVERSAMPLE, pair_births
-from ratestudy.reference.free_pairs import Kernel, Unrolled
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.recursion import LineMotion, real_matrices, recursion_for
+from ratestudy.theory.branching_noise import OVERSAMPLE, pair_births
+from ratestudy.theory.kernel_correction import Kernel, Unrolled
 
 _LARGEST_SIDE = 4096  # of G, which then takes 128 MB
 

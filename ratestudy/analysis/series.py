@@ -1,0 +1,154 @@
+"""One method's squared errors in one metric, and the tables that follow from those alone.
+
+A study's errors and those computed elsewhere both take this route.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from ratestudy.analysis.bootstrap import FEWEST_PATHS, Bootstrap, CellBootstrap, padded, present
+from ratestudy.analysis.ladder import EPSILON, PARTICLES, Fit, Ladder
+from ratestudy.analysis.tails import has_few_carriers, one_path_dominates
+from ratestudy.arrays import Floats, Mask
+
+
+class Flag(StrEnum):
+    """Why a number is in doubt. Flags are listed in this order."""
+
+    PARTIAL = "partial run"
+    FEW_PATHS = "few paths"
+    ONE_PATH = "one path dominates"
+    HEAVY_TAILS = "heavy tails"
+    RARE_RUNS = "rare runs carry the mean"
+    FIXED_MASS = "the cloud is normalised"
+    REFERENCE = "reference too coarse"
+
+
+Flags = tuple[str, ...]  # written joined by "; "
+
+
+class Root(NamedTuple):
+    """The square root of a mean over paths, with its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+    paths: int
+    flags: Flags
+
+
+class FitRow(NamedTuple):
+    metric: str
+    variable: str
+    exponent: float
+    low: float
+    high: float
+    fitted_from: float
+    fitted_to: float
+    flag: Flags
+
+
+class SlopeRow(NamedTuple):
+    metric: str
+    coarse_epsilon: float
+    fine_epsilon: float
+    slope: float
+    low: float
+    high: float
+
+
+class ScaledRow(NamedTuple):
+    metric: str
+    epsilon: float
+    scaled_rms: float
+    low: float
+    high: float
+    exact: float
+    flag: Flags
+
+
+def roots_of(
+    squares: Floats, bootstrap: Bootstrap | CellBootstrap, known: Mapping[Flag, Mask | bool]
+) -> list[Root]:
+    """Summarise each column of `squares`. `known` adds flags that the values cannot show."""
+    roots = []
+    for c, (value, low, high) in enumerate(zip(*bootstrap.roots(squares), strict=True)):
+        column = present(squares[:, c])
+        raised = _visible_flags(column)
+        raised |= {flag for flag in known if np.broadcast_to(known[flag], squares.shape[1])[c]}
+        roots.append(Root(value, low, high, len(column), tuple(f for f in Flag if f in raised)))
+    return roots
+
+
+def _visible_flags(squares: Floats) -> set[Flag]:
+    """Return the flags that one cell's squared errors, one for each path, raise by themselves."""
+    if len(squares) < FEWEST_PATHS:
+        return {Flag.FEW_PATHS}
+    raised = {
+        Flag.ONE_PATH: one_path_dominates(squares),
+        Flag.HEAVY_TAILS: has_few_carriers(squares),
+    }
+    return {flag for flag in raised if raised[flag]}
+
+
+@dataclass(frozen=True)
+class Series:
+    metric: str
+    ladder: Ladder  # of squared errors
+    on_grid: Mask  # the cells that are fitted, as against those only on a line
+    known: Mapping[Flag, Mask | bool] = field(default_factory=dict)  # for each cell, or for all
+    exact: Mapping[float, float] = field(default_factory=dict)  # n × the mean square, by ε
+
+    def roots(self) -> list[Root]:
+        """Return each cell's RMS error."""
+        return roots_of(self.ladder.values, self.ladder.bootstrap, self.known)
+
+    def headlines(self) -> dict[str, Fit | None]:
+        """Return the fit in each variable, or None where it does not vary on its own."""
+        grid = self.ladder.where(self.on_grid)
+        return {variable: grid.headline(variable) for variable in (EPSILON, PARTICLES)}
+
+    def fit_row(self, variable: str, fit: Fit, raised: Mapping[str, object]) -> FitRow:
+        """`raised` holds each flag that a fit may have, and whether this one has it."""
+        flags = tuple(flag for flag in raised if raised[flag])
+        return FitRow(self.metric, variable, *fit.exponent, fit.rungs[0], fit.rungs[-1], flags)
+
+    def slopes(self) -> Iterator[SlopeRow]:
+        for fit in self.ladder.where(self.on_grid).local_slopes():
+            fine, coarse = fit.rungs
+            yield SlopeRow(self.metric, coarse, fine, *fit.exponent)
+
+    def scaled(self) -> Iterator[ScaledRow]:
+        """Yield √n times the error at each ε, pooled over n."""
+        grid = self.ladder.where(self.on_grid)
+        rungs, squares = pooled_over_sizes(grid, grid.values * grid.particles)
+        known: dict[Flag, Mask] = {
+            flag: np.isin(rungs, self.ladder.epsilon[self.on_grid & cells])
+            for flag, cells in self.known.items()
+            if flag is not Flag.REFERENCE
+        }
+        for epsilon, root in zip(rungs, roots_of(squares, grid.bootstrap, known), strict=True):
+            exact = math.sqrt(self.exact.get(epsilon, math.nan))
+            yield ScaledRow(self.metric, epsilon, *root[:3], exact, root.flags)
+
+
+def pooled_over_sizes(ladder: Ladder, values: Floats) -> tuple[Floats, Floats]:
+    """Return each ε from coarse to fine, and a column for each of `values` pooled over its cells.
+
+    A path that the cells share gets the mean over all its runs. Other paths are put end to end.
+    """
+    rungs = np.unique(ladder.epsilon)[::-1]
+    columns = []
+    for epsilon in rungs:
+        cells = ladder.epsilon == epsilon
+        if isinstance(ladder.bootstrap, CellBootstrap):
+            columns.append(present(values[:, cells].T.ravel()))
+        else:
+            weights = None if ladder.precisions is None else ladder.precisions[cells]
+            columns.append(np.average(values[:, cells], axis=1, weights=weights))
+    return rungs, padded(columns)

@@ -1,0 +1,1 @@
+"""Errors of particle filters, computed without simulation."""

@@ -1,0 +1,263 @@
+"""The branching filter's mean square error, exactly: E‖μⁿ_T - μ_T‖²_γ = V/n for every n.
+
+Averaged over Y, the cost need not grow as ε falls. The passes are made with a coarse step δ, and
+only the births take the true ε. The result is smooth in δ and exact at δ = ε, so it is
+extrapolated.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from ratestudy.arrays import Floats
+from ratestudy.errors import InputError, ToleranceError
+from ratestudy.measures.matern import SobolevWeight
+from ratestudy.model.diffusion import is_chain
+from ratestudy.model.model import Model
+from ratestudy.model.observations import Observations, check_epsilon, count_steps
+from ratestudy.model.paths import PHYSICAL, REFERENCE, check_measure
+from ratestudy.reference.cache import remembered
+from ratestudy.reference.grid import Grid
+from ratestudy.reference.refinement import Refined, affordable_grid, finer, refine
+from ratestudy.reference.widening import covering
+from ratestudy.theory import pairs, triples
+from ratestudy.theory.branching_noise import mean_pair_births
+from ratestudy.theory.kernel_correction import Unrolled
+
+DEFAULT_TOLERANCE = 3e-4
+WRAPPED_TOLERANCE = 1e-2  # the best that is asked of heavy tails under the physical measure
+_DESIGN_IF_GROWING = 1e-5
+_PERIOD_RATIO = 1.5
+_WRAPPED_SAFETY = 2.0  # what extrapolation leaves still falls only like a power
+_FIRST_LEVELS = (8, 16, 32, 64)  # steps of the coarse passes
+_MOST_STEPS, _MOST_SECONDS = 4096, 10.0  # of one pass
+_STRONGEST = 230.0  # T·sup|h|², past which exp(3·T·sup|h|²) leaves the range of a double
+_AGE_BLOCKS = 2000  # the sum over observations is taken in so many blocks, growing with age
+_LIMIT_STEPS = 2**50  # stands for ε → 0
+
+
+def exact_mse(
+    model: Model,
+    observed: Observations | float,
+    gamma: float,
+    tolerance: float = DEFAULT_TOLERANCE,
+    *,
+    measure: str = REFERENCE,
+) -> float:
+    """The branching filter's exact error, when d1 = 1.
+
+    Parameters
+    ----------
+    model : Model
+    observed : Observations or float
+        Given a record, the expectation is conditional on it. Given a number ε, it is over the
+        observations too, at a cost that does not grow as ε falls.
+    gamma : float
+        The order of the norm, below -1/2.
+    tolerance : float, default 3e-4
+        Relative. With α < 2 under the physical measure, 1e-2 takes the place of any smaller one.
+    measure : {"reference", "physical"}
+        The law of the observations, when only ε is given.
+
+    Returns
+    -------
+    float
+        V = n·E‖μⁿ_T - μ_T‖²_γ, which is the same for every n.
+
+    Examples
+    --------
+    >>> round(ratestudy.exact_mse(model, 2**-8, gamma=-5, measure="physical"), 1)
+    20.1
+    """
+    check_measure(measure)
+    if model.d1 != 1:
+        raise InputError(f"the exact error is available for d1 = 1 only, not d1 = {model.d1}")
+    if not isinstance(observed, Observations):
+        epsilon = check_epsilon(observed)
+        if not model.horizon / epsilon <= _LIMIT_STEPS:
+            raise InputError(
+                f"horizon / epsilon must be at most 2^50, not {model.horizon / epsilon:g}"
+            )
+        steps = count_steps(model.horizon, epsilon)
+        value = partial(_mean_square, model.horizon, epsilon, steps)
+        return _averaged(model, gamma, measure, tolerance, epsilon, steps, value).value
+    if observed.times is not None:
+        raise InputError("the exact error needs observations at ε, 2ε, and so on")
+    steps = model.final_readout(observed).seen
+    return _refined(
+        covering(model, exact_grid(model, gamma, tolerance, observed.epsilon), observed),
+        lambda grid: remembered(pairs.Pairs, model, grid, gamma).given(model.scaled(observed)),
+        tolerance,
+        lambda grid: steps * pairs.step_seconds(grid),
+    ).value
+
+
+def averaging_seconds(
+    model: Model, epsilon: float, gamma: float, tolerance: float, measure: str
+) -> float:
+    """A rough cost of the passes for one ε, on the first two grids."""
+    grid, step_seconds = _for_passes(exact_grid(model, gamma, tolerance, epsilon), measure)
+    steps = min(count_steps(model.horizon, epsilon), sum(_FIRST_LEVELS))
+    return steps * (step_seconds(grid) + step_seconds(finer(grid)))
+
+
+def _for_passes(grid: Grid, measure: str) -> tuple[Grid, Callable[[Grid], float]]:
+    """The grid that the passes under this measure run on, and the cost of one of their steps."""
+    if measure == PHYSICAL:
+        return triples.periodic_grid(grid), triples.step_seconds
+    return grid, pairs.step_seconds
+
+
+def constant_on_a_line(model: Model, gamma: float, measure: str) -> Refined[float]:
+    """C, the limit of √ε·V, with its relative error."""
+    step = model.horizon / _LIMIT_STEPS
+
+    def value(unrolled: Unrolled) -> float:
+        rate = math.sqrt(2 / math.pi) * np.linalg.norm(unrolled.h_x, axis=1)
+        return _sum_over_times(unrolled, rate, model.horizon, step, _LIMIT_STEPS)
+
+    return _averaged(model, gamma, measure, DEFAULT_TOLERANCE, step, _LIMIT_STEPS, value)
+
+
+def check_averages(model: Model) -> None:
+    if model.growth > (not model.signal.heavy_tailed):
+        raise InputError(
+            "the sensors grow too fast for the signal's tails, so the mean square error, averaged "
+            "over the observations, may be infinite: it is available only for a given record"
+        )
+
+
+def exact_grid(
+    model: Model, gamma: float, tolerance: float = DEFAULT_TOLERANCE, epsilon: float | None = None
+) -> Grid:
+    if not 0 < tolerance < 1:
+        raise InputError(f"tolerance must be in (0, 1), not {tolerance}")
+    wanted = SobolevWeight(gamma, 1).radius(tolerance)
+    # V is an average over all frequencies, and needs a far coarser grid than the worst of them.
+    # But a sensor that grows magnifies what a coarse grid leaks to the window's edge.
+    design = min(10 * tolerance, 0.5) if model.signal.is_levy else tolerance
+    design = min(design, _DESIGN_IF_GROWING) if model.growth else design
+    return affordable_grid(model, design, model.horizon, wanted, epsilon)
+
+
+def _refined(
+    grid: Grid,
+    solve: Callable[[Grid], float],
+    tolerance: float,
+    seconds: Callable[[Grid], float],
+    safety: float = 1.0,
+) -> Refined[float]:
+    def quietly(grid: Grid) -> float:
+        if seconds(grid) == math.inf:
+            raise ToleranceError("the exact error needs a larger grid than fits in memory")
+        with np.errstate(all="ignore"):  # a NaN fails the refinement
+            return solve(grid)
+
+    def difference(coarse: float, fine: float) -> float:
+        return 0.0 if coarse == fine else safety * abs(coarse - fine) / abs(fine or math.nan)
+
+    return refine(grid, quietly, difference, tolerance, seconds, "the exact error")
+
+
+def _averaged(
+    model: Model,
+    gamma: float,
+    measure: str,
+    tolerance: float,
+    epsilon: float,
+    steps: int,
+    value: Callable[[Unrolled], float],
+) -> Refined[float]:
+    """`value` for `steps` observations `epsilon` apart, averaged over Y."""
+    check_averages(model)
+    last = steps * epsilon
+    # Only a chain's passes depend on ε. Those of any other signal serve a whole ladder.
+    spacing = epsilon if is_chain(model.signal) else 1.0
+    wraps = measure == PHYSICAL and model.signal.heavy_tailed
+    tolerance = max(tolerance, WRAPPED_TOLERANCE) if wraps else tolerance
+    grid, bounds = exact_grid(model, gamma, tolerance, epsilon), model.scaled_bounds
+    if bounds and min(np.square(bounds).max(axis=1).sum(), 1e200) * last > _STRONGEST:
+        raise ToleranceError(
+            "the exact error is out of reach: the sensors are too strong for the horizon"
+        )
+    grid, step_seconds = _for_passes(grid, measure)
+
+    def on(grid: Grid) -> float:
+        most = min(_MOST_STEPS, _MOST_SECONDS / step_seconds(grid))
+        return _extrapolated(
+            lambda m: value(remembered(_unroll, model, grid, gamma, measure, last, m, spacing)),
+            steps,
+            tolerance,
+            most,
+        )
+
+    def without_wrapping(grid: Grid) -> float:
+        """What wraps round falls like period^-(1 + α), so it is extrapolated away."""
+        whole, shorter = on(grid), on(grid.refined(1 / _PERIOD_RATIO, 1))
+        return whole + (whole - shorter) / (_PERIOD_RATIO ** (1 + model.signal.tail_index) - 1)
+
+    work = min(max(steps, 1), sum(_FIRST_LEVELS))
+    solve, safety = (without_wrapping, _WRAPPED_SAFETY) if wraps else (on, 1.0)
+    return _refined(grid, solve, tolerance, lambda grid: work * step_seconds(grid), safety)
+
+
+def _unroll(
+    model: Model, grid: Grid, gamma: float, measure: str, last: float, steps: int, epsilon: float
+) -> Unrolled:
+    passes = triples.Triples if measure == PHYSICAL else pairs.Pairs
+    return passes(model, grid, gamma).averaged(last, steps, epsilon)
+
+
+def _extrapolated(
+    value: Callable[[int], float], steps: int, tolerance: float, most: float
+) -> float:
+    """value(steps), from values with fewer. Levels are added until the coarsest makes no odds."""
+    coarser = 4 if tolerance >= WRAPPED_TOLERANCE else 1
+    levels, values = [level // coarser for level in _FIRST_LEVELS], list[float]()
+    while steps > 2 * levels[-1]:
+        values += map(value, levels[len(values) :])
+        if not any(values[-4:]):
+            return 0.0
+        x, logs = levels[-1] / np.array(levels[-4:]), np.log(values[-4:])
+        if not np.isfinite(logs).all():
+            return math.nan
+        cubic, square = (
+            np.polyval(np.polyfit(x[-n:], logs[-n:], n - 1), levels[-1] / steps) for n in (4, 3)
+        )
+        if abs(cubic - square) <= tolerance:
+            return float(np.exp(cubic))
+        if levels[-1] >= most:
+            raise ToleranceError(
+                "the exact error changes too fast in time: the sensors are too strong"
+            )
+        levels.append(2 * levels[-1])
+    return value(steps)
+
+
+def _mean_square(horizon: float, epsilon: float, steps: int, unrolled: Unrolled) -> float:
+    h_x, h_z = unrolled.h_x, unrolled.h_z
+    s = math.sqrt(epsilon) * np.linalg.norm(h_x, axis=1)
+    rate = mean_pair_births(epsilon * (h_z * h_x).sum(axis=1), s) / epsilon
+    return unrolled.steady + _sum_over_times(unrolled, rate, horizon, epsilon, steps)
+
+
+def _sum_over_times(
+    unrolled: Unrolled, rate: Floats, horizon: float, epsilon: float, steps: int
+) -> float:
+    """The free siblings' factor varies sharply near the horizon, so it is summed over the true
+    times. Only the rest is interpolated between the coarse ones."""
+    rest, siblings = unrolled.influence @ rate, unrolled.kernel.whole.siblings
+    if len(rest) == steps:
+        return float(epsilon * rest @ siblings(horizon - epsilon * np.arange(1, steps + 1)))
+    if not np.isfinite(rest).all():
+        return math.nan
+    edges = np.unique(np.rint(np.geomspace(1, steps + 1, _AGE_BLOCKS))) - 1
+    before_last = epsilon * (edges[:-1] + edges[1:] - 1) / 2
+    last = steps * epsilon
+    smooth = CubicSpline(np.arange(len(rest)) * last / len(rest), rest[::-1])(before_last)
+    return float(
+        epsilon * np.diff(edges) @ (smooth * siblings(max(horizon - last, 0) + before_last))
+    )

@@ -1,0 +1,212 @@
+"""Everything that is known about a study, from its stored rows."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from ratestudy.analysis.notebook import as_html
+from ratestudy.analysis.outline import Outline
+from ratestudy.analysis.samples import Sample, load_samples
+from ratestudy.analysis.series import FitRow, Flag
+from ratestudy.analysis.tables import TABLES, ErrorRow, as_frame
+from ratestudy.errors import InputError
+from ratestudy.filters.catalogue import METHODS
+from ratestudy.model.paths import PHYSICAL, REFERENCE
+from ratestudy.storage.ledger import ExactValue, Ledger
+from ratestudy.storage.manifest import Manifest
+from ratestudy.storage.store import Store
+from ratestudy.study.metrics import METRICS
+from ratestudy.study.schema import Study
+from ratestudy.verdicts.claims import CLAIMS
+from ratestudy.verdicts.doubts import heavy_tails_doubt
+from ratestudy.verdicts.exponents import error_exponent
+from ratestudy.verdicts.findings import Need, findings, need_of
+from ratestudy.verdicts.judging import Verdict, judge
+from ratestudy.verdicts.rules import NOT_APPLICABLE
+
+
+@dataclass(frozen=True)
+class Results:
+    """A study's tables, as `run_study` and `load_results` return them.
+
+    Attributes
+    ----------
+    errors, fits, slopes, scaled, exact, lines, increments, time_grid, disturbed, timings :
+    DataFrame
+        Each has the columns of the CSV file of the same name.
+    verdicts : DataFrame
+        The entries of verdicts.json.
+    findings : list of str
+        What the study found, in a few sentences.
+    needs : DataFrame
+        The `particles` and `cpu_seconds` that a 1% error takes each method, and whether its
+        convergence is `confirmed`.
+    complete : bool
+        Whether every run is stored.
+    stored_runs : int
+    warnings : list of str
+    study : Study
+    """
+
+    manifest: Manifest
+    complete: bool
+    stored_runs: int
+    warnings: list[str]
+    verdicts: pd.DataFrame
+    exact: pd.DataFrame
+    errors: pd.DataFrame
+    fits: pd.DataFrame
+    slopes: pd.DataFrame
+    scaled: pd.DataFrame
+    lines: pd.DataFrame
+    increments: pd.DataFrame
+    time_grid: pd.DataFrame
+    disturbed: pd.DataFrame
+    timings: pd.DataFrame
+    needs: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=Need._fields))
+
+    @property
+    def study(self) -> Study:
+        return self.manifest.study
+
+    @property
+    def outline(self) -> Outline:
+        sweep, metrics = self.study.sweep, self.study.error.metrics
+        methods = {str(method): self.manifest.methods[method] for method in sweep.methods}
+        built_in = tuple(str(method) for method in sweep.entries if method.name in METHODS)
+        return Outline(methods, sweep.measures, metrics, sweep.particles, self.complete, built_in)
+
+    @property
+    def findings(self) -> list[str]:
+        return list(findings(self.outline, self.fits, self.verdicts, self.needs))
+
+    def _repr_html_(self) -> str:
+        judged = self.verdicts[self.verdicts.verdict != NOT_APPLICABLE]
+        columns = ["claim", "method", "measure", "verdict", "sentence"]
+        return as_html(self.findings, self.warnings, [self.fits, judged[columns]])
+
+
+class ExactRow(NamedTuple):
+    epsilon: float
+    exact_mse: float  # under the reference measure
+    note: str
+    physical_mse: float
+
+
+def load_results(folder: str | PathLike[str]) -> Results:
+    """Analyse a result folder, finished or not. It writes nothing, and runs none of the user's
+    code.
+
+    Parameters
+    ----------
+    folder : str or path
+
+    Returns
+    -------
+    Results
+    """
+    store = Store(Path(folder))
+    manifest = store.read_manifest()
+    if store.status_path.exists() and not store.shard_paths() and not manifest.failures:
+        raise InputError(f"{folder}: has tables but no raw rows: run its study again to make them")
+    return analyse(manifest, store)
+
+
+def analyse(manifest: Manifest, store: Store) -> Results:
+    samples, ledger = load_samples(manifest, store)
+    rows = {
+        name: [(s, row) for s in samples if table.applies(s.study) for row in table.rows(s)]
+        for name, table in TABLES.items()
+    }
+    rows["fits"] = [(sample, _with_doubt(sample, row)) for sample, row in rows["fits"]]
+    verdicts = [judge(claim, sample) for claim in CLAIMS for sample in samples]
+    converging = {(v.method, v.measure): v for v in verdicts if v.claim == "converges"}
+    needs = [need_of(sample, converging[sample.method, sample.measure]) for sample in samples]
+    exact = list(_exact_rows(ledger))
+    warnings = [*_unfinished(ledger, store), *_doubts(rows["errors"])]
+    warnings += [
+        f"The clouds of {method} have the same mass on every path, so they estimate the "
+        "normalised filter, and its unnormalised errors mean nothing. Give it `normalised = True`, "
+        "or scale each cloud by its estimate of the likelihood ratio."
+        for method in dict.fromkeys(s.method for s in samples if s.has_fixed_mass)
+    ]
+    coarsest = {row.note: row.epsilon for row in reversed(exact) if row.note}
+    warnings += [f"No exact error from ε = {e:g} down: {note}." for note, e in coarsest.items()]
+    return Results(
+        manifest=manifest,
+        complete=ledger.complete,
+        stored_runs=ledger.stored_runs,
+        warnings=warnings,
+        verdicts=pd.DataFrame(verdicts, columns=Verdict._fields),
+        needs=pd.DataFrame(filter(None, needs), columns=Need._fields),
+        exact=pd.DataFrame(exact, columns=ExactRow._fields),
+        **{
+            name: as_frame(table.columns, [(s.method, s.measure, row) for s, row in rows[name]])
+            for name, table in TABLES.items()
+        },
+    )
+
+
+def _with_doubt(sample: Sample, row: FitRow) -> FitRow:
+    doubt = error_exponent(sample, row.variable, row.metric).doubt
+    return row._replace(flag=(*row.flag, str(doubt))) if doubt else row
+
+
+def _exact_rows(ledger: Ledger) -> Iterator[ExactRow]:
+    manifest, unknown = ledger.manifest, ExactValue(math.nan, "")
+    for epsilon in sorted(manifest.study.sweep.epsilon, reverse=True):
+        found = {
+            measure: ledger.exact[measure, epsilon]
+            for measure in manifest.exact_measures
+            if (measure, epsilon) in ledger.exact
+        }
+        if found:
+            yield ExactRow(
+                epsilon=epsilon,
+                exact_mse=found.get(REFERENCE, unknown).mse,
+                note="; ".join(
+                    f"{m} measure: {value.note}" for m, value in found.items() if value.note
+                ),
+                physical_mse=found.get(PHYSICAL, unknown).mse,
+            )
+
+
+def _unfinished(ledger: Ledger, store: Store) -> Iterator[str]:
+    if not ledger.complete:
+        stored, planned = ledger.stored_runs, ledger.manifest.study.sweep.runs
+        yield (
+            f"This result is partial: {stored:,} of {planned:,} runs are stored. The tables use "
+            "only paths on which every run is stored, and no claim is decided."
+        )
+    if store.damaged:
+        yield f"{len(store.damaged)} damaged shard(s) were left out: run the study again."
+    if ledger.manifest.failures:
+        yield "Some runs failed, so the paths that remain are not a random sample."
+
+
+def _doubts(errors: list[tuple[Sample, ErrorRow]]) -> Iterator[str]:
+    cells = Counter(flag for _, row in errors for flag in row.flag)
+    if cells[Flag.REFERENCE]:
+        yield "The reference's error is above 1% of an RMS error: lower reference.tolerance."
+    if cells[Flag.FEW_PATHS]:
+        yield "There are too few paths for the intervals to be trusted."
+    if heavy := [
+        (s, row) for s, row in errors if {Flag.HEAVY_TAILS, Flag.ONE_PATH} & set(row.flag)
+    ]:
+        sample, row = min(heavy, key=lambda cell: METRICS[cell[1].metric].normalised)
+        doubt = heavy_tails_doubt(sample, METRICS[row.metric].normalised)
+        yield (
+            f"In {len(heavy)} cell(s) the RMS error may be far above its interval, since "
+            f"{doubt}. Exponents suffer much less."
+        )
+    if cells[Flag.RARE_RUNS]:
+        yield (
+            f"In {cells[Flag.RARE_RUNS]} cell(s) the weights are degenerate, so the RMS error may "
+            "be far above its interval: use more particles, or a normalised metric."
+        )
