@@ -174,7 +174,7 @@ def _connection(
 def plan_study(
     study: FilePath, out: FilePath, workers: int | None = None, memory: float | None = None
 ) -> "tuple[Plan, int, list[str]]":
-    """What a run would do, on how many workers, and what it would refuse to mix. Writes nothing."""
+    """Return what a run would do, on how many workers, and which changes it would refuse."""
     from ratestudy.execution.budget import Budget
     from ratestudy.execution.cluster import usable_cores
     from ratestudy.execution.plan import Plan

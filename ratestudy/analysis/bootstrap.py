@@ -50,8 +50,11 @@ class Bootstrap:
     def __init__(self, paths: int, rng: np.random.Generator) -> None:
         self.paths = paths
         self._counts = np.empty((RESAMPLES, paths), dtype=np.uint8)
-        for row in self._counts:
-            row[:] = np.bincount(rng.integers(paths, size=paths), minlength=paths)
+        rows = max(_CHUNK_ENTRIES // paths, 1)
+        for start in range(0, RESAMPLES, rows):
+            counts = self._counts[start : start + rows]
+            drawn = rng.integers(paths, size=counts.shape) + paths * np.arange(len(counts))[:, None]
+            counts[:] = np.bincount(drawn.ravel(), minlength=counts.size).reshape(counts.shape)
         self._kept = list(self._make_weights()) if self._counts.size <= _KEPT_ENTRIES else None
 
     def contrast(self, values: Floats, coefficients: Floats) -> Estimate:
@@ -143,7 +146,7 @@ class CellBootstrap:
         return value, low, high
 
     def _resample(self, cell: Floats) -> tuple[Floats, Floats]:
-        """In each resample, the change in the log of the mean, and that log's variance."""
+        """Return, for each resample, the change in the log of the mean, and that log's variance."""
         if (key := cell.tobytes()) not in self._resampled:
             x, resamples = cell / cell.mean(), Bootstrap(len(cell), self._rng)
             powers = np.column_stack([x, x**2])

@@ -56,7 +56,7 @@ class Ladder:
         )
 
     def as_one_sweep(self) -> "Ladder":
-        """For cells along a line."""
+        """Return the ladder as one sweep in ε, for cells along a line, where n changes with ε."""
         return replace(self, one_sweep=True)
 
     def headline(self, variable: str) -> Fit | None:

@@ -115,7 +115,10 @@ class Sample:
         return Ladder(self.epsilon, self.particles, values, self.bootstrap, power, self.runs * 1.0)
 
     def squared_errors(self, metric: str) -> Floats:
-        """By path and cell. Of many slots, each cell takes the one with the largest mean."""
+        """Return a metric's mean squares by path and cell.
+
+        If it has many slots, each cell takes the one with the largest mean.
+        """
         values = self.columns[metric]
         if divisors := METRICS[metric].divisors:
             values = values.copy()
@@ -134,12 +137,16 @@ class Sample:
         return np.sqrt(reference.mean(axis=0) / np.where(errors > 0, errors, np.inf))
 
     def disturbed_share(self) -> Floats:
-        """By path and cell. Zero where a filter does not count its work."""
+        """Return the share of particles disturbed, by path and cell. It is 0 if none are counted.
+        """
         return self.column("disturbed") / np.maximum(self.column("particle_steps"), 1e-300)
 
 
 def load_samples(manifest: Manifest, store: Store) -> tuple[list[Sample], Ledger]:
-    """Only paths on which every run is stored are used, so that all cells share their paths."""
+    """Return a sample for each method and measure, and the ledger of stored runs.
+
+    Only paths on which every run is stored are used, so that all cells share their paths.
+    """
     study = manifest.study
     ledger = Ledger.scan(manifest, store)
     reduced = reduce_rows(ledger, store)

@@ -16,8 +16,11 @@ MOST_SCATTER = 0.7  # of ln(mass) between runs on one path: a factor of 2
 
 
 def inflation_of(sample: Sample) -> float:
-    """A squared error goes with μ_T(1)², which is about lognormal. With s the standard deviation of
-    ln μ_T(1), its mean then needs exp(4s²) times as many paths."""
+    """Return how many times as many paths the spread of the exact mass makes necessary.
+
+    A squared error goes with μ_T(1)², which is about lognormal. With s the standard deviation of ln
+    μ_T(1), the factor is exp(4s²).
+    """
     variance = sample.column("log_exact_mass").var(axis=0).mean()
     return math.exp(min(4 * variance, 100))
 
@@ -28,7 +31,7 @@ def has_heavy_masses(sample: Sample) -> bool:
 
 
 def rests_on_one_path(sample: Sample) -> bool:
-    """Then even a slope is that of a path or two, and not of the mean."""
+    """Whether the masses vary so much that even a slope is that of a path or two."""
     return sample.paths < inflation_of(sample)
 
 
@@ -61,7 +64,9 @@ def saturated(sample: Sample) -> Mask:
 
 
 def _between_runs(sample: Sample, kind: Signed) -> Floats:
-    """On the test function where it is largest."""
+    """Return each cell's standard deviation between runs on one path, on the test function where
+    that is largest.
+    """
     means, squares, runs = (
         sample.columns[kind],
         sample.columns[kind.squares],

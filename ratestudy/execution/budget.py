@@ -9,7 +9,8 @@ from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.execution.measuring import Measurer, norm_rule
 from ratestudy.filters.protocol import PYTHON_LOOP, Cost
-from ratestudy.model.observations import count_steps
+from ratestudy.model.observations import Observations, count_steps
+from ratestudy.model.paths import PHYSICAL
 from ratestudy.reference.cache import unchanging
 from ratestudy.reference.refinement import finer
 from ratestudy.study.limits import MAX_NORM_VALUES, check_sizes
@@ -40,7 +41,7 @@ class Budget:
 
     @classmethod
     def of(cls, study: Study) -> "Budget":
-        """Raises InputError for a study past a limit, before anything large is allocated."""
+        """Estimate the costs. A study past a limit is refused before anything large is made."""
         check_sizes(study)
         _check_travels(study)
         model, sweep = study.model, study.sweep
@@ -48,9 +49,7 @@ class Budget:
             with unchanging(model):
                 rule = norm_rule(study)
                 measurers = {epsilon: Measurer(study, epsilon, rule) for epsilon in sweep.epsilon}
-            model.h(
-                model.prior.sample(64, generator(study.seed, "budget"))
-            )  # a faulty sensor raises
+            _try_the_observations(study)
         except RatestudyError as error:
             raise InputError(f"{study.file}: model: {error}") from error
         values = max(measurer.values for measurer in measurers.values())
@@ -75,6 +74,16 @@ class Budget:
         memory += _VALUE_BYTES * int(nodes + values + observations)
         together = all(grid.dense for grid in grids.values())
         return cls(np.array(seconds), reference, _PROCESS_BYTES + memory, nodes, together)
+
+
+def _try_the_observations(study: Study) -> None:
+    """Raises if a sensor is faulty, or if the law cannot be drawn under one of the measures."""
+    model, epsilon = study.model, max(study.sweep.epsilon)
+    x = model.prior.sample(64, generator(study.seed, "budget"))
+    for measure in study.sweep.measures:
+        signal = x if measure == PHYSICAL else None
+        drawn = model.law.draw(epsilon, signal, np.zeros((len(x), model.d2)))
+        model.law.log_ratio(x, Observations(epsilon, drawn), 0)
 
 
 def _costs(study: Study, epsilon: float) -> list[Cost]:

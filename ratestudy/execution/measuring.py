@@ -9,12 +9,10 @@ import numpy as np
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.execution.stopwatch import Stopwatch
-from ratestudy.filters.branching import Branching
-from ratestudy.filters.lazy import Lazy
-from ratestudy.filters.protocol import Batch, Filter, Snapshot, WeightedBatch
+from ratestudy.filters.protocol import Batch, Batching, Filter, Snapshot
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.labelled import LabelledReader
-from ratestudy.measures.measure import lattice_points
+from ratestudy.measures.measure import Measure, lattice_points
 from ratestudy.measures.rule import NormRule
 from ratestudy.model.observations import Observations
 from ratestudy.reference.grid import Grid
@@ -36,7 +34,7 @@ class Readings(NamedTuple):
 
     shapes: Complexes  # by run, readout and node
     log_scales: Floats  # by run and readout
-    counts: dict[str, np.ndarray]
+    counts: dict[str, np.ndarray]  # its work, and any metric that needs its whole cloud
 
     @classmethod
     def join(cls, parts: Sequence["Readings"]) -> "Readings":
@@ -114,7 +112,7 @@ class Measurer:
         if len(self._later) == len(self.schedule.readouts):
             return trace
         start = self.study.model.prior.transform(self._nodes)
-        return Trace(np.r_[0.0, trace.log_masses], np.vstack([start, trace.shapes]))
+        return Trace(np.r_[0.0, trace.log_masses], np.vstack([start, trace.shapes]), trace.last)
 
     def run(
         self,
@@ -123,23 +121,26 @@ class Measurer:
         particles: int,
         runs: int,
         rng: np.random.Generator,
+        exact: Measure | None = None,
     ) -> Iterator[Readings]:
-        """Independent runs, in one population if the method can do that."""
+        """Make independent runs, in one population if the method can do that.
+
+        `exact` is the filter at the horizon, for the metrics that compare whole clouds with it.
+        """
         model, readouts = self.study.model, self.schedule.readouts
         for first in range(0, runs, self.runs_at_once):
             size = min(self.runs_at_once, runs - first)
-            batches: Iterator[Batch] | Iterator[WeightedBatch] | None = None
-            if self.study.sweep.batch and isinstance(method, Branching | Lazy):
+            batches = None
+            if self.study.sweep.batch and isinstance(method, Batching):
                 batches = method.run_batch(model, observed, particles, size, rng, readouts)
             if batches:
-                yield self._read_batch(batches, size)
-            else:
-                for _ in range(size):
-                    yield self._read_run(
-                        partial(method.run, model, observed, particles, rng, readouts)
-                    )
+                yield self._read_batch(batches, size, exact)
+                continue
+            start = partial(method.run, model, observed, particles, rng, readouts)
+            for _ in range(size):
+                yield self._read_run(start, exact)
 
-    def _read_run(self, start: Callable[[], Iterable[Snapshot]]) -> Readings:
+    def _read_run(self, start: Callable[[], Iterable[Snapshot]], exact: Measure | None) -> Readings:
         shapes, log_scales = [], []
         stopwatch = Stopwatch()
         snapshots = iter(stopwatch.time(start))  # a run() that returns a list works at once
@@ -147,39 +148,31 @@ class Measurer:
             snapshot = stopwatch.time(partial(next, snapshots, None))
             if not (isinstance(snapshot, Snapshot) and self._fits(snapshot.cloud)):
                 raise InputError("run() must yield a Snapshot of an AtomicMeasure at each readout")
-            last, cloud = snapshot, snapshot.cloud
-            shapes.append(cloud.shape_on_lattice(self.rule.axes).ravel())
-            log_scales.append(cloud.log_scale)
+            last = snapshot
+            shapes.append(last.cloud.shape_on_lattice(self.rule.axes).ravel())
+            log_scales.append(last.cloud.log_scale)
         counts = {
-            "extinct": cloud.extinct,
-            "alive": len(cloud),
+            "extinct": last.cloud.extinct,
+            "alive": len(last.cloud),
             "particle_steps": int(last.particle_steps),
             "disturbed": int(last.disturbed),
             "seconds": stopwatch.seconds,
         }
         as_rows = {name: np.array([value]) for name, value in counts.items()}
+        as_rows |= self._of_clouds(lambda: [last.cloud], exact)
         return Readings(np.array([shapes]), np.array([log_scales]), as_rows)
 
-    def _read_batch(
-        self, batches: Iterator[Batch] | Iterator[WeightedBatch], runs: int
-    ) -> Readings:
+    def _read_batch(self, batches: Iterator[Batch], runs: int, exact: Measure | None) -> Readings:
         """The batch's work is shared evenly among its runs."""
-        shapes, log_scales = [], np.zeros((runs, len(self.schedule.readouts)))
+        shapes, log_scales = [], []
         stopwatch = Stopwatch()
-        for index in range(log_scales.shape[1]):
+        for _ in self.schedule.readouts:
             batch = stopwatch.time(partial(next, batches))
-            if isinstance(batch, WeightedBatch):
-                alive = np.full(runs, len(batch.positions) // runs)
-                cloud = AtomicMeasure(batch.positions, batch.weights)
-                shapes.append(cloud.parts_on_lattice(self.rule.axes, np.r_[0, alive.cumsum()]))
-                log_scales[:, index] = batch.log_scales
-                continue
             shapes.append(
-                self._batch_reader.read(batch.positions, batch.labels, runs) * batch.weight
+                self._batch_reader.read(batch.positions, batch.labels, runs, batch.weights)
             )
-        if isinstance(batch, Batch):
-            alive = np.array([len(batch.positions)])
-            alive = np.bincount(batch.labels, minlength=runs) if runs > 1 else alive
+            log_scales.append(batch.log_scales)
+        alive = batch.alive
         counts = {
             "extinct": alive == 0,
             "alive": alive,
@@ -187,10 +180,21 @@ class Measurer:
             "disturbed": (batch.disturbed + np.arange(runs)) // runs,
             "seconds": np.full(runs, stopwatch.seconds / runs),
         }
-        return Readings(np.stack(shapes, axis=1), log_scales, counts)
+        counts |= self._of_clouds(batch.clouds, exact)
+        return Readings(np.stack(shapes, axis=1), np.transpose(log_scales), counts)
+
+    def _of_clouds(
+        self, clouds: Callable[[], Iterable[AtomicMeasure]], exact: Measure | None
+    ) -> dict[str, Floats]:
+        """Measure each run by the study's metrics that need its whole cloud."""
+        return {
+            metric.name: np.array([metric.of_cloud(cloud, exact) for cloud in clouds()])
+            for metric in self.study.error.declared
+            if metric.of_cloud
+        }
 
     def columns(self, readings: Readings, exact: Trace) -> dict[str, Any]:
-        """An extinct run's normalised estimate is the zero measure."""
+        """Return the stored columns of some runs. An extinct run's normalised estimate is 0."""
         with np.errstate(all="ignore"):
             scales = np.exp(readings.log_scales - exact.log_masses)
             relative = readings.shapes * scales[..., None] - exact.shapes
@@ -200,6 +204,7 @@ class Measurer:
             )
             unnormalised = relative * np.exp(exact.log_masses)[:, None]
             metrics = measure_all(Errors(self.rule, self.schedule, unnormalised, normalised))
+        metrics |= readings.counts
         for metric in self.study.error.declared:
             lost = not metric.normalised and abs(exact.log_masses[-1]) > LARGEST_LOG_MASS
             if lost or not np.isfinite(metrics[metric.name]).all():
@@ -215,10 +220,10 @@ class Measurer:
             "wave_errors": self._waves(relative[:, -1]),
             "normalised_wave_errors": self._waves(normalised),
         }
-        return metrics | signed | readings.counts
+        return metrics | signed
 
     def _waves(self, errors: Complexes) -> Floats:
-        """On the cosine and sine of each probe, measured from the signal's centre."""
+        """Return the errors on the cosine and sine of each probe, about the signal's centre."""
         with np.errstate(all="ignore"):
             about_center = errors[:, self.rule.probes] * self._to_center
         return np.ascontiguousarray(about_center.conj()).view(float)

@@ -74,7 +74,7 @@ class Monitor:
             )
 
     def _report_overdue(self, activities: Iterable[Activity]) -> None:
-        """Again each time that the longest has taken twice as long."""
+        """Name work that is taking far too long, and again each time that its time has doubled."""
         now = time.time()
         overdue = [
             activity

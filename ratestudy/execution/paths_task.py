@@ -144,7 +144,7 @@ class _Rung:
         parts, held = list[dict[str, Any]](), list[Readings]()
         with nullcontext() if name.name in METHODS else seeded_globals(study.seed, *coordinates):
             method = name.make(study.code)
-            for readings in self.measurer.run(method, self.observed, n, runs, rng):
+            for readings in self.measurer.run(method, self.observed, n, runs, rng, trace.last):
                 held.append(readings.with_masses(trace) if is_normalised(method) else readings)
                 if len(held) * len(readings.shapes) >= self.measurer.runs_at_once:
                     parts.append(self.measurer.columns(Readings.join(held), trace))
@@ -157,7 +157,7 @@ class _Rung:
 
     @cached_property
     def _exact_variances(self) -> dict[str, float]:
-        """Given Y. They are costly, so only the first few paths get them."""
+        """The exact variances given Y. They are costly, so only the first few paths get them."""
         model, gamma = self.manifest.study.model, self.manifest.study.error.gamma
         found = dict(_UNKNOWN)
         if self.path >= paths_with_exact_variances(model, self.observed.steps):
@@ -179,12 +179,11 @@ class _Rung:
 def _rho_moments(
     study: Study, observed: Observations, rng: np.random.Generator
 ) -> dict[str, float]:
-    """Means of |ρ_k(x)|^r over k, at the x with the largest |h| among 64 draws of the signal."""
+    """Return means of |ρ_k(x)|^r over k, at the x with the largest |h| among 64 draws."""
     model = study.model
     x = np.array(model.prior.sample(64, rng), dtype=float)
     model.signal.for_spacing(max(study.sweep.epsilon)).move(x, model.horizon / 2, rng)
-    h, observed = model.scaled_h(x), model.scaled(observed)
-    strongest: Floats = h[(h * h).sum(axis=1).argmax()]
-    exponent = (strongest * (observed.increments - observed.epsilon / 2 * strongest)).sum(axis=1)
-    size = np.abs(np.expm1(np.minimum(exponent, 100)))
+    strongest = x[[(model.scaled_h(x) ** 2).sum(axis=1).argmax()]]
+    log_ratios = np.concatenate([np.empty((0, 1)), *observed.log_ratios(model.law.at(strongest))])
+    size = np.abs(np.expm1(np.minimum(log_ratios, 100)))
     return {f"rho_{r}": float((size**r).sum() / max(len(size), 1)) for r in RHO_POWERS}

@@ -33,7 +33,7 @@ class Plan:
     budget: Budget
 
     def __iter__(self) -> Iterator[Task]:
-        """Made one at a time, so that none is held for long.
+        """Yield the missing tasks one at a time, so that none is held for long.
 
         The exact errors come first. Then paths come in order, so a partial run is balanced.
         """

@@ -33,7 +33,10 @@ def execute(
     wait: float,
     listener: Listener,
 ) -> None:
-    """Failures are written to the manifest, and nothing is stored for them, so they are retried."""
+    """Run a plan on a cluster, and store its rows.
+
+    Failures are written to the manifest, and nothing is stored for them, so they are retried.
+    """
     manifest, failed = plan.ledger.manifest, Counter[str | None]()
     if not plan.totals.tasks:
         return
@@ -64,7 +67,7 @@ def execute(
 
 
 def execute_here(plan: Plan, store: Store) -> None:
-    """In this process and thread, where a debugger works. The first failure is raised."""
+    """Run a plan in this thread, where a debugger works. The first failure is raised."""
     manifest, token = plan.ledger.manifest, DEBUGGING.set(True)
     try:
         with unchanging(manifest.study.model):

@@ -15,7 +15,6 @@ from ratestudy.execution.measuring import norm_rule
 from ratestudy.execution.outcome import Outcome
 from ratestudy.execution.stopwatch import counted_as_a_task
 from ratestudy.measures.measure import lattice_points
-from ratestudy.model.diffusion import is_chain
 from ratestudy.model.paths import PHYSICAL, REFERENCE
 from ratestudy.reference.cache import unchanging
 from ratestudy.storage.identity import EXACT
@@ -36,7 +35,7 @@ _LONGEST_PASSES = 15.0  # estimated seconds, for one ε
 class Task(ABC):
     @property
     def seconds(self) -> float:
-        """The estimate, on one core."""
+        """The estimated time on one core."""
         return 1.0
 
     @abstractmethod
@@ -53,7 +52,7 @@ class Task(ABC):
         return [self]
 
     def without(self, methods: Collection[str]) -> Self | None:
-        """None if nothing is left to do."""
+        """Return the task without the runs of these methods, or None if nothing is left."""
         return self
 
 
@@ -78,7 +77,7 @@ _BREAKPOINTS = _Breakpoints()
 
 
 def perform(task: Task, manifest: Manifest) -> Outcome:
-    """What a worker calls."""
+    """Run a task on a worker, where a breakpoint must fail and not wait."""
     sys.breakpointhook, _BREAKPOINTS.in_task = _BREAKPOINTS, True
     try:
         with unchanging(manifest.study.model), counted_as_a_task():
@@ -135,10 +134,10 @@ class ExactTask(Task):
         return _CURVE_TOLERANCE[self.measure] if is_levy else TOLERANCE_WITH_DRIFT
 
     def _check_affordable(self, study: Study, epsilon: float) -> None:
-        """Euler's chain needs passes of its own at each ε."""
+        """Raises if the passes would take too long. Euler's chain needs its own at each ε."""
         settings = study.error.gamma, self._tolerance(study), self.measure
         if (
-            is_chain(study.model.signal)
+            study.model.signal.time_step
             and averaging_seconds(study.model, epsilon, *settings) > _LONGEST_PASSES
         ):
             raise RatestudyError(

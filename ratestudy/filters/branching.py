@@ -7,11 +7,10 @@ import numpy as np
 
 from ratestudy.errors import InputError
 from ratestudy.filters.driver import SelectionFilter
-from ratestudy.filters.protocol import Batch, Cost, Family, Snapshot, check_engine
+from ratestudy.filters.protocol import Batch, Batching, Cost, Family, Snapshot, check_engine
 from ratestudy.filters.selection import Selection, Step
 from ratestudy.filters.thinned import run_thinned, thinned_cost, thinning_needs
 from ratestudy.kernels.selecting import BRANCHING, LARGEST_LOG_RATIO, Rule
-from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.model.fields import overrides
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
@@ -20,7 +19,7 @@ ENGINES = ("auto", "plain", "thinned")
 
 
 @dataclass(frozen=True)
-class Branching(SelectionFilter):
+class Branching(SelectionFilter, Batching):
     """Every particle has mass 1/n, and leaves 1 + ρ offspring on average, on its own.
 
     The plain engine is `select` below, and costs n·T/ε. The thinned engine has the same law and
@@ -56,10 +55,7 @@ class Branching(SelectionFilter):
         if not self._thins(model, observed):
             return super().run(model, observed, particles, rng, readouts)
         batches = run_thinned(model, observed, particles, 1, rng, readouts, self.population_cap)
-        return (
-            Snapshot(AtomicMeasure(run.positions, run.weight), run.particle_steps, run.disturbed)
-            for run in batches
-        )
+        return map(Batch.snapshot, batches)
 
     def run_batch(
         self,
@@ -70,7 +66,6 @@ class Branching(SelectionFilter):
         rng: np.random.Generator,
         readouts: Sequence[Readout],
     ) -> Iterator[Batch] | None:
-        """Independent runs in one population, or None if they must be made one by one."""
         if overrides(self, Branching, "run") or not self._thins(model, observed):
             return None
         return run_thinned(model, observed, particles, runs, rng, readouts, self.population_cap)

@@ -85,14 +85,14 @@ class SelectionFilter(ABC):
         return COMPILED_LOOP if self._compiled_rule(model, epsilon) else PYTHON_LOOP
 
     def _rule(self) -> Rule | None:
-        """What stands for `select` in the compiled loop."""
+        """Return what stands for `select` in the compiled loop, or None if nothing does."""
         return None
 
     def _compiled_rule(self, model: Model, epsilon: float) -> Rule | None:
         owner = next(cls for cls in type(self).__mro__ if "_rule" in vars(cls))
         if overrides(self, owner, "select", "first_values", "next_values"):
             return None
-        return self._rule() if model.table and model.signal.stride(epsilon) else None
+        return self._rule() if model.law.table and model.signal.stride(epsilon) else None
 
     def run(
         self,

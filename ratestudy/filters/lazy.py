@@ -13,21 +13,23 @@ from ratestudy.errors import InputError
 from ratestudy.filters.protocol import (
     POPULATION_CAP,
     PYTHON_LOOP,
+    Batch,
+    Batching,
     Cost,
     Family,
     Snapshot,
-    WeightedBatch,
     check_cap,
     check_engine,
 )
 from ratestudy.filters.resampling import check_threshold
-from ratestudy.filters.thinned import COMPILED_STEP, catch_up, log_ratio_range, thinning_needs
+from ratestudy.filters.thinned import COMPILED_STEP, catch_up, thinning_needs
 from ratestudy.kernels import visiting
 from ratestudy.kernels.stable import BATCH
 from ratestudy.kernels.variates import new_stream
-from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.model.fields import overrides
+from ratestudy.model.law import Ranges
 from ratestudy.model.model import Model
+from ratestudy.model.normal import normal_log_ratio
 from ratestudy.model.observations import Observations, Readout
 
 ENGINES = ("auto", "plain", "compiled")
@@ -39,7 +41,7 @@ _GROUP = 16_000  # rows that are taken through many observations together, while
 
 
 @dataclass(frozen=True)
-class Lazy:
+class Lazy(Batching):
     """A particle is weighed where it was last visited, x̃, which running sums of Y do for free.
 
     At observation k it is visited with the probability p_k = 1 - min L_k/max L_k, where L = 1 + ρ.
@@ -72,9 +74,7 @@ class Lazy:
         rng: np.random.Generator,
         readouts: Sequence[Readout],
     ) -> Iterator[Snapshot]:
-        for batch in self._batches(model, observed, particles, 1, rng, readouts):
-            cloud = AtomicMeasure(batch.positions, batch.weights, float(batch.log_scales[0]))
-            yield Snapshot(cloud, batch.particle_steps, batch.disturbed)
+        return map(Batch.snapshot, self._batches(model, observed, particles, 1, rng, readouts))
 
     def run_batch(
         self,
@@ -84,8 +84,7 @@ class Lazy:
         runs: int,
         rng: np.random.Generator,
         readouts: Sequence[Readout],
-    ) -> Iterator[WeightedBatch] | None:
-        """Independent runs in one population, or None if they must be made one by one."""
+    ) -> Iterator[Batch] | None:
         if overrides(self, Lazy, "run"):
             return None
         return self._batches(model, observed, particles, runs, rng, readouts)
@@ -96,9 +95,10 @@ class Lazy:
         return Cost(min(width * math.sqrt(2 * epsilon / math.pi), 1), overhead, batched=True)
 
     def _compiles(self, model: Model) -> bool:
+        model.law.require_running_sums("lazy")
         if need := thinning_needs(model):
             raise InputError(f"lazy needs {need}. For this model use adaptive")
-        possible = bool(model.table and model.signal.kernel_law)
+        possible = bool(model.law.table and model.signal.kernel_law)
         if self.engine == "compiled" and not possible:
             raise InputError("the compiled engine needs a built-in signal and built-in sensors")
         return possible and self.engine != "plain"
@@ -111,9 +111,10 @@ class Lazy:
         runs: int,
         rng: np.random.Generator,
         readouts: Sequence[Readout],
-    ) -> Iterator[WeightedBatch]:
+    ) -> Iterator[Batch]:
         engine = _CompiledCloud if self._compiles(model) else _Cloud
-        cloud = engine(model, model.scaled(observed), runs * particles, rng)
+        cloud = engine(model, model.law.scaled(observed), runs * particles, rng)
+        labels = np.repeat(np.arange(runs, dtype=np.int32), particles)
         seen = disturbed = 0
         for readout in readouts:
             while seen < readout.seen:
@@ -126,15 +127,17 @@ class Lazy:
             catch_up(model.signal, cloud.rows, readout.time, x, rng)
             scales = logs.max(axis=1)
             weights = np.exp(logs - scales[:, None]).ravel() / particles
-            yield WeightedBatch(x, weights, scales, seen * len(x), disturbed)
+            yield Batch(x, labels, weights, scales, seen * len(x), disturbed)
 
 
 @lru_cache(maxsize=1)
-def visit_schedule(
-    observed: Observations, ranges: tuple[tuple[float, float], ...]
-) -> tuple[Floats, Integers]:
-    """The kernel's schedule, and the observations after which the weights are looked at."""
-    smallest, largest = log_ratio_range(observed, ranges)
+def visit_schedule(observed: Observations, ranges: Ranges) -> tuple[Floats, Integers]:
+    """Return the kernel's schedule, and the observations after which to check the weights.
+
+    The schedule has a row for each observation: its time, the chance of a visit, the mean number of
+    particles between two that are visited, and its ε, which is 0 if it is missing.
+    """
+    smallest, largest = ranges.of_log_ratio(observed)
     hazards = np.where(observed.missing, 0.0, np.maximum(largest - smallest, 0))
     hazards[hazards > -math.log1p(-_CERTAIN)] = np.inf
     chances, times = -np.expm1(-hazards), observed.times
@@ -151,7 +154,7 @@ class _Cloud:
         self, model: Model, observed: Observations, size: int, rng: np.random.Generator
     ) -> None:
         self._model, self._observed, self._rng = model, observed, rng
-        self._schedule, self.looks = visit_schedule(observed, model.scaled_bounds)
+        self._schedule, self.looks = visit_schedule(observed, model.law.ranges)
         x, self.visits = model.prior.sample(size, rng), 0
         self.rows = np.zeros((size, model.d1 + model.d2 + 2))
         self.rows[:, 1 : 1 + model.d1], self.rows[:, 1 + model.d1 : -1] = x, model.scaled_h(x)
@@ -160,14 +163,14 @@ class _Cloud:
         model, rows, rng = self._model, self.rows, self._rng
         h, increments = rows[:, 1 + model.d1 : -1], self._observed.increments[steps]
         for dy, (now, chance, _, epsilon) in zip(increments, self._schedule[steps], strict=True):
-            guessed = h @ dy - epsilon / 2 * (h * h).sum(axis=1)
+            guessed = normal_log_ratio(h, dy, epsilon)
             rows[:, -1] += guessed
             if not len(chosen := np.flatnonzero(rng.random(len(rows)) < chance)):
                 continue
             visited, x = rows[chosen], np.empty((len(chosen), model.d1))
             catch_up(model.signal, visited, now, x, rng)
             visited[:, 1 + model.d1 : -1] = true = model.scaled_h(x)
-            gap = true @ dy - epsilon / 2 * (true * true).sum(axis=1) - guessed[chosen]
+            gap = normal_log_ratio(true, dy, epsilon) - guessed[chosen]
             if chance < 1:
                 gap = np.log(np.maximum(1 + np.expm1(gap) / chance, 1e-300))
             visited[:, -1] += gap
@@ -181,7 +184,7 @@ class _CompiledCloud(_Cloud):
         super().__init__(model, observed, size, rng)
         self._scratch = np.empty(BATCH, dtype=np.int64), visiting.new_work(model.d1, model.d2)
         self._used, signal = BATCH, model.signal
-        problem = signal.kernel_law, signal.linear_law, model.table, observed.epsilon
+        problem = signal.kernel_law, signal.linear_law, model.law.table, observed.epsilon
         self._fixed: tuple[Any, ...] = (new_stream(rng), *problem)
         self._groups = np.array_split(self.rows, -(-size // _GROUP))
 

@@ -39,6 +39,7 @@ class Population:
         rng: np.random.Generator,
     ) -> None:
         self._method, self._model, self._observed = method, model, observed
+        self._law = model.law
         self._particles, self._rng = particles, rng
         self.x, self.motion = (
             model.prior.sample(particles, rng),
@@ -55,9 +56,7 @@ class Population:
         if observed.missing[observation - 1]:
             return
         self.motion.advance(self.x, observed.time_of(observation), rng)
-        log_ratio = self._model.log_ratio(
-            self.x, observed.increments[observation - 1], observed.epsilon
-        )
+        log_ratio = self._law.log_ratio(self.x, observed, observation - 1)
         self._particle_steps += len(self.x)
         # The new log-weights are common + logs.
         logs: Floats
@@ -80,7 +79,7 @@ class Population:
             self._values = _checked_values(method.next_values(step, parents, rng), len(self.x))
 
     def take_in(self, rule: Rule, seen: int, last: int) -> None:
-        """The same for the observations after `seen` up to `last`, in the compiled loop."""
+        """Take in the observations after `seen`, up to `last`, in the compiled loop."""
         model, epsilon, cap = self._model, self._observed.epsilon, self._method.population_cap
         cloud, taken, weighed, disturbed, population = select_through(
             self._rng,
@@ -93,9 +92,9 @@ class Population:
                 np.empty(0) if self._values is None else self._values,
             ),
             cast(Stride, model.signal.stride(epsilon)),
-            cast(Table, model.table),
+            cast(Table, self._law.table),
             epsilon,
-            model.scaled(self._observed).increments[seen:last],
+            self._law.scaled(self._observed).increments[seen:last],
         )
         model.signal.check(cloud.x)
         if math.isnan(population):

@@ -1,5 +1,6 @@
 """What a study asks of a filter."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
@@ -39,20 +40,48 @@ class Batch(NamedTuple):
     """Several independent runs at a readout, in one cloud. The work is that of all together."""
 
     positions: Floats
-    labels: Integers  # the run of each particle
-    weight: float  # of every particle
-    particle_steps: int
-    disturbed: int
-
-
-class WeightedBatch(NamedTuple):
-    """The same for runs of one size, whose particles come in turn."""
-
-    positions: Floats
-    weights: Floats
+    labels: Integers  # the run of each particle; may be empty if there is one run
+    weights: Floats | float  # of each particle, or of every one
     log_scales: Floats  # one for each run
     particle_steps: int
     disturbed: int
+
+    @property
+    def alive(self) -> Integers:
+        """The number of particles in each run."""
+        if len(self.log_scales) == 1:
+            return np.array([len(self.positions)])
+        return np.bincount(self.labels, minlength=len(self.log_scales))
+
+    def clouds(self) -> Iterator[AtomicMeasure]:
+        """Yield each run's cloud."""
+        if len(self.log_scales) == 1:
+            yield AtomicMeasure(self.positions, self.weights, self.log_scales[0])
+            return
+        weights = np.broadcast_to(self.weights, len(self.positions))
+        runs = np.split(np.argsort(self.labels, kind="stable"), self.alive.cumsum()[:-1])
+        for rows, log_scale in zip(runs, self.log_scales, strict=True):
+            yield AtomicMeasure(self.positions[rows], weights[rows], log_scale)
+
+    def snapshot(self) -> Snapshot:
+        """Return the only run of a batch of one."""
+        return Snapshot(next(self.clouds()), self.particle_steps, self.disturbed)
+
+
+class Batching(ABC):
+    """A filter that can make many runs in one population, for less than they cost one by one."""
+
+    @abstractmethod
+    def run_batch(
+        self,
+        model: Model,
+        observed: Observations,
+        particles: int,
+        runs: int,
+        rng: np.random.Generator,
+        readouts: Sequence[Readout],
+    ) -> Iterator[Batch] | None:
+        """Yield a batch at each readout, or return None if the runs must be made one by one."""
 
 
 class Family(StrEnum):

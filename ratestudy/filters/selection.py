@@ -75,7 +75,7 @@ class Selection(_Decision):
         return selection
 
     def counted(self, step: Step) -> "Selection":
-        """With offspring in place of parents."""
+        """Return the same selection as numbers of offspring, if it was given as parents."""
         if (parents := self.parents) is None:
             return self
         alive = len(step.weights)

@@ -13,7 +13,7 @@ from ratestudy.kernels import thinning as loop
 from ratestudy.kernels.likelihood import Table
 from ratestudy.kernels.stable import BATCH
 from ratestudy.kernels.variates import new_stream
-from ratestudy.model.diffusion import is_chain
+from ratestudy.model.law import Ranges
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.model.signal_protocol import Signal
@@ -28,10 +28,10 @@ COMPILED_STEP, _CALLBACK_STEP = 5e-8, 2e-5
 
 
 def thinning_needs(model: Model) -> str:
-    """What the model lacks, if particles are to be left alone between visits."""
-    if not model.bounds:
+    """Return what the model lacks, if particles are to be left alone between visits."""
+    if not model.law.ranges:
         return "every sensor to declare its range, which a linear or polynomial one cannot"
-    if is_chain(model.signal):
+    if model.signal.time_step:
         return "a stable signal or a linear drift, which can move over any time in one go"
     return ""
 
@@ -39,27 +39,16 @@ def thinning_needs(model: Model) -> str:
 def thinned_cost(model: Model, epsilon: float) -> Cost:
     strength = float(np.abs(model.scaled_bounds or ()).max(axis=1).sum())
     mean_bound = strength * math.sqrt(2 * epsilon / math.pi)  # E|h·ΔY|
-    return Cost(min(mean_bound, 1), COMPILED_STEP if model.table else _CALLBACK_STEP, True)
-
-
-def log_ratio_range(
-    observed: Observations, ranges: tuple[tuple[float, float], ...]
-) -> tuple[Floats, Floats]:
-    """The least and the most that ln(1 + ρ) can be at each observation, in units of the noise."""
-    dy, epsilon = observed.increments, observed.epsilon
-    low, high = np.transpose(ranges)
-
-    def exponent(h: Floats) -> Floats:
-        return h * (dy - epsilon / 2 * h)
-
-    largest = exponent(np.clip(dy / epsilon, low, high)).sum(axis=1)
-    return np.minimum(exponent(low), exponent(high)).sum(axis=1), largest
+    return Cost(min(mean_bound, 1), COMPILED_STEP if model.law.table else _CALLBACK_STEP, True)
 
 
 @lru_cache(maxsize=1)
-def candidate_bounds(observed: Observations, ranges: tuple[tuple[float, float], ...]) -> Floats:
-    """Rows (p_k, -ln(1 - p_k)) with p_k ≥ min(|ρ_k|, 1) everywhere, shared by a path's runs."""
-    smallest, largest = log_ratio_range(observed, ranges)
+def candidate_bounds(observed: Observations, ranges: Ranges) -> Floats:
+    """Return rows (p_k, -ln(1 - p_k)), with p_k ≥ min(|ρ_k|, 1) everywhere.
+
+    They are remembered, since a path has many runs.
+    """
+    smallest, largest = ranges.of_log_ratio(observed)
     p = np.minimum(
         np.maximum(np.expm1(np.minimum(largest, 1)), -np.expm1(np.minimum(smallest, 0))), 1
     )
@@ -89,10 +78,11 @@ class _Group:
         self.state = np.zeros(loop.STATE_SIZE)
         self.state[loop.COUNT] = self.state[loop.PARENTS] = ancestors
         self.state[loop.DRAWN], self.state[loop.WAIT] = BATCH, rng.standard_exponential()
-        scaled = model.scaled(observed)
-        bounds = candidate_bounds(scaled, model.scaled_bounds)
+        self._law = model.law
+        scaled = self._law.scaled(observed)
+        bounds = candidate_bounds(scaled, self._law.ranges)
         scratch = np.empty(BATCH, dtype=np.int64), self._work, new_stream(rng)
-        problem = model.signal.kernel_law, model.signal.linear_law, model.table or _NO_TABLE
+        problem = model.signal.kernel_law, model.signal.linear_law, self._law.table or _NO_TABLE
         self._fixed: tuple[Any, ...] = (
             *scratch,
             *problem,
@@ -110,15 +100,17 @@ class _Group:
         return self._labels[: self.count]
 
     def observe(self, seen: int, particles: int, cap: int) -> None:
-        """The cap is held against the whole population that this group's growth implies."""
+        """Branch up to observation `seen`.
+
+        The cap is held against the whole population that this group's growth implies.
+        """
         state, groups = self.state, particles / self._ancestors
         rows_held = self._cloud, self._labels, self._dead
         while need := loop.branch_until(seen, state, *rows_held, *self._fixed):
             step, size = int(state[loop.STEP]), int(state[loop.PENDING])
             if need == loop.NEEDS_LOG_RATIO:
                 x = self._work[loop.POSITIONS : loop.POSITIONS + self._model.d1, :size].T
-                dy, epsilon = self._observed.increments[step], self._observed.epsilon
-                self._work[loop.LOG_RATIO, :size] = self._model.log_ratio(x, dy, epsilon)
+                self._work[loop.LOG_RATIO, :size] = self._law.log_ratio(x, self._observed, step)
                 continue
             # The room asked for includes this step's dead, and a spare row for each candidate.
             alive = state[loop.ROOM] - state[loop.DEAD] - 2 * size - 1
@@ -156,8 +148,11 @@ def run_thinned(
     readouts: Sequence[Readout],
     cap: int,
 ) -> Iterator[Batch]:
-    """Families are independent, so several runs can share one population. A single run carries no
-    labels."""
+    """Yield a batch of runs at each readout.
+
+    Families are independent, so several runs can share one population. A single run carries no
+    labels.
+    """
     total = runs * particles
     labels = np.repeat(np.arange(runs, dtype=np.int32), particles) if runs > 1 else _NO_LABELS
     groups, first, count = [], 0, -(-total // _GROUP)
@@ -180,4 +175,4 @@ def run_thinned(
             particle_steps += int(group.state[loop.PARTICLE_STEPS])
             disturbed += int(group.state[loop.DISTURBED])
         labels = np.concatenate([group.labels for group in groups]) if runs > 1 else _NO_LABELS
-        yield Batch(x, labels, 1 / particles, particle_steps, disturbed)
+        yield Batch(x, labels, 1 / particles, np.zeros(runs), particle_steps, disturbed)

@@ -26,11 +26,17 @@ class LabelledReader:
             x = self._low + self._step * np.arange(self._points)
             self._waves = np.exp(-1j * np.outer(x, axes[0])).view(float)
 
-    def read(self, positions: Floats, labels: Integers, runs: int) -> Complexes:
-        """Σ exp(-iθ'x) over each run's particles, at the flattened lattice. One run needs no
-        labels."""
+    def read(
+        self, positions: Floats, labels: Integers, runs: int, weights: Floats | float = 1.0
+    ) -> Complexes:
+        """Return Σ weight·exp(-iθ'x) over each run's particles, at the flattened lattice.
+
+        One run needs no labels.
+        """
+        if isinstance(weights, np.ndarray):
+            return self._directly(positions, labels, runs, weights)
         if not self._spreads:
-            return self._directly(positions, labels, runs)
+            return self._directly(positions, labels, runs) * weights
         x, spread = positions.reshape(-1), np.zeros((runs, self._points))
         outside = spread_runs(x, labels, self._low, self._step, spread)
         values = (spread @ self._waves).view(complex)
@@ -38,12 +44,17 @@ class LabelledReader:
             places = (x - self._low) * (1 / self._step)
             left = ~((places >= 1) & (places < self._points - 2))
             values += self._directly(positions[left], labels[left] if runs > 1 else labels, runs)
-        return values
+        return values * weights
 
-    def _directly(self, positions: Floats, labels: Integers, runs: int) -> Complexes:
+    def _directly(
+        self, positions: Floats, labels: Integers, runs: int, weights: Floats | float = 1.0
+    ) -> Complexes:
         counts = np.array([len(positions)])
         if runs > 1:
             # Labels that fit in 16 bits are sorted in linear time.
             order = np.argsort(labels.astype(np.min_scalar_type(runs)), kind="stable")
             positions, counts = positions.take(order, axis=0), np.bincount(labels, minlength=runs)
-        return AtomicMeasure(positions, 1.0).parts_on_lattice(self._axes, np.r_[0, counts.cumsum()])
+            weights = weights[order] if isinstance(weights, np.ndarray) else weights
+        return AtomicMeasure(positions, weights).parts_on_lattice(
+            self._axes, np.r_[0, counts.cumsum()]
+        )

@@ -7,23 +7,27 @@ import numpy as np
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import InputError
-from ratestudy.model.diffusion import DiffusionSignal
-from ratestudy.model.fields import overrides
 from ratestudy.model.model import Model
+from ratestudy.model.signal_protocol import Signal
 
 _DRAWS = 100_000
 _STANDARD_ERRORS = 6.0  # with these draws, a gap of about 0.02 in a transform is refused
 _FREQUENCIES = (0.3, 1.0, 2.5)  # in units of one over the draws' spread
 
 
+def check_solvable(signal: Signal) -> None:
+    if not signal.can_be_solved:
+        raise InputError(
+            f"{type(signal).__name__} has its own move(), is_levy or can_be_solved, so the solver "
+            "cannot follow it, and there is no exact filter: give a diffusion a drift of your own"
+        )
+
+
 def check_samplers(model: Model) -> None:
     """Raises InputError if the user's own sampler does not have the law that the solver assumes."""
-    signal, own_prior = model.signal, not model.prior.built_in
-    if isinstance(signal, DiffusionSignal) and overrides(signal, DiffusionSignal, "move"):
-        raise InputError(
-            f"{type(signal).__name__} has its own move(), which the solver cannot follow, so there "
-            "is no exact filter for it: pass a function as the drift instead"
-        )
+    signal = model.signal
+    own_prior = not model.prior.built_in
+    check_solvable(signal)
     own_signal = signal.is_levy and not signal.built_in
     if not (own_prior or own_signal):
         return

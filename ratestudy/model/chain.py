@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from itertools import pairwise
-from typing import Protocol
 
 import numpy as np
 
@@ -12,32 +11,14 @@ from ratestudy.kernels.stable import move_points
 from ratestudy.kernels.variates import new_stream
 from ratestudy.model.gaussian import brownian_law
 from ratestudy.model.observations import Observations
-from ratestudy.model.signal_protocol import Motion, checked_durations
-
-
-class Chain(Protocol):
-    """What following Euler's chain asks of a signal. `DiffusionSignal` documents each part."""
-
-    @property
-    def max_step(self) -> float: ...
-
-    @property
-    def noise_matrix(self) -> Floats: ...
-
-    def for_spacing(self, epsilon: float) -> "Chain": ...
-
-    def velocity(self, x: Floats) -> Floats: ...
-
-    def move(self, points: Floats, dt: float, rng: np.random.Generator) -> None: ...
-
-    def check(self, points: Floats) -> None: ...
+from ratestudy.model.signal_protocol import Motion, Transitions, checked_durations
 
 
 class ChainMotion(Motion):
     """Within a step the chain keeps the velocity that it had at the step's start. So a reading
     between steps changes neither the steps nor their law."""
 
-    def __init__(self, signal: Chain, observed: Observations) -> None:
+    def __init__(self, signal: Transitions, observed: Observations) -> None:
         super().__init__(signal.move)
         self._diffusion, self._law = signal, brownian_law(signal.noise_matrix)
         self._chain = signal.for_spacing(observed.time_of(1))

@@ -1,7 +1,8 @@
 """Signals with drift: dX = b(X)dt + σ·dW."""
 
+import math
 from functools import lru_cache
-from typing import Annotated, Any, Literal, Self, TypeGuard
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,8 +15,9 @@ from ratestudy.kernels.stable import BATCH, Law, move_points
 from ratestudy.kernels.variates import new_stream
 from ratestudy.model.chain import ChainMotion
 from ratestudy.model.drifts import CustomDrift, Drift, LinearDrift, affine_field
-from ratestudy.model.fields import Matrix, Positive, overrides, whole
+from ratestudy.model.fields import Matrix, Positive, Spec, overrides, whole
 from ratestudy.model.gaussian import (
+    NormalStep,
     Transition,
     brownian_law,
     linear_law,
@@ -23,7 +25,13 @@ from ratestudy.model.gaussian import (
     square_root,
 )
 from ratestudy.model.observations import Observations
-from ratestudy.model.signal_protocol import LIGHT_TAILS, Motion, Signal, checked_durations
+from ratestudy.model.signal_protocol import (
+    LIGHT_TAILS,
+    Motion,
+    Signal,
+    Transitions,
+    checked_durations,
+)
 
 _FARTHEST = 1e100
 
@@ -98,6 +106,9 @@ class DiffusionSignal(Signal):
 
     @property
     def is_linear(self) -> bool:
+        """Whether the drift is known to be matrix·x + offset, so that the signal moves exactly."""
+        if overrides(self, DiffusionSignal, "velocity"):
+            return False
         return self.drift is None or (
             isinstance(self.drift, LinearDrift)
             and not overrides(self.drift, LinearDrift, "__call__")
@@ -113,7 +124,23 @@ class DiffusionSignal(Signal):
             isinstance(self.drift, CustomDrift)
             or not type(self.drift).__call__.__module__.startswith("ratestudy.")
         )
-        return not (own_drift or overrides(self, DiffusionSignal, "move"))
+        return not (own_drift or overrides(self, DiffusionSignal, "move", "velocity"))
+
+    @property
+    def transitions(self) -> Transitions | None:
+        return None if overrides(self, DiffusionSignal, "move") else self
+
+    @property
+    def can_be_solved(self) -> bool:
+        return self.transitions is not None
+
+    @property
+    def time_step(self) -> float | None:
+        return None if self.is_linear else self.max_step
+
+    @property
+    def inner_parts(self) -> list[Spec]:
+        return [self.drift] if self.drift else []
 
     @property
     def kernel_law(self) -> Law | None:
@@ -142,7 +169,7 @@ class DiffusionSignal(Signal):
         return self.d1 * (1 if self.is_levy else 1.5)
 
     def exponent(self, theta: ArrayLike) -> Complexes:
-        """Of the noise alone."""
+        """Return ℓ(θ) of the noise σ·W alone, whatever the drift."""
         return -((np.asarray(theta, dtype=float) @ self.noise_matrix) ** 2).sum(axis=-1) / 2 + 0j
 
     def shift(self, time: float) -> Floats:
@@ -152,7 +179,7 @@ class DiffusionSignal(Signal):
         return (self.noise_matrix**2).sum(axis=1) * time
 
     def velocity(self, x: Floats) -> Floats:
-        """b(x)."""
+        """Return the drift b at each row of `x`."""
         with np.errstate(over="ignore", invalid="ignore"):
             return self.drift(x) if self.drift else np.zeros(x.shape)
 
@@ -163,11 +190,18 @@ class DiffusionSignal(Signal):
         return 0 * sigma, np.zeros(self.d1), sigma @ sigma.T
 
     def transition(self, time: float | Floats) -> Transition:
-        """For a linear drift."""
+        """Return the matrix, shift and covariance of a move over `time`, for a linear drift."""
         step = linear_transition(*self._linear_parts(), time)
         if not all(np.abs(part).max() < _FARTHEST**2 for part in step):
             raise self.explosion()
         return step
+
+    def step_from(self, x: Floats, duration: float) -> NormalStep:
+        """Return the law of one step from each row of `x`: exact, or else one of Euler's."""
+        if self.is_linear:
+            matrix, shift, covariance = self.transition(duration)
+            return NormalStep(x @ matrix.T + shift, square_root(covariance))
+        return NormalStep(x + duration * self.velocity(x), math.sqrt(duration) * self.noise_matrix)
 
     def steps_in(self, time: Any) -> Any:
         """How many equal steps of the chain make up `time`."""
@@ -182,7 +216,7 @@ class DiffusionSignal(Signal):
         return _stride(self, dt) if self.built_in else None
 
     def motion(self, observed: Observations) -> Motion:
-        if self.is_linear or overrides(self, DiffusionSignal, "move"):
+        if self.is_linear or self.transitions is None:
             return Motion(self.move)
         return ChainMotion(self, observed)
 
@@ -253,8 +287,3 @@ def _stride(signal: DiffusionSignal, dt: float) -> kernels.Stride | None:
     own_field = signal.drift.field(signal.d1) if signal.drift else None
     count, law = int(signal.steps_in(dt)), brownian_law(signal.noise_matrix)
     return own_field and kernels.Stride(own_field, law, dt / count, count)
-
-
-def is_chain(signal: Signal) -> TypeGuard[DiffusionSignal]:
-    """Whether it moves by Euler's steps."""
-    return isinstance(signal, DiffusionSignal) and not signal.is_linear

@@ -30,13 +30,24 @@ class Transition(NamedTuple):
         )
 
 
+class NormalStep(NamedTuple):
+    """Where each of some points goes in one step: to its `mean`, plus root·N(0, I)."""
+
+    mean: Floats  # of shape (m, d1)
+    root: Floats  # of the covariance, of shape (d1, d1)
+
+    @property
+    def covariance(self) -> Floats:
+        return self.root @ self.root.T
+
+
 def linear_transition(
     matrix: Floats, offset: Floats, noise: Floats, time: float | Floats
 ) -> Transition:
-    """Of dX = (matrix·X + offset)dt + dW, where W has the covariance `noise` in unit time.
+    """Return the transition of dX = (matrix·X + offset)dt + dW over `time`.
 
-    Van Loan's exponential would overflow for a stiff drift, so it is taken over a short time, and
-    doubled. `matrix` or `time` may have leading axes.
+    W has the covariance `noise` in unit time. Van Loan's exponential would overflow for a stiff
+    drift, so it is taken over a short time, and doubled. `matrix` or `time` may have leading axes.
     """
     d, time = len(offset), np.asarray(time, dtype=float)[..., None, None]
     scaled = matrix * time
@@ -57,7 +68,7 @@ def linear_transition(
 
 
 def linear_law(matrix: Floats, offset: Floats, noise: Floats) -> LinearLaw:
-    """The same transitions in the kernels' form."""
+    """Return the transitions of a linear drift over any time, in the kernels' form."""
     longest = _SHORT / max(np.abs(matrix).sum(axis=1).max(), 1e-9)
     scaled = matrix * longest
     series = [np.vstack([np.eye(len(offset)), 0 * noise, 0 * offset])]
@@ -77,5 +88,5 @@ def square_root(covariance: Floats) -> Floats:
 
 
 def brownian_law(sigma: Floats) -> Law:
-    """Of sigma·W."""
+    """Return the law of sigma·W, in the kernels' form."""
     return Law(2.0, np.ascontiguousarray(sigma.T), np.zeros(len(sigma)), 0.0, 0 * sigma[[0, 0]])

@@ -1,6 +1,5 @@
 """A filtering problem: signal, prior, sensors and horizon."""
 
-from functools import lru_cache
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -8,10 +7,12 @@ from pydantic import Discriminator, Tag, ValidationInfo, field_validator, model_
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels.likelihood import Table, fill_log_ratio
-from ratestudy.model.diffusion import DiffusionSignal, is_chain
+from ratestudy.kernels.likelihood import Table
+from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.fields import NotEmpty, Positive, ScalarAsList, Spec, overrides
+from ratestudy.model.law import NormalLaw, ObservationLaw, OverriddenLaw
 from ratestudy.model.observations import MAX_STEPS, Observations, Readout, count_steps
+from ratestudy.model.overrides import check_overrides
 from ratestudy.model.priors import Prior
 from ratestudy.model.sensors import GaussianSensor, LinearSensor, PolynomialSensor, Sensor, table_of
 from ratestudy.model.signal import StableSignal
@@ -89,9 +90,9 @@ class Model(Spec):
 
     @model_validator(mode="after")
     def _chain_can_be_followed(self) -> Self:
-        if is_chain(self.signal) and self.horizon / self.signal.max_step > MAX_STEPS:
+        if (step := self.signal.time_step) and self.horizon / step > MAX_STEPS:
             raise ValueError(
-                f"horizon / signal.max_step is {self.horizon / self.signal.max_step:.3g} steps, "
+                f"horizon / signal.max_step is {self.horizon / step:.3g} steps, "
                 f"past the limit of {MAX_STEPS:,}"
             )
         return self
@@ -106,12 +107,25 @@ class Model(Spec):
 
     @property
     def uses_sensors(self) -> bool:
-        """False if a subclass has its own `h` or `log_ratio`, of which the sensors say nothing."""
-        return not overrides(self, Model, "h", "log_ratio")
+        """False if a subclass has its own `h`, `noise` or `log_ratio`, in place of theirs."""
+        return not overrides(self, Model, "h", "noise", "log_ratio")
+
+    @property
+    def components(self) -> list[Spec]:
+        """The model itself and each part of it, any of which may be a user's subclass."""
+        mixed = getattr(self.prior, "components", ())
+        return [self, self.signal, self.prior, *mixed, *self.sensors, *self.signal.inner_parts]
+
+    @property
+    def law(self) -> ObservationLaw:
+        """The law of the observations given the signal. Everything that uses a model asks for it,
+        so this is also where a subclass is checked."""
+        check_overrides(self.components, len(self.prior.parts().means[0]), len(self.sensors))
+        return OverriddenLaw(self) if overrides(self, Model, "log_ratio") else NormalLaw(self)
 
     @property
     def noise(self) -> Floats:
-        """Each sensor's, of shape (d2,)."""
+        """The size of each sensor's noise, of shape (d2,)."""
         return np.array([sensor.noise for sensor in self.sensors])
 
     @property
@@ -128,7 +142,7 @@ class Model(Spec):
 
     @property
     def scaled_bounds(self) -> tuple[tuple[float, float], ...] | None:
-        """The same for `scaled_h`."""
+        """The range of each component of `scaled_h`, if all are known."""
         pairs = zip(self.bounds or (), self.noise.tolist(), strict=False)
         return tuple((low / noise, high / noise) for (low, high), noise in pairs) or None
 
@@ -147,9 +161,7 @@ class Model(Spec):
 
     def scaled(self, observed: Observations) -> Observations:
         """The record in units of the noise."""
-        if all(sensor.noise == 1 for sensor in self.sensors):
-            return observed
-        return _divided(observed, tuple(self.noise))
+        return NormalLaw(self).scaled(observed)
 
     def log_ratio(self, x: Floats, increment: Floats, epsilon: float) -> Floats:
         """ln(1 + ρ) = Σ_j (ΔY_j·h_j - ε·h_j²/2)/noise_j² at points of shape (m, d1)."""
@@ -158,13 +170,7 @@ class Model(Spec):
                 f"log_ratio needs points of shape (m, {self.d1}) and an increment of shape "
                 f"({self.d2},), not {x.shape} and {increment.shape}"
             )
-        increment = increment / self.noise
-        if table := self.table:
-            out = np.empty(len(x))
-            fill_log_ratio(table, increment, epsilon, np.require(x, float, ["C", "W"]), out)
-            return out
-        h = self.scaled_h(x)
-        return h @ increment - epsilon / 2 * (h * h).sum(axis=1)
+        return NormalLaw(self).of_increment(x, increment, epsilon)
 
     def final_readout(self, observed: Observations) -> Readout:
         """The horizon, after checking that `observed` is a record of this model."""
@@ -185,10 +191,3 @@ class Model(Spec):
                 f"{expected}"
             )
         return Readout.at(self.horizon, observed.epsilon)
-
-
-@lru_cache(maxsize=1)
-def _divided(observed: Observations, noise: tuple[float, ...]) -> Observations:
-    """Remembered, since a path has many runs."""
-    values = observed.increments / noise
-    return Observations(observed.epsilon, values, observed.missing, times=observed.times)

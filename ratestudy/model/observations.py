@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ratestudy.arrays import Floats, Mask
 from ratestudy.errors import InputError
+from ratestudy.model.normal import normal_log_ratio
 
 MAX_STEPS = 2**25  # one path's observations then take 256 MB for each sensor
 _CHUNK_ENTRIES = 2**16
@@ -46,6 +47,13 @@ class Readout(NamedTuple):
         seen = count_steps(time, epsilon)
         on_observation = seen > 0 and time - seen * epsilon < 1e-9 * epsilon
         return cls(seen * epsilon if on_observation else time, seen)
+
+
+class PointLaw(NamedTuple):
+    """An observation law at fixed points."""
+
+    points: int  # how many
+    log_ratios: Callable[["Observations", slice], Floats]  # ln(1 + ρ), by step and point
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -110,7 +118,7 @@ class Observations:
         return cls(1.0, values, missing, times=times)
 
     def time_of(self, seen: int) -> float:
-        """Of observation number `seen`, counted from 1. Time 0 comes before the first."""
+        """Return the time of observation number `seen`, from 1. Time 0 comes before the first."""
         return (
             float(self.times[seen - 1]) if seen and self.times is not None else seen * self.epsilon
         )
@@ -119,17 +127,34 @@ class Observations:
     def steps(self) -> int:
         return len(self.increments)
 
-    def ratios(
-        self, h: Floats, backwards: bool = False, then: Callable[[Floats], Floats] = np.asarray
-    ) -> Iterator[Floats]:
-        """then(1 + ρ) for each observation in turn, where the sensors have the values h[point, :].
-        They are made many at a time."""
-        size, order = max(_CHUNK_ENTRIES // len(h), 1), -1 if backwards else 1
-        cost = self.epsilon / 2 * np.einsum("ij,ij->i", h, h)
+    def log_ratios(self, law: PointLaw, backwards: bool = False) -> Iterator[Floats]:
+        """Yield ln(1 + ρ) by step and point, many steps at a time. It is 0 at a missing one."""
+        size = max(_CHUNK_ENTRIES // law.points, 1)
+        order = -1 if backwards else 1
         for first in range(0, self.steps, size)[::order]:
             steps = slice(first, first + size)
-            logs = np.where(self.missing[steps, None], 0.0, self.increments[steps] @ h.T - cost)
-            yield from then(np.exp(logs))[::order]
+            yield np.where(self.missing[steps, None], 0.0, law.log_ratios(self, steps))[::order]
+
+    def ratios(
+        self,
+        h: PointLaw | Floats,
+        backwards: bool = False,
+        then: Callable[[Floats], Floats] = np.asarray,
+    ) -> Iterator[Floats]:
+        """Yield then(1 + ρ) at some points, for each observation in turn.
+
+        `h` is the law at those points, or the sensors' values there under normal noise of size 1.
+        """
+        law = h if isinstance(h, PointLaw) else _unit_normal_law(h)
+        for logs in self.log_ratios(law, backwards):
+            yield from then(np.exp(logs))
+
+
+def _unit_normal_law(h: Floats) -> PointLaw:
+    def log_ratios(observed: Observations, steps: slice) -> Floats:
+        return normal_log_ratio(h, observed.increments[steps], observed.epsilon)
+
+    return PointLaw(len(h), log_ratios)
 
 
 def _uneven_times(times: ArrayLike | None, steps: int, epsilon: float) -> Floats | None:

@@ -10,11 +10,10 @@ from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.kernels.brownian import brownian_values
 from ratestudy.kernels.drift import walk_chain, walk_linearly
-from ratestudy.model.diffusion import DiffusionSignal, is_chain
-from ratestudy.model.fields import overrides
 from ratestudy.model.gaussian import square_root
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, check_epsilon, count_steps
+from ratestudy.model.signal_protocol import Transitions
 
 PHYSICAL, REFERENCE = "physical", "reference"
 MEASURES = (PHYSICAL, REFERENCE)
@@ -32,15 +31,14 @@ def _span(model: Model) -> float:
 
 
 def _divisors(epsilon: float, steps: Sequence[float]) -> Floats:
-    """Those of `steps` of which ε is a multiple."""
+    """Return those of `steps` of which ε is a multiple."""
     ratios = epsilon / np.array(steps)
     return np.array(steps)[np.abs(ratios - np.rint(ratios)) <= 1e-13 * ratios]
 
 
-def _chain_of(model: Model) -> DiffusionSignal | None:
-    """The signal, if it is Euler's chain."""
-    signal = model.signal
-    return signal if is_chain(signal) and not overrides(signal, DiffusionSignal, "move") else None
+def _chain_of(model: Model) -> Transitions | None:
+    """Return the signal's transitions, if it is Euler's chain."""
+    return model.signal.transitions if model.signal.time_step else None
 
 
 def signal_mesh(model: Model, epsilons: Iterable[float]) -> tuple[float, ...]:
@@ -79,6 +77,7 @@ class SamplePath:
 
     def __init__(self, model: Model, epsilons: Iterable[float], rng: np.random.Generator) -> None:
         self._model = model
+        self._law = model.law
         self._mesh = signal_mesh(model, map(check_epsilon, epsilons))
         self._keys = rng.integers(2**64, size=model.d2 + model.d1 + 1, dtype=np.uint64)
         self._start = model.prior.sample(1, rng)
@@ -101,10 +100,9 @@ class SamplePath:
         """ΔY_k = ε·h(X_kε) + noise·ΔV_k, or the noise alone under the reference measure."""
         check_measure(measure)
         noise = self._brownian(self._keys[: self._model.d2], self._times(epsilon))
-        increments = np.diff(noise, axis=0) * self._model.noise
-        if measure == PHYSICAL and len(increments):
-            increments += epsilon * self._model.h(self.signal(epsilon)[1:])
-        return Observations(epsilon, increments)
+        is_seen = measure == PHYSICAL and len(noise) > 1
+        signal = self.signal(epsilon)[1:] if is_seen else None
+        return Observations(epsilon, self._law.draw(epsilon, signal, np.diff(noise, axis=0)))
 
     def _times(self, epsilon: float) -> Floats:
         return np.arange(count_steps(self._model.horizon, epsilon) + 1) * float(epsilon)
@@ -115,8 +113,11 @@ class SamplePath:
             brownian_values(key, _span(self._model), times, row)
         return values.T
 
-    def _walk(self, chain: DiffusionSignal, steps: int, epsilon: float) -> Floats:
-        """The chain's step depends on ε, but one Brownian path drives it at every ε."""
+    def _walk(self, chain: Transitions, steps: int, epsilon: float) -> Floats:
+        """Return Euler's chain at the multiples of ε.
+
+        Its step depends on ε, but one Brownian path drives it at every ε.
+        """
         each, step = int(chain.steps_in(epsilon)), chain.max_step
         times = np.arange(steps * each + 1) * step
         noise = self._brownian(self._keys[self._model.d2 : -1], times) @ chain.noise_matrix.T
@@ -135,8 +136,8 @@ class SamplePath:
         mesh = np.unique(np.concatenate([self._times(step) for step in self._mesh]))
         rng = np.random.default_rng(self._keys[-1])
         signal, steps = self._model.signal, np.diff(mesh, prepend=0.0)
-        if isinstance(signal, DiffusionSignal) and signal.kernel_law:
-            return mesh, _linear_path(signal, self._start, steps[1:], rng)
+        if signal.transitions and signal.kernel_law:
+            return mesh, _linear_path(signal.transitions, self._start, steps[1:], rng)
         if signal.kernel_law:
             return mesh, self._start + np.cumsum(signal.sample(steps, len(mesh), rng), axis=0)
         # A move of the user's own may depend on where it starts.
@@ -148,12 +149,12 @@ class SamplePath:
 
 
 def _linear_path(
-    signal: DiffusionSignal, start: Floats, steps: Floats, rng: np.random.Generator
+    signal: Transitions, start: Floats, steps: Floats, rng: np.random.Generator
 ) -> Floats:
     if not len(steps):
         return start
     durations, which = np.unique(steps, return_inverse=True)
-    moves, normals = signal.transition(durations), rng.standard_normal((len(steps), signal.d1))
+    moves, normals = signal.transition(durations), rng.standard_normal((len(steps), start.shape[1]))
     noise = np.einsum("kij,kj->ki", square_root(moves.covariance)[which], normals)
     path = np.vstack([start, moves.shift[which] + noise])
     walk_linearly(np.ascontiguousarray(moves.matrix), which, path)

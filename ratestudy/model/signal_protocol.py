@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,9 +13,42 @@ from ratestudy.errors import InputError
 from ratestudy.kernels.drift import LinearLaw, Stride
 from ratestudy.kernels.stable import Law
 from ratestudy.model.fields import Spec
+from ratestudy.model.gaussian import NormalStep, Transition
 from ratestudy.model.observations import Observations
 
 LIGHT_TAILS = 2.0  # the tail index of a law that decays faster than any power
+
+
+class Transitions(Protocol):
+    """How a signal moves, if each of its steps adds normal noise to a function of where it was.
+
+    `DiffusionSignal` documents each part.
+    """
+
+    @property
+    def is_linear(self) -> bool: ...
+
+    @property
+    def max_step(self) -> float: ...
+
+    @property
+    def noise_matrix(self) -> Floats: ...
+
+    def steps_in(self, time: Any) -> Any: ...
+
+    def for_spacing(self, epsilon: float) -> "Transitions": ...
+
+    def velocity(self, x: Floats) -> Floats: ...
+
+    def transition(self, time: float | Floats) -> Transition: ...
+
+    def step_from(self, x: Floats, duration: float) -> NormalStep: ...
+
+    def stride(self, dt: float) -> Stride | None: ...
+
+    def move(self, points: Floats, dt: float, rng: np.random.Generator) -> None: ...
+
+    def check(self, points: Floats) -> None: ...
 
 
 class Signal(Spec):
@@ -35,8 +68,10 @@ class Signal(Spec):
         """Independent moves from the origin, of shape (size, d1)."""
 
     def motion(self, observed: Observations) -> "Motion":
-        """What moves one cloud through the times at which it is observed and read: call its
-        `advance(points, time, rng)` for each."""
+        """Return what moves one cloud through the times at which it is observed and read.
+
+        Call its `advance(points, time, rng)` for each.
+        """
         return Motion(self.move)
 
     def for_spacing(self, epsilon: float) -> Self:
@@ -51,6 +86,26 @@ class Signal(Spec):
         """Whether its increments are independent of where it is. If not, `exponent`, `shift` and
         `spread` describe only its noise."""
         return True
+
+    @property
+    def transitions(self) -> Transitions | None:
+        """Its normal steps, if `move` is known to take them."""
+        return None
+
+    @property
+    def can_be_solved(self) -> bool:
+        """Whether the solver can move a measure by it: by its `exponent` or `transitions`."""
+        return self.is_levy or self.transitions is not None
+
+    @property
+    def time_step(self) -> float | None:
+        """The longest of its steps, or None if it moves over any time in one go."""
+        return None
+
+    @property
+    def inner_parts(self) -> list[Spec]:
+        """The parts within it that may hold the user's code, such as a drift."""
+        return []
 
     @property
     @abstractmethod
@@ -70,10 +125,11 @@ class Signal(Spec):
 
     @property
     def linear_law(self) -> LinearLaw | None:
+        """A linear drift's transitions over any time, in the kernels' form."""
         return None
 
     def stride(self, dt: float) -> Stride | None:
-        """`move` over `dt`, in the kernels' form."""
+        """Return `move` over `dt` in the kernels' form, or None if they cannot make it."""
         return None
 
     @property

@@ -17,7 +17,7 @@ Cells = list[list[str]]
 
 
 def read_binary(path: Path) -> Cells | None:
-    """None if the file is none of these. Its content decides that, and not its name."""
+    """Return the cells of a workbook or an array, or None if the file's content is neither."""
     try:
         raw = path.read_bytes()
     except OSError as error:

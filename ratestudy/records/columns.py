@@ -69,7 +69,7 @@ class _Column:
 def choose_columns(
     sheet: Sheet, d2: int, increments: bool, time: str | None = None, y: Sequence[str] = ()
 ) -> Columns:
-    """`time` and `y` are the user's choices, by name or by number from 1."""
+    """Find the time and the observations. `time` and `y` are the user's own choices."""
     columns = [_Column(sheet, index) for index in range(sheet.width)]
     chosen = [sheet.column_named(name, "--y") for name in y]
     if y and len(set(chosen)) != d2:

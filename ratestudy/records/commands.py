@@ -7,18 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
 
 from ratestudy.errors import InputError, RatestudyError, ToleranceError
-from ratestudy.filters.branching import Branching
 from ratestudy.filters.catalogue import METHODS
-from ratestudy.filters.driver import SelectionFilter
-from ratestudy.filters.lazy import Lazy
 from ratestudy.filters.protocol import is_normalised
-from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.fields import parse_number
 from ratestudy.model.model import Model
 from ratestudy.model.observations import check_epsilon
+from ratestudy.model.signal import StableSignal
 from ratestudy.records.filtering import (
     Track,
     particle_measures,
@@ -124,7 +120,7 @@ def _track(
 ) -> Track:
     model, observed = problem.model, record.observed
     # Programs read the columns that a stable signal's table has always had, so it gains none.
-    moments = record.measurements or isinstance(model.signal, DiffusionSignal)
+    moments = record.measurements or not isinstance(model.signal, StableSignal)
     settings = observed, model.d1, level, moments and not model.signal.heavy_tailed
     if method == _EXACT:
         tolerance = tolerance or problem.reference.tolerance or DEFAULT_TOLERANCE
@@ -135,7 +131,7 @@ def _track(
                 f"{problem.file}: {error}. See --tolerance and --method"
             ) from error
     chosen, own = problem.code.method(method), method not in METHODS
-    own_loop = own and type(chosen).run not in (SelectionFilter.run, Branching.run, Lazy.run)
+    own_loop = not getattr(chosen.run, "__module__", "").startswith("ratestudy.")
     if own_loop and observed.times is not None and not getattr(chosen, "reads_times", False):
         raise InputError(
             f"--method {method}: its run() would take these measurements to be 1 apart. Make it "
@@ -167,10 +163,8 @@ def _table(
 ) -> pd.DataFrame:
     table, observed = track.table.assign(time=record.labels), record.observed
     if record.measurements:
-        as_noise = norm.logpdf(observed.increments, scale=model.noise).sum(axis=1)
-        table["log_likelihood"] = table.log_likelihood_ratio + np.cumsum(
-            as_noise * ~observed.missing
-        )
+        as_noise = np.cumsum(model.law.log_reference(observed))
+        table["log_likelihood"] = table.log_likelihood_ratio + as_noise
     if collapsed is not None:
         table["flag"] = np.where(np.logical_or.accumulate(collapsed), "weights collapsed", "")
     return table

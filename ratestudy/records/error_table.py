@@ -73,7 +73,7 @@ def read_errors(table: Path | pd.DataFrame, chosen: ErrorColumns) -> tuple[pd.Da
 
 
 def _from_frame(frame: pd.DataFrame) -> Sheet:
-    """Its rows are numbered as they would be in its CSV file."""
+    """Make a sheet of a DataFrame, with its rows numbered as in its CSV file."""
     frame = frame.reset_index() if any(frame.index.names) else frame
     if frame.empty:
         raise InputError("the table has no rows")

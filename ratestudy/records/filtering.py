@@ -52,8 +52,7 @@ def reference_measures(model: Model, observed: Observations, tolerance: float) -
     marginals = [[theta if k == j else zero for k in axes] for j, theta in enumerate(probes)]
     tracer = Tracer(model, [observed], readouts, marginals, np.abs, grid)
     recursion = recursion_for(model, tracer.trace(0, tolerance).grid)
-    record = observed.epsilon, observed.increments[None], readouts, observed.missing
-    for (measure,) in recursion.measures(*record, observed.times):
+    for (measure,) in recursion.measures([observed], readouts):
         yield measure
 
 

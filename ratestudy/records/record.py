@@ -57,7 +57,7 @@ class Record:
 def read_record(
     path: Path, d2: int, increments: bool = False, epsilons: Sequence[float] = ()
 ) -> Observations:
-    """`load_record` with its defaults, for the observations alone."""
+    """Read a record's observations, with the defaults of `load_record`."""
     return load_record(path, d2, Layout(increments), epsilons).observed
 
 
@@ -180,7 +180,7 @@ def _start(clock: Clock, given: float | None) -> Decimal:
 
 
 def _looks_measured(values: Floats) -> bool:
-    """Noise that does not accumulate makes successive differences undo each other."""
+    """Whether successive differences undo each other, as under noise that does not add up."""
     changes = np.diff(values[:, 0])
     changes = changes[np.isfinite(changes)]
     if not np.nan_to_num(values[0, 0]) or len(changes) < 3 or not np.ptp(changes):
@@ -191,7 +191,7 @@ def _looks_measured(values: Floats) -> bool:
 
 
 def _values(sheet: Sheet, columns: Columns, clock: Clock) -> Floats:
-    """NaN where a value is absent."""
+    """Return the observed values by row and sensor, with NaN where one is absent."""
     numeric = ([columns.time] if clock.timeline is None else []) + columns.observations
     values = np.array(sheet.numbers(numeric), dtype=float).T  # together, for one decimal mark
     if (huge := np.flatnonzero((np.abs(values) >= _LARGEST).any(axis=1))).size:

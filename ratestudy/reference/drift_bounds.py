@@ -12,10 +12,11 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import ToleranceError
-from ratestudy.model.diffusion import DiffusionSignal, is_chain
+from ratestudy.model.agreement import check_solvable
 from ratestudy.model.gaussian import linear_transition
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
+from ratestudy.model.signal_protocol import Transitions
 from ratestudy.reference.cache import remembered
 
 _DRAWS, _DRAWS_REACH = 512, 3.0  # so many paths stray about so many standard deviations
@@ -43,8 +44,8 @@ class Cadence(NamedTuple):
         epsilon = observed.epsilon if isinstance(observed, Observations) else observed
         times = observed.times if isinstance(observed, Observations) else None
         gaps = steps = np.array([epsilon]) if times is None else np.diff(times, prepend=0.0)
-        if isinstance(model.signal, DiffusionSignal):
-            steps = gaps / model.signal.steps_in(gaps)
+        if transitions := model.signal.transitions:
+            steps = gaps / transitions.steps_in(gaps)
         return cls(float(np.median(gaps)), epsilon, float(steps.max()))
 
 
@@ -54,20 +55,25 @@ class _Exploration(NamedTuple):
     step: float
 
 
-def drift_box(model: Model, signal: DiffusionSignal, deviations: float) -> Floats:
-    """Holds the unobserved diffusion up to the horizon, to so many standard deviations."""
-    if signal.is_linear:
+def _transitions(model: Model) -> Transitions:
+    check_solvable(model.signal)
+    return cast(Transitions, model.signal.transitions)
+
+
+def drift_box(model: Model, deviations: float) -> Floats:
+    """Return a box that holds the unobserved signal, to so many standard deviations."""
+    if _transitions(model).is_linear:
         return remembered(_linear_box, model, deviations)
-    box = remembered(_survey, model, min(deviations, _MOST_DEVIATIONS)).box
+    box = remembered(_explore_finely, model, min(deviations, _MOST_DEVIATIONS)).box
     return box.mean(axis=0) + (box - box.mean(axis=0)) * max(deviations / _MOST_DEVIATIONS, 1)
 
 
-def chain_box(model: Model, signal: DiffusionSignal, deviations: float, step: float) -> Floats:
-    """The same for Euler's chain. Raises ToleranceError if its step is too long for the drift."""
-    diffusion = remembered(_survey, model, min(deviations, _MOST_DEVIATIONS))
+def chain_box(model: Model, deviations: float, step: float) -> Floats:
+    """Return such a box for Euler's chain. Raises ToleranceError if `step` is too long."""
+    diffusion = remembered(_explore_finely, model, min(deviations, _MOST_DEVIATIONS))
     if step <= diffusion.step:
         return diffusion.box
-    box = _explore(model, signal, deviations, math.ceil(model.horizon / step), step).box
+    box = _explore(model, deviations, math.ceil(model.horizon / step), step).box
     if not (np.ptp(box, axis=0) <= _THROWN * np.ptp(diffusion.box, axis=0)).all():
         stable = 2.0 ** math.floor(math.log2(diffusion.step))
         raise ToleranceError(
@@ -78,7 +84,7 @@ def chain_box(model: Model, signal: DiffusionSignal, deviations: float, step: fl
 
 
 def _linear_box(model: Model, deviations: float) -> Floats:
-    signal = cast(DiffusionSignal, model.signal)
+    signal = _transitions(model)
     fractions = np.r_[np.linspace(0, 1, _TIMES), np.geomspace(1e-6, 1, _TIMES)]
     matrix, shift, noise = (part[:, None] for part in signal.transition(model.horizon * fractions))
     means = (matrix @ model.prior.parts().means[..., None])[..., 0] + shift
@@ -87,12 +93,12 @@ def _linear_box(model: Model, deviations: float) -> Floats:
     return np.array([(means - radius).min(axis=(0, 1)), (means + radius).max(axis=(0, 1))])
 
 
-def _survey(model: Model, deviations: float) -> _Exploration:
-    """With ever shorter steps, until they make no odds."""
-    signal = cast(DiffusionSignal, model.signal)
+def _explore_finely(model: Model, deviations: float) -> _Exploration:
+    """Simulate the signal with ever shorter steps, until two give about the same box."""
+    signal = _transitions(model)
     steps, found = _FEWEST_STEPS, None
     while steps <= max(_MOST_STEPS, 4 * model.horizon / signal.max_step):
-        coarse, found = found, _explore(model, signal, deviations, steps, model.horizon / steps)
+        coarse, found = found, _explore(model, deviations, steps, model.horizon / steps)
         if coarse and np.isfinite([coarse.box, found.box]).all():
             sides = np.ptp([coarse.box, found.box], axis=1)
             if (sides.max(axis=0) <= _ALIKE * sides.min(axis=0)).all():
@@ -104,10 +110,12 @@ def _survey(model: Model, deviations: float) -> _Exploration:
     )
 
 
-def _explore(
-    model: Model, signal: DiffusionSignal, deviations: float, steps: int, step: float
-) -> _Exploration:
-    """Rare paths are made common by scaling up all the noise, the prior's included."""
+def _explore(model: Model, deviations: float, steps: int, step: float) -> _Exploration:
+    """Simulate the signal, and return where it went.
+
+    Rare paths are made common by scaling up all the noise, the prior's included.
+    """
+    signal = _transitions(model)
     rng, scale = np.random.default_rng(0), deviations / _DRAWS_REACH
     _, means, stds = model.prior.parts()
     which = np.arange(max(_DRAWS, len(means))) % len(means)
@@ -115,10 +123,10 @@ def _explore(
     normals /= np.where(normals > 0, normals.max(axis=0), -normals.min(axis=0))
     x = means[which] + deviations * stds[which] * normals
     low, high, sites = x.copy(), x.copy(), list[Floats]()
-    noise = scale * math.sqrt(step) * signal.noise_matrix.T
     with np.errstate(over="ignore", invalid="ignore"):
         for k in range(steps):
-            x += step * signal.velocity(x) + rng.standard_normal(x.shape) @ noise
+            mean, root = signal.step_from(x, step)
+            x = mean + rng.standard_normal(x.shape) @ (scale * root.T)
             if not np.abs(x).max() < 1e100:
                 return _Exploration(np.outer([-np.inf, np.inf], np.ones(model.d1)), x, step)
             low, high = np.minimum(low, x), np.maximum(high, x)
@@ -134,8 +142,9 @@ def filter_band(model: Model, time: float, digits: float, cadence: Cadence) -> F
     sites = _sites(model)
     slopes: Floats = np.zeros((1, d1, d1))
     noise = np.diag(signal.spread(model.horizon) / model.horizon)
-    if isinstance(signal, DiffusionSignal):
-        slopes, noise = _jacobians(signal.velocity, sites), signal.directions.T @ signal.directions
+    if transitions := signal.transitions:
+        slopes = _jacobians(transitions.velocity, sites)
+        noise = transitions.noise_matrix @ transitions.noise_matrix.T
     growing = [sensor.growth > 0 for sensor in model.sensors]
     gains = _jacobians(model.scaled_h, sites)[:, growing]
     information = gains.swapaxes(1, 2) @ gains * cadence.epsilon / cadence.gap
@@ -164,20 +173,20 @@ def filter_band(model: Model, time: float, digits: float, cadence: Cadence) -> F
             return np.full(d1, np.inf)
         at_sites = np.abs(np.diagonal(sharpness, axis1=-2, axis2=-1)).max(axis=(0, 1))
         typical = np.quantile(np.nan_to_num(at_sites, nan=1e300), 0.9, axis=0)
-    return np.sqrt(2 * digits * typical) * (_STEEPENING if is_chain(signal) else 1)
+    return np.sqrt(2 * digits * typical) * (_STEEPENING if signal.time_step else 1)
 
 
 def _sites(model: Model) -> Floats:
     signal, rng = model.signal, np.random.default_rng(0)
-    if is_chain(signal):
-        return remembered(_survey, model, _DRAWS_REACH).sites
+    if signal.time_step:
+        return remembered(_explore_finely, model, _DRAWS_REACH).sites
     x = np.array(model.prior.sample(_SITES, rng), dtype=float)
     signal.move(x, model.horizon * rng.random(_SITES), rng)
     return x
 
 
 def _jacobians(function: Callable[[Floats], Floats], sites: Floats) -> Floats:
-    """By site, component and coordinate."""
+    """Return a function's derivatives, by site, component and coordinate."""
     steps = 1e-2 * sites.std(axis=0) + 1e-7 * np.abs(sites).max(axis=0) + 1e-100
     columns = [
         (function(sites + step) - function(sites - step)) / (2 * step.max())

@@ -15,7 +15,7 @@ from scipy import fft
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.measures.measure import lattice_points
-from ratestudy.model.diffusion import DiffusionSignal
+from ratestudy.model.signal_protocol import Transitions
 from ratestudy.reference.grid import Grid
 
 _MOST_POWER = 2**20  # of a step's matrix. Shorter steps change less than rounding would
@@ -29,8 +29,10 @@ _ROUNDING = 5e-16  # times the points on an axis: FINUFFT refuses to promise muc
 
 
 def soft_edge(shares: Floats, depth: float = math.inf) -> Floats:
-    """Of frequencies as shares of the band: 1 over most of it, and exp(-depth) or negligible at its
-    edge."""
+    """Return a filter on frequencies, which are given as shares of the band.
+
+    It is 1 over most of the band, and exp(-depth) or negligible at its edge.
+    """
     return np.exp(-min(depth, _EDGE_DEPTH) * (shares**_EDGE_POWER).sum(axis=-1))
 
 
@@ -44,19 +46,17 @@ def _strain(moves: Floats, grid: Grid) -> float:
 
 
 class _Step:
-    def __init__(self, signal: DiffusionSignal, grid: Grid, theta: Floats, duration: float) -> None:
+    def __init__(self, signal: Transitions, grid: Grid, theta: Floats, duration: float) -> None:
         x = lattice_points([axis.origin + axis.offsets() for axis in grid.axes])
-        self._shape, x = x.shape[:-1], x.reshape(-1, signal.d1)
+        self._shape = x.shape[:-1]
+        x = x.reshape(-1, len(grid.axes))
         bands = np.array([axis.band for axis in grid.axes]) * (1 - 1e-9)
         held = (np.abs(theta) < bands).all(axis=-1)
         with np.errstate(all="ignore"):
-            if signal.is_linear:
-                matrix, shift, covariance = signal.transition(duration)
-                images = x @ matrix.T + shift
-                held &= (np.abs(theta @ matrix) < bands).all(axis=-1)  # the rest would be aliases
-            else:
-                images = x + duration * signal.velocity(x)
-                covariance = duration * signal.noise_matrix @ signal.noise_matrix.T
+            step = signal.step_from(x, duration)
+            images, covariance = step.mean, step.covariance
+            if signal.is_linear:  # frequencies that come from beyond the band would be aliases
+                held &= (np.abs(theta @ signal.transition(duration).matrix) < bands).all(axis=-1)
             turns = np.nan_to_num((images - x[0]) / [axis.size * axis.step for axis in grid.axes])
         self._angles = np.ascontiguousarray(2 * np.pi * (turns - np.rint(turns)).T)
         self._noise = np.exp(-np.einsum("...i,ij,...j", theta, covariance, theta) / 2) * held
@@ -92,7 +92,7 @@ class Flow:
     """`epsilon`, the time between observations, sets the step of Euler's chain. A move starts at
     the start of a step, and may end part way through one."""
 
-    def __init__(self, signal: DiffusionSignal, grid: Grid, theta: Floats) -> None:
+    def __init__(self, signal: Transitions, grid: Grid, theta: Floats) -> None:
         self._signal, self._size = signal, grid.axes[0].size
         self._step = lru_cache(8)(lambda duration: _Step(signal, grid, theta, duration))
         self.transition = lru_cache(4)(self._transition)
@@ -104,7 +104,7 @@ class Flow:
         return spectra
 
     def _transition(self, time: float, epsilon: float) -> Floats:
-        """On a line: the matrix that moves masses at the points."""
+        """Return the matrix that moves masses at the points of a line."""
         total = np.eye(self._size)
         for duration, count in self._legs(time, max(epsilon, time / _MOST_POWER)):
             total = np.linalg.matrix_power(self._step(duration).matrix, count) @ total

@@ -10,7 +10,6 @@ from scipy.fft import next_fast_len
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.measures.axes import MAX_NODES, Axis, GradedNodes, OpenAxis, PeriodicAxis
-from ratestudy.model.diffusion import is_chain
 from ratestudy.model.model import Model
 from ratestudy.model.signal_protocol import LIGHT_TAILS
 from ratestudy.reference.cache import remembered
@@ -150,14 +149,16 @@ def first_grid(
     """
     if model.d1 > MAX_DIMENSION:
         raise InputError(f"the reference solver takes d1 = 1, 2 or 3, not {model.d1}")
+    if model.signal.heavy_tailed:
+        model.law.require_running_sums("the exact filter of a signal with jumps")
     digits = -math.log(tolerance)
     sensors = remembered(footprints, model, digits)
     signal, deviations = model.signal, math.sqrt(2 * digits) + _SPARE_DEVIATIONS
     bulk, drift_steps = signal_box(model, deviations), int(not signal.is_levy)
-    if cadence and is_chain(signal):
-        chain = chain_box(model, signal, deviations, cadence.step)
+    if cadence and signal.time_step and signal.transitions:
+        chain = chain_box(model, deviations, cadence.step)
         bulk = hull([chain, signal_box(model, deviations + _DEVIATIONS_PAST_BARRIERS)])
-        drift_steps = int(signal.steps_in(cadence.gap))
+        drift_steps = int(signal.transitions.steps_in(cadence.gap))
     own_band = signal_band(model, earliest, digits)
     if signal.heavy_tailed:
         own_band = np.minimum(own_band, wanted)
@@ -167,7 +168,7 @@ def first_grid(
         window = hull([sensor.support for sensor in sensors] or [signal_box(model, 1)])
         bulk = hull([bulk, window])
     else:
-        sensors, window = _within_pull(model, sensors, bulk)
+        sensors, window = _within_reach(model, sensors, bulk)
         bulk = window
     sensor_band = np.max([sensor.band for sensor in sensors] or [0 * own_band], axis=0)
     return Grid(
@@ -184,19 +185,21 @@ def first_grid(
     )
 
 
-def _within_pull(
+def _within_reach(
     model: Model, sensors: list[Footprint], bulk: Floats
 ) -> tuple[list[Footprint], Floats]:
-    """Data can pull the filter to a sensor that the prior all but rules out. These are the sensors
-    that they could pull it to, and a window that holds them."""
+    """Return the sensors to which data could pull the filter, and a window that holds them.
+
+    That may be far into the tails of the prior.
+    """
     margin, boxes, seen = np.ptp(bulk, axis=0) / 2, [bulk], []
     for sensor in sensors:
         if not (sensor.decays or model.signal.is_levy):
             seen.append(sensor)
             continue
-        pull = signal_box(model, math.sqrt(2 * (_IMPLAUSIBLE + model.horizon * sensor.height**2)))
-        if (sensor.support[0] <= pull[1]).all() and (sensor.support[1] >= pull[0]).all():
+        reach = signal_box(model, math.sqrt(2 * (_IMPLAUSIBLE + model.horizon * sensor.height**2)))
+        if (sensor.support[0] <= reach[1]).all() and (sensor.support[1] >= reach[0]).all():
             seen.append(sensor)
-            center = np.clip(sensor.core.mean(axis=0), *pull)
+            center = np.clip(sensor.core.mean(axis=0), *reach)
             boxes.append(around(center, np.minimum(np.ptp(sensor.core, axis=0), margin)))
     return seen, hull(boxes)

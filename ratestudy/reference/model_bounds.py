@@ -7,7 +7,6 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.measures.measure import lattice_points
-from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.model import Model
 from ratestudy.model.sensors import GaussianSensor
 from ratestudy.reference.cache import remembered
@@ -32,8 +31,8 @@ def signal_box(model: Model, deviations: float) -> Floats:
 
     For α < 2 it holds the prior, the drift and the centre of the law, but not the tails.
     """
-    if isinstance(model.signal, DiffusionSignal) and not model.signal.is_levy:
-        return drift_box(model, model.signal, deviations)
+    if not model.signal.is_levy:
+        return drift_box(model, deviations)
     _, means, stds = model.prior.parts()
     radius = deviations * np.sqrt(stds**2 + model.signal.spread(model.horizon))
     drift = model.signal.shift(model.horizon)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ratestudy.arrays import Complexes, Floats, Mask
+from ratestudy.arrays import Complexes, Floats
 from ratestudy.kernels.fourier import (
     recurse_on_circle,
     recurse_on_line,
@@ -18,14 +18,14 @@ from ratestudy.kernels.fourier import (
 from ratestudy.measures.axes import Axis, along
 from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.measures.measure import lattice_points
-from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Readout
+from ratestudy.model.observations import Observations, PointLaw, Readout
 from ratestudy.reference.cache import remembered
 from ratestudy.reference.flow import Flow, soft_edge
 from ratestudy.reference.grid import Grid
 
 _LARGEST_KEPT = 2**17  # nodes
+_CHUNK_ENTRIES = 2**16  # weights that are made at once for one path
 # A product with this many rows costs little more than with one. It always has this many, so that a
 # path's rounding does not depend on how many others are solved with it.
 PATHS_AT_ONCE = 8
@@ -39,7 +39,7 @@ def fourier_matrices(axis: Axis, half: bool, oversample: int = 1) -> tuple[Compl
 
 
 def real_matrices(axis: Axis, oversample: int = 1) -> tuple[Floats, Floats]:
-    """The same on a line, for a half spectrum viewed as real and imaginary parts in turn."""
+    """Return `fourier_matrices` on a line, for a spectrum's real and imaginary parts in turn."""
     to_density, to_spectrum = fourier_matrices(axis, True, oversample)
     back = np.ascontiguousarray(to_spectrum.T).view(float).T
     return to_density.conj().view(float), np.ascontiguousarray(back)
@@ -86,19 +86,30 @@ class Recursion:
         self._kept = math.prod(np.ix_(*weights)) > 0 if grid.periodic else True
         self.start = model.prior.transform(theta) * np.exp(1j * (theta @ origin))
         points = lattice_points([axis.origin + axis.offsets() for axis in self.axes])
-        self.h = np.ascontiguousarray(model.scaled_h(points.reshape(-1, model.d1)).T)
+        self.points = points.reshape(-1, model.d1)
+        self._law = model.law
         self._flow = None
-        if isinstance(model.signal, DiffusionSignal) and not model.signal.is_levy:
-            self._flow = Flow(model.signal, grid, theta)
+        if model.signal.transitions and not model.signal.is_levy:
+            self._flow = Flow(model.signal.transitions, grid, theta)
             # Cut off sharply, a prior too narrow for the grid would ring across the whole window.
             self.start *= soft_edge(theta / np.array([axis.band for axis in self.axes]))
 
+    @cached_property
+    def h(self) -> Floats:
+        """The sensors in units of their noise, by sensor and point."""
+        return np.ascontiguousarray(self.model.scaled_h(self.points).T)
+
+    @cached_property
+    def law(self) -> PointLaw:
+        """The observation law at the grid's points."""
+        return self._law.at(self.points)
+
     def mover(self, dt: float) -> Complexes:
-        """Without a drift: the factor that moves a spectrum."""
+        """Return the factor that moves a spectrum over `dt`, for a signal with no drift."""
         return np.exp(dt * self._exponent) * self._kept
 
     def moved(self, spectra: Complexes, time: float, epsilon: float) -> Complexes:
-        """Spectra, along the first axis, at `time` after an observation."""
+        """Move spectra, which lie along the first axis, to `time` after an observation."""
         if self._flow:
             return self._flow.moved(spectra * self._kept, time, epsilon)
         return spectra * self.mover(time)
@@ -110,34 +121,27 @@ class Recursion:
         return _Matrix(to_spectrum @ self.transition(time, epsilon) @ to_density)
 
     def measures(
-        self,
-        epsilon: float,
-        increments: Floats,
-        readouts: Sequence[Readout],
-        missing: Mask | None = None,
-        times: Floats | None = None,
+        self, records: Sequence[Observations], readouts: Sequence[Readout]
     ) -> Iterator[list[GriddedMeasure]]:
-        """At each readout, the filter on each path. `increments` has shape (paths, steps, d2),
-        and `missing` marks the steps at which no path is observed. `times` are as in a record."""
-        for spectra, log_mass in self.spectra(epsilon, increments, readouts, missing, times):
+        """Yield, at each readout, the filter on each record.
+
+        The records must have the same times, and lack the same observations.
+        """
+        for spectra, log_mass in self.spectra(records, readouts):
             with np.errstate(all="ignore"):
                 found = list(map(self.measure, spectra, log_mass))
             yield found
 
     def spectra(
-        self,
-        epsilon: float,
-        increments: Floats,
-        readouts: Sequence[Readout],
-        missing: Mask | None,
-        times: Floats | None = None,
+        self, records: Sequence[Observations], readouts: Sequence[Readout]
     ) -> Iterator[tuple[Complexes, Floats]]:
-        """The same as spectra of mass 1, and log masses."""
-        steps = increments.shape[1]
-        increments = increments / self.model.noise
-        spectra = np.repeat(self.start[None], len(increments), axis=0)
-        log_mass, seen = np.zeros(len(increments)), 0
-        missing = np.zeros(steps, dtype=bool) if missing is None else missing
+        """Yield what `measures` does, as spectra of mass 1 and log masses."""
+        epsilon, steps = records[0].epsilon, records[0].steps
+        missing, times = records[0].missing, records[0].times
+        increments = np.stack([self._law.scaled(record).increments for record in records])
+        spectra = np.repeat(self.start[None], len(records), axis=0)
+        log_mass = np.zeros(len(records))
+        seen = 0
         gaps = np.full(steps + 1, epsilon)  # the time before each observation, and after the last
         if times is not None:
             gaps = np.diff(np.r_[0, times, 2 * times[-1] - np.r_[0, times][-2]])
@@ -151,6 +155,11 @@ class Recursion:
                     stop = min(breaks[breaks.searchsorted(seen, "right")], readout.seen)
                     if missing[seen]:
                         spectra = self.moved(spectra, gaps[seen], gaps[seen])
+                    elif not self._law.has_running_sums:
+                        stretch = slice(seen, stop)
+                        spectra = self._advance_by_law(
+                            spectra, log_mass, gaps[seen], records, stretch
+                        )
                     else:
                         advance, move = stepper(gaps[seen])
                         advance(spectra, log_mass, move, epsilon, increments[:, seen:stop])
@@ -175,7 +184,7 @@ class Recursion:
         return GriddedMeasure(self.axes, coefficients, float(log_mass), self._box, tail_index)
 
     def _coefficients(self, spectra: Complexes) -> np.ndarray:
-        """Of one spectrum, or of many along leading axes."""
+        """Return a measure's coefficients from its spectrum, or many along leading axes."""
         space = tuple(range(-len(self.axes), 0))
         if self.grid.periodic:
             return fft.irfftn(spectra, self.shape, space) / math.prod(
@@ -187,7 +196,7 @@ class Recursion:
         return np.concatenate([spectra, mirrored], axis=-1)
 
     def reader(self, theta: Floats) -> Complexes:
-        """On a line: the matrix from a spectrum's real coordinates to its transform at `theta`."""
+        """Return the matrix from a spectrum's real coordinates to its transform, on a line."""
         units = np.eye(2 * len(self.start)).view(complex)
         return (self.axes[0].basis(theta) @ self._coefficients(units).T).T
 
@@ -200,7 +209,7 @@ class Recursion:
         return real_matrices(self.axes[0])
 
     def transition(self, time: float, epsilon: float) -> Floats:
-        """On a periodic line: the matrix that moves masses at the points."""
+        """Return the matrix that moves masses at the points of a periodic line."""
         if self._flow:
             return self._flow.transition(time, epsilon)
         to_density, to_spectrum = self._line_matrices
@@ -255,6 +264,30 @@ class Recursion:
             mass = spectrum.flat[0].real
             spectra[p] = spectrum / mass
             log_mass[p] += np.log(mass)
+
+    def _advance_by_law(
+        self,
+        spectra: Complexes,
+        log_mass: Floats,
+        gap: float,
+        records: Sequence[Observations],
+        stretch: slice,
+    ) -> Complexes:
+        """Take in some observations under any law. The other ways are for normal noise."""
+        space = tuple(range(1, spectra.ndim))
+        size = max(_CHUNK_ENTRIES // self.law.points, 1)
+        for first in range(stretch.start, stretch.stop, size):
+            steps = slice(first, min(first + size, stretch.stop))
+            logs = np.stack([self.law.log_ratios(record, steps) for record in records], axis=1)
+            shifts = logs.max(axis=2)
+            for ratios in np.exp(logs - shifts[..., None]):
+                density = fft.irfftn(self.moved(spectra, gap, gap), self.shape, space)
+                spectra = fft.rfftn(density * ratios.reshape(density.shape), axes=space)
+                masses = spectra.reshape(len(spectra), -1)[:, 0].real.copy()
+                spectra /= np.expand_dims(masses, space)
+                log_mass += np.log(masses)
+            log_mass += shifts.sum(axis=0)
+        return spectra
 
     def _advance_open(
         self, spectra: Complexes, log_mass: Floats, move: Complexes, epsilon: float, dy: Floats

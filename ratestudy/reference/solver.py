@@ -9,6 +9,7 @@ import numpy as np
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.measures.gridded import GriddedMeasure
+from ratestudy.measures.measure import Measure
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.reference.grid import Grid
@@ -26,6 +27,7 @@ class Trace(NamedTuple):
 
     log_masses: Floats
     shapes: Complexes  # the normalised transform
+    last: Measure | None = None  # the whole filter, at the last readout
 
 
 def solve_reference(
@@ -55,9 +57,7 @@ def solve_reference(
     readouts = [model.final_readout(observed)]
 
     def solve(grid: Grid) -> GriddedMeasure:
-        recursion = recursion_for(model, grid)
-        record = observed.epsilon, observed.increments[None], readouts, observed.missing
-        return next(recursion.measures(*record, observed.times))[0]
+        return next(recursion_for(model, grid).measures([observed], readouts))[0]
 
     def difference(coarse: GriddedMeasure, fine: GriddedMeasure) -> float:
         probes = [probe_frequencies(axis.band, 192 // model.d1**2) for axis in fine.axes]
@@ -129,19 +129,17 @@ class Tracer:
         if (grid, index) not in self._ready:
             shared = grid in (self._grid, finer(self._grid))
             records = self._records[index:][: max(int(_BATCH_NODES // grid.nodes) * shared, 1)]
-            increments = np.stack([record.increments for record in records])
             recursion = recursion_for(self._model, grid)
-            epsilon, missing = records[0].epsilon, records[0].missing
-            read, logs, values = self._reader(recursion), [], []
-            for spectra, log_masses in recursion.spectra(
-                epsilon, increments, self._readouts, missing, records[0].times
-            ):
-                logs.append(log_masses)
-                with np.errstate(all="ignore"):
+            read = self._reader(recursion)
+            logs, values = [], []
+            with np.errstate(all="ignore"):
+                for spectra, log_masses in recursion.spectra(records, self._readouts):
+                    logs.append(log_masses)
                     values.append([read(spectrum) for spectrum in spectra])
-            by_path = zip(np.transpose(logs), np.swapaxes(values, 0, 1), strict=True)
-            for p, trace in enumerate(by_path):
-                self._ready[grid, index + p] = Trace(*trace)
+                lasts = map(recursion.measure, spectra, log_masses)
+                by_path = zip(np.transpose(logs), np.swapaxes(values, 0, 1), lasts, strict=True)
+                for p, trace in enumerate(by_path):
+                    self._ready[grid, index + p] = Trace(*trace)
         return self._ready.pop((grid, index))
 
     def _reader(self, recursion: Recursion) -> Callable[[Complexes], Complexes]:

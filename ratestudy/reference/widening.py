@@ -4,14 +4,16 @@ A barrier in the drift, or a turn in a sensor, can hide a second mode of the fil
 window. Nothing then gathers at the edge, so two grids would agree, and both be wrong.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.measures.measure import lattice_points
-from ratestudy.model.diffusion import is_chain
 from ratestudy.model.model import Model
+from ratestudy.model.normal import normal_log_ratio
 from ratestudy.model.observations import Observations
 from ratestudy.reference.cache import remembered
 from ratestudy.reference.grid import Grid
@@ -25,17 +27,15 @@ _MARGIN = 0.25  # of the window, beyond that place
 
 
 def covering(model: Model, grid: Grid, observed: Observations) -> Grid:
-    """`grid`, with room for the nearest places outside that fit some stretch of the record far
-    better than any inside."""
-    if not (grid.periodic and observed.steps and (is_chain(model.signal) or model.growth > 1)):
+    """Return `grid`, widened to the nearest places outside it that fit some stretch of the record
+    far better than any inside.
+    """
+    may_hide_a_mode = model.signal.time_step or model.growth > 1 or not model.law.has_running_sums
+    if not (grid.periodic and observed.steps and may_hide_a_mode):
         return grid
-    x, h, distances = remembered(_probes, model, grid)
-    scaled, pulled = model.scaled(observed), []
-    for parts in _STRETCHES:
-        starts = np.unique(np.arange(parts) * scaled.steps // parts)
-        sums = np.add.reduceat(scaled.increments, starts)
-        times = np.add.reduceat(scaled.epsilon * ~scaled.missing, starts)
-        fits = sums @ h.T - np.outer(times / 2, (h * h).sum(axis=1))
+    x, distances = remembered(_probes, model, grid)
+    pulled = []
+    for fits in _fits_of_stretches(model, x, observed):
         gains = fits - fits[:, distances <= 1].max(axis=1, keepdims=True)
         for gain in gains[gains.max(axis=1) > _NOTABLE]:
             pulled.append(x[np.where(gain > gain.max() - 1, distances, np.inf).argmin()])
@@ -46,9 +46,28 @@ def covering(model: Model, grid: Grid, observed: Observations) -> Grid:
     return replace(grid, center=center, window=window, bulk=tuple(map(tuple, box)))
 
 
-def _probes(model: Model, grid: Grid) -> tuple[Floats, Floats, Floats]:
-    """Points, the sensors there, and each one's distance from the centre in half windows."""
+def _fits_of_stretches(model: Model, x: Floats, observed: Observations) -> Iterator[Floats]:
+    """For each way to cut the record, yield the log-likelihood ratio by stretch and point, of a
+    signal that stands still there."""
+    law = model.law
+    cuts = [np.unique(np.arange(parts) * observed.steps // parts) for parts in _STRETCHES]
+    finest = np.unique(np.concatenate(cuts))
+    if law.has_running_sums:
+        sums = np.add.reduceat(law.scaled(observed).increments, finest)
+        durations = np.add.reduceat(observed.epsilon * ~observed.missing, finest)
+        fits = normal_log_ratio(model.scaled_h(x), sums, durations)
+    else:
+        fits = np.zeros((len(finest), len(x)))
+        stretches = finest.searchsorted(np.arange(observed.steps), "right") - 1
+        logs = chain.from_iterable(observed.log_ratios(law.at(x)))
+        for stretch, log_ratio in zip(stretches, logs, strict=True):
+            fits[stretch] += log_ratio
+    for starts in cuts:
+        yield np.add.reduceat(fits, finest.searchsorted(starts))
+
+
+def _probes(model: Model, grid: Grid) -> tuple[Floats, Floats]:
+    """Return points, and each one's distance from the centre in half windows."""
     line = np.sinh(np.linspace(-1, 1, _PROBES[model.d1 - 1]) * np.arcsinh(_FARTHEST))
     offsets = lattice_points([line] * model.d1).reshape(-1, model.d1)
-    x = grid.center + offsets * np.array(grid.window) / 2
-    return x, model.scaled_h(x), np.abs(offsets).max(axis=1)
+    return grid.center + offsets * np.array(grid.window) / 2, np.abs(offsets).max(axis=1)

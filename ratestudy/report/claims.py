@@ -18,7 +18,7 @@ class Judged(NamedTuple):
 
 
 def judged_claims(results: Results) -> list[Judged]:
-    """Without those that apply to no method of the study."""
+    """Return each claim with its verdicts, leaving out those that apply to no method."""
     outline, judged = results.outline, []
     applicable = results.verdicts[results.verdicts.verdict != NOT_APPLICABLE]
 

@@ -20,7 +20,7 @@ _MEASURES = {
 
 
 def describe(study: Study) -> dict[str, str]:
-    """By heading."""
+    """Return the study's model and its error in words, by heading."""
     model, names = study.model, _names("h", study.model.d2)
     formulas = [
         f"{name}(x) = {_sensor(sensor, model.d1)}"
@@ -55,7 +55,7 @@ def _numbers(values: Any) -> str:
 
 
 def _polynomial(terms: Iterable[tuple[Any, Any]]) -> str:
-    """Of coefficients, each with a power for every coordinate."""
+    """Write a polynomial from its terms: a coefficient, and a power for every coordinate."""
     text = ""
     for coefficient, powers in terms:
         product = "".join(

@@ -37,7 +37,7 @@ class _Picture(NamedTuple):
 
 
 def render_page(results: Results, pictures: list[tuple[str, bytes]]) -> str:
-    """`pictures` pairs each caption with its PNG. The first is the main one."""
+    """Return a study's page. `pictures` pairs each caption with its PNG, the main one first."""
     study, errors = results.study, results.errors
     runs = errors[errors.metric == study.error.metrics[0]]
     return _render(
@@ -63,7 +63,7 @@ def render_fits_page(fits: Fits, pictures: list[tuple[str, bytes]], title: str) 
 
 
 def _with_raised_powers(text: str) -> str:
-    """As HTML."""
+    """Return text as HTML, with powers such as ε^(-1/4) raised."""
     return _POWER.sub(lambda found: f"<sup>{found[1].strip('()')}</sup>", escape(text))
 
 

@@ -67,7 +67,7 @@ class StyledFigure(Figure):
             super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
-        """For a notebook, which shows a plain figure only once pyplot has been used."""
+        """Show the figure in a notebook, which otherwise does so only once pyplot has been used."""
         buffer = io.BytesIO()
         self.savefig(buffer, format="png", dpi=_SCREEN_DPI)
         return buffer.getvalue()

@@ -33,8 +33,7 @@ def as_csv(table: Any) -> str:
 
 
 def write_report(results: Results, store: Store) -> None:
-    """Also removes the tables and figures of an earlier run that no longer apply. Needs the
-    lock."""
+    """Write a study's report, and remove outputs that no longer apply. Needs the lock."""
     files = _contents(results)
     store.refuse_clashes(files)
     folder = store.files
@@ -48,7 +47,7 @@ def write_report(results: Results, store: Store) -> None:
 
 
 def write_fits(fits: Fits, folder: OwnedFolder, title: str) -> None:
-    """The same for a table of errors. Needs the lock."""
+    """Write the report of a table of errors. Needs the lock."""
     files, pictures = _tables_and_figures(fits, fitted_exhibits(fits))
     files[PAGE] = render_fits_page(fits, pictures, title)
     folder.refuse_clashes(files)

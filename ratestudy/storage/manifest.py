@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.filters.protocol import Family, is_normalised
-from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.functions import UsersFunction
 from ratestudy.model.model import Model
 from ratestudy.storage.identity import fingerprints_of, identity_of
@@ -57,7 +56,7 @@ class Manifest:
         methods = {str(m): facts._replace(code=codes[m].digest) for m, facts in declared.items()}
         if any(facts.normalised for facts in methods.values()):
             study = _with_normalised_first(study)
-        functions = (*study.model.sensors, *_drifts(study.model))
+        functions = (*study.model.sensors, *study.model.signal.inner_parts)
         sensor_code = [_function_code(part, with_pydantic) for part in functions]
         model_code = _model_code(study.model, with_pydantic)
         identity = identity_of(
@@ -96,7 +95,8 @@ class Manifest:
         ]
 
     def check_code(self) -> None:
-        """On a worker: the packages that it has imported must be those that were fingerprinted."""
+        """Raises if this worker has imported another version of a package than was fingerprinted.
+        """
         for code in self.code:
             for package, expected in code.packages.items():
                 if loaded_digest(package) not in (None, expected):
@@ -163,20 +163,17 @@ def _declarations(study: Study, entry: Method) -> MethodFacts:
     normalised, family = is_normalised(method), getattr(method, "family", None)
     follows_paper = bool(getattr(method, "follows_paper", False)) and not normalised
     family = family if isinstance(family, Family) else Family.OTHER
+    if not study.model.law.has_running_sums:  # orders and claims are for normal noise
+        order, follows_paper = None, False
     return MethodFacts("", order, follows_paper, normalised, str(family))
 
 
 def _with_normalised_first(study: Study) -> Study:
-    """So that a normalised cloud is measured, and the first figures have every method."""
+    """Put a normalised metric first, so that the main figures can show every method."""
     names = study.error.metrics
     first = [name for name in names if METRICS[name].normalised] or ["normalised"]
     error = study.error.model_copy(update={"metrics": tuple(dict.fromkeys([*first, *names]))})
     return study.model_copy(update={"error": error})
-
-
-def _drifts(model: Model) -> list[Any]:
-    signal = model.signal
-    return [signal.drift] if isinstance(signal, DiffusionSignal) and signal.drift else []
 
 
 def _function_code(part: Any, with_pydantic: bool) -> Code:
@@ -189,13 +186,5 @@ def _function_code(part: Any, with_pydantic: bool) -> Code:
 
 def _model_code(model: Model, with_pydantic: bool) -> Code:
     """Digest the parts that are the user's own subclasses."""
-    parts = (
-        model,
-        model.signal,
-        model.prior,
-        *getattr(model.prior, "components", ()),
-        *model.sensors,
-        *_drifts(model),
-    )
-    own = [part for part in parts if not is_library(type(part).__module__)]
+    own = [part for part in model.components if not is_library(type(part).__module__)]
     return object_code(own, with_pydantic) if own else Code()

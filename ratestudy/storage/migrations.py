@@ -3,9 +3,12 @@
 Shards are never rewritten: `rows.decode` fills in what their rows imply.
 """
 
+import hashlib
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
+
+import cloudpickle
 
 from ratestudy.filters.catalogue import METHODS
 from ratestudy.filters.protocol import Family
@@ -18,6 +21,7 @@ from ratestudy.storage.identity import (
     series_fingerprint,
 )
 from ratestudy.storage.ownership import OwnedFolder
+from ratestudy.study.fingerprints import Code, Origin, module_files, modules_digest
 from ratestudy.study.schema import Study
 from ratestudy.study.sources import digest
 from ratestudy.version import FORMAT_VERSION
@@ -32,9 +36,37 @@ def upgrade(content: Content, same_code: Mapping[str, str]) -> Content:
     return content
 
 
+def format_1_digest(origin: Origin) -> str:
+    """Return the digest that format 1 gave some code. It covered fewer files than today's."""
+    if origin.given is None:
+        return origin.sources or modules_digest(origin.modules)
+    pickled = hashlib.sha256(cloudpickle.dumps(origin.given)).hexdigest()
+    return digest([pickled, modules_digest(origin.modules) if origin.modules else ""])
+
+
+def same_code_as_in_format_1(codes: Iterable[Code], first_stored: float) -> dict[str, str]:
+    """Map format 1's digests to today's. Files that it did not cover count as unchanged if they
+    are older than the time `first_stored`, of its first row."""
+    same = {}
+    for code in codes:
+        if code.origin is not None:
+            uncovered = code.files - set(module_files(code.origin.modules))
+            if all(file.stat().st_mtime <= first_stored for file in uncovered):
+                same[format_1_digest(code.origin)] = code.digest
+    return same
+
+
+def renamed_fingerprints(former: Mapping[str, str], today: Mapping[str, str]) -> dict[str, str]:
+    """Map a study's fingerprints to today's, from those whose digests of subclasses counted what
+    pydantic adds to a class. Results of formats 2 and 3 may have them."""
+    return {former[key]: today[key] for key in today if former[key] != today[key]}
+
+
 def _from_format_1(content: Content, same_code: Mapping[str, str]) -> Content:
-    """Its fingerprints covered every key, defaults and metrics included. Its rows keep them, and
-    `inherited` says what each of them is today."""
+    """Upgrade from format 1, whose fingerprints covered every key, defaults and metrics too.
+
+    Its rows keep them, and `inherited` says what each of them is today.
+    """
     study, old = Study.model_validate(content["study"]), content["identity"]
     sensor_code = [same_code.get(code, code) for code in old["sensor code"]]
     new = identity_of(study, sensor_code, "", old["numerical version"])
@@ -64,7 +96,7 @@ def _from_format_1(content: Content, same_code: Mapping[str, str]) -> Content:
 
 
 def _from_format_2(content: Content, same_code: Mapping[str, str]) -> Content:
-    """Its methods had no families, and none declared a normalised cloud."""
+    """Upgrade from format 2, whose methods had no families, and no normalised clouds."""
     methods = {
         name: facts | {"normalised": False, "family": str(_family_of(name))}
         for name, facts in content["methods"].items()
@@ -139,7 +171,7 @@ def unrecorded_report(folder: OwnedFolder, study: Study) -> Iterator[str]:
 
 
 def unrecorded_filtering(folder: OwnedFolder) -> Iterator[str]:
-    """The same for what `ratestudy filter` left."""
+    """Yield the files that `ratestudy filter` left, in a folder that has no record of them."""
     if _opens_as_ours(folder, "filter.csv"):
         yield "filter.csv"
         yield from _figures(folder, ["density"])

@@ -12,9 +12,8 @@ import pyarrow as pa
 from ratestudy.errors import InputError
 from ratestudy.files import is_temporary, write_atomically
 from ratestudy.storage import manifest as manifests
-from ratestudy.storage import rows
+from ratestudy.storage import migrations, rows
 from ratestudy.storage.manifest import Manifest
-from ratestudy.storage.migrations import unrecorded_report
 from ratestudy.storage.ownership import OwnedFolder
 from ratestudy.storage.rows import Kind
 
@@ -82,7 +81,10 @@ class Store:
         if not any(name == MANIFEST for name, _ in self.files.recorded()):
             with suppress(InputError):
                 self.files.adopt(
-                    [MANIFEST, *unrecorded_report(self.files, self.read_manifest().study)]
+                    [
+                        MANIFEST,
+                        *migrations.unrecorded_report(self.files, self.read_manifest().study),
+                    ]
                 )
         content = self.files.content(MANIFEST) or b""
         if content.replace(b"\r\n", b"\n").startswith(manifests.OPENING) and self.shard_paths():
@@ -96,13 +98,8 @@ class Store:
             return []
         if not self.manifest_path.exists():
             return [f"{MANIFEST}, which is missing"]
-        # Files that format 1 did not watch count as unchanged if they are older than all its rows.
         first_stored = min(path.stat().st_mtime for path in shards)
-        same_code = {
-            code.narrow_digest: code.digest
-            for code in manifest.code
-            if code.unwatched_changed <= first_stored
-        }
+        same_code = migrations.same_code_as_in_format_1(manifest.code, first_stored)
         try:
             old = Manifest.read(self.manifest_path, same_code)
         except InputError as error:
@@ -110,11 +107,10 @@ class Store:
         manifest.inherited = old.inherited
         if not (changes := manifest.changes_since(old)):
             return []
-        # A stored digest of a subclass may count what pydantic added to it.
         former = Manifest.of(manifest.study, with_pydantic=True)
-        for key, fingerprint in former.fingerprints.items():
-            if fingerprint != manifest.fingerprints[key]:
-                manifest.inherited[fingerprint] = manifest.fingerprints[key]
+        manifest.inherited |= migrations.renamed_fingerprints(
+            former.fingerprints, manifest.fingerprints
+        )
         return min(changes, former.changes_since(old), key=len)
 
     def begin(self, manifest: Manifest, overwrite: bool, outputs: Iterable[str] = ()) -> None:

@@ -9,9 +9,8 @@ from dataclasses import dataclass, field, replace
 from operator import itemgetter
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
 from pydantic import BaseModel
 
@@ -25,15 +24,22 @@ _LATER_KEYS = {"noise": 1.0, "covariance": None}  # with their defaults
 _PYDANTIC_MEMBERS = {"model_config", "model_fields", "model_computed_fields"}
 
 
+class Origin(NamedTuple):
+    """Where some code came from. `storage.migrations` makes older digests of it from this."""
+
+    sources: str = ""  # their digest, if it lies beside the study
+    modules: tuple[str, ...] = ()  # the importable ones that hold it
+    given: Any = None  # the object, if it was passed in from Python
+
+
 @dataclass(frozen=True)
 class Code:
     """Some code of the user's. Built-in code has the empty digest."""
 
     digest: str = ""
     packages: dict[str, str] = field(default_factory=dict)  # importable ones, with their digests
-    # Format 1 watched fewer files: its digest, and when any of the others was last changed.
-    narrow_digest: str = ""
-    unwatched_changed: float = 0.0
+    files: frozenset[Path] = frozenset()  # of those packages
+    origin: Origin | None = None
 
 
 def named_code(code: UserCode, name: str) -> Code:
@@ -42,9 +48,9 @@ def named_code(code: UserCode, name: str) -> Code:
         return Code()
     sources, imports = code.sources_behind(name)
     if sources:
-        return _with_packages(digest(sources), imports, "", digest(sources), ())
+        return _with_packages(digest(sources), imports, "", Origin(sources=digest(sources)))
     modules = name.split(":")[0], getattr(code.load(name), "__module__", "") or ""
-    return _with_packages("", modules, top_of(name), _module_digest(modules), modules)
+    return _with_packages("", modules, top_of(name), Origin(modules=modules))
 
 
 def method_code(code: UserCode, method: Method, with_pydantic: bool = False) -> Code:
@@ -57,7 +63,7 @@ def method_code(code: UserCode, method: Method, with_pydantic: bool = False) -> 
         return found
     parameters = _Outline(with_pydantic).of(sorted(method.parameters.items()))
     whole = digest([found.digest, method.name, parameters])
-    return replace(found, digest=whole, narrow_digest=whole)
+    return replace(found, digest=whole, origin=None)
 
 
 def without_later_keys(keys: Any) -> Any:
@@ -81,36 +87,29 @@ def object_code(value: Any, with_pydantic: bool = False) -> Code:
     outline = _Outline(with_pydantic)
     own = digest(outline.of(value))
     module = getattr(value, "__module__", "") or ""
-    watched = () if module == "__main__" else (module,)
-    narrow = digest(
-        [
-            hashlib.sha256(cloudpickle.dumps(value)).hexdigest(),
-            _module_digest(watched) if watched else "",
-        ]
-    )
-    return _with_packages(own, outline.modules, top_of(module), narrow, watched)
+    origin = Origin(modules=() if module == "__main__" else (module,), given=value)
+    return _with_packages(own, outline.modules, top_of(module), origin)
 
 
-def _with_packages(
-    base: str, modules: Iterable[str], own: str, narrow: str, watched: Iterable[str]
-) -> Code:
+def _with_packages(base: str, modules: Iterable[str], own: str, origin: Origin) -> Code:
+    """Add to the digest `base` those of the packages behind `modules`."""
     packages = packages_behind(modules, own)
     digests = {top: files_digest(files) for top, files in packages.items()}
-    others = {file for files in packages.values() for file in files.values()}
-    others -= set(_module_files(watched))
-    changed = max((file.stat().st_mtime for file in others), default=0.0)
-    return Code(digest([base, digests]) if digests else base or narrow, digests, narrow, changed)
+    files = frozenset(file for package in packages.values() for file in package.values())
+    whole = digest([base, digests]) if digests else base or modules_digest(origin.modules)
+    return Code(whole, digests, files, origin)
 
 
-def _module_files(modules: Iterable[str]) -> Iterator[Path]:
+def module_files(modules: Iterable[str]) -> Iterator[Path]:
+    """Yield the file of each of these modules that is imported."""
     for name in modules:
         if file := getattr(sys.modules.get(name), "__file__", None):
             yield Path(file)
 
 
-def _module_digest(modules: Iterable[str]) -> str:
+def modules_digest(modules: Iterable[str]) -> str:
     total = hashlib.sha256()
-    for file in _module_files(modules):
+    for file in module_files(modules):
         with suppress(OSError):
             total.update(file.read_bytes())
     return total.hexdigest()[:16]

@@ -4,7 +4,6 @@ from pathlib import Path
 
 from ratestudy.errors import InputError
 from ratestudy.filters.protocol import POPULATION_CAP
-from ratestudy.model.diffusion import is_chain
 from ratestudy.model.model import Model
 from ratestudy.model.observations import MAX_STEPS, Observations
 from ratestudy.reference.grid import MAX_DIMENSION
@@ -30,7 +29,7 @@ def check_steps(problem: Problem, epsilon: float, key: str = "sweep.epsilon") ->
 def check_record_steps(model: Model, observed: Observations, file: Path) -> None:
     """Refuse a record over which Euler's chain would take too many steps."""
     span = observed.time_of(observed.steps)
-    if is_chain(model.signal) and not (steps := span / model.signal.max_step) <= MAX_STEPS:
+    if (step := model.signal.time_step) and not (steps := span / step) <= MAX_STEPS:
         raise InputError(
             f"{file}: spans {span:g} of the model's units of time, which is {steps:.3g} steps of "
             f"signal.max_step, past the limit of {MAX_STEPS:,}. Give the model's unit with "

@@ -114,7 +114,7 @@ def _checked_label(label: Any) -> str:
 
 
 def _changed_fields(given: Any) -> dict[str, Any]:
-    """Those of a dataclass that can tell it from others of its class in a label."""
+    """Return the fields of a dataclass that can tell it from others of its class in a label."""
     if isinstance(given, type) or not is_dataclass(given):
         return {}
     values = {field: getattr(given, field.name) for field in fields(given)}

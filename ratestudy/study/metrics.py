@@ -4,10 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
 from ratestudy.arrays import Complexes, Floats
+from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.rule import NormRule
 from ratestudy.study.schedule import Reading, Schedule
 
@@ -37,17 +39,22 @@ class Errors:
 
 @dataclass(frozen=True)
 class Metric:
-    """`reduce` gives each run's squared error. With `slots` it gives several, of which the one with
-    the largest mean over runs counts, after division by `divisors`."""
+    """A run's squared error, as a function of its cloud and the exact filter at the horizon.
+
+    That function is `of_cloud`. A metric that needs only transforms gives `reduce` instead, which
+    measures many runs at once, and may read other times. With `slots` it gives several values for
+    each run, of which the one with the largest mean over runs counts, after division by `divisors`.
+    """
 
     name: str
     reads: Reading
-    reduce: Callable[[Errors], Floats]
+    reduce: Callable[[Errors], Floats] | None
     label: str
     normalised: bool = False
     slots: bool = False
     divisors: Callable[[Schedule], Floats] | None = None
     weights: Callable[[NormRule], Floats] = attrgetter("weights")  # how much each node counts
+    of_cloud: Callable[[AtomicMeasure, Any], float] | None = None
 
     @property
     def maximised_within_runs(self) -> bool:
@@ -69,11 +76,10 @@ class Metric:
 
 
 def measure_all(errors: Errors) -> dict[str, Floats]:
-    """The columns of every metric that the schedule allows, so that a study can ask for it
-    later."""
+    """Return the columns of all that the transforms give, which a study may ask for later."""
     coarse, found = replace(errors, coarse=True), {}
     for metric in METRICS.values():
-        if metric.reads in errors.schedule.readings:
+        if metric.reduce and metric.reads in errors.schedule.readings:
             found[metric.name] = metric.reduce(errors)
             if metric.maximised_within_runs:
                 found[metric.coarse_column] = metric.reduce(coarse)

@@ -99,7 +99,7 @@ def packages_behind(modules: Iterable[str], own: str = "") -> dict[str, dict[str
 
 
 def files_digest(files: dict[str, Path]) -> str:
-    """The same wherever the package lies, and whatever its line endings."""
+    """Return a digest of a package's files that ignores where it lies, and its line endings."""
     total = hashlib.sha256()
     for name, file in sorted(files.items()):
         with suppress(OSError):

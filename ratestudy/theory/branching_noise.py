@@ -15,18 +15,19 @@ _CHUNK_ENTRIES = 2**20
 
 
 def pair_births(ratio: Floats) -> Floats:
+    """Return ρ + ρ² + ζ, where 1 + ρ is `ratio`."""
     rho = ratio - 1
     xi = np.where(rho < 0, rho, rho - np.floor(rho))
     return rho + rho**2 + np.abs(xi) - xi**2
 
 
 def mean_pair_births(log_mean: Floats, s: Floats) -> Floats:
-    """Its mean when 1 + ρ = exp(log_mean + s·Z - s²/2), with Z standard normal."""
+    """Return the mean of `pair_births` if 1 + ρ = exp(log_mean + s·Z - s²/2), for normal Z."""
     return np.exp(log_mean) * np.expm1(log_mean + s**2) + mean_branching_variance(s, log_mean)
 
 
 def mean_branching_variance(s: Floats, log_mean: Floats | float = 0.0) -> Floats:
-    """Eζ for the same law.
+    """Return the mean of ζ if 1 + ρ = exp(log_mean + s·Z - s²/2), for normal Z.
 
     ζ = (L - j)(j + 1 - L) where L = 1 + ρ is in [j, j + 1), so this sums lognormal partial moments.
     """

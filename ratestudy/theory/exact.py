@@ -15,7 +15,6 @@ from scipy.interpolate import CubicSpline
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, ToleranceError
 from ratestudy.measures.matern import SobolevWeight
-from ratestudy.model.diffusion import is_chain
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, check_epsilon, count_steps
 from ratestudy.model.paths import PHYSICAL, REFERENCE, check_measure
@@ -89,7 +88,7 @@ def exact_mse(
     steps = model.final_readout(observed).seen
     return _refined(
         covering(model, exact_grid(model, gamma, tolerance, observed.epsilon), observed),
-        lambda grid: remembered(pairs.Pairs, model, grid, gamma).given(model.scaled(observed)),
+        lambda grid: remembered(pairs.Pairs, model, grid, gamma).given(observed),
         tolerance,
         lambda grid: steps * pairs.step_seconds(grid),
     ).value
@@ -123,6 +122,8 @@ def constant_on_a_line(model: Model, gamma: float, measure: str) -> Refined[floa
 
 
 def check_averages(model: Model) -> None:
+    """Raises InputError unless the mean square error can be averaged over the observations."""
+    model.law.require_running_sums("an error that is averaged over the observations")
     if model.growth > (not model.signal.heavy_tailed):
         raise InputError(
             "the sensors grow too fast for the signal's tails, so the mean square error, averaged "
@@ -171,11 +172,13 @@ def _averaged(
     steps: int,
     value: Callable[[Unrolled], float],
 ) -> Refined[float]:
-    """`value` for `steps` observations `epsilon` apart, averaged over Y."""
+    """Return `value` of the passes for `steps` observations `epsilon` apart, refined in the grid
+    and extrapolated in the step.
+    """
     check_averages(model)
     last = steps * epsilon
     # Only a chain's passes depend on ε. Those of any other signal serve a whole ladder.
-    spacing = epsilon if is_chain(model.signal) else 1.0
+    spacing = epsilon if model.signal.time_step else 1.0
     wraps = measure == PHYSICAL and model.signal.heavy_tailed
     tolerance = max(tolerance, WRAPPED_TOLERANCE) if wraps else tolerance
     grid, bounds = exact_grid(model, gamma, tolerance, epsilon), model.scaled_bounds
@@ -214,7 +217,10 @@ def _unroll(
 def _extrapolated(
     value: Callable[[int], float], steps: int, tolerance: float, most: float
 ) -> float:
-    """value(steps), from values with fewer. Levels are added until the coarsest makes no odds."""
+    """Return value(steps), extrapolated from values with fewer steps.
+
+    Finer levels are added until leaving out the coarsest changes it by less than `tolerance`.
+    """
     coarser = 4 if tolerance >= WRAPPED_TOLERANCE else 1
     levels, values = [level // coarser for level in _FIRST_LEVELS], list[float]()
     while steps > 2 * levels[-1]:
@@ -247,8 +253,11 @@ def _mean_square(horizon: float, epsilon: float, steps: int, unrolled: Unrolled)
 def _sum_over_times(
     unrolled: Unrolled, rate: Floats, horizon: float, epsilon: float, steps: int
 ) -> float:
-    """The free siblings' factor varies sharply near the horizon, so it is summed over the true
-    times. Only the rest is interpolated between the coarse ones."""
+    """Sum over the observations what births at `rate` add to V.
+
+    The free siblings' factor varies sharply near the horizon, so it is summed over the true times.
+    Only the rest is interpolated between the coarse ones.
+    """
     rest, siblings = unrolled.influence @ rate, unrolled.kernel.whole.siblings
     if len(rest) == steps:
         return float(epsilon * rest @ siblings(horizon - epsilon * np.arange(1, steps + 1)))

@@ -36,7 +36,7 @@ class Spectrum(NamedTuple):
         return np.exp(np.multiply.outer(ages, self.decay)) @ self.weights
 
     def strangers(self, time: float) -> float:
-        """The same for copies that started independently."""
+        """Return E K(X¹ - X²) after `time`, for copies that started independently."""
         return float(np.exp(time * self.decay) * self.start @ self.weights)
 
 

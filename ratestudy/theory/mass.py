@@ -31,7 +31,7 @@ def exact_mass_variance(
     """n·E[(μⁿ_T(1) - μ_T(1))² | Y], to a relative `tolerance`."""
     if not model.signal.is_levy or model.growth:
         raise InputError("the mass's exact variance is for the paper's signals and sensors only")
-    steps, observed = model.final_readout(observed).seen, model.scaled(observed)
+    steps = model.final_readout(observed).seen
 
     def solve(grid: Grid) -> float:
         with np.errstate(all="ignore"):  # a NaN fails the refinement
@@ -48,7 +48,7 @@ def exact_mass_variance(
 
 
 class _Points:
-    """A grid's points, perhaps oversampled, with the sensors there."""
+    """A grid's points, perhaps oversampled, with the observation law there."""
 
     def __init__(self, model: Model, grid: Grid, oversample: int) -> None:
         axes = grid.axes
@@ -56,7 +56,8 @@ class _Points:
             fourier_matrices(axis, j == model.d1 - 1, oversample) for j, axis in enumerate(axes)
         ]
         x = lattice_points([axis.origin + axis.offsets(oversample) for axis in axes])
-        self.h, self._shape = model.scaled_h(x.reshape(-1, model.d1)), x.shape[:-1]
+        self.law = model.law.at(x.reshape(-1, model.d1))
+        self._shape = x.shape[:-1]
         self.cell = math.prod(axis.step / oversample for axis in axes)
 
     def values(self, spectrum: Complexes) -> Floats:
@@ -76,19 +77,22 @@ class _Points:
 
 
 def _variance(model: Model, grid: Grid, observed: Observations) -> float:
-    """Off an open grid's window ρ is 0 and g tends to 1, so there u = g - 1 is what is held."""
+    """Return n times the variance of the mass, on one grid.
+
+    Off an open grid's window ρ is 0 and g tends to 1, so there u = g - 1 is what is held.
+    """
     recursion, kept = recursion_for(model, grid), grid.outside
     points, fine = (
         remembered(_Points, model, grid, n) for n in (1, OVERSAMPLE if model.d1 == 1 else 2)
     )
     move, m, before = recursion.mover(observed.epsilon), recursion.start, []
-    for ratio in observed.ratios(points.h):
+    for ratio in observed.ratios(points.law):
         before.append(m := m * move)
         m = kept * m + points.spectrum(points.values(m) * (ratio - kept))
     mass = m.flat[0].real
-    u, total = points.spectrum(np.full(len(points.h), 1 - kept)), mass - mass**2
-    ratios = observed.ratios(points.h, backwards=True)
-    for births in observed.ratios(fine.h, backwards=True, then=pair_births):
+    u, total = points.spectrum(np.full(points.law.points, 1 - kept)), mass - mass**2
+    ratios = observed.ratios(points.law, backwards=True)
+    for births in observed.ratios(fine.law, backwards=True, then=pair_births):
         total += fine.cell * (births * fine.values(before.pop())) @ (kept + fine.values(u)) ** 2
         u = (
             kept * u + points.spectrum((next(ratios) - kept) * (kept + points.values(u)))

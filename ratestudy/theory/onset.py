@@ -42,8 +42,11 @@ class OnsetByFrequency(NamedTuple):
 
 
 def onset_by_frequency(model: Model, theta: Floats, rng: np.random.Generator) -> OnsetByFrequency:
-    """At the rows of `theta`. The steady part is the variance of n independent draws. The growing
-    part is that of branchings, at the rate |h|·√(2/πε), carried to the horizon."""
+    """Return the two parts of V at each row of `theta`.
+
+    The steady part is the variance of n independent draws. The growing part is that of branchings,
+    at the rate |h|·√(2/πε), carried to the horizon.
+    """
     is_levy, exponent = model.signal.is_levy, model.signal.exponent(theta)
     if is_levy:
         final, draws = model.prior.transform(theta) * np.exp(model.horizon * exponent), _DRAWS

@@ -38,7 +38,9 @@ class Pairs:
         self._to_fine, self._from_fine = real_matrices(axis, OVERSAMPLE)
         self._cell = axis.step / OVERSAMPLE
         self._h = self._recursion.h.T
-        self._fine_h = model.scaled_h(axis.origin + axis.offsets(OVERSAMPLE)[:, None])
+        fine_points = axis.origin + axis.offsets(OVERSAMPLE)[:, None]
+        self._fine_h = model.scaled_h(fine_points)
+        self._fine_law = model.law.at(fine_points)
         self._start = self._recursion.start.copy().view(float)
         self._kernel = Kernel.on(model, grid, gamma)
         seen = self._kernel.smoothed.weights > 0
@@ -46,14 +48,13 @@ class Pairs:
         self._last_g = ((read * self._kernel.smoothed.weights[seen]) @ read.conj().T).real
 
     def given(self, observed: Observations) -> float:
-        """Filters are divided by their mass at the horizon, so that nothing overflows. The record
-        must be in units of the noise."""
+        """Return V given a record. Filters are divided by their mass, so that nothing overflows."""
         epsilon = observed.epsilon
         move = self._recursion.motion_on_line(epsilon, epsilon)
         times = epsilon * np.arange(1, observed.steps + 1)
         m, before, growths = self._start, [], []
         # Off an open grid's window ρ is 0, so there only ρ·m is transformed, and added to m.
-        for ratio in observed.ratios(self._h):
+        for ratio in observed.ratios(self._recursion.law):
             before.append(m := move.forward(m))
             m = self._kept * m + self._to_spectrum @ ((ratio - self._kept) * (self._to_density @ m))
             growths.append(m[0])
@@ -65,8 +66,8 @@ class Pairs:
         unsmooth = self._kernel.whole.siblings(ages) / self._kernel.smoothed.siblings(ages)
         scales = unsmooth * np.exp(log_masses[:-1] - 2 * log_masses[1:])
         g, births = self._g_after(observed.steps * epsilon, epsilon), 0.0
-        ratios = observed.ratios(self._h, backwards=True)
-        added = observed.ratios(self._fine_h, backwards=True, then=pair_births)
+        ratios = observed.ratios(self._recursion.law, backwards=True)
+        added = observed.ratios(self._fine_law, backwards=True, then=pair_births)
         for k in reversed(range(observed.steps)):
             births += next(added) @ self._influence(before[k], g) * scales[k]
             weigher = (self._to_spectrum * (next(ratios) - self._kept)) @ self._to_density
@@ -79,8 +80,10 @@ class Pairs:
         )
 
     def averaged(self, last: float, steps: int, epsilon: float) -> Unrolled:
-        """Under the reference measure, with `steps` observations up to the time `last`. The signal
-        moves as it does between observations `epsilon` apart."""
+        """Make the passes under the reference measure, with `steps` observations up to `last`.
+
+        The signal moves as it does between observations `epsilon` apart.
+        """
         step = last / max(steps, 1)
         move, coupling = (
             self._recursion.motion_on_line(step, epsilon),

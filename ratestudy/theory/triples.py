@@ -64,7 +64,7 @@ class Triples:
         self._held = Spectrum.of(model, theta, weights)  # the kernel that the grid really has
 
     def averaged(self, last: float, steps: int, epsilon: float) -> Unrolled:
-        """As `Pairs.averaged`."""
+        """Make the passes under the physical measure. The arguments are as in `Pairs.averaged`."""
         step, size = last / max(steps, 1), len(self._start)
         move, pair = self._recursion.transition(step, epsilon), np.exp(step * self._h @ self._h.T)
         triple = pair[:, :, None] * pair[:, None] * pair

@@ -43,7 +43,7 @@ def _exact_onset(sample: Sample, rungs: np.ndarray) -> Onset | None:
 
 
 def range_of(sample: Sample, fit: Fit, metric: str | None) -> Range:
-    """With no `metric`, only the size of a step is judged."""
+    """Judge whether a fit's ladder is fine enough. With no `metric`, judge only its steps."""
     coarsest, study = float(fit.rungs[-1]), sample.study
     onset = sample.onsets.get(metric) if metric else None
     exact = None

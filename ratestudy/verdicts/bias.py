@@ -92,8 +92,10 @@ class SignedErrors:
         )
 
     def _precisions(self, cells: Mask) -> Floats:
-        """Of one run in each cell. Variances are pooled over n, so that a cell's weight owes little
-        to its own luck."""
+        """Return the precision of one run in each cell.
+
+        Variances are pooled over n, so that a cell's weight owes little to its own luck.
+        """
         n, runs = self.sample.particles[cells], self.sample.runs[cells]
         scaled = n * self.squares[:, cells].mean(axis=(0, 2))
         _, rung = np.unique(self.sample.epsilon[cells], return_inverse=True)
@@ -109,8 +111,11 @@ def _means(values: Floats) -> Floats:
 
 
 def _chances_above(values: Floats, level: float) -> Floats:
-    """For each column, that a mean as far above `level` is chance. A long tail on the other side
-    would make the t-test too bold, so that is allowed for, after Edgeworth's expansion."""
+    """Return, for each column, the probability of a mean as far above `level` by chance.
+
+    A long tail on the other side would make the t-test too bold, so that is allowed for, after
+    Edgeworth's expansion.
+    """
     paths, mean = len(values), values.mean(axis=0)
     if paths < 2:
         return np.ones(len(mean))
@@ -121,8 +126,10 @@ def _chances_above(values: Floats, level: float) -> Floats:
 
 
 def _chances_of_agreement(mean: Floats, own: Floats, floor: float) -> Floats:
-    """For each column, that the runs on each path agree in their error this well by chance. It
-    sees a plain bias on few paths, where the bias's spread over paths would blunt a t-test."""
+    """Return, for each column, the probability that runs on a path agree this well by chance.
+
+    It sees a plain bias on few paths, where the bias's spread over paths would blunt a t-test.
+    """
     scores = np.maximum(np.abs(mean) - floor, 0) ** 2 / (own + 1e-300)
     return chdtrc(len(mean), scores.sum(axis=0) / _SKEW_ALLOWANCE)
 

@@ -23,8 +23,10 @@ def falls_with_n(sample: Sample) -> Finding:
 
 
 def _floor(sample: Sample) -> str:
-    """From mean square = floor² + V/n through the two largest n, at the ε where that is
-    clearest."""
+    """Say where the error levels off, at the ε where that is clearest, or return "".
+
+    The floor comes from mean square = floor² + V/n, through the two largest n.
+    """
     metric, sound = first_metric(sample, *METRICS), sound_rungs(sample)
     squares, sizes = sample.squared_errors(metric), sorted(sample.study.sweep.particles)[-2:]
     best, words = _CLEAR_FLOOR, ""
@@ -42,7 +44,7 @@ def _floor(sample: Sample) -> str:
 
 
 def bias_vanishes(sample: Sample) -> Finding:
-    """A floor shows in the bias long before it shows in the slope of the error."""
+    """Test that the bias falls with n. A floor shows there long before it shows in a slope."""
     sizes, sound = sample.study.sweep.particles, sound_rungs(sample)
     if len(sizes) < 2 or not sound.any():
         raise Unavailable(doubts.too_few_points(sample.study, "particles"))

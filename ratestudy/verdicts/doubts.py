@@ -71,7 +71,7 @@ def _toml(value: Any) -> str:
 
 
 def more_paths(study: Study, factor: float) -> dict[str, Any]:
-    """Past the limit on paths, the rest of the factor goes to replicates."""
+    """Advise `factor` times as many paths. Past the limit on those, advise more replicates."""
     sweep = study.sweep
     wanted = 2 ** math.ceil(math.log2(sweep.paths * min(max(factor, 2), 1e4)))
     if wanted <= MOST_PATHS:
@@ -81,7 +81,7 @@ def more_paths(study: Study, factor: float) -> dict[str, Any]:
 
 
 def too_wide(study: Study, text: str, factor: float) -> Doubt:
-    """`factor` is how many times more data are needed; unknown if it is not finite."""
+    """Doubt a wide interval that needs `factor` times the data, or an unknown amount if NaN."""
     changes = more_paths(study, factor if math.isfinite(factor) else 4)
     return Doubt(Reason.WIDE, f"{text}: increase sweep.paths", changes)
 
@@ -92,7 +92,7 @@ def sizes_from(smallest: float) -> dict[str, Any]:
 
 
 def with_size(study: Study, n: float) -> dict[str, Any]:
-    """Nothing, if the study has so many particles already."""
+    """Advise adding `n` particles to the ladder, unless it has so many already."""
     if max(study.sweep.particles) >= n:
         return {}
     return {"sweep.particles": [*study.sweep.particles, 2 ** math.ceil(math.log2(n))]}
@@ -119,7 +119,7 @@ def too_few_points(study: Study, variable: str) -> Doubt:
 
 
 def too_few_particles(study: Study, level: float, name: str) -> Doubt:
-    """For a test that needs √ε·n ≥ `level` on the whole ladder."""
+    """Doubt a test that needs √ε·n ≥ `level` on the whole ladder, which it does not have."""
     text = f"too many cells have √ε·n below {name}: add larger sweep.particles"
     return Doubt(
         Reason.SMALL_N, text, with_size(study, level / math.sqrt(min(study.sweep.epsilon)))

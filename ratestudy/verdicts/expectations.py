@@ -17,8 +17,11 @@ class Comparison(NamedTuple):
 
 
 def expected_verdicts(manifest: Manifest) -> dict[tuple[str, str, str], str]:
-    """By claim, method and measure. The most specific entry wins. A claim about the paper's
-    algorithm that is given one verdict for all methods does not bind its rivals."""
+    """Return the expected verdicts, by claim, method and measure.
+
+    The most specific entry wins. A claim about the paper's algorithm that is given one verdict for
+    all methods does not bind its rivals.
+    """
     study, expected = manifest.study, {}
     paper = [name for name, facts in manifest.methods.items() if facts.follows_paper]
     for claim, table in study.expect.items():

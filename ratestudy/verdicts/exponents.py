@@ -104,14 +104,14 @@ class Exponent:
 
     @property
     def doubt(self) -> Doubt | None:
-        """For fits.csv: why this may not be the order."""
+        """Why this exponent may not be the order, for its flag in fits.csv."""
         facts, unsettled = self.sample.facts, None
         if self.variable == EPSILON and (facts.follows_paper or (facts.epsilon_order or 0) < 0):
             unsettled = self.range.early or self.range.coarse
         return self.unsound or unsettled or self.drifting
 
     def finding(self, rule: Within) -> Finding:
-        """By the interval alone."""
+        """Judge the exponent by its interval alone, without the doubts about its ladder."""
         estimate, doubt = self.fit.exponent, None
         if (verdict := rule.judge(estimate)) == INCONCLUSIVE:
             wide = not estimate.half_width <= WIDEST
@@ -140,7 +140,7 @@ def error_exponent(
 
 
 def _judge_in_epsilon(exponent: Exponent, rule: Within) -> Finding:
-    """A slope decides only what a transient could not have faked."""
+    """Judge an exponent of ε. A slope decides only what a transient could not have faked."""
     finding = exponent.finding(rule)
     if exponent.unsound:
         return finding.doubted(exponent.unsound)
@@ -156,7 +156,7 @@ def _judge_in_epsilon(exponent: Exponent, rule: Within) -> Finding:
 
 
 def _against_consistent(exponent: Exponent, rule: Within) -> Doubt | None:
-    """Before the penalty sets in, every error looks as if it had none."""
+    """Return any reason to doubt a match: before the penalty sets in, no error shows one."""
     if exponent.metric is None or rule.target <= -1 / 4:
         return None
     reached = exponent.range
@@ -181,7 +181,7 @@ def _against_contradicted(exponent: Exponent, rule: Within) -> Doubt | None:
 
 
 def _may_be_saturation(exponent: Exponent, rule: Within) -> bool:
-    """Unless the values of n that are clear of it contradict the rule by themselves."""
+    """Whether saturated cells could explain a contradiction that the others do not show."""
     sample = exponent.sample
     unclear = sample.particles[saturated(sample) & exponent.cells]
     if not len(unclear) or exponent.metric is None:
@@ -201,7 +201,10 @@ def _saturation(sample: Sample) -> Doubt:
 
 
 def in_epsilon(sample: Sample, rule: Within, *metrics: str, admissible: bool = False) -> Finding:
-    """Of the first of `metrics` that the study has. With `admissible`, only where √ε·n ≥ Ξ."""
+    """Test the exponent of ε, for the first of `metrics` that the study has.
+
+    With `admissible`, use only the cells where √ε·n ≥ Ξ.
+    """
     metric, cells = first_metric(sample, *metrics), sample.on_grid
     if admissible:
         cells = _enough_rungs(sample, cells & sample.admissible, sample.study.claims.xi, "Ξ")
@@ -212,7 +215,7 @@ def in_epsilon(sample: Sample, rule: Within, *metrics: str, admissible: bool = F
 
 
 def _enough_rungs(sample: Sample, cells: Mask, level: float, name: str) -> Mask:
-    """If the ladder has the rungs and `cells` lack them, it is particles that are wanting."""
+    """Return `cells`, or raise Unavailable if too few particles leave them too few rungs."""
     if len(np.unique(sample.epsilon[cells])) < min(FEWEST_RUNGS, len(sample.study.sweep.epsilon)):
         raise Unavailable(doubts.too_few_particles(sample.study, level, name))
     return cells
@@ -268,7 +271,7 @@ def _normalised_along(sample: Sample, line: Line) -> Exponent:
 
 
 def along_boundary(sample: Sample) -> Finding:
-    """Where √ε·n is constant, ε^(-1/8)·n^(-1/2) is ε^(1/8)."""
+    """Test the exponent where √ε·n is constant, so that ε^(-1/8)·n^(-1/2) is ε^(1/8)."""
     if (line := _boundary(sample)) is None:
         raise Unavailable(doubts.no_boundary_line(sample.study))
     finding = _judge_in_epsilon(_normalised_along(sample, line), at_least(1 / 8))
@@ -278,8 +281,7 @@ def along_boundary(sample: Sample) -> Finding:
 
 
 def inside_boundary(sample: Sample) -> Finding:
-    """Along a steeper line the error does fall, if slowly. That is reported, and decides
-    nothing."""
+    """Report that the error falls along a steeper line, if slowly. That decides nothing."""
     for line in sample.study.sweep.lines:
         if line.power > 0.5:
             exponent = _normalised_along(sample, line)

@@ -34,7 +34,10 @@ class Need(NamedTuple):
 
 
 def need_of(sample: Sample, converges: Verdict) -> Need | None:
-    """From the largest n, by the law n^(-1/2). None if anything but noise speaks against it."""
+    """Return what the target error takes, from the largest n by the law n^(-1/2).
+
+    Return None if anything but noise speaks against that law.
+    """
     cells = np.flatnonzero(sample.on_grid & (sample.epsilon == sample.epsilon.min()))
     square, sizes = sample.column("normalised")[:, cells[-1]].mean(), sample.particles[cells]
     confirmed = converges.verdict == CONSISTENT

@@ -15,6 +15,7 @@ from ratestudy.filters.lazy import visit_schedule
 from ratestudy.filters.thinned import candidate_bounds
 from ratestudy.kernels.likelihood import fill_log_ratio
 from ratestudy.kernels.variates import fill_exponential, fill_uniform, new_stream
+from ratestudy.model.law import Ranges
 from tests.benchmarks.common import ROOT, N, model, record, seconds, show, show_ratio
 
 ADAPTIVE, EVERY_STEP = 0.5, 1.01  # the peer resamples when ESS < this × n
@@ -88,7 +89,7 @@ def candidate_cost():
     show("floor for a candidate", f"{sum(floor.values()):.1f} ns ({detail})")
     for power in (8, 12, 16):
         observed = record(brownian, power)
-        share = candidate_bounds(observed, ((0.0, 1.0),))[:, 0].mean()
+        share = candidate_bounds(observed, Ranges(((0.0, 1.0),)))[:, 0].mean()
         show(
             f"one candidate, ε = 2^-{power}",
             f"{nanoseconds(BRANCHING, brownian, observed) / share:.1f} ns",
@@ -109,7 +110,7 @@ def visit_cost():
     show("floor for a visit", f"{sum(floor.values()):.1f} ns ({detail})")
     for power in (8, 12, 16):
         observed = record(brownian, power)
-        chance = visit_schedule(observed, brownian.bounds)[0][:, 1].mean()
+        chance = visit_schedule(observed, brownian.law.ranges)[0][:, 1].mean()
         cost = nanoseconds(rs.METHODS["lazy"], brownian, observed) / chance
         show(
             f"one visit, ε = 2^-{power}",

@@ -40,9 +40,7 @@ def reference_solver(nodes=256, period=32.0, paths=32):
     increments = np.stack([observed.increments for observed in records])
 
     def batched():
-        return [
-            m.mass for m in next(recursion.measures(epsilon, increments, [rs.Readout(1.0, 1024)]))
-        ]
+        return [m.mass for m in next(recursion.measures(records, [rs.Readout(1.0, 1024)]))]
 
     assert recursion.shape == (nodes,) and np.allclose(plain(), batched(), rtol=1e-10)
     per_step = 1e6 / increments.size

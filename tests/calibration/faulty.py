@@ -124,7 +124,7 @@ class OffByFour(_Misled):
 
     def run_batch(self, model, observed, particles, *rest):
         batches = super().run_batch(model, observed, particles, *rest)
-        return (batch._replace(weight=1 / (particles - 4)) for batch in batches)
+        return (batch._replace(weights=1 / (particles - 4)) for batch in batches)
 
 
 class ClaimsNoPenalty(_Misled):

@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 
 import ratestudy as rs
 from ratestudy.execution.measuring import Measurer
+from ratestudy.study import metrics
+from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import METRICS
 from tests.support import assert_mean, bump, model, model_in, results_of
 
@@ -182,3 +184,23 @@ def test_a_coarse_reference_is_flagged(tmp_path):
     )
     assert results.errors.flag.str.contains("reference too coarse").any()
     assert any("reference.tolerance" in warning for warning in results.warnings)
+
+
+@pytest.mark.parametrize("batch", [{}, {"sweep.batch": 64}], ids=["one by one", "batched"])
+def test_a_metric_of_whole_clouds_agrees_with_one_of_transforms(batch, tmp_path, monkeypatch):
+    """Each run keeps its own mass, and the masses are those of the exact filter on average."""
+
+    def distance(cloud, exact):
+        return rs.sobolev_distance(cloud, exact, -5) ** 2
+
+    monkeypatch.setitem(
+        metrics.METRICS,
+        "whole",
+        metrics.Metric("whole", Reading.HORIZON, None, "", of_cloud=distance),
+    )
+    changes = {"error.metrics": ["final", "whole"], "sweep.methods": ["branching", "lazy"]}
+    changes |= {"sweep.epsilon": 0.25, "sweep.particles": 16, "model.sensors.0.height": 2}
+    results_of(tmp_path, changes | batch)
+    rows = pd.read_parquet(tmp_path / "out/rows/runs")
+    assert rows.whole.to_numpy() == pytest.approx(rows.final.to_numpy(), rel=1e-3)
+    assert_mean(rows.query("method == 'lazy'").mass_error, 0, resolution=0.5)

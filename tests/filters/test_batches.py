@@ -26,7 +26,7 @@ def test_each_run_has_the_known_variance_and_no_tie_to_its_neighbour(known, rng)
         batch_of(problem, GIVEN, n, runs, rng),
         LabelledReader(rule.axes, np.array([[-4.0], [4.0]])),
     )
-    errors = reader.read(batch.positions, batch.labels, runs) * batch.weight
+    errors = reader.read(batch.positions, batch.labels, runs, batch.weights)
     errors -= rs.solve_reference(problem, GIVEN).transform(rule.axes[0])
     assert_mean(n * rule.squared_norm(errors) / known[3], 1, resolution=0.06)
     assert_mean(n * errors[1:, 0].real * errors[:-1, 0].real, 0, resolution=0.04)

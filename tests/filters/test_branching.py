@@ -5,6 +5,7 @@ from scipy import stats
 import ratestudy as rs
 from ratestudy.filters.thinned import candidate_bounds
 from ratestudy.measures.rule import NormRule
+from ratestudy.model.law import Ranges
 from tests.support import GIVEN, KNOWN, assert_mean, bump, model
 
 ENGINES = ["plain", "thinned"]
@@ -89,7 +90,7 @@ def test_the_bound_holds_and_is_attained(epsilon, rng):
     )
     h = np.stack(np.meshgrid(*(np.linspace(*ends, 200) for ends in ranges)), -1).reshape(-1, 2)
     largest = np.abs(np.expm1(observed.increments @ h.T - epsilon / 2 * (h * h).sum(1))).max(1)
-    bound = candidate_bounds(observed, ranges)[:, 0]
+    bound = candidate_bounds(observed, Ranges(ranges))[:, 0]
     assert (np.minimum(largest, 1) <= bound + 1e-15).all()
     assert bound == pytest.approx(np.minimum(largest, 1), rel=1e-3)
 
@@ -125,5 +126,5 @@ def test_indices_in_place_of_counts_are_recognised(rng):
 
 def test_a_sensor_that_is_zero_disturbs_no_one(rng):
     observed = rs.Observations(0.25, [0.3, -0.2, 0.0, -0.0])
-    assert not np.signbit(candidate_bounds(observed, ((0.0, 0.0),))).any()
+    assert not np.signbit(candidate_bounds(observed, Ranges(((0.0, 0.0),)))).any()
     assert len(rs.run_filter(model(sensors=[bump(height=0)]), observed, 300, rng=rng)) == 300

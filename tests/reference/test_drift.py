@@ -7,6 +7,7 @@ from scipy.stats import norm
 import ratestudy as rs
 from ratestudy.theory.constant import constant_by_monte_carlo
 from tests.kalman import kalman, moved
+from tests.quadrature import quadrature
 from tests.support import DOUBLE_WELL, GIVEN, assert_mean, bump, diffusion, linear, model
 
 OSCILLATOR = [[0, 1], [-4, -0.4]], [0, 0.3], [[0, 0], [0, 0.5]]
@@ -123,20 +124,36 @@ def test_a_shorter_step_resolves_a_stiff_drift(rng):
     assert_mean([cloud.transform([0, 1]) for cloud in runs], exact, resolution=0.02)
 
 
+def assert_right_or_refused(problem, observed, h, mean, std):
+    """Against quadrature on points that hold both modes."""
+    x, noise, epsilon = np.linspace(-2, 3.6, 900), problem.noise[0], observed.epsilon
+    logs = [(dy - epsilon * h(x) / 2) * h(x) / noise**2 for (dy,) in observed.increments]
+    log_mass, p = quadrature(x, (-1, problem.prior.std[0]), mean, std, logs)
+    assert p @ x > 0.5
+    try:
+        exact = rs.solve_reference(problem, observed)
+    except rs.ToleranceError as refusal:
+        assert refusal.reachable is None
+    else:
+        assert exact.log_mass == pytest.approx(log_mass, abs=1e-4)
+
+
 def test_a_mode_beyond_a_turn_in_the_sensor_is_not_missed():
     """The data say x = 3. Near the prior they favour x = -1, and two grids there would agree."""
-    sensor = rs.PolynomialSensor(coefficients=[0, -3, 0, 1], noise=0.1)
-    problem = diffusion(sigma=0.1, prior=rs.NormalPrior(mean=-1, std=0.05), sensors=[sensor])
-    with pytest.raises(rs.ToleranceError, match="all but impossible"):
-        rs.solve_reference(problem, rs.Observations(1 / 16, np.full(16, 18 / 16)))
+    sensor = rs.PolynomialSensor(coefficients=[0, -3, 0, 1], noise=0.3)
+    problem = diffusion(sigma=0.1, prior=rs.NormalPrior(mean=-1, std=0.1), sensors=[sensor])
+    observed = rs.Observations(1 / 4, np.full(4, 18 / 4))
+    assert_right_or_refused(
+        problem, observed, lambda x: x**3 - 3 * x, lambda x, k: x, lambda x: 0.05
+    )
 
 
 def test_a_mode_beyond_a_barrier_is_not_missed():
     """The data put the signal in the well that the prior all but rules out."""
-    parts = {"horizon": 8, "sensors": [rs.LinearSensor(gain=1, noise=0.1)]}
-    problem = diffusion(DOUBLE_WELL, 0.1, prior=rs.NormalPrior(mean=-1, std=0.05), **parts)
-    with pytest.raises(rs.ToleranceError, match="all but impossible"):
-        rs.solve_reference(problem, rs.Observations(1 / 16, np.full(128, 1 / 16)))
+    parts = {"horizon": 3, "sensors": [rs.LinearSensor(gain=1, noise=0.1)]}
+    problem = diffusion(DOUBLE_WELL, 0.1, 1 / 8, prior=rs.NormalPrior(mean=-1, std=0.05), **parts)
+    step = (lambda x, k: x + 2.5 * (x - x**3) / 8), (lambda x: 0.1 / 8**0.5)
+    assert_right_or_refused(problem, rs.Observations(1 / 8, np.full(24, 1 / 8)), lambda x: x, *step)
 
 
 @pytest.mark.parametrize(

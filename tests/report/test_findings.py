@@ -3,12 +3,15 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import ratestudy as rs
+from ratestudy.analysis.outline import Outline
 from ratestudy.measures.matern import SobolevWeight
 from ratestudy.report.description import describe
-from ratestudy.verdicts.findings import TARGET
+from ratestudy.storage.manifest import MethodFacts
+from ratestudy.verdicts.findings import TARGET, Need, findings
 from tests.support import SMALL, assert_mean, cli, model, results_of
 from tests.synthetic import power_law, store_rows
 
@@ -121,3 +124,13 @@ def test_the_model_in_formulas():
         "Brownian motion, with the variance 1 in"
         in describe(rs.Study(model=model(), sweep=SMALL["sweep"]))["Signal"]
     )
+
+
+def test_of_many_methods_the_fastest_is_named():
+    names = ("slow", "quick", "middling", "slowest")
+    facts = dict.fromkeys(names, MethodFacts("", None, False))
+    outline = Outline(facts, ("physical",), ("final",), (64,), built_in=names)
+    times = zip(names, [3, 0.5, 1, 9], strict=True)
+    needs = pd.DataFrame([Need(name, "physical", 0.25, 100, time, True) for name, time in times])
+    (sentence,) = findings(outline, pd.DataFrame(), pd.DataFrame(), needs)
+    assert "quick reaches a 1% error soonest" in sentence and "in 0.5 s a run" in sentence

@@ -123,3 +123,15 @@ def test_simulate_replaces_only_what_it_simulated(tmp_path):
 def test_init_does_not_replace_a_dangling_link(tmp_path):
     (tmp_path / "s.toml").symlink_to(tmp_path / "absent")
     assert cli("init", tmp_path / "s.toml").exit_code == 2 and (tmp_path / "s.toml").is_symlink()
+
+
+def test_an_edited_file_stays_the_users_after_a_tidy(tmp_path):
+    folder = OwnedFolder(tmp_path)
+    folder.write("a.csv", "ours")
+    folder.write("b.csv", "ours")
+    (tmp_path / "a.csv").write_bytes(MINE)
+    folder.tidy()
+    folder.remove("a.csv")
+    with pytest.raises(rs.InputError, match="has been changed since"):
+        folder.write("a.csv", "ours again")
+    assert (tmp_path / "a.csv").read_bytes() == MINE and folder.owns("b.csv")

@@ -11,6 +11,7 @@ import pytest
 
 import ratestudy as rs
 from ratestudy.storage.manifest import Manifest
+from ratestudy.storage.migrations import format_1_digest
 from ratestudy.storage.store import Store
 from ratestudy.study.fingerprints import _Outline
 from ratestudy.study.schema import ErrorSettings
@@ -175,7 +176,7 @@ def test_format_1_trusts_a_helper_that_is_older_than_its_rows(later, site, tmp_p
     (tmp_path / "mine.py").write_text((tmp_path / "mine.py").read_text() + "import other\n")
     manifest = Manifest.of(rs.load_study(study))
     text = (out / "manifest.json").read_text()
-    content = json.loads(text.replace("6a672be5efe25825", manifest.code[1].narrow_digest))
+    content = json.loads(text.replace("6a672be5efe25825", format_1_digest(manifest.code[1].origin)))
     from ratestudy.study.sources import digest
 
     content["fingerprints"]["exact"] = digest(content["identity"])

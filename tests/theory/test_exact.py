@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate
 
@@ -7,7 +8,7 @@ from ratestudy.theory.branching_noise import mean_pair_births, pair_births
 from ratestudy.theory.constant import constant_by_monte_carlo
 from ratestudy.theory.mass import exact_mass_variance
 from ratestudy.theory.onset import onset_by_frequency
-from tests.support import GIVEN, KNOWN, assert_mean, bump, model, model_in
+from tests.support import GIVEN, KNOWN, assert_mean, bump, model, model_in, results_of
 
 LADDER = {2: 0.85534, 4: 1.92307, 6: 4.17640, 8: 8.65073, 10: 17.5783, 12: 35.4222, 16: 142.466}
 PHYSICAL = {2: 1.8078, 4: 4.3303, 6: 9.6550, 8: 20.058, 12: 82.051, 14: 164.64, 20: 1320.8}
@@ -160,3 +161,12 @@ def test_two_sensors_that_change_sign_against_monte_carlo(rng):
         for _ in range(1500)
     ]
     assert_mean(30 * np.square(errors) / rs.exact_mse(problem, observed, -5), 1, resolution=0.2)
+
+
+def test_a_normalised_error_has_no_penalty_from_a_signal_that_is_known(tmp_path):
+    """Branching then changes only the mass."""
+    known = {"model.prior.std": 1e-3, "model.signal": {"alpha": 2, "isotropic": 1e-6}}
+    results_of(tmp_path, known | {"sweep.paths": 1, "sweep.methods": "weighted"})
+    growing = pd.read_parquet(tmp_path / "out/rows/onset").set_index("metric").growing
+    assert growing["final"] == pytest.approx((2 / np.pi) ** 0.5 * 35 * np.pi / 128, rel=0.01)
+    assert growing["normalised"] < 1e-4

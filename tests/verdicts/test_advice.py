@@ -57,7 +57,10 @@ def test_following_the_advice_removes_the_reason(claim, changes, reason, tmp_pat
     before = verdict("before", changes)
     assert before.reason == reason and before.advice, before.sentence
     after = verdict("after", changes | before.advice)
-    assert after.reason != reason, after.sentence
+    # So few paths may leave an interval wide. Lemma 9's short ladder then shows its drift.
+    remaining = {"", "wide", "drift"} if claim == "lemma-9" else {"", "wide"}
+    assert after.reason in remaining - {reason}, after.sentence
+    assert after.verdict != "contradicted" or claim == "theorem-4-i"
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,114 @@
+"""Which members of a model's parts a subclass may replace.
+
+The filters, the solver and the paths each rely on different members. So one that only follows from
+others cannot be changed alone: they would then work on different models.
+"""
+
+import inspect
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ratestudy.errors import InputError
+from ratestudy.model.fields import Spec
+from ratestudy.model.observations import Observations
+
+# These define a part, and are obeyed everywhere, or refused where they cannot be.
+_DEFINING = {"__call__", "h", "log_ratio", "noise", "factor", "arrays", "values", "velocity"}
+_DEFINING |= {"move", "noise_matrix", "parts", "correlations", "transform"}
+_DEFINING_IF_NO_SIGMA = {"sample", "exponent"}  # which define a prior or a stable signal
+# These only size grids and tasks, word messages, or are asked by everything alike.
+_HINTS = {"shift", "spread", "drift", "rates", "directions", "draw_cost", "has_dimension", "name"}
+_HINTS |= {"check", "explosion", "final_readout", "components"}
+# Fast paths, which may be declined with None or False.
+_OFFERS = {"table", "uses_sensors", "built_in", "kernel_law", "linear_law", "stride", "field"}
+_OFFERS |= {"brownian_axes", "formula", "is_levy", "bounds"}
+_RANGES = {"range", "bounds"}
+# A subclass with a definition of its own may declare what it likes of that, except these.
+_ALWAYS_DERIVED = {"d1", "d2", "scaled_h", "scaled", "scaled_bounds", "covariances", "transition"}
+_ALWAYS_DERIVED |= {"step_from", "transitions", "inner_parts", "can_be_solved"}
+
+
+def check_overrides(parts: list[Any], d1: int, d2: int) -> None:
+    """Raises InputError if a part replaces a member that follows from others, and changes it."""
+    for part in parts:
+        base, replaced = _replaced_members(part.__class__)
+        if not replaced:
+            continue
+        defining = _DEFINING if "sigma" in base.model_fields else _DEFINING | _DEFINING_IF_NO_SIGMA
+        if "sensors" in base.model_fields:
+            replaced -= {"law"}  # a model's own law is what everything asks
+        suspects = replaced & _ALWAYS_DERIVED if replaced & defining else replaced - _HINTS
+        for name in sorted(suspects):
+            ours, theirs = (_evaluate(owner, part, name, d1, d2) for owner in (base, type(part)))
+            is_declined = name in _OFFERS and (theirs is None or theirs is False)
+            if not (is_declined or _same(ours, theirs) or _is_wider(name, ours, theirs)):
+                members = sorted(defining & set(dir(base)))
+                raise InputError(
+                    f"{type(part).__name__} overrides {name}, which follows from other members. "
+                    "The filters, the solver and the paths would then disagree: override "
+                    f"{' or '.join(members)} instead"
+                )
+
+
+def public_members(base: type) -> list[str]:
+    """Return the names of the methods and properties that ratestudy gives a class."""
+    own = (name for cls in base.__mro__ if issubclass(cls, Spec) for name in vars(cls))
+    names = {name for name in own if name == "__call__" or not name.startswith(("_", "model_"))}
+    return sorted(names)
+
+
+@cache
+def _replaced_members(kind: type) -> tuple[Any, frozenset[str]]:
+    """Return the nearest class of ours above `kind`, and those of its members that are replaced."""
+    base = next(cls for cls in kind.__mro__ if cls.__module__.startswith("ratestudy."))
+    names = (n for n in public_members(base) if getattr(kind, n, None) is not getattr(base, n))
+    return base, frozenset(names)
+
+
+def _evaluate(owner: type, part: Any, name: str, d1: int, d2: int) -> Any:
+    """Return what `owner`'s version of a member gives for `part`, on fixed arguments."""
+    member = inspect.getattr_static(owner, name, None)
+    value = member.__get__(part) if hasattr(member, "__get__") else getattr(part, name)
+    if not inspect.ismethod(value):
+        return value
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(5, d1))
+    record = Observations(0.3, rng.normal(size=(2, d2)))
+    if name == "motion":
+        value(record).advance(points, 0.4, rng)
+        return points
+    samples = {"x": points, "theta": points, "observed": record, "rng": rng, "size": 5, "d1": d1}
+    parameters = inspect.signature(getattr(_replaced_members(part.__class__)[0], name)).parameters
+    return value(*(samples.get(parameter, 0.3) for parameter in list(parameters)[1:]))
+
+
+def _numbers(value: Any) -> Iterator[Any]:
+    if isinstance(value, Observations):
+        yield value.increments
+    elif isinstance(value, Spec | tuple | list):
+        for item in dict(value).values() if isinstance(value, Spec) else value:
+            yield from _numbers(item)
+    else:
+        yield value
+
+
+def _same(ours: Any, theirs: Any) -> bool:
+    first, second = list(_numbers(ours)), list(_numbers(theirs))
+    return len(first) == len(second) and all(map(_same_entry, first, second))
+
+
+def _same_entry(ours: Any, theirs: Any) -> bool:
+    if not all(np.issubdtype(np.asarray(each).dtype, np.number) for each in (ours, theirs)):
+        return type(ours) is type(theirs) and (not isinstance(ours, bool | str) or ours == theirs)
+    return np.shape(ours) == np.shape(theirs) and np.allclose(ours, theirs, rtol=1e-9, atol=0)
+
+
+def _is_wider(name: str, ours: Any, theirs: Any) -> bool:
+    """A range is a promise. One is taken on trust where there was none, or if it holds ours."""
+    if name not in _RANGES or ours is None or theirs is None:
+        return name in _RANGES
+    gaps = np.array(theirs) - np.array(ours)
+    return bool((gaps[..., 0] <= 0).all() and (gaps[..., 1] >= 0).all())
