@@ -117,7 +117,9 @@ def run_study(
     if client is not None:
         check_client(client)
     study = study if isinstance(study, Study) else load_study(study)
-    budget, manifest, store = Budget.of(study), Manifest.of(study), Store(Path(out))
+    budget = Budget.of(study)
+    manifest = Manifest.of(study)
+    store = Store(Path(out))
     listener = TerminalProgress(progress)
     with store.locked() as guarded:
         store.begin(manifest, overwrite, output_names(manifest))
@@ -180,8 +182,10 @@ def plan_study(
     from ratestudy.execution.plan import Plan
     from ratestudy.execution.processes import Memory
 
-    loaded, store = load_study(study), Store(Path(out))
-    budget, manifest = Budget.of(loaded), Manifest.of(loaded)
+    loaded = load_study(study)
+    store = Store(Path(out))
+    budget = Budget.of(loaded)
+    manifest = Manifest.of(loaded)
     store.refuse_clashes(output_names(manifest))
     conflicts = store.conflicts(manifest)
     count = min(workers or usable_cores(), Memory.of(memory, budget.worker_bytes).most_workers)

@@ -31,7 +31,8 @@ class Estimate(NamedTuple):
         return (self.high - self.low) / 2
 
     def widened(self, factor: float) -> "Estimate":
-        below, above = self.value - self.low, self.high - self.value
+        below = self.value - self.low
+        above = self.high - self.value
         return Estimate(self.value, self.value - factor * below, self.value + factor * above)
 
     def __str__(self) -> str:
@@ -60,11 +61,13 @@ class Bootstrap:
     def contrast(self, values: Floats, coefficients: Floats) -> Estimate:
         """Σ_j coefficients[j]·ln(mean of values[:, j]), with a symmetric interval."""
         used = coefficients != 0
-        values, c = values[:, used], coefficients[used]
+        values = values[:, used]
+        c = coefficients[used]
         means = values.mean(axis=0)
         if not (np.isfinite(means).all() and (means > 0).all()):
             return Estimate(math.nan)
-        x, value = values / means, float(c @ np.log(means))
+        x = values / means
+        value = float(c @ np.log(means))
         if self.paths < 2:
             return Estimate(value)
         spread = float((x @ c).std())
@@ -121,8 +124,10 @@ class CellBootstrap:
 
     def contrast(self, values: Floats, coefficients: Floats) -> Estimate:
         used = coefficients != 0
-        cells, c = [present(column) for column in values[:, used].T], coefficients[used]
-        means, sizes = np.array([cell.mean() for cell in cells]), np.array(list(map(len, cells)))
+        cells = [present(column) for column in values[:, used].T]
+        c = coefficients[used]
+        means = np.array([cell.mean() for cell in cells])
+        sizes = np.array(list(map(len, cells)))
         if not (np.isfinite(means).all() and (means > 0).all()):
             return Estimate(math.nan)
         value = float(c @ np.log(means))
@@ -148,7 +153,8 @@ class CellBootstrap:
     def _resample(self, cell: Floats) -> tuple[Floats, Floats]:
         """Return, for each resample, the change in the log of the mean, and that log's variance."""
         if (key := cell.tobytes()) not in self._resampled:
-            x, resamples = cell / cell.mean(), Bootstrap(len(cell), self._rng)
+            x = cell / cell.mean()
+            resamples = Bootstrap(len(cell), self._rng)
             powers = np.column_stack([x, x**2])
             means, squares = np.vstack([weights @ powers for weights in resamples.weights()]).T
             with np.errstate(all="ignore"):

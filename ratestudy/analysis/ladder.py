@@ -71,9 +71,11 @@ class Ladder:
     def fit(self, variable: str) -> Fit | None:
         """Weighted least squares of the log on the log, with an intercept for each value of the
         other variable. None if the variable does not vary."""
-        moving, fixed = self.epsilon, 0 * self.particles if self.one_sweep else self.particles
+        moving = self.epsilon
+        fixed = 0 * self.particles if self.one_sweep else self.particles
         if variable == PARTICLES:
-            moving, fixed = self.particles, self.epsilon
+            moving = self.particles
+            fixed = self.epsilon
         weights = np.ones(len(moving)) if self.precisions is None else self.precisions
         _, group = np.unique(fixed, return_inverse=True)
 

@@ -139,7 +139,8 @@ def _sums_at_worst_times(
     All times for every path would not fit in memory, so one pass finds those two times, and another
     adds up the values there.
     """
-    study, cells = manifest.study, runs.shape[1]
+    study = manifest.study
+    cells = runs.shape[1]
     by_time = np.zeros((whole.shape[0] * whole.shape[1], cells, 0))
     for entries in _entries(manifest, store, whole, [metric.name]):
         places = entries.series * cells + entries.cell
@@ -179,7 +180,9 @@ def _quantities(table: Any, study: Study) -> Iterator[tuple[str, Floats]]:
     ):
         yield name, column(name)
     with np.errstate(all="ignore"):
-        mass, n, error = np.exp(column("log_exact_mass")), column("particles"), column("mass_error")
+        mass = np.exp(column("log_exact_mass"))
+        n = column("particles")
+        error = column("mass_error")
         derived = {f"mass_{r}": (mass * (1 + error)) ** r for r in MASS_POWERS}
         derived["reference_relative"] = column("reference_error") ** 2
         derived["reference"] = mass**2 * derived["reference_relative"]

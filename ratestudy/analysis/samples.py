@@ -137,8 +137,7 @@ class Sample:
         return np.sqrt(reference.mean(axis=0) / np.where(errors > 0, errors, np.inf))
 
     def disturbed_share(self) -> Floats:
-        """Return the share of particles disturbed, by path and cell. It is 0 if none are counted.
-        """
+        """Return the share of particles disturbed, by path and cell, or 0 if none are counted."""
         return self.column("disturbed") / np.maximum(self.column("particle_steps"), 1e-300)
 
 

@@ -67,11 +67,9 @@ def _between_runs(sample: Sample, kind: Signed) -> Floats:
     """Return each cell's standard deviation between runs on one path, on the test function where
     that is largest.
     """
-    means, squares, runs = (
-        sample.columns[kind],
-        sample.columns[kind.squares],
-        sample.columns["runs"],
-    )
+    means = sample.columns[kind]
+    squares = sample.columns[kind.squares]
+    runs = sample.columns["runs"]
     within = (np.maximum(squares - means**2, 0) * runs / np.maximum(runs - 1, 1)).sum(axis=0)
     paired = (runs > 1).sum(axis=0)
     lone = paired < sample.paths / 2

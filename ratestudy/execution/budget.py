@@ -44,7 +44,8 @@ class Budget:
         """Estimate the costs. A study past a limit is refused before anything large is made."""
         check_sizes(study)
         _check_travels(study)
-        model, sweep = study.model, study.sweep
+        model = study.model
+        sweep = study.sweep
         try:
             with unchanging(model):
                 rule = norm_rule(study)
@@ -78,7 +79,8 @@ class Budget:
 
 def _try_the_observations(study: Study) -> None:
     """Raises if a sensor is faulty, or if the law cannot be drawn under one of the measures."""
-    model, epsilon = study.model, max(study.sweep.epsilon)
+    model = study.model
+    epsilon = max(study.sweep.epsilon)
     x = model.prior.sample(64, generator(study.seed, "budget"))
     for measure in study.sweep.measures:
         signal = x if measure == PHYSICAL else None
@@ -111,8 +113,10 @@ def _check_travels(study: Study) -> None:
 
 
 def _replicate_seconds(study: Study, measurer: Measurer, particles: int, cost: Cost) -> float:
-    model, readouts = study.model, len(measurer.schedule.readouts)
-    runs, steps = study.sweep.batch_size(particles), measurer.schedule.readouts[-1].seen
+    model = study.model
+    readouts = len(measurer.schedule.readouts)
+    runs = study.sweep.batch_size(particles)
+    steps = measurer.schedule.readouts[-1].seen
     each_call = _RUN + readouts * _READOUT + steps * cost.overhead
     visit = _DRAW * model.signal.draw_cost * max(measurer.grid.drift_steps, 1) + _SENSOR * model.d2
     each_particle = (

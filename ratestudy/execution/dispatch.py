@@ -159,7 +159,8 @@ class Dispatcher:
         self._running.append(job)
 
     def _collect(self, job: _Job) -> Outcome | None:
-        (result,), cancelled = job.fetched, job.future.cancelled()
+        (result,) = job.fetched
+        cancelled = job.future.cancelled()
         job.future.release()
         if isinstance(result, Outcome):
             return result
@@ -194,7 +195,8 @@ class Dispatcher:
         return Outcome(failures=[failure])
 
     def _death_of(self, job: _Job) -> Death | None:
-        workers, deadline = self._cluster.workers, time.monotonic() + _DEATH_SECONDS
+        workers = self._cluster.workers
+        deadline = time.monotonic() + _DEATH_SECONDS
         while workers and time.monotonic() < deadline:
             workers.supervise()
             if deaths := workers.deaths[job.deaths_before :]:

@@ -43,7 +43,8 @@ class Readings(NamedTuple):
         counts = {
             key: np.concatenate([part.counts[key] for part in parts]) for key in parts[0].counts
         }
-        shapes, log_scales = ([part.shapes for part in parts], [part.log_scales for part in parts])
+        shapes = [part.shapes for part in parts]
+        log_scales = [part.log_scales for part in parts]
         return cls(np.concatenate(shapes), np.concatenate(log_scales), counts)
 
     def with_masses(self, exact: Trace) -> "Readings":
@@ -73,7 +74,8 @@ class Measurer:
     """Everything about measuring at one ε that does not depend on the path."""
 
     def __init__(self, study: Study, epsilon: float, rule: NormRule | None = None) -> None:
-        self.study, self.schedule = study, study.schedule(epsilon)
+        self.study = study
+        self.schedule = study.schedule(epsilon)
         self.rule = rule or norm_rule(study)
         # The prior is known exactly, and a point mass would fit no grid.
         self._later = [readout for readout in self.schedule.readouts if readout.time > 0]
@@ -127,7 +129,8 @@ class Measurer:
 
         `exact` is the filter at the horizon, for the metrics that compare whole clouds with it.
         """
-        model, readouts = self.study.model, self.schedule.readouts
+        model = self.study.model
+        readouts = self.schedule.readouts
         for first in range(0, runs, self.runs_at_once):
             size = min(self.runs_at_once, runs - first)
             batches = None
@@ -141,7 +144,8 @@ class Measurer:
                 yield self._read_run(start, exact)
 
     def _read_run(self, start: Callable[[], Iterable[Snapshot]], exact: Measure | None) -> Readings:
-        shapes, log_scales = [], []
+        shapes = []
+        log_scales = []
         stopwatch = Stopwatch()
         snapshots = iter(stopwatch.time(start))  # a run() that returns a list works at once
         for _ in self.schedule.readouts:
@@ -164,7 +168,8 @@ class Measurer:
 
     def _read_batch(self, batches: Iterator[Batch], runs: int, exact: Measure | None) -> Readings:
         """The batch's work is shared evenly among its runs."""
-        shapes, log_scales = [], []
+        shapes = []
+        log_scales = []
         stopwatch = Stopwatch()
         for _ in self.schedule.readouts:
             batch = stopwatch.time(partial(next, batches))

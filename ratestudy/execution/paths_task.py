@@ -74,8 +74,11 @@ class PathsTask(Task):
         return replace(self, missing=missing) if missing.any() else None
 
     def run(self, manifest: Manifest) -> Outcome:
-        study, outcome, blocks = manifest.study, Outcome(), list[Block]()
-        epsilons, rule = np.array([cell.epsilon for cell in study.sweep.cells]), norm_rule(study)
+        study = manifest.study
+        outcome = Outcome()
+        blocks = list[Block]()
+        epsilons = np.array([cell.epsilon for cell in study.sweep.cells])
+        rule = norm_rule(study)
         allocation = Allocation.of(study, self.measure)
         draws = [
             SamplePath(study.model, study.sweep.epsilon, generator(study.seed, "path", path))
@@ -118,8 +121,10 @@ class _Rung:
         return f"measure={self.task.measure}, path={self.path}, epsilon={self.observed.epsilon:g}"
 
     def blocks(self, reference: Refined[Trace], missing: Mask) -> Iterator[Block]:
-        study, measure = self.manifest.study, self.task.measure
-        trace, cells = self.measurer.with_start(reference.value), study.sweep.cells
+        study = self.manifest.study
+        measure = self.task.measure
+        trace = self.measurer.with_start(reference.value)
+        cells = study.sweep.cells
         shared = {"measure": measure, "path": self.path, "epsilon": self.observed.epsilon}
         shared |= {"log_exact_mass": trace.log_masses[-1], "reference_error": reference.error}
         shared |= _rho_moments(study, self.observed, generator(study.seed, "rho"))
@@ -129,7 +134,8 @@ class _Rung:
             for name in self.task.wanted
         }
         for c, m, replicate in np.argwhere(missing).tolist():
-            name, n = self.task.methods[m], cells[c].particles
+            name = self.task.methods[m]
+            n = cells[c].particles
             what = f"{self}, method={name}, particles={n}, replicate={replicate}"
             with self.outcome.attempt(what, self.task.replicate_seconds[c, m], name):
                 columns = self._replicate(name, n, replicate, trace)
@@ -138,10 +144,12 @@ class _Rung:
                 yield Block(runs, shared | by_method[name] | place | columns)
 
     def _replicate(self, name: Method, n: int, replicate: int, trace: Trace) -> dict[str, Any]:
-        study, runs = self.manifest.study, self.allocation.runs(n, trace.log_masses[-1])
+        study = self.manifest.study
+        runs = self.allocation.runs(n, trace.log_masses[-1])
         coordinates = (self.task.measure, self.path, self.observed.epsilon, name, n, replicate)
         rng = generator(study.seed, "run", *coordinates, *([runs] if runs > 1 else []))
-        parts, held = list[dict[str, Any]](), list[Readings]()
+        parts = list[dict[str, Any]]()
+        held = list[Readings]()
         with nullcontext() if name.name in METHODS else seeded_globals(study.seed, *coordinates):
             method = name.make(study.code)
             for readings in self.measurer.run(method, self.observed, n, runs, rng, trace.last):
@@ -158,7 +166,8 @@ class _Rung:
     @cached_property
     def _exact_variances(self) -> dict[str, float]:
         """The exact variances given Y. They are costly, so only the first few paths get them."""
-        model, gamma = self.manifest.study.model, self.manifest.study.error.gamma
+        model = self.manifest.study.model
+        gamma = self.manifest.study.error.gamma
         found = dict(_UNKNOWN)
         if self.path >= paths_with_exact_variances(model, self.observed.steps):
             return found

@@ -37,7 +37,8 @@ class Plan:
 
         The exact errors come first. Then paths come in order, so a partial run is balanced.
         """
-        study, budget = self.ledger.manifest.study, self.budget
+        study = self.ledger.manifest.study
+        budget = self.budget
         sweep = study.sweep
         for measure in sweep.measures:
             if epsilons := self.ledger.missing_exact(measure):
@@ -72,7 +73,8 @@ class Plan:
         return Totals(len(costs), sum(costs))
 
     def describe(self, workers: int, conflicts: list[str], report_bytes: float = 0.0) -> str:
-        (tasks, seconds), planned = self.totals, self.ledger.manifest.study.sweep.runs
+        (tasks, seconds) = self.totals
+        planned = self.ledger.manifest.study.sweep.runs
         stored = self.ledger.stored_runs
         lines = [f"{planned:,} runs, of which {stored:,} are stored. {tasks:,} tasks to do:"]
         lines += [f"  {task}" for task in islice(self, _TASKS_LISTED)]

@@ -37,7 +37,8 @@ def execute(
 
     Failures are written to the manifest, and nothing is stored for them, so they are retried.
     """
-    manifest, failed = plan.ledger.manifest, Counter[str | None]()
+    manifest = plan.ledger.manifest
+    failed = Counter[str | None]()
     if not plan.totals.tasks:
         return
     with connection as cluster:
@@ -68,7 +69,8 @@ def execute(
 
 def execute_here(plan: Plan, store: Store) -> None:
     """Run a plan in this thread, where a debugger works. The first failure is raised."""
-    manifest, token = plan.ledger.manifest, DEBUGGING.set(True)
+    manifest = plan.ledger.manifest
+    token = DEBUGGING.set(True)
     try:
         with unchanging(manifest.study.model):
             for task in plan:

@@ -78,7 +78,8 @@ _BREAKPOINTS = _Breakpoints()
 
 def perform(task: Task, manifest: Manifest) -> Outcome:
     """Run a task on a worker, where a breakpoint must fail and not wait."""
-    sys.breakpointhook, _BREAKPOINTS.in_task = _BREAKPOINTS, True
+    sys.breakpointhook = _BREAKPOINTS
+    _BREAKPOINTS.in_task = True
     try:
         with unchanging(manifest.study.model), counted_as_a_task():
             return task.run(manifest)
@@ -102,7 +103,9 @@ class ExactTask(Task):
         return f"exact error, measure={self.measure}"
 
     def run(self, manifest: Manifest) -> Outcome:
-        study, outcome, blocks = manifest.study, Outcome(Kind.EXACT), []
+        study = manifest.study
+        outcome = Outcome(Kind.EXACT)
+        blocks = []
         shared = {"measure": self.measure, "fingerprint": manifest.fingerprints[EXACT]}
         note = ""
         for epsilon in sorted(self.epsilons, reverse=True):
@@ -153,7 +156,8 @@ class OnsetTask(Task):
         return "onset of the penalty"
 
     def run(self, manifest: Manifest) -> Outcome:
-        study, outcome = manifest.study, Outcome(Kind.ONSET)
+        study = manifest.study
+        outcome = Outcome(Kind.ONSET)
         with outcome.attempt(str(self), self.seconds):
             rule = norm_rule(study)
             theta = lattice_points(rule.axes).reshape(-1, study.model.d1)

@@ -102,7 +102,8 @@ class SelectionFilter(ABC):
         rng: np.random.Generator,
         readouts: Sequence[Readout],
     ) -> Iterator[Snapshot]:
-        population, seen = Population(self, model, observed, particles, rng), 0
+        population = Population(self, model, observed, particles, rng)
+        seen = 0
         regular = observed.times is None and not observed.missing.any()
         rule = self._compiled_rule(model, observed.epsilon) if regular else None
         for readout in readouts:

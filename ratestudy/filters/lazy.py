@@ -123,7 +123,8 @@ class Lazy(Batching):
                 if seen == look:
                     uniforms = rng.random(runs)
                     disturbed += visiting.resample_runs(cloud.rows, self.threshold * 1.0, uniforms)
-            x, logs = np.empty((runs * particles, model.d1)), cloud.rows[:, -1].reshape(runs, -1)
+            x = np.empty((runs * particles, model.d1))
+            logs = cloud.rows[:, -1].reshape(runs, -1)
             catch_up(model.signal, cloud.rows, readout.time, x, rng)
             scales = logs.max(axis=1)
             weights = np.exp(logs - scales[:, None]).ravel() / particles
@@ -140,9 +141,11 @@ def visit_schedule(observed: Observations, ranges: Ranges) -> tuple[Floats, Inte
     smallest, largest = ranges.of_log_ratio(observed)
     hazards = np.where(observed.missing, 0.0, np.maximum(largest - smallest, 0))
     hazards[hazards > -math.log1p(-_CERTAIN)] = np.inf
-    chances, times = -np.expm1(-hazards), observed.times
+    chances = -np.expm1(-hazards)
+    times = observed.times
     times = observed.epsilon * np.arange(1, observed.steps + 1) if times is None else times
-    spacings, watched = 1 / np.maximum(hazards, 1e-300), observed.epsilon * ~observed.missing
+    spacings = 1 / np.maximum(hazards, 1e-300)
+    watched = observed.epsilon * ~observed.missing
     looks = np.flatnonzero(np.diff(np.floor(np.cumsum(chances**2) / _LOOK), prepend=0)) + 1
     return np.column_stack([times, chances, spacings, watched]), np.r_[looks, observed.steps + 1]
 
@@ -153,28 +156,37 @@ class _Cloud:
     def __init__(
         self, model: Model, observed: Observations, size: int, rng: np.random.Generator
     ) -> None:
-        self._model, self._observed, self._rng = model, observed, rng
+        self._model = model
+        self._observed = observed
+        self._rng = rng
         self._schedule, self.looks = visit_schedule(observed, model.law.ranges)
-        x, self.visits = model.prior.sample(size, rng), 0
+        x = model.prior.sample(size, rng)
+        self.visits = 0
         self.rows = np.zeros((size, model.d1 + model.d2 + 2))
-        self.rows[:, 1 : 1 + model.d1], self.rows[:, 1 + model.d1 : -1] = x, model.scaled_h(x)
+        self.rows[:, 1 : 1 + model.d1] = x
+        self.rows[:, 1 + model.d1 : -1] = model.scaled_h(x)
 
     def visit(self, steps: slice) -> None:
-        model, rows, rng = self._model, self.rows, self._rng
-        h, increments = rows[:, 1 + model.d1 : -1], self._observed.increments[steps]
+        model = self._model
+        rows = self.rows
+        rng = self._rng
+        h = rows[:, 1 + model.d1 : -1]
+        increments = self._observed.increments[steps]
         for dy, (now, chance, _, epsilon) in zip(increments, self._schedule[steps], strict=True):
             guessed = normal_log_ratio(h, dy, epsilon)
             rows[:, -1] += guessed
             if not len(chosen := np.flatnonzero(rng.random(len(rows)) < chance)):
                 continue
-            visited, x = rows[chosen], np.empty((len(chosen), model.d1))
+            visited = rows[chosen]
+            x = np.empty((len(chosen), model.d1))
             catch_up(model.signal, visited, now, x, rng)
             visited[:, 1 + model.d1 : -1] = true = model.scaled_h(x)
             gap = normal_log_ratio(true, dy, epsilon) - guessed[chosen]
             if chance < 1:
                 gap = np.log(np.maximum(1 + np.expm1(gap) / chance, 1e-300))
             visited[:, -1] += gap
-            rows[chosen], self.visits = visited, self.visits + len(chosen)
+            rows[chosen] = visited
+            self.visits = self.visits + len(chosen)
 
 
 class _CompiledCloud(_Cloud):
@@ -183,7 +195,8 @@ class _CompiledCloud(_Cloud):
     ) -> None:
         super().__init__(model, observed, size, rng)
         self._scratch = np.empty(BATCH, dtype=np.int64), visiting.new_work(model.d1, model.d2)
-        self._used, signal = BATCH, model.signal
+        self._used = BATCH
+        signal = model.signal
         problem = signal.kernel_law, signal.linear_law, model.law.table, observed.epsilon
         self._fixed: tuple[Any, ...] = (new_stream(rng), *problem)
         self._groups = np.array_split(self.rows, -(-size // _GROUP))

@@ -38,13 +38,14 @@ class Population:
         particles: int,
         rng: np.random.Generator,
     ) -> None:
-        self._method, self._model, self._observed = method, model, observed
+        self._method = method
+        self._model = model
+        self._observed = observed
         self._law = model.law
-        self._particles, self._rng = particles, rng
-        self.x, self.motion = (
-            model.prior.sample(particles, rng),
-            model.signal.motion(observed),
-        )
+        self._particles = particles
+        self._rng = rng
+        self.x = model.prior.sample(particles, rng)
+        self.motion = model.signal.motion(observed)
         self._values: np.ndarray | None = _checked_values(
             method.first_values(particles, rng), particles
         )
@@ -52,7 +53,9 @@ class Population:
         self._particle_steps = self._disturbed = 0
 
     def observe(self, observation: int) -> None:
-        observed, method, rng = self._observed, self._method, self._rng
+        observed = self._observed
+        method = self._method
+        rng = self._rng
         if observed.missing[observation - 1]:
             return
         self.motion.advance(self.x, observed.time_of(observation), rng)
@@ -61,9 +64,11 @@ class Population:
         # The new log-weights are common + logs.
         logs: Floats
         if isinstance(self._log_weights, np.ndarray):
-            common, logs = 0.0, log_ratio + self._log_weights
+            common = 0.0
+            logs = log_ratio + self._log_weights
         else:
-            common, logs = self._log_weights, log_ratio
+            common = self._log_weights
+            logs = log_ratio
         if not math.isfinite(largest := logs.max()):
             raise _beyond_floating_point(observation)
         step = Step(self._particles, log_ratio, exp_relative(logs, largest), self._values)
@@ -80,7 +85,9 @@ class Population:
 
     def take_in(self, rule: Rule, seen: int, last: int) -> None:
         """Take in the observations after `seen`, up to `last`, in the compiled loop."""
-        model, epsilon, cap = self._model, self._observed.epsilon, self._method.population_cap
+        model = self._model
+        epsilon = self._observed.epsilon
+        cap = self._method.population_cap
         cloud, taken, weighed, disturbed, population = select_through(
             self._rng,
             Rule(rule.kind, float(rule.parameter)),
@@ -100,7 +107,9 @@ class Population:
         if math.isnan(population):
             raise _beyond_floating_point(seen + taken + 1)
         check_population(population, cap, seen + taken + 1)
-        self.x, self._log_weights, self.motion.now = cloud.x, cloud.log_weights, last * epsilon
+        self.x = cloud.x
+        self._log_weights = cloud.log_weights
+        self.motion.now = last * epsilon
         self._values = None if self._values is None else cloud.tickets
         self._particle_steps += weighed
         self._disturbed += disturbed

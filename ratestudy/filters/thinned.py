@@ -68,7 +68,10 @@ class _Group:
         labels: Integers,
         rng: np.random.Generator,
     ) -> None:
-        self._model, self._observed, self._ancestors, self._rng = model, observed, ancestors, rng
+        self._model = model
+        self._observed = observed
+        self._ancestors = ancestors
+        self._rng = rng
         self._cloud = np.empty((int(_GROWTH * ancestors) + BATCH + 1, 1 + model.d1))
         self._cloud[:ancestors, 0] = 0.0
         self._cloud[:ancestors, 1:] = model.prior.sample(ancestors, rng)
@@ -77,7 +80,8 @@ class _Group:
         self._work = loop.new_work(model.d1)
         self.state = np.zeros(loop.STATE_SIZE)
         self.state[loop.COUNT] = self.state[loop.PARENTS] = ancestors
-        self.state[loop.DRAWN], self.state[loop.WAIT] = BATCH, rng.standard_exponential()
+        self.state[loop.DRAWN] = BATCH
+        self.state[loop.WAIT] = rng.standard_exponential()
         self._law = model.law
         scaled = self._law.scaled(observed)
         bounds = candidate_bounds(scaled, self._law.ranges)
@@ -104,10 +108,12 @@ class _Group:
 
         The cap is held against the whole population that this group's growth implies.
         """
-        state, groups = self.state, particles / self._ancestors
+        state = self.state
+        groups = particles / self._ancestors
         rows_held = self._cloud, self._labels, self._dead
         while need := loop.branch_until(seen, state, *rows_held, *self._fixed):
-            step, size = int(state[loop.STEP]), int(state[loop.PENDING])
+            step = int(state[loop.STEP])
+            size = int(state[loop.PENDING])
             if need == loop.NEEDS_LOG_RATIO:
                 x = self._work[loop.POSITIONS : loop.POSITIONS + self._model.d1, :size].T
                 self._work[loop.LOG_RATIO, :size] = self._law.log_ratio(x, self._observed, step)
@@ -136,7 +142,8 @@ def catch_up(
     positions = cloud[:, 1 : 1 + signal.d1]
     x[:] = positions
     signal.move(x, np.maximum(now - cloud[:, 0], 0.0), rng)
-    cloud[:, 0], positions[:] = now, x
+    cloud[:, 0] = now
+    positions[:] = x
 
 
 def run_thinned(
@@ -155,7 +162,9 @@ def run_thinned(
     """
     total = runs * particles
     labels = np.repeat(np.arange(runs, dtype=np.int32), particles) if runs > 1 else _NO_LABELS
-    groups, first, count = [], 0, -(-total // _GROUP)
+    groups = []
+    first = 0
+    count = -(-total // _GROUP)
     for index in range(count):
         size = (total + index) // count
         groups.append(_Group(model, observed, size, labels[first : first + size], rng))
@@ -163,12 +172,10 @@ def run_thinned(
     for readout in readouts:
         for group in groups:
             group.observe(readout.seen, total, cap)
-        x, start, particle_steps, disturbed = (
-            np.empty((sum(g.count for g in groups), model.d1)),
-            0,
-            0,
-            0,
-        )
+        x = np.empty((sum(g.count for g in groups), model.d1))
+        start = 0
+        particle_steps = 0
+        disturbed = 0
         for group in groups:
             group.catch_up(readout.time, x[start : start + group.count])
             start += group.count

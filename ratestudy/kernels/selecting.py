@@ -5,6 +5,7 @@ so the two give the same particles. It only spares small clouds the cost of Pyth
 """
 
 import math
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +21,16 @@ from ratestudy.kernels.variates import LANES, refill
 
 # Rules. Those of `schemes` come before these.
 SYSTEMATIC, BRANCHING, CONTROLLED, CRISAN_LYONS, BANDED, TICKETED = range(5, 11)
-# What the offspring weigh, if not one given share.
-_NEW_WEIGHTS, _OLD_WEIGHTS, _OWN_WEIGHTS = -1.0, -2.0, -3.0
 LARGEST_LOG_RATIO = 600.0  # its exponential is finite, and far past any cap
+
+
+class Weights(IntEnum):
+    """What the particles weigh after an observation."""
+
+    SHARED = 0  # one given share each
+    NEW = 1  # no selection is made, and each keeps its new weight
+    OLD = 2  # their parent's weight from before the observation
+    OWN = 3  # one for each parent
 
 
 class Rule(NamedTuple):
@@ -52,36 +60,45 @@ def _branch(
     total: float,
     tickets: Floats,
     offspring: Floats,
-) -> float:
-    """The rules by which each particle decides on its own. Returns what the offspring weigh."""
+) -> tuple[Weights, float]:
+    """Fill `offspring` by a rule under which each particle decides on its own.
+
+    Return what the offspring weigh, and their share if they have one.
+    """
     kind, band = rule
     if kind == BANDED:
-        share, outcome = total / n, _NEW_WEIGHTS
+        share = total / n
+        outcome = Weights.NEW
         for i in range(len(weights)):
             offspring[i] = 1.0
             if weights[i] <= share / band or weights[i] >= share * band:
                 offspring[i] = _round(weights[i] / share, rng.random())
-                weights[i], outcome = share, _OWN_WEIGHTS
-        return outcome
+                weights[i] = share
+                outcome = Weights.OWN
+        return outcome, share
     u = offspring  # drawn first, so that the decisions vectorise
     for i in range(len(u)):
         u[i] = rng.random()
     if kind == BRANCHING:
         for i in range(len(u)):
             offspring[i] = _round(ratios[i], u[i] if ratios[i] >= 1 else 1 - u[i])
-        return _OLD_WEIGHTS
+        return Weights.OLD, 1.0
     if kind == TICKETED:
         for i in range(len(u)):
             offspring[i] = max(np.floor(ratios[i] + u[i]), 1.0) * (ratios[i] >= tickets[i])
-        return _OLD_WEIGHTS
-    share, means, outcome = total / len(weights), weights, total / len(weights)
+        return Weights.OLD, 1.0
+    share = total / len(weights)
+    means = weights
+    outcome = Weights.SHARED
     if kind == CONTROLLED:
-        share = outcome = total / n
+        share = total / n
         if 1 / band <= survey_weights(ratios)[0] / n <= band:
-            share, means, outcome = 1.0, ratios, _OLD_WEIGHTS
+            share = 1.0
+            means = ratios
+            outcome = Weights.OLD
     for i in range(len(means)):
         offspring[i] = _round(means[i] / share, u[i])
-    return outcome
+    return outcome, share
 
 
 @inline
@@ -116,8 +133,10 @@ def select_through(
 ) -> tuple[Cloud, int, int, int, float]:
     """Take in `increments`. Returns the cloud, the observations taken in, the particles weighed and
     those disturbed, and the last population, at which it stops early if that is past `cap`."""
-    (x, log_weights, tickets), kind = cloud, rule.kind
-    stream, weighed, disturbed = np.empty(4 * LANES, np.uint64), 0, 0
+    x, log_weights, tickets = cloud
+    kind = rule.kind
+    stream = np.empty(4 * LANES, np.uint64)
+    weighed = disturbed = 0
     for k in range(len(increments)):
         alive, dimension = x.shape
         if not alive:
@@ -129,7 +148,8 @@ def select_through(
         fill_log_ratio(table, increments[k], epsilon, x, ratios)
         for i in range(alive):
             logs[i] = ratios[i] + log_weights[i]
-        largest, weighed = largest_of(logs), weighed + alive
+        largest = largest_of(logs)
+        weighed += alive
         if not abs(largest) < math.inf:
             return Cloud(x, logs, tickets), k, weighed, disturbed, math.nan
         total = effective = 1.0
@@ -138,17 +158,18 @@ def select_through(
                 weights[i] = exp(logs[i] - largest)
             total, effective = survey_weights(weights)
         share = population = total / alive
+        outcome = Weights.SHARED
         if kind > SYSTEMATIC:
             for i in range(alive if kind in (BRANCHING, CONTROLLED, TICKETED) else 0):
                 ratios[i] = exp(min(ratios[i], LARGEST_LOG_RATIO))
-            share = _branch(rng, rule, n, ratios, weights, total, tickets, offspring)
+            outcome, share = _branch(rng, rule, n, ratios, weights, total, tickets, offspring)
             population = survey_weights(offspring)[0]
             if not population <= cap:
                 return Cloud(x, logs, tickets), k, weighed, disturbed, population
             for i in range(alive):
                 counts[i] = int(offspring[i])
         elif not effective < rule.parameter * n:
-            share = _NEW_WEIGHTS
+            outcome = Weights.NEW
         elif kind == SYSTEMATIC:
             population = n
             systematic_counts(weights, 1 / share, rng.random(), counts)
@@ -156,7 +177,7 @@ def select_through(
             population = n
             refill(rng, stream)
             scheme_counts(stream, kind, weights, share, counts)
-        if share == _NEW_WEIGHTS:
+        if outcome == Weights.NEW:
             log_weights = logs
             continue
         for i in range(alive):
@@ -171,14 +192,14 @@ def select_through(
         for j in range(size if dimension > 1 else 0):
             for c in range(dimension):
                 x[j, c] = old_x[parents[j], c]
-        if share == _OWN_WEIGHTS:
+        if outcome == Weights.OWN:
             replaced = total / n
             log_replaced = largest + math.log(replaced)
             for i in range(alive):
                 logs[i] = log_replaced if weights[i] == replaced else logs[i]
             _take(logs, parents, log_weights)
         else:  # under the rules that keep old weights, those are all equal
-            common = old_logs[0] if share == _OLD_WEIGHTS else largest + math.log(share)
+            common = old_logs[0] if outcome == Weights.OLD else largest + math.log(share)
             for j in range(size):
                 log_weights[j] = common
         if kind == TICKETED:

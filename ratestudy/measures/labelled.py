@@ -18,7 +18,8 @@ class LabelledReader:
     frequencies. That costs the same for any number of frequencies."""
 
     def __init__(self, axes: Sequence[Floats], box: Floats) -> None:
-        self._axes, self._low = axes, float(box[0, 0])
+        self._axes = axes
+        self._low = float(box[0, 0])
         self._step = _PHASE_STEP / float(np.abs(axes[0]).max())
         self._points = math.ceil((box[1, 0] - self._low) / self._step) + 3
         self._spreads = len(axes) == 1 and self._points <= _MOST_POINTS
@@ -37,7 +38,8 @@ class LabelledReader:
             return self._directly(positions, labels, runs, weights)
         if not self._spreads:
             return self._directly(positions, labels, runs) * weights
-        x, spread = positions.reshape(-1), np.zeros((runs, self._points))
+        x = positions.reshape(-1)
+        spread = np.zeros((runs, self._points))
         outside = spread_runs(x, labels, self._low, self._step, spread)
         values = (spread @ self._waves).view(complex)
         if outside:
@@ -53,7 +55,8 @@ class LabelledReader:
         if runs > 1:
             # Labels that fit in 16 bits are sorted in linear time.
             order = np.argsort(labels.astype(np.min_scalar_type(runs)), kind="stable")
-            positions, counts = positions.take(order, axis=0), np.bincount(labels, minlength=runs)
+            positions = positions.take(order, axis=0)
+            counts = np.bincount(labels, minlength=runs)
             weights = weights[order] if isinstance(weights, np.ndarray) else weights
         return AtomicMeasure(positions, weights).parts_on_lattice(
             self._axes, np.r_[0, counts.cumsum()]

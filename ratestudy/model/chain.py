@@ -20,7 +20,8 @@ class ChainMotion(Motion):
 
     def __init__(self, signal: Transitions, observed: Observations) -> None:
         super().__init__(signal.move)
-        self._diffusion, self._law = signal, brownian_law(signal.noise_matrix)
+        self._diffusion = signal
+        self._law = brownian_law(signal.noise_matrix)
         self._chain = signal.for_spacing(observed.time_of(1))
         self._origin = 0.0  # from which the steps are counted
         # At uneven times, each gap has steps of its own.
@@ -31,11 +32,13 @@ class ChainMotion(Motion):
         while self._later and self._later[0][0] < time:
             start, end = self._later.popleft()
             self._advance_evenly(points, start, rng)
-            self._origin, self._chain = start, self._diffusion.for_spacing(end - start)
+            self._origin = start
+            self._chain = self._diffusion.for_spacing(end - start)
         self._advance_evenly(points, time, rng)
 
     def _advance_evenly(self, points: Floats, time: float, rng: np.random.Generator) -> None:
-        step, origin = self._chain.max_step, self._origin
+        step = self._chain.max_step
+        origin = self._origin
         slack = 1e-9 * step + 1e-14 * time
         done, wanted = (math.floor((t - origin + slack) / step) for t in (self.now, time))
         if self._velocity is not None and wanted > done:

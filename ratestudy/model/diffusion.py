@@ -238,7 +238,8 @@ class DiffusionSignal(Signal):
         elif self.is_linear:
             self._move_linearly(points, np.broadcast_to(durations, len(points)).copy(), rng)
         else:
-            stream, law = new_stream(rng), brownian_law(self.noise_matrix)
+            stream = new_stream(rng)
+            law = brownian_law(self.noise_matrix)
             counts = self.steps_in(durations)
             for k in range(counts.max()):
                 steps = np.where(k < counts, durations / np.maximum(counts, 1), 0.0)
@@ -285,5 +286,6 @@ def _stride(signal: DiffusionSignal, dt: float) -> kernels.Stride | None:
         field = affine_field(step.matrix - np.eye(signal.d1), step.shift)
         return kernels.Stride(field, brownian_law(square_root(step.covariance)), 1.0, 1)
     own_field = signal.drift.field(signal.d1) if signal.drift else None
-    count, law = int(signal.steps_in(dt)), brownian_law(signal.noise_matrix)
+    count = int(signal.steps_in(dt))
+    law = brownian_law(signal.noise_matrix)
     return own_field and kernels.Stride(own_field, law, dt / count, count)

@@ -49,16 +49,20 @@ def linear_transition(
     W has the covariance `noise` in unit time. Van Loan's exponential would overflow for a stiff
     drift, so it is taken over a short time, and doubled. `matrix` or `time` may have leading axes.
     """
-    d, time = len(offset), np.asarray(time, dtype=float)[..., None, None]
+    d = len(offset)
+    time = np.asarray(time, dtype=float)[..., None, None]
     scaled = matrix * time
     doublings = math.ceil(math.log2(max(np.abs(scaled).sum(axis=-1).max() / _SHORT, 1)))
     # Noise and offset enter linearly, so their units are kept out of the exponential.
-    variance, speed = np.abs(noise).max() or 1.0, np.abs(offset).max() or 1.0
+    variance = np.abs(noise).max() or 1.0
+    speed = np.abs(offset).max() or 1.0
     block = np.zeros((*scaled.shape[:-2], 2 * d + 1, 2 * d + 1))
     block[..., :d, :d] = scaled / 2.0**doublings
     block[..., d:-1, d:-1] = -block[..., :d, :d].swapaxes(-1, -2)
-    block[..., :d, d:-1], block[..., :d, -1] = noise / variance, offset / speed
-    top, short = expm(block)[..., :d, :], time / 2.0**doublings
+    block[..., :d, d:-1] = noise / variance
+    block[..., :d, -1] = offset / speed
+    top = expm(block)[..., :d, :]
+    short = time / 2.0**doublings
     covariance = top[..., d:-1] @ top[..., :d].swapaxes(-1, -2) * variance * short
     step = Transition(top[..., :d], top[..., -1] * speed * short[..., 0], covariance)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -72,10 +76,14 @@ def linear_law(matrix: Floats, offset: Floats, noise: Floats) -> LinearLaw:
     longest = _SHORT / max(np.abs(matrix).sum(axis=1).max(), 1e-9)
     scaled = matrix * longest
     series = [np.vstack([np.eye(len(offset)), 0 * noise, 0 * offset])]
-    f, q, c = scaled, noise * longest, offset * longest
+    f = scaled
+    q = noise * longest
+    c = offset * longest
     for k in range(2, _TERMS + 1):
         series.append(np.vstack([f, q, c]))
-        f, q, c = scaled @ f / k, (scaled @ q + q @ scaled.T) / k, scaled @ c / k
+        f = scaled @ f / k
+        q = (scaled @ q + q @ scaled.T) / k
+        c = scaled @ c / k
     return LinearLaw(np.array(series[::-1]).reshape(_TERMS, -1), float(longest))
 
 

@@ -41,7 +41,8 @@ class Ranges(NamedTuple):
 
     def of_log_ratio(self, scaled: Observations) -> tuple[Floats, Floats]:
         """Return the least and the most that ln(1 + ρ) can be at each observation."""
-        dy, epsilon = scaled.increments, scaled.epsilon
+        dy = scaled.increments
+        epsilon = scaled.epsilon
         low, high = np.transpose(self.bounds)
 
         def by_sensor(h: Floats) -> Floats:

@@ -84,7 +84,8 @@ class SamplePath:
 
     def signal(self, epsilon: float) -> Floats:
         """X at 0, ε, 2ε, ..., of shape (steps + 1, d1)."""
-        model, times = self._model, self._times(epsilon)
+        model = self._model
+        times = self._times(epsilon)
         if (axes := model.signal.brownian_axes) is not None:
             return self._start + self._brownian(self._keys[model.d2 :][: len(axes)], times) @ axes
         if chain := _chain_of(model):
@@ -118,7 +119,8 @@ class SamplePath:
 
         Its step depends on ε, but one Brownian path drives it at every ε.
         """
-        each, step = int(chain.steps_in(epsilon)), chain.max_step
+        each = int(chain.steps_in(epsilon))
+        step = chain.max_step
         times = np.arange(steps * each + 1) * step
         noise = self._brownian(self._keys[self._model.d2 : -1], times) @ chain.noise_matrix.T
         path = np.ascontiguousarray(np.vstack([self._start, np.diff(noise, axis=0)]))
@@ -135,13 +137,15 @@ class SamplePath:
     def _on_mesh(self) -> tuple[Floats, Floats]:
         mesh = np.unique(np.concatenate([self._times(step) for step in self._mesh]))
         rng = np.random.default_rng(self._keys[-1])
-        signal, steps = self._model.signal, np.diff(mesh, prepend=0.0)
+        signal = self._model.signal
+        steps = np.diff(mesh, prepend=0.0)
         if signal.transitions and signal.kernel_law:
             return mesh, _linear_path(signal.transitions, self._start, steps[1:], rng)
         if signal.kernel_law:
             return mesh, self._start + np.cumsum(signal.sample(steps, len(mesh), rng), axis=0)
         # A move of the user's own may depend on where it starts.
-        x, values = np.array(self._start, dtype=float), np.empty((len(mesh), signal.d1))
+        x = np.array(self._start, dtype=float)
+        values = np.empty((len(mesh), signal.d1))
         for k, step in enumerate(steps):
             signal.move(x, float(step), rng)
             values[k] = x[0]
@@ -154,7 +158,8 @@ def _linear_path(
     if not len(steps):
         return start
     durations, which = np.unique(steps, return_inverse=True)
-    moves, normals = signal.transition(durations), rng.standard_normal((len(steps), start.shape[1]))
+    moves = signal.transition(durations)
+    normals = rng.standard_normal((len(steps), start.shape[1]))
     noise = np.einsum("kij,kj->ki", square_root(moves.covariance)[which], normals)
     path = np.vstack([start, moves.shift[which] + noise])
     walk_linearly(np.ascontiguousarray(moves.matrix), which, path)

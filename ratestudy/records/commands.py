@@ -98,7 +98,8 @@ def filter_file(
             "particles. The numbers from then on are flagged: use more --particles, or another "
             "--method."
         )
-    observed, last = record.observed, table.iloc[-1]
+    observed = record.observed
+    last = table.iloc[-1]
     what = "measurements" if measurements else f"observations with epsilon = {observed.epsilon:g}"
     if np.isnan(last.log_likelihood_ratio):
         found = f"The clouds of {method} are normalised, so they give no likelihood"
@@ -118,7 +119,8 @@ def _track(
     tolerance: float | None,
     seed: int,
 ) -> Track:
-    model, observed = problem.model, record.observed
+    model = problem.model
+    observed = record.observed
     # Programs read the columns that a stable signal's table has always had, so it gains none.
     moments = record.measurements or not isinstance(model.signal, StableSignal)
     settings = observed, model.d1, level, moments and not model.signal.heavy_tailed
@@ -130,7 +132,8 @@ def _track(
             raise ToleranceError(
                 f"{problem.file}: {error}. See --tolerance and --method"
             ) from error
-    chosen, own = problem.code.method(method), method not in METHODS
+    chosen = problem.code.method(method)
+    own = method not in METHODS
     own_loop = not getattr(chosen.run, "__module__", "").startswith("ratestudy.")
     if own_loop and observed.times is not None and not getattr(chosen, "reads_times", False):
         raise InputError(
@@ -161,7 +164,8 @@ def _track(
 def _table(
     track: Track, record: Record, model: Model, collapsed: np.ndarray | None
 ) -> pd.DataFrame:
-    table, observed = track.table.assign(time=record.labels), record.observed
+    table = track.table.assign(time=record.labels)
+    observed = record.observed
     if record.measurements:
         as_noise = np.cumsum(model.law.log_reference(observed))
         table["log_likelihood"] = table.log_likelihood_ratio + as_noise
@@ -194,7 +198,8 @@ def simulate_file(
     check_steps(problem, spacing, "epsilon")
     if out.exists() and not overwrite:
         raise InputError(f"{out}: exists already: pass --overwrite to replace it")
-    seed, folder = problem.seed if seed is None else seed, OwnedFolder(out.parent)
+    seed = problem.seed if seed is None else seed
+    folder = OwnedFolder(out.parent)
     if not folder.owns(out.name) and _can_be_made_again(problem, folder.content(out.name), seed):
         folder.adopt([out.name])
     folder.refuse_clashes([out.name], "choose another name")
@@ -215,7 +220,8 @@ def _can_be_made_again(problem: Problem, content: bytes | None, seed: int) -> bo
     """How a record that we simulated is known, in a folder that has no list of what we wrote."""
     with suppress(ValueError, LookupError, AttributeError, RatestudyError):
         start = pd.read_csv(io.BytesIO(content or b""), nrows=2, dtype=str)
-        epsilon, increments = check_epsilon(float(start.time[1])), start.columns[1].startswith("dy")
+        epsilon = check_epsilon(float(start.time[1]))
+        increments = start.columns[1].startswith("dy")
         check_steps(problem, epsilon)
         seeds = {seed, problem.seed}
         return any(_simulated(problem, epsilon, s, increments).encode() == content for s in seeds)

@@ -111,7 +111,8 @@ def _period(cell: str) -> dict[str, str] | None:
 
 def _read_periods(cells: list[str], fault: Fault) -> Timeline:
     """Months and quarters are evenly spaced, whatever their numbers of days."""
-    years, months = [], []
+    years = []
+    months = []
     quarterly = any("quarter" in (_period(cell) or ()) for cell in cells)
     for row, cell in enumerate(cells):
         parts = _period(cell) or {}

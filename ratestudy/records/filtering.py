@@ -48,7 +48,8 @@ def reference_measures(model: Model, observed: Observations, tolerance: float) -
     model, readouts = _every_observation(model, observed)
     grid = affordable_grid(model, tolerance, readouts[0].time, observed=observed)
     probes = [probe_frequencies(axis.band, 32) for axis in finer(grid).axes]
-    zero, axes = np.zeros(1), range(model.d1)
+    zero = np.zeros(1)
+    axes = range(model.d1)
     marginals = [[theta if k == j else zero for k in axes] for j, theta in enumerate(probes)]
     tracer = Tracer(model, [observed], readouts, marginals, np.abs, grid)
     recursion = recursion_for(model, tracer.trace(0, tolerance).grid)
@@ -72,7 +73,9 @@ def summarise(
     stride = -(-observed.steps // _PICTURE_TIMES)
     words = "median", "low", "high", *(("mean", "std") if moments else ())
     names = {word: numbered(word, d1) for word in words}
-    rows, effective, pictured = [], [], dict[int, list[tuple[Floats, Floats]]]()
+    rows = []
+    effective = []
+    pictured = dict[int, list[tuple[Floats, Floats]]]()
     for k, measure in enumerate(measures, 1):
         row = {"time": observed.time_of(k), "log_likelihood_ratio": measure.log_mass}
         laws = [marginal(measure, j) for j in range(d1)] if measure.shape_mass > 0 else []
@@ -88,7 +91,8 @@ def summarise(
     if len(rows) != observed.steps:
         raise InputError("run() must yield a Snapshot of an AtomicMeasure at each readout")
     table = pd.DataFrame(rows, columns=["time", "log_likelihood_ratio", *chain(*names.values())])
-    edges, densities = list[Floats](), list[Floats]()
+    edges = list[Floats]()
+    densities = list[Floats]()
     for j in range(d1 if pictured else 0):
         low, high = table[names["low"][j]].min(), table[names["high"][j]].max()
         margin = 0.25 * (high - low) or 1.0

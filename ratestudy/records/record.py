@@ -123,7 +123,8 @@ def _evenly_spaced(
     if not places[-1]:
         raise InputError(f"{path}: holds no observation after time {clock.cells[0]}")
     on_lattice = np.full((places[-1] + 1, values.shape[1]), np.nan)
-    on_lattice[0], on_lattice[places] = 0.0, values
+    on_lattice[0] = 0.0
+    on_lattice[places] = values
     steps = on_lattice[1:] if layout.increments else np.diff(on_lattice, axis=0)
     observed = Observations(lattice.epsilon, steps, missing=np.isnan(steps).any(axis=1))
     if observed.missing.all():
@@ -216,7 +217,8 @@ def _refuse_missing(
     first_unused: bool,
 ) -> None:
     if (gaps := np.flatnonzero(np.diff(lattice.places) > 1)).size:
-        row, spacing = int(gaps[0]) + 1, lattice.epsilon / float(clock.scale)
+        row = int(gaps[0]) + 1
+        spacing = lattice.epsilon / float(clock.scale)
         cause = (
             f"a gap: time {clock.cells[row]} follows {clock.cells[row - 1]}, but the spacing is "
             f"{spacing:g}"
@@ -228,10 +230,8 @@ def _refuse_missing(
 def _refuse_absent(sheet: Sheet, columns: Columns, values: Floats, first_unused: bool) -> None:
     for row, j in np.argwhere(np.isnan(values)):
         if row or not first_unused:
-            cell, name = (
-                sheet.cells(columns.observations[j])[row],
-                sheet.name(columns.observations[j]),
-            )
+            cell = sheet.cells(columns.observations[j])[row]
+            name = sheet.name(columns.observations[j])
             cause = (
                 f"{cell!r} in column {name} is not a number"
                 if cell

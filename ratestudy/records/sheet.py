@@ -139,7 +139,8 @@ def arrange(path: Path, lines: list[Line], header: Header, width: int) -> Sheet:
     Below the header, what becomes of a line depends on what it holds, never on where it stands.
     """
     summaries = _summary_labels([line for line in lines if line.cells and not line.is_comment])
-    rows, skipped = [], {}
+    rows = []
+    skipped = {}
     for line in lines:
         if line in header.lines:
             continue

@@ -44,7 +44,8 @@ class TimeHeading(NamedTuple):
 def read_time_heading(heading: str) -> TimeHeading:
     """Raises ValueError if the heading has a bracket or a unit that is not understood."""
     name, brackets = split_heading(heading)
-    units, layout = [], ""
+    units = []
+    layout = ""
     for bracket in brackets:
         text = _ORIGIN.sub("", _ZONE.sub("", bracket).lower()).strip()
         if _LAYOUT.fullmatch(text) and re.search("[a-z]{2}.*[a-z]{2}", text):

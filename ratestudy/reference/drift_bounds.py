@@ -96,9 +96,11 @@ def _linear_box(model: Model, deviations: float) -> Floats:
 def _explore_finely(model: Model, deviations: float) -> _Exploration:
     """Simulate the signal with ever shorter steps, until two give about the same box."""
     signal = _transitions(model)
-    steps, found = _FEWEST_STEPS, None
+    steps = _FEWEST_STEPS
+    found = None
     while steps <= max(_MOST_STEPS, 4 * model.horizon / signal.max_step):
-        coarse, found = found, _explore(model, deviations, steps, model.horizon / steps)
+        coarse = found
+        found = _explore(model, deviations, steps, model.horizon / steps)
         if coarse and np.isfinite([coarse.box, found.box]).all():
             sides = np.ptp([coarse.box, found.box], axis=1)
             if (sides.max(axis=0) <= _ALIKE * sides.min(axis=0)).all():
@@ -116,13 +118,16 @@ def _explore(model: Model, deviations: float, steps: int, step: float) -> _Explo
     Rare paths are made common by scaling up all the noise, the prior's included.
     """
     signal = _transitions(model)
-    rng, scale = np.random.default_rng(0), deviations / _DRAWS_REACH
+    rng = np.random.default_rng(0)
+    scale = deviations / _DRAWS_REACH
     _, means, stds = model.prior.parts()
     which = np.arange(max(_DRAWS, len(means))) % len(means)
     normals = rng.standard_normal((len(which), model.d1))
     normals /= np.where(normals > 0, normals.max(axis=0), -normals.min(axis=0))
     x = means[which] + deviations * stds[which] * normals
-    low, high, sites = x.copy(), x.copy(), list[Floats]()
+    low = x.copy()
+    high = x.copy()
+    sites = list[Floats]()
     with np.errstate(over="ignore", invalid="ignore"):
         for k in range(steps):
             mean, root = signal.step_from(x, step)
@@ -138,7 +143,8 @@ def _explore(model: Model, deviations: float, steps: int, step: float) -> _Explo
 def filter_band(model: Model, time: float, digits: float, cadence: Cadence) -> Floats:
     """On each axis, the frequency at which the filter's transform falls to exp(-digits), from
     `time` on. It is that of a Kalman filter for the model, linearised where the signal goes."""
-    signal, d1 = model.signal, model.d1
+    signal = model.signal
+    d1 = model.d1
     sites = _sites(model)
     slopes: Floats = np.zeros((1, d1, d1))
     noise = np.diag(signal.spread(model.horizon) / model.horizon)
@@ -177,7 +183,8 @@ def filter_band(model: Model, time: float, digits: float, cadence: Cadence) -> F
 
 
 def _sites(model: Model) -> Floats:
-    signal, rng = model.signal, np.random.default_rng(0)
+    signal = model.signal
+    rng = np.random.default_rng(0)
     if signal.time_step:
         return remembered(_explore_finely, model, _DRAWS_REACH).sites
     x = np.array(model.prior.sample(_SITES, rng), dtype=float)

@@ -77,7 +77,8 @@ class _Step:
 
     def __call__(self, spectra: Complexes) -> Complexes:
         masses = fft.irfftn(spectra, self._shape, tuple(range(1, spectra.ndim)))
-        rows, half = masses.reshape(len(masses), -1).astype(complex), spectra.shape[-1]
+        rows = masses.reshape(len(masses), -1).astype(complex)
+        half = spectra.shape[-1]
         with self._lock:
             return np.array([self._plan.execute(row)[..., :half] for row in rows]) * self._noise
 
@@ -93,7 +94,8 @@ class Flow:
     the start of a step, and may end part way through one."""
 
     def __init__(self, signal: Transitions, grid: Grid, theta: Floats) -> None:
-        self._signal, self._size = signal, grid.axes[0].size
+        self._signal = signal
+        self._size = grid.axes[0].size
         self._step = lru_cache(8)(lambda duration: _Step(signal, grid, theta, duration))
         self.transition = lru_cache(4)(self._transition)
 

@@ -153,8 +153,10 @@ def first_grid(
         model.law.require_running_sums("the exact filter of a signal with jumps")
     digits = -math.log(tolerance)
     sensors = remembered(footprints, model, digits)
-    signal, deviations = model.signal, math.sqrt(2 * digits) + _SPARE_DEVIATIONS
-    bulk, drift_steps = signal_box(model, deviations), int(not signal.is_levy)
+    signal = model.signal
+    deviations = math.sqrt(2 * digits) + _SPARE_DEVIATIONS
+    bulk = signal_box(model, deviations)
+    drift_steps = int(not signal.is_levy)
     if cadence and signal.time_step and signal.transitions:
         chain = chain_box(model, deviations, cadence.step)
         bulk = hull([chain, signal_box(model, deviations + _DEVIATIONS_PAST_BARRIERS)])
@@ -192,7 +194,9 @@ def _within_reach(
 
     That may be far into the tails of the prior.
     """
-    margin, boxes, seen = np.ptp(bulk, axis=0) / 2, [bulk], []
+    margin = np.ptp(bulk, axis=0) / 2
+    boxes = [bulk]
+    seen = []
     for sensor in sensors:
         if not (sensor.decays or model.signal.is_levy):
             seen.append(sensor)

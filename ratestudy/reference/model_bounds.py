@@ -43,7 +43,8 @@ def signal_band(model: Model, time: float, digits: float) -> Floats:
     """On each axis, the frequency at which the free transform at `time` falls to exp(-digits)."""
     if not model.signal.is_levy:
         return remembered(filter_band, model, time, digits, Cadence(time, 0.0, time))
-    stds, axes = model.prior.parts().stds, model.signal.directions
+    stds = model.prior.parts().stds
+    axes = model.signal.directions
     if (correlations := model.prior.correlations()) is not None:
         narrowest = np.linalg.eigvalsh(correlations).min(axis=1, keepdims=True)
         stds = stds * np.sqrt(np.where(narrowest > 1e-12, narrowest, 0))
@@ -81,7 +82,8 @@ def footprints(model: Model, digits: float) -> list[Footprint]:
 def _declared(sensor: GaussianSensor, digits: float) -> Footprint:
     level, slope = sensor.factor()
     height = (abs(level) + float(np.abs(slope).sum()) * sensor.width) / sensor.noise
-    center, widths = np.array(sensor.center), math.sqrt(2 * (digits + math.log1p(height)))
+    center = np.array(sensor.center)
+    widths = math.sqrt(2 * (digits + math.log1p(height)))
     band = np.full(len(center), math.sqrt(2 * digits) / sensor.width)
     return Footprint(
         around(center, widths * sensor.width), around(center, sensor.width), band, height
@@ -102,7 +104,8 @@ def _surveyed(model: Model, index: int, digits: float) -> Footprint:
     cell = np.array([axis[1] - axis[0] for axis in axes])
     support = hull([points[np.abs(values) > height * math.exp(-digits)]])
     decays = bool((support[0] > box[0]).all() and (support[1] < box[1]).all())
-    band, smooth = np.empty(model.d1), True
+    band = np.empty(model.d1)
+    smooth = True
     for j, axis in enumerate(axes):
         # Differences, so that a constant or a trend does not hide a narrow feature.
         slopes = np.moveaxis(np.diff(values / height, axis=j), j, -1) * np.hanning(len(axis) - 1)

@@ -74,14 +74,17 @@ class Recursion:
     """A model laid out on a grid. Spectra are about the origin, with θ ≥ 0 on the last axis."""
 
     def __init__(self, model: Model, grid: Grid) -> None:
-        self.model, self.grid, self.axes = model, grid, grid.axes
+        self.model = model
+        self.grid = grid
+        self.axes = grid.axes
         self.shape = tuple(axis.size for axis in self.axes)
         self._halves = [j == model.d1 - 1 for j in range(model.d1)]
         nodes, weights = zip(
             *(axis.frequencies(half) for axis, half in zip(self.axes, self._halves, strict=True)),
             strict=True,
         )
-        theta, origin = lattice_points(nodes), np.array([axis.origin for axis in self.axes])
+        theta = lattice_points(nodes)
+        origin = np.array([axis.origin for axis in self.axes])
         self._exponent = model.signal.exponent(theta)
         self._kept = math.prod(np.ix_(*weights)) > 0 if grid.periodic else True
         self.start = model.prior.transform(theta) * np.exp(1j * (theta @ origin))
@@ -136,8 +139,10 @@ class Recursion:
         self, records: Sequence[Observations], readouts: Sequence[Readout]
     ) -> Iterator[tuple[Complexes, Floats]]:
         """Yield what `measures` does, as spectra of mass 1 and log masses."""
-        epsilon, steps = records[0].epsilon, records[0].steps
-        missing, times = records[0].missing, records[0].times
+        epsilon = records[0].epsilon
+        steps = records[0].steps
+        missing = records[0].missing
+        times = records[0].times
         increments = np.stack([self._law.scaled(record).increments for record in records])
         spectra = np.repeat(self.start[None], len(records), axis=0)
         log_mass = np.zeros(len(records))
@@ -147,7 +152,8 @@ class Recursion:
             gaps = np.diff(np.r_[0, times, 2 * times[-1] - np.r_[0, times][-2]])
         # Observations are taken in together, up to the next that is missing or has another gap.
         breaks = np.flatnonzero(missing[1:] | missing[:-1] | (np.diff(gaps[:-1]) != 0)) + 1
-        breaks, stepper = np.r_[breaks, steps], lru_cache(4)(partial(self._stepper, times is None))
+        breaks = np.r_[breaks, steps]
+        stepper = lru_cache(4)(partial(self._stepper, times is None))
         for readout in readouts:
             # A grid that is too coarse may lose all mass. The NaNs then fail the refinement.
             with np.errstate(all="ignore"):
@@ -180,7 +186,8 @@ class Recursion:
         return advance, self.mover(gap)
 
     def measure(self, spectrum: Complexes, log_mass: float) -> GriddedMeasure:
-        coefficients, tail_index = self._coefficients(spectrum), self.grid.tail_index
+        coefficients = self._coefficients(spectrum)
+        tail_index = self.grid.tail_index
         return GriddedMeasure(self.axes, coefficients, float(log_mass), self._box, tail_index)
 
     def _coefficients(self, spectra: Complexes) -> np.ndarray:
@@ -225,7 +232,8 @@ class Recursion:
         epsilon: float,
         dy: Floats,
     ) -> None:
-        (to_density, to_spectrum), step = self._line_matrices, self.axes[0].step
+        (to_density, to_spectrum) = self._line_matrices
+        step = self.axes[0].step
         for first in range(0, len(spectra), PATHS_AT_ONCE):
             group = slice(first, first + PATHS_AT_ONCE)
             masses = np.zeros((PATHS_AT_ONCE, len(rows)))
@@ -251,7 +259,8 @@ class Recursion:
         epsilon: float,
         dy: Floats,
     ) -> None:
-        paths, space = len(spectra), tuple(range(1, spectra.ndim))
+        paths = len(spectra)
+        space = tuple(range(1, spectra.ndim))
         state = spectra
         for increment in dy.swapaxes(0, 1):
             masses = state.reshape(paths, -1)[:, 0].real.copy()

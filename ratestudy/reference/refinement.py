@@ -85,7 +85,9 @@ def refine(
 
     if finer(grid).nodes > MAX_NODES:
         raise ToleranceError(f"{subject} finds the data too far from the model to hold both")
-    coarse, best, stalled = solve(grid), math.inf, 0
+    coarse = solve(grid)
+    best = math.inf
+    stalled = 0
     allowance = max(_MAX_SECONDS, 30 * seconds(finer(grid)))
     for _ in range(_ROUNDS if grid.sensors_smooth else _ROUNDS_AT_A_JUMP):
         fine = solve(finer(grid))
@@ -99,10 +101,12 @@ def refine(
             partial = finer(grid, reach, not reach)
             value = solve(partial)
             if estimate(value, fine) < max(0.1 * error, tolerance):
-                grid, coarse = partial, value
+                grid = partial
+                coarse = value
                 break
         else:
-            grid, coarse = finer(grid), fine
+            grid = finer(grid)
+            coarse = fine
         upcoming = finer(grid)
         if stalled >= _PATIENCE or upcoming.nodes > MAX_NODES or seconds(upcoming) > allowance:
             break

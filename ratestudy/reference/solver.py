@@ -112,8 +112,12 @@ class Tracer:
         size: Callable[[Complexes], Floats],
         grid: Grid,
     ) -> None:
-        self._model, self._records, self._readouts = model, records, readouts
-        self._lattices, self._size, self._grid = lattices, size, grid
+        self._model = model
+        self._records = records
+        self._readouts = readouts
+        self._lattices = lattices
+        self._size = size
+        self._grid = grid
         self._ready: dict[tuple[Grid, int], Trace] = {}
 
     def trace(self, index: int, tolerance: float) -> Refined[Trace]:
@@ -131,7 +135,8 @@ class Tracer:
             records = self._records[index:][: max(int(_BATCH_NODES // grid.nodes) * shared, 1)]
             recursion = recursion_for(self._model, grid)
             read = self._reader(recursion)
-            logs, values = [], []
+            logs = []
+            values = []
             with np.errstate(all="ignore"):
                 for spectra, log_masses in recursion.spectra(records, self._readouts):
                     logs.append(log_masses)

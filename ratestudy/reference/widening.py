@@ -42,7 +42,8 @@ def covering(model: Model, grid: Grid, observed: Observations) -> Grid:
     if not pulled:
         return grid
     box = hull([grid.box, *(around(place, _MARGIN * np.array(grid.window)) for place in pulled)])
-    center, window = tuple(box.mean(axis=0)), tuple(np.ptp(box, axis=0))
+    center = tuple(box.mean(axis=0))
+    window = tuple(np.ptp(box, axis=0))
     return replace(grid, center=center, window=window, bulk=tuple(map(tuple, box)))
 
 

@@ -19,7 +19,8 @@ class Judged(NamedTuple):
 
 def judged_claims(results: Results) -> list[Judged]:
     """Return each claim with its verdicts, leaving out those that apply to no method."""
-    outline, judged = results.outline, []
+    outline = results.outline
+    judged = []
     applicable = results.verdicts[results.verdicts.verdict != NOT_APPLICABLE]
 
     def who(rows: Any) -> str:

@@ -35,11 +35,10 @@ def plot_increments(results: Results) -> Figure:
     for axes, title, ((*_, rows),) in panels:
         rows = rows.assign(**{c: rows[c] * np.sqrt(rows.particles) for c in ("rms", "low", "high")})
         for index, epsilon in enumerate(shown):
-            rung, look = (
-                rows[rows.epsilon == epsilon],
-                style.look(index) | {"color": colours[index]},
-            )
-            across, quiet = rung[rung.observations > 0], rung[rung.observations == 0]
+            rung = rows[rows.epsilon == epsilon]
+            look = style.look(index) | {"color": colours[index]}
+            across = rung[rung.observations > 0]
+            quiet = rung[rung.observations == 0]
             label = f"ε = {style.power_label(epsilon)}"
             style.draw(axes, across.lag, across, "rms", label, **look)
             style.draw(axes, quiet.lag, quiet, "rms", "", linestyle=":", fillstyle="none", **look)
@@ -124,7 +123,8 @@ def plot_work_precision(results: Results, metric: str | None = None) -> Figure:
             style.draw(axes, rows.cpu_seconds, rows, "rms", label, **look)
         if len(panels) > 1:
             axes.grid(color="0.92", linewidth=0.5)  # for the eye to carry between panels
-    x_label, rung = "CPU time of one run (s)", f"ε = {style.power_label(finest)}"
+    x_label = "CPU time of one run (s)"
+    rung = f"ε = {style.power_label(finest)}"
     if len(panels) > 1:
         x_label += f", at {rung}"
     else:

@@ -21,7 +21,8 @@ _MEASURES = {
 
 def describe(study: Study) -> dict[str, str]:
     """Return the study's model and its error in words, by heading."""
-    model, names = study.model, _names("h", study.model.d2)
+    model = study.model
+    names = _names("h", study.model.d2)
     formulas = [
         f"{name}(x) = {_sensor(sensor, model.d1)}"
         + (f", with its noise multiplied by {sensor.noise:g}" if sensor.noise != 1 else "")
@@ -110,10 +111,8 @@ def _prior(prior: Any) -> str:
         return ", or ".join(f"{_prior(part)} with probability {p:.3g}" for p, part in shares)
     if isinstance(prior, priors.PointPrior):
         return f"at {_numbers(prior.location)}"
-    word, spread = (
-        "standard deviation" if prior.std else "covariance",
-        prior.std or prior.covariance,
-    )
+    word = "standard deviation" if prior.std else "covariance"
+    spread = prior.std or prior.covariance
     return f"normal with mean {_numbers(prior.mean)} and {word} {_numbers(spread)}"
 
 

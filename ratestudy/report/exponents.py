@@ -62,7 +62,8 @@ class RateRow(NamedTuple):
 
 def rate_table(results: Rates) -> tuple[list[str], list[RateRow]]:
     """Headings and rows. A measure or a metric that is the only one has no column."""
-    rows, outline = exponent_rows(results), results.outline
+    rows = exponent_rows(results)
+    outline = results.outline
     shown = [True, len(outline.measures) > 1, len(outline.metrics) > 1]
     variables = [symbol for symbol in SYMBOLS.values() if any(r.variable == symbol for r in rows)]
     table = []

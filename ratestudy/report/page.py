@@ -38,7 +38,8 @@ class _Picture(NamedTuple):
 
 def render_page(results: Results, pictures: list[tuple[str, bytes]]) -> str:
     """Return a study's page. `pictures` pairs each caption with its PNG, the main one first."""
-    study, errors = results.study, results.errors
+    study = results.study
+    errors = results.errors
     runs = errors[errors.metric == study.error.metrics[0]]
     return _render(
         "page.html",

@@ -98,7 +98,9 @@ def render(figure: Figure) -> dict[str, bytes]:
 
 def _with_a_palette(png: bytes) -> bytes:
     """A third of the size, and a plot has few colours."""
-    image, buffer, text = Image.open(io.BytesIO(png)), io.BytesIO(), PngInfo()
+    image = Image.open(io.BytesIO(png))
+    buffer = io.BytesIO()
+    text = PngInfo()
     text.add_text("Software", image.info["Software"])
     small = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     small.save(buffer, "png", dpi=image.info["dpi"], pnginfo=text)

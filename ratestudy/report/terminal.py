@@ -41,7 +41,10 @@ class TerminalProgress:
         self._console.print(message, soft_wrap=True)
 
     def start(self, tasks: int, seconds: float) -> None:
-        self._tasks, self._ended, self._cost, self._spent = tasks, 0, seconds or 1.0, 0.0
+        self._tasks = tasks
+        self._ended = 0
+        self._cost = seconds or 1.0
+        self._spent = 0.0
         self._started = self._last_line = time.monotonic()
         self._first: tuple[float, float] | None = None
         self.say(f"Running {tasks:,} tasks. A first run also compiles the kernels.")

@@ -82,7 +82,8 @@ def _tables_and_figures(
         for name, table in tables.items()
         if name in _ALWAYS or len(table)
     }
-    files[EXPONENTS], pictures = exponents_as_latex(results), []
+    files[EXPONENTS] = exponents_as_latex(results)
+    pictures = []
     for exhibit, plot in shown:
         rendered = render(plot(results))
         pictures.append((exhibit.caption, rendered["png"]))

@@ -36,7 +36,8 @@ class Ledger:
     are always stored together."""
 
     def __init__(self, manifest: Manifest) -> None:
-        self.manifest, sweep = manifest, manifest.study.sweep
+        self.manifest = manifest
+        sweep = manifest.study.sweep
         cells = sweep.cells
         self._cells = {complex(*cell): index for index, cell in enumerate(cells)}
         shape = len(sweep.measures), sweep.paths, len(cells), len(sweep.methods)
@@ -111,7 +112,8 @@ class Ledger:
         return Entered(kept, measure[kept], path[kept], cell[kept], method[kept])
 
     def _is_current(self, stored: Any, measure: Integers, method: Integers) -> Mask:
-        sweep, encoded = self.manifest.study.sweep, stored.combine_chunks().dictionary_encode()
+        sweep = self.manifest.study.sweep
+        encoded = stored.combine_chunks().dictionary_encode()
         found = np.array([self.manifest.current(f) for f in encoded.dictionary.to_pylist()])
         valid = [
             [self.manifest.fingerprints[f"{a}/{b}"] for a in sweep.methods] for b in sweep.measures

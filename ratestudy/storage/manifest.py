@@ -95,8 +95,7 @@ class Manifest:
         ]
 
     def check_code(self) -> None:
-        """Raises if this worker has imported another version of a package than was fingerprinted.
-        """
+        """Raises if this worker has imported another version of a fingerprinted package."""
         for code in self.code:
             for package, expected in code.packages.items():
                 if loaded_digest(package) not in (None, expected):
@@ -160,11 +159,13 @@ def _declarations(study: Study, entry: Method) -> MethodFacts:
         order = None if order is None else float(order)
     except (ValueError, TypeError) as error:
         raise InputError(f"{study.file}: sweep.methods: {error}") from error
-    normalised, family = is_normalised(method), getattr(method, "family", None)
+    normalised = is_normalised(method)
+    family = getattr(method, "family", None)
     follows_paper = bool(getattr(method, "follows_paper", False)) and not normalised
     family = family if isinstance(family, Family) else Family.OTHER
     if not study.model.law.has_running_sums:  # orders and claims are for normal noise
-        order, follows_paper = None, False
+        order = None
+        follows_paper = False
     return MethodFacts("", order, follows_paper, normalised, str(family))
 
 

@@ -67,7 +67,8 @@ def _from_format_1(content: Content, same_code: Mapping[str, str]) -> Content:
 
     Its rows keep them, and `inherited` says what each of them is today.
     """
-    study, old = Study.model_validate(content["study"]), content["identity"]
+    study = Study.model_validate(content["study"])
+    old = content["identity"]
     sensor_code = [same_code.get(code, code) for code in old["sensor code"]]
     new = identity_of(study, sensor_code, "", old["numerical version"])
     old_codes = {name: facts["code"] for name, facts in content["methods"].items()}
@@ -156,7 +157,8 @@ def unrecorded_report(folder: OwnedFolder, study: Study) -> Iterator[str]:
         rb'<h2>Versions</h2>\n<p class="quiet">ratestudy ', _content(folder, "report.html")
     ):
         yield "report.html"
-    sweep, metrics = study.sweep, study.error.metrics
+    sweep = study.sweep
+    metrics = study.error.metrics
     drawn = {
         "error_vs_epsilon": True,
         **{f"error_vs_epsilon_{metric}": True for metric in metrics[1:]},

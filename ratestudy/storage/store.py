@@ -29,8 +29,10 @@ def _shard_name(kind: Kind, content: bytes) -> str:
 
 class Store:
     def __init__(self, folder: Path) -> None:
-        self.folder, self.files = folder, OwnedFolder(folder)
-        self.manifest_path, self.status_path = folder / MANIFEST, folder / STATUS
+        self.folder = folder
+        self.files = OwnedFolder(folder)
+        self.manifest_path = folder / MANIFEST
+        self.status_path = folder / STATUS
         self.damaged: set[Path] = set()
 
     def shard_paths(self, *kinds: Kind) -> list[Path]:
@@ -61,7 +63,8 @@ class Store:
             alike.setdefault(tuple(table.column_names), []).append(table)
             if (held := held + table.nbytes) > _CHUNK_BYTES:
                 yield from map(pa.concat_tables, alike.values())
-                alike, held = {}, 0
+                alike = {}
+                held = 0
         yield from map(pa.concat_tables, alike.values())
 
     def add(self, kind: Kind, content: bytes) -> None:

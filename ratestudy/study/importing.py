@@ -50,7 +50,8 @@ class Importer(MetaPathFinder):
                 return
             for name in self._folders:
                 _forget(name)
-            self._folders, self._sources = {}, {}
+            self._folders = {}
+            self._sources = {}
             for package in list(filter(needed, packages)):
                 self._add(package)
             self._asked = packages

@@ -38,7 +38,8 @@ class Method(str):
         parameters = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
         if "name" not in parameters:
             raise ValueError('has no name, as in { name = "adaptive", threshold = 0.2 }')
-        source, label = parameters.pop("name"), parameters.pop("label", None)
+        source = parameters.pop("name")
+        label = parameters.pop("label", None)
         given = source if isinstance(source, Filter) else None
         name = _checked_name(source) if given is None else name_in_python(given)
         if name in METHODS:
@@ -49,7 +50,9 @@ class Method(str):
             shown = name if given is None else name.removeprefix("python:")
             label = _default_label(shown, _changed_fields(given) | parameters)
         method = cls(label if label == name else _checked_label(label))
-        method.name, method.parameters, method.given = name, parameters, given
+        method.name = name
+        method.parameters = parameters
+        method.given = given
         return method
 
     @property

@@ -77,7 +77,8 @@ class Metric:
 
 def measure_all(errors: Errors) -> dict[str, Floats]:
     """Return the columns of all that the transforms give, which a study may ask for later."""
-    coarse, found = replace(errors, coarse=True), {}
+    coarse = replace(errors, coarse=True)
+    found = {}
     for metric in METRICS.values():
         if metric.reduce and metric.reads in errors.schedule.readings:
             found[metric.name] = metric.reduce(errors)
@@ -87,7 +88,8 @@ def measure_all(errors: Errors) -> dict[str, Floats]:
 
 
 def _increments(errors: Errors) -> Floats:
-    schedule, values = errors.schedule, errors.unnormalised
+    schedule = errors.schedule
+    values = errors.unnormalised
     starts = schedule.places(pair.start for pair in schedule.increments)
     ends = schedule.places(pair.end for pair in schedule.increments)
     return errors.rule.squared_norm(values[:, ends] - values[:, starts])

@@ -117,7 +117,8 @@ def _named_files(folder: Path, module: File) -> Iterator[Path]:
 
 def _as_many_as_fit(folder: Path, files: set[Path]) -> tuple[File, ...]:
     """Take the smallest first. The rest are left to workers that share the disk."""
-    kept, room = [], MOST_DATA_BYTES
+    kept = []
+    room = MOST_DATA_BYTES
     for size, file in sorted((file.stat().st_size, file) for file in files):
         if (room := room - size) >= 0:
             with suppress(InputError):

@@ -80,13 +80,16 @@ def packages_behind(modules: Iterable[str], own: str = "") -> dict[str, dict[str
 
     Imports are not followed out of a package that pip installed, unless it is `own`.
     """
-    packages, seen, waiting = dict[str, dict[str, Path]](), set[str](), list(modules)
+    packages = dict[str, dict[str, Path]]()
+    seen = set[str]()
+    waiting = list(modules)
     while waiting:
         name = waiting.pop()
         if not name or name in seen or is_library(name) or top_of(name) == "__main__":
             continue
         seen.add(name)
-        parent, top = name.rpartition(".")[0], top_of(name)
+        parent = name.rpartition(".")[0]
+        top = top_of(name)
         waiting.append(parent)
         if top not in packages:
             packages[top] = files_of(top)

@@ -32,9 +32,11 @@ def mean_branching_variance(s: Floats, log_mean: Floats | float = 0.0) -> Floats
     ζ = (L - j)(j + 1 - L) where L = 1 + ρ is in [j, j + 1), so this sums lognormal partial moments.
     """
     s, log_mean = np.broadcast_arrays(s, log_mean)
-    variance, strong = math.sqrt(2 / math.pi) * s, s > _FAINT
+    variance = math.sqrt(2 / math.pi) * s
+    strong = s > _FAINT
     if strong.any():
-        s, log_mean = s[strong], log_mean[strong]
+        s = s[strong]
+        log_mean = log_mean[strong]
         highest = min(float((log_mean + _DEVIATIONS * s).max()), math.log(_MOST_INTERVALS))
         j = np.arange(math.ceil(math.exp(highest)) + 1)
         pieces = math.ceil(s.size * len(j) / _CHUNK_ENTRIES)
@@ -49,7 +51,8 @@ def _summed(j: np.ndarray, s: Floats, log_mean: Floats) -> Floats:
     with np.errstate(divide="ignore"):
         edges = (np.log(np.r_[j, len(j)]) - log_mean) / s + s / 2
     above = ndtr(-edges)
-    m0, m1 = -np.diff(above), -np.diff(ndtr(s - edges)) * np.exp(log_mean)
+    m0 = -np.diff(above)
+    m1 = -np.diff(ndtr(s - edges)) * np.exp(log_mean)
     m2 = np.diff(ndtr(edges - 2 * s)) * np.exp(np.minimum(2 * log_mean + s**2, 700))
     # Beyond the last interval the fractional part of L is as good as uniform.
     return ((2 * j + 1) * m1 - m2 - j * (j + 1) * m0).sum(axis=1) + above[:, -1] / 6

@@ -88,7 +88,8 @@ def constant_by_monte_carlo(
     first = np.array(model.prior.sample(draws, rng), dtype=float)
     true = [np.array(model.prior.sample(draws, rng), dtype=float)] if measure == PHYSICAL else []
     exponent = _overlap(model, [first, *true], model.horizon - ages, rng)
-    strength, second = np.linalg.norm(model.scaled_h(first), axis=1), first.copy()
+    strength = np.linalg.norm(model.scaled_h(first), axis=1)
+    second = first.copy()
     exponent += _overlap(model, [first, second, *true], ages, rng)
     kernel = weight.kernel(np.linalg.norm(first - second, axis=1))
     with np.errstate(over="ignore", invalid="ignore"):

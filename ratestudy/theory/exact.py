@@ -181,7 +181,8 @@ def _averaged(
     spacing = epsilon if model.signal.time_step else 1.0
     wraps = measure == PHYSICAL and model.signal.heavy_tailed
     tolerance = max(tolerance, WRAPPED_TOLERANCE) if wraps else tolerance
-    grid, bounds = exact_grid(model, gamma, tolerance, epsilon), model.scaled_bounds
+    grid = exact_grid(model, gamma, tolerance, epsilon)
+    bounds = model.scaled_bounds
     if bounds and min(np.square(bounds).max(axis=1).sum(), 1e200) * last > _STRONGEST:
         raise ToleranceError(
             "the exact error is out of reach: the sensors are too strong for the horizon"
@@ -199,7 +200,8 @@ def _averaged(
 
     def without_wrapping(grid: Grid) -> float:
         """What wraps round falls like period^-(1 + α), so it is extrapolated away."""
-        whole, shorter = on(grid), on(grid.refined(1 / _PERIOD_RATIO, 1))
+        whole = on(grid)
+        shorter = on(grid.refined(1 / _PERIOD_RATIO, 1))
         return whole + (whole - shorter) / (_PERIOD_RATIO ** (1 + model.signal.tail_index) - 1)
 
     work = min(max(steps, 1), sum(_FIRST_LEVELS))
@@ -222,12 +224,14 @@ def _extrapolated(
     Finer levels are added until leaving out the coarsest changes it by less than `tolerance`.
     """
     coarser = 4 if tolerance >= WRAPPED_TOLERANCE else 1
-    levels, values = [level // coarser for level in _FIRST_LEVELS], list[float]()
+    levels = [level // coarser for level in _FIRST_LEVELS]
+    values = list[float]()
     while steps > 2 * levels[-1]:
         values += map(value, levels[len(values) :])
         if not any(values[-4:]):
             return 0.0
-        x, logs = levels[-1] / np.array(levels[-4:]), np.log(values[-4:])
+        x = levels[-1] / np.array(levels[-4:])
+        logs = np.log(values[-4:])
         if not np.isfinite(logs).all():
             return math.nan
         cubic, square = (
@@ -244,7 +248,8 @@ def _extrapolated(
 
 
 def _mean_square(horizon: float, epsilon: float, steps: int, unrolled: Unrolled) -> float:
-    h_x, h_z = unrolled.h_x, unrolled.h_z
+    h_x = unrolled.h_x
+    h_z = unrolled.h_z
     s = math.sqrt(epsilon) * np.linalg.norm(h_x, axis=1)
     rate = mean_pair_births(epsilon * (h_z * h_x).sum(axis=1), s) / epsilon
     return unrolled.steady + _sum_over_times(unrolled, rate, horizon, epsilon, steps)
@@ -258,7 +263,8 @@ def _sum_over_times(
     The free siblings' factor varies sharply near the horizon, so it is summed over the true times.
     Only the rest is interpolated between the coarse ones.
     """
-    rest, siblings = unrolled.influence @ rate, unrolled.kernel.whole.siblings
+    rest = unrolled.influence @ rate
+    siblings = unrolled.kernel.whole.siblings
     if len(rest) == steps:
         return float(epsilon * rest @ siblings(horizon - epsilon * np.arange(1, steps + 1)))
     if not np.isfinite(rest).all():

@@ -48,7 +48,8 @@ class Kernel:
 
     @classmethod
     def on(cls, model: Model, grid: Grid, gamma: float) -> "Kernel":
-        band, spans = grid.axes[0].band, np.ptp(grid.box, axis=0)
+        band = grid.axes[0].band
+        spans = np.ptp(grid.box, axis=0)
         rule = NormRule.build(gamma, spans, model.signal.heavy_tailed, np.array([band]))
         theta = rule.axes[0]
         whole = Spectrum.of(model, theta, rule.weights)

@@ -81,16 +81,20 @@ def _variance(model: Model, grid: Grid, observed: Observations) -> float:
 
     Off an open grid's window ρ is 0 and g tends to 1, so there u = g - 1 is what is held.
     """
-    recursion, kept = recursion_for(model, grid), grid.outside
+    recursion = recursion_for(model, grid)
+    kept = grid.outside
     points, fine = (
         remembered(_Points, model, grid, n) for n in (1, OVERSAMPLE if model.d1 == 1 else 2)
     )
-    move, m, before = recursion.mover(observed.epsilon), recursion.start, []
+    move = recursion.mover(observed.epsilon)
+    m = recursion.start
+    before = []
     for ratio in observed.ratios(points.law):
         before.append(m := m * move)
         m = kept * m + points.spectrum(points.values(m) * (ratio - kept))
     mass = m.flat[0].real
-    u, total = points.spectrum(np.full(points.law.points, 1 - kept)), mass - mass**2
+    u = points.spectrum(np.full(points.law.points, 1 - kept))
+    total = mass - mass**2
     ratios = observed.ratios(points.law, backwards=True)
     for births in observed.ratios(fine.law, backwards=True, then=pair_births):
         total += fine.cell * (births * fine.values(before.pop())) @ (kept + fine.values(u)) ** 2

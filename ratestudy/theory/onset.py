@@ -47,20 +47,21 @@ def onset_by_frequency(model: Model, theta: Floats, rng: np.random.Generator) ->
     The steady part is the variance of n independent draws. The growing part is that of branchings,
     at the rate |h|·√(2/πε), carried to the horizon.
     """
-    is_levy, exponent = model.signal.is_levy, model.signal.exponent(theta)
+    is_levy = model.signal.is_levy
+    exponent = model.signal.exponent(theta)
     if is_levy:
-        final, draws = model.prior.transform(theta) * np.exp(model.horizon * exponent), _DRAWS
+        final = model.prior.transform(theta) * np.exp(model.horizon * exponent)
+        draws = _DRAWS
     else:
         ends = _moved(model, model.prior.sample(_AGES * _PAIRS, rng), model.horizon, rng)
         cloud = AtomicMeasure(ends, 1 / len(ends))
-        final, draws = cloud.transform(theta), _PAIRS
+        final = cloud.transform(theta)
+        draws = _PAIRS
     growing, if_normalised = np.zeros((2, len(theta)))
     nodes, widths = np.polynomial.legendre.leggauss(_AGES)
     for u, width in zip((nodes + 1) / 2, widths / 2, strict=True):
-        age, duration = (
-            model.horizon * u**_POWER,
-            model.horizon * _POWER * u ** (_POWER - 1) * width,
-        )
+        age = model.horizon * u**_POWER
+        duration = model.horizon * _POWER * u ** (_POWER - 1) * width
         x = _moved(model, model.prior.sample(draws, rng), model.horizon - age, rng)
         strength = np.linalg.norm(model.scaled_h(x), axis=1)
         births = math.sqrt(2 / math.pi) * strength * duration / draws

@@ -32,8 +32,10 @@ def step_seconds(grid: Grid) -> float:
 
 class Pairs:
     def __init__(self, model: Model, grid: Grid, gamma: float) -> None:
-        self._horizon, self._recursion = model.horizon, recursion_for(model, grid)
-        axis, self._kept = grid.axes[0], grid.outside
+        self._horizon = model.horizon
+        self._recursion = recursion_for(model, grid)
+        axis = grid.axes[0]
+        self._kept = grid.outside
         self._to_density, self._to_spectrum = real_matrices(axis)
         self._to_fine, self._from_fine = real_matrices(axis, OVERSAMPLE)
         self._cell = axis.step / OVERSAMPLE
@@ -52,7 +54,9 @@ class Pairs:
         epsilon = observed.epsilon
         move = self._recursion.motion_on_line(epsilon, epsilon)
         times = epsilon * np.arange(1, observed.steps + 1)
-        m, before, growths = self._start, [], []
+        m = self._start
+        before = []
+        growths = []
         # Off an open grid's window ρ is 0, so there only ρ·m is transformed, and added to m.
         for ratio in observed.ratios(self._recursion.law):
             before.append(m := move.forward(m))
@@ -65,7 +69,8 @@ class Pairs:
         ages = self._horizon - times
         unsmooth = self._kernel.whole.siblings(ages) / self._kernel.smoothed.siblings(ages)
         scales = unsmooth * np.exp(log_masses[:-1] - 2 * log_masses[1:])
-        g, births = self._g_after(observed.steps * epsilon, epsilon), 0.0
+        g = self._g_after(observed.steps * epsilon, epsilon)
+        births = 0.0
         ratios = observed.ratios(self._recursion.law, backwards=True)
         added = observed.ratios(self._fine_law, backwards=True, then=pair_births)
         for k in reversed(range(observed.steps)):
@@ -85,11 +90,10 @@ class Pairs:
         The signal moves as it does between observations `epsilon` apart.
         """
         step = last / max(steps, 1)
-        move, coupling = (
-            self._recursion.motion_on_line(step, epsilon),
-            np.expm1(step * self._h @ self._h.T),
-        )
-        g, influence = self._g_after(last, epsilon), np.empty((steps, len(self._fine_h)))
+        move = self._recursion.motion_on_line(step, epsilon)
+        coupling = np.expm1(step * self._h @ self._h.T)
+        g = self._g_after(last, epsilon)
+        influence = np.empty((steps, len(self._fine_h)))
         free = [self._start]
         for _ in range(steps):
             free.append(move.forward(free[-1]))
@@ -112,7 +116,8 @@ class Pairs:
         return diagonal * (self._to_fine @ m) / self._cell
 
     def _strangers(self, g: Floats) -> float:
-        kernel, time = self._kernel, self._horizon
+        kernel = self._kernel
+        time = self._horizon
         unsmooth = kernel.whole.strangers(time) / kernel.smoothed.strangers(time)
         return float(self._start @ g @ self._start) * unsmooth
 

@@ -27,12 +27,10 @@ def periodic_grid(grid: Grid) -> Grid:
     if grid.periodic:
         return grid
     (low,), (high,) = grid.bulk
-    center, period = (
-        (low + high) / 2,
-        max(
-            _ROOM_FOR_BULK * (high - low),
-            _ROOM_FOR_SENSORS * grid.window[0] / max(grid.tail_index, 0.01),
-        ),
+    center = (low + high) / 2
+    period = max(
+        _ROOM_FOR_BULK * (high - low),
+        _ROOM_FOR_SENSORS * grid.window[0] / max(grid.tail_index, 0.01),
     )
     bulk = (center - period / 2,), (center + period / 2,)
     return replace(grid, tail_index=LIGHT_TAILS, center=(center,), window=(period,), bulk=bulk)
@@ -46,7 +44,8 @@ def step_seconds(grid: Grid) -> float:
 
 class Triples:
     def __init__(self, model: Model, grid: Grid, gamma: float) -> None:
-        self._horizon, self._recursion = model.horizon, recursion_for(model, grid)
+        self._horizon = model.horizon
+        self._recursion = recursion_for(model, grid)
         axis = grid.axes[0]
         to_density, to_spectrum = real_matrices(axis)
         # From masses at the points to masses at the fine points, and the same for functions.
@@ -65,13 +64,13 @@ class Triples:
 
     def averaged(self, last: float, steps: int, epsilon: float) -> Unrolled:
         """Make the passes under the physical measure. The arguments are as in `Pairs.averaged`."""
-        step, size = last / max(steps, 1), len(self._start)
-        move, pair = self._recursion.transition(step, epsilon), np.exp(step * self._h @ self._h.T)
+        step = last / max(steps, 1)
+        size = len(self._start)
+        move = self._recursion.transition(step, epsilon)
+        pair = np.exp(step * self._h @ self._h.T)
         triple = pair[:, :, None] * pair[:, None] * pair
-        m, influence = (
-            np.outer(self._start, self._start),
-            np.empty((steps, size, len(self._refine))),
-        )
+        m = np.outer(self._start, self._start)
+        influence = np.empty((steps, size, len(self._refine)))
         for k in range(steps):
             m = move @ m @ move.T
             influence[k] = m @ self._refine.T / OVERSAMPLE

@@ -37,14 +37,16 @@ def _exact_onset(sample: Sample, rungs: np.ndarray) -> Onset | None:
     """A and C through the exact values at two rungs."""
     if len(rungs) < 2 or not all(epsilon in sample.exact for epsilon in rungs):
         return None
-    (v1, v2), (x1, x2) = [sample.exact[epsilon] for epsilon in rungs], rungs**-0.5
+    (v1, v2) = [sample.exact[epsilon] for epsilon in rungs]
+    (x1, x2) = rungs**-0.5
     growing = (v1 - v2) / (x1 - x2)
     return Onset(v1 - growing * x1, max(growing, 0.0))
 
 
 def range_of(sample: Sample, fit: Fit, metric: str | None) -> Range:
     """Judge whether a fit's ladder is fine enough. With no `metric`, judge only its steps."""
-    coarsest, study = float(fit.rungs[-1]), sample.study
+    coarsest = float(fit.rungs[-1])
+    study = sample.study
     onset = sample.onsets.get(metric) if metric else None
     exact = None
     if metric and not METRICS[metric].normalised:
@@ -62,10 +64,13 @@ def range_of(sample: Sample, fit: Fit, metric: str | None) -> Range:
         if known.steady > 0 and known.growing > 0 and known.share(coarsest) < SETTLED_SHARE:
             needed = min(needed, known.epsilon_for(_ADVISED_SHARE))
             break
-    changes, at = ladder_from(study, needed), f"at ε = {power_of_two(coarsest)}"
+    changes = ladder_from(study, needed)
+    at = f"at ε = {power_of_two(coarsest)}"
     reach = f"The fit should start at ε = {power_of_two(changes['sweep.epsilon'][0])}: {_FINER}"
 
-    onset, coarse, early = exact or onset, None, None
+    onset = exact or onset
+    coarse = None
+    early = None
     overshoots = exact is not None and exact.share(coarsest) > 2 - SETTLED_SHARE
     if rho > _LARGEST_RHO or overshoots or study.model.horizon < _FEWEST_STEPS * coarsest:
         text = f"{at} the observations are too few or too strong for the slopes to have settled"

@@ -64,7 +64,8 @@ class SignedErrors:
         return cls.of(sample, Signed.MASS, Signed.WAVES if sample.has_waves else Signed.FIXED_WAVES)
 
     def evidence(self, cells: Mask) -> Evidence:
-        sample, runs = self.sample, self.sample.column("runs")[:, cells]
+        sample = self.sample
+        runs = self.sample.column("runs")[:, cells]
         weights = self._precisions(cells) / (runs @ self._precisions(cells))[:, None]
         mean = np.einsum("pcf,pc->pf", self.means[:, cells], weights * runs)
         own = np.einsum("pcf,pc->pf", self.squares[:, cells], weights**2 * runs)
@@ -73,7 +74,8 @@ class SignedErrors:
         contrast = np.tanh((log_mass - log_mass.mean()) / (log_mass.std() + 1e-9))
         signed = np.hstack([mean, mean * contrast / (math.sqrt((contrast**2).mean()) or 1.0)])
         signed *= np.where(signed.mean(axis=0) < 0, -1, 1)
-        chances, shown = 2 * _chances_above(signed, floor), _means(signed)
+        chances = 2 * _chances_above(signed, floor)
+        shown = _means(signed)
         paired = runs.sum(axis=1) > 1
         if has_pairs := bool(paired.mean() > 0.5):
             own_share = (weights**2 * runs).sum(axis=1, keepdims=True)
@@ -96,7 +98,8 @@ class SignedErrors:
 
         Variances are pooled over n, so that a cell's weight owes little to its own luck.
         """
-        n, runs = self.sample.particles[cells], self.sample.runs[cells]
+        n = self.sample.particles[cells]
+        runs = self.sample.runs[cells]
         scaled = n * self.squares[:, cells].mean(axis=(0, 2))
         _, rung = np.unique(self.sample.epsilon[cells], return_inverse=True)
         return n / (np.bincount(rung, scaled * runs) / np.bincount(rung, runs) + 1e-30)[rung]
@@ -104,7 +107,8 @@ class SignedErrors:
 
 def _means(values: Floats) -> Floats:
     """For each column, a row of its mean and the ends of a 95% interval."""
-    paths, half = len(values), np.full(values.shape[1], np.nan)
+    paths = len(values)
+    half = np.full(values.shape[1], np.nan)
     if paths > 1:
         half = stdtrit(paths - 1, 0.975) * values.std(axis=0, ddof=1) / math.sqrt(paths)
     return values.mean(axis=0)[:, None] + np.outer(half, [0, -1, 1])
@@ -116,7 +120,8 @@ def _chances_above(values: Floats, level: float) -> Floats:
     A long tail on the other side would make the t-test too bold, so that is allowed for, after
     Edgeworth's expansion.
     """
-    paths, mean = len(values), values.mean(axis=0)
+    paths = len(values)
+    mean = values.mean(axis=0)
     if paths < 2:
         return np.ones(len(mean))
     spread = values.std(axis=0, ddof=1) + 1e-9 * np.abs(mean) + 1e-300
@@ -180,7 +185,8 @@ def unbiased(sample: Sample) -> Finding:
 
 
 def _doubt(sample: Sample, found: dict[str, Evidence]) -> Doubt | None:
-    study, pooled = sample.study, found[""]
+    study = sample.study
+    pooled = found[""]
     suspect = min(found, key=lambda name: found[name].chance)
     if found[suspect].chance * len(found) < SUSPECT:
         text = f"there are signs of a bias of {found[suspect].least.value:.1%}{suspect}"

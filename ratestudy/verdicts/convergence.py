@@ -27,25 +27,28 @@ def _floor(sample: Sample) -> str:
 
     The floor comes from mean square = floor² + V/n, through the two largest n.
     """
-    metric, sound = first_metric(sample, *METRICS), sound_rungs(sample)
-    squares, sizes = sample.squared_errors(metric), sorted(sample.study.sweep.particles)[-2:]
-    best, words = _CLEAR_FLOOR, ""
+    metric = first_metric(sample, *METRICS)
+    sound = sound_rungs(sample)
+    squares = sample.squared_errors(metric)
+    sizes = sorted(sample.study.sweep.particles)[-2:]
+    best = _CLEAR_FLOOR
+    words = ""
     for epsilon in np.unique(sample.epsilon[sound]):
         pair = squares[:, (sample.epsilon == epsilon) & np.isin(sample.particles, sizes)]
         floors = pair @ (np.array([-1, 1]) * sizes) / (sizes[1] - sizes[0])
         score = floors.mean() / (floors.std() / math.sqrt(len(floors)) or 1e-300)
         if score > best:
-            level, at = math.sqrt(floors.mean()), power_of_two(epsilon)
-            best, words = (
-                score,
-                f"the error levels off at a floor of about {level:.2g}, at ε = {at}",
-            )
+            level = math.sqrt(floors.mean())
+            at = power_of_two(epsilon)
+            best = score
+            words = f"the error levels off at a floor of about {level:.2g}, at ε = {at}"
     return words
 
 
 def bias_vanishes(sample: Sample) -> Finding:
     """Test that the bias falls with n. A floor shows there long before it shows in a slope."""
-    sizes, sound = sample.study.sweep.particles, sound_rungs(sample)
+    sizes = sample.study.sweep.particles
+    sound = sound_rungs(sample)
     if len(sizes) < 2 or not sound.any():
         raise Unavailable(doubts.too_few_points(sample.study, "particles"))
     if not METRICS[first_metric(sample, *METRICS)].normalised:

@@ -139,7 +139,8 @@ def no_boundary_line(study: Study) -> Doubt:
 
 
 def heavy_tails_doubt(sample: Sample, normalised: bool = False) -> Doubt:
-    text, study = "a few paths carry the mean square error", sample.study
+    text = "a few paths carry the mean square error"
+    study = sample.study
     needed = (
         _AMPLE_EFFECTIVE_PATHS * inflation_of(sample)
         if has_heavy_masses(sample) and not normalised
@@ -156,7 +157,8 @@ def heavy_tails_doubt(sample: Sample, normalised: bool = False) -> Doubt:
 
 
 def degenerate_doubt(sample: Sample, cells: Mask) -> Doubt:
-    study, spread = sample.study, scatter(sample)
+    study = sample.study
+    spread = scatter(sample)
     if sample.runs[cells].max() == 1 and len(study.sweep.particles) == 1:
         text = (
             "with one run on each path, degenerate weights look like bias: increase "

@@ -22,7 +22,8 @@ def expected_verdicts(manifest: Manifest) -> dict[tuple[str, str, str], str]:
     The most specific entry wins. A claim about the paper's algorithm that is given one verdict for
     all methods does not bind its rivals.
     """
-    study, expected = manifest.study, {}
+    study = manifest.study
+    expected = {}
     paper = [name for name, facts in manifest.methods.items() if facts.follows_paper]
     for claim, table in study.expect.items():
         paper_only = paper and claim in BY_NAME and PAPER in BY_NAME[claim].hypotheses

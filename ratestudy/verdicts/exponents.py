@@ -105,14 +105,16 @@ class Exponent:
     @property
     def doubt(self) -> Doubt | None:
         """Why this exponent may not be the order, for its flag in fits.csv."""
-        facts, unsettled = self.sample.facts, None
+        facts = self.sample.facts
+        unsettled = None
         if self.variable == EPSILON and (facts.follows_paper or (facts.epsilon_order or 0) < 0):
             unsettled = self.range.early or self.range.coarse
         return self.unsound or unsettled or self.drifting
 
     def finding(self, rule: Within) -> Finding:
         """Judge the exponent by its interval alone, without the doubts about its ladder."""
-        estimate, doubt = self.fit.exponent, None
+        estimate = self.fit.exponent
+        doubt = None
         if (verdict := rule.judge(estimate)) == INCONCLUSIVE:
             wide = not estimate.half_width <= WIDEST
             text = "the interval is too wide" if wide else "the interval straddles the limit"
@@ -132,10 +134,8 @@ def first_metric(sample: Sample, *metrics: str) -> str:
 def error_exponent(
     sample: Sample, variable: str, metric: str, cells: Mask | None = None
 ) -> Exponent:
-    ladder, cells = (
-        sample.ladder(sample.squared_errors(metric)),
-        sample.on_grid if cells is None else cells,
-    )
+    ladder = sample.ladder(sample.squared_errors(metric))
+    cells = sample.on_grid if cells is None else cells
     return Exponent.of(sample, f"the {metric} error", ladder, cells, variable, metric)
 
 
@@ -164,7 +164,8 @@ def _against_consistent(exponent: Exponent, rule: Within) -> Doubt | None:
 
 
 def _against_contradicted(exponent: Exponent, rule: Within) -> Doubt | None:
-    sample, reached = exponent.sample, exponent.range
+    sample = exponent.sample
+    reached = exponent.range
     too_shallow = exponent.fit.exponent.value > rule.target
     if too_shallow and reached.early:
         return reached.early
@@ -205,7 +206,8 @@ def in_epsilon(sample: Sample, rule: Within, *metrics: str, admissible: bool = F
 
     With `admissible`, use only the cells where √ε·n ≥ Ξ.
     """
-    metric, cells = first_metric(sample, *metrics), sample.on_grid
+    metric = first_metric(sample, *metrics)
+    cells = sample.on_grid
     if admissible:
         cells = _enough_rungs(sample, cells & sample.admissible, sample.study.claims.xi, "Ξ")
     exponent = error_exponent(sample, EPSILON, metric, cells)
@@ -235,7 +237,8 @@ def in_particles(sample: Sample, rule: Within, *metrics: str) -> Finding:
             degenerate_doubt(sample, sample.on_grid & (sample.epsilon == sample.epsilon.max()))
         )
     exponent = error_exponent(sample, PARTICLES, metric, sound)
-    finding, fit = exponent.finding(rule), exponent.fit
+    finding = exponent.finding(rule)
+    fit = exponent.fit
     if finding.verdict != CONTRADICTED:
         return finding.doubted(exponent.drifting)
     if fit.exponent.value > rule.target:
@@ -307,10 +310,12 @@ def mass_moment(sample: Sample, r: int) -> Finding:
     bound. So only the boundary can contradict the claim. If it was not swept, this looks well
     inside.
     """
-    label, ladder = f"the L{r} norm of the mass", sample.ladder(sample.column(f"mass_{r}"), r)
+    label = f"the L{r} norm of the mass"
+    ladder = sample.ladder(sample.column(f"mass_{r}"), r)
     if line := _boundary(sample):
         return _judge_in_epsilon(_along(sample, line, label, ladder, None), at_least(0))
-    largest, level = max(sample.study.sweep.particles), max(_WELL_INSIDE, sample.study.claims.xi)
+    largest = max(sample.study.sweep.particles)
+    level = max(_WELL_INSIDE, sample.study.claims.xi)
     inside = (sample.particles == largest) & (
         np.sqrt(sample.epsilon) * largest >= level * (1 - 1e-9)
     )

@@ -39,7 +39,8 @@ def need_of(sample: Sample, converges: Verdict) -> Need | None:
     Return None if anything but noise speaks against that law.
     """
     cells = np.flatnonzero(sample.on_grid & (sample.epsilon == sample.epsilon.min()))
-    square, sizes = sample.column("normalised")[:, cells[-1]].mean(), sample.particles[cells]
+    square = sample.column("normalised")[:, cells[-1]].mean()
+    sizes = sample.particles[cells]
     confirmed = converges.verdict == CONSISTENT
     usable = (confirmed or converges.reason == Reason.WIDE) and square > 0
     if not usable or (degenerate(sample)[cells[-1]] and not sample.facts.follows_paper):
@@ -65,7 +66,8 @@ def findings(
     if not outline.complete:
         yield "This result is partial, so it decides nothing yet."
         return
-    measure, facts = outline.measures[0], outline.methods
+    measure = outline.measures[0]
+    facts = outline.methods
     own = [method for method in facts if method not in outline.built_in]
     paper = [method for method in facts if facts[method].follows_paper and method not in own]
     rivals = [method for method in facts if method not in (*own, *paper)]

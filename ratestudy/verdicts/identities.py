@@ -28,7 +28,8 @@ def _root_ratio(sample: Sample, top: Floats, bottom: Floats) -> Estimate:
 
 
 def _finding(sample: Sample, label: str, estimate: Estimate, rule: Exactly) -> Finding:
-    verdict, doubt = rule.judge(estimate), None
+    verdict = rule.judge(estimate)
+    doubt = None
     if verdict == INCONCLUSIVE:
         text = f"the interval is not within {rule}"
         doubt = doubts.too_wide(sample.study, text, (3 * estimate.half_width / rule.tolerance) ** 2)
@@ -58,8 +59,10 @@ def given_y(sample: Sample, column: str, what: str) -> Finding:
 
 
 def _no_exact_variances(sample: Sample) -> Doubt:
-    study, variances = sample.study, sample.column("relative_variance")
-    model, known = study.model, np.isfinite(variances)
+    study = sample.study
+    variances = sample.column("relative_variance")
+    model = study.model
+    known = np.isfinite(variances)
     if known.any(axis=1).sum() >= min(FEWEST_PATHS, sample.paths):
         needed = 8 * float(np.quantile((variances * sample.particles)[known], 0.75))
         if changes := doubts.with_size(study, max(needed, 1)):
@@ -69,10 +72,8 @@ def _no_exact_variances(sample: Sample) -> Doubt:
     steps = count_steps(model.horizon, max(study.sweep.epsilon))
     if paths_with_exact_variances(model, steps) < FEWEST_PATHS:
         most = exact_steps(model) // FEWEST_PATHS
-        text, epsilon = (
-            f"add an ε with at most {most} observations, for the exact variance",
-            4 * model.horizon / most,
-        )
+        text = f"add an ε with at most {most} observations, for the exact variance"
+        epsilon = 4 * model.horizon / most
         if epsilon > 4:
             return Doubt(
                 Reason.NOT_MEASURED,

@@ -77,7 +77,8 @@ class Results:
 
     @property
     def outline(self) -> Outline:
-        sweep, metrics = self.study.sweep, self.study.error.metrics
+        sweep = self.study.sweep
+        metrics = self.study.error.metrics
         methods = {str(method): self.manifest.methods[method] for method in sweep.methods}
         built_in = tuple(str(method) for method in sweep.entries if method.name in METHODS)
         return Outline(methods, sweep.measures, metrics, sweep.particles, self.complete, built_in)
@@ -159,7 +160,8 @@ def _with_doubt(sample: Sample, row: FitRow) -> FitRow:
 
 
 def _exact_rows(ledger: Ledger) -> Iterator[ExactRow]:
-    manifest, unknown = ledger.manifest, ExactValue(math.nan, "")
+    manifest = ledger.manifest
+    unknown = ExactValue(math.nan, "")
     for epsilon in sorted(manifest.study.sweep.epsilon, reverse=True):
         found = {
             measure: ledger.exact[measure, epsilon]
@@ -179,7 +181,8 @@ def _exact_rows(ledger: Ledger) -> Iterator[ExactRow]:
 
 def _unfinished(ledger: Ledger, store: Store) -> Iterator[str]:
     if not ledger.complete:
-        stored, planned = ledger.stored_runs, ledger.manifest.study.sweep.runs
+        stored = ledger.stored_runs
+        planned = ledger.manifest.study.sweep.runs
         yield (
             f"This result is partial: {stored:,} of {planned:,} runs are stored. The tables use "
             "only paths on which every run is stored, and no claim is decided."

@@ -99,7 +99,8 @@ class Exactly:
         return f"{as_fraction(self.target)} ± {self.tolerance:g}"
 
     def judge(self, estimate: Estimate) -> str:
-        wide, slack = estimate.widened(self.caution), self.tolerance / 10
+        wide = estimate.widened(self.caution)
+        slack = self.tolerance / 10
         if wide.low > self.target + slack or wide.high < self.target - slack:
             return CONTRADICTED
         if (

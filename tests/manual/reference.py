@@ -8,9 +8,9 @@ import ratestudy as rs
 
 # By the start of the module that defines a name.
 SECTIONS = {
-    "Studies": ("workflow", "study", "analysis"),
+    "Studies": ("workflow", "study", "analysis", "verdicts", "records"),
     "Models and observations": ("model",),
-    "The exact filter": ("reference",),
+    "The exact filter": ("reference", "theory"),
     "Particle filters": ("filters",),
     "Measures and the norm": ("measures",),
     "Figures": ("report",),
