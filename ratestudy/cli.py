@@ -16,7 +16,19 @@ from ratestudy.version import __version__
 
 FAILED, BAD_INPUT = 1, 2
 PATH = click.Path(path_type=Path, readable=False)
-MODELS = ("brownian", "ornstein-uhlenbeck", "benes", "cubic-sensor", "double-well", "van-der-pol")
+MODELS: tuple[str, ...] = (
+    "brownian",
+    "ornstein-uhlenbeck",
+    "benes",
+    "cubic-sensor",
+    "double-well",
+    "van-der-pol",
+    "volatility",
+    "counts",
+    "growth",
+    "linear-gaussian",
+)
+_CODE = {"growth": "growth_map.py"}  # that a model's study imports, and so is written beside it
 FRACTION = click.FloatRange(0, 1, min_open=True, max_open=True)
 COLUMNS: dict[str, Any] = {"metavar": "COLUMN", "multiple": True}
 
@@ -45,6 +57,13 @@ def commands() -> None:
     """
 
 
+def _time_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _option(name: str, help_text: str, **settings: Any) -> Callable[..., Any]:
     return click.option(name, help=help_text, show_default="default" in settings, **settings)
 
@@ -56,11 +75,20 @@ def init(file: Path, model: str) -> None:
     """Write a commented starter study."""
     from ratestudy.files import write_atomically
 
-    if os.path.lexists(file):
-        raise InputError(f"{file}: exists already, and is left as it is")
-    template = "starter" if model == MODELS[0] else f"models/{model}"
-    write_atomically(file, files("ratestudy").joinpath(f"study/{template}.toml").read_bytes())
-    click.echo(f"Wrote {file}. Next: ratestudy run {file}")
+    templates = files("ratestudy").joinpath("study")
+    template = "starter.toml" if model == MODELS[0] else f"models/{model}.toml"
+    contents = {file: templates.joinpath(template).read_bytes()}
+    if name := _CODE.get(model):
+        code = templates.joinpath(f"models/{name}").read_bytes()
+        module = file.parent / name
+        if not (module.is_file() and module.read_bytes() == code):
+            contents[module] = code
+    for path in contents:
+        if os.path.lexists(path):
+            raise InputError(f"{path}: exists already, and is left as it is")
+    for path, content in contents.items():
+        write_atomically(path, content)
+    click.echo(f"Wrote {' and '.join(map(str, contents))}. Next: ratestudy run {file}")
 
 
 @commands.command()
@@ -161,10 +189,11 @@ def exact(study: Path, measure: str) -> None:
 
     The value is V = n times the branching filter's mean square error.
     """
+    from ratestudy.study.loading import read_study
     from ratestudy.theory.exact import exact_mse
-    from ratestudy.workflow import load_study
+    from ratestudy.verdicts.claims import BY_NAME
 
-    loaded = load_study(study)
+    loaded = read_study(study, BY_NAME)
     for index, epsilon in enumerate(loaded.sweep.epsilon):
         try:
             value = exact_mse(loaded.model, epsilon, loaded.error.gamma, measure=measure)
@@ -179,6 +208,7 @@ def exact(study: Path, measure: str) -> None:
 @_option("--out", "The folder for filter.csv and the picture.", type=PATH, required=True)
 @_option("--time", "The column of times, by name or by number from 1.", metavar="COLUMN")
 @_option("--y", "A column of observations. Give one for each sensor.", **COLUMNS)
+@_option("--y-error", "A column of each row's own noise. Give one for each sensor.", **COLUMNS)
 @_option("--time-unit", "The model's unit, for times that have one.  [default: s]", metavar="UNIT")
 @_option(
     "--missing",
@@ -191,11 +221,15 @@ def exact(study: Path, measure: str) -> None:
 @_option("--cumulative", "The file holds cumulative Y, however it looks.", is_flag=True)
 @_option(
     "--start",
-    "For measurements: when the prior holds.  [default: one usual gap before the first]",
-    type=float,
+    'For measurements: when the prior holds, or "first".  [default: one usual gap before that]',
+    type=_time_or_word,
     metavar="TIME",
 )
-@_option("--method", 'A method, "module:object", or the exact solver.', default="reference")
+@_option(
+    "--method",
+    'The exact solver, or a method such as "adaptive(threshold=0.2)" or "module:object".',
+    default="reference",
+)
 @_option(
     "--particles", "For a particle method.", type=click.IntRange(1, 20_000_000), default=10_000
 )
@@ -218,7 +252,7 @@ def filter_command(**options: Any) -> None:
 @_option("--overwrite", "Replace the file, if ratestudy wrote it.", is_flag=True)
 def simulate(**options: Any) -> None:
     """Write a simulated record, with the true signal beside it."""
-    from ratestudy.records.commands import simulate_file
+    from ratestudy.records.simulation import simulate_file
 
     click.echo(simulate_file(**options))
 

@@ -16,8 +16,8 @@ from ratestudy.report.terminal import TerminalProgress
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
-from ratestudy.study.loading import read_study
-from ratestudy.study.schema import Study
+from ratestudy.study.loading import has_sweep, read_problem, read_study
+from ratestudy.study.schema import Problem, Study
 from ratestudy.verdicts.claims import BY_NAME
 from ratestudy.verdicts.results import Results, load_results
 
@@ -30,7 +30,7 @@ FilePath = str | PathLike[str]
 _FAILURES_SHOWN = 5
 
 
-def load_study(path: FilePath) -> Study:
+def load_study(path: FilePath) -> Study | Problem:
     """Read and check a study file. The code of a sensor or drift that it names is run.
 
     Parameters
@@ -40,17 +40,19 @@ def load_study(path: FilePath) -> Study:
     Returns
     -------
     Study
+        If the file has no [sweep], only its `model`, `title`, `seed` and `reference`.
 
     Examples
     --------
     >>> ratestudy.load_study("study.toml").model.horizon
     1.0
     """
-    return read_study(Path(path), BY_NAME)
+    file = Path(path)
+    return read_study(file, BY_NAME) if has_sweep(file) else read_problem(file)[0]
 
 
 def run_study(
-    study: Study | FilePath,
+    study: Problem | FilePath,
     out: FilePath | None = None,
     *,
     workers: int | None = None,
@@ -116,7 +118,9 @@ def run_study(
         raise InputError(f"memory must be a number of gigabytes above 0, not {memory}")
     if client is not None:
         check_client(client)
-    study = study if isinstance(study, Study) else load_study(study)
+    if isinstance(study, Problem) and not isinstance(study, Study):
+        raise InputError(f"{study.file}: sweep: is missing")
+    study = study if isinstance(study, Study) else read_study(Path(study), BY_NAME)
     budget = Budget.of(study)
     manifest = Manifest.of(study)
     store = Store(Path(out))
@@ -182,7 +186,7 @@ def plan_study(
     from ratestudy.execution.plan import Plan
     from ratestudy.execution.processes import Memory
 
-    loaded = load_study(study)
+    loaded = read_study(Path(study), BY_NAME)
     store = Store(Path(out))
     budget = Budget.of(loaded)
     manifest = Manifest.of(loaded)

@@ -65,7 +65,8 @@ def test_a_record_in_minutes_with_a_start(drift, method, tmp_path, monkeypatch):
         weight = covariance @ GAINS.T @ np.linalg.inv(spread)
         mean = mean + weight @ (value - GAINS @ mean - LEVELS)
         covariance = covariance - weight @ GAINS @ covariance
-    study = write_study(tmp_path, {"model": keys(drift), "sweep": None})
+    changes = {"model": keys(drift), "sweep": None, "reference.method": "grid"}
+    study = write_study(tmp_path, changes)
     flags = f"--measurements --time-unit h --start 60 --method {method} --particles 200000"
     assert (
         cli("filter", study, tmp_path / "y.csv", "--out", tmp_path, *flags.split()).exit_code == 0

@@ -14,6 +14,8 @@ class Outline(NamedTuple):
     sizes: tuple[int, ...]  # the values of n that were run at every ε
     complete: bool = True
     built_in: tuple[str, ...] = ()  # the methods that are not the user's own
+    has_brownian_noise: bool = True  # which the paper's exponents are for
+    is_discrete: bool = False  # whether the signal is, so that ε is always 1
 
 
 class Rates(Protocol):

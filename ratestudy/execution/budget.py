@@ -24,7 +24,6 @@ _DRAW = 1e-8  # one normal variate, with the arithmetic that goes with it
 _SENSOR = _DRAW / 2  # one sensor at one particle
 _WAVE = 1e-9  # one particle at one of the norm's nodes; a lattice's waves factorise, and cost less
 _SOLVE = 3e-3  # laying out and reading the reference on one path
-_BOTH_GRIDS = 1.6  # the coarse and the fine grid together, in units of the fine
 
 _PROCESS_BYTES = 300e6  # an interpreter with the libraries loaded
 _PARTICLE_BYTES = 96  # for each coordinate: the cloud, its copy for a readout, and room to grow
@@ -36,7 +35,7 @@ class Budget:
     replicate_seconds: Floats  # by cell and method
     reference_seconds: dict[float, float]  # for one path, by ε
     worker_bytes: float
-    grid_nodes: int
+    grid_nodes: int  # 0 if the reference needs no fixed grid
     solves_together: bool = False  # whether one matrix product moves several paths
 
     @classmethod
@@ -64,16 +63,16 @@ class Budget:
             [_replicate_seconds(study, measurers[epsilon], n, cost) for cost in costs[epsilon]]
             for epsilon, n in sweep.cells
         ]
-        grids = {epsilon: finer(measurer.grid) for epsilon, measurer in measurers.items()}
         reference = {
-            epsilon: _SOLVE + count_steps(model.horizon, epsilon) * _BOTH_GRIDS * grid.step_seconds
-            for epsilon, grid in grids.items()
+            epsilon: _SOLVE + count_steps(model.horizon, epsilon) * measurer.reference.step_seconds
+            for epsilon, measurer in measurers.items()
         }
-        nodes = max(int(grid.nodes) for grid in grids.values())
+        grids = [finer(m.reference.grid) for m in measurers.values() if m.reference.grid]
+        nodes = max((int(grid.nodes) for grid in grids), default=0)
         observations = model.d2 * model.horizon / min(sweep.epsilon)
         memory = _PARTICLE_BYTES * model.d1 * max(sweep.most_particles, sweep.batch or 0)
         memory += _VALUE_BYTES * int(nodes + values + observations)
-        together = all(grid.dense for grid in grids.values())
+        together = bool(grids) and all(grid.dense for grid in grids)
         return cls(np.array(seconds), reference, _PROCESS_BYTES + memory, nodes, together)
 
 
@@ -81,10 +80,11 @@ def _try_the_observations(study: Study) -> None:
     """Raises if a sensor is faulty, or if the law cannot be drawn under one of the measures."""
     model = study.model
     epsilon = max(study.sweep.epsilon)
-    x = model.prior.sample(64, generator(study.seed, "budget"))
+    rng = generator(study.seed, "budget")
+    x = model.prior.sample(64, rng)
     for measure in study.sweep.measures:
         signal = x if measure == PHYSICAL else None
-        drawn = model.law.draw(epsilon, signal, np.zeros((len(x), model.d2)))
+        drawn = model.law.draw(epsilon, signal, np.zeros((len(x), model.d2)), rng)
         model.law.log_ratio(x, Observations(epsilon, drawn), 0)
 
 
@@ -118,8 +118,9 @@ def _replicate_seconds(study: Study, measurer: Measurer, particles: int, cost: C
     runs = study.sweep.batch_size(particles)
     steps = measurer.schedule.readouts[-1].seen
     each_call = _RUN + readouts * _READOUT + steps * cost.overhead
-    visit = _DRAW * model.signal.draw_cost * max(measurer.grid.drift_steps, 1) + _SENSOR * model.d2
+    visit = _DRAW * model.signal.draw_cost * measurer.reference.signal_steps + _SENSOR * model.d2
+    wave_share = model.d1**-2.0 if measurer.rule.axes else model.d1 / 4
     each_particle = (
-        steps * cost.visited * visit + readouts * _DRAW + measurer.values * _WAVE / model.d1**2
+        steps * cost.visited * visit + readouts * _DRAW + measurer.values * _WAVE * wave_share
     )
     return each_call * (1 if cost.batched else runs) + each_particle * particles * runs

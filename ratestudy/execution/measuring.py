@@ -9,16 +9,15 @@ import numpy as np
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.execution.stopwatch import Stopwatch
+from ratestudy.execution.study_reference import StudyReference
 from ratestudy.filters.protocol import Batch, Batching, Filter, Snapshot
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.labelled import LabelledReader
-from ratestudy.measures.measure import Measure, lattice_points
-from ratestudy.measures.rule import NormRule
+from ratestudy.measures.measure import Measure
+from ratestudy.measures.rule import MAX_DIMENSION, NormRule
 from ratestudy.model.observations import Observations
-from ratestudy.reference.grid import Grid
 from ratestudy.reference.model_bounds import signal_band, signal_box
-from ratestudy.reference.refinement import affordable_grid
-from ratestudy.reference.solver import Trace, Tracer
+from ratestudy.reference.tracer import Trace
 from ratestudy.study.metrics import LARGEST_LOG_MASS, Errors, measure_all
 from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import Study
@@ -55,18 +54,22 @@ class Readings(NamedTuple):
 
 
 def norm_rule(study: Study) -> NormRule:
+    """Return the frequencies at which a study reads its filters, with their weights in the norm."""
     model = study.model
+    spreads = np.ptp(signal_box(model, 1), axis=0) / 2
+    probes = np.outer(1 / np.where(spreads > 0, spreads, 1.0), _WAVES)
+    if model.d1 > MAX_DIMENSION:
+        return NormRule.without_norm(probes)
     # A maximum within each run needs each run's norm, and not only their mean square.
     exact_runs = (
         Reading.TIME_GRID in study.error.readings or Reading.INCREMENTS in study.error.readings
     )
-    spreads = np.ptp(signal_box(model, 1), axis=0) / 2
     return NormRule.build(
         study.error.gamma,
         np.ptp(signal_box(model, 4), axis=0),
         model.signal.heavy_tailed,
         bands=None if exact_runs else signal_band(model, model.horizon, _RIPPLE_DIGITS),
-        probes=np.outer(1 / np.where(spreads > 0, spreads, 1.0), _WAVES),
+        probes=probes,
     )
 
 
@@ -77,13 +80,8 @@ class Measurer:
         self.study = study
         self.schedule = study.schedule(epsilon)
         self.rule = rule or norm_rule(study)
-        # The prior is known exactly, and a point mass would fit no grid.
-        self._later = [readout for readout in self.schedule.readouts if readout.time > 0]
-        wanted = float(self.rule.axes[0].max())
-        self.grid: Grid = affordable_grid(
-            study.model, study.tolerance, self._later[0].time, wanted, epsilon
-        )
-        self._nodes = lattice_points(self.rule.axes).reshape(-1, study.model.d1)
+        self.reference = StudyReference(study, self.schedule, self.rule)
+        self._nodes = self.rule.nodes
         center = signal_box(study.model, 1).mean(axis=0)
         self._to_center = np.exp(1j * self._nodes[self.rule.probes] @ center)
 
@@ -99,22 +97,6 @@ class Measurer:
     @property
     def runs_at_once(self) -> int:
         return max(_BATCH_VALUES // self.values, 1)
-
-    def tracer(self, records: Sequence[Observations]) -> Tracer:
-        return Tracer(
-            self.study.model, records, self._later, [self.rule.axes], self._size, self.grid
-        )
-
-    def _size(self, gaps: Complexes) -> Floats:
-        at_tests = np.abs(gaps[:, np.r_[self.rule.tests, self.rule.probes]]).max(axis=1)
-        return np.maximum(np.sqrt(self.rule.squared_norm(gaps)), at_tests)
-
-    def with_start(self, trace: Trace) -> Trace:
-        """A tracer's result, extended back to time 0 where that is read."""
-        if len(self._later) == len(self.schedule.readouts):
-            return trace
-        start = self.study.model.prior.transform(self._nodes)
-        return Trace(np.r_[0.0, trace.log_masses], np.vstack([start, trace.shapes]), trace.last)
 
     def run(
         self,
@@ -153,7 +135,7 @@ class Measurer:
             if not (isinstance(snapshot, Snapshot) and self._fits(snapshot.cloud)):
                 raise InputError("run() must yield a Snapshot of an AtomicMeasure at each readout")
             last = snapshot
-            shapes.append(last.cloud.shape_on_lattice(self.rule.axes).ravel())
+            shapes.append(self.rule.read(last.cloud))
             log_scales.append(last.cloud.log_scale)
         counts = {
             "extinct": last.cloud.extinct,
@@ -173,9 +155,7 @@ class Measurer:
         stopwatch = Stopwatch()
         for _ in self.schedule.readouts:
             batch = stopwatch.time(partial(next, batches))
-            shapes.append(
-                self._batch_reader.read(batch.positions, batch.labels, runs, batch.weights)
-            )
+            shapes.append(self._transforms(batch, runs))
             log_scales.append(batch.log_scales)
         alive = batch.alive
         counts = {
@@ -187,6 +167,11 @@ class Measurer:
         }
         counts |= self._of_clouds(batch.clouds, exact)
         return Readings(np.stack(shapes, axis=1), np.transpose(log_scales), counts)
+
+    def _transforms(self, batch: Batch, runs: int) -> Complexes:
+        if self.rule.axes:
+            return self._batch_reader.read(batch.positions, batch.labels, runs, batch.weights)
+        return np.array([self.rule.read(cloud) for cloud in batch.clouds()])
 
     def _of_clouds(
         self, clouds: Callable[[], Iterable[AtomicMeasure]], exact: Measure | None

@@ -14,13 +14,14 @@ from ratestudy.errors import RatestudyError
 from ratestudy.execution.allocation import Allocation
 from ratestudy.execution.measuring import Measurer, Readings, norm_rule
 from ratestudy.execution.outcome import Outcome
+from ratestudy.execution.study_reference import Exact
 from ratestudy.execution.tasks import TOLERANCE_WITH_DRIFT, Task
 from ratestudy.filters.catalogue import METHODS
-from ratestudy.filters.protocol import is_normalised
+from ratestudy.filters.protocol import asks_the_law, is_normalised
+from ratestudy.model.model import precise_form
 from ratestudy.model.observations import Observations
 from ratestudy.model.paths import SamplePath
-from ratestudy.reference.refinement import Refined
-from ratestudy.reference.solver import Trace
+from ratestudy.reference.tracer import Trace
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import RHO_POWERS, Block, Kind, encode
 from ratestudy.study.limits import paths_with_exact_variances
@@ -30,6 +31,7 @@ from ratestudy.study.seeds import generator, seeded_globals
 from ratestudy.theory import pairs
 from ratestudy.theory.exact import DEFAULT_TOLERANCE, exact_grid, exact_mse
 from ratestudy.theory.mass import exact_mass_variance
+from ratestudy.theory.scope import is_homogeneous
 
 _LONGEST_EXACT = 2.5  # estimated seconds for one pass of the pair recursion on one path
 _UNKNOWN = {"exact_mse": math.nan, "exact_mass_variance": math.nan}
@@ -91,18 +93,27 @@ class PathsTask(Task):
             with outcome.attempt(f"{self}, epsilon={epsilon:g}", self.seconds):
                 measurer = Measurer(study, epsilon, rule)
                 records = [draws[p].observe(epsilon, self.measure) for p in wanted]
-                tracer = measurer.tracer(records)
+                forms = [self._precise_form(study, record) for record in records]
+                solve = measurer.reference.solver([weighed for weighed, _ in forms])
                 for index, p in enumerate(wanted):
                     if outcome.hopeless:
                         break
                     rung = _Rung(
-                        self, manifest, allocation, measurer, self.paths[p], records[index], outcome
+                        self, manifest, allocation, measurer, self.paths[p], *forms[index], outcome
                     )
                     with outcome.attempt(f"{rung}, the reference", self.seconds):
-                        blocks += rung.blocks(tracer.trace(index, study.tolerance), missing[p])
+                        blocks += rung.blocks(solve(index), missing[p])
         manifest.check_code()
         outcome.shard = encode(Kind.RUNS, blocks) if blocks else b""
         return outcome
+
+    def _precise_form(self, study: Study, observed: Observations) -> tuple[Observations, float]:
+        """Centre a record that is far from 0, if the metrics and every method allow that."""
+        form = precise_form(study.model, observed)
+        if form[0] is observed or not all(metric.normalised for metric in study.error.declared):
+            return observed, 0.0
+        methods = (method.make(study.code) for method in self.methods)
+        return form if all(map(asks_the_law, methods)) else (observed, 0.0)
 
 
 @dataclass
@@ -115,18 +126,22 @@ class _Rung:
     measurer: Measurer
     path: int
     observed: Observations
+    log_factor: float  # that centring took out of the exact mass
     outcome: Outcome
 
     def __str__(self) -> str:
         return f"measure={self.task.measure}, path={self.path}, epsilon={self.observed.epsilon:g}"
 
-    def blocks(self, reference: Refined[Trace], missing: Mask) -> Iterator[Block]:
+    def blocks(self, reference: Exact, missing: Mask) -> Iterator[Block]:
         study = self.manifest.study
         measure = self.task.measure
-        trace = self.measurer.with_start(reference.value)
+        trace = reference.trace
         cells = study.sweep.cells
         shared = {"measure": measure, "path": self.path, "epsilon": self.observed.epsilon}
-        shared |= {"log_exact_mass": trace.log_masses[-1], "reference_error": reference.error}
+        shared |= {
+            "log_exact_mass": trace.log_masses[-1] + self.log_factor,
+            "reference_error": reference.error,
+        }
         shared |= _rho_moments(study, self.observed, generator(study.seed, "rho"))
         by_method = {
             name: (self._exact_variances if self.manifest.methods[name].follows_paper else _UNKNOWN)
@@ -169,7 +184,8 @@ class _Rung:
         model = self.manifest.study.model
         gamma = self.manifest.study.error.gamma
         found = dict(_UNKNOWN)
-        if self.path >= paths_with_exact_variances(model, self.observed.steps):
+        is_covered = is_homogeneous(model) and self.observed.is_plain
+        if not is_covered or self.path >= paths_with_exact_variances(model, self.observed.steps):
             return found
         with suppress(RatestudyError):
             found["exact_mass_variance"] = exact_mass_variance(model, self.observed)

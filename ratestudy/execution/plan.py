@@ -43,7 +43,8 @@ class Plan:
         for measure in sweep.measures:
             if epsilons := self.ledger.missing_exact(measure):
                 yield ExactTask(measure, tuple(epsilons))
-        if not self.ledger.onsets.keys() >= set(study.error.metrics):
+        has_onsets = self.ledger.onsets.keys() >= set(study.error.metrics)
+        if study.model.has_brownian_noise and not has_onsets:
             yield OnsetTask()
         reference = sum(budget.reference_seconds.values())
         path_seconds = sweep.replicates * budget.replicate_seconds.sum() + reference
@@ -80,8 +81,9 @@ class Plan:
         lines += [f"  {task}" for task in islice(self, _TASKS_LISTED)]
         if tasks > _TASKS_LISTED:
             lines.append(f"  and {tasks - _TASKS_LISTED:,} more")
+        if self.budget.grid_nodes:
+            lines.append(f"Reference grid: about {self.budget.grid_nodes:,} nodes.")
         lines += [
-            f"Reference grid: about {self.budget.grid_nodes:,} nodes.",
             f"Estimated time: {duration(seconds)} of CPU, or {duration(seconds / workers)} on "
             f"{workers} worker(s), plus starting and reporting. It is good to a factor of about 3.",
             f"Estimated memory: {self.budget.worker_bytes / 1e6:,.0f} MB for each worker, "

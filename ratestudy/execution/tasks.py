@@ -14,7 +14,6 @@ from ratestudy.execution.activity import NOTICEBOARD
 from ratestudy.execution.measuring import norm_rule
 from ratestudy.execution.outcome import Outcome
 from ratestudy.execution.stopwatch import counted_as_a_task
-from ratestudy.measures.measure import lattice_points
 from ratestudy.model.paths import PHYSICAL, REFERENCE
 from ratestudy.reference.cache import unchanging
 from ratestudy.storage.identity import EXACT
@@ -160,7 +159,7 @@ class OnsetTask(Task):
         outcome = Outcome(Kind.ONSET)
         with outcome.attempt(str(self), self.seconds):
             rule = norm_rule(study)
-            theta = lattice_points(rule.axes).reshape(-1, study.model.d1)
+            theta = rule.nodes
             found = onset_by_frequency(study.model, theta, generator(study.seed, "onset"))
             blocks = []
             for name, metric in METRICS.items():

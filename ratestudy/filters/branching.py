@@ -86,6 +86,8 @@ class Branching(SelectionFilter, Batching):
             need = "the paper's own select"
         elif observed and observed.times is not None:
             need = "observations at ε, 2ε, and so on"
+        elif observed and not observed.is_plain:
+            need = "a record whose rows are whole, and have their sensors' noise"
         elif not (need or model.signal.kernel_law):
             need = "a signal that the kernels can move, not one with its own move or sample"
         if need and self.engine == "thinned":

@@ -17,7 +17,7 @@ from ratestudy.filters.branching_variants import (
 )
 from ratestudy.filters.driver import SelectionFilter
 from ratestudy.filters.lazy import Lazy
-from ratestudy.filters.protocol import POPULATION_CAP, Filter
+from ratestudy.filters.protocol import POPULATION_CAP, Filter, asks_the_law, check_takes
 from ratestudy.filters.resampling import (
     Adaptive,
     Killing,
@@ -29,7 +29,7 @@ from ratestudy.filters.resampling import (
     Weighted,
 )
 from ratestudy.measures.atomic import AtomicMeasure
-from ratestudy.model.model import Model
+from ratestudy.model.model import Model, precise_form
 from ratestudy.model.observations import Observations
 
 METHODS: Mapping[str, SelectionFilter | Lazy] = MappingProxyType(
@@ -108,5 +108,11 @@ def run_filter(
             f"particles must be a whole number from 1 to the population cap, {cap:,}, "
             f"not {particles}"
         )
-    (snapshot,) = method.run(model, observed, int(particles), rng, [model.final_readout(observed)])
-    return snapshot.cloud
+    readouts = [model.final_readout(observed)]
+    check_takes(method, observed)
+    weighed, log_factor = precise_form(model, observed) if asks_the_law(method) else (observed, 0.0)
+    (snapshot,) = method.run(model, weighed, int(particles), rng, readouts)
+    cloud = snapshot.cloud
+    if weighed is observed:
+        return cloud
+    return AtomicMeasure(cloud.positions, cloud.weights, cloud.log_scale + log_factor)

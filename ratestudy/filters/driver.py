@@ -64,6 +64,11 @@ class SelectionFilter(ABC):
     def __post_init__(self) -> None:
         check_cap(self)
 
+    @property
+    def asks_the_law(self) -> bool:
+        """True, unless a subclass has replaced the time loop."""
+        return type(self).run.__module__.startswith("ratestudy.")
+
     @abstractmethod
     def select(self, step: Step, rng: np.random.Generator) -> Selection | None:
         """Choose the offspring, or return None to keep every particle with its new weight.
@@ -104,7 +109,7 @@ class SelectionFilter(ABC):
     ) -> Iterator[Snapshot]:
         population = Population(self, model, observed, particles, rng)
         seen = 0
-        regular = observed.times is None and not observed.missing.any()
+        regular = observed.is_plain and observed.times is None and not observed.missing.any()
         rule = self._compiled_rule(model, observed.epsilon) if regular else None
         for readout in readouts:
             while seen < readout.seen and len(population.x):

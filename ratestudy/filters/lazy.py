@@ -112,6 +112,8 @@ class Lazy(Batching):
         rng: np.random.Generator,
         readouts: Sequence[Readout],
     ) -> Iterator[Batch]:
+        if not observed.is_plain:
+            raise InputError("lazy needs whole rows, with their sensors' noise. Use adaptive")
         engine = _CompiledCloud if self._compiles(model) else _Cloud
         cloud = engine(model, model.law.scaled(observed), runs * particles, rng)
         labels = np.repeat(np.arange(runs, dtype=np.int32), particles)

@@ -128,6 +128,9 @@ class Filter(Protocol):
         it.
     normalised : bool
         True if its clouds estimate the normalised filter, so that their mass means nothing.
+    asks_the_law : bool
+        True if it weighs by `model.law.log_ratio(x, observed, step)`. It may then be given rows
+        that lack a sensor or have their own noise, and keeps its precision far from 0.
     estimated_cost : callable
         Takes the model and ε, and returns a `Cost`.
     """
@@ -147,6 +150,22 @@ class Filter(Protocol):
 def is_normalised(method: Filter) -> bool:
     """Whether it declares so, in either spelling."""
     return any(getattr(method, name, False) is True for name in ("normalised", "normalized"))
+
+
+def asks_the_law(method: Filter) -> bool:
+    """Whether it weighs by `model.law.log_ratio`, and so can take any record."""
+    return getattr(method, "asks_the_law", False) is True
+
+
+def check_takes(method: Filter, observed: Observations) -> None:
+    """Raises InputError if a time loop of the user's own would misread the record's rows."""
+    is_ours = getattr(method.run, "__module__", "").startswith("ratestudy.")
+    if not (observed.is_plain or is_ours or asks_the_law(method)):
+        raise InputError(
+            "the method's run() would misread rows that lack a sensor or have their own noise. "
+            "Make it weigh by model.law.log_ratio(x, observed, step), and give it "
+            "asks_the_law = True"
+        )
 
 
 def check_engine(engine: str, known: Sequence[str]) -> None:

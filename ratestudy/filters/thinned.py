@@ -21,7 +21,7 @@ from ratestudy.model.signal_protocol import Signal
 _GROWTH = 1.25
 # Families are independent, so they can be run in groups that stay in the processor's cache.
 _GROUP = 24_000
-_NO_TABLE = Table(*np.empty((3, 0, 0)))
+_NO_TABLE = Table(*np.empty((4, 0, 0)))
 _NO_LABELS = np.empty(0, dtype=np.int32)
 # Measured seconds for each observation: in the compiled loop, and calling a user's sensor.
 COMPILED_STEP, _CALLBACK_STEP = 5e-8, 2e-5
@@ -29,6 +29,8 @@ COMPILED_STEP, _CALLBACK_STEP = 5e-8, 2e-5
 
 def thinning_needs(model: Model) -> str:
     """Return what the model lacks, if particles are to be left alone between visits."""
+    if not model.law.depends_only_on_h:
+        return f"a built-in law, not {model.law}"
     if not model.law.ranges:
         return "every sensor to declare its range, which a linear or polynomial one cannot"
     if model.signal.time_step:

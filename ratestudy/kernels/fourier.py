@@ -169,3 +169,18 @@ def recurse_on_line(
             spectrum[j] = (kept * spectrum[j] + change[j]) * scale
         log_mass += shift + np.log(mass)
     return log_mass
+
+
+@kernel
+def recurse_by_ratios(masses: Floats, move: Floats, ratios: Floats) -> float:
+    """Move one path's masses by a matrix, and weigh them by each row of `ratios` in turn.
+
+    The masses keep the sum 1. Returns the logarithm of the mass gained.
+    """
+    log_mass = 0.0
+    for ratio in ratios:
+        masses[:] = (move @ masses) * ratio
+        total = masses.sum()
+        masses /= total
+        log_mass += np.log(total)
+    return log_mass

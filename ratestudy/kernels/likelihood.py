@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Floats
-from ratestudy.kernels.elementary import exp
+from ratestudy.kernels.elementary import exp, log
 from ratestudy.kernels.jit import inline, kernel
 from ratestudy.kernels.stable import BATCH
+
+NORMAL, STUDENT, VOLATILITY, POISSON = range(4)
 
 
 class Table(NamedTuple):
@@ -16,12 +18,13 @@ class Table(NamedTuple):
     shapes: Floats  # a, b, center...
     slopes: Floats
     polynomials: Floats  # axis, and then the coefficients of p, highest power first
+    laws: Floats  # one of the codes above, and then any degrees of freedom
 
 
 @inline
 def batch_sensor(table: Table, j: int, x: Floats, size: int, work: Floats) -> None:
     """Write sensor j at x[:, i] into work[1, i]. The row before it is scratch space."""
-    shapes, slopes, polynomials = table
+    shapes, slopes, polynomials, _ = table
     height, decay = shapes[j, 0], shapes[j, 1]
     for i in range(size):
         work[0, i], work[1, i] = 0.0, height
@@ -48,19 +51,36 @@ def batch_sensor(table: Table, j: int, x: Floats, size: int, work: Floats) -> No
 def batch_log_ratio(
     table: Table, dy: Floats, epsilon: float, x: Floats, size: int, work: Floats, out: Floats
 ) -> None:
-    """out[i] = dy'h - epsilon·h'h/2 at x[:, i]. `work` is scratch space of two rows."""
+    """Write ln(1 + ρ) at x[:, i] into out[i]. `work` is scratch space of two rows.
+
+    These are copies of the formulas in `model/noises.py`, and a test holds them equal.
+    """
     for i in range(size):
         out[i] = 0.0
     for j in range(len(dy)):
-        observed = dy[j]
+        y = dy[j]
+        law = table.laws[j, 0]
         batch_sensor(table, j, x, size, work)
-        for i in range(size):
-            out[i] += work[1, i] * (observed - 0.5 * epsilon * work[1, i])
+        if law == NORMAL:
+            for i in range(size):
+                out[i] += work[1, i] * (y - 0.5 * epsilon * work[1, i])
+        elif law == STUDENT:
+            dof = table.laws[j, 1]
+            as_noise = log(dof + y * y)
+            for i in range(size):
+                gap = y - work[1, i]
+                out[i] += 0.5 * (dof + 1) * (as_noise - log(dof + gap * gap))
+        elif law == VOLATILITY:
+            for i in range(size):
+                out[i] -= 0.5 * (work[1, i] + y * y * (exp(-work[1, i]) - 1))
+        else:
+            for i in range(size):
+                out[i] += y * work[1, i] - epsilon * (exp(work[1, i]) - 1)
 
 
 @kernel
 def fill_log_ratio(table: Table, dy: Floats, epsilon: float, points: Floats, out: Floats) -> None:
-    """The same at each row of `points`."""
+    """Write ln(1 + ρ) at each row of `points` into `out`."""
     size, dimension = points.shape
     x, work = np.empty((dimension, BATCH)), np.empty((2, BATCH))
     for start in range(0, size, BATCH):

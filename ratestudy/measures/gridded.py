@@ -7,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from ratestudy.arrays import Complexes, Floats
+from ratestudy.errors import InputError
 from ratestudy.measures.axes import Axis, along, basis_at
-from ratestudy.measures.measure import Measure
+from ratestudy.measures.measure import Measure, lattice_points
 from ratestudy.model.signal_protocol import LIGHT_TAILS
 
 _CHUNK_ENTRIES = 2**21
@@ -74,6 +75,16 @@ class GriddedMeasure(Measure):
         for j in sorted(range(self.dimension), key=lambda j: len(axes[j])):
             values = along(basis_at(self.axes[j], axes[j]), values, j)
         return values
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """Return the law's mean and covariance, which heavy tails may not have."""
+        if self.heavy_tailed:
+            raise InputError("a signal with jumps has heavy tails, and its filter no covariance")
+        offsets = lattice_points([axis.offsets() for axis in self.axes]).reshape(-1, self.dimension)
+        probabilities = self.coefficients.ravel() / self.coefficients.sum()
+        mean = probabilities @ offsets
+        covariance = (probabilities * (offsets - mean).T) @ (offsets - mean)
+        return mean + [axis.origin for axis in self.axes], covariance
 
     def marginal(self, coordinate: int, theta: Floats) -> Complexes:
         """The transform of one coordinate's law."""

@@ -18,6 +18,7 @@ from ratestudy.arrays import Complexes, Floats, Mask
 from ratestudy.errors import AccuracyWarning, InputError, ToleranceError
 from ratestudy.kernels.fourier import spread_cubically
 from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.measures.matern import SobolevWeight
 from ratestudy.measures.measure import Measure, to_scale
@@ -39,7 +40,7 @@ def sobolev_norm(measure: Measure, gamma: float) -> float:
 
     Parameters
     ----------
-    measure : AtomicMeasure or GriddedMeasure
+    measure : AtomicMeasure, GriddedMeasure or GaussianMeasure
     gamma : float
         Below -d1/2.
 
@@ -58,7 +59,7 @@ def sobolev_distance(first: Measure, second: Measure, gamma: float) -> float:
 
     Parameters
     ----------
-    first, second : AtomicMeasure or GriddedMeasure
+    first, second : AtomicMeasure, GriddedMeasure or GaussianMeasure
     gamma : float
         Below -d1/2.
 
@@ -115,6 +116,8 @@ def _signed_norm(terms: list[tuple[float, Measure]], gamma: float) -> float:
     weights, gridded = [np.empty(0)], []
     for sign, measure in terms:
         factor = sign * math.exp(measure.log_scale - log_scale)
+        if isinstance(measure, GaussianMeasure):
+            measure = _on_a_grid(measure)
         if isinstance(measure, AtomicMeasure):
             positions.append(measure.resolved_positions())
             weights.append(factor * measure.weights)
@@ -122,6 +125,12 @@ def _signed_norm(terms: list[tuple[float, Measure]], gamma: float) -> float:
             gridded.append((factor, measure))
     signed = _Signed(np.concatenate(positions), np.concatenate(weights), tuple(gridded))
     return math.sqrt(max(_squared(signed, weight), 0.0)) * to_scale(log_scale)
+
+
+def _on_a_grid(measure: GaussianMeasure) -> GriddedMeasure:
+    if (gridded := measure.on_a_grid(1e-8)) is None:
+        raise InputError("the norm needs a grid, and none holds this normal measure")
+    return gridded
 
 
 @lru_cache(maxsize=16)

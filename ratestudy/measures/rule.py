@@ -14,10 +14,11 @@ from ratestudy.arrays import Complexes, Floats, Integers
 from ratestudy.errors import ToleranceError
 from ratestudy.measures.axes import MAX_NODES, GradedNodes
 from ratestudy.measures.matern import SobolevWeight
-from ratestudy.measures.measure import lattice_points
+from ratestudy.measures.measure import Measure, lattice_points
 
 # Extra nodes without weight, for the bounded test functions cos(θ·x_j) and sin(θ·x_j).
 TEST_FREQUENCIES = (1.0, 2.0)
+MAX_DIMENSION = 3  # in which a lattice can hold the norm
 _BEND = 3.0  # nodes are evenly spaced below this frequency, and geometrically above it
 _FEWEST_EVEN = 5  # nodes below the bend, so that the geometric ones grow by at most a fifth
 _HIGHEST = (1e5, 300.0, 40.0)  # by dimension
@@ -31,6 +32,25 @@ class NormRule:
     weights: Floats  # flattened, with the Sobolev weight included
     tests: Integers  # where the test frequencies are among the flattened nodes
     probes: Integers  # the same for the caller's own frequencies
+    nodes: Floats  # all of them, one to a row
+
+    @classmethod
+    def without_norm(cls, probes: Floats) -> "NormRule":
+        """Return a rule for any dimension, with no lattice and no norm: its nodes are only 0, the
+        test frequencies and the `probes`, along each axis in turn."""
+        dimension = len(probes)
+        frequencies = np.c_[np.tile(TEST_FREQUENCIES, (dimension, 1)), probes]
+        along_axes = (frequencies[:, :, None] * np.eye(dimension)[:, None]).reshape(-1, dimension)
+        places = 1 + np.arange(frequencies.size).reshape(frequencies.shape)
+        tests, own = np.hsplit(places, [len(TEST_FREQUENCIES)])
+        nodes = np.vstack([np.zeros(dimension), along_axes])
+        return cls((), np.full(len(nodes), np.nan), tests.ravel(), own.ravel(), nodes)
+
+    def read(self, measure: Measure) -> Complexes:
+        """Return the transform of a measure's shape at the nodes."""
+        if self.axes:
+            return measure.shape_on_lattice(self.axes).ravel()
+        return measure.shape_transform(self.nodes)
 
     @classmethod
     def build(
@@ -78,7 +98,8 @@ class NormRule:
         strides = [math.prod(radius.shape[j + 1 :]) for j in range(dimension)]
         places = np.outer(strides, 1 + np.arange(len(extra)))
         tests, own = np.hsplit(places, [len(TEST_FREQUENCIES)])
-        return cls(tuple(axes), weights.ravel(), tests.ravel(), own.ravel())
+        nodes = lattice_points(axes).reshape(-1, dimension)
+        return cls(tuple(axes), weights.ravel(), tests.ravel(), own.ravel(), nodes)
 
     def squared_norm(self, values: Complexes) -> Floats:
         """‖λ‖²_γ from λ̂ at the flattened nodes, along the last axis."""

@@ -5,17 +5,16 @@ from functools import lru_cache
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
-from pydantic import BeforeValidator, model_validator
+from pydantic import model_validator
 
-from ratestudy.arrays import Complexes, Floats
+from ratestudy.arrays import Floats
 from ratestudy.errors import RatestudyError
 from ratestudy.kernels import drift as kernels
 from ratestudy.kernels.stable import BATCH, Law, move_points
 from ratestudy.kernels.variates import new_stream
 from ratestudy.model.chain import ChainMotion
-from ratestudy.model.drifts import CustomDrift, Drift, LinearDrift, affine_field
-from ratestudy.model.fields import Matrix, Positive, Spec, overrides, whole
+from ratestudy.model.drifts import Drift, LinearDrift, affine_field
+from ratestudy.model.fields import Positive, whole
 from ratestudy.model.gaussian import (
     NormalStep,
     Transition,
@@ -24,38 +23,28 @@ from ratestudy.model.gaussian import (
     linear_transition,
     square_root,
 )
+from ratestudy.model.normal_signal import NormalSignal
 from ratestudy.model.observations import Observations
+from ratestudy.model.sigma import Sigma, root_at
 from ratestudy.model.signal_protocol import (
-    LIGHT_TAILS,
     Motion,
-    Signal,
-    Transitions,
     checked_durations,
 )
 
-_FARTHEST = 1e100
 
-
-def _from_diagonal(value: Any) -> Any:
-    """A number, or one for each coordinate, stands for a diagonal matrix."""
-    value = value.tolist() if isinstance(value, np.ndarray) else value
-    if isinstance(value, list | tuple) and not any(np.ndim(item) for item in value):
-        return [[item if r == c else 0 for c in range(len(value))] for r, item in enumerate(value)]
-    return value
-
-
-class DiffusionSignal(Signal):
+class DiffusionSignal(NormalSignal):
     """The signal dX = b(X)dt + σ·dW.
 
-    A linear drift moves exactly. With any other, the signal is Euler's chain with the step
+    With a linear drift and constant σ it moves exactly. Otherwise it is Euler's chain with the step
     δ = ε/⌈ε/max_step⌉, for the particles and the exact filter alike.
 
     Parameters
     ----------
-    sigma : float, or array of shape (d1,) or (d1, d1)
-        A number serves every coordinate, and a list is a diagonal.
+    sigma : float, array of shape (d1,) or (d1, d1), or callable
+        A number serves every coordinate, and a list is a diagonal. On a line it may be a function
+        of X.
     drift : LinearDrift, PolynomialDrift, TanhDrift, CustomDrift or callable, optional
-        By default there is none.
+        By default there is none. A function takes (x), or (x, t).
     max_step : float, default 2^-6
     dimension : int, optional
         By default that of `sigma`, of the drift, or of the model's prior.
@@ -71,76 +60,29 @@ class DiffusionSignal(Signal):
     """
 
     kind: Literal["diffusion"] = "diffusion"
-    sigma: Annotated[Matrix, BeforeValidator(_from_diagonal)]
+    sigma: Sigma
     drift: Drift | None = None
     max_step: Positive = 2.0**-6
     dimension: Annotated[int, whole(1, 1000)] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if len(set((sizes := self._sizes).values())) > 1:
-            found = " and ".join(f"{key} gives {size}" for key, size in sizes.items())
-            raise ValueError(f"the dimensions must match, but {found}")
+        self._check_dimensions()
+        if self.depends_on_time and self._replaces("velocity"):
+            raise ValueError("velocity() is overridden, and cannot pass the time on to the drift")
         return self
 
     @property
-    def _sizes(self) -> dict[str, int]:
-        sizes = {
-            "dimension": self.dimension,
-            "sigma": len(self.sigma) if len(self.sigma) > 1 else None,
-            "drift": self.drift.d1 if self.drift else None,
-        }
-        return {key: size for key, size in sizes.items() if size}
-
-    @property
-    def has_dimension(self) -> bool:
-        return bool(self._sizes)
-
-    @property
-    def d1(self) -> int:
-        return next(iter(self._sizes.values()), 1)
-
-    @property
-    def noise_matrix(self) -> Floats:
-        return np.array(self.sigma) if len(self.sigma) > 1 else self.sigma[0][0] * np.eye(self.d1)
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the drift is known to be matrix·x + offset, so that the signal moves exactly."""
-        if overrides(self, DiffusionSignal, "velocity"):
-            return False
-        return self.drift is None or (
-            isinstance(self.drift, LinearDrift)
-            and not overrides(self.drift, LinearDrift, "__call__")
-        )
+    def _function(self) -> tuple[str, Any]:
+        return "drift", self.drift
 
     @property
     def is_levy(self) -> bool:
         return self.is_linear and not any(part.any() for part in self._linear_parts()[:2])
 
     @property
-    def built_in(self) -> bool:
-        own_drift = self.drift is not None and (
-            isinstance(self.drift, CustomDrift)
-            or not type(self.drift).__call__.__module__.startswith("ratestudy.")
-        )
-        return not (own_drift or overrides(self, DiffusionSignal, "move", "velocity"))
-
-    @property
-    def transitions(self) -> Transitions | None:
-        return None if overrides(self, DiffusionSignal, "move") else self
-
-    @property
-    def can_be_solved(self) -> bool:
-        return self.transitions is not None
-
-    @property
     def time_step(self) -> float | None:
         return None if self.is_linear else self.max_step
-
-    @property
-    def inner_parts(self) -> list[Spec]:
-        return [self.drift] if self.drift else []
 
     @property
     def kernel_law(self) -> Law | None:
@@ -156,32 +98,16 @@ class DiffusionSignal(Signal):
     def brownian_axes(self) -> Floats | None:
         return self.noise_matrix.T if self.is_levy and self.built_in else None
 
-    @property
-    def tail_index(self) -> float:
-        return LIGHT_TAILS
-
-    @property
-    def directions(self) -> Floats:
-        return self.noise_matrix.T
-
-    @property
-    def draw_cost(self) -> float:
-        return self.d1 * (1 if self.is_levy else 1.5)
-
-    def exponent(self, theta: ArrayLike) -> Complexes:
-        """Return ℓ(θ) of the noise σ·W alone, whatever the drift."""
-        return -((np.asarray(theta, dtype=float) @ self.noise_matrix) ** 2).sum(axis=-1) / 2 + 0j
-
-    def shift(self, time: float) -> Floats:
-        return np.zeros(self.d1)
-
-    def spread(self, time: float) -> Floats:
-        return (self.noise_matrix**2).sum(axis=1) * time
-
     def velocity(self, x: Floats) -> Floats:
         """Return the drift b at each row of `x`."""
         with np.errstate(over="ignore", invalid="ignore"):
             return self.drift(x) if self.drift else np.zeros(x.shape)
+
+    def _velocity_at(self, x: Floats, time: float) -> Floats:
+        if not (self.drift and self.depends_on_time):
+            return self.velocity(x)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self.drift.at_time(x, time)
 
     def _linear_parts(self) -> tuple[Floats, Floats, Floats]:
         sigma = self.noise_matrix
@@ -191,24 +117,33 @@ class DiffusionSignal(Signal):
 
     def transition(self, time: float | Floats) -> Transition:
         """Return the matrix, shift and covariance of a move over `time`, for a linear drift."""
-        step = linear_transition(*self._linear_parts(), time)
-        if not all(np.abs(part).max() < _FARTHEST**2 for part in step):
-            raise self.explosion()
-        return step
+        return self._finite(linear_transition(*self._linear_parts(), time))
 
-    def step_from(self, x: Floats, duration: float) -> NormalStep:
+    def step_from(self, x: Floats, duration: float, time: float = 0.0) -> NormalStep:
         """Return the law of one step from each row of `x`: exact, or else one of Euler's."""
         if self.is_linear:
-            matrix, shift, covariance = self.transition(duration)
-            return NormalStep(x @ matrix.T + shift, square_root(covariance))
-        return NormalStep(x + duration * self.velocity(x), math.sqrt(duration) * self.noise_matrix)
+            return self.transition(duration).applied_to(x)
+        root = math.sqrt(duration) * root_at(self.sigma, self.noise_matrix, x)
+        return NormalStep(x + duration * self._velocity_at(x, time), root)
+
+    def legs(self, time: float, gap: float) -> list[tuple[float, int]]:
+        """Return the lengths of the steps within `time` of an observation, and the number of each.
+
+        `gap` is the time to the next observation. A move may end part way through a step.
+        """
+        if self.is_linear or not time > 0:
+            return [(time, 1)] if time > 0 else []
+        step = self.for_spacing(gap).max_step
+        count = math.floor(time / step + 1e-6)
+        rest = time - count * step
+        return [leg for leg in ((step, count), (rest, int(rest > 1e-6 * step))) if leg[1]]
 
     def steps_in(self, time: Any) -> Any:
         """How many equal steps of the chain make up `time`."""
         return np.ceil(time / self.max_step * (1 - 1e-9)).astype(int)
 
     def for_spacing(self, epsilon: float) -> Self:
-        if self.is_linear:
+        if self.is_linear or not epsilon:
             return self
         return self.model_copy(update={"max_step": epsilon / int(self.steps_in(epsilon))})
 
@@ -220,13 +155,9 @@ class DiffusionSignal(Signal):
             return Motion(self.move)
         return ChainMotion(self, observed)
 
-    def sample(self, dt: float | Floats, size: int, rng: np.random.Generator) -> Floats:
-        """Independent moves from the origin, of shape (size, d1)."""
-        points = np.zeros((size, self.d1))
-        self.move(points, dt, rng)
-        return points
-
-    def move(self, points: Floats, dt: float | Floats, rng: np.random.Generator) -> None:
+    def move_from(
+        self, points: Floats, time: float, dt: float | Floats, rng: np.random.Generator
+    ) -> None:
         """Move each row on by `dt`, in place: exactly, or by ⌈dt/max_step⌉ equal steps."""
         durations = checked_durations(points, dt, self.d1)
         if not (len(points) and durations.any()):
@@ -238,15 +169,26 @@ class DiffusionSignal(Signal):
         elif self.is_linear:
             self._move_linearly(points, np.broadcast_to(durations, len(points)).copy(), rng)
         else:
-            stream = new_stream(rng)
-            law = brownian_law(self.noise_matrix)
-            counts = self.steps_in(durations)
-            for k in range(counts.max()):
-                steps = np.where(k < counts, durations / np.maximum(counts, 1), 0.0)
-                with np.errstate(over="ignore", invalid="ignore"):
-                    points += steps[:, None] * self.velocity(points)
-                move_points(stream, law, steps, points)
+            self._move_by_steps(points, time, durations, rng)
         self.check(points)
+
+    def _move_by_steps(
+        self, points: Floats, time: float, durations: Floats, rng: np.random.Generator
+    ) -> None:
+        stream = new_stream(rng)
+        law = brownian_law(self.noise_matrix)
+        counts = self.steps_in(durations)
+        for k in range(counts.max()):
+            steps = np.where(k < counts, durations / np.maximum(counts, 1), 0.0)
+            with np.errstate(over="ignore", invalid="ignore"):
+                change = steps[:, None] * self._velocity_at(points, time + k * steps.max())
+                if self.has_constant_noise:
+                    points += change
+                    move_points(stream, law, steps, points)
+                else:
+                    noise = np.zeros(points.shape)
+                    move_points(stream, law, steps, noise)
+                    points += change + self.sigma(points)[:, None] * noise
 
     def _move_linearly(self, points: Floats, durations: Floats, rng: np.random.Generator) -> None:
         law = _linear_law(self)
@@ -257,10 +199,6 @@ class DiffusionSignal(Signal):
                 law, durations[rows], rng.standard_normal(x.shape), 0, x, x.shape[1]
             )
             points[rows] = x.T
-
-    def check(self, points: Floats) -> None:
-        if not np.abs(points).max(initial=0) < _FARTHEST:
-            raise self.explosion()
 
     def explosion(self) -> RatestudyError:
         if self.is_linear:

@@ -21,7 +21,7 @@ from ratestudy.model.fields import (
     Vector,
     whole,
 )
-from ratestudy.model.functions import Function, UsersFunction, as_custom
+from ratestudy.model.functions import Function, UsersFunction, as_custom, takes_two_arguments
 
 
 def field_of(terms: Iterable[tuple[int, Any, Any]], d1: int) -> kernels.Field:
@@ -43,6 +43,10 @@ def affine_field(matrix: Floats, offset: Floats) -> kernels.Field:
 class _Drift(Spec):
     @abstractmethod
     def __call__(self, x: Floats) -> Floats: ...
+
+    def at_time(self, x: Floats, time: float) -> Floats:
+        """Return its values at `time`. Only a function of the user's own can depend on that."""
+        return self(x)
 
     @property
     def d1(self) -> int | None:
@@ -163,20 +167,31 @@ class TanhDrift(_Drift):
 
 
 class CustomDrift(UsersFunction, _Drift):
-    """A user's own function as a drift.
+    """A user's own function as a drift, or as the map of a discrete signal.
 
     Parameters
     ----------
     function : callable
-        Takes points of shape (m, d1), and returns their velocities in the same shape. In a study
-        file it is "module:object".
+        Takes points of shape (m, d1), and returns an array of that shape. If it needs a second
+        argument, that is the time, or the number k of the step. In a study file it is
+        "module:object".
     """
 
     kind: Literal["custom"] = "custom"
     function: Function
 
     def __call__(self, x: Floats) -> Floats:
-        velocity = self.values(x, "drift")
+        return self._checked(x, 0.0)
+
+    def at_time(self, x: Floats, time: float) -> Floats:
+        return self._checked(x, time) if self.takes_time else self(x)
+
+    @property
+    def takes_time(self) -> bool:
+        return takes_two_arguments(self.function)
+
+    def _checked(self, x: Floats, time: float) -> Floats:
+        velocity = self.values(x, "drift", time) if self.takes_time else self.values(x, "drift")
         if velocity.shape not in (x.shape, (x.size,) if x.shape[1] == 1 else x.shape):
             raise InputError(
                 f"drift {self.name} must return a velocity for each point: "

@@ -1,8 +1,10 @@
 """Parts of a model that are functions of the user's own."""
 
+import inspect
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from functools import lru_cache
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +15,7 @@ from ratestudy.errors import InputError, RatestudyError
 from ratestudy.model.fields import Spec
 
 OBJECT_NAME = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*")
-Function = Callable[[Floats], ArrayLike] | str
+Function = Callable[..., ArrayLike] | str
 
 
 def name_in_python(value: Any) -> str:
@@ -23,39 +25,85 @@ def name_in_python(value: Any) -> str:
 
 
 class UsersFunction(Spec):
-    """Each subclass declares `function` itself, since the order of fields is part of a stored
-    study's identity."""
+    """A part whose `function_keys` hold the user's functions, or their names.
 
-    if TYPE_CHECKING:
-        function: Function
+    Each subclass declares those fields itself, since the order of fields is part of a stored
+    study's identity.
+    """
 
-    @field_validator("function", mode="before", check_fields=False)
+    function_keys: ClassVar[tuple[str, ...]] = ("function",)
+
+    @field_validator("function", "log_density", "sample", mode="before", check_fields=False)
     @classmethod
     def _callable_or_name(cls, function: Any) -> Any:
-        if callable(function) or (isinstance(function, str) and OBJECT_NAME.fullmatch(function)):
+        is_name = isinstance(function, str) and OBJECT_NAME.fullmatch(function)
+        if callable(function) or is_name or function is None:
             return function
         raise ValueError(f'must be written "module:object", not {function!r}')
 
-    @field_serializer("function", when_used="json", check_fields=False)
-    def _by_name(self, function: Any) -> str:
-        return self.name
+    @field_serializer("function", "log_density", "sample", when_used="json", check_fields=False)
+    def _by_name(self, function: Any) -> str | None:
+        return None if function is None else name_of(function)
+
+    @property
+    def functions(self) -> dict[str, Any]:
+        """Those that are given, by key."""
+        given = {key: getattr(self, key) for key in self.function_keys}
+        return {key: function for key, function in given.items() if function is not None}
 
     @property
     def name(self) -> str:
-        text = str(self.function)
-        return text if OBJECT_NAME.fullmatch(text) else name_in_python(self.function)
+        return name_of(getattr(self, self.function_keys[0]))
 
-    def values(self, x: Floats, role: str) -> Floats:
-        if isinstance(self.function, str):
-            raise InputError(f"{role} {self.name} is only a name: pass the function itself")
-        points = x.view()
-        points.flags.writeable = False
-        try:
-            return np.asarray(self.function(points), dtype=float)
-        except RatestudyError:
-            raise
-        except Exception as error:
-            raise InputError(f"{role} {self.name} raised {error!r}") from error
+    def values(self, x: Floats, role: str, *more: Any) -> Floats:
+        """Call `function` on a view of `x` that it cannot change, and on any `more` arguments."""
+        return call(self.functions["function"], role, read_only(x), *more)
+
+
+def name_of(function: Any) -> str:
+    text = str(function)
+    return text if OBJECT_NAME.fullmatch(text) else name_in_python(function)
+
+
+def read_only(x: Floats) -> Floats:
+    points = x.view()
+    points.flags.writeable = False
+    return points
+
+
+def call(function: Any, role: str, *arguments: Any) -> Floats:
+    """Call a user's function, and name it by its `role` if it fails."""
+    if isinstance(function, str):
+        raise InputError(f"{role} {function} is only a name: pass the function itself")
+    try:
+        return np.asarray(function(*arguments), dtype=float)
+    except RatestudyError:
+        raise
+    except Exception as error:
+        raise InputError(f"{role} {name_of(function)} raised {error!r}") from error
+
+
+def takes_two_arguments(function: Any) -> bool:
+    """Whether a function needs a second argument. One with a default does not count."""
+    function = getattr(function, "loaded", function)
+    try:
+        return _needs_two(function)
+    except TypeError:  # it cannot be hashed, and so not remembered
+        return _needs_two.__wrapped__(function)
+
+
+@lru_cache(maxsize=32)
+def _needs_two(function: Any) -> bool:
+    try:
+        signature = inspect.signature(function)
+        signature.bind(0, 0)
+    except (TypeError, ValueError):
+        return False
+    try:
+        signature.bind(0)
+    except TypeError:
+        return True
+    return False
 
 
 def as_custom(value: Any) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from ratestudy.arrays import Floats
+from ratestudy.errors import InputError
 from ratestudy.kernels.drift import LinearLaw
 from ratestudy.kernels.stable import Law
 
@@ -21,6 +22,9 @@ class Transition(NamedTuple):
     shift: Floats
     covariance: Floats
 
+    def applied_to(self, x: Floats) -> "NormalStep":
+        return NormalStep(x @ self.matrix.T + self.shift, square_root(self.covariance))
+
     def then(self, later: "Transition") -> "Transition":
         matrix = later.matrix
         return Transition(
@@ -31,14 +35,44 @@ class Transition(NamedTuple):
 
 
 class NormalStep(NamedTuple):
-    """Where each of some points goes in one step: to its `mean`, plus root·N(0, I)."""
+    """The normal law of where each of some points goes in one step of a signal.
 
-    mean: Floats  # of shape (m, d1)
-    root: Floats  # of the covariance, of shape (d1, d1)
+    Attributes
+    ----------
+    mean : array of shape (m, d1)
+    covariance : array of shape (d1, d1), or (m, d1, d1) if it depends on the point
+    root : array of that shape
+        A square root of the covariance: a point goes to mean + root·N(0, I).
+    """
+
+    mean: Floats
+    root: Floats
 
     @property
     def covariance(self) -> Floats:
-        return self.root @ self.root.T
+        return self.root @ self.root.swapaxes(-1, -2)
+
+    def given(self, normals: Floats) -> Floats:
+        """Return where the points go under these standard normal draws, of shape (m, d1)."""
+        if self.root.ndim == 2:
+            return self.mean + normals @ self.root.T
+        return self.mean + (self.root @ normals[..., None])[..., 0]
+
+    def sample(self, rng: np.random.Generator) -> Floats:
+        """Return one draw for each point."""
+        return self.given(rng.standard_normal(self.mean.shape))
+
+    def log_density(self, new: Floats) -> Floats:
+        """Return the log-density of going from each point to its row of `new`."""
+        try:
+            factor = np.linalg.cholesky(self.covariance)
+        except np.linalg.LinAlgError:
+            raise InputError("the step has no density: its noise misses some direction") from None
+        scores = np.einsum("...ij,...j->...i", np.linalg.inv(factor), new - self.mean)
+        log_volume = np.log(np.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
+        return (
+            -((scores**2).sum(axis=-1) + scores.shape[-1] * math.log(2 * math.pi)) / 2 - log_volume
+        )
 
 
 def linear_transition(

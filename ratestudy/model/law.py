@@ -1,16 +1,18 @@
 """The law of an observation given the signal. Whatever weighs or draws observations asks it."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property, lru_cache
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels.likelihood import Table, fill_log_ratio
-from ratestudy.model.normal import normal_log_ratio, normal_log_ratio_by_sensor
+from ratestudy.kernels.likelihood import Table
+from ratestudy.model.noises import Noise, Normal
 from ratestudy.model.observations import Observations, PointLaw
+from ratestudy.model.sensors import Sensor
 
 Bounds = tuple[tuple[float, float], ...]
 
@@ -19,13 +21,16 @@ class Sensing(Protocol):
     """What a law asks of its model. `Model` documents each part."""
 
     @property
+    def sensors(self) -> Sequence[Sensor]: ...
+
+    @property
     def noise(self) -> Floats: ...
 
     @property
     def table(self) -> Table | None: ...
 
     @property
-    def scaled_bounds(self) -> Bounds | None: ...
+    def bounds(self) -> Bounds | None: ...
 
     def h(self, x: Floats) -> Floats: ...
 
@@ -35,27 +40,28 @@ class Sensing(Protocol):
 
 
 class Ranges(NamedTuple):
-    """The lowest and highest value of each sensor, in units of its noise."""
+    """The lowest and highest value of each sensor, in the units that its law takes."""
 
     bounds: Bounds
+    noises: tuple[Noise, ...] = (Normal(),)  # one for each sensor, or one for all
 
     def of_log_ratio(self, scaled: Observations) -> tuple[Floats, Floats]:
         """Return the least and the most that ln(1 + ρ) can be at each observation."""
-        dy = scaled.increments
-        epsilon = scaled.epsilon
-        low, high = np.transpose(self.bounds)
-
-        def by_sensor(h: Floats) -> Floats:
-            return normal_log_ratio_by_sensor(h, dy, epsilon)
-
-        largest = by_sensor(np.clip(dy / epsilon, low, high)).sum(axis=1)
-        return np.minimum(by_sensor(low), by_sensor(high)).sum(axis=1), largest
+        least, most = np.zeros((2, scaled.steps))
+        for j, (y, ends) in enumerate(zip(scaled.increments.T, self.bounds, strict=True)):
+            noise = self.noises[j % len(self.noises)]
+            best = np.clip(noise.best_fit(y, scaled.epsilon), *ends)
+            most += noise.log_ratio(y, best, scaled.epsilon)
+            least += noise.log_ratio(y, np.array(ends)[:, None], scaled.epsilon).min(axis=0)
+        return least, most
 
 
 class ObservationLaw(ABC):
-    """Weights are ratios 1 + ρ: an observation's density over its density as pure noise.
+    """Weights are ratios 1 + ρ: an observation's density over its density as pure noise. For a
+    record that is `centred`, the divisor is another that does not depend on the signal.
 
-    Every fast path is an offer, which a law declines by default.
+    Every fast path is an offer, which a law declines by default. Fast paths take only records that
+    are plain.
     """
 
     def __init__(self, model: Sensing) -> None:
@@ -74,30 +80,54 @@ class ObservationLaw(ABC):
 
         return PointLaw(len(x), log_ratios)
 
+    @abstractmethod
     def log_reference(self, observed: Observations) -> Floats:
-        """Return each observation's log-density as pure noise, or 0 where it is missing. With the
+        """Return the logarithm of each observation's divisor, or 0 where it is missing. With the
         log-ratio, that makes its log-density given the signal."""
-        variances = observed.epsilon * self._model.noise**2
-        logs = -(observed.increments**2 / variances + np.log(2 * np.pi * variances)) / 2
-        return np.where(observed.missing, 0.0, logs.sum(axis=1))
 
     @abstractmethod
-    def draw(self, epsilon: float, signal: Floats | None, brownian: Floats) -> Floats:
+    def draw(
+        self, epsilon: float, signal: Floats | None, brownian: Floats, rng: np.random.Generator
+    ) -> Floats:
         """Return an observation for each row of `signal`, or pure noise if that is None.
 
-        `brownian` holds independent normal draws of variance ε, of shape (steps, d2), which are
-        all the randomness that it may use.
+        `brownian` holds normal draws of variance ε, of shape (steps, d2). A path gives the same
+        Brownian motion at every ε, and an `rng` in the same state.
         """
 
+    def check(self, observed: Observations) -> None:
+        """Raises InputError for a record that this law cannot have made, or cannot weigh."""
+        if not observed.is_plain:
+            raise InputError(
+                f"{self} cannot take a row with its own noise, or one that lacks a sensor"
+            )
+
     def scaled(self, observed: Observations) -> Observations:
-        """Return the record in units of the noise, as every fast path takes it."""
+        """Return a plain record in units of the noise, as every fast path takes it."""
         noise = self._model.noise
         return observed if (noise == 1).all() else _divided(observed, tuple(noise))
+
+    def rounding(self, observed: Observations) -> float:
+        """Estimate what rounding does to the log-mass if the record is not centred. That matters
+        when the record is far from pure noise."""
+        return 0.0
+
+    def misfit(self, x: Floats, observed: Observations, step: int) -> Floats | None:
+        """Return how far the log-density at each row of `x` is below the most that it could be, or
+        None if that is not known. For data from the model it is below 1 for each sensor, on
+        average.
+        """
+        return None
 
     @property
     def has_running_sums(self) -> bool:
         """Whether ln(1 + ρ) is `normal_log_ratio` of the model's `scaled_h`. The paper's theory
         needs that too."""
+        return False
+
+    @property
+    def depends_only_on_h(self) -> bool:
+        """Whether ρ is a function of h, which vanishes with it."""
         return False
 
     @property
@@ -113,69 +143,6 @@ class ObservationLaw(ABC):
     def require_running_sums(self, purpose: str) -> None:
         if not self.has_running_sums:
             raise InputError(f"{purpose} needs observations with normal noise, not {self}")
-
-
-class NormalLaw(ObservationLaw):
-    """ΔY = ε·h(X) + noise·ΔV."""
-
-    def log_ratio(self, x: Floats, observed: Observations, step: int) -> Floats:
-        return self.of_increment(x, observed.increments[step], observed.epsilon)
-
-    def of_increment(self, x: Floats, increment: Floats, epsilon: float) -> Floats:
-        """Return ln(1 + ρ) at the rows of `x`, for one observation that is in no record."""
-        scaled = increment / self._noise
-        if self.table is None:
-            return normal_log_ratio(self._model.scaled_h(x), scaled, epsilon)
-        out = np.empty(len(x))
-        fill_log_ratio(self.table, scaled, epsilon, np.require(x, float, ["C", "W"]), out)
-        return out
-
-    def at(self, x: Floats) -> PointLaw:
-        h = self._model.scaled_h(x)
-
-        def log_ratios(observed: Observations, steps: slice) -> Floats:
-            return normal_log_ratio(h, observed.increments[steps] / self._noise, observed.epsilon)
-
-        return PointLaw(len(x), log_ratios)
-
-    def draw(self, epsilon: float, signal: Floats | None, brownian: Floats) -> Floats:
-        noise = brownian * self._noise
-        return noise if signal is None else noise + epsilon * self._model.h(signal)
-
-    @property
-    def has_running_sums(self) -> bool:
-        return True
-
-    @property
-    def ranges(self) -> Ranges | None:
-        bounds = self._model.scaled_bounds
-        return Ranges(bounds) if bounds else None
-
-    @cached_property
-    def table(self) -> Table | None:
-        return self._model.table
-
-    @cached_property
-    def _noise(self) -> Floats:
-        return self._model.noise
-
-
-class OverriddenLaw(ObservationLaw):
-    """Whatever the `log_ratio` of a subclass of Model says."""
-
-    def __str__(self) -> str:
-        return f"{type(self._model).__name__}'s own log_ratio()"
-
-    def log_ratio(self, x: Floats, observed: Observations, step: int) -> Floats:
-        return self._model.log_ratio(x, observed.increments[step], observed.epsilon)
-
-    def draw(self, epsilon: float, signal: Floats | None, brownian: Floats) -> Floats:
-        if signal is not None:
-            raise InputError(
-                f"{self} does not say how to draw an observation from the signal: use the "
-                "reference measure, or a record of your own"
-            )
-        return brownian * self._model.noise
 
 
 @lru_cache(maxsize=1)

@@ -9,11 +9,13 @@ from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.kernels.likelihood import Table
 from ratestudy.model.diffusion import DiffusionSignal
+from ratestudy.model.discrete import DiscreteSignal
 from ratestudy.model.fields import NotEmpty, Positive, ScalarAsList, Spec, overrides
-from ratestudy.model.law import NormalLaw, ObservationLaw, OverriddenLaw
+from ratestudy.model.law import ObservationLaw
 from ratestudy.model.observations import MAX_STEPS, Observations, Readout, count_steps
 from ratestudy.model.overrides import check_overrides
 from ratestudy.model.priors import Prior
+from ratestudy.model.sensor_law import OverriddenLaw, SensorLaw
 from ratestudy.model.sensors import GaussianSensor, LinearSensor, PolynomialSensor, Sensor, table_of
 from ratestudy.model.signal import StableSignal
 from ratestudy.model.signal_protocol import Signal
@@ -22,26 +24,30 @@ from ratestudy.model.signal_protocol import Signal
 def _kind_of(signal: Any) -> str:
     if isinstance(signal, dict):
         return str(signal.get("kind", "stable"))
-    return "diffusion" if isinstance(signal, DiffusionSignal) else "stable"
+    return signal.kind if isinstance(signal, DiffusionSignal | DiscreteSignal) else "stable"
 
 
 AnySignal = Annotated[
-    Annotated[StableSignal, Tag("stable")] | Annotated[DiffusionSignal, Tag("diffusion")],
+    Annotated[StableSignal, Tag("stable")]
+    | Annotated[DiffusionSignal, Tag("diffusion")]
+    | Annotated[DiscreteSignal, Tag("discrete")],
     Discriminator(_kind_of),
 ]
 
 
 class Model(Spec):
-    """A filtering problem: X moves from its prior, and ΔY_k = ε·h(X_kε) + noise·ΔV_k.
+    """A filtering problem: X moves from its prior, and is observed through its sensors h.
 
     Parameters
     ----------
     horizon : float
-        The last time, T.
+        The last time, T. For a discrete signal, the number of steps.
     prior : NormalPrior, PointPrior or MixturePrior
-    signal : StableSignal or DiffusionSignal
+    signal : StableSignal, DiffusionSignal or DiscreteSignal
     sensors : sequence of sensors or functions
-        One for each component of h. Each has its own `noise`.
+        One for each component of h. Each has a `noise`, by default 1, and a `law`: "normal",
+        the default, for ΔY = ε·h + noise·ΔV; "student", with `dof`, for y = h + noise·t;
+        "volatility" for y = noise·exp(h/2)·N(0, 1); or "poisson" for a count of mean ε·exp(h).
 
     Examples
     --------
@@ -90,6 +96,10 @@ class Model(Spec):
 
     @model_validator(mode="after")
     def _chain_can_be_followed(self) -> Self:
+        if self.signal.is_discrete and self.horizon % 1:
+            raise ValueError(
+                f"horizon counts a discrete signal's steps, and cannot be {self.horizon}"
+            )
         if (step := self.signal.time_step) and self.horizon / step > MAX_STEPS:
             raise ValueError(
                 f"horizon / signal.max_step is {self.horizon / step:.3g} steps, "
@@ -121,7 +131,7 @@ class Model(Spec):
         """The law of the observations given the signal. Everything that uses a model asks for it,
         so this is also where a subclass is checked."""
         check_overrides(self.components, len(self.prior.parts().means[0]), len(self.sensors))
-        return OverriddenLaw(self) if overrides(self, Model, "log_ratio") else NormalLaw(self)
+        return OverriddenLaw(self) if overrides(self, Model, "log_ratio") else SensorLaw(self)
 
     @property
     def noise(self) -> Floats:
@@ -151,6 +161,29 @@ class Model(Spec):
         """The power of |x| with which h is known to grow, or 0."""
         return max(sensor.growth for sensor in self.sensors) if self.uses_sensors else 0
 
+    @property
+    def takes_measurements(self) -> bool:
+        """Whether its observations can only be plain measurements, and not increments of Y."""
+        laws = [sensor.noise_law for sensor in self.sensors]
+        return self.signal.is_discrete or not any(law and law.accumulates for law in laws)
+
+    @property
+    def accumulates(self) -> bool:
+        """Whether all its observations are increments, which add up to a cumulative Y."""
+        laws = [sensor.noise_law for sensor in self.sensors]
+        return not self.signal.is_discrete and all(law and law.accumulates for law in laws)
+
+    @property
+    def has_brownian_noise(self) -> bool:
+        """Whether it is observed as in the paper: in continuous time, through normal noise."""
+        return self.law.has_running_sums and not self.signal.is_discrete
+
+    def check_spacing(self, epsilon: float) -> None:
+        if self.signal.is_discrete and epsilon != 1:
+            raise InputError(
+                f"a discrete signal is observed at each step: epsilon is 1, not {epsilon}"
+            )
+
     def h(self, x: Floats) -> Floats:
         """The sensors at points of shape (m, d1), as an array of shape (m, d2)."""
         return np.stack([sensor(x) for sensor in self.sensors], axis=1)
@@ -161,19 +194,26 @@ class Model(Spec):
 
     def scaled(self, observed: Observations) -> Observations:
         """The record in units of the noise."""
-        return NormalLaw(self).scaled(observed)
+        return SensorLaw(self).scaled(observed)
 
     def log_ratio(self, x: Floats, increment: Floats, epsilon: float) -> Floats:
-        """ln(1 + ρ) = Σ_j (ΔY_j·h_j - ε·h_j²/2)/noise_j² at points of shape (m, d1)."""
+        """Return ln(1 + ρ) at points of shape (m, d1): the log-density of an observation, less that
+        as pure noise. Under normal noise it is Σ_j (ΔY_j·h_j - ε·h_j²/2)/noise_j²."""
         if x.shape[1:] != (self.d1,) or increment.shape != (self.d2,):
             raise InputError(
                 f"log_ratio needs points of shape (m, {self.d1}) and an increment of shape "
                 f"({self.d2},), not {x.shape} and {increment.shape}"
             )
-        return NormalLaw(self).of_increment(x, increment, epsilon)
+        return SensorLaw(self).of_increment(x, increment, epsilon)
 
     def final_readout(self, observed: Observations) -> Readout:
         """The horizon, after checking that `observed` is a record of this model."""
+        law = self.law  # which refuses a faulty subclass first
+        self.check_spacing(observed.epsilon)
+        if observed.increments.shape[1] == self.d2:
+            law.check(observed)
+        if self.signal.is_discrete and observed.times is not None and (observed.times % 1).any():
+            raise InputError("a discrete signal is observed only at whole numbers of steps")
         if not observed.fills_horizon:
             end = observed.time_of(observed.steps)
             if observed.increments.shape[1] != self.d2 or end > self.horizon:
@@ -191,3 +231,18 @@ class Model(Spec):
                 f"{expected}"
             )
         return Readout.at(self.horizon, observed.epsilon)
+
+
+def precise_form(
+    model: Model, observed: Observations, allowed: float = 1e-4
+) -> tuple[Observations, float]:
+    """Return the record in a form whose log-mass is rounded by less than `allowed`, which is
+    usually itself, and what to add to the logarithm of a filter's mass to undo that.
+
+    The default is far below a particle method's own error.
+    """
+    law = model.law
+    if observed.centred or model.signal.heavy_tailed or law.rounding(observed) <= allowed:
+        return observed, 0.0
+    centred = observed.as_centred()
+    return centred, float((law.log_reference(centred) - law.log_reference(observed)).sum())

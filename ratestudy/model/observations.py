@@ -1,5 +1,6 @@
 """Observation records, and the instants at which a filter is read."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -68,13 +69,20 @@ class Observations:
         ΔY_k over ((k-1)ε, kε].
     missing : array of bool, optional
         True at instants with no observation, whose increments are ignored. The signal still moves.
+        With the shape (steps, d2) it marks single sensors.
     times : array, optional
         When the observations were made, if not at ε, 2ε, and so on. See `from_measurements`.
+    noise : array of shape (steps, d2), optional
+        The size of each observation's noise, in place of its sensor's.
     """
 
     epsilon: float
     increments: Floats
-    missing: Mask
+    missing: Mask  # the steps at which no sensor is observed
+    absent: Mask  # by step and sensor
+    noise: Floats | None
+    centred: bool  # whether it is weighed about its own values, and not against pure noise
+    is_plain: bool  # whether none of those three sets it apart, so that fast paths can take it
     times: Floats | None  # None if they are ε, 2ε, and so on
     fills_horizon: bool  # False if it was given its times, and so may end before the horizon
 
@@ -85,43 +93,77 @@ class Observations:
         missing: ArrayLike | None = None,
         *,
         times: ArrayLike | None = None,
+        noise: ArrayLike | None = None,
     ) -> None:
         values = np.array(increments, dtype=float, order="C")
         if values.ndim == 1:
             values = values[:, None]
         if values.ndim != 2:
             raise InputError(f"increments must have shape (steps, d2), not {values.shape}")
-        absent = (
-            np.zeros(len(values), dtype=bool) if missing is None else np.array(missing, dtype=bool)
-        )
-        if absent.shape != (len(values),):
-            raise InputError(f"missing must have shape ({len(values)},), not {absent.shape}")
+        absent = _absent(missing, values.shape)
         values[absent] = 0.0
         if not np.isfinite(values).all():
             step = np.argwhere(~np.isfinite(values))[0, 0] + 1
             raise InputError(f"increments must be finite, but observation {step} is not")
-        values.flags.writeable = absent.flags.writeable = False
-        object.__setattr__(self, "missing", absent)
-        object.__setattr__(self, "epsilon", check_epsilon(epsilon))
-        object.__setattr__(self, "increments", values)
-        object.__setattr__(self, "times", _uneven_times(times, len(values), self.epsilon))
-        object.__setattr__(self, "fills_horizon", times is None)
+        values.flags.writeable = False
+        whole_rows = absent.all(axis=1)
+        whole_rows.flags.writeable = False
+        vars(self).update(
+            epsilon=check_epsilon(epsilon),
+            increments=values,
+            missing=whole_rows,
+            absent=absent,
+            noise=None if noise is None else _noise_of_rows(noise, absent),
+            centred=False,
+            is_plain=noise is None and bool((absent.any(axis=1) == whole_rows).all()),
+            times=_uneven_times(times, len(values), epsilon),
+            fills_horizon=times is None,
+        )
 
     @classmethod
     def from_measurements(
-        cls, times: ArrayLike, values: ArrayLike, missing: ArrayLike | None = None
+        cls,
+        times: ArrayLike,
+        values: ArrayLike,
+        missing: ArrayLike | None = None,
+        noise: ArrayLike | None = None,
     ) -> "Observations":
-        """Plain measurements y_k = h(X) + noise·N(0, 1), at any increasing times after 0.
+        """Plain measurements, such as y_k = h(X) + noise·N(0, 1), at any times from 0 on.
 
-        Each weighs the filter as an increment over ε = 1 does, however far apart they are.
+        Each weighs the filter as an increment over ε = 1 does, however far apart they are. Several
+        may share a time, and the prior holds at time 0.
         """
-        return cls(1.0, values, missing, times=times)
+        return cls(1.0, values, missing, times=times, noise=noise)
+
+    def as_centred(self) -> "Observations":
+        """Return the same record, to be weighed about its own values. That keeps its precision far
+        from 0, and multiplies the filter by a number that the law's `log_reference` accounts
+        for."""
+        centred = copy.copy(self)
+        vars(centred).update(centred=True, is_plain=False)
+        return centred
 
     def time_of(self, seen: int) -> float:
         """Return the time of observation number `seen`, from 1. Time 0 comes before the first."""
         return (
             float(self.times[seen - 1]) if seen and self.times is not None else seen * self.epsilon
         )
+
+    @property
+    def gaps(self) -> Floats:
+        """The time before each observation."""
+        if self.times is None:
+            return np.full(self.steps, self.epsilon)
+        return np.diff(self.times, prepend=0.0)
+
+    def gap_after(self, seen: int) -> float:
+        """Return the time from observation `seen` to the next, or after the last the latest gap."""
+        if self.times is None:
+            return self.epsilon
+        gaps = self.gaps
+        if seen < self.steps:
+            return float(gaps[seen])
+        return float(gaps[gaps > 0][-1]) if gaps.any() else self.epsilon
 
     @property
     def steps(self) -> int:
@@ -157,13 +199,33 @@ def _unit_normal_law(h: Floats) -> PointLaw:
     return PointLaw(len(h), log_ratios)
 
 
+def _absent(missing: ArrayLike | None, shape: tuple[int, ...]) -> Mask:
+    mask = np.zeros(shape[:1], dtype=bool) if missing is None else np.array(missing, dtype=bool)
+    if mask.shape not in (shape[:1], shape):
+        raise InputError(f"missing must have shape {shape[:1]} or {shape}, not {mask.shape}")
+    return np.broadcast_to(mask if mask.ndim == 2 else mask[:, None], shape)
+
+
+def _noise_of_rows(noise: ArrayLike, absent: Mask) -> Floats:
+    sizes = np.array(noise, dtype=float)
+    sizes = sizes[:, None] if sizes.ndim == 1 else sizes
+    if sizes.shape != absent.shape:
+        raise InputError(f"noise must have shape {absent.shape}, not {sizes.shape}")
+    sizes[absent] = 1.0
+    if not (valid := (sizes > 0) & (sizes < math.inf)).all():
+        step = np.argwhere(~valid)[0, 0] + 1
+        raise InputError(f"noise must be finite and above 0, but at observation {step} it is not")
+    sizes.flags.writeable = False
+    return sizes
+
+
 def _uneven_times(times: ArrayLike | None, steps: int, epsilon: float) -> Floats | None:
     if times is None:
         return None
     instants = np.array(times, dtype=float)
     if instants.shape != (steps,):
         raise InputError(f"times must have shape ({steps},), not {instants.shape}")
-    if not (np.isfinite(instants).all() and (np.diff(instants, prepend=0.0) > 0).all()):
-        raise InputError("times must be finite and increasing, and start after 0")
+    if not (np.isfinite(instants).all() and (np.diff(instants, prepend=0.0) >= 0).all()):
+        raise InputError("times must be finite, in increasing order, and not before 0")
     instants.flags.writeable = False
     return None if np.array_equal(instants, epsilon * np.arange(1, steps + 1)) else instants

@@ -13,15 +13,17 @@ import numpy as np
 
 from ratestudy.errors import InputError
 from ratestudy.model.fields import Spec
+from ratestudy.model.noises import Noise
 from ratestudy.model.observations import Observations
 
 # These define a part, and are obeyed everywhere, or refused where they cannot be.
 _DEFINING = {"__call__", "h", "log_ratio", "noise", "factor", "arrays", "values", "velocity"}
-_DEFINING |= {"move", "noise_matrix", "parts", "correlations", "transform"}
+_DEFINING |= {"move", "noise_matrix", "parts", "correlations", "transform", "log_densities", "draw"}
 _DEFINING_IF_NO_SIGMA = {"sample", "exponent"}  # which define a prior or a stable signal
-# These only size grids and tasks, word messages, or are asked by everything alike.
+# These only size grids and tasks, word messages and verdicts, or are asked by everything alike.
 _HINTS = {"shift", "spread", "drift", "rates", "directions", "draw_cost", "has_dimension", "name"}
-_HINTS |= {"check", "explosion", "final_readout", "components"}
+_HINTS |= {"check", "explosion", "final_readout", "components", "check_spacing"}
+_HINTS |= {"has_brownian_noise"}
 # Fast paths, which may be declined with None or False.
 _OFFERS = {"table", "uses_sensors", "built_in", "kernel_law", "linear_law", "stride", "field"}
 _OFFERS |= {"brownian_axes", "formula", "is_levy", "bounds"}
@@ -29,6 +31,7 @@ _RANGES = {"range", "bounds"}
 # A subclass with a definition of its own may declare what it likes of that, except these.
 _ALWAYS_DERIVED = {"d1", "d2", "scaled_h", "scaled", "scaled_bounds", "covariances", "transition"}
 _ALWAYS_DERIVED |= {"step_from", "transitions", "inner_parts", "can_be_solved"}
+_ALWAYS_DERIVED |= {"legs", "move_from", "transition_from", "noise_law", "at_time"}
 
 
 def check_overrides(parts: list[Any], d1: int, d2: int) -> None:
@@ -38,6 +41,8 @@ def check_overrides(parts: list[Any], d1: int, d2: int) -> None:
         if not replaced:
             continue
         defining = _DEFINING if "sigma" in base.model_fields else _DEFINING | _DEFINING_IF_NO_SIGMA
+        if "map" in base.model_fields:
+            defining = defining - {"velocity"}  # it follows from the map
         if "sensors" in base.model_fields:
             replaced -= {"law"}  # a model's own law is what everything asks
         suspects = replaced & _ALWAYS_DERIVED if replaced & defining else replaced - _HINTS
@@ -55,7 +60,8 @@ def check_overrides(parts: list[Any], d1: int, d2: int) -> None:
 
 def public_members(base: type) -> list[str]:
     """Return the names of the methods and properties that ratestudy gives a class."""
-    own = (name for cls in base.__mro__ if issubclass(cls, Spec) for name in vars(cls))
+    classes = (cls for cls in base.__mro__ if issubclass(cls, Spec))
+    own = (name for cls in classes for name in vars(cls) if name != "function_keys")
     names = {name for name in own if name == "__call__" or not name.startswith(("_", "model_"))}
     return sorted(names)
 
@@ -81,12 +87,16 @@ def _evaluate(owner: type, part: Any, name: str, d1: int, d2: int) -> Any:
         value(record).advance(points, 0.4, rng)
         return points
     samples = {"x": points, "theta": points, "observed": record, "rng": rng, "size": 5, "d1": d1}
+    samples |= {"points": points, "dt": part.max_step if hasattr(part, "max_step") else 0.3}
     parameters = inspect.signature(getattr(_replaced_members(part.__class__)[0], name)).parameters
-    return value(*(samples.get(parameter, 0.3) for parameter in list(parameters)[1:]))
+    result = value(*(samples.get(parameter, 1.3) for parameter in list(parameters)[1:]))
+    return points if name == "move_from" else result
 
 
 def _numbers(value: Any) -> Iterator[Any]:
-    if isinstance(value, Observations):
+    if isinstance(value, Noise):
+        yield repr(value)
+    elif isinstance(value, Observations):
         yield value.increments
     elif isinstance(value, Spec | tuple | list):
         for item in dict(value).values() if isinstance(value, Spec) else value:

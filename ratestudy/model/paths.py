@@ -98,14 +98,16 @@ class SamplePath:
         return values[np.minimum(np.searchsorted(mesh, wanted), len(mesh) - 1)]
 
     def observe(self, epsilon: float, measure: str = "physical") -> Observations:
-        """ΔY_k = ε·h(X_kε) + noise·ΔV_k, or the noise alone under the reference measure."""
+        """Return the observations of X, or pure noise under the reference measure."""
         check_measure(measure)
         noise = self._brownian(self._keys[: self._model.d2], self._times(epsilon))
+        rng = np.random.default_rng(self._keys)
         is_seen = measure == PHYSICAL and len(noise) > 1
         signal = self.signal(epsilon)[1:] if is_seen else None
-        return Observations(epsilon, self._law.draw(epsilon, signal, np.diff(noise, axis=0)))
+        return Observations(epsilon, self._law.draw(epsilon, signal, np.diff(noise, axis=0), rng))
 
     def _times(self, epsilon: float) -> Floats:
+        self._model.check_spacing(epsilon)
         return np.arange(count_steps(self._model.horizon, epsilon) + 1) * float(epsilon)
 
     def _brownian(self, keys: np.ndarray, times: Floats) -> Floats:
@@ -122,13 +124,14 @@ class SamplePath:
         each = int(chain.steps_in(epsilon))
         step = chain.max_step
         times = np.arange(steps * each + 1) * step
-        noise = self._brownian(self._keys[self._model.d2 : -1], times) @ chain.noise_matrix.T
-        path = np.ascontiguousarray(np.vstack([self._start, np.diff(noise, axis=0)]))
+        brownian = self._brownian(self._keys[self._model.d2 : -1], times)
+        noise = np.diff(brownian @ chain.noise_matrix.T, axis=0)
+        path = np.ascontiguousarray(np.vstack([self._start, noise]))
         if stride := chain.stride(step):
             walk_chain(stride.field, step, path)
         else:
-            for k in range(len(path) - 1):
-                path[k + 1] += path[k] + step * chain.velocity(path[k : k + 1])[0]
+            for k, normals in enumerate(np.diff(brownian, axis=0) / math.sqrt(step)):
+                path[k + 1] = chain.step_from(path[k : k + 1], step, k * step).given(normals[None])
                 chain.check(path[k + 1])
         chain.check(path)
         return path[::each]

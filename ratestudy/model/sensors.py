@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from functools import lru_cache
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -18,12 +18,15 @@ from ratestudy.model.fields import (
     Positive,
     Spec,
     Vector,
+    number,
     overrides,
     whole,
 )
-from ratestudy.model.functions import Function, UsersFunction, as_custom
+from ratestudy.model.functions import Function, UsersFunction, as_custom, call, read_only
+from ratestudy.model.noises import Noise, Normal, Poisson, Student, Volatility
 
 Axis = Annotated[int, whole(0, 999)]
+_NOISES: dict[str, Noise] = {"normal": Normal(), "poisson": Poisson(), "volatility": Volatility()}
 
 
 class _Sensor(Spec):
@@ -31,6 +34,21 @@ class _Sensor(Spec):
     offers."""
 
     noise: Positive = 1.0
+    law: Literal["normal", "student", "poisson", "volatility"] = "normal"
+    dof: Annotated[float, number("in (0, 1e6]", lambda x: 0 < x <= 1e6)] | None = None
+
+    @model_validator(mode="after")
+    def _law_has_its_keys(self) -> Self:
+        if (self.law == "student") != (self.dof is not None):
+            raise ValueError('law = "student" needs dof, and no other law takes it')
+        if self.law == "poisson" and self.noise != 1:
+            raise ValueError('law = "poisson" takes no noise: its mean is ε·exp(h)')
+        return self
+
+    @property
+    def noise_law(self) -> Noise | None:
+        """The law of its observation given h, or None if it has a density of its own."""
+        return Student(self.dof) if self.dof else _NOISES[self.law]
 
     @abstractmethod
     def __call__(self, x: Floats) -> Floats: ...
@@ -94,7 +112,8 @@ class BumpSensor(GaussianSensor):
     height : float
     center : sequence of float
     width : float
-    noise : float, default 1
+    noise, law, dof
+        The size and the law of its noise, as `Model` describes.
     """
 
     kind: Literal["bump"] = "bump"
@@ -117,7 +136,8 @@ class WindowedLinearSensor(GaussianSensor):
     width : float
     gain : float, default 1
     axis : int, default 0
-    noise : float, default 1
+    noise, law, dof
+        The size and the law of its noise, as `Model` describes.
     """
 
     kind: Literal["windowed-linear"] = "windowed-linear"
@@ -147,7 +167,8 @@ class LinearSensor(_Sensor):
     gain : sequence of float
         One value for each coordinate.
     offset : float, default 0
-    noise : float, default 1
+    noise, law, dof
+        The size and the law of its noise, as `Model` describes.
     """
 
     kind: Literal["linear"] = "linear"
@@ -174,7 +195,8 @@ class PolynomialSensor(_Sensor):
     coefficients : sequence of float
         Of 1, x, x², and so on.
     axis : int, default 0
-    noise : float, default 1
+    noise, law, dof
+        The size and the law of its noise, as `Model` describes.
     """
 
     kind: Literal["polynomial"] = "polynomial"
@@ -203,7 +225,8 @@ class CustomSensor(UsersFunction, _Sensor):
         "module:object", which loading the study resolves.
     range : (float, float), optional
         Its lowest and highest values. The thinned engine and `lazy` need them.
-    noise : float, default 1
+    noise, law, dof
+        The size and the law of its noise, as `Model` describes.
     """
 
     kind: Literal["custom"] = "custom"
@@ -244,9 +267,70 @@ class CustomSensor(UsersFunction, _Sensor):
         return values
 
 
+class DensitySensor(UsersFunction, _Sensor):
+    """A plain measurement with any law, given by the user's own functions. Its h is 0.
+
+    Parameters
+    ----------
+    log_density : callable
+        Takes one observation y and points of shape (m, d1), and returns m log-densities.
+    sample : callable, optional
+        Takes such points and a generator, and returns m observations. Simulation needs it.
+    noise, law, dof
+        These must be left as they are.
+    """
+
+    kind: Literal["density"] = "density"
+    log_density: Function
+    sample: Function | None = None
+
+    function_keys: ClassVar[tuple[str, ...]] = ("log_density", "sample")
+
+    @model_validator(mode="after")
+    def _has_no_other_law(self) -> Self:
+        if self.noise != 1 or self.law != "normal":
+            raise ValueError("a density is the whole law, so it takes no noise or law")
+        return self
+
+    @property
+    def noise_law(self) -> None:
+        return None
+
+    def __call__(self, x: Floats) -> Floats:
+        return np.zeros(len(x))
+
+    def log_densities(self, y: float, x: Floats) -> Floats:
+        logs = self._one_each(call(self.log_density, "density", float(y), read_only(x)), x)
+        if not (valid := logs < math.inf).all():
+            at = int(valid.argmin())
+            raise InputError(f"density {self.name} is {logs[at]} at y = {y}, x = {x[at].tolist()}")
+        return logs
+
+    def draw(self, x: Floats | None, rng: np.random.Generator) -> Floats:
+        """Return an observation for each row of `x`. None would stand for pure noise."""
+        if x is None:
+            raise InputError(f"density {self.name} has no reference measure: use the physical one")
+        if self.sample is None:
+            raise InputError(f"density {self.name} needs a sample function, to be simulated")
+        return self._one_each(call(self.sample, "sampler", read_only(x), rng), x)
+
+    def _one_each(self, values: Floats, x: Floats) -> Floats:
+        if values.shape not in ((len(x),), (len(x), 1)):
+            raise InputError(
+                f"the functions of density {self.name} must return one value for each point, not "
+                f"shape {values.shape} for points of shape {x.shape}"
+            )
+        return values.reshape(-1)
+
+
 Formula = GaussianSensor | LinearSensor | PolynomialSensor
 Sensor = Annotated[
-    BumpSensor | WindowedLinearSensor | LinearSensor | PolynomialSensor | CustomSensor,
+    BumpSensor
+    | WindowedLinearSensor
+    | LinearSensor
+    | PolynomialSensor
+    | CustomSensor
+    | DensitySensor,
     Field(discriminator="kind"),
     BeforeValidator(as_custom),
 ]
@@ -254,10 +338,10 @@ Sensor = Annotated[
 
 @lru_cache(maxsize=64)
 def table_of(sensors: tuple[Formula, ...], d1: int) -> Table:
-    """In units of each sensor's noise."""
+    """Return the sensors in the kernels' form, in units of any noise that is added to them."""
     longest = max(len(getattr(sensor, "coefficients", ())) for sensor in sensors)
-    table = Table(*(np.zeros((len(sensors), width)) for width in (2 + d1, d1, 1 + longest)))
-    for sensor, shape, slope, polynomial in zip(sensors, *table, strict=True):
+    table = Table(*(np.zeros((len(sensors), width)) for width in (2 + d1, d1, 1 + longest, 2)))
+    for sensor, shape, slope, polynomial, law in zip(sensors, *table, strict=True):
         if isinstance(sensor, GaussianSensor):
             shape[0], slope[:] = sensor.factor()
             shape[1:] = 0.5 / sensor.width**2, *sensor.center
@@ -266,6 +350,8 @@ def table_of(sensors: tuple[Formula, ...], d1: int) -> Table:
         else:
             polynomial[0] = sensor.axis
             polynomial[-len(sensor.coefficients) :] = sensor.coefficients[::-1]
-        for scaled in (shape[:1], slope, polynomial[1:]):
+        noise = sensor.noise_law or Normal()
+        law[:] = noise.code, sensor.dof or 0
+        for scaled in (shape[:1], slope, polynomial[1:]) if noise.is_added else ():
             scaled /= sensor.noise
     return table

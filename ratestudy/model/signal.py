@@ -14,9 +14,11 @@ from ratestudy.arrays import Complexes, Floats
 from ratestudy.kernels.drift import Field, Stride
 from ratestudy.kernels.stable import Law, move_points
 from ratestudy.kernels.variates import new_stream
+from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.drifts import field_of
 from ratestudy.model.fields import NonNegative, ScalarAsList, Spec, Vector, number, overrides, whole
-from ratestudy.model.signal_protocol import Signal, checked_durations
+from ratestudy.model.gaussian import square_root
+from ratestudy.model.signal_protocol import Signal, Transitions, checked_durations
 
 
 class Atom(Spec):
@@ -111,6 +113,12 @@ class StableSignal(Signal):
     def kernel_law(self) -> Law | None:
         return self.law if self.built_in else None
 
+    @property
+    def transitions(self) -> Transitions | None:
+        if (axes := self.brownian_axes) is None:
+            return None
+        return _as_diffusion(tuple(map(tuple, square_root(axes.T @ axes))))
+
     def stride(self, dt: float) -> Stride | None:
         return Stride(_no_drift(self.d1), self.law, dt, 1) if self.built_in else None
 
@@ -188,6 +196,11 @@ class StableSignal(Signal):
         durations = checked_durations(points, dt, self.d1)
         if len(points):
             move_points(new_stream(rng), self.law, durations, points)
+
+
+@lru_cache(maxsize=8)
+def _as_diffusion(sigma: tuple[tuple[float, ...], ...]) -> DiffusionSignal:
+    return DiffusionSignal(sigma=sigma, dimension=len(sigma))
 
 
 @lru_cache(maxsize=8)

@@ -42,11 +42,15 @@ class Transitions(Protocol):
 
     def transition(self, time: float | Floats) -> Transition: ...
 
-    def step_from(self, x: Floats, duration: float) -> NormalStep: ...
+    def legs(self, time: float, gap: float) -> list[tuple[float, int]]: ...
+
+    def step_from(self, x: Floats, duration: float, time: float = 0.0) -> NormalStep: ...
 
     def stride(self, dt: float) -> Stride | None: ...
 
-    def move(self, points: Floats, dt: float, rng: np.random.Generator) -> None: ...
+    def move_from(
+        self, points: Floats, time: float, dt: float, rng: np.random.Generator
+    ) -> None: ...
 
     def check(self, points: Floats) -> None: ...
 
@@ -96,6 +100,38 @@ class Signal(Spec):
     def can_be_solved(self) -> bool:
         """Whether the solver can move a measure by it: by its `exponent` or `transitions`."""
         return self.is_levy or self.transitions is not None
+
+    def transition_from(self, x: ArrayLike, dt: float = 1.0, time: float = 0.0) -> NormalStep:
+        """Return the normal law of where each row of `x` goes from `time` to `time` + `dt`.
+
+        Raises InputError where that law is not normal, as over several of Euler's steps.
+        """
+        points = np.array(x, dtype=float, order="C")
+        checked_durations(points, dt, self.d1)
+        if self.transitions is None:
+            raise InputError("the signal's transitions are not known to be normal")
+        legs = self.transitions.legs(dt, dt)
+        if (count := sum(count for _, count in legs)) > 1:
+            raise InputError(
+                f"the signal takes {count} steps in dt = {dt:g}, and only each one is normal: "
+                f"take dt up to {self.time_step:g}"
+            )
+        if not legs:
+            return NormalStep(points, np.zeros((self.d1, self.d1)))
+        return self.transitions.step_from(points, legs[0][0], time)
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether it moves only at whole times, each of which has one plain measurement."""
+        return False
+
+    @property
+    def depends_on_time(self) -> bool:
+        return False
+
+    @property
+    def has_constant_noise(self) -> bool:
+        return True
 
     @property
     def time_step(self) -> float | None:

@@ -17,6 +17,7 @@ from ratestudy.records.units import (
 )
 
 DEFAULT_UNIT = "s"
+BY_ROWS = "by rows"
 # Clocks that count from 1970, by the size of their readings from 1973 to 2100.
 _TICKS_IN_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _EPOCH_SECONDS = (10**8, 41 * 10**8)
@@ -36,8 +37,15 @@ class Clock:
         return self.timeline.label(reading) if self.timeline else f"{reading:.15g}"
 
 
-def read_clock(sheet: Sheet, column: int, model_unit: str | None) -> Clock:
-    """`model_unit` is None if the user gave none."""
+def row_numbers(labels: list[str]) -> Clock:
+    """Return a clock that reads 1, 2, 3 at rows that have these labels."""
+    return Clock([Decimal(row + 1) for row in range(len(labels))], labels, Decimal(1), BY_ROWS)
+
+
+def read_clock(sheet: Sheet, column: int | None, model_unit: str | None) -> Clock:
+    """With no column, the rows are numbered. `model_unit` is None if the user gave none."""
+    if column is None:
+        return row_numbers([str(row + 1) for row in range(len(sheet.rows))])
     heading = _heading(sheet, column)
     cells = sheet.cells(column)
     for row, cell in enumerate(cells):

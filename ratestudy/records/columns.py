@@ -18,8 +18,9 @@ _EVEN = 0.25  # of the usual step: most steps of a clock are this close to it
 
 
 class Columns(NamedTuple):
-    time: int
+    time: int | None
     observations: list[int]
+    errors: list[int]  # the sizes of their noise, if rows have their own
 
 
 class _Column:
@@ -67,7 +68,13 @@ class _Column:
 
 
 def choose_columns(
-    sheet: Sheet, d2: int, increments: bool, time: str | None = None, y: Sequence[str] = ()
+    sheet: Sheet,
+    d2: int,
+    increments: bool,
+    time: str | None = None,
+    y: Sequence[str] = (),
+    y_error: Sequence[str] = (),
+    needs_time: bool = True,
 ) -> Columns:
     """Find the time and the observations. `time` and `y` are the user's own choices."""
     columns = [_Column(sheet, index) for index in range(sheet.width)]
@@ -76,12 +83,16 @@ def choose_columns(
         raise InputError(
             f"{sheet.path}: the model has {d2} sensor(s), so --y must name {d2} column(s)"
         )
-    free = [c for c in columns if c.index not in chosen and (c.numeric or c.instants)]
+    errors = [sheet.column_named(name, "--y-error") for name in y_error]
+    if errors and len(errors) != d2:
+        raise InputError(f"{sheet.path}: the model has {d2} sensor(s), so --y-error must name {d2}")
+    free = [c for c in columns if c.index not in chosen + errors and (c.numeric or c.instants)]
+    clock: int | None = None
     if time is not None:
         clock = sheet.column_named(time, "--time")
-    else:
+    elif needs_time or any(c.name.role is Role.TIME or c.instants or c.counts_time for c in free):
         clock = _clock(sheet, columns, free, d2 - len(chosen))
-    if clock in chosen:
+    if clock is not None and clock in chosen:
         raise InputError(f"{sheet.path}: column {sheet.name(clock)} cannot be both --time and --y")
     chosen = chosen or _observations(sheet, [c for c in free if c.index != clock], d2, increments)
     for index in chosen:
@@ -89,7 +100,7 @@ def choose_columns(
             raise InputError(
                 f"{sheet.path}: column {sheet.name(index)} holds increments: pass --increments"
             )
-    return Columns(clock, chosen)
+    return Columns(clock, chosen, errors)
 
 
 def _listed(columns: list[_Column]) -> str:

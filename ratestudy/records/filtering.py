@@ -1,109 +1,259 @@
 """Filtering one record, with a summary at every observation."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import chain
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ratestudy.arrays import Floats, Integers
-from ratestudy.errors import InputError
-from ratestudy.filters.protocol import Filter
+from ratestudy.arrays import Mask
+from ratestudy.errors import AccuracyWarning, InputError
+from ratestudy.filters.catalogue import METHODS
+from ratestudy.filters.protocol import (
+    POPULATION_CAP,
+    Filter,
+    asks_the_law,
+    check_takes,
+    is_normalised,
+)
 from ratestudy.measures.atomic import AtomicMeasure
-from ratestudy.measures.gridded import GriddedMeasure
-from ratestudy.model.model import Model
+from ratestudy.measures.measure import Measure
+from ratestudy.model.model import Model, precise_form
 from ratestudy.model.observations import Observations, Readout
-from ratestudy.records.marginals import CloudMarginal, GriddedMarginal, marginal
-from ratestudy.records.record import numbered
-from ratestudy.reference.recursion import recursion_for
-from ratestudy.reference.refinement import affordable_grid, finer
-from ratestudy.reference.solver import Tracer, probe_frequencies
+from ratestudy.model.signal import StableSignal
+from ratestudy.records.method_option import parse_method
+from ratestudy.records.summaries import Track, summarise
+from ratestudy.reference.choice import AUTO
+from ratestudy.reference.solver import DEFAULT_TOLERANCE, ROUNDING, solve_throughout
+from ratestudy.study.limits import check_record_steps
+from ratestudy.study.methods import Method
+from ratestudy.study.usercode import UserCode
+from ratestudy.wording import suggestion
 
-_PICTURE_TIMES, _PICTURE_BINS = 200, 120
+EXACT = "reference"
+# Weights have collapsed when a cloud is worth fewer particles than both of these.
+_FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE = 50, 0.2
+# Misfit above the first for each sensor is added up, and the data are surprising past the second.
+# Under normal noise, a record from the model gets there about once in five million observations.
+_ALLOWED_MISFIT, _SURPRISING = 1.5, 16.0
 
-Measures = Iterator[AtomicMeasure | GriddedMeasure]
+
+class Doubt(NamedTuple):
+    """Why a particle method's rows cannot be trusted, from the row `first` on."""
+
+    flag: str
+    first: int
+    warning: str  # with {time} where the time of that row belongs
 
 
-@dataclass(frozen=True)
-class Track:
-    """`table` has a row for each observation. The rest is the picture of each marginal density."""
+class Filtered(NamedTuple):
+    track: Track  # whose table is that of filter.csv
+    doubts: list[Doubt]
 
-    table: pd.DataFrame
-    level: float
-    effective: Floats  # how many independent particles each cloud is worth; inf if exact
-    pictured: Integers  # rows of the table
-    edges: list[Floats]
-    densities: list[Floats]  # by time and bin
+
+def filter_record(
+    model: Model,
+    observed: Observations,
+    method: Any = EXACT,
+    *,
+    particles: int = 10_000,
+    level: float = 0.95,
+    tolerance: float = DEFAULT_TOLERANCE,
+    reference: str = AUTO,
+    rng: np.random.Generator | None = None,
+) -> pd.DataFrame:
+    """Filter one record, and summarise the filter at every observation.
+
+    The record's length replaces the model's horizon. Rows that cannot be trusted are flagged, with
+    an AccuracyWarning.
+
+    Parameters
+    ----------
+    model : Model
+    observed : Observations
+    method : str, dict or Filter, default "reference"
+        The exact filter, or a particle method: a name, a dict with its `name` and parameters, or a
+        filter object.
+    particles : int, default 10,000
+    level : float, default 0.95
+        The probability of the credible band.
+    tolerance : float, default 1e-6
+        For the exact filter.
+    reference : {"auto", "grid", "kalman"}
+        How the exact filter is found.
+    rng : numpy.random.Generator, optional
+        For a particle method. By default the same numbers are drawn on every call.
+
+    Returns
+    -------
+    DataFrame
+        The table that `ratestudy filter` writes to filter.csv.
+
+    Examples
+    --------
+    >>> record = ratestudy.Observations.from_measurements([1, 2, 4], [0.9, 0.2, 1.1])
+    >>> table = ratestudy.filter_record(model, record)
+    >>> list(table.time), list(table.columns[-3:])
+    ([1.0, 2.0, 4.0], ['mean', 'std', 'log_likelihood'])
+    """
+    check_record_steps(model, observed, "the record")
+    if isinstance(method, str) and method == EXACT:
+        return filter_exactly(model, observed, level, tolerance, reference).track.table
+    chosen = chosen_method(method).make(UserCode())
+    found = filter_by_particles(
+        model, observed, level, chosen, particles, rng or np.random.default_rng(0)
+    )
+    for doubt in found.doubts:
+        time = f"{observed.time_of(doubt.first + 1):g}"
+        warnings.warn(doubt.warning.format(time=time), AccuracyWarning, stacklevel=2)
+    return found.track.table
+
+
+def chosen_method(method: Any) -> Method:
+    """Read a particle method as `sweep.methods` or the option --method gives it."""
+    entry = parse_method(method) if isinstance(method, str) else method
+    name = entry.get("name") if isinstance(entry, dict) else None
+    if isinstance(name, str) and name not in METHODS and name.count(":") != 1:
+        raise InputError(f"--method {method}: {suggestion(name, [EXACT, *METHODS])}")
+    try:
+        return Method.of(entry)
+    except ValueError as error:
+        raise InputError(f"--method {method}: {error}") from error
+
+
+def filter_exactly(
+    model: Model, observed: Observations, level: float, tolerance: float, solver: str
+) -> Filtered:
+    model, readouts = _every_observation(model, observed)
+    weighed, _ = precise_form(model, observed, ROUNDING)
+    measures = solve_throughout(model, weighed, readouts, tolerance, solver)
+    return Filtered(_track(model, observed, weighed, measures, level), [])
+
+
+def filter_by_particles(
+    model: Model,
+    observed: Observations,
+    level: float,
+    method: Filter,
+    particles: int,
+    rng: np.random.Generator,
+) -> Filtered:
+    if not (isinstance(particles, Integral) and 1 <= particles <= POPULATION_CAP):
+        raise InputError(f"particles must be a whole number from 1 to {POPULATION_CAP:,}")
+    model, readouts = _every_observation(model, observed)
+    _check_own_loop(method, observed)
+    precise, _ = precise_form(model, observed)
+    weighed = precise if asks_the_law(method) else observed
+    misfits: list[float] = []
+
+    def clouds() -> Iterator[AtomicMeasure]:
+        for step, snapshot in enumerate(method.run(model, weighed, particles, rng, readouts)):
+            misfits.append(_misfit(model, observed, step, snapshot.cloud))
+            yield snapshot.cloud
+
+    track = _track(model, observed, weighed, clouds(), level)
+    table = track.table
+    likelihoods = [name for name in table if name.startswith("log_likelihood")]
+    logs = table.log_likelihood_ratio
+    is_own = not type(method).__module__.startswith("ratestudy.")
+    has_fixed_mass = is_own and len(logs) > 1 and logs.max() - logs.min() < 1e-9
+    doubts = list(_doubts(track, particles, np.array(misfits), model.d2))
+    if is_normalised(method) or has_fixed_mass:
+        table[likelihoods] = np.nan
+    elif weighed is not precise:
+        table[likelihoods] = np.nan
+        advice = "so far from 0 that this method's weights lose their precision: use adaptive"
+        doubts.append(Doubt("precision lost", 0, f"the data are {advice}"))
+    flags = [[d.flag for d in doubts if d.first <= row] for row in range(len(table))]
+    table = table.assign(flag=list(map("; ".join, flags)), effective_size=track.effective)
+    return Filtered(replace(track, table=table), doubts)
 
 
 def _every_observation(model: Model, observed: Observations) -> tuple[Model, list[Readout]]:
-    """The record's length takes the place of the model's horizon."""
+    """Return the model with the record's length as its horizon, and a readout for each row."""
+    if not observed.steps:
+        raise InputError("the record has no observations")
     readouts = [Readout(observed.time_of(k), k) for k in range(1, observed.steps + 1)]
-    return model.model_copy(update={"horizon": readouts[-1].time}), readouts
+    model = model.model_copy(update={"horizon": readouts[-1].time or 1.0})
+    model.final_readout(observed)  # checks that it is a record of this model
+    return model, readouts
 
 
-def reference_measures(model: Model, observed: Observations, tolerance: float) -> Measures:
-    """On a grid whose marginal transforms meet `tolerance` at every observation."""
-    model, readouts = _every_observation(model, observed)
-    grid = affordable_grid(model, tolerance, readouts[0].time, observed=observed)
-    probes = [probe_frequencies(axis.band, 32) for axis in finer(grid).axes]
-    zero = np.zeros(1)
-    axes = range(model.d1)
-    marginals = [[theta if k == j else zero for k in axes] for j, theta in enumerate(probes)]
-    tracer = Tracer(model, [observed], readouts, marginals, np.abs, grid)
-    recursion = recursion_for(model, tracer.trace(0, tolerance).grid)
-    for (measure,) in recursion.measures([observed], readouts):
-        yield measure
-
-
-def particle_measures(
-    model: Model, observed: Observations, method: Filter, particles: int, rng: np.random.Generator
-) -> Measures:
-    model, readouts = _every_observation(model, observed)
-    return (snapshot.cloud for snapshot in method.run(model, observed, particles, rng, readouts))
-
-
-def summarise(
-    measures: Measures, observed: Observations, d1: int, level: float, moments: bool = False
+def _track(
+    model: Model,
+    observed: Observations,
+    weighed: Observations,
+    measures: Iterable[Measure],
+    level: float,
 ) -> Track:
-    """After extinction the log-likelihood ratio is -inf, and there are no quantiles.
-    With `moments` the table ends with means and standard deviations."""
-    levels = 0.5, (1 - level) / 2, (1 + level) / 2
-    stride = -(-observed.steps // _PICTURE_TIMES)
-    words = "median", "low", "high", *(("mean", "std") if moments else ())
-    names = {word: numbered(word, d1) for word in words}
-    rows = []
-    effective = []
-    pictured = dict[int, list[tuple[Floats, Floats]]]()
-    for k, measure in enumerate(measures, 1):
-        row = {"time": observed.time_of(k), "log_likelihood_ratio": measure.log_mass}
-        laws = [marginal(measure, j) for j in range(d1)] if measure.shape_mass > 0 else []
-        for j, law in enumerate(laws):
-            median, low, high = law.quantiles(levels)
-            row |= {names["median"][j]: median, names["low"][j]: low, names["high"][j]: high}
-            if moments:
-                row[names["mean"][j]], row[names["std"][j]] = law.moments()
-            if (observed.steps - k) % stride == 0:
-                pictured.setdefault(k - 1, []).append(_sketch(law, low, high))
-        rows.append(row)
-        effective.append(max((law.effective_size for law in laws), default=0.0))
-    if len(rows) != observed.steps:
-        raise InputError("run() must yield a Snapshot of an AtomicMeasure at each readout")
-    table = pd.DataFrame(rows, columns=["time", "log_likelihood_ratio", *chain(*names.values())])
-    edges = list[Floats]()
-    densities = list[Floats]()
-    for j in range(d1 if pictured else 0):
-        low, high = table[names["low"][j]].min(), table[names["high"][j]].max()
-        margin = 0.25 * (high - low) or 1.0
-        edges.append(np.linspace(low - margin, high + margin, _PICTURE_BINS + 1))
-        below = np.array([np.interp(edges[j], *sketches[j]) for sketches in pictured.values()])
-        densities.append(np.maximum(np.diff(below, axis=1), 0) / np.diff(edges[j]))
-    return Track(table, level, np.array(effective), np.array(list(pictured)), edges, densities)
+    """Summarise filters whose masses are those of the record `weighed`, which may be centred."""
+    if not 0 < level < 1:
+        raise InputError(f"level must be in (0, 1), not {level}")
+    is_measured = model.takes_measurements or not observed.fills_horizon
+    # Programs read the columns that a stable signal's table has always had, so it gains none.
+    moments = is_measured or not isinstance(model.signal, StableSignal)
+    track = summarise(
+        measures, observed, model.d1, level, moments and not model.signal.heavy_tailed
+    )
+    table, law = track.table, model.law
+    log_masses = table.log_likelihood_ratio.to_numpy().copy()
+    divisors = law.log_reference(weighed)
+    table["log_likelihood_ratio"] = log_masses + np.cumsum(divisors - law.log_reference(observed))
+    if is_measured or not law.has_running_sums:
+        table["log_likelihood"] = log_masses + np.cumsum(divisors)
+    return track
 
 
-def _sketch(law: CloudMarginal | GriddedMarginal, low: float, high: float) -> tuple[Floats, Floats]:
-    """The distribution function round the band: small enough to keep until the axes are known."""
-    spread = np.sinh(np.linspace(-2.3, 2.3, _PICTURE_BINS)) * ((high - low) / 3 or 1e-9)
-    x = (low + high) / 2 + spread
-    return x, law.cdf(x)
+def _check_own_loop(method: Filter, observed: Observations) -> None:
+    """Refuse a record that a time loop of the user's own has not said that it can read."""
+    check_takes(method, observed)
+    if getattr(method.run, "__module__", "").startswith("ratestudy."):
+        return
+    if observed.times is not None and not getattr(method, "reads_times", False):
+        raise InputError(
+            "the method's run() would take these measurements to be 1 apart. Make it use "
+            "observed.time_of(k), and give it reads_times = True"
+        )
+    if observed.missing.any() and not getattr(method, "skips_missing", False):
+        raise InputError(
+            "the method's run() would read a missing observation as zero. Make it skip the steps "
+            "in observed.missing, and give it skips_missing = True"
+        )
+
+
+def _misfit(model: Model, observed: Observations, step: int, cloud: AtomicMeasure) -> float:
+    """Return the mean over a cloud of how badly it fits the observation that it has just seen."""
+    if cloud.extinct or step >= observed.steps:
+        return 0.0
+    alive = cloud.weights > 0
+    misfits = model.law.misfit(cloud.positions[alive], observed, step)
+    return 0.0 if misfits is None else float(np.average(misfits, weights=cloud.weights[alive]))
+
+
+def _doubts(track: Track, particles: int, misfits: np.ndarray, sensors: int) -> Iterator[Doubt]:
+    collapsed = track.effective < min(_FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE * particles)
+    if collapsed.any():
+        yield Doubt(
+            "weights collapsed",
+            int(collapsed.argmax()),
+            f"the weights collapsed at time {{time}}: at worst the cloud was worth "
+            f"{track.effective.min():.1f} of its {particles:,} particles. The numbers from then on "
+            "are flagged: use more particles, or another method",
+        )
+    if (surprising := _surprising(misfits, sensors)).any():
+        yield Doubt(
+            "surprising data",
+            int(surprising.argmax()),
+            "at time {time} the data are far from where the particles are. The cloud may lag the "
+            "exact filter, whatever its effective size, so the numbers from then on are flagged: "
+            "check the model, or use the method reference",
+        )
+
+
+def _surprising(misfits: np.ndarray, sensors: int) -> Mask:
+    """Page's cumulative sum: the most excess misfit over any stretch that ends at each row."""
+    totals = np.cumsum(np.r_[0, np.minimum(misfits, 1e6) - _ALLOWED_MISFIT * sensors])
+    return (totals - np.minimum.accumulate(totals))[1:] > _SURPRISING

@@ -3,17 +3,21 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import ToleranceError
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.axes import GradedNodes
+from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.measures.gridded import GriddedMeasure
 
 _MAX_NODES = 2**21
+_NEWTON_STEPS = 12
 
 
 class CloudMarginal:
@@ -54,7 +58,65 @@ def _nodes(radius: float, band: float, tail_index: float) -> tuple[Floats, Float
     return theta[theta > 0], weights[theta > 0]
 
 
-class GriddedMarginal:
+class NormalMarginal:
+    effective_size = math.inf
+
+    def __init__(self, measure: GaussianMeasure, coordinate: int) -> None:
+        self._mean = float(measure.mean[coordinate])
+        self._std = math.sqrt(max(measure.covariance[coordinate, coordinate], 0))
+
+    def cdf(self, x: Floats) -> Floats:
+        return ndtr((x - self._mean) / self._std) if self._std else 1.0 * (x >= self._mean)
+
+    def quantiles(self, levels: Sequence[float]) -> list[float]:
+        return (self._mean + self._std * ndtri(levels)).tolist()
+
+    def moments(self) -> tuple[float, float]:
+        return self._mean, self._std
+
+
+class PeriodicMarginal:
+    """With light tails the density is a Fourier series, whose integral is the distribution."""
+
+    effective_size = math.inf
+
+    def __init__(self, measure: GriddedMeasure, coordinate: int) -> None:
+        self._axis = measure.axes[coordinate]
+        densities = np.moveaxis(measure.coefficients, coordinate, 0)
+        masses = densities.reshape(self._axis.size, -1).sum(axis=1)
+        self._masses = masses / masses.sum()
+        self._turns = 2 * np.pi * np.arange(1, self._axis.size // 2) / self._axis.size
+        self._series = 2 * np.fft.rfft(self._masses)[1:-1] / self._axis.size
+
+    def cdf(self, x: Floats) -> Floats:
+        return self._at((x - self._axis.origin) / self._axis.step)[0]
+
+    def quantiles(self, levels: Sequence[float]) -> list[float]:
+        """Newton's method, kept within the cell that the masses point to and its neighbours."""
+        below = np.maximum.accumulate(np.r_[0, np.cumsum(self._masses)])
+        places = start = np.interp(levels, below, np.arange(len(below)) - 0.5)
+        for _ in range(_NEWTON_STEPS):
+            probabilities, densities = self._at(places)
+            change = (levels - probabilities) / np.maximum(densities, 1e-300)
+            places = np.clip(places + change, start - 1.5, start + 1.5)
+            if np.abs(change).max() < 1e-5:  # the next would be about its square
+                break
+        return (self._axis.origin + self._axis.step * places).tolist()
+
+    def moments(self) -> tuple[float, float]:
+        mean, std = _moments(self._axis.offsets(), self._masses)
+        return self._axis.origin + mean, std
+
+    def _at(self, places: Floats) -> tuple[Floats, Floats]:
+        """Return the distribution function and its slope, at places counted in points."""
+        size = self._axis.size
+        places = np.clip(places, -0.5, size - 0.5)
+        waves = np.exp(1j * np.outer(places, self._turns))
+        integrals = (waves - np.exp(-0.5j * self._turns)) @ (self._series / (1j * self._turns))
+        return (places + 0.5) / size + integrals.real, 1 / size + (waves @ self._series).real
+
+
+class HeavyTailedMarginal:
     """By Gil-Pelaez's inversion: F(x) = 1/2 + ∫_0^∞ Im(exp(iθx)·μ̂(θ)) / (πθ) dθ."""
 
     effective_size = math.inf
@@ -75,10 +137,8 @@ class GriddedMarginal:
         return [self._quantile(level) for level in levels]
 
     def moments(self) -> tuple[float, float]:
-        """For light tails only."""
-        axis, densities = self._measure.axes[self._coordinate], self._measure.coefficients
-        masses = np.moveaxis(densities, self._coordinate, 0).reshape(axis.size, -1).sum(axis=1)
-        return _moments(axis.origin + axis.offsets(), masses)
+        """They need not exist."""
+        return math.nan, math.nan
 
     def _quantile(self, level: float) -> float:
         def excess(x: float) -> float:
@@ -100,9 +160,13 @@ class GriddedMarginal:
         return self._integrands[radius]
 
 
-def marginal(
-    measure: AtomicMeasure | GriddedMeasure, coordinate: int
-) -> CloudMarginal | GriddedMarginal:
+Marginal = CloudMarginal | NormalMarginal | PeriodicMarginal | HeavyTailedMarginal
+
+
+def marginal(measure: Any, coordinate: int) -> Marginal:
     if isinstance(measure, AtomicMeasure):
         return CloudMarginal(measure, coordinate)
-    return GriddedMarginal(measure, coordinate)
+    if isinstance(measure, GaussianMeasure):
+        return NormalMarginal(measure, coordinate)
+    kind = HeavyTailedMarginal if measure.heavy_tailed else PeriodicMarginal
+    return kind(measure, coordinate)

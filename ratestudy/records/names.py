@@ -63,3 +63,8 @@ def is_known_name(heading: str) -> bool:
     """Whether every word of it is one that columns are known by, as those of a title are not."""
     words = set(words_of(split_heading(heading)[0]))
     return bool(words & _KNOWN) and words <= _KNOWN | CLOCK_WORDS | _NEUTRAL
+
+
+def numbered(name: str, count: int) -> list[str]:
+    """Return the names of `count` columns, such as y1 and y2, or just y for one."""
+    return [name] if count == 1 else [f"{name}{j + 1}" for j in range(count)]

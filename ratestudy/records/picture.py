@@ -4,8 +4,9 @@ import numpy as np
 import seaborn as sns
 from matplotlib.figure import Figure
 
-from ratestudy.records.filtering import Track
-from ratestudy.records.record import Record, numbered
+from ratestudy.records.names import numbered
+from ratestudy.records.record import Record
+from ratestudy.records.summaries import Track
 from ratestudy.report import style
 
 
@@ -15,12 +16,16 @@ def plot_density(track: Track, record: Record) -> Figure:
     d1, table = len(track.edges), track.table
     figure = style.StyledFigure(figsize=(style.COLUMN_INCHES, 0.5 + 2.0 * d1), layout="constrained")
     colours, line = sns.color_palette("Blues", as_cmap=True), {"color": style.look(1)["color"]}
-    columns = zip(*(numbered(word, d1) for word in ("median", "low", "high")), strict=True)
+    columns = zip(
+        *(numbered(word, track.dimension)[:d1] for word in ("median", "low", "high")), strict=True
+    )
     for j, (median, low, high) in enumerate(columns):
         axes, density = figure.add_subplot(d1, 1, j + 1), track.densities[j]
         # A sharp start would otherwise leave the rest of the picture blank.
         darkest = np.quantile(density.max(axis=1), 0.9)
         shown = record.axis[track.pictured]
+        is_last_at_its_time = np.diff(shown, append=np.inf) > 0
+        shown, density = shown[is_last_at_its_time], density[is_last_at_its_time]
         steps = np.diff(shown) if len(shown) > 1 else np.array([record.observed.epsilon])
         times = np.r_[shown - np.r_[steps[0], steps][: len(shown)] / 2, shown[-1] + steps[-1] / 2]
         mesh = axes.pcolormesh(

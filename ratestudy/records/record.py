@@ -10,21 +10,20 @@ from pathlib import Path
 from statistics import median_low
 
 import numpy as np
-import pandas as pd
 
-from ratestudy.arrays import Floats
+from ratestudy.arrays import Floats, Mask
 from ratestudy.errors import InputError
-from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
-from ratestudy.model.paths import SamplePath
-from ratestudy.records.clock import Clock, read_clock
+from ratestudy.records.clock import BY_ROWS, Clock, read_clock, row_numbers
 from ratestudy.records.columns import Columns, choose_columns
 from ratestudy.records.headings import split_heading
+from ratestudy.records.names import Role, role_of
 from ratestudy.records.sheet import Sheet, read_sheet
 from ratestudy.records.spacing import Lattice, recover_lattice
 from ratestudy.records.units import SECONDS_IN, UNIT_NAMES
 from ratestudy.wording import suggestion
 
+AT_FIRST = "first"
 _LARGEST = 1e100
 _ZIGZAG, _STANDARD_ERRORS = 0.1, 3.0  # a correlation must pass both
 _SKIP = "Pass --missing skip to treat that as an instant with no observation"
@@ -41,7 +40,9 @@ class Layout:
     skip_missing: bool = False
     measurements: bool = False
     cumulative: bool = False  # said outright, where it is otherwise only assumed
-    start: float | None = None  # when the prior holds, for measurements
+    start: float | str | None = None  # when the prior holds, for measurements; or AT_FIRST
+    y_error: Sequence[str] = ()  # the columns of each row's own noise
+    discrete: bool = False  # whether the model's signal is, so that rows may be its steps
 
 
 @dataclass(frozen=True)
@@ -66,14 +67,16 @@ def load_record(path: Path, d2: int, layout: Layout, epsilons: Sequence[float] =
     `epsilons` first. Plain measurements may have any times."""
     if layout.increments + layout.measurements + layout.cumulative > 1:
         raise InputError("give only one of --increments, --measurements and --cumulative")
-    if layout.start is not None and not layout.measurements:
-        raise InputError("--start is for --measurements")
+    if (layout.start is not None or layout.y_error) and not layout.measurements:
+        raise InputError(f"{'--y-error' if layout.y_error else '--start'} is for --measurements")
     if layout.time_unit is not None and layout.time_unit not in SECONDS_IN:
         raise InputError(
             f"--time-unit {layout.time_unit}: {suggestion(layout.time_unit, UNIT_NAMES)}"
         )
     sheet = read_sheet(path)
-    columns = choose_columns(sheet, d2, layout.increments, layout.time, layout.y)
+    columns = choose_columns(
+        sheet, d2, layout.increments, layout.time, layout.y, layout.y_error, not layout.discrete
+    )
     clock = read_clock(sheet, columns.time, layout.time_unit)
     order = ""
     if clock.readings[0] > clock.readings[-1]:
@@ -81,14 +84,50 @@ def load_record(path: Path, d2: int, layout: Layout, epsilons: Sequence[float] =
         sheet = replace(sheet, rows=sheet.rows[::-1])
         clock = read_clock(sheet, columns.time, layout.time_unit)
     values = _values(sheet, columns, clock)
+    source = (
+        f"Time: column {sheet.name(columns.time)}, {clock.how}{order}."
+        if columns.time is not None
+        else ""
+    )
+    if layout.discrete and not _counts_steps(clock, layout):
+        if isinstance(layout.start, float):
+            raise InputError(f"--start: each row is one step here, so it can only be {AT_FIRST}")
+        _check_order(sheet, clock)
+        labels = (
+            f", and column {sheet.name(columns.time)} only labels it"
+            if columns.time is not None
+            else ""
+        )
+        source = f"Each row is one step of the signal{labels}{order}."
+        clock = row_numbers(clock.cells)
     read = _measured if layout.measurements else partial(_evenly_spaced, epsilons=epsilons)
     record = read(sheet, columns, clock, values, layout)
-    source = f"Time: column {sheet.name(columns.time)}, {clock.how}{order}."
     notes = [*sheet.notes, source, *record.notes, *_notes_on_units(sheet, columns)]
+    if layout.measurements and not columns.errors:
+        bars = [name for name in sheet.header if role_of(name).role is Role.ERROR]
+        notes += [
+            f'Column "{name}" is not used. For error bars, pass --y-error.' for name in bars[:1]
+        ]
     if clock.timeline is None:
-        return replace(record, notes=notes, axis_name=sheet.heading(columns.time) or "time")
+        is_on_file = columns.time is not None and clock.how != BY_ROWS
+        name = sheet.heading(columns.time or 0) if is_on_file else "step"
+        return replace(record, notes=notes, axis_name=name or "time")
     name = f"time since {clock.cells[0]} ({layout.time_unit or clock.timeline.unit})"
     return replace(record, notes=notes, axis=record.axis * float(clock.scale), axis_name=name)
+
+
+def _counts_steps(clock: Clock, layout: Layout) -> bool:
+    """Whether the times are those of a discrete signal's steps, so that a gap is a missing step."""
+    gaps = [(later - earlier) * clock.scale for earlier, later in pairwise(clock.readings)]
+    is_whole = all(gap == int(gap) for gap in gaps) and clock.how != BY_ROWS
+    return is_whole and (layout.time_unit is not None or (1 in gaps and clock.timeline is None))
+
+
+def _check_order(sheet: Sheet, clock: Clock) -> None:
+    for row, (earlier, later) in enumerate(pairwise(clock.readings), 1):
+        if later < earlier:
+            cause = f"time {clock.cells[row]} does not come after {clock.cells[row - 1]}"
+            raise sheet.fault(row, cause)
 
 
 def _evenly_spaced(
@@ -126,7 +165,7 @@ def _evenly_spaced(
     on_lattice[0] = 0.0
     on_lattice[places] = values
     steps = on_lattice[1:] if layout.increments else np.diff(on_lattice, axis=0)
-    observed = Observations(lattice.epsilon, steps, missing=np.isnan(steps).any(axis=1))
+    observed = Observations(lattice.epsilon, steps, missing=np.isnan(steps))
     if observed.missing.all():
         raise InputError(f"{path}: has no observation left once the missing ones are skipped")
     axis = float(clock.readings[0]) + (
@@ -148,36 +187,60 @@ def _measured(
     if not layout.skip_missing:
         _refuse_absent(sheet, columns, values, first_unused=False)
     elapsed = np.array([(time - clock.readings[0]) * clock.scale for time in clock.readings], float)
-    if (backwards := np.flatnonzero(np.diff(elapsed) <= 0)).size:
-        row = int(backwards[0]) + 1
-        raise sheet.fault(
-            row, f"time {clock.cells[row]} does not come after {clock.cells[row - 1]}"
-        )
-    start = _start(clock, layout.start)
+    _check_order(sheet, clock)
+    start = _start(clock, layout)
     lead = float((clock.readings[0] - start) * clock.scale)
-    missing = np.isnan(values).any(axis=1)
-    if missing.all():
+    absent = np.isnan(values)
+    if absent.all():
         raise InputError(f"{sheet.path}: has no observation left once the missing ones are skipped")
+    noise = _error_bars(sheet, columns, absent) if columns.errors else None
+    observed = Observations.from_measurements(elapsed + lead, values, absent, noise)
+    prior = "the first measurement" if not lead else clock.label(float(start))
+    if lead and clock.how == BY_ROWS:
+        prior = "one step before the first row"
     names = ", ".join(map(sheet.name, columns.observations))
     notes = [
-        f"The prior holds at {clock.label(float(start))}.",
-        f"Observations: column {names}, as plain measurements, h(X) + noise.",
-        *[f"Skipped {missing.sum()} of {len(values)} rows, as empty."] * bool(missing.any()),
+        f"The prior holds at {prior}.",
+        f"Observations: column {names}, as plain measurements.",
     ]
-    observed = Observations.from_measurements(elapsed + lead, values, missing)
+    if columns.errors:
+        notes.append(f"Their noise: column {', '.join(map(sheet.name, columns.errors))}.")
+    if empty := observed.missing.sum():
+        notes.append(f"Skipped {empty} of {len(values)} rows, as empty.")
+    if shared := (np.diff(elapsed) == 0).sum():
+        notes.append(f"{shared} row(s) share the time of the row before, and see the same signal.")
     axis = np.array(clock.readings, dtype=float)
+    notes += _notes_on_partial_rows(observed)
     return Record(observed, clock.cells, axis, "time", notes, measurements=True)
 
 
-def _start(clock: Clock, given: float | None) -> Decimal:
+def _start(clock: Clock, layout: Layout) -> Decimal:
     """Return the clock's reading when the prior holds: by default, one usual gap earlier."""
     first = clock.readings[0]
-    if given is None:
-        gaps = [later - earlier for earlier, later in pairwise(clock.readings)]
-        return first - (median_low(gaps) if gaps else 1 / clock.scale)
-    if not -math.inf < given < float(first):
-        raise InputError(f"--start {given:g}: must be before the first time, {float(first):g}")
-    return Decimal(repr(float(given)))
+    if layout.start is None:
+        gaps = [later - earlier for earlier, later in pairwise(clock.readings) if later > earlier]
+        return first - (median_low(gaps) if gaps and not layout.discrete else 1 / clock.scale)
+    if layout.start in (AT_FIRST, float(first)):
+        return first
+    if not (isinstance(layout.start, int | float) and -math.inf < layout.start < float(first)):
+        raise InputError(
+            f'--start {layout.start}: must be "{AT_FIRST}", or a time up to {float(first):g}'
+        )
+    return Decimal(repr(float(layout.start)))
+
+
+def _error_bars(sheet: Sheet, columns: Columns, absent: Mask) -> Floats:
+    sizes = np.array(sheet.numbers([*columns.errors, *columns.observations]), dtype=float)
+    sizes = sizes[: len(columns.errors)].T
+    for row, j in np.argwhere(~(absent | ((sizes > 0) & (sizes < _LARGEST)))):
+        cell, name = sheet.cells(columns.errors[j])[row], sheet.name(columns.errors[j])
+        raise sheet.fault(row, f"{cell!r} in column {name} is no size of noise: it must be above 0")
+    return sizes
+
+
+def _notes_on_partial_rows(observed: Observations) -> list[str]:
+    count = (observed.absent.any(axis=1) & ~observed.missing).sum()
+    return [f"{count} row(s) lack some sensors, and keep the others."] if count else []
 
 
 def _looks_measured(values: Floats) -> bool:
@@ -193,7 +256,8 @@ def _looks_measured(values: Floats) -> bool:
 
 def _values(sheet: Sheet, columns: Columns, clock: Clock) -> Floats:
     """Return the observed values by row and sensor, with NaN where one is absent."""
-    numeric = ([columns.time] if clock.timeline is None else []) + columns.observations
+    has_numbers = columns.time is not None and clock.timeline is None
+    numeric = [columns.time or 0] * has_numbers + columns.observations
     values = np.array(sheet.numbers(numeric), dtype=float).T  # together, for one decimal mark
     if (huge := np.flatnonzero((np.abs(values) >= _LARGEST).any(axis=1))).size:
         raise sheet.fault(huge[0], "holds a number that is too large")
@@ -267,7 +331,7 @@ def _notes_on_values(
         notes.append(
             f"Skipped {skipped} of {observed.steps} instants, as having no observation.{why}"
         )
-    return notes
+    return notes + _notes_on_partial_rows(observed)
 
 
 def _notes_on_units(sheet: Sheet, columns: Columns) -> list[str]:
@@ -278,21 +342,3 @@ def _notes_on_units(sheet: Sheet, columns: Columns) -> list[str]:
         for column in columns.observations
         if split_heading(sheet.heading(column))[1]
     ]
-
-
-def numbered(name: str, count: int) -> list[str]:
-    return [name] if count == 1 else [f"{name}{j + 1}" for j in range(count)]
-
-
-def simulate_record(
-    model: Model, epsilon: float, rng: np.random.Generator, increments: bool = False
-) -> pd.DataFrame:
-    """Times from 0, the observations under the physical measure, and the true signal."""
-    path = SamplePath(model, [epsilon], rng)
-    observed = np.vstack([np.zeros(model.d2), path.observe(epsilon).increments])
-    times = np.arange(len(observed)) * epsilon
-    values = np.column_stack(
-        [times, observed if increments else observed.cumsum(0), path.signal(epsilon)]
-    )
-    names = ["time", *numbered("dy" if increments else "y", model.d2), *numbered("x", model.d1)]
-    return pd.DataFrame(values, columns=names)

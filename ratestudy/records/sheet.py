@@ -125,8 +125,9 @@ def read_sheet(path: Path) -> Sheet:
     # Times in a form that is not known leave one value in a row. Their cell is refused later.
     data = [line for line in filled if line.values > 1]
     data = data or [line for line in filled if line.values and len(line.cells) > 1]
+    data = data or [line for line in filled if line.values]  # a single column
     if not data:
-        raise InputError(f"{path}: holds no rows with 2 or more numbers")
+        raise InputError(f"{path}: holds no rows with numbers")
     widths = Counter(len(line.cells) for line in data)
     usual = max(widths, key=lambda width: (widths[width], width))
     header = find_header(lines[: lines.index(data[0])], data, usual)

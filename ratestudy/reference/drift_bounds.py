@@ -29,6 +29,10 @@ _STEEPENING = 1.7  # a drift that is not linear makes fronts steeper than a norm
 _SITES, _UPDATES = 64, 96  # where the model is linearised, and for how many observations
 
 
+class UnstableSignal(ToleranceError):
+    """The signal, or its chain, goes too far for any solver."""
+
+
 class Cadence(NamedTuple):
     """The usual time between observations, the ε of each, and the chain's longest step."""
 
@@ -42,8 +46,8 @@ class Cadence(NamedTuple):
         if model.signal.is_levy and not model.growth:
             return None
         epsilon = observed.epsilon if isinstance(observed, Observations) else observed
-        times = observed.times if isinstance(observed, Observations) else None
-        gaps = steps = np.array([epsilon]) if times is None else np.diff(times, prepend=0.0)
+        gaps = observed.gaps if isinstance(observed, Observations) else np.array([epsilon])
+        gaps = steps = gaps[gaps > 0] if gaps.any() else np.array([epsilon])
         if transitions := model.signal.transitions:
             steps = gaps / transitions.steps_in(gaps)
         return cls(float(np.median(gaps)), epsilon, float(steps.max()))
@@ -76,7 +80,7 @@ def chain_box(model: Model, deviations: float, step: float) -> Floats:
     box = _explore(model, deviations, math.ceil(model.horizon / step), step).box
     if not (np.ptp(box, axis=0) <= _THROWN * np.ptp(diffusion.box, axis=0)).all():
         stable = 2.0 ** math.floor(math.log2(diffusion.step))
-        raise ToleranceError(
+        raise UnstableSignal(
             f"signal.drift is too stiff for Euler steps of {step:g}, which throw the signal far "
             f"from where it would be: lower signal.max_step, to {stable:g} or so"
         )
@@ -96,6 +100,11 @@ def _linear_box(model: Model, deviations: float) -> Floats:
 def _explore_finely(model: Model, deviations: float) -> _Exploration:
     """Simulate the signal with ever shorter steps, until two give about the same box."""
     signal = _transitions(model)
+    if model.signal.is_discrete:
+        explored = _explore(model, deviations, int(model.horizon), 1.0)
+        if not np.isfinite(explored.box).all():
+            raise UnstableSignal("signal.map drives the signal to infinity before the horizon")
+        return explored
     steps = _FEWEST_STEPS
     found = None
     while steps <= max(_MOST_STEPS, 4 * model.horizon / signal.max_step):
@@ -106,7 +115,7 @@ def _explore_finely(model: Model, deviations: float) -> _Exploration:
             if (sides.max(axis=0) <= _ALIKE * sides.min(axis=0)).all():
                 return found
         steps *= 4
-    raise ToleranceError(
+    raise UnstableSignal(
         "signal.drift drives the signal to infinity before the horizon, or is too stiff for Euler "
         f"steps of {4 * model.horizon / steps:.2g}, so no grid can hold the filter"
     )
@@ -130,13 +139,13 @@ def _explore(model: Model, deviations: float, steps: int, step: float) -> _Explo
     sites = list[Floats]()
     with np.errstate(over="ignore", invalid="ignore"):
         for k in range(steps):
-            mean, root = signal.step_from(x, step)
-            x = mean + rng.standard_normal(x.shape) @ (scale * root.T)
+            x = signal.step_from(x, step, k * step).given(scale * rng.standard_normal(x.shape))
             if not np.abs(x).max() < 1e100:
                 return _Exploration(np.outer([-np.inf, np.inf], np.ones(model.d1)), x, step)
             low, high = np.minimum(low, x), np.maximum(high, x)
             if k % -(-steps // _SITES) == 0:
                 sites.append(x[len(sites)].copy())
+    sites += list(x[len(sites) : _SITES] if model.signal.is_discrete else ())
     return _Exploration(np.array([low.min(axis=0), high.max(axis=0)]), np.array(sites), step)
 
 
@@ -151,9 +160,13 @@ def filter_band(model: Model, time: float, digits: float, cadence: Cadence) -> F
     if transitions := signal.transitions:
         slopes = _jacobians(transitions.velocity, sites)
         noise = transitions.noise_matrix @ transitions.noise_matrix.T
+        if not signal.has_constant_noise:
+            noise = np.quantile(transitions.step_from(sites, 1.0).covariance, 0.1, axis=0)
     growing = [sensor.growth > 0 for sensor in model.sensors]
     gains = _jacobians(model.scaled_h, sites)[:, growing]
     information = gains.swapaxes(1, 2) @ gains * cadence.epsilon / cadence.gap
+    if signal.is_discrete:
+        return _discrete_band(slopes + np.eye(d1), noise, information, digits)
     rate = max(np.abs(slopes).max(), math.sqrt(np.abs(information).max() * np.abs(noise).max()))
     step = max(cadence.gap, min(model.horizon / _UPDATES, 0.1 / (rate or 1e-300)))
     updates = min(math.ceil(model.horizon / step), _UPDATES)
@@ -180,6 +193,20 @@ def filter_band(model: Model, time: float, digits: float, cadence: Cadence) -> F
         at_sites = np.abs(np.diagonal(sharpness, axis1=-2, axis2=-1)).max(axis=(0, 1))
         typical = np.quantile(np.nan_to_num(at_sites, nan=1e300), 0.9, axis=0)
     return np.sqrt(2 * digits * typical) * (_STEEPENING if signal.time_step else 1)
+
+
+def _discrete_band(slopes: Floats, noise: Floats, information: Floats, digits: float) -> Floats:
+    """Return the band for a discrete signal, whose map has these slopes at some sites.
+
+    A prediction is no sharper than one step's noise, and the points must resolve that noise as the
+    map sees it too.
+    """
+    try:
+        precision = np.linalg.inv(noise)
+    except np.linalg.LinAlgError:
+        return np.full(len(noise), np.inf)
+    sharpness = precision + information + slopes.swapaxes(1, 2) @ precision @ slopes / 4
+    return np.sqrt(2 * digits * np.quantile(np.diagonal(sharpness, axis1=1, axis2=2), 0.9, axis=0))
 
 
 def _sites(model: Model) -> Floats:

@@ -7,7 +7,8 @@ window wraps round, and does so differently on each grid, where refinement sees 
 
 import math
 import threading
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
+from typing import cast
 
 import finufft
 import numpy as np
@@ -15,7 +16,7 @@ from scipy import fft
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.measures.measure import lattice_points
-from ratestudy.model.signal_protocol import Transitions
+from ratestudy.model.signal_protocol import Signal, Transitions
 from ratestudy.reference.grid import Grid
 
 _MOST_POWER = 2**20  # of a step's matrix. Shorter steps change less than rounding would
@@ -46,14 +47,16 @@ def _strain(moves: Floats, grid: Grid) -> float:
 
 
 class _Step:
-    def __init__(self, signal: Transitions, grid: Grid, theta: Floats, duration: float) -> None:
+    def __init__(
+        self, signal: Transitions, grid: Grid, theta: Floats, duration: float, time: float
+    ) -> None:
         x = lattice_points([axis.origin + axis.offsets() for axis in grid.axes])
         self._shape = x.shape[:-1]
         x = x.reshape(-1, len(grid.axes))
         bands = np.array([axis.band for axis in grid.axes]) * (1 - 1e-9)
         held = (np.abs(theta) < bands).all(axis=-1)
         with np.errstate(all="ignore"):
-            step = signal.step_from(x, duration)
+            step = signal.step_from(x, duration, time)
             images, covariance = step.mean, step.covariance
             if signal.is_linear:  # frequencies that come from beyond the band would be aliases
                 held &= (np.abs(theta @ signal.transition(duration).matrix) < bands).all(axis=-1)
@@ -93,30 +96,24 @@ class Flow:
     """`epsilon`, the time between observations, sets the step of Euler's chain. A move starts at
     the start of a step, and may end part way through one."""
 
-    def __init__(self, signal: Transitions, grid: Grid, theta: Floats) -> None:
-        self._signal = signal
+    def __init__(self, signal: Signal, grid: Grid, theta: Floats) -> None:
+        transitions = cast(Transitions, signal.transitions)
+        self._legs = transitions.legs
+        self._depends_on_time = signal.depends_on_time
         self._size = grid.axes[0].size
-        self._step = lru_cache(8)(lambda duration: _Step(signal, grid, theta, duration))
+        self._step = lru_cache(8)(partial(_Step, transitions, grid, theta))
         self.transition = lru_cache(4)(self._transition)
 
-    def moved(self, spectra: Complexes, time: float, epsilon: float) -> Complexes:
+    def moved(self, spectra: Complexes, time: float, epsilon: float, start: float) -> Complexes:
         for duration, count in self._legs(time, epsilon):
             for _ in range(count):
-                spectra = self._step(duration)(spectra)
+                spectra = self._step(duration, start if self._depends_on_time else 0.0)(spectra)
+                start += duration
         return spectra
 
     def _transition(self, time: float, epsilon: float) -> Floats:
-        """Return the matrix that moves masses at the points of a line."""
+        """Return the matrix that moves masses at the points of a line, at any time alike."""
         total = np.eye(self._size)
         for duration, count in self._legs(time, max(epsilon, time / _MOST_POWER)):
-            total = np.linalg.matrix_power(self._step(duration).matrix, count) @ total
+            total = np.linalg.matrix_power(self._step(duration, 0.0).matrix, count) @ total
         return total
-
-    def _legs(self, time: float, epsilon: float) -> list[tuple[float, int]]:
-        """The lengths of the steps, and how many there are of each."""
-        if self._signal.is_linear:
-            return [(time, 1)] if time > 0 else []
-        step = self._signal.for_spacing(epsilon).max_step
-        count = math.floor(time / step + 1e-6)
-        rest = time - count * step
-        return [leg for leg in ((step, count), (rest, int(rest > 1e-6 * step))) if leg[1]]

@@ -149,18 +149,23 @@ def first_grid(
     """
     if model.d1 > MAX_DIMENSION:
         raise InputError(f"the reference solver takes d1 = 1, 2 or 3, not {model.d1}")
-    if model.signal.heavy_tailed:
-        model.law.require_running_sums("the exact filter of a signal with jumps")
+    # Off an open grid's window, the weight must be known.
+    if model.signal.heavy_tailed and (model.growth or not model.law.depends_only_on_h):
+        model.law.require_running_sums(
+            "with these sensors, the exact filter of a signal with jumps"
+        )
     digits = -math.log(tolerance)
     sensors = remembered(footprints, model, digits)
     signal = model.signal
     deviations = math.sqrt(2 * digits) + _SPARE_DEVIATIONS
     bulk = signal_box(model, deviations)
     drift_steps = int(not signal.is_levy)
-    if cadence and signal.time_step and signal.transitions:
+    if cadence and not signal.is_discrete and signal.time_step and signal.transitions:
         chain = chain_box(model, deviations, cadence.step)
         bulk = hull([chain, signal_box(model, deviations + _DEVIATIONS_PAST_BARRIERS)])
         drift_steps = int(signal.transitions.steps_in(cadence.gap))
+    elif signal.is_discrete:
+        bulk = signal_box(model, deviations + _DEVIATIONS_PAST_BARRIERS)
     own_band = signal_band(model, earliest, digits)
     if signal.heavy_tailed:
         own_band = np.minimum(own_band, wanted)

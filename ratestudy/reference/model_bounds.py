@@ -91,8 +91,16 @@ def _declared(sensor: GaussianSensor, digits: float) -> Footprint:
 
 
 def _surveyed(model: Model, index: int, digits: float) -> Footprint:
-    """Sample the function over the signal's range. Features between the samples are missed."""
-    box = signal_box(model, 40 if model.signal.heavy_tailed else 8)
+    """Sample a sensor over the signal's range. Features between the samples are missed."""
+    if model.signal.heavy_tailed:
+        return _sampled(model, index, digits, signal_box(model, 40))
+    wide = _sampled(model, index, digits, signal_box(model, 8))
+    # A jump that the signal does not reach, such as a bearing's, is no obstacle.
+    near = signal_box(model, math.sqrt(2 * digits) + 1)
+    return wide if wide.smooth or digits > 24 else _sampled(model, index, digits, near)
+
+
+def _sampled(model: Model, index: int, digits: float, box: Floats) -> Footprint:
     axes = [np.linspace(low, high, _PROBES[model.d1 - 1]) for low, high in box.T]
     points = lattice_points(axes)
     values = model.scaled_h(points.reshape(-1, model.d1))[:, index].reshape(points.shape[:-1])

@@ -10,9 +10,9 @@ from scipy import fft
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.kernels.fourier import (
+    recurse_by_ratios,
     recurse_on_circle,
     recurse_on_line,
-    scaled_ratio,
     weigh_densities,
 )
 from ratestudy.measures.axes import Axis, along
@@ -20,6 +20,7 @@ from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.measures.measure import lattice_points
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, PointLaw, Readout
+from ratestudy.reference import progress
 from ratestudy.reference.cache import remembered
 from ratestudy.reference.flow import Flow, soft_edge
 from ratestudy.reference.grid import Grid
@@ -93,7 +94,7 @@ class Recursion:
         self._law = model.law
         self._flow = None
         if model.signal.transitions and not model.signal.is_levy:
-            self._flow = Flow(model.signal.transitions, grid, theta)
+            self._flow = Flow(model.signal, grid, theta)
             # Cut off sharply, a prior too narrow for the grid would ring across the whole window.
             self.start *= soft_edge(theta / np.array([axis.band for axis in self.axes]))
 
@@ -111,10 +112,12 @@ class Recursion:
         """Return the factor that moves a spectrum over `dt`, for a signal with no drift."""
         return np.exp(dt * self._exponent) * self._kept
 
-    def moved(self, spectra: Complexes, time: float, epsilon: float) -> Complexes:
-        """Move spectra, which lie along the first axis, to `time` after an observation."""
+    def moved(
+        self, spectra: Complexes, time: float, epsilon: float, start: float = 0.0
+    ) -> Complexes:
+        """Move spectra, along the first axis, to `time` after an observation made at `start`."""
         if self._flow:
-            return self._flow.moved(spectra * self._kept, time, epsilon)
+            return self._flow.moved(spectra * self._kept, time, epsilon, start)
         return spectra * self.mover(time)
 
     def motion_on_line(self, time: float, epsilon: float) -> "LineMotion":
@@ -139,45 +142,52 @@ class Recursion:
         self, records: Sequence[Observations], readouts: Sequence[Readout]
     ) -> Iterator[tuple[Complexes, Floats]]:
         """Yield what `measures` does, as spectra of mass 1 and log masses."""
-        epsilon = records[0].epsilon
-        steps = records[0].steps
-        missing = records[0].missing
-        times = records[0].times
-        increments = np.stack([self._law.scaled(record).increments for record in records])
+        record = records[0]
+        is_compiled = self._law.has_running_sums and not self.model.signal.depends_on_time
+        is_compiled &= self.grid.periodic or self.model.d1 == 1
+        is_compiled &= all(each.is_plain for each in records)
+        increments = np.stack([self._law.scaled(each).increments for each in records])
         spectra = np.repeat(self.start[None], len(records), axis=0)
         log_mass = np.zeros(len(records))
-        seen = 0
-        gaps = np.full(steps + 1, epsilon)  # the time before each observation, and after the last
-        if times is not None:
-            gaps = np.diff(np.r_[0, times, 2 * times[-1] - np.r_[0, times][-2]])
+        gaps = np.r_[record.gaps, record.gap_after(record.steps)]
         # Observations are taken in together, up to the next that is missing or has another gap.
-        breaks = np.flatnonzero(missing[1:] | missing[:-1] | (np.diff(gaps[:-1]) != 0)) + 1
-        breaks = np.r_[breaks, steps]
-        stepper = lru_cache(4)(partial(self._stepper, times is None))
+        is_break = record.missing[1:] | record.missing[:-1] | (np.diff(gaps[:-1]) != 0)
+        breaks = np.r_[np.flatnonzero(is_break) + 1, record.steps]
+        stepper = lru_cache(4)(partial(self._stepper, record.times is None))
+        is_dense = self.grid.dense and record.times is None
+        is_dense &= not self.model.signal.depends_on_time
+        matrix = lru_cache(1)(lambda gap: np.ascontiguousarray(self.transition(gap, gap)))
+        seen = 0
         for readout in readouts:
             # A grid that is too coarse may lose all mass. The NaNs then fail the refinement.
             with np.errstate(all="ignore"):
                 while seen < readout.seen:
-                    stop = min(breaks[breaks.searchsorted(seen, "right")], readout.seen)
-                    if missing[seen]:
-                        spectra = self.moved(spectra, gaps[seen], gaps[seen])
-                    elif not self._law.has_running_sums:
-                        stretch = slice(seen, stop)
-                        spectra = self._advance_by_law(
-                            spectra, log_mass, gaps[seen], records, stretch
+                    steps = slice(
+                        seen, min(breaks[breaks.searchsorted(seen, "right")], readout.seen)
+                    )
+                    if record.missing[seen]:
+                        spectra = self.moved(spectra, gaps[seen], gaps[seen], record.time_of(seen))
+                    elif is_compiled:
+                        take_in, move = stepper(gaps[seen])
+                        take_in(spectra, log_mass, move, record.epsilon, increments[:, steps])
+                    elif is_dense:
+                        self._advance_by_matrix(
+                            spectra, log_mass, matrix(gaps[seen]), records, steps
                         )
                     else:
-                        advance, move = stepper(gaps[seen])
-                        advance(spectra, log_mass, move, epsilon, increments[:, seen:stop])
-                    seen = stop
-                last = times[seen - 1] if seen and times is not None else seen * epsilon
-                moved = self.moved(spectra, max(readout.time - last, 0.0), gaps[seen])
+                        spectra = self._advance_by_law(
+                            spectra, log_mass, gaps[seen], records, steps
+                        )
+                    seen = steps.stop
+                    progress.advance(seen, record.steps)
+                last = record.time_of(seen)
+                moved = self.moved(spectra, max(readout.time - last, 0.0), gaps[seen], last)
             yield moved, log_mass.copy()
 
     def _stepper(self, even: bool, gap: float) -> tuple[Callable[..., None], Complexes]:
         advance: Callable[..., None]
         if not self.grid.periodic:
-            advance = self._advance_on_line if self.model.d1 == 1 else self._advance_open
+            advance = self._advance_on_line
         elif self.grid.dense and even:
             rows = np.ascontiguousarray(self.transition(gap, gap).T)
             advance = partial(self._advance_on_circle, rows)
@@ -274,6 +284,35 @@ class Recursion:
             spectra[p] = spectrum / mass
             log_mass[p] += np.log(mass)
 
+    def _ratios(
+        self, records: Sequence[Observations], stretch: slice
+    ) -> Iterator[tuple[int, Floats, Floats]]:
+        """Yield a stretch in chunks: the first index, the weights by step, path and point, and the
+        logarithms of the factors that they have been divided by."""
+        size = max(_CHUNK_ENTRIES // self.law.points, 1)
+        for first in range(stretch.start, stretch.stop, size):
+            steps = slice(first, min(first + size, stretch.stop))
+            logs = np.stack([self.law.log_ratios(record, steps) for record in records], axis=1)
+            shifts = logs.max(axis=2)
+            yield first, np.exp(logs - shifts[..., None]), shifts
+
+    def _advance_by_matrix(
+        self,
+        spectra: Complexes,
+        log_mass: Floats,
+        move: Floats,
+        records: Sequence[Observations],
+        stretch: slice,
+    ) -> None:
+        """Take in some observations under any law, on a small periodic line."""
+        to_density, to_spectrum = self._line_matrices
+        step = self.axes[0].step
+        for p, spectrum in enumerate(spectra.view(float)):
+            masses = to_density @ spectrum * step
+            for _, ratios, shifts in self._ratios([records[p]], stretch):
+                log_mass[p] += recurse_by_ratios(masses, move, ratios[:, 0].copy()) + shifts.sum()
+            spectrum[:] = to_spectrum @ masses / step
+
     def _advance_by_law(
         self,
         spectra: Complexes,
@@ -282,41 +321,39 @@ class Recursion:
         records: Sequence[Observations],
         stretch: slice,
     ) -> Complexes:
-        """Take in some observations under any law. The other ways are for normal noise."""
+        """Take in some observations under any law, on any grid. The other ways are faster."""
         space = tuple(range(1, spectra.ndim))
-        size = max(_CHUNK_ENTRIES // self.law.points, 1)
-        for first in range(stretch.start, stretch.stop, size):
-            steps = slice(first, min(first + size, stretch.stop))
-            logs = np.stack([self.law.log_ratios(record, steps) for record in records], axis=1)
-            shifts = logs.max(axis=2)
-            for ratios in np.exp(logs - shifts[..., None]):
-                density = fft.irfftn(self.moved(spectra, gap, gap), self.shape, space)
-                spectra = fft.rfftn(density * ratios.reshape(density.shape), axes=space)
+        for first, chunk, shifts in self._ratios(records, stretch):
+            for k, ratios in enumerate(chunk):
+                spectra = self.moved(spectra, gap, gap, records[0].time_of(first + k))
+                spectra = self._weighed(spectra, ratios.reshape(-1, *self.shape), shifts[k])
                 masses = spectra.reshape(len(spectra), -1)[:, 0].real.copy()
                 spectra /= np.expand_dims(masses, space)
                 log_mass += np.log(masses)
             log_mass += shifts.sum(axis=0)
         return spectra
 
-    def _advance_open(
-        self, spectra: Complexes, log_mass: Floats, move: Complexes, epsilon: float, dy: Floats
-    ) -> None:
-        matrices = list(map(fourier_matrices, self.axes, self._halves))
-        ratio = np.empty(self.h.shape[1])
-        for p, spectrum in enumerate(spectra):
-            for increment in dy[p]:
-                spectrum *= move
-                values = spectrum
-                for j, (to_density, _) in enumerate(matrices):
-                    values = along(to_density, values, j)
-                shift = scaled_ratio(self.h, increment.copy(), epsilon, ratio)
-                values = values.real * (ratio.reshape(self.shape) - math.exp(-shift))
-                for j, (_, to_spectrum) in reversed(list(enumerate(matrices))):
-                    values = along(to_spectrum, values, j)
-                values += spectrum * math.exp(-shift)
-                mass = values.flat[0].real
-                np.divide(values, mass, out=spectrum)
-                log_mass[p] += shift + np.log(mass)
+    def _weighed(self, spectra: Complexes, ratios: Floats, shifts: Floats) -> Complexes:
+        """Multiply each path's density by its ratios, which have been divided by exp(shift)."""
+        if self.grid.periodic:
+            space = tuple(range(1, spectra.ndim))
+            return fft.rfftn(fft.irfftn(spectra, self.shape, space) * ratios, axes=space)
+        outside = self.grid.outside * np.exp(-shifts)
+        return np.array(list(map(self._weighed_in_window, spectra, ratios, outside)))
+
+    def _weighed_in_window(self, spectrum: Complexes, ratio: Floats, outside: float) -> Complexes:
+        """Off an open grid's window the ratio is `outside`, so only the change is transformed."""
+        values: np.ndarray = spectrum
+        for j, (to_density, _) in enumerate(self._matrices):
+            values = along(to_density, values, j)
+        values = values.real * (ratio - outside)
+        for j, (_, to_spectrum) in reversed(list(enumerate(self._matrices))):
+            values = along(to_spectrum, values, j)
+        return values + spectrum * outside
+
+    @cached_property
+    def _matrices(self) -> list[tuple[Complexes, Complexes]]:
+        return list(map(fourier_matrices, self.axes, self._halves))
 
 
 def recursion_for(model: Model, grid: Grid) -> Recursion:

@@ -16,9 +16,13 @@ from ratestudy.reference.grid import Grid, first_grid
 Value = TypeVar("Value")
 
 _ROUNDS = 20
-_ROUNDS_AT_A_JUMP = 2  # a jump in a sensor starts on a fine grid, and gains little from a finer
+_FEW_ROUNDS = 2  # for a brief try, or a jump in a sensor, which gains little from a finer grid
 _PATIENCE = 4  # rounds without progress, after which rounding error is taken to rule
 _MAX_SECONDS = 5.0  # refinement stops when a solve would cost this, and 30 times the first
+_DISAGREEMENT = (
+    "finer grids do not agree, since rounding outweighs a part of the filter that matters. A "
+    "precise sensor can cause that, and so can surprising data"
+)
 
 
 class Refined(NamedTuple, Generic[Value]):
@@ -76,20 +80,27 @@ def refine(
     tolerance: float,
     seconds: Callable[[Grid], float],
     subject: str = "the reference solver",
+    brief: bool = False,
 ) -> Refined[Value]:
-    """The value on the finer of the first two grids that agree. `seconds` estimates a solve."""
+    """Return the value on the finer of the first two grids that agree.
+
+    `seconds` estimates a solve. If `brief`, give up early, since there is another way.
+    """
 
     def estimate(first: Value, second: Value) -> float:
         found = difference(first, second) * _safety(grid)
         return found if math.isfinite(found) else math.inf
 
     if finer(grid).nodes > MAX_NODES:
-        raise ToleranceError(f"{subject} finds the data too far from the model to hold both")
+        raise ToleranceError(
+            f"{subject} has no grid that holds both the prior and where the data point"
+        )
     coarse = solve(grid)
     best = math.inf
     stalled = 0
     allowance = max(_MAX_SECONDS, 30 * seconds(finer(grid)))
-    for _ in range(_ROUNDS if grid.sensors_smooth else _ROUNDS_AT_A_JUMP):
+    cause = _DISAGREEMENT if grid.sensors_smooth else "a sensor has a jump where the signal may go"
+    for _ in range(_ROUNDS if grid.sensors_smooth and not brief else _FEW_ROUNDS):
         fine = solve(finer(grid))
         error = estimate(coarse, fine)
         if error <= tolerance:
@@ -108,17 +119,23 @@ def refine(
             grid = finer(grid)
             coarse = fine
         upcoming = finer(grid)
-        if stalled >= _PATIENCE or upcoming.nodes > MAX_NODES or seconds(upcoming) > allowance:
+        if stalled >= _PATIENCE:
             break
-    reachable = 10.0 ** math.ceil(math.log10(2 * best)) if best <= 0.05 else None
-    advice = (
-        f"its error estimate stops at {best:.1e}, so tolerance {reachable:g} is in reach"
-        if reachable
-        else "finer grids do not agree, as when the data are all but impossible for the model"
-    )
-    if grid.drift_steps and not reachable:
-        advice += ", or signal.drift is too stiff or unstable where they lead"
-    raise ToleranceError(f"{subject} cannot meet tolerance {tolerance:g}: {advice}", reachable)
+        if upcoming.nodes > MAX_NODES or seconds(upcoming) > allowance:
+            cause = f"it needs a grid of more than {grid.nodes:,.0f} nodes, which would be too slow"
+            break
+    if grid.drift_steps and cause is _DISAGREEMENT:
+        cause += ", or a signal.drift that is stiff or unstable where they lead"
+    raise out_of_reach(subject, tolerance, best, cause)
+
+
+def out_of_reach(subject: str, tolerance: float, best: float, cause: str) -> ToleranceError:
+    """Return the refusal for a refinement whose error estimate got no lower than `best`."""
+    if not best <= 0.05:
+        return ToleranceError(f"{subject} cannot meet tolerance {tolerance:g}: {cause}")
+    reachable = 10.0 ** math.ceil(math.log10(2 * best))
+    advice = f"its error estimate stops at {best:.1e}, so tolerance {reachable:g} is in reach"
+    return ToleranceError(f"{subject} cannot meet tolerance {tolerance:g}: {advice}", reachable)
 
 
 def _safety(grid: Grid) -> float:

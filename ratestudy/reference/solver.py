@@ -1,39 +1,48 @@
-"""The exact unnormalised filter, to a tolerance."""
+"""The exact unnormalised filter of one record, to a tolerance."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ratestudy.arrays import Complexes, Floats
+from ratestudy.arrays import Floats
+from ratestudy.errors import InputError, ToleranceError
+from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.measures.measure import Measure
-from ratestudy.model.model import Model
+from ratestudy.model.model import Model, precise_form
 from ratestudy.model.observations import Observations, Readout
-from ratestudy.reference.grid import Grid
-from ratestudy.reference.recursion import Recursion, recursion_for
-from ratestudy.reference.refinement import Refined, affordable_grid, finer, refine
+from ratestudy.reference.choice import (
+    AUTO,
+    Solution,
+    first_that_answers,
+    solve_directly,
+    suits_fourier,
+    uses_kalman,
+)
+from ratestudy.reference.grid import MAX_DIMENSION, Grid
+from ratestudy.reference.quadrature import STEP_SECONDS, quadrature_applies
+from ratestudy.reference.recursion import recursion_for
+from ratestudy.reference.refinement import affordable_grid, finer, refine
+from ratestudy.reference.tracer import Trace, Tracer, pass_seconds, relative_gap
 from ratestudy.reference.widening import covering
 
 DEFAULT_TOLERANCE = 1e-6
-_BATCH_NODES = 2**14  # a batch of paths should stay in cache
-_LARGEST_READER = 256  # frequencies
-
-
-class Trace(NamedTuple):
-    """One path's filter, with a row for each readout."""
-
-    log_masses: Floats
-    shapes: Complexes  # the normalised transform
-    last: Measure | None = None  # the whole filter, at the last readout
+ROUNDING = 1e-8  # the most that a record's distance from 0 may add to an exact log-mass
+_READING_NODE = 4e-7  # seconds for each node, to read and compare a filter in every pass
+_PASSES = 3  # that the Fourier recursion usually makes
 
 
 def solve_reference(
-    model: Model, observed: Observations, tolerance: float = DEFAULT_TOLERANCE
-) -> GriddedMeasure:
-    """The exact filter, by the Fourier recursion of (4), on a grid that it chooses itself.
+    model: Model,
+    observed: Observations,
+    tolerance: float = DEFAULT_TOLERANCE,
+    *,
+    method: str = AUTO,
+) -> GriddedMeasure | GaussianMeasure:
+    """The exact filter: Kalman's for a linear model, and otherwise on a grid that it chooses.
 
     Parameters
     ----------
@@ -42,11 +51,14 @@ def solve_reference(
     tolerance : float, default 1e-6
         For sup_θ |error of the transform| / mass, as estimated from two grids. If it cannot be met,
         ToleranceError says which tolerance is in reach.
+    method : {"auto", "grid", "kalman"}
+        "auto" takes Kalman's filter where it applies.
 
     Returns
     -------
-    GriddedMeasure
-        The unnormalised filter μ_T at the horizon, with that estimate as its `error`.
+    GriddedMeasure or GaussianMeasure
+        The unnormalised filter μ_T at the horizon, with that estimate as its `error`. It is a
+        GaussianMeasure only if `method` is "kalman", or if no grid can hold it, as when d1 > 3.
 
     Examples
     --------
@@ -55,6 +67,68 @@ def solve_reference(
     (0.9071, True)
     """
     readouts = [model.final_readout(observed)]
+    weighed, log_factor = precise_form(model, observed, ROUNDING)
+    solution = _solve(model, weighed, readouts, tolerance, method, _at_the_horizon)
+    measure: Any = next(iter(solution.measures))
+    measure = replace(measure, log_scale=measure.log_scale + log_factor)
+    if not isinstance(measure, GaussianMeasure):
+        return replace(measure, error=solution.error)
+    gridded = measure.on_a_grid(tolerance) if method == AUTO and model.d1 <= MAX_DIMENSION else None
+    return gridded or measure
+
+
+def solve_throughout(
+    model: Model, observed: Observations, readouts: Sequence[Readout], tolerance: float, method: str
+) -> Iterable[Measure]:
+    """Return the filter at each readout, with each coordinate's law within `tolerance`."""
+    return _solve(model, observed, readouts, tolerance, method, _at_every_readout).measures
+
+
+def _solve(
+    model: Model,
+    observed: Observations,
+    readouts: Sequence[Readout],
+    tolerance: float,
+    method: str,
+    by_fourier: Callable[[Model, Observations, Sequence[Readout], float, Grid, bool], Solution],
+) -> Solution:
+    """On a line, the Fourier recursion gets a brief try if it is the cheaper. Quadrature then takes
+    what that could not do at once, and the recursion has its full try only if that fails too."""
+    if not 0 < tolerance < 1:
+        raise InputError(f"tolerance must be in (0, 1), not {tolerance}")
+    directly = partial(solve_directly, model, observed, readouts, tolerance, method)
+    if uses_kalman(model, method) or not suits_fourier(model):
+        return directly()
+
+    def fourier(brief: bool) -> Solution:
+        earliest = next((readout.time for readout in readouts if readout.time), model.horizon)
+        grid = affordable_grid(model, tolerance, earliest, observed=observed)
+        if brief and not _is_cheaper(
+            finer(covering(model, grid, observed)), observed, len(readouts)
+        ):
+            raise ToleranceError("quadrature is cheaper")
+        return by_fourier(model, observed, readouts, tolerance, grid, brief)
+
+    if not quadrature_applies(model):
+        return fourier(brief=False)
+    return first_that_answers(partial(fourier, True), directly, partial(fourier, False))
+
+
+def _is_cheaper(grid: Grid, observed: Observations, readings: int) -> bool:
+    """Whether the Fourier recursion on `grid` should cost less than quadrature."""
+    fourier = _PASSES * observed.steps * grid.step_seconds + readings * grid.nodes * _READING_NODE
+    return fourier < STEP_SECONDS * max(grid.drift_steps, 1) * max(observed.steps, 200)
+
+
+def _at_the_horizon(
+    model: Model,
+    observed: Observations,
+    readouts: Sequence[Readout],
+    tolerance: float,
+    grid: Grid,
+    brief: bool,
+) -> Solution:
+    """Refine the Fourier recursion until the last transform is steady across the band."""
 
     def solve(grid: Grid) -> GriddedMeasure:
         return next(recursion_for(model, grid).measures([observed], readouts))[0]
@@ -68,95 +142,33 @@ def solve_reference(
         )
         return float(np.abs(relative_gap(first, second)).max())
 
-    grid = affordable_grid(model, tolerance, model.horizon, observed=observed)
+    seconds = partial(pass_seconds, observed.steps)
     found = refine(
-        covering(model, grid, observed),
-        solve,
-        difference,
-        tolerance,
-        partial(_seconds, observed.steps),
+        covering(model, grid, observed), solve, difference, tolerance, seconds, brief=brief
     )
-    return replace(found.value, error=found.error)
+    return Solution([found.value], found.error)
+
+
+def _at_every_readout(
+    model: Model,
+    observed: Observations,
+    readouts: Sequence[Readout],
+    tolerance: float,
+    grid: Grid,
+    brief: bool,
+) -> Solution:
+    """Refine the Fourier recursion until each coordinate's transform is steady at every readout."""
+    probes = [probe_frequencies(axis.band, 32) for axis in finer(grid).axes]
+    marginals = [
+        [theta if k == j else np.zeros(1) for k in range(model.d1)]
+        for j, theta in enumerate(probes)
+    ]
+    found = Tracer(model, [observed], readouts, marginals, np.abs, grid).trace(0, tolerance, brief)
+    filters = recursion_for(model, found.grid).measures([observed], readouts)
+    return Solution((measure for (measure,) in filters), found.error)
 
 
 def probe_frequencies(band: float, count: int) -> Floats:
     """Where to compare two grids: across the band, and on every scale down to the cusp at 0."""
     across = np.linspace(0, 0.999 * band, count, endpoint=False)
     return np.r_[across, band * np.geomspace(1e-5, 0.5, count // 2)]
-
-
-def relative_gap(coarse: Trace, fine: Trace) -> Complexes:
-    with np.errstate(all="ignore"):
-        return coarse.shapes * np.exp(coarse.log_masses - fine.log_masses)[:, None] - fine.shapes
-
-
-def _seconds(steps: int, grid: Grid) -> float:
-    reading = 3000 if grid.periodic and len(grid.center) == 1 else 1  # direct sums at the probes
-    return (steps + reading) * grid.step_seconds
-
-
-class Tracer:
-    """Solves several paths of one ε at several readouts, keeping the transforms on `lattices`.
-
-    Paths share the FFTs of the first two grids, but each is refined on its own, so its result does
-    not depend on its companions. `size` turns relative gaps into an error for each readout.
-    The records must have the same times, and lack the same observations.
-    """
-
-    def __init__(
-        self,
-        model: Model,
-        records: Sequence[Observations],
-        readouts: Sequence[Readout],
-        lattices: Sequence[Sequence[Floats]],
-        size: Callable[[Complexes], Floats],
-        grid: Grid,
-    ) -> None:
-        self._model = model
-        self._records = records
-        self._readouts = readouts
-        self._lattices = lattices
-        self._size = size
-        self._grid = grid
-        self._ready: dict[tuple[Grid, int], Trace] = {}
-
-    def trace(self, index: int, tolerance: float) -> Refined[Trace]:
-        return refine(
-            covering(self._model, self._grid, self._records[index]),
-            partial(self._solve, index),
-            lambda coarse, fine: float(self._size(relative_gap(coarse, fine)).max()),
-            tolerance,
-            partial(_seconds, self._records[index].steps),
-        )
-
-    def _solve(self, index: int, grid: Grid) -> Trace:
-        if (grid, index) not in self._ready:
-            shared = grid in (self._grid, finer(self._grid))
-            records = self._records[index:][: max(int(_BATCH_NODES // grid.nodes) * shared, 1)]
-            recursion = recursion_for(self._model, grid)
-            read = self._reader(recursion)
-            logs = []
-            values = []
-            with np.errstate(all="ignore"):
-                for spectra, log_masses in recursion.spectra(records, self._readouts):
-                    logs.append(log_masses)
-                    values.append([read(spectrum) for spectrum in spectra])
-                lasts = map(recursion.measure, spectra, log_masses)
-                by_path = zip(np.transpose(logs), np.swapaxes(values, 0, 1), lasts, strict=True)
-                for p, trace in enumerate(by_path):
-                    self._ready[grid, index + p] = Trace(*trace)
-        return self._ready.pop((grid, index))
-
-    def _reader(self, recursion: Recursion) -> Callable[[Complexes], Complexes]:
-        def through_measure(spectrum: Complexes) -> Complexes:
-            measure = recursion.measure(spectrum, 0.0)
-            return np.concatenate(
-                [measure.shape_on_lattice(axes).ravel() for axes in self._lattices]
-            )
-
-        # One matrix does it on a small line, and pays for itself if there are many readouts.
-        if self._model.d1 > 1 or len(self._readouts) == 1 or len(recursion.start) > _LARGEST_READER:
-            return through_measure
-        matrix = recursion.reader(np.concatenate([axes[0] for axes in self._lattices]))
-        pairs = np.ascontiguousarray(matrix).view(float)
-        return lambda spectrum: (spectrum.view(float) @ pairs).view(complex)

@@ -4,23 +4,23 @@ A barrier in the drift, or a turn in a sensor, can hide a second mode of the fil
 window. Nothing then gathers at the edge, so two grids would agree, and both be wrong.
 """
 
-from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
-from ratestudy.arrays import Floats
+from ratestudy.arrays import Floats, Integers
+from ratestudy.errors import InputError
 from ratestudy.measures.measure import lattice_points
 from ratestudy.model.model import Model
 from ratestudy.model.normal import normal_log_ratio
 from ratestudy.model.observations import Observations
-from ratestudy.reference.cache import remembered
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.model_bounds import around, hull
 
 _PROBES = (1024, 96, 32)  # on each axis, by dimension
-_FARTHEST = 16.0  # half windows from the centre, up to which the probes reach
+_REACHES = (16.0, 4.0, 2.0, 0.99)  # of the probes, in half windows from the centre
 _STRETCHES = (1, 4, 16, 64)  # into which the record is cut
 _NOTABLE = 8.0  # the log-likelihood by which a place outside must beat every place inside
 _MARGIN = 0.25  # of the window, beyond that place
@@ -30,12 +30,15 @@ def covering(model: Model, grid: Grid, observed: Observations) -> Grid:
     """Return `grid`, widened to the nearest places outside it that fit some stretch of the record
     far better than any inside.
     """
-    may_hide_a_mode = model.signal.time_step or model.growth > 1 or not model.law.has_running_sums
-    if not (grid.periodic and observed.steps and may_hide_a_mode):
+    if not (grid.periodic and observed.steps and _may_hide_a_mode(model)):
         return grid
-    x, distances = remembered(_probes, model, grid)
+    x, distances = far_probes(model, observed, grid.box, _PROBES[model.d1 - 1])
+    cuts = [np.unique(np.arange(parts) * observed.steps // parts) for parts in _STRETCHES]
+    finest = np.unique(np.concatenate(cuts))
+    summed = summed_log_ratios(model, x, observed, np.r_[finest, observed.steps])
     pulled = []
-    for fits in _fits_of_stretches(model, x, observed):
+    for starts in cuts:
+        fits = np.add.reduceat(summed, finest.searchsorted(starts))
         gains = fits - fits[:, distances <= 1].max(axis=1, keepdims=True)
         for gain in gains[gains.max(axis=1) > _NOTABLE]:
             pulled.append(x[np.where(gain > gain.max() - 1, distances, np.inf).argmin()])
@@ -47,28 +50,45 @@ def covering(model: Model, grid: Grid, observed: Observations) -> Grid:
     return replace(grid, center=center, window=window, bulk=tuple(map(tuple, box)))
 
 
-def _fits_of_stretches(model: Model, x: Floats, observed: Observations) -> Iterator[Floats]:
-    """For each way to cut the record, yield the log-likelihood ratio by stretch and point, of a
-    signal that stands still there."""
+def _may_hide_a_mode(model: Model) -> bool:
+    """A bump is inside the first window if the data could reach it, and a line has one mode."""
+    is_known = model.uses_sensors and all(sensor.formula for sensor in model.sensors)
+    is_simple = is_known and model.growth <= 1 and model.law.has_running_sums
+    return bool(model.signal.time_step) or not is_simple
+
+
+def summed_log_ratios(model: Model, x: Floats, observed: Observations, edges: Integers) -> Floats:
+    """Return the log-likelihood ratio of a signal that stands still, by stretch and point.
+
+    A stretch is the observations between two of `edges`, which rise from 0.
+    """
     law = model.law
-    cuts = [np.unique(np.arange(parts) * observed.steps // parts) for parts in _STRETCHES]
-    finest = np.unique(np.concatenate(cuts))
-    if law.has_running_sums:
-        sums = np.add.reduceat(law.scaled(observed).increments, finest)
-        durations = np.add.reduceat(observed.epsilon * ~observed.missing, finest)
-        fits = normal_log_ratio(model.scaled_h(x), sums, durations)
-    else:
-        fits = np.zeros((len(finest), len(x)))
-        stretches = finest.searchsorted(np.arange(observed.steps), "right") - 1
-        logs = chain.from_iterable(observed.log_ratios(law.at(x)))
-        for stretch, log_ratio in zip(stretches, logs, strict=True):
-            fits[stretch] += log_ratio
-    for starts in cuts:
-        yield np.add.reduceat(fits, finest.searchsorted(starts))
+    with np.errstate(all="ignore"):
+        if law.has_running_sums and observed.is_plain:
+            sums = np.add.reduceat(law.scaled(observed).increments[: edges[-1]], edges[:-1])
+            seen = np.add.reduceat(1.0 * ~observed.missing[: edges[-1]], edges[:-1])
+            fits = normal_log_ratio(model.scaled_h(x), sums, observed.epsilon * seen)
+        else:
+            fits = np.zeros((len(edges) - 1, len(x)))
+            stretches = np.repeat(np.arange(len(fits)), np.diff(edges))
+            logs = chain.from_iterable(observed.log_ratios(law.at(x)))
+            for stretch, log_ratio in zip(stretches, logs, strict=False):
+                fits[stretch] += log_ratio
+    return np.where(np.isnan(fits), -np.inf, fits)
 
 
-def _probes(model: Model, grid: Grid) -> tuple[Floats, Floats]:
-    """Return points, and each one's distance from the centre in half windows."""
-    line = np.sinh(np.linspace(-1, 1, _PROBES[model.d1 - 1]) * np.arcsinh(_FARTHEST))
-    offsets = lattice_points([line] * model.d1).reshape(-1, model.d1)
-    return grid.center + offsets * np.array(grid.window) / 2, np.abs(offsets).max(axis=1)
+def far_probes(
+    model: Model, observed: Observations, window: Floats, count: int
+) -> tuple[Floats, Floats]:
+    """Return points in and far round a box, and their distances from its centre in half sides.
+
+    There are `count` on each axis. They reach less far if a function of the user's fails out there.
+    """
+    for reach in _REACHES:
+        line = np.sinh(np.linspace(-1, 1, count) * np.arcsinh(reach))
+        offsets = lattice_points([line] * model.d1).reshape(-1, model.d1)
+        x = window.mean(axis=0) + offsets * np.ptp(window, axis=0) / 2
+        with suppress(InputError), np.errstate(all="ignore"):
+            model.law.log_ratio(x, observed, int(observed.missing.argmin()))
+            break
+    return x, np.abs(offsets).max(axis=1)

@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from ratestudy.measures.rule import MAX_DIMENSION
 from ratestudy.model import drifts, priors, sensors
 from ratestudy.model.diffusion import DiffusionSignal
+from ratestudy.model.discrete import DiscreteSignal
 from ratestudy.model.functions import UsersFunction
 from ratestudy.model.model import Model
 from ratestudy.study.schema import Study
 
 _RAISED = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LOWERED = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+_MOST_SENSORS, _MOST_NUMBERS = 4, 16  # that are written out
 _MEASURES = {
     "physical": "Under the physical measure the observations come from the signal, as above.",
     "reference": "Under the reference measure they are the noise alone.",
@@ -22,27 +25,67 @@ _MEASURES = {
 def describe(study: Study) -> dict[str, str]:
     """Return the study's model and its error in words, by heading."""
     model = study.model
-    names = _names("h", study.model.d2)
+    space = "on a line" if model.d1 == 1 else f"in {model.d1} dimensions"
+    span = (
+        f"for {model.horizon:g} steps"
+        if model.signal.is_discrete
+        else f"up to the time T = {model.horizon:g}"
+    )
+    measures = " ".join(_MEASURES[measure] for measure in study.sweep.measures)
+    return {
+        "Signal": f"X moves {space} {span}. {_signal(model)}",
+        "Start": f"X is {_prior(model.prior)}.",
+        "Observations": f"{_observations(model)} {measures}",
+        "Error": _error(study),
+    }
+
+
+def _observations(model: Model) -> str:
+    named = list(zip(_names("h", model.d2), model.sensors, strict=True))
+    rest = f"; and {len(named) - _MOST_SENSORS} more" if len(named) > _MOST_SENSORS else ""
+    if not model.has_brownian_noise:
+        laws = (_observation(model, name, sensor) for name, sensor in named[:_MOST_SENSORS])
+        when = "At each step" if model.signal.is_discrete else "Every ε"
+        return f"{when} there is {'; and '.join(laws)}{rest}."
     formulas = [
         f"{name}(x) = {_sensor(sensor, model.d1)}"
         + (f", with its noise multiplied by {sensor.noise:g}" if sensor.noise != 1 else "")
-        for name, sensor in zip(names, model.sensors, strict=True)
+        for name, sensor in named[:_MOST_SENSORS]
     ]
-    space = "on a line" if model.d1 == 1 else f"in {model.d1} dimensions"
-    return {
-        "Signal": f"X moves {space} up to the time T = {model.horizon:g}. {_signal(model)}",
-        "Start": f"X is {_prior(model.prior)}.",
-        "Observations": (
-            f"Every ε, Y grows by ε·h(X) plus normal noise of variance ε, where "
-            f"{'; '.join(formulas)}. "
-            + " ".join(_MEASURES[measure] for measure in study.sweep.measures)
-        ),
-        "Error": (
-            "The particles' measure μⁿ less the exact filter μ, or e for short, in the norm "
-            f"‖e‖² = ∫|ê(θ)|²(1 + |θ|²)^γ dθ with γ = {study.error.gamma:g}. Divided by their "
-            "masses, they are πⁿ and π."
-        ),
+    where = f"{'; '.join(formulas)}{rest}"
+    return f"Every ε, Y grows by ε·h(X) plus normal noise of variance ε, where {where}."
+
+
+def _observation(model: Model, name: str, sensor: Any) -> str:
+    if isinstance(sensor, sensors.DensitySensor):
+        return f"a measurement y with the log-density {sensor.name}(y, X)"
+    epsilon = "" if model.signal.is_discrete else "ε·"
+    noise = f"{sensor.noise:g}·" if sensor.noise != 1 else ""
+    laws = {
+        "normal": f"an observation {epsilon}{name}(X) + {noise}N(0, {'ε' if epsilon else 1})",
+        "student": f"a measurement {name}(X) + {noise}t, with {sensor.dof or 0:g} degrees "
+        "of freedom",
+        "volatility": f"a measurement {noise}exp({name}(X)/2)·N(0, 1)",
+        "poisson": f"a Poisson count with the mean {epsilon}exp({name}(X))",
     }
+    return f"{laws[sensor.law]}, where {name}(x) = {_sensor(sensor, model.d1)}"
+
+
+def _error(study: Study) -> str:
+    sentences = []
+    if any(metric.name != "mean" for metric in study.error.declared):
+        in_norm = f", in the norm ‖e‖² = ∫|ê(θ)|²(1 + |θ|²)^γ dθ with γ = {study.error.gamma:g}"
+        sentences.append(
+            "The particles' measure μⁿ less the exact filter μ, or e for short"
+            f"{in_norm if study.model.d1 <= MAX_DIMENSION else ''}. Divided by their masses, they "
+            "are πⁿ and π."
+        )
+    if "mean" in study.error.metrics:
+        sentences.append(
+            "The error of the mean is the distance from the particles' mean to the exact "
+            "posterior's, in that posterior's standard deviations (Mahalanobis's distance)."
+        )
+    return " ".join(sentences)
 
 
 def _names(letter: str, count: int) -> list[str]:
@@ -52,6 +95,8 @@ def _names(letter: str, count: int) -> list[str]:
 def _numbers(values: Any) -> str:
     if np.size(values) == 1:
         return f"{np.ravel(values)[0]:g}"
+    if np.size(values) > _MOST_NUMBERS:
+        return "as in the study below"
     return f"({', '.join(map(_numbers, values))})"
 
 
@@ -71,10 +116,11 @@ def _polynomial(terms: Iterable[tuple[Any, Any]]) -> str:
 
 def _signal(model: Model) -> str:
     signal = model.signal
+    if isinstance(signal, DiscreteSignal):
+        image = _drift(signal.map, model.d1) if signal.map else "x"
+        return f"Each step takes x to {image}, plus σ·N(0, I) with σ = {_sigma(signal.sigma)}."
     if isinstance(signal, DiffusionSignal):
-        equation = (
-            f"dX = {'b(X) dt + ' * bool(signal.drift)}σ dW, with σ = {_numbers(signal.sigma)}"
-        )
+        equation = f"dX = {'b(X) dt + ' * bool(signal.drift)}σ dW, with σ = {_sigma(signal.sigma)}"
         drift = f" and b(x) = {_drift(signal.drift, model.d1)}" if signal.drift else ""
         steps = f", by Euler steps of at most {signal.max_step:g}" * (not signal.is_linear)
         return f"It follows {equation}{drift}{steps}."
@@ -90,12 +136,18 @@ def _signal(model: Model) -> str:
     )
 
 
+def _sigma(sigma: Any) -> str:
+    return f"{sigma.name}(x)" if isinstance(sigma, UsersFunction) else _numbers(sigma)
+
+
 def _drift(drift: Any, d1: int) -> str:
     if isinstance(drift, UsersFunction):
         return f"{drift.name}(x)"
     if isinstance(drift, drifts.TanhDrift):
         inside = _polynomial([(drift.slope, [1])])
         return f"{drift.gain:g}·" * (drift.gain != 1) + f"tanh({inside})"
+    if d1**2 > _MOST_NUMBERS:
+        return "its value in the study below"
     is_linear = isinstance(drift, drifts.LinearDrift)
     field = drifts.affine_field(*drift.arrays()) if is_linear else drift.field(d1)
     rows = [

@@ -26,7 +26,7 @@ class ExponentRow(NamedTuple):
 
 def _is_papers_model(results: Rates) -> bool:
     model = results.study.model if isinstance(results, Results) else None
-    return bool(model and model.signal.is_levy and not model.growth)
+    return bool(model and model.signal.is_levy and model.has_brownian_noise and not model.growth)
 
 
 def _papers_exponent(results: Rates, fit: Any) -> str:

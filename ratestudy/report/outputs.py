@@ -24,7 +24,7 @@ class Exhibit(NamedTuple):
 
 def planned_exhibits(study: Study) -> Iterator[Exhibit]:
     sweep, first = study.sweep, study.error.metrics[0]
-    for metric in study.error.metrics:
+    for metric in () if study.model.signal.is_discrete else study.error.metrics:
         name = "error_vs_epsilon" + ("" if metric == first else f"_{metric}")
         caption = (
             f"The {metric} error times √n against ε, pooled over n. Any guide lines start from the "
@@ -32,7 +32,7 @@ def planned_exhibits(study: Study) -> Iterator[Exhibit]:
         )
         yield Exhibit(name, caption, "error_vs_epsilon", metric)
     captions = {}
-    if len(sweep.particles) > 1:
+    if len(sweep.particles) > 1 or study.model.signal.is_discrete:
         captions["error_vs_particles"] = f"The {first} error against n."
     if TABLES["slopes"].applies(study):
         captions["local_slopes"] = f"The slope of the {first} error between neighbouring ε."
@@ -43,10 +43,11 @@ def planned_exhibits(study: Study) -> Iterator[Exhibit]:
         )
     if TABLES["lines"].applies(study):
         captions["lines"] = f"The {first} error as n grows with 1/ε."
-    if len(sweep.methods) > 1:
+    if len(sweep.methods) > 1 and not study.model.signal.is_discrete:
         captions["disturbed"] = (
             "The share of particles that leave no offspring, or several, at one observation."
         )
+    if len(sweep.methods) > 1:
         captions["work_precision"] = (
             f"The {first} error against CPU time as n grows. Lower left is better."
         )

@@ -132,7 +132,7 @@ def _guides(results: Rates, members: list[Series]) -> list[tuple[float, Any]]:
     guides: list[tuple[float, Any]] = []
     for member in members:
         facts = results.outline.methods[member.method]
-        if facts.follows_paper:
+        if facts.follows_paper and results.outline.has_brownian_noise:
             guides += [(-1 / 8, member.rows), (-1 / 4, member.rows)]
         elif facts.epsilon_order in _GUIDES and facts.epsilon_order not in dict(guides):
             guides.append((facts.epsilon_order, member.rows))

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from ratestudy.model.functions import UsersFunction
+from ratestudy.model.functions import UsersFunction, name_of
 from ratestudy.model.paths import PHYSICAL, signal_mesh
 from ratestudy.study.fingerprints import without_later_keys
 from ratestudy.study.schedule import Reading
@@ -21,7 +21,8 @@ def _settings(value: Any) -> Any:
         return [_settings(item) for item in value]
     if not isinstance(value, BaseModel):
         return value
-    given = dict(value) | ({"function": value.name} if isinstance(value, UsersFunction) else {})
+    functions = value.functions if isinstance(value, UsersFunction) else {}
+    given = dict(value) | {key: name_of(function) for key, function in functions.items()}
     fields = type(value).model_fields
     return {
         key: _settings(item)

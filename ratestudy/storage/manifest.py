@@ -20,6 +20,7 @@ from ratestudy.study.metrics import METRICS
 from ratestudy.study.schema import Study
 from ratestudy.study.sources import is_library, loaded_digest
 from ratestudy.study.usercode import NamedFunction
+from ratestudy.theory.scope import is_homogeneous
 from ratestudy.version import FORMAT_VERSION, NUMERICS_VERSION, __version__
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pandas", "pyarrow", "dask", "distributed", "seaborn")
@@ -57,7 +58,7 @@ class Manifest:
         if any(facts.normalised for facts in methods.values()):
             study = _with_normalised_first(study)
         functions = (*study.model.sensors, *study.model.signal.inner_parts)
-        sensor_code = [_function_code(part, with_pydantic) for part in functions]
+        sensor_code = [code for part in functions for code in _function_codes(part, with_pydantic)]
         model_code = _model_code(study.model, with_pydantic)
         identity = identity_of(
             study, [code.digest for code in sensor_code], model_code.digest, NUMERICS_VERSION
@@ -67,6 +68,8 @@ class Manifest:
         has_exact = (
             study.model.d1 == 1
             and not study.model.growth
+            and study.model.has_brownian_noise
+            and is_homogeneous(study.model)
             and "final" in study.error.metrics
             and any(facts.follows_paper for facts in methods.values())
         )
@@ -163,9 +166,12 @@ def _declarations(study: Study, entry: Method) -> MethodFacts:
     family = getattr(method, "family", None)
     follows_paper = bool(getattr(method, "follows_paper", False)) and not normalised
     family = family if isinstance(family, Family) else Family.OTHER
-    if not study.model.law.has_running_sums:  # orders and claims are for normal noise
-        order = None
-        follows_paper = False
+    model = study.model
+    if not model.has_brownian_noise:
+        # Orders are declared for Brownian noise. Counts at a bounded rate carry no penalty.
+        counts = all(sensor.law == "poisson" for sensor in model.sensors) and model.bounds
+        order = 0.0 if follows_paper and counts and not model.signal.is_discrete else None
+        follows_paper &= model.law.depends_only_on_h
     return MethodFacts("", order, follows_paper, normalised, str(family))
 
 
@@ -177,12 +183,16 @@ def _with_normalised_first(study: Study) -> Study:
     return study.model_copy(update={"error": error})
 
 
-def _function_code(part: Any, with_pydantic: bool) -> Code:
+def _function_codes(part: Any, with_pydantic: bool) -> list[Code]:
+    """Digest each function of the user's in a part. A built-in part has one empty digest."""
     if not isinstance(part, UsersFunction):
-        return Code()
-    if isinstance(part.function, NamedFunction):
-        return named_code(part.function.code, part.function.name)
-    return object_code(part.function, with_pydantic)
+        return [Code()]
+    return [
+        named_code(function.code, function.name)
+        if isinstance(function, NamedFunction)
+        else object_code(function, with_pydantic)
+        for function in part.functions.values()
+    ]
 
 
 def _model_code(model: Model, with_pydantic: bool) -> Code:

@@ -4,9 +4,11 @@ from pathlib import Path
 
 from ratestudy.errors import InputError
 from ratestudy.filters.protocol import POPULATION_CAP
+from ratestudy.measures.rule import MAX_DIMENSION
 from ratestudy.model.model import Model
 from ratestudy.model.observations import MAX_STEPS, Observations
-from ratestudy.reference.grid import MAX_DIMENSION
+from ratestudy.reference.choice import uses_kalman
+from ratestudy.study.metrics import METRICS
 from ratestudy.study.schema import Problem, Study
 
 MAX_CELLS = 10_000  # each has a row in most tables, and tests of its own
@@ -26,7 +28,7 @@ def check_steps(problem: Problem, epsilon: float, key: str = "sweep.epsilon") ->
         )
 
 
-def check_record_steps(model: Model, observed: Observations, file: Path) -> None:
+def check_record_steps(model: Model, observed: Observations, file: Path | str) -> None:
     """Refuse a record over which Euler's chain would take too many steps."""
     span = observed.time_of(observed.steps)
     if (step := model.signal.time_step) and not (steps := span / step) <= MAX_STEPS:
@@ -47,19 +49,38 @@ def check_sizes(study: Study) -> None:
                 f"{study.file}: {key}: {size:,} {what} are past the limit of {limit:,}"
             )
 
-    at_most("model", study.model.d1, MAX_DIMENSION, "dimensions (d1)")
+    try:
+        uses_kalman(study.model, study.reference.method)
+    except InputError as error:
+        raise InputError(f"{study.file}: model: {error}") from error
+    _check_metrics(study)
     cells = len(sweep.epsilon) * (len(sweep.particles) + len(sweep.lines))
     at_most("sweep", cells, MAX_CELLS, "pairs of epsilon and particles")
     at_most("sweep.lines", sweep.most_particles, POPULATION_CAP, "particles")
     at_most("sweep", sweep.runs, MAX_RUNS, "runs in its tasks (paths × replicates × cells)")
 
 
+def _check_metrics(study: Study) -> None:
+    for metric in study.error.declared:
+        if metric.needs_norm and study.model.d1 > MAX_DIMENSION:
+            others = " or ".join(f'"{name}"' for name in METRICS if not METRICS[name].needs_norm)
+            raise InputError(
+                f"{study.file}: error.metrics: {metric.name} is a Sobolev norm, which is computed "
+                f"for d1 up to {MAX_DIMENSION}, not {study.model.d1}: use {others}"
+            )
+        if metric.name == "mean" and study.model.signal.heavy_tailed:
+            raise InputError(
+                f"{study.file}: error.metrics: mean needs a variance, which a signal with "
+                "jumps lacks"
+            )
+
+
 def exact_steps(model: Model) -> int:
     """A drift needs a larger grid, on which each step costs more."""
-    return _EXACT_STEPS[model.d1] // (1 if model.signal.is_levy else 4)
+    return _EXACT_STEPS.get(model.d1, 0) // (1 if model.signal.is_levy else 4)
 
 
 def paths_with_exact_variances(model: Model, steps: int) -> int:
     """How many of the first paths get the exact variances given Y, at an ε with so many steps."""
-    paths = min(exact_steps(model) // max(steps, 1), _MOST_EXACT_PATHS[model.d1])
+    paths = min(exact_steps(model) // max(steps, 1), _MOST_EXACT_PATHS.get(model.d1, 0))
     return paths if paths >= _FEWEST_EXACT_PATHS else 0

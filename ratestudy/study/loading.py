@@ -12,10 +12,11 @@ from pydantic import BaseModel, ValidationError
 from ratestudy.errors import InputError
 from ratestudy.files import UNDECODED, read_text
 from ratestudy.model.diffusion import DiffusionSignal
-from ratestudy.model.drifts import CustomDrift
+from ratestudy.model.discrete import DiscreteSignal
+from ratestudy.model.functions import UsersFunction
 from ratestudy.model.sensors import CustomSensor
-from ratestudy.model.signal import StableSignal
-from ratestudy.study.schema import Problem, Study, Sweep
+from ratestudy.model.signal_protocol import Signal
+from ratestudy.study.schema import Problem, Study, Sweep, with_default_spacing
 from ratestudy.study.usercode import NamedFunction, UserCode
 from ratestudy.wording import suggestion
 
@@ -32,6 +33,10 @@ def read_study(path: Path, claims: Collection[str]) -> Study:
     return study
 
 
+def has_sweep(path: Path) -> bool:
+    return "sweep" in _parse(path)[1]
+
+
 def read_problem(path: Path, also: Collection[str] = ()) -> tuple[Problem, tuple[float, ...]]:
     """What one record needs of a study file, and its ladder of ε if it has one. The norm plays no
     part. `also` names more of the user's objects."""
@@ -40,7 +45,8 @@ def read_problem(path: Path, also: Collection[str] = ()) -> tuple[Problem, tuple
     problem = _build(Problem, path, text, {k: table[k] for k in table.keys() - of_sweeps}, also)
     if "sweep" not in table:
         return problem, ()
-    return problem, _validate(_WithSweep, path, {"sweep": table["sweep"]}).sweep.epsilon
+    sweep = with_default_spacing(table)["sweep"]
+    return problem, _validate(_WithSweep, path, {"sweep": sweep}).sweep.epsilon
 
 
 class _WithSweep(BaseModel):
@@ -76,46 +82,45 @@ def _build(
     for key in table.keys() - _keys(Study):
         raise InputError(f"{path}: {key}: unknown key: {_advice(key, Study)}")
     loaded = _validate(schema, path, table)
-    sensors: list[Any] = list(loaded.model.sensors)
-    custom = {
-        i: sensor.name for i, sensor in enumerate(sensors) if isinstance(sensor, CustomSensor)
-    }
     methods = [method.name for method in loaded.sweep.methods] if isinstance(loaded, Study) else []
-    signal, drift = loaded.model.signal, getattr(loaded.model.signal, "drift", None)
-    drifts = [drift.name] if isinstance(drift, CustomDrift) else []
-    names = [name for name in (*custom.values(), *drifts, *methods, *also) if ":" in name]
-    key = "user code"
+    parts = [part for part in loaded.model.components if isinstance(part, UsersFunction)]
+    functions = [name for part in parts for name in part.functions.values()]
     try:
-        code = UserCode.beside(path, names)
-        for index, name in custom.items():
-            key = f"model.sensors[{index}].function"
-            sensors[index] = _bind(sensors[index], name, code)
-        for name in drifts:
-            key = "model.signal.drift.function"
-            _function(name, code)
-            bound = CustomDrift(function=NamedFunction(name, code))
-            signal = signal.model_copy(update={"drift": bound})
+        code = UserCode.beside(
+            path, [name for name in (*functions, *methods, *also) if ":" in name]
+        )
     except InputError as error:
-        raise InputError(f"{path}: {key}: {error}") from error
-    model = loaded.model.model_copy(update={"signal": signal, "sensors": tuple(sensors)})
+        raise InputError(f"{path}: user code: {error}") from error
+    model = _with_functions(loaded.model, code, f"{path}: model")
     return loaded.model_copy(
         update={"model": model, "file": str(path), "source": text, "code": code}
     )
 
 
-def _function(name: str, code: UserCode) -> Any:
-    if not callable(function := code.load(name)):
-        raise InputError(f"{name} is not a function")
-    return function
-
-
-def _bind(sensor: CustomSensor, name: str, code: UserCode) -> CustomSensor:
-    function = _function(name, code)
-    declared = sensor.range or getattr(function, "range", None)
+def _with_functions(part: Any, code: UserCode, key: str) -> Any:
+    """Return a part of a model with the names of the user's functions replaced by the functions."""
+    if isinstance(part, tuple):
+        return tuple(_with_functions(item, code, f"{key}[{i}]") for i, item in enumerate(part))
+    if not isinstance(part, BaseModel):
+        return part
+    if not isinstance(part, UsersFunction):
+        inner = {name: _with_functions(value, code, f"{key}.{name}") for name, value in part}
+        return part.model_copy(update=inner)
+    changes: dict[str, Any] = {}
+    for field, name in part.functions.items():
+        try:
+            if not callable(function := code.load(name)):
+                raise InputError(f"{name} is not a function")
+        except InputError as error:
+            raise InputError(f"{key}.{field}: {error}") from error
+        changes[field] = NamedFunction(name, code)
+    if isinstance(part, CustomSensor) and part.range is None:
+        changes["range"] = getattr(function, "range", None)
     try:
-        return CustomSensor(function=NamedFunction(name, code), range=declared, noise=sensor.noise)
+        return type(part)(**dict(part) | changes)
     except ValidationError:
-        raise InputError(f"{name}.range must be (lowest, highest), not {declared!r}") from None
+        cause = f"{part.name}.range must be (lowest, highest), not {changes['range']!r}"
+        raise InputError(f"{key}.function: {cause}") from None
 
 
 def _keys(table: type[BaseModel]) -> list[str]:
@@ -139,8 +144,9 @@ def _homes(key: str, table: type[BaseModel], name: str = "") -> Iterator[str]:
 
 def _advice(key: str, table: type[BaseModel]) -> str:
     advice = suggestion(key, _keys(table))
-    if table is StableSignal and key in _keys(DiffusionSignal):
-        return 'it belongs to a signal with kind = "diffusion"'
+    for signal in (DiffusionSignal, DiscreteSignal) if issubclass(table, Signal) else ():
+        if key in _keys(signal):
+            return f'it belongs to a signal with kind = "{_kind(signal)}"'
     home = next(_homes(key, Study), None)
     return f"{advice}; a key of that name belongs in {home}" if home else advice
 

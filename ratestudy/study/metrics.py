@@ -55,6 +55,7 @@ class Metric:
     divisors: Callable[[Schedule], Floats] | None = None
     weights: Callable[[NormRule], Floats] = attrgetter("weights")  # how much each node counts
     of_cloud: Callable[[AtomicMeasure, Any], float] | None = None
+    needs_norm: bool = True  # which exists only in a few dimensions
 
     @property
     def maximised_within_runs(self) -> bool:
@@ -109,6 +110,20 @@ def _test_functions(errors: Errors) -> Floats:
     return np.ascontiguousarray(errors.normalised[:, errors.rule.tests]).view(float) ** 2
 
 
+def _error_of_the_mean(cloud: AtomicMeasure, exact: Any) -> float:
+    """Return the squared Mahalanobis distance between the two means.
+
+    An extinct run has no mean, and counts as one draw from the exact filter does on average.
+    """
+    mean, covariance = exact.moments()
+    if cloud.extinct:
+        return float(len(mean))
+    scales = np.sqrt(np.diag(covariance))
+    scales[scales == 0] = 1.0
+    gap = cloud.weights @ (cloud.positions - mean) / cloud.shape_mass / scales
+    return float(gap @ np.linalg.lstsq(covariance / np.outer(scales, scales), gap)[0])
+
+
 METRICS = {
     metric.name: metric
     for metric in (
@@ -160,6 +175,17 @@ METRICS = {
             normalised=True,
             slots=True,
             weights=lambda rule: np.bincount(rule.tests, minlength=len(rule.weights)) * 1.0,
+            needs_norm=False,
+        ),
+        Metric(
+            "mean",
+            Reading.HORIZON,
+            None,
+            "RMS error of the mean, in deviations",
+            normalised=True,
+            weights=lambda rule: np.bincount(rule.probes, minlength=len(rule.weights)) * 1.0,
+            of_cloud=_error_of_the_mean,
+            needs_norm=False,
         ),
     )
 }

@@ -8,6 +8,7 @@ from typing import Annotated, Any, NamedTuple, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ratestudy.filters.protocol import POPULATION_CAP
+from ratestudy.measures.rule import MAX_DIMENSION
 from ratestudy.model.fields import (
     Epsilon,
     Finite,
@@ -21,6 +22,7 @@ from ratestudy.model.fields import (
 )
 from ratestudy.model.model import Model
 from ratestudy.model.paths import MEASURES
+from ratestudy.reference.choice import AUTO, SOLVERS
 from ratestudy.study import metrics
 from ratestudy.study.methods import Method, MethodEntry, distinct_methods
 from ratestudy.study.metrics import Metric
@@ -137,6 +139,7 @@ class ErrorSettings(Spec):
 
 class ReferenceSettings(Spec):
     tolerance: Annotated[float, number("in (0, 1)", lambda x: 0 < x < 1)] | None = None
+    method: Annotated[str, one_of(SOLVERS)] = AUTO
 
 
 class ClaimSettings(Spec):
@@ -157,6 +160,20 @@ class Problem(Spec):
     code: UserCode = Field(default=UserCode(), exclude=True, repr=False)
 
 
+def with_default_spacing(keys: Any) -> Any:
+    """A discrete signal is observed at each step, so its sweep needs no epsilon."""
+    if not (isinstance(keys, dict) and isinstance(keys.get("sweep"), dict)):
+        return keys
+    signal = _entry(keys.get("model"), "signal")
+    if _entry(signal, "kind") != "discrete":
+        return keys
+    return keys | {"sweep": {"epsilon": 1} | keys["sweep"]}
+
+
+def _entry(table: Any, key: str) -> Any:
+    return table.get(key) if isinstance(table, dict) else getattr(table, key, None)
+
+
 def _for_all(value: Any) -> Any:
     return value if isinstance(value, dict) else {"all": value}
 
@@ -168,9 +185,9 @@ class Study(Problem):
     ----------
     model : Model
     sweep : dict
-        `epsilon`, `particles` and `paths`, and optionally `methods`, `measures`, `replicates`,
-        `batch`, `allocation` and `lines`. A method may be a name, a filter object, or a dict with
-        either as its `name`, and with a `label` and parameters.
+        `particles`, `paths`, `epsilon` unless the signal is discrete, and optionally `methods`,
+        `measures`, `replicates`, `batch`, `allocation` and `lines`. A method may be a name, a
+        filter object, or a dict with either as its `name`, and with a `label` and parameters.
     error : dict, optional
         `gamma`, `metrics` and `time_points`.
     seed : int, default 0
@@ -191,8 +208,21 @@ class Study(Problem):
         default_factory=dict
     )
 
+    @model_validator(mode="before")
+    @classmethod
+    def _spacing_may_be_left_out(cls, keys: Any) -> Any:
+        return with_default_spacing(keys)
+
+    @model_validator(mode="after")
+    def _spacing_suits_the_signal(self) -> Self:
+        if self.model.signal.is_discrete and self.sweep.epsilon != (1,):
+            raise ValueError("sweep.epsilon: a discrete signal is observed at each step: remove it")
+        return self
+
     @model_validator(mode="after")
     def _norm_exists(self) -> Self:
+        if self.model.d1 > MAX_DIMENSION:
+            return self  # its metrics use no norm
         if self.error.gamma >= -self.model.d1 / 2 or self.error.gamma < -100:
             raise ValueError(
                 f"error.gamma: must be below -d1/2 = {-self.model.d1 / 2} (and at least -100), "

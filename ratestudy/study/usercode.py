@@ -12,7 +12,6 @@ from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
-from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.filters.catalogue import METHODS
 from ratestudy.filters.protocol import Filter
@@ -84,11 +83,11 @@ class NamedFunction:
         return NamedFunction, (self.name, self.code)
 
     @cached_property
-    def _function(self) -> Any:
+    def loaded(self) -> Any:
         return self.code.load(self.name)
 
-    def __call__(self, x: Floats) -> Any:
-        return self._function(x)
+    def __call__(self, *arguments: Any) -> Any:
+        return self.loaded(*arguments)
 
 
 def configured(name: str, found: Any, parameters: Mapping[str, Any]) -> Filter:

@@ -25,6 +25,7 @@ from ratestudy.reference.widening import covering
 from ratestudy.theory import pairs, triples
 from ratestudy.theory.branching_noise import mean_pair_births
 from ratestudy.theory.kernel_correction import Unrolled
+from ratestudy.theory.scope import check_homogeneous
 
 DEFAULT_TOLERANCE = 3e-4
 WRAPPED_TOLERANCE = 1e-2  # the best that is asked of heavy tails under the physical measure
@@ -72,6 +73,7 @@ def exact_mse(
     20.1
     """
     check_measure(measure)
+    check_homogeneous(model)
     if model.d1 != 1:
         raise InputError(f"the exact error is available for d1 = 1 only, not d1 = {model.d1}")
     if not isinstance(observed, Observations):
@@ -123,6 +125,7 @@ def constant_on_a_line(model: Model, gamma: float, measure: str) -> Refined[floa
 
 def check_averages(model: Model) -> None:
     """Raises InputError unless the mean square error can be averaged over the observations."""
+    check_homogeneous(model)
     model.law.require_running_sums("an error that is averaged over the observations")
     if model.growth > (not model.signal.heavy_tailed):
         raise InputError(

@@ -75,7 +75,7 @@ def range_of(sample: Sample, fit: Fit, metric: str | None) -> Range:
     if rho > _LARGEST_RHO or overshoots or study.model.horizon < _FEWEST_STEPS * coarsest:
         text = f"{at} the observations are too few or too strong for the slopes to have settled"
         coarse = Doubt(Reason.COARSE, f"{text}. {reach}", changes)
-    if metric is None:
+    if metric is None or not study.model.has_brownian_noise:  # only that noise has an onset
         return Range(coarse, None, None, False)
     if onset is None:
         text = (

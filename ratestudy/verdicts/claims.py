@@ -9,6 +9,7 @@ from ratestudy.analysis.reduction import MASS_POWERS
 from ratestudy.analysis.samples import Sample
 from ratestudy.storage.rows import RHO_POWERS
 from ratestudy.study.metrics import METRICS
+from ratestudy.theory.scope import is_homogeneous
 from ratestudy.verdicts import convergence, exponents, identities
 from ratestudy.verdicts.bias import unbiased
 from ratestudy.verdicts.exponents import in_epsilon, in_particles
@@ -46,6 +47,12 @@ class Claim:
 PAPER = Hypothesis("the paper's branching algorithm", lambda s: s.facts.follows_paper)
 STABLE = Hypothesis("a stable signal with no drift", lambda s: s.study.model.signal.is_levy)
 BOUNDED = Hypothesis("bounded sensors", lambda s: not s.study.model.growth)
+NORMAL_NOISE = Hypothesis(
+    "observations in continuous time with normal noise", lambda s: s.study.model.has_brownian_noise
+)
+HOMOGENEOUS = Hypothesis(
+    "a signal in continuous time with constant noise", lambda s: is_homogeneous(s.study.model)
+)
 HAS_MASS = Hypothesis("estimates of the unnormalised filter", lambda s: not s.facts.normalised)
 BROWNIAN = Hypothesis("α = 2", lambda s: not s.study.model.signal.heavy_tailed)
 ON_A_LINE = Hypothesis("d1 = 1", lambda s: s.study.model.d1 == 1)
@@ -57,7 +64,7 @@ SMOOTH = Hypothesis(
     lambda s: s.study.error.gamma < -(s.study.model.d1 / 2 + 2 * s.study.model.signal.tail_index),
 )
 
-_AS_IN_PAPER = PAPER, STABLE, BOUNDED
+_AS_IN_PAPER = PAPER, STABLE, BOUNDED, NORMAL_NOISE
 _EIGHTH, _ROOT_N = at_least(-1 / 8), at_most(-1 / 2)
 _UNNORMALISED = ("final", "sup-rms", "rms-sup")
 
@@ -141,7 +148,7 @@ CLAIMS = (
         "Quarter rate",
         "error of order ε^(-1/4)·n^(-1/2)",
         "This project's own: the RMS error is of order ε^(-1/4)·n^(-1/2).",
-        (PAPER, BOUNDED),
+        (PAPER, BOUNDED, NORMAL_NOISE, HOMOGENEOUS),
         (
             Test(lambda s: in_epsilon(s, equal_to(-1 / 4), *_UNNORMALISED)),
             Test(lambda s: in_particles(s, equal_to(-1 / 2), *_UNNORMALISED)),
@@ -152,7 +159,7 @@ CLAIMS = (
         "Exact error",
         "the error has its computed size",
         "This project's own: the mean square error is V/n, with V from the pair recursion.",
-        (PAPER, ON_A_LINE),
+        (PAPER, ON_A_LINE, HOMOGENEOUS),
         (
             Test(lambda s: identities.given_y(s, "norm_over_exact", "final")),
             Test(identities.constant_over_curve, Role.SUPPORTING),

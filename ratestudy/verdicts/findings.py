@@ -84,8 +84,9 @@ def findings(
         if method not in paper or len(sentences) == 1:
             sentences = [_on_soundness(method, found), *sentences]
             for need in needs[(needs.method == method) & (needs.measure == measure)].itertuples():
+                opening = "A" if outline.is_discrete else f"At ε = {power_of_two(need.epsilon)}, a"
                 sentences.append(
-                    f"At ε = {power_of_two(need.epsilon)}, a {TARGET:.0%} error takes about "
+                    f"{opening} {TARGET:.0%} error takes about "
                     f"{rounded(need.particles)} particles and {duration(need.cpu_seconds)} a run"
                     + ("." if need.confirmed else ", if it does converge.")
                 )

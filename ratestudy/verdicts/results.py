@@ -80,8 +80,18 @@ class Results:
         sweep = self.study.sweep
         metrics = self.study.error.metrics
         methods = {str(method): self.manifest.methods[method] for method in sweep.methods}
+        model = self.study.model
         built_in = tuple(str(method) for method in sweep.entries if method.name in METHODS)
-        return Outline(methods, sweep.measures, metrics, sweep.particles, self.complete, built_in)
+        return Outline(
+            methods,
+            sweep.measures,
+            metrics,
+            sweep.particles,
+            self.complete,
+            built_in,
+            model.has_brownian_noise,
+            model.signal.is_discrete,
+        )
 
     @property
     def findings(self) -> list[str]:

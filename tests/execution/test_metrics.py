@@ -38,8 +38,8 @@ def test_every_metric_is_what_the_library_gives_for_the_same_run(rng):
     problem, epsilon, method = model(horizon=0.9, prior=prior), 0.125, rs.METHODS["branching"]
     observed = rs.SamplePath(problem, [epsilon], rng).observe(epsilon)
     measurer = Measurer(study_of(problem, time_points=4), epsilon)
-    trace = measurer.with_start(measurer.tracer([observed]).trace(0, 1e-6).value)
-    (readings,) = measurer.run(method, observed, 30, 1, np.random.default_rng(0))
+    trace = measurer.reference.solver([observed])(0).trace
+    (readings,) = measurer.run(method, observed, 30, 1, np.random.default_rng(0), trace.last)
     row = {name: values[0] for name, values in measurer.columns(readings, trace).items()}
 
     def exact_transform(readout):
@@ -81,6 +81,8 @@ def test_every_metric_is_what_the_library_gives_for_the_same_run(rng):
         gap = (first.transform(waves) - second.transform(waves)) * np.exp(0.5j * waves)
         return np.c_[gap.real, -gap.imag].ravel()
 
+    log_wave = np.log(exact.normalised().transform([0.01])[0])
+    mean, variance = -log_wave.imag / 0.01, -2 * log_wave.real / 0.01**2
     at_one = (cloud.transform([1]) - exact.transform([1]))[0] / exact.mass
     expected |= {
         "rms-sup-coarse": max(map(square, coarse)),
@@ -91,6 +93,7 @@ def test_every_metric_is_what_the_library_gives_for_the_same_run(rng):
         "wave_errors": on_waves(cloud, exact) / exact.mass,
         "normalised_wave_errors": on_waves(cloud.normalised(), exact.normalised()),
         "alive": len(cloud),
+        "mean": (np.average(cloud.positions[:, 0], weights=cloud.weights) - mean) ** 2 / variance,
     }
     assert set(METRICS) < expected.keys()
     assert expected["rms-sup-increment-coarse"] < 0.99 * expected["rms-sup-increment"]

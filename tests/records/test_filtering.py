@@ -4,14 +4,14 @@ import pytest
 from scipy import stats
 
 import ratestudy as rs
-from ratestudy.records.filtering import particle_measures, reference_measures, summarise
+from ratestudy.records.filtering import filter_by_particles, filter_exactly
 from ratestudy.records.picture import plot_density
 from ratestudy.records.record import Layout, load_record
 from tests.support import GIVEN, KNOWN, assert_mean, bump, cli, model, model_in, write_study
 
 
 def track(problem, observed, level=0.9):
-    return summarise(reference_measures(problem, observed, 1e-6), observed, problem.d1, level)
+    return filter_exactly(problem, observed, level, 1e-6, "auto").track
 
 
 def test_cauchy_quantiles_though_there_is_no_mean():
@@ -53,9 +53,12 @@ def test_particles_agree_with_the_reference(rng):
     problem = model(*KNOWN[3][0])
     exact = track(problem, GIVEN).table
     assert exact.log_likelihood_ratio.iloc[-1] == pytest.approx(np.log(KNOWN[3][1]), abs=1e-6)
-    runs = (particle_measures(problem, GIVEN, rs.METHODS["adaptive"], 5000, rng) for _ in range(40))
+    runs = [
+        filter_by_particles(problem, GIVEN, 0.9, rs.METHODS["adaptive"], 5000, rng)
+        for _ in range(40)
+    ]
     assert_mean(
-        [summarise(run, GIVEN, 1, 0.9).table.iloc[-1] for run in runs], exact.iloc[-1].to_numpy()
+        [run.track.table[exact.columns].iloc[-1] for run in runs], exact.iloc[-1].to_numpy()
     )
 
 
@@ -168,7 +171,7 @@ def test_collapsed_weights_are_flagged(method, height, tmp_path, monkeypatch):
         "--particles",
         200,
     )
-    flags = pd.read_csv(tmp_path / "filter.csv").flag.notna().tolist()
+    flags = ["collapsed" in str(flag) for flag in pd.read_csv(tmp_path / "filter.csv").flag]
     assert result.exit_code == 0 and flags == [False, height > 1, height > 1]
     assert ("collapsed at time 0.002" in result.stderr) == (height > 1)
 

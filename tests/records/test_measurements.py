@@ -19,7 +19,7 @@ WALK = {
 
 def filtered(folder, frame, *flags, changes=None, index=False):
     frame.to_csv(folder / "y.csv", index=index)
-    study = write_study(folder, WALK | (changes or {}))
+    study = write_study(folder, WALK | {"reference.method": "grid"} | (changes or {}))
     return cli("filter", study, folder / "y.csv", "--out", folder / "out", *flags)
 
 

@@ -22,8 +22,9 @@ LINEAR = {  # matrix, offset and sigma; the prior's mean and covariance; gains; 
 }
 
 
+@pytest.mark.parametrize("method", ["grid", "auto"])
 @pytest.mark.parametrize("case", LINEAR)
-def test_a_linear_model_matches_kalman(case, rng):
+def test_a_linear_model_matches_kalman(case, method, rng):
     dynamics, mean, covariance, gains, noise = LINEAR[case]
     problem = diffusion(
         linear(*dynamics[:2]),
@@ -40,7 +41,7 @@ def test_a_linear_model_matches_kalman(case, rng):
     mean, covariance = moved(*dynamics, *law, 0.05)
     theta = rng.normal(size=(30, len(mean))) / np.sqrt(np.diag(covariance))
     expected = np.exp(-1j * theta @ mean - np.einsum("mi,ij,mj->m", theta, covariance, theta) / 2)
-    exact = rs.solve_reference(problem, observed)
+    exact = rs.solve_reference(problem, observed, method=method)
     assert exact.log_mass == pytest.approx(log_mass, abs=1e-6)
     assert exact.normalised().transform(theta) == pytest.approx(expected, abs=1e-6)
 
@@ -107,14 +108,23 @@ def test_heavy_tails_with_a_linear_sensor(alpha, rng):
         (DOUBLE_WELL, 2, "too stiff for Euler steps of 0.015625.*lower signal.max_step"),
         ({"kind": "polynomial", "coefficients": [0, -300]}, 1, "lower signal.max_step"),
         ({"kind": "polynomial", "coefficients": [0, 0, 1]}, 1, "to infinity"),
-        (linear(30), 1, "unstable signal.drift"),
         (linear(1000), 1, "is unstable"),
     ],
 )
 def test_a_stiff_or_unstable_drift_is_refused_with_its_cause(drift, spread, cause):
     problem = diffusion(drift, 0.3, prior=rs.NormalPrior(mean=0, std=spread))
     with pytest.raises(rs.RatestudyError, match=cause):
-        rs.solve_reference(problem, GIVEN)
+        rs.solve_reference(problem, GIVEN, method="grid")
+
+
+def test_an_unstable_drift_is_followed_on_a_line_and_refused_in_the_plane():
+    problem = diffusion(linear(30), 0.3)
+    grid, exact = (rs.solve_reference(problem, GIVEN, method=name) for name in ("grid", "kalman"))
+    assert grid.log_mass == pytest.approx(exact.log_mass, abs=1e-6)
+    prior, sensor = rs.NormalPrior(mean=[0, 0], std=[1, 1]), rs.LinearSensor(gain=[1, 0])
+    plane = diffusion(linear(30 * np.eye(2)), 0.3, prior=prior, sensors=[sensor])
+    with pytest.raises(rs.RatestudyError, match=r"unstable signal\.drift"):
+        rs.solve_reference(plane, GIVEN, method="grid")
 
 
 def test_a_shorter_step_resolves_a_stiff_drift(rng):

@@ -148,7 +148,11 @@ def test_a_paths_result_does_not_depend_on_its_batch(rng):
         (model(1 + 1e-8, (0.5, 0)), GIVEN, "must span"),
         (model(sensors=[bump(width=1e-8)]), GIVEN, "resolve"),
         (model(2, (0, 0), prior=rs.PointPrior(location=0)), GIVEN, "point mass"),
-        (model(sensors=[bump(12, 1, 20)]), rs.Observations(1 / 16, [1.25] * 16), "do not agree"),
+        (
+            model_in(2, sensors=[bump([12, 0], 1, 20)]),
+            rs.Observations(1 / 16, [1.25] * 16),
+            "do not agree",
+        ),
     ],
 )
 def test_what_no_grid_can_hold_is_refused(problem, observed, message):

@@ -1,0 +1,173 @@
+"""Signals in discrete time: X_k = map(X_{k-1}) + σ·N(0, I)."""
+
+from functools import lru_cache, reduce
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from ratestudy.arrays import Floats
+from ratestudy.errors import RatestudyError
+from ratestudy.kernels import drift as kernels
+from ratestudy.kernels.variates import new_stream
+from ratestudy.model.drifts import Drift, LinearDrift, affine_field
+from ratestudy.model.fields import overrides, whole
+from ratestudy.model.gaussian import NormalStep, Transition, brownian_law
+from ratestudy.model.normal_signal import NormalSignal
+from ratestudy.model.observations import Observations
+from ratestudy.model.sigma import Sigma, root_at
+from ratestudy.model.signal_protocol import Motion, checked_durations
+
+
+class DiscreteSignal(NormalSignal):
+    """The signal X_k = map(X_{k-1}) + σ·N(0, I), which takes one step in each unit of time.
+
+    Parameters
+    ----------
+    sigma : float, array of shape (d1,) or (d1, d1), or callable
+        A number serves every coordinate, and a list is a diagonal. On a line it may be a function
+        of X_{k-1}.
+    map : LinearDrift, PolynomialDrift, TanhDrift, CustomDrift or callable, optional
+        By default the identity. A function takes (x), or (x, k) with k from 1.
+    dimension : int, optional
+        By default that of `sigma`, of the map, or of the model's prior.
+
+    Examples
+    --------
+    >>> signal = ratestudy.DiscreteSignal(sigma=0.3, map=ratestudy.LinearDrift(matrix=0.5))
+    >>> step = signal.transition_from(np.array([[2.0]]))
+    >>> float(step.mean[0, 0]), round(float(step.covariance[0, 0]), 2)
+    (1.0, 0.09)
+    """
+
+    kind: Literal["discrete"] = "discrete"
+    sigma: Sigma
+    map: Drift | None = None
+    dimension: Annotated[int, whole(1, 1000)] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self._check_dimensions()
+        return self
+
+    @property
+    def _function(self) -> tuple[str, Any]:
+        return "map", self.map
+
+    @property
+    def is_discrete(self) -> bool:
+        return True
+
+    @property
+    def is_levy(self) -> bool:
+        return False
+
+    @property
+    def max_step(self) -> float:
+        return 1.0
+
+    @property
+    def time_step(self) -> float:
+        return 1.0
+
+    def steps_in(self, time: Any) -> Any:
+        """Return how many steps are taken within `time` of the last."""
+        return np.floor(np.asarray(time) + 1e-9).astype(int)
+
+    def legs(self, time: float, gap: float) -> list[tuple[float, int]]:
+        count = int(self.steps_in(time))
+        if not count:
+            return []
+        return [(float(count), 1)] if self.is_linear else [(1.0, count)]
+
+    def velocity(self, x: Floats) -> Floats:
+        """Return the mean change over the first step from each row of `x`."""
+        return self.step_from(x, 1.0).mean - x
+
+    def transition(self, time: float | Floats) -> Transition:
+        """Return the matrix, shift and covariance of the steps within `time`, for a linear map."""
+        if np.ndim(time):
+            steps = [self.transition(each) for each in np.ravel(time)]
+            return Transition._make(np.array(part) for part in zip(*steps, strict=True))
+        sigma = self.noise_matrix
+        matrix: Floats = np.eye(self.d1)
+        offset: Floats = np.zeros(self.d1)
+        powers = [Transition(matrix, offset, 0 * matrix)]
+        if isinstance(self.map, LinearDrift):
+            matrix, offset = self.map.arrays()
+        step = Transition(matrix, offset, sigma @ sigma.T)
+        count = int(self.steps_in(time))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for bit in range(count.bit_length()):
+                powers += [step] if count >> bit & 1 else []
+                step = step.then(step)
+            return self._finite(reduce(Transition.then, powers))
+
+    def step_from(self, x: Floats, duration: float, time: float = 0.0) -> NormalStep:
+        """Return the law of the step after `time`, or for a linear map of all within `duration`."""
+        if self.is_linear and duration != 1:
+            return self.transition(duration).applied_to(x)
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean = self.map.at_time(x, int(self.steps_in(time)) + 1) if self.map else x
+        return NormalStep(mean, root_at(self.sigma, self.noise_matrix, x))
+
+    def stride(self, dt: float) -> kernels.Stride | None:
+        return _stride(self, int(self.steps_in(dt))) if self.built_in else None
+
+    def motion(self, observed: Observations) -> Motion:
+        return _Steps(self)
+
+    def move_from(
+        self, points: Floats, time: float, dt: float | Floats, rng: np.random.Generator
+    ) -> None:
+        """Take the steps that lie within `dt` after the whole number `time`, in place."""
+        counts = self.steps_in(checked_durations(points, dt, self.d1))
+        if not len(points):
+            return
+        if len(counts) == 1 and (stride := self.stride(counts[0])):
+            kernels.take_stride(new_stream(rng), stride, points)
+        else:
+            for k in range(counts.max()):
+                moved = self.step_from(points, 1.0, time + k).sample(rng)
+                points[:] = np.where((k < counts)[:, None], moved, points)
+        self.check(points)
+
+    def explosion(self) -> RatestudyError:
+        return RatestudyError(
+            "signal.map takes the signal out of the range of floating point: shorten the horizon"
+        )
+
+
+class _Steps(Motion):
+    """Between whole times the signal stays where it is."""
+
+    def __init__(self, signal: DiscreteSignal) -> None:
+        super().__init__(signal.move)
+        self._signal = signal
+
+    def advance(self, points: Floats, time: float, rng: np.random.Generator) -> None:
+        done, wanted = (float(self._signal.steps_in(t)) for t in (self.now, time))
+        if wanted > done and overrides(self._signal, DiscreteSignal, "move"):
+            self._signal.move(points, wanted - done, rng)
+        elif wanted > done:
+            self._signal.move_from(points, done, wanted - done, rng)
+        self.now = time
+
+
+@lru_cache(maxsize=64)
+def _stride(signal: DiscreteSignal, count: int) -> kernels.Stride | None:
+    """The kernels add a field to x, so x itself is taken off the map."""
+    identity = np.eye(signal.d1)
+    if signal.is_linear:
+        matrix, offset, _ = signal.transition(1)
+        field = affine_field(matrix - identity, offset)
+    elif signal.map and (own := signal.map.field(signal.d1)):
+        less_x = affine_field(-identity, np.zeros(signal.d1))
+        field = own._replace(
+            axes=np.r_[own.axes, less_x.axes],
+            coefficients=np.r_[own.coefficients, less_x.coefficients],
+            powers=np.vstack([own.powers, less_x.powers]),
+        )
+    else:
+        return None
+    return kernels.Stride(field, brownian_law(signal.noise_matrix), 1.0, count)

@@ -1,0 +1,154 @@
+"""What diffusions and discrete signals share: each step adds normal noise to a function of x."""
+
+from abc import abstractmethod
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ratestudy.arrays import Complexes, Floats
+from ratestudy.errors import RatestudyError
+from ratestudy.model.drifts import CustomDrift, LinearDrift
+from ratestudy.model.fields import Spec, overrides
+from ratestudy.model.gaussian import Transition
+from ratestudy.model.sigma import CustomSigma, constant_part, dimension_of
+from ratestudy.model.signal_protocol import LIGHT_TAILS, Signal, Transitions
+
+_FARTHEST = 1e100
+
+
+class NormalSignal(Signal):
+    """Each subclass declares its fields itself, since their order is part of a stored identity."""
+
+    if TYPE_CHECKING:
+        sigma: Any
+        dimension: int | None
+
+    @property
+    @abstractmethod
+    def _function(self) -> tuple[str, Any]:
+        """The key of the drift or the map, and its value."""
+
+    @abstractmethod
+    def move_from(
+        self, points: Floats, time: float, dt: float | Floats, rng: np.random.Generator
+    ) -> None:
+        """Move each row on by `dt` from `time`, in place."""
+
+    @abstractmethod
+    def explosion(self) -> RatestudyError:
+        """Return the error for a signal that has left the range of floating point."""
+
+    @property
+    def _sizes(self) -> dict[str, int]:
+        key, function = self._function
+        sizes = {
+            "dimension": self.dimension,
+            "sigma": dimension_of(self.sigma),
+            key: function.d1 if function else None,
+        }
+        return {key: size for key, size in sizes.items() if size}
+
+    def _check_dimensions(self) -> None:
+        if len(set((sizes := self._sizes).values())) > 1:
+            found = " and ".join(f"{key} gives {size}" for key, size in sizes.items())
+            raise ValueError(f"the dimensions must match, but {found}")
+
+    def _replaces(self, *names: str) -> bool:
+        """Whether a user's subclass has replaced any of these members."""
+        ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("ratestudy."))
+        return overrides(self, ours, *names)
+
+    def _finite(self, step: Transition) -> Transition:
+        if not all(np.abs(part).max() < _FARTHEST**2 for part in step):
+            raise self.explosion()
+        return step
+
+    @property
+    def has_dimension(self) -> bool:
+        return bool(self._sizes)
+
+    @property
+    def d1(self) -> int:
+        return next(iter(self._sizes.values()), 1)
+
+    @property
+    def noise_matrix(self) -> Floats:
+        """σ as a matrix, or 1 if it is a function of the state."""
+        return constant_part(self.sigma, self.d1)
+
+    @property
+    def has_constant_noise(self) -> bool:
+        return not isinstance(self.sigma, CustomSigma)
+
+    @property
+    def depends_on_time(self) -> bool:
+        _, function = self._function
+        return isinstance(function, CustomDrift) and function.takes_time
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is known to be linear with constant noise, and so moves exactly."""
+        _, function = self._function
+        if self._replaces("velocity") or not self.has_constant_noise:
+            return False
+        return function is None or (
+            isinstance(function, LinearDrift) and not overrides(function, LinearDrift, "__call__")
+        )
+
+    @property
+    def built_in(self) -> bool:
+        _, function = self._function
+        is_own = function is not None and (
+            isinstance(function, CustomDrift)
+            or not type(function).__call__.__module__.startswith("ratestudy.")
+        )
+        return self.has_constant_noise and not (is_own or self._replaces("move", "velocity"))
+
+    @property
+    def transitions(self) -> Transitions | None:
+        return None if self._replaces("move") else cast(Transitions, self)
+
+    @property
+    def can_be_solved(self) -> bool:
+        return self.transitions is not None
+
+    @property
+    def inner_parts(self) -> list[Spec]:
+        return [part for part in (self._function[1], self.sigma) if isinstance(part, Spec)]
+
+    @property
+    def tail_index(self) -> float:
+        return LIGHT_TAILS
+
+    @property
+    def directions(self) -> Floats:
+        return self.noise_matrix.T
+
+    @property
+    def draw_cost(self) -> float:
+        return self.d1 * (1 if self.is_levy else 1.5)
+
+    def exponent(self, theta: ArrayLike) -> Complexes:
+        """Return ℓ(θ) of the noise σ·W alone, whatever the drift."""
+        return -((np.asarray(theta, dtype=float) @ self.noise_matrix) ** 2).sum(axis=-1) / 2 + 0j
+
+    def shift(self, time: float) -> Floats:
+        return np.zeros(self.d1)
+
+    def spread(self, time: float) -> Floats:
+        return (self.noise_matrix**2).sum(axis=1) * time
+
+    def sample(self, dt: float | Floats, size: int, rng: np.random.Generator) -> Floats:
+        """Independent moves from the origin, of shape (size, d1)."""
+        points = np.zeros((size, self.d1))
+        self.move(points, dt, rng)
+        return points
+
+    def move(self, points: Floats, dt: float | Floats, rng: np.random.Generator) -> None:
+        """Move each row on by `dt` from time 0, in place. `motion` keeps track of the time."""
+        self.move_from(points, 0.0, dt, rng)
+
+    def check(self, points: Floats) -> None:
+        if not np.abs(points).max(initial=0) < _FARTHEST:
+            raise self.explosion()

@@ -1,0 +1,86 @@
+"""The exact filter of a linear model with normal noise, in any dimension."""
+
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import cast
+
+import numpy as np
+
+from ratestudy.arrays import Floats
+from ratestudy.errors import ToleranceError
+from ratestudy.kernels.kalman import kalman_steps
+from ratestudy.measures.gaussian import GaussianMeasure
+from ratestudy.model.model import Model
+from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.sensors import LinearSensor, PolynomialSensor
+from ratestudy.model.signal_protocol import Transitions
+from ratestudy.reference.progress import advance
+
+MAX_DIMENSION = 100
+_SAME_GAP = 1e-12  # the relative difference that rounding makes between even gaps
+
+
+def kalman_needs(model: Model) -> str:
+    """Return what the model lacks for Kalman's filter, or ""."""
+    transitions = model.signal.transitions
+    if not (transitions and transitions.is_linear):
+        return "a linear signal with constant normal noise"
+    if not (model.law.has_running_sums and _gains(model) is not None):
+        return "linear sensors with normal noise"
+    if not model.prior.built_in or len(model.prior.parts().means) > 1:
+        return "a normal or point prior"
+    return f"at most {MAX_DIMENSION} dimensions" if model.d1 > MAX_DIMENSION else ""
+
+
+def _gains(model: Model) -> Floats | None:
+    """Return the matrix of the sensors, if they are known to be linear."""
+    gains = np.zeros((model.d2, model.d1))
+    for row, sensor in zip(gains, model.sensors, strict=True):
+        formula = sensor.formula if model.uses_sensors else None
+        if isinstance(formula, LinearSensor):
+            row[:] = formula.gain
+        elif isinstance(formula, PolynomialSensor) and formula.growth <= 1:
+            row[formula.axis] = sum(formula.coefficients[1:])
+        else:
+            return None
+    return gains
+
+
+def kalman_filters(
+    model: Model, observed: Observations, readouts: Sequence[Readout]
+) -> Iterator[GaussianMeasure]:
+    """Yield the unnormalised filter at each readout."""
+    transitions = cast(Transitions, model.signal.transitions)
+
+    @lru_cache(maxsize=64)
+    def move_over(time: float) -> tuple[Floats, Floats, Floats]:
+        matrix, shift, noise = map(np.ascontiguousarray, transitions.transition(time))
+        return matrix, shift, noise
+
+    epsilon = observed.epsilon
+    gains = epsilon * cast(Floats, _gains(model))
+    values = observed.increments - epsilon * model.h(np.zeros((1, model.d1)))
+    sizes = model.noise if observed.noise is None else observed.noise
+    variances = np.where(observed.absent, np.inf, epsilon * sizes**2)
+    as_noise = np.r_[0, np.cumsum(model.law.log_reference(observed))]
+    gaps = observed.gaps
+    breaks = np.r_[np.flatnonzero(np.abs(np.diff(gaps)) > _SAME_GAP * gaps[1:]) + 1, observed.steps]
+    mean = np.array(model.prior.parts().means[0], dtype=float)
+    covariance = np.array(model.prior.covariances()[0], dtype=float)
+    log_density = 0.0
+    seen = 0
+    for readout in readouts:
+        while seen < readout.seen:
+            steps = slice(seen, min(breaks[breaks.searchsorted(seen, "right")], readout.seen))
+            move = move_over(float(gaps[seen]))
+            log_density += kalman_steps(
+                mean, covariance, move, gains, values[steps], variances[steps]
+            )
+            seen = steps.stop
+            advance(seen, observed.steps)
+        matrix, shift, noise = move_over(max(readout.time - observed.time_of(seen), 0.0))
+        spread = matrix @ covariance @ matrix.T + noise
+        if not np.isfinite(log_density + spread.sum()):
+            raise ToleranceError(f"Kalman's filter leaves floating point by observation {seen}")
+        log_mass = float(log_density - as_noise[seen])
+        yield GaussianMeasure(matrix @ mean + shift, (spread + spread.T) / 2, log_mass)

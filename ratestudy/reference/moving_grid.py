@@ -1,0 +1,261 @@
+"""One pass of the exact filter on a line, by direct quadrature on points that follow it.
+
+After each step the filter is held at even points, laid out afresh where it now is and as finely as
+it now needs. So its cost does not depend on the level, the width of the prior, or how far the
+signal has wandered. It is held as logarithms, so data that are far into its tails lose nothing to
+rounding.
+"""
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from ratestudy.arrays import Floats
+from ratestudy.errors import ToleranceError
+from ratestudy.kernels import quadrature as kernels
+from ratestudy.measures.axes import PeriodicAxis
+from ratestudy.measures.gridded import GriddedMeasure
+from ratestudy.model.model import Model
+from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.signal_protocol import LIGHT_TAILS, Transitions
+from ratestudy.reference.features import Features
+from ratestudy.reference.progress import advance
+
+_MOST_POINTS = 2**21
+_MOST_TERMS = 2e9  # of one prediction, which then takes some seconds
+_FIRST_LOOK = 512  # points across a prediction, if the last spacing would need far more
+# Points in one standard deviation: of the filter, which must be read up to their band, and of a
+# step's noise, over which they need only sum.
+_POINTS_IN_FILTER, _POINTS_IN_NOISE = 1.9, 1.25
+_MARGIN = 0.9  # of the spacing that would do, so that the next step seldom needs a second try
+_MOST_ZOOM = 64.0
+_TRIES = 16
+
+
+class Resolution(NamedTuple):
+    depth: float  # the filter is kept where it is above exp(-depth) times its peak
+    sharpness: float  # multiplies the number of points in any range
+
+
+class _Mixture(NamedTuple):
+    """Normal parts, with their log-probabilities."""
+
+    logs: Floats
+    means: Floats
+    stds: Floats
+
+
+class Nodes(NamedTuple):
+    """The filter as log-probabilities at the points origin + i·step."""
+
+    origin: float
+    step: float
+    logs: Floats
+    log_mass: float
+    wanted_step: float  # that would just resolve it
+
+    @property
+    def points(self) -> Floats:
+        return _points(self.origin, self.step, len(self.logs))
+
+    def mean_and_deviation(self) -> tuple[float, float]:
+        mean, deviation = kernels.mean_and_deviation(self.logs)
+        return self.origin + self.step * mean, self.step * deviation
+
+    def measure(self) -> GriddedMeasure:
+        size = len(self.logs) + len(self.logs) % 2
+        densities = np.zeros(size)
+        densities[: len(self.logs)] = np.exp(self.logs) / self.step
+        bulk = np.array([[self.origin], [self.origin + size * self.step]])
+        axis = PeriodicAxis(self.origin, self.step, size)
+        return GriddedMeasure((axis,), densities, self.log_mass, bulk, LIGHT_TAILS)
+
+
+class MovingGrid:
+    """The filter is a mixture, which is its prediction, times the likelihood of the observations
+    that are `_pending` at this time. It is laid out at points only when it is read or moved."""
+
+    def __init__(self, model: Model, observed: Observations, resolution: Resolution) -> None:
+        self._signal = cast(Transitions, model.signal.transitions)
+        self._is_linear = self._signal.is_linear
+        self._transition = lru_cache(maxsize=64)(self._signal.transition)
+        self._legs = lru_cache(maxsize=64)(self._signal.legs)
+        self._law = model.law
+        self._observed = observed
+        self._features = Features(model, observed)
+        self._resolution = resolution
+        probabilities, means, stds = model.prior.parts()
+        with np.errstate(divide="ignore"):
+            self._mixture = _Mixture(np.log(probabilities), means[:, 0] * 1.0, stds[:, 0] * 1.0)
+        self._pending: tuple[int, ...] = ()
+        self._nodes: Nodes | None = None
+        self._log_mass = 0.0
+        self._step = math.inf  # the spacing to try first
+        self._seen = 0
+        self.log_masses = np.full(observed.steps + 1, np.nan)  # where they are found on the way
+        self.log_masses[0] = 0.0
+        self.low, self.high = math.inf, -math.inf  # of all the points so far
+
+    def filters(self, readouts: Sequence[Readout]) -> Iterator[Nodes]:
+        observed = self._observed
+        gaps = observed.gaps.tolist()
+        for readout in readouts:
+            while self._seen < readout.seen:
+                self._move(gaps[self._seen], gaps[self._seen])
+                if not observed.missing[self._seen]:
+                    self._pending += (self._seen,)
+                    self._nodes = None
+                self._seen += 1
+                advance(self._seen, observed.steps)
+            reader = self
+            if (later := readout.time - observed.time_of(self._seen)) > 0:
+                reader = copy.copy(self)
+                reader.log_masses = self.log_masses.copy()
+                reader._move(later, observed.gap_after(self._seen))
+            yield reader._laid_out()
+
+    def _move(self, duration: float, gap: float) -> None:
+        time = self._observed.time_of(self._seen)
+        for length, count in self._legs(duration, gap):
+            for _ in range(count):
+                self._take_step(length, time)
+                time += length
+
+    def _take_step(self, length: float, time: float) -> None:
+        logs, means, stds = self._mixture
+        if not self._pending and self._is_linear:
+            matrix, shift, covariance = (part.item() for part in self._transition(length))
+            stds = np.sqrt((matrix * stds) ** 2 + covariance)
+            self._mixture = _Mixture(logs, matrix * means + shift, stds)
+        elif not self._pending and not stds.all():
+            self._mixture = self._after_point_masses(length, time)
+        else:
+            self._mixture = self._prediction(length, time)
+        self._pending = ()
+        self._nodes = None
+
+    def _after_point_masses(self, length: float, time: float) -> _Mixture:
+        """Move a prior that has point masses. Its other parts are moved as any filter is."""
+        logs, means, stds = self._mixture
+        is_point = stds == 0
+        parts = [_Mixture(logs[is_point], *self._step_from(means[is_point], length, time))]
+        if not is_point.all():
+            others = copy.copy(self)
+            others.log_masses = self.log_masses.copy()
+            others._mixture = _Mixture(logs[~is_point], means[~is_point], stds[~is_point])
+            others._nodes = None
+            moved = others._prediction(length, time)
+            parts.append(moved._replace(logs=moved.logs + others._log_mass - self._log_mass))
+        return _Mixture._make(map(np.concatenate, zip(*parts, strict=True)))
+
+    def _prediction(self, length: float, time: float) -> _Mixture:
+        """Lay the filter out finely enough for one step's noise, and take that step from there."""
+        nodes = self._laid_out()
+        for _ in range(_TRIES):
+            means, stds = self._step_from(nodes.points, length, time)
+            steepness = kernels.steepest_move(nodes.logs, means, stds)
+            if not steepness < math.inf:
+                raise self._refusal("a step of the signal has no noise, or no finite value, there")
+            wanted = self._spacing(nodes.step, steepness, _POINTS_IN_NOISE)
+            self._step = _MARGIN * min(wanted, nodes.wanted_step)
+            if nodes.step <= wanted:
+                self._log_mass = nodes.log_mass
+                logs = np.where(np.isfinite(means + stds), nodes.logs, -np.inf)
+                return _Mixture(logs, means, stds)
+            nodes = self._lay_out(nodes.origin, nodes.points[-1], self._step)
+        raise self._refusal("the signal's step has a jump, which no grid resolves")
+
+    def _step_from(self, x: Floats, length: float, time: float) -> tuple[Floats, Floats]:
+        """Return the mean and the deviation of one step from each point."""
+        if self._is_linear:
+            matrix, shift, covariance = self._transition(length)
+            return matrix[0, 0] * x + shift[0], np.full(len(x), math.sqrt(covariance[0, 0]))
+        with np.errstate(all="ignore"):
+            mean, root = self._signal.step_from(x[:, None], length, time)
+        return np.array(mean[:, 0]), np.abs(root.ravel()) * np.ones(len(x))
+
+    def _laid_out(self) -> Nodes:
+        if self._nodes is None:
+            low, high, narrowest = kernels.mixture_window(*self._mixture, self._resolution.depth)
+            if not narrowest > 0:
+                raise self._refusal("the filter has a point mass there, which no grid holds")
+            step = min(self._step, narrowest)
+            if high - low > 4 * _FIRST_LOOK * step:
+                step = min(narrowest, (high - low) / _FIRST_LOOK)
+            widest = self._features.widest_step(low, high, self._pending)
+            self._nodes = self._lay_out(low, high, min(step, widest))
+            self.log_masses[self._seen] = self._nodes.log_mass
+            self.low = min(self.low, self._nodes.origin)
+            self.high = max(
+                self.high, self._nodes.origin + self._nodes.step * len(self._nodes.logs)
+            )
+        return self._nodes
+
+    def _lay_out(self, low: float, high: float, step: float) -> Nodes:
+        """Evaluate the filter from `low` to `high`, and close in on it until it is resolved."""
+        sharpest = math.inf
+        for _ in range(_TRIES):
+            step = _shortened(step)
+            origin = (
+                step * (math.floor(low / step) - 1) if high - low < _MOST_POINTS * step else low
+            )
+            logs = self._log_densities(origin, step, high)
+            if logs.max() == -math.inf:  # a narrow likelihood may lie between the points
+                step /= 8
+                continue
+            before = sharpest
+            first, last, sharpest, log_sum = kernels.survey_logs(logs, self._resolution.depth)
+            wanted = self._spacing(step, sharpest, _POINTS_IN_FILTER)
+            # At a jump, closer points change nothing. Comparing passes then shows what it costs.
+            if step <= wanted or sharpest > _MARGIN * before:
+                kept = logs[first : last + 1] - log_sum
+                log_mass = self._log_mass + log_sum + math.log(step)
+                return Nodes(origin + first * step, step, kept, log_mass, max(wanted, step))
+            low, high = origin + (first - 1) * step, origin + (last + 1) * step
+            sharpest = math.inf if wanted < step / _MOST_ZOOM else sharpest
+            step = max(_MARGIN * wanted, step / _MOST_ZOOM)
+        raise self._refusal("the likelihood is 0 wherever the signal can be")
+
+    def _log_densities(self, origin: float, step: float, high: float) -> Floats:
+        size = (high - origin) / step + 2
+        if not size <= _MOST_POINTS or self._terms(size, step) > _MOST_TERMS:
+            raise self._refusal(
+                f"the filter spans {high - origin:.3g}, and must be resolved to {step:.3g}"
+            )
+        logs = kernels.log_mixture(*self._mixture, self._resolution.depth, origin, step, int(size))
+        x = _points(origin, step, len(logs))[:, None]
+        for observation in self._pending:
+            logs += self._law.log_ratio(x, self._observed, observation)
+        if not logs.max() < math.inf:
+            raise self._refusal("the likelihood is not finite")
+        return logs
+
+    def _terms(self, size: float, step: float) -> float:
+        """Estimate how many terms a prediction at `size` points has."""
+        logs, _, stds = self._mixture
+        if size * len(logs) <= _MOST_TERMS:
+            return size * len(logs)
+        reach = float(np.median(stds)) * math.sqrt(8 * self._resolution.depth)
+        return len(logs) * min(size, reach / step)
+
+    def _spacing(self, step: float, curvature: float, points: float) -> float:
+        """Return the spacing that puts so many points in a deviation of step/√curvature."""
+        deviation = step / math.sqrt(curvature) if curvature > 0 else math.inf
+        return deviation / (points * self._resolution.sharpness)
+
+    def _refusal(self, cause: str) -> ToleranceError:
+        return ToleranceError(f"the reference solver stops at observation {self._seen}: {cause}")
+
+
+def _points(origin: float, step: float, size: int) -> Floats:
+    return origin + step * np.arange(size)
+
+
+def _shortened(step: float) -> float:
+    """Round a spacing down to a few bits, so that its multiples are exact even far from 0."""
+    mantissa, exponent = math.frexp(step)
+    return math.ldexp(math.floor(mantissa * 64) / 64, exponent)
