@@ -87,7 +87,7 @@ def test_the_cluster_page_with_a_local_stand_in_for_slurm(monkeypatch):
 
 def test_the_example_of_your_own(tmp_path):
     for language, ending in (("python", "py"), ("toml", "toml")):
-        files = [ROOT / f"examples/{name}.{ending}" for name in ("mine", "whole")]
+        files = [ROOT / f"examples/{name}.{ending}" for name in ("mine", "whole", "guided")]
         assert blocks("your-own.md", language) == [file.read_text() for file in files]
     fill(ROOT / "examples/mine.toml", tmp_path / "mine")
     results = rs.load_results(tmp_path / "mine")
@@ -108,6 +108,15 @@ def test_the_example_of_a_whole_filter(tmp_path):
     ]
     first, second = results.findings
     assert "a 1% error takes" in first and "does not converge" in second and "1%" not in second
+
+
+def test_the_example_of_a_guided_filter(tmp_path):
+    fill(ROOT / "examples/guided.toml", tmp_path / "guided")
+    results = rs.load_results(tmp_path / "guided")
+    found = results.verdicts.query("method == 'guided:Guided'").set_index("claim").verdict
+    assert found["unbiased"] == "consistent" and found["converges"] != "contradicted"
+    guided, plain = results.errors.query("metric == 'mean' and particles == 1024").itertuples()
+    assert guided.method == "guided:Guided" and guided.high < plain.low
 
 
 def test_the_tutorial(tmp_path):
@@ -148,6 +157,13 @@ def test_each_standard_model_can_be_studied(name, tmp_path):
         "models.md"
     )
     assert cli("run", "m.toml", "--dry-run").exit_code == 0
+
+
+def test_init_leaves_another_module_of_the_same_name(tmp_path):
+    (tmp_path / "growth_map.py").write_text("mine")
+    refusal = cli("init", "m.toml", "--model", "growth")
+    assert refusal.exit_code == 2 and "growth_map.py: exists already" in refusal.output
+    assert (tmp_path / "growth_map.py").read_text() == "mine" and not (tmp_path / "m.toml").exists()
 
 
 def test_the_reference_is_that_of_the_docstrings():
