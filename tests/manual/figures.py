@@ -39,9 +39,9 @@ def exponent(study, variable, **where):
     return number(fit.exponent, fit.low, fit.high) + r"\*" * bool(fit.flag)
 
 
-def verdict(study, claim):
+def verdict(study, claim, measure="physical"):
     records = json.loads((ROOT / "results" / study / "verdicts.json").read_text(encoding="utf-8"))
-    (record,) = (r for r in records if (r["claim"], r["measure"]) == (claim, "physical"))
+    (record,) = (r for r in records if (r["claim"], r["measure"]) == (claim, measure))
     return record
 
 
@@ -93,6 +93,21 @@ def rates():
         for measure in table_of(study, "fits").measure.unique()
     ]
     return markdown(("study", "measure", "finest ε", "exponent of ε", "exponent of n"), rows)
+
+
+def counts():
+    rows = [
+        (
+            measure,
+            *(
+                exponent("counts", variable, measure=measure)
+                for variable in ("epsilon", "particles")
+            ),
+            verdict("counts", "declared-order", measure)["verdict"],
+        )
+        for measure in ("physical", "reference")
+    ]
+    return markdown(("measure", "exponent of ε", "exponent of n", "against the order 0"), rows)
 
 
 def misses():
@@ -164,6 +179,7 @@ def comparison(study, variable):
 FIGURES = {
     "verdicts": verdicts,
     "rates": rates,
+    "counts": counts,
     "misses": misses,
     "exact-slopes": exact_slopes,
     "sups": sups,
