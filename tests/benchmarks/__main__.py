@@ -18,6 +18,7 @@ def main(peer_python, *names):
         "candidate": filters.candidate_cost,
         "sampler": numerics.sampler,
         "reference": numerics.reference_solver,
+        "records": numerics.hard_records,
         "norm": numerics.norm,
         "scaling": filters.scaling,
         "equal-error": lambda: equal_error.against_adaptive(peer),

@@ -1,12 +1,17 @@
 """The sampler, the reference solver and the norm, each beside the plain way to do it."""
 
+from functools import partial
+
 import numpy as np
 from scipy.stats import levy_stable
 
 import ratestudy as rs
+from ratestudy.model.model import precise_form
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.recursion import Recursion
+from ratestudy.reference.solver import ROUNDING, solve_throughout
 from tests.benchmarks.common import model, record, seconds, show, show_ratio
+from tests.reference.test_hard_records import HARD, measured, noisy_walk, walk
 
 
 def sampler():
@@ -87,3 +92,15 @@ def exact_ladder():
                 rs.exact_mse(model(), 2.0**-power, -5, measure=measure)
 
     show("exact errors to ε = 2^-20, under both measures", f"{seconds(ladder, 1):.1f} s", "10 s")
+
+
+def hard_records():
+    """The time that `filter` spends solving, with Kalman's filter ruled out."""
+    cases = HARD | {"walk four times as long": (1, 0, 1, noisy_walk(1, 20_000))}
+    for name, (*parts, values) in cases.items():
+        problem = walk(*parts).model_copy(update={"horizon": len(values)})
+        observed, _ = precise_form(problem, measured(values), ROUNDING)
+        readouts = [rs.Readout(k, k) for k in range(1, len(values) + 1)]
+        solve = partial(solve_throughout, problem, observed, readouts, 1e-6, "grid")
+        taken = seconds(lambda solve=solve: list(solve()), 3)
+        show(f"the grid on {len(values):,} measurements: {name}", f"{taken:.2g} s")
