@@ -14,11 +14,15 @@ def interval(fit: Any) -> str:
     return f"[{fit.low:.3f}, {fit.high:.3f}]" if math.isfinite(fit.high - fit.low) else ""
 
 
+def error_name(metric: str) -> str:
+    """The "mean error" would read as an average."""
+    return "error in the mean" if metric == "mean" else f"{metric} error"
+
+
 def rate_sentence(fits: pd.DataFrame, method: str, measure: str, metric: str) -> str:
     rows = fits[(fits.method == method) & (fits.measure == measure) & (fits.metric == metric)]
-    subject = f"The {'normalised ' * (metric == 'normalised')}error of {method}"
-    if metric not in ("final", "normalised", "error"):
-        subject = f"The {metric} error of {method}"
+    name = "error" if metric in ("final", "error") else error_name(metric)
+    subject = f"The {name} of {method}"
     if rows.empty:
         return f"{subject} has no exponent: one needs two or more values of ε or of n."
     powers = [

@@ -125,9 +125,10 @@ def plot_work_precision(results: Results, metric: str | None = None) -> Figure:
             axes.grid(color="0.92", linewidth=0.5)  # for the eye to carry between panels
     x_label = "CPU time of one run (s)"
     rung = f"ε = {style.power_label(finest)}"
-    if len(panels) > 1:
+    has_spacing = not results.outline.is_discrete
+    if has_spacing and len(panels) > 1:
         x_label += f", at {rung}"
-    else:
+    elif has_spacing:
         panels[0].axes.set_title(rung)
     finish(figure, panels, x_label, y_label, x_base=10)
     return figure

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ratestudy.analysis.tables import TABLES
+from ratestudy.analysis.wording import error_name
 from ratestudy.storage.manifest import Manifest
 from ratestudy.study.schema import Study
 
@@ -27,29 +28,30 @@ def planned_exhibits(study: Study) -> Iterator[Exhibit]:
     for metric in () if study.model.signal.is_discrete else study.error.metrics:
         name = "error_vs_epsilon" + ("" if metric == first else f"_{metric}")
         caption = (
-            f"The {metric} error times √n against ε, pooled over n. Any guide lines start from the "
+            f"The {error_name(metric)} times √n against ε, pooled over n. Any guide lines "
+            "start from the "
             "point at which the fit starts."
         )
         yield Exhibit(name, caption, "error_vs_epsilon", metric)
     captions = {}
     if len(sweep.particles) > 1 or study.model.signal.is_discrete:
-        captions["error_vs_particles"] = f"The {first} error against n."
+        captions["error_vs_particles"] = f"The {error_name(first)} against n."
     if TABLES["slopes"].applies(study):
-        captions["local_slopes"] = f"The slope of the {first} error between neighbouring ε."
+        captions["local_slopes"] = f"The slope of the {error_name(first)} between neighbouring ε."
     if TABLES["increments"].applies(study):
         captions["increments"] = (
             "Increments of the error, at the largest n. Filled markers end at an observation; "
             "open ones end just before it, and hold none."
         )
     if TABLES["lines"].applies(study):
-        captions["lines"] = f"The {first} error as n grows with 1/ε."
+        captions["lines"] = f"The {error_name(first)} as n grows with 1/ε."
     if len(sweep.methods) > 1 and not study.model.signal.is_discrete:
         captions["disturbed"] = (
             "The share of particles that leave no offspring, or several, at one observation."
         )
     if len(sweep.methods) > 1:
         captions["work_precision"] = (
-            f"The {first} error against CPU time as n grows. Lower left is better."
+            f"The {error_name(first)} against CPU time as n grows. Lower left is better."
         )
     yield from (Exhibit(name, caption, name) for name, caption in captions.items())
 

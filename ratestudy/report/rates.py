@@ -74,7 +74,8 @@ def _against_particles_at_one_epsilon(results: Rates, table: Any, label: str) ->
             style.draw(axes, rows.particles, rows, "rms", name, **look)
         if members:
             _draw_root_n(axes, members[0].rows)
-    at = f" (ε = {style.power_label(finest)})" if finest > 0 else ""
+    has_spacing = finest > 0 and not results.outline.is_discrete
+    at = f" (ε = {style.power_label(finest)})" if has_spacing else ""
     finish(figure, panels, _PARTICLES_LABEL + at, label)
     return figure
 

@@ -9,6 +9,7 @@ from ratestudy.analysis.ladder import EPSILON, FEWEST_RUNGS, PARTICLES, Fit, Lad
 from ratestudy.analysis.samples import Sample
 from ratestudy.analysis.tables import MAX_REFERENCE_SHARE
 from ratestudy.analysis.tails import degenerate, saturated
+from ratestudy.analysis.wording import error_name
 from ratestudy.arrays import Mask
 from ratestudy.study.metrics import METRICS
 from ratestudy.study.schema import Line
@@ -136,7 +137,7 @@ def error_exponent(
 ) -> Exponent:
     ladder = sample.ladder(sample.squared_errors(metric))
     cells = sample.on_grid if cells is None else cells
-    return Exponent.of(sample, f"the {metric} error", ladder, cells, variable, metric)
+    return Exponent.of(sample, f"the {error_name(metric)}", ladder, cells, variable, metric)
 
 
 def _judge_in_epsilon(exponent: Exponent, rule: Within) -> Finding:
@@ -270,7 +271,7 @@ def _along(sample: Sample, line: Line, label: str, ladder: Ladder, metric: str |
 def _normalised_along(sample: Sample, line: Line) -> Exponent:
     metric = first_metric(sample, "test-functions", "normalised")
     ladder = sample.ladder(sample.squared_errors(metric))
-    return _along(sample, line, f"the {metric} error", ladder, metric)
+    return _along(sample, line, f"the {error_name(metric)}", ladder, metric)
 
 
 def along_boundary(sample: Sample) -> Finding:

@@ -93,9 +93,10 @@ def findings(
         yield " ".join(sentences)
     if len(rivals) > _MOST_TOLD and len(ranked := needs[needs.measure == measure]):
         best = ranked.loc[ranked.cpu_seconds.idxmin()]
+        at = "" if outline.is_discrete else f" at ε = {power_of_two(best.epsilon)}"
         yield (
             f"Of the {len(facts)} methods, {best.method} reaches a "
-            f"{TARGET:.0%} error soonest at ε = {power_of_two(best.epsilon)}: with about "
+            f"{TARGET:.0%} error soonest{at}: with about "
             f"{rounded(best.particles)} particles, in {duration(best.cpu_seconds)} a run"
             + ("." if best.confirmed else ", if it does converge.")
         )

@@ -85,3 +85,10 @@ def test_the_papers_claims_are_judged_only_on_its_kind_of_model(keys, tmp_path):
     assert {found[claim] for claim in papers} == {"not-applicable"}
     is_counted = keys.get("model.sensors.0.law") == "poisson"
     assert (found["declared-order"] != "not-applicable") == is_counted
+
+
+def test_the_page_of_a_discrete_signal_has_no_epsilon(tmp_path):
+    results_of(tmp_path, DISCRETE | {"sweep.methods": ["systematic", "adaptive"]})
+    rs.report_study(tmp_path / "out")
+    page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert "The error in the mean of systematic" in page and "ε" not in page
