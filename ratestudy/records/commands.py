@@ -79,6 +79,10 @@ def filter_file(
     for note in record.notes:
         say(note)
     check_record_steps(model, record.observed, observations)
+    try:
+        model.law.check(record.observed)
+    except InputError as error:
+        raise InputError(f"{observations}, under the model of {study}: {error}") from error
     if (out / _TABLE).resolve() == observations.resolve():
         raise InputError(f"--out {out}: the result would replace {observations}")
     folder = OwnedFolder(out)

@@ -84,21 +84,16 @@ def load_record(path: Path, d2: int, layout: Layout, epsilons: Sequence[float] =
         sheet = replace(sheet, rows=sheet.rows[::-1])
         clock = read_clock(sheet, columns.time, layout.time_unit)
     values = _values(sheet, columns, clock)
-    source = (
-        f"Time: column {sheet.name(columns.time)}, {clock.how}{order}."
-        if columns.time is not None
-        else ""
-    )
+    source = ""
+    if columns.time is not None:
+        source = f"Time: column {sheet.name(columns.time)}, {clock.how}{order}."
     if layout.discrete and not _counts_steps(clock, layout):
         if isinstance(layout.start, float):
             raise InputError(f"--start: each row is one step here, so it can only be {AT_FIRST}")
         _check_order(sheet, clock)
-        labels = (
-            f", and column {sheet.name(columns.time)} only labels it"
-            if columns.time is not None
-            else ""
-        )
-        source = f"Each row is one step of the signal{labels}{order}."
+        source = f"Each row is one step of the signal{order}."
+        if columns.time is not None:
+            source += f" Column {sheet.name(columns.time)} only labels it."
         clock = row_numbers(clock.cells)
     read = _measured if layout.measurements else partial(_evenly_spaced, epsilons=epsilons)
     record = read(sheet, columns, clock, values, layout)
@@ -195,12 +190,12 @@ def _measured(
         raise InputError(f"{sheet.path}: has no observation left once the missing ones are skipped")
     noise = _error_bars(sheet, columns, absent) if columns.errors else None
     observed = Observations.from_measurements(elapsed + lead, values, absent, noise)
-    prior = "the first measurement" if not lead else clock.label(float(start))
+    prior = f"at {clock.label(float(start))}" if lead else "at the first measurement"
     if lead and clock.how == BY_ROWS:
         prior = "one step before the first row"
     names = ", ".join(map(sheet.name, columns.observations))
     notes = [
-        f"The prior holds at {prior}.",
+        f"The prior holds {prior}.",
         f"Observations: column {names}, as plain measurements.",
     ]
     if columns.errors:

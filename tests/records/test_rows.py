@@ -97,6 +97,12 @@ def test_an_error_bar_that_is_no_size_is_refused_with_its_line(bar):
     assert refusal.exit_code == 2 and "y.csv" in refusal.output and "line 3" in refusal.output
 
 
+def test_a_value_that_is_no_count_is_refused_with_its_file():
+    write_model(WALK | {"sensors": [{"kind": "linear", "gain": 1, "law": "poisson"}]})
+    refusal = run_on("time,y\n1,2\n2,0.5\n3,1\n")
+    assert refusal.exit_code == 2 and "y.csv, under the model of m.toml: sensors" in refusal.output
+
+
 def test_the_command_and_the_function_give_one_table():
     write_model(WALK)
     written = filtered("time,y\n1,0.5\n2,0.9\n3,1.1\n")
