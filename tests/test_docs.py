@@ -147,8 +147,10 @@ def test_the_round_trip_of_errors_from_elsewhere(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", ["models.md", "records.md"])
 def test_the_models_on_a_page(name, tmp_path):
-    (tmp_path / "m.toml").write_text(blocks(name, "toml")[0])
-    assert cli("simulate", "m.toml", "--epsilon", 0.5, "--out", "y.csv").exit_code == 0
+    for index, block in enumerate(blocks(name, "toml")):
+        (tmp_path / "m.toml").write_text(block)
+        assert cli("simulate", "m.toml", "--epsilon", 1, "--out", f"{index}.csv").exit_code == 0
+    assert (tmp_path / "0.csv").exists()
 
 
 @pytest.mark.parametrize("name", MODELS)
