@@ -89,3 +89,9 @@ def test_paths_have_the_law_of_the_model(alpha, paths, rng):
     noise = np.array([path.observe(0.3, "reference").increments[:, 0] for path in draws])
     assert_mean(noise[:, :, None] * noise[:, None], 0.3 * np.eye(4))
     assert_mean(noise * np.tanh(moves), 0)
+
+
+def test_a_readout_is_moved_onto_an_observation_only_by_rounding():
+    epsilon = 2.0**-20
+    assert rs.Readout.at(3 * epsilon * (1 + 1e-12), epsilon) == (3 * epsilon, 3)
+    assert rs.Readout.at(3.5 * epsilon, epsilon) == (3.5 * epsilon, 3)

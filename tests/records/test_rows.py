@@ -103,6 +103,13 @@ def test_a_value_that_is_no_count_is_refused_with_its_file():
     assert refusal.exit_code == 2 and "y.csv, under the model of m.toml: sensors" in refusal.output
 
 
+@pytest.mark.parametrize("other", ["--cumulative", "--increments"])
+def test_values_are_of_one_kind(other):
+    write_model(WALK)
+    refusal = run_on("time,y\n1,2\n2,0.5\n3,1\n", other)
+    assert refusal.exit_code == 2 and "give only one of" in refusal.output
+
+
 def test_the_command_and_the_function_give_one_table():
     write_model(WALK)
     written = filtered("time,y\n1,0.5\n2,0.9\n3,1.1\n")

@@ -8,7 +8,17 @@ from ratestudy.theory.branching_noise import mean_pair_births, pair_births
 from ratestudy.theory.constant import constant_by_monte_carlo
 from ratestudy.theory.mass import exact_mass_variance
 from ratestudy.theory.onset import onset_by_frequency
-from tests.support import GIVEN, KNOWN, assert_mean, bump, model, model_in, results_of
+from tests.support import (
+    GIVEN,
+    KNOWN,
+    assert_mean,
+    bump,
+    fill,
+    model,
+    model_in,
+    results_of,
+    write_study,
+)
 
 LADDER = {2: 0.85534, 4: 1.92307, 6: 4.17640, 8: 8.65073, 10: 17.5783, 12: 35.4222, 16: 142.466}
 PHYSICAL = {2: 1.8078, 4: 4.3303, 6: 9.6550, 8: 20.058, 12: 82.051, 14: 164.64, 20: 1320.8}
@@ -141,6 +151,19 @@ def test_the_onset_is_right_for_a_weak_sensor(rng):
     assert found.growing_if_normalised[40] == pytest.approx(0) and onset.share(
         onset.epsilon_for(0.7)
     ) == pytest.approx(0.7)
+
+
+def test_the_onset_of_a_normalised_error_leaves_out_the_mass(tmp_path):
+    """With the signal held at one point, births change the mass and nothing else."""
+    keys = {
+        "model.prior.std": 0.01,
+        "model.horizon": 0.5,
+        "model.signal": {"alpha": 2, "isotropic": 1e-4},
+        "error.metrics": ["final", "normalised"],
+    }
+    fill(write_study(tmp_path, keys), tmp_path / "out")
+    growing = pd.read_parquet(tmp_path / "out/rows/onset").set_index("metric").growing
+    assert 0 <= growing["normalised"] < 0.01 * growing["final"]
 
 
 def test_mean_pair_births(rng):
