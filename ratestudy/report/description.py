@@ -82,7 +82,7 @@ def _error(study: Study) -> str:
         )
     if "mean" in study.error.metrics:
         sentences.append(
-            "The error of the mean is the distance from the particles' mean to the exact "
+            "The error in the mean is the distance from the particles' mean to the exact "
             "posterior's, in that posterior's standard deviations (Mahalanobis's distance)."
         )
     return " ".join(sentences)

@@ -19,12 +19,7 @@ from ratestudy.study.seeds import global_generators
 from ratestudy.study.sources import digest, files_digest, is_library, packages_behind, top_of
 from ratestudy.study.usercode import UserCode
 
-_LATER_KEYS = {
-    "noise": 1.0,
-    "covariance": None,
-    "law": "normal",
-    "dof": None,
-}  # with their defaults
+_LATER_KEYS = {"noise": 1.0, "covariance": None, "law": "normal", "dof": None}  # and defaults
 # What pydantic puts in a class under plain names. Which of them it does depends on its version.
 _PYDANTIC_MEMBERS = {"model_config", "model_fields", "model_computed_fields"}
 

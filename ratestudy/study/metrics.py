@@ -181,7 +181,7 @@ METRICS = {
             "mean",
             Reading.HORIZON,
             None,
-            "RMS error of the mean, in deviations",
+            "RMS error in the mean, in deviations",
             normalised=True,
             weights=lambda rule: np.bincount(rule.probes, minlength=len(rule.weights)) * 1.0,
             of_cloud=_error_of_the_mean,
