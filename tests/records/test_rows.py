@@ -9,8 +9,6 @@ from scipy.stats import multivariate_normal
 import ratestudy as rs
 from tests.support import cli
 
-pytestmark = pytest.mark.usefixtures("no_figures")
-
 WALK = {
     "horizon": 5,
     "prior": {"kind": "normal", "mean": 0, "std": 1},
@@ -24,6 +22,9 @@ DISCRETE = WALK | {"signal": {"kind": "discrete", "sigma": 0.5}}
 @pytest.fixture(autouse=True)
 def in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # Drawing is slow, and is tested elsewhere.
+    monkeypatch.setattr("ratestudy.records.commands.plot_density", lambda *arguments: None)
+    monkeypatch.setattr("ratestudy.records.commands.render", lambda figure: {})
 
 
 def write_model(keys, reference="auto"):
