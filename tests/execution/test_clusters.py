@@ -29,19 +29,19 @@ def threaded_cluster(workers, memory_limit=0):
         yield local, client
 
 
-def test_an_adaptive_cluster_is_shown_enough_work_to_grow(tmp_path, monkeypatch):
-    targets = []
+def test_an_adaptive_cluster_is_shown_enough_work_to_grow(tmp_path):
+    """No worker starts until every task is queued, so nothing depends on how long they take."""
+    queued = [0]
     with threaded_cluster(0) as (local, client):
-        target = local.scheduler.adaptive_target
 
-        async def recorded():
-            targets.append(target())
-            return min(targets[-1], 1)
+        async def target():
+            queued.append(len(local.scheduler.tasks))
+            return int(max(queued) >= 30)
 
-        local.adapt(minimum=0, interval="100ms").target = recorded
+        local.adapt(minimum=0, interval="100ms").target = target
         study = write_study(tmp_path, {"sweep.paths": 30})
         assert rs.run_study(study, client=client, wait=60, progress=False).complete
-    assert max(targets) >= 3
+    assert max(queued) >= 30
 
 
 RELEASE = threading.Event()
