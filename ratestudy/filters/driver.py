@@ -18,6 +18,7 @@ from ratestudy.filters.protocol import (
     Family,
     Snapshot,
     check_cap,
+    has_own_loop,
 )
 from ratestudy.filters.selection import Selection, Step
 from ratestudy.kernels.selecting import Rule
@@ -67,7 +68,7 @@ class SelectionFilter(ABC):
     @property
     def asks_the_law(self) -> bool:
         """True, unless a subclass has replaced the time loop."""
-        return type(self).run.__module__.startswith("ratestudy.")
+        return not has_own_loop(self)
 
     @abstractmethod
     def select(self, step: Step, rng: np.random.Generator) -> Selection | None:

@@ -157,14 +157,35 @@ def asks_the_law(method: Filter) -> bool:
     return getattr(method, "asks_the_law", False) is True
 
 
+def has_own_loop(method: Filter) -> bool:
+    """Whether its `run` is the user's."""
+    return not getattr(method.run, "__module__", "").startswith("ratestudy.")
+
+
 def check_takes(method: Filter, observed: Observations) -> None:
     """Raises InputError if a time loop of the user's own would misread the record's rows."""
-    is_ours = getattr(method.run, "__module__", "").startswith("ratestudy.")
-    if not (observed.is_plain or is_ours or asks_the_law(method)):
+    if has_own_loop(method) and not (observed.is_plain or asks_the_law(method)):
         raise InputError(
             "the method's run() would misread rows that lack a sensor or have their own noise. "
             "Make it weigh by model.law.log_ratio(x, observed, step), and give it "
             "asks_the_law = True"
+        )
+
+
+def check_reads(method: Filter, observed: Observations) -> None:
+    """Refuse a real record that a time loop of the user's own has not said that it can read."""
+    check_takes(method, observed)
+    if not has_own_loop(method):
+        return
+    if observed.times is not None and not getattr(method, "reads_times", False):
+        raise InputError(
+            "the method's run() would take these measurements to be 1 apart. Make it use "
+            "observed.time_of(k), and give it reads_times = True"
+        )
+    if observed.missing.any() and not getattr(method, "skips_missing", False):
+        raise InputError(
+            "the method's run() would read a missing observation as zero. Make it skip the steps "
+            "in observed.missing, and give it skips_missing = True"
         )
 
 

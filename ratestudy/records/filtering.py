@@ -16,7 +16,7 @@ from ratestudy.filters.protocol import (
     POPULATION_CAP,
     Filter,
     asks_the_law,
-    check_takes,
+    check_reads,
     is_normalised,
 )
 from ratestudy.measures.atomic import AtomicMeasure
@@ -144,7 +144,7 @@ def filter_by_particles(
     if not (isinstance(particles, Integral) and 1 <= particles <= POPULATION_CAP):
         raise InputError(f"particles must be a whole number from 1 to {POPULATION_CAP:,}")
     model, readouts = _every_observation(model, observed)
-    _check_own_loop(method, observed)
+    check_reads(method, observed)
     precise, _ = precise_form(model, observed)
     weighed = precise if asks_the_law(method) else observed
     misfits: list[float] = []
@@ -205,23 +205,6 @@ def _track(
     if is_measured or not law.has_running_sums:
         table["log_likelihood"] = log_masses + np.cumsum(divisors)
     return track
-
-
-def _check_own_loop(method: Filter, observed: Observations) -> None:
-    """Refuse a record that a time loop of the user's own has not said that it can read."""
-    check_takes(method, observed)
-    if getattr(method.run, "__module__", "").startswith("ratestudy."):
-        return
-    if observed.times is not None and not getattr(method, "reads_times", False):
-        raise InputError(
-            "the method's run() would take these measurements to be 1 apart. Make it use "
-            "observed.time_of(k), and give it reads_times = True"
-        )
-    if observed.missing.any() and not getattr(method, "skips_missing", False):
-        raise InputError(
-            "the method's run() would read a missing observation as zero. Make it skip the steps "
-            "in observed.missing, and give it skips_missing = True"
-        )
 
 
 def _misfit(model: Model, observed: Observations, step: int, cloud: AtomicMeasure) -> float:

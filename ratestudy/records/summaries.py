@@ -9,9 +9,9 @@ import pandas as pd
 
 from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
+from ratestudy.measures.marginals import Marginal, marginal
 from ratestudy.measures.measure import Measure
 from ratestudy.model.observations import Observations
-from ratestudy.records.marginals import Marginal, marginal
 from ratestudy.records.names import numbered
 
 _PICTURE_TIMES, _PICTURE_BINS = 200, 120

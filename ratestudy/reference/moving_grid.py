@@ -113,10 +113,15 @@ class MovingGrid:
                 advance(self._seen, observed.steps)
             reader = self
             if (later := readout.time - observed.time_of(self._seen)) > 0:
-                reader = copy.copy(self)
-                reader.log_masses = self.log_masses.copy()
+                reader = self._fork()
                 reader._move(later, observed.gap_after(self._seen))
             yield reader._laid_out()
+
+    def _fork(self) -> "MovingGrid":
+        """Return a copy that can be moved on without changing this one."""
+        fork = copy.copy(self)
+        fork.log_masses = self.log_masses.copy()
+        return fork
 
     def _move(self, duration: float, gap: float) -> None:
         time = self._observed.time_of(self._seen)
@@ -144,8 +149,7 @@ class MovingGrid:
         is_point = stds == 0
         parts = [_Mixture(logs[is_point], *self._step_from(means[is_point], length, time))]
         if not is_point.all():
-            others = copy.copy(self)
-            others.log_masses = self.log_masses.copy()
+            others = self._fork()
             others._mixture = _Mixture(logs[~is_point], means[~is_point], stds[~is_point])
             others._nodes = None
             moved = others._prediction(length, time)

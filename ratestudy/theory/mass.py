@@ -9,17 +9,15 @@ import math
 
 import numpy as np
 
-from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import InputError
-from ratestudy.measures.axes import along
-from ratestudy.measures.measure import lattice_points
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
 from ratestudy.reference.cache import remembered
 from ratestudy.reference.grid import Grid
-from ratestudy.reference.recursion import fourier_matrices, recursion_for
+from ratestudy.reference.recursion import recursion_for
 from ratestudy.reference.refinement import affordable_grid, refine
 from ratestudy.theory.branching_noise import OVERSAMPLE, pair_births
+from ratestudy.theory.points import Points
 
 DEFAULT_TOLERANCE = 3e-3
 _STEP_COST = 10  # of a step here, in steps of the solver
@@ -47,35 +45,6 @@ def exact_mass_variance(
     return refine(grid, solve, difference, tolerance, seconds, "the mass's variance").value
 
 
-class _Points:
-    """A grid's points, perhaps oversampled, with the observation law there."""
-
-    def __init__(self, model: Model, grid: Grid, oversample: int) -> None:
-        axes = grid.axes
-        self._matrices = [
-            fourier_matrices(axis, j == model.d1 - 1, oversample) for j, axis in enumerate(axes)
-        ]
-        x = lattice_points([axis.origin + axis.offsets(oversample) for axis in axes])
-        self.law = model.law.at(x.reshape(-1, model.d1))
-        self._shape = x.shape[:-1]
-        self.cell = math.prod(axis.step / oversample for axis in axes)
-
-    def values(self, spectrum: Complexes) -> Floats:
-        if spectrum.ndim == 1:
-            return (self._matrices[0][0] @ spectrum).real
-        for j, (to_density, _) in enumerate(self._matrices):
-            spectrum = along(to_density, spectrum, j)
-        return spectrum.real.ravel()
-
-    def spectrum(self, values: np.ndarray) -> Complexes:
-        if len(self._shape) == 1:
-            return self._matrices[0][1] @ values
-        values = values.reshape(self._shape)
-        for j, (_, to_spectrum) in reversed(list(enumerate(self._matrices))):
-            values = along(to_spectrum, values, j)
-        return values
-
-
 def _variance(model: Model, grid: Grid, observed: Observations) -> float:
     """Return n times the variance of the mass, on one grid.
 
@@ -84,7 +53,7 @@ def _variance(model: Model, grid: Grid, observed: Observations) -> float:
     recursion = recursion_for(model, grid)
     kept = grid.outside
     points, fine = (
-        remembered(_Points, model, grid, n) for n in (1, OVERSAMPLE if model.d1 == 1 else 2)
+        remembered(Points, model, grid, n) for n in (1, OVERSAMPLE if model.d1 == 1 else 2)
     )
     move = recursion.mover(observed.epsilon)
     m = recursion.start
