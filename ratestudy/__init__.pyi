@@ -55,6 +55,7 @@ from .study.schema import Study as Study
 from .theory.constant import Constant as Constant
 from .theory.constant import exact_constant as exact_constant
 from .theory.exact import exact_mse as exact_mse
+from .theory.likelihood import likelihood_variance as likelihood_variance
 from .verdicts.results import Results as Results
 from .verdicts.results import load_results as load_results
 from .version import __version__ as __version__

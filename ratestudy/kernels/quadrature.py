@@ -62,6 +62,40 @@ def log_mixture(
 
 
 @kernel
+def log_expectations(
+    logs: Floats,
+    means: Floats,
+    stds: Floats,
+    depth: float,
+    origin: float,
+    step: float,
+    values: Floats,
+) -> Floats:
+    """Return the logarithm of the mean of exp(values) under each part of a mixture.
+
+    `values` are at origin + i·step. Each part reaches as far as it does in `log_mixture`.
+    """
+    out = np.full(len(logs), -np.inf)
+    for j in range(len(logs)):
+        if not (logs[j] > -depth - _SPARE_DEPTH and stds[j] > 0):
+            continue
+        centre = (means[j] - origin) / step
+        radius = stds[j] / step * math.sqrt(2 * (depth + _SPARE_DEPTH + logs[j]))
+        first = int(min(max(centre - radius, 0.0), len(values)))
+        stop = int(min(max(centre + radius + 1, 0.0), len(values)))
+        rate = 0.5 * (step / stds[j]) ** 2
+        peak = -np.inf
+        for i in range(first, stop):
+            peak = max(peak, values[i] - rate * (i - centre) ** 2)
+        if peak > -np.inf:
+            total = 0.0
+            for i in range(first, stop):
+                total += exp(values[i] - rate * (i - centre) ** 2 - peak)
+            out[j] = peak + math.log(total * step / (stds[j] * math.sqrt(2 * math.pi)))
+    return out
+
+
+@kernel
 def survey_logs(logs: Floats, depth: float) -> tuple[int, int, float, float]:
     """Return the first and last point within `depth` of the peak, the sharpest curvature that
     matters in units of the step, and the logarithm of the sum.

@@ -233,6 +233,15 @@ class Model(Spec):
         return Readout.at(self.horizon, observed.epsilon)
 
 
+def over_record(model: Model, observed: Observations) -> Model:
+    """Return the model with the record's length as its horizon. Raises if they do not match."""
+    if not observed.steps:
+        raise InputError("the record has no observations")
+    model = model.model_copy(update={"horizon": observed.time_of(observed.steps) or 1.0})
+    model.final_readout(observed)
+    return model
+
+
 def precise_form(
     model: Model, observed: Observations, allowed: float = 1e-4
 ) -> tuple[Observations, float]:

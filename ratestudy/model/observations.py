@@ -169,6 +169,11 @@ class Observations:
     def steps(self) -> int:
         return len(self.increments)
 
+    @property
+    def readouts(self) -> list[Readout]:
+        """The instant just after each observation."""
+        return [Readout(self.time_of(seen), seen) for seen in range(1, self.steps + 1)]
+
     def log_ratios(self, law: PointLaw, backwards: bool = False) -> Iterator[Floats]:
         """Yield ln(1 + ρ) by step and point, many steps at a time. It is 0 at a missing one."""
         size = max(_CHUNK_ENTRIES // law.points, 1)

@@ -21,8 +21,8 @@ from ratestudy.filters.protocol import (
 )
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.measure import Measure
-from ratestudy.model.model import Model, precise_form
-from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.model import Model, over_record, precise_form
+from ratestudy.model.observations import Observations
 from ratestudy.model.signal import StableSignal
 from ratestudy.records.method_option import parse_method
 from ratestudy.records.summaries import Track, summarise
@@ -127,9 +127,9 @@ def chosen_method(method: Any) -> Method:
 def filter_exactly(
     model: Model, observed: Observations, level: float, tolerance: float, solver: str
 ) -> Filtered:
-    model, readouts = _every_observation(model, observed)
+    model = over_record(model, observed)
     weighed, _ = precise_form(model, observed, ROUNDING)
-    measures = solve_throughout(model, weighed, readouts, tolerance, solver)
+    measures = solve_throughout(model, weighed, observed.readouts, tolerance, solver)
     return Filtered(_track(model, observed, weighed, measures, level), [])
 
 
@@ -143,14 +143,15 @@ def filter_by_particles(
 ) -> Filtered:
     if not (isinstance(particles, Integral) and 1 <= particles <= POPULATION_CAP):
         raise InputError(f"particles must be a whole number from 1 to {POPULATION_CAP:,}")
-    model, readouts = _every_observation(model, observed)
+    model = over_record(model, observed)
     check_reads(method, observed)
     precise, _ = precise_form(model, observed)
     weighed = precise if asks_the_law(method) else observed
     misfits: list[float] = []
 
     def clouds() -> Iterator[AtomicMeasure]:
-        for step, snapshot in enumerate(method.run(model, weighed, particles, rng, readouts)):
+        snapshots = method.run(model, weighed, particles, rng, observed.readouts)
+        for step, snapshot in enumerate(snapshots):
             misfits.append(_misfit(model, observed, step, snapshot.cloud))
             yield snapshot.cloud
 
@@ -170,16 +171,6 @@ def filter_by_particles(
     flags = [[d.flag for d in doubts if d.first <= row] for row in range(len(table))]
     table = table.assign(flag=list(map("; ".join, flags)), effective_size=track.effective)
     return Filtered(replace(track, table=table), doubts)
-
-
-def _every_observation(model: Model, observed: Observations) -> tuple[Model, list[Readout]]:
-    """Return the model with the record's length as its horizon, and a readout for each row."""
-    if not observed.steps:
-        raise InputError("the record has no observations")
-    readouts = [Readout(observed.time_of(k), k) for k in range(1, observed.steps + 1)]
-    model = model.model_copy(update={"horizon": readouts[-1].time or 1.0})
-    model.final_readout(observed)  # checks that it is a record of this model
-    return model, readouts
 
 
 def _track(

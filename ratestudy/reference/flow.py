@@ -7,6 +7,7 @@ window wraps round, and does so differently on each grid, where refinement sees 
 
 import math
 import threading
+from collections.abc import Iterator
 from functools import cached_property, lru_cache, partial
 from typing import cast
 
@@ -73,10 +74,24 @@ class _Step:
 
     @cached_property
     def _plan(self) -> finufft.Plan:
-        options = {"isign": -1, "modeord": 1, "nthreads": 1, "upsampfac": 2.0}
-        plan = finufft.Plan(1, self._shape, eps=self._precision, **options)
+        return self._new_plan(kind=1, sign=-1)
+
+    @cached_property
+    def _adjoint_plan(self) -> finufft.Plan:
+        return self._new_plan(kind=2, sign=1)
+
+    def _new_plan(self, kind: int, sign: int) -> finufft.Plan:
+        options = {"isign": sign, "modeord": 1, "nthreads": 1, "upsampfac": 2.0}
+        plan = finufft.Plan(kind, self._shape, eps=self._precision, **options)
         plan.setpts(*self._angles)
         return plan
+
+    def expected(self, spectrum: Complexes) -> Complexes:
+        """Return the spectrum of a function's mean after this step, from that of the function."""
+        smoothed = fft.irfftn(spectrum * self._noise, self._shape)
+        with self._lock:
+            values = self._adjoint_plan.execute(fft.fftn(smoothed, norm="forward"))
+        return fft.rfftn(values.real.reshape(self._shape))
 
     def __call__(self, spectra: Complexes) -> Complexes:
         masses = fft.irfftn(spectra, self._shape, tuple(range(1, spectra.ndim)))
@@ -105,11 +120,22 @@ class Flow:
         self.transition = lru_cache(4)(self._transition)
 
     def moved(self, spectra: Complexes, time: float, epsilon: float, start: float) -> Complexes:
+        for duration, begins in self._steps(time, epsilon, start):
+            spectra = self._step(duration, begins)(spectra)
+        return spectra
+
+    def expected(self, spectrum: Complexes, time: float, start: float) -> Complexes:
+        """Carry a function back from an observation to the one that was made at `start`."""
+        for duration, begins in reversed(list(self._steps(time, time, start))):
+            spectrum = self._step(duration, begins).expected(spectrum)
+        return spectrum
+
+    def _steps(self, time: float, epsilon: float, start: float) -> Iterator[tuple[float, float]]:
+        """Yield each step's length, and its start if that matters."""
         for duration, count in self._legs(time, epsilon):
             for _ in range(count):
-                spectra = self._step(duration, start if self._depends_on_time else 0.0)(spectra)
+                yield duration, start if self._depends_on_time else 0.0
                 start += duration
-        return spectra
 
     def _transition(self, time: float, epsilon: float) -> Floats:
         """Return the matrix that moves masses at the points of a line, at any time alike."""

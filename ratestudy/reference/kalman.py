@@ -1,8 +1,8 @@
 """The exact filter of a linear model with normal noise, in any dimension."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -46,10 +46,26 @@ def _gains(model: Model) -> Floats | None:
     return gains
 
 
-def kalman_filters(
-    model: Model, observed: Observations, readouts: Sequence[Readout]
-) -> Iterator[GaussianMeasure]:
-    """Yield the unnormalised filter at each readout."""
+class LinearRecord(NamedTuple):
+    """A record as values = gains·X + normal noise. Arrays are by step and sensor."""
+
+    gains: Floats  # by sensor and coordinate
+    values: Floats
+    variances: Floats  # inf where a sensor is absent
+
+    @classmethod
+    def of(cls, model: Model, observed: Observations) -> "LinearRecord":
+        epsilon = observed.epsilon
+        sizes = model.noise if observed.noise is None else observed.noise
+        return cls(
+            gains=epsilon * cast(Floats, _gains(model)),
+            values=observed.increments - epsilon * model.h(np.zeros((1, model.d1))),
+            variances=np.where(observed.absent, np.inf, epsilon * sizes**2),
+        )
+
+
+def linear_moves(model: Model) -> Callable[[float], tuple[Floats, Floats, Floats]]:
+    """Return a function that gives the matrix, shift and covariance of a move over some time."""
     transitions = cast(Transitions, model.signal.transitions)
 
     @lru_cache(maxsize=64)
@@ -57,11 +73,15 @@ def kalman_filters(
         matrix, shift, noise = map(np.ascontiguousarray, transitions.transition(time))
         return matrix, shift, noise
 
-    epsilon = observed.epsilon
-    gains = epsilon * cast(Floats, _gains(model))
-    values = observed.increments - epsilon * model.h(np.zeros((1, model.d1)))
-    sizes = model.noise if observed.noise is None else observed.noise
-    variances = np.where(observed.absent, np.inf, epsilon * sizes**2)
+    return move_over
+
+
+def kalman_filters(
+    model: Model, observed: Observations, readouts: Sequence[Readout]
+) -> Iterator[GaussianMeasure]:
+    """Yield the unnormalised filter at each readout."""
+    move_over = linear_moves(model)
+    gains, values, variances = LinearRecord.of(model, observed)
     as_noise = np.r_[0, np.cumsum(model.law.log_reference(observed))]
     gaps = observed.gaps
     breaks = np.r_[np.flatnonzero(np.abs(np.diff(gaps)) > _SAME_GAP * gaps[1:]) + 1, observed.steps]

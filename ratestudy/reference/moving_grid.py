@@ -8,6 +8,7 @@ rounding.
 
 import copy
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple, cast
@@ -75,6 +76,14 @@ class Nodes(NamedTuple):
         return GriddedMeasure((axis,), densities, self.log_mass, bulk, LIGHT_TAILS)
 
 
+class Stage(NamedTuple):
+    """The filter just before it moves on, or at the end."""
+
+    nodes: Nodes
+    prediction: _Mixture  # from which it was laid out: a part for each node of the stage before
+    observations: tuple[int, ...]  # by which that was weighed
+
+
 class MovingGrid:
     """The filter is a mixture, which is its prediction, times the likelihood of the observations
     that are `_pending` at this time. It is laid out at points only when it is read or moved."""
@@ -87,7 +96,7 @@ class MovingGrid:
         self._law = model.law
         self._observed = observed
         self._features = Features(model, observed)
-        self._resolution = resolution
+        self.resolution = resolution
         probabilities, means, stds = model.prior.parts()
         with np.errstate(divide="ignore"):
             self._mixture = _Mixture(np.log(probabilities), means[:, 0] * 1.0, stds[:, 0] * 1.0)
@@ -99,6 +108,13 @@ class MovingGrid:
         self.log_masses = np.full(observed.steps + 1, np.nan)  # where they are found on the way
         self.log_masses[0] = 0.0
         self.low, self.high = math.inf, -math.inf  # of all the points so far
+        self._stages: list[Stage] | None = None
+
+    def stages(self) -> list[Stage]:
+        """Go through the whole record, and return what a pass backwards needs of it."""
+        stages = self._stages = []
+        (last,) = deque(self.filters(self._observed.readouts), maxlen=1)
+        return [*stages, Stage(last, self._mixture, self._pending)]
 
     def filters(self, readouts: Sequence[Readout]) -> Iterator[Nodes]:
         observed = self._observed
@@ -167,6 +183,8 @@ class MovingGrid:
             wanted = self._spacing(nodes.step, steepness, _POINTS_IN_NOISE)
             self._step = _MARGIN * min(wanted, nodes.wanted_step)
             if nodes.step <= wanted:
+                if self._stages is not None:
+                    self._stages.append(Stage(nodes, self._mixture, self._pending))
                 self._log_mass = nodes.log_mass
                 logs = np.where(np.isfinite(means + stds), nodes.logs, -np.inf)
                 return _Mixture(logs, means, stds)
@@ -184,7 +202,7 @@ class MovingGrid:
 
     def _laid_out(self) -> Nodes:
         if self._nodes is None:
-            low, high, narrowest = kernels.mixture_window(*self._mixture, self._resolution.depth)
+            low, high, narrowest = kernels.mixture_window(*self._mixture, self.resolution.depth)
             if not narrowest > 0:
                 raise self._refusal("the filter has a point mass there, which no grid holds")
             step = min(self._step, narrowest)
@@ -212,7 +230,7 @@ class MovingGrid:
                 step /= 8
                 continue
             before = sharpest
-            first, last, sharpest, log_sum = kernels.survey_logs(logs, self._resolution.depth)
+            first, last, sharpest, log_sum = kernels.survey_logs(logs, self.resolution.depth)
             wanted = self._spacing(step, sharpest, _POINTS_IN_FILTER)
             # At a jump, closer points change nothing. Comparing passes then shows what it costs.
             if step <= wanted or sharpest > _MARGIN * before:
@@ -230,7 +248,7 @@ class MovingGrid:
             raise self._refusal(
                 f"the filter spans {high - origin:.3g}, and must be resolved to {step:.3g}"
             )
-        logs = kernels.log_mixture(*self._mixture, self._resolution.depth, origin, step, int(size))
+        logs = kernels.log_mixture(*self._mixture, self.resolution.depth, origin, step, int(size))
         x = _points(origin, step, len(logs))[:, None]
         for observation in self._pending:
             logs += self._law.log_ratio(x, self._observed, observation)
@@ -243,13 +261,13 @@ class MovingGrid:
         logs, _, stds = self._mixture
         if size * len(logs) <= _MOST_TERMS:
             return size * len(logs)
-        reach = float(np.median(stds)) * math.sqrt(8 * self._resolution.depth)
+        reach = float(np.median(stds)) * math.sqrt(8 * self.resolution.depth)
         return len(logs) * min(size, reach / step)
 
     def _spacing(self, step: float, curvature: float, points: float) -> float:
         """Return the spacing that puts so many points in a deviation of step/√curvature."""
         deviation = step / math.sqrt(curvature) if curvature > 0 else math.inf
-        return deviation / (points * self._resolution.sharpness)
+        return deviation / (points * self.resolution.sharpness)
 
     def _refusal(self, cause: str) -> ToleranceError:
         return ToleranceError(f"the reference solver stops at observation {self._seen}: {cause}")

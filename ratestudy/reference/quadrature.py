@@ -1,8 +1,9 @@
 """The exact filter on a line by direct quadrature, refined until two passes agree."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import count
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from ratestudy.model.observations import Observations, Readout
 from ratestudy.reference.moving_grid import MovingGrid, Nodes, Resolution
 from ratestudy.reference.refinement import out_of_reach
 from ratestudy.reference.widening import far_probes, summed_log_ratios
+
+Value = TypeVar("Value")
 
 STEP_SECONDS = 1.5e-4  # roughly, for one step of the signal in two passes
 _SPARE_DEPTH = 10.0
@@ -34,16 +37,32 @@ def by_quadrature(
     model: Model, observed: Observations, readouts: Sequence[Readout], tolerance: float
 ) -> tuple[list[Nodes], float]:
     """Return the filter at each readout, and an estimate of its error."""
+    return refine_passes(
+        model, observed, lambda grid: list(grid.filters(readouts)), _difference, tolerance
+    )
+
+
+def refine_passes(
+    model: Model,
+    observed: Observations,
+    solve: Callable[[MovingGrid], Value],
+    difference: Callable[[Value, Value], float],
+    tolerance: float,
+) -> tuple[Value, float]:
+    """Return the value from the first pass that agrees with the one before, and its error.
+
+    `solve` must take its grid through the whole record.
+    """
     digits = -math.log(max(tolerance, 1e-15))
     least_depth = digits + _SPARE_DEPTH + math.log(observed.steps + 1) / 2
     resolution = Resolution(least_depth, math.sqrt(max(digits / _DESIGN_DIGITS, 0.5)))
-    coarse: list[Nodes] = []
+    coarse: Value | None = None
     differences = [0.0]
     best = math.inf
     for done in count(1):
         grid = MovingGrid(model, observed, resolution)
         try:
-            fine = list(grid.filters(readouts))
+            fine = solve(grid)
         except ToleranceError:
             if best == math.inf:
                 raise
@@ -54,8 +73,8 @@ def by_quadrature(
                 f"the reference solver cannot follow the data near observation {observation}, "
                 f"where they favour a place far from the filter by a factor of exp({gain:.3g})"
             )
-        if coarse and resolution.depth >= digits + _SPARE_DEPTH / 2 + gain:
-            differences.append(_difference(coarse, fine))
+        if coarse is not None and resolution.depth >= digits + _SPARE_DEPTH / 2 + gain:
+            differences.append(difference(coarse, fine))
             error = differences[-1]
             if resolution.sharpness > _SMOOTH_SHARPNESS:  # passes can meet a kink alike by chance
                 error = max(error, differences[-2] / _KINK_GAIN)

@@ -120,6 +120,12 @@ class Recursion:
             return self._flow.moved(spectra * self._kept, time, epsilon, start)
         return spectra * self.mover(time)
 
+    def expected(self, spectrum: Complexes, gap: float, start: float) -> Complexes:
+        """Return the spectrum of x ↦ E[f(X at start + gap) | X at start = x], from that of f."""
+        if self._flow:
+            return self._flow.expected(spectrum, gap, start) * self._kept
+        return spectrum * self.mover(gap).conj()
+
     def motion_on_line(self, time: float, epsilon: float) -> "LineMotion":
         if not self._flow:
             return _Factor(self.mover(time))
@@ -139,15 +145,22 @@ class Recursion:
             yield found
 
     def spectra(
-        self, records: Sequence[Observations], readouts: Sequence[Readout]
+        self,
+        records: Sequence[Observations],
+        readouts: Sequence[Readout],
+        seen: int = 0,
+        start: Complexes | None = None,
     ) -> Iterator[tuple[Complexes, Floats]]:
-        """Yield what `measures` does, as spectra of mass 1 and log masses."""
+        """Yield what `measures` does, as spectra of mass 1 and log masses.
+
+        They start from the prior, or else from the spectra `start`, after `seen` observations.
+        """
         record = records[0]
         is_compiled = self._law.has_running_sums and not self.model.signal.depends_on_time
         is_compiled &= self.grid.periodic or self.model.d1 == 1
         is_compiled &= all(each.is_plain for each in records)
         increments = np.stack([self._law.scaled(each).increments for each in records])
-        spectra = np.repeat(self.start[None], len(records), axis=0)
+        spectra = np.repeat(self.start[None], len(records), 0) if start is None else start.copy()
         log_mass = np.zeros(len(records))
         gaps = np.r_[record.gaps, record.gap_after(record.steps)]
         # Observations are taken in together, up to the next that is missing or has another gap.
@@ -157,7 +170,6 @@ class Recursion:
         is_dense = self.grid.dense and record.times is None
         is_dense &= not self.model.signal.depends_on_time
         matrix = lru_cache(1)(lambda gap: np.ascontiguousarray(self.transition(gap, gap)))
-        seen = 0
         for readout in readouts:
             # A grid that is too coarse may lose all mass. The NaNs then fail the refinement.
             with np.errstate(all="ignore"):

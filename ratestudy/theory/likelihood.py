@@ -1,0 +1,132 @@
+"""The variance of the bootstrap filter's log-likelihood, without simulation.
+
+With multinomial resampling at every observation, n·Var(ln Zⁿ) tends to
+
+    σ² = Σ_k [η_k(β_k²)/η_k(β_k)² - 1],
+
+where η_k is the law of X_k given the observations before k, and β_k(x) is the density of those from
+k on, given X_k = x. Each of the reference's solvers has a pass backwards that gives the ratios.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ratestudy.arrays import Floats
+from ratestudy.errors import InputError
+from ratestudy.model.model import Model, over_record, precise_form
+from ratestudy.model.observations import Observations
+from ratestudy.reference.choice import AUTO, first_that_answers, suits_fourier, uses_kalman
+from ratestudy.reference.grid import Grid
+from ratestudy.reference.quadrature import STEP_SECONDS, quadrature_applies, refine_passes
+from ratestudy.reference.refinement import affordable_grid, finer, refine
+from ratestudy.reference.solver import ROUNDING
+from ratestudy.reference.widening import covering
+from ratestudy.theory import backward
+
+DEFAULT_TOLERANCE = 1e-4
+# Rough costs of one observation.
+_KALMAN_SECONDS = 1e-4
+_QUADRATURE_SOLVES = 2  # in steps of the reference
+_FOURIER_SOLVES, _FOURIER_SECONDS = 12, 3e-4
+
+
+def likelihood_variance(
+    model: Model,
+    observed: Observations,
+    tolerance: float = DEFAULT_TOLERANCE,
+    *,
+    method: str = AUTO,
+) -> Floats:
+    """What each observation adds to the variance of the bootstrap filter's log-likelihood.
+
+    The terms add up to σ². With n particles, and multinomial resampling at every observation, the
+    log-likelihood has the variance σ²/n and the bias -σ²/2n, once n is well above the largest term.
+    Particle MCMC wants a variance near 1, and so n near σ². The record's length replaces the
+    model's horizon.
+
+    Parameters
+    ----------
+    model : Model
+    observed : Observations
+    tolerance : float, default 1e-4
+        For the terms' errors together, as a share of σ². If it cannot be met, ToleranceError says
+        which tolerance is in reach.
+    method : {"auto", "grid", "kalman"}
+        As for `solve_reference`.
+
+    Returns
+    -------
+    array of shape (steps,)
+        It is 0 at a missing observation, and inf where a term is beyond floating point.
+
+    Examples
+    --------
+    >>> terms = ratestudy.likelihood_variance(model, observed)
+    >>> len(terms) == observed.steps, round(float(terms.sum()), 2)
+    (True, 0.41)
+    """
+    if not 0 < tolerance < 1:
+        raise InputError(f"tolerance must be in (0, 1), not {tolerance}")
+    if not observed.steps:
+        return np.zeros(0)
+    model = over_record(model, observed)
+    weighed, _ = precise_form(model, observed, ROUNDING)
+    if uses_kalman(model, method):
+        log_ratios = backward.by_kalman(model, weighed)
+    else:
+        ways = [_by_quadrature] if quadrature_applies(model) else []
+        ways += [_by_fourier] if suits_fourier(model) else []
+        log_ratios = first_that_answers(*(partial(way, model, weighed, tolerance) for way in ways))
+    with np.errstate(over="ignore"):
+        return np.expm1(np.maximum(log_ratios, 0))
+
+
+def estimated_seconds(model: Model, observed: Observations, tolerance: float, method: str) -> float:
+    """Return roughly how long `likelihood_variance` takes."""
+    if uses_kalman(model, method):
+        return observed.steps * _KALMAN_SECONDS
+    if quadrature_applies(model):
+        moves = np.ceil(observed.gaps / (model.signal.time_step or np.inf)).clip(1).sum()
+        return float(moves) * _QUADRATURE_SOLVES * STEP_SECONDS
+    grid = finer(_first_grid(model, observed, tolerance))
+    return observed.steps * (_FOURIER_SOLVES * grid.step_seconds + _FOURIER_SECONDS)
+
+
+def _by_quadrature(model: Model, observed: Observations, tolerance: float) -> Floats:
+    solve = partial(backward.on_moving_grid, model, observed)
+    return refine_passes(model, observed, solve, _difference, tolerance)[0]
+
+
+def _by_fourier(model: Model, observed: Observations, tolerance: float) -> Floats:
+    def seconds(grid: Grid) -> float:
+        return _FOURIER_SOLVES * observed.steps * grid.step_seconds
+
+    grid = covering(model, _first_grid(model, observed, tolerance), observed)
+    solve = partial(backward.on_fixed_grid, model, observed)
+    return refine(grid, solve, _difference, tolerance, seconds, "the likelihood's variance").value
+
+
+def _first_grid(model: Model, observed: Observations, tolerance: float) -> Grid:
+    """With no drift η meets only β, which is as smooth as the sensors, so it needs no finer grid.
+
+    An open grid's points usually cover only the sensors, but β varies wherever the law is.
+    """
+    first = next((time for time, _ in observed.readouts if time), model.horizon)
+    earliest = model.horizon if model.signal.is_levy else first
+    grid = affordable_grid(model, tolerance, earliest, wanted=1.0, observed=observed)
+    if grid.periodic:
+        return grid
+    bulk = np.array(grid.bulk)
+    return replace(grid, center=tuple(bulk.mean(axis=0)), window=tuple(np.ptp(bulk, axis=0)))
+
+
+def _difference(coarse: Floats, fine: Floats) -> float:
+    """Compare two passes' logarithms of the ratios: the terms' changes as a share of σ²."""
+    with np.errstate(all="ignore"):
+        top = max(fine.max(), 0.0)
+        first, second = np.exp(np.array([coarse, fine]) - top) - np.exp(-top)
+        change = np.abs(first - second).sum()
+        share = 0.0 if change < 1e-12 * len(fine) else change / second.sum()
+    return float(share) if share >= 0 else np.inf
