@@ -162,6 +162,15 @@ class CellBootstrap:
         return self._resampled[key]
 
 
+def mean_intervals(values: Floats) -> Floats:
+    """For each column, a row of its mean and the ends of a 95% interval."""
+    paths = len(values)
+    half = np.full(values.shape[1], np.nan)
+    if paths > 1:
+        half = stdtrit(paths - 1, 0.975) * values.std(axis=0, ddof=1) / math.sqrt(paths)
+    return values.mean(axis=0)[:, None] + np.outer(half, [0, -1, 1])
+
+
 def padded(columns: list[Floats]) -> Floats:
     """Put columns of any lengths side by side, with NaN below the shorter ones."""
     values = np.full((max(map(len, columns)), len(columns)), np.nan)

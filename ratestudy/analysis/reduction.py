@@ -3,6 +3,7 @@
 Only paths on which every run is stored are kept, so memory follows what is stored.
 """
 
+import math
 from collections.abc import Iterator
 from enum import StrEnum
 from functools import cache
@@ -12,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ratestudy.analysis.bootstrap import RESAMPLES
+from ratestudy.analysis.medians import root_medians
 from ratestudy.arrays import Floats, Integers, Mask
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
@@ -21,13 +23,15 @@ from ratestudy.study.metrics import Metric
 from ratestudy.study.schema import Study
 
 MASS_POWERS = (2, 4)
-_COUNTS = ("extinct", "particle_steps", "disturbed", "seconds", "log_exact_mass")
+BY_LAG = "increment by lag"
+_COUNTS = ("extinct", "lost", "particle_steps", "disturbed", "seconds")
+_LOGS = ("log_exact_mass", "log_mass_error", "log_divisor", "bootstrap_variance")
 # A run is compared with its exact variance given Y only if the mass's relative variance is below
 # this. Beyond it, rare large families carry the variance, and most runs fall short.
 _MOST_RELATIVE_VARIANCE = 0.5
 _LEAST_MASS_RATIO = 1e-3  # stands for less, and for extinction, in a logarithm
 _PROCESS_BYTES = 450e6  # the libraries, the figures, and one table of rows
-_USUAL_SLOTS = 40  # kept for each path and cell, apart from the metrics' own
+_USUAL_SLOTS = 44  # kept for each path and cell, apart from the metrics' own
 _WORKING_SLOTS = 25  # copies that the tests make, of one method under one measure at a time
 
 
@@ -51,6 +55,7 @@ class Reduced(NamedTuple):
 
     columns: dict[str, Floats]
     whole: Mask  # which have a row, by measure, method and path; the rows are in that order
+    medians: dict[str, Floats]  # of each metric over all runs, by measure, method and cell
 
     def of(self, measure: int, method: int) -> dict[str, Floats]:
         """Return the columns of one method under one measure, indexed by path, cell and slot."""
@@ -76,7 +81,9 @@ def analysis_bytes(study: Study) -> float:
     series = len(sweep.methods) * len(sweep.measures)
     lags = len(study.schedule(min(sweep.epsilon)).increments)
     slots = series * (_USUAL_SLOTS + 8 * study.model.d1 + lags) + _WORKING_SLOTS
-    return _PROCESS_BYTES + sweep.paths * (8 * len(sweep.cells) * slots + series * RESAMPLES)
+    for_medians = 8 * sweep.runs * (len(study.error.metrics) + 3)
+    for_means = sweep.paths * (8 * len(sweep.cells) * slots + series * RESAMPLES)
+    return _PROCESS_BYTES + for_medians + for_means
 
 
 def reduce_rows(ledger: Ledger, store: Store) -> Reduced:
@@ -84,26 +91,27 @@ def reduce_rows(ledger: Ledger, store: Store) -> Reduced:
     manifest = ledger.manifest
     whole: Mask = np.swapaxes(ledger.done.all(axis=(2, 4)), 1, 2)
     shape = int(whole.sum()), len(manifest.study.sweep.cells)
-    over_time = [metric for metric in manifest.study.error.declared if metric.maximised_over_means]
     sums: dict[str, Floats] = {}
     for entries in _entries(manifest, store, whole):
         adder = _Adder(entries, entries.row * shape[1] + entries.cell)
         for name, values in _quantities(entries.table, manifest.study):
             sums[name] = adder.add(values, sums.get(name, np.zeros((*shape, 0))))
-    for metric in over_time if sums else ():
-        sums |= _sums_at_worst_times(manifest, store, whole, metric, sums["runs"][..., 0])
+    medians: dict[str, Floats] = {}
+    if sums:
+        at_worst, medians = _by_run(manifest, store, whole, sums["runs"][..., 0])
+        sums |= at_worst
     for name in sums.keys() - {"runs"}:
         sums[name] /= np.maximum(sums["runs"], 1)
-    return Reduced(sums, whole)
+    return Reduced(sums, whole, medians)
 
 
 def _entries(
-    manifest: Manifest, store: Store, whole: Mask, columns: list[str] | None = None
+    manifest: Manifest, store: Store, whole: Mask, only_metrics: bool = False
 ) -> Iterator[_Entries]:
-    """Read the rows once more. With `columns`, read only those beside the ledger's own."""
+    """Read the rows once more: every column, or only the coordinates and the metrics."""
     ledger = Ledger(manifest)
     rows = np.cumsum(whole).reshape(whole.shape) - 1
-    for table in store.tables(Kind.RUNS, columns and [*ledger.columns, *columns]):
+    for table in store.tables(Kind.RUNS, ledger.columns if only_metrics else None):
         new = ledger.enter(table)
         kept = whole[new.measure, new.method, new.path]
         if kept.any():
@@ -131,36 +139,82 @@ class _Adder:
         return total
 
 
-def _sums_at_worst_times(
-    manifest: Manifest, store: Store, whole: Mask, metric: Metric, runs: Floats
-) -> dict[str, Floats]:
-    """Keep a metric only at the time where its mean is largest, on the whole grid and on half.
+class _Choice(NamedTuple):
+    """The slot of a metric that counts, and what divides it, each by series and cell."""
 
-    All times for every path would not fit in memory, so one pass finds those two times, and another
-    adds up the values there.
+    metric: Metric
+    slots: Integers
+    divisors: Floats
+
+    def values(self, entries: _Entries) -> Floats:
+        at = entries.series, entries.cell
+        stored = numbers(entries.table, self.metric.name)
+        return stored[entries.positions, self.slots[at]] / self.divisors[at]
+
+
+def _by_run(
+    manifest: Manifest, store: Store, whole: Mask, runs: Floats
+) -> tuple[dict[str, Floats], dict[str, Floats]]:
+    """Return the sums of the metrics that have slots, and the median of every metric."""
+    declared = manifest.study.error.declared
+    cells = runs.shape[1]
+    choices: dict[str, _Choice] = {}
+    for metric in declared:
+        choices |= _choices(manifest, store, whole, metric, runs)
+    sums: dict[str, Floats] = {
+        name: np.zeros((*runs.shape, 1)) for name in choices if choices[name].metric.slots
+    }
+    values: dict[str, list[Floats]] = {metric.name: [] for metric in declared}
+    groups = []
+    weights = []
+    for entries in _entries(manifest, store, whole, only_metrics=True):
+        groups.append((entries.series * cells + entries.cell).astype(np.int32))
+        weights.append((1 / runs[entries.row, entries.cell]).astype(np.float32))
+        for name, choice in choices.items():
+            chosen = choice.values(entries)
+            if name in sums:
+                np.add.at(sums[name][..., 0], (entries.row, entries.cell), chosen)
+            if name in values:
+                values[name].append(chosen)
+    shape = (*whole.shape[:2], cells)
+    group, weight = np.concatenate(groups), np.concatenate(weights)
+    medians = {
+        name: root_medians(np.concatenate(values.pop(name)), weight, group, math.prod(shape))
+        for name in list(values)
+    }
+    return sums, {name: found.reshape(shape) for name, found in medians.items()}
+
+
+def _choices(
+    manifest: Manifest, store: Store, whole: Mask, metric: Metric, runs: Floats
+) -> dict[str, _Choice]:
+    """Find the slot where a metric's mean is largest, and over time also that on half the grid.
+
+    All slots for every path would not fit in memory, so this takes a pass of its own.
     """
     study = manifest.study
-    cells = runs.shape[1]
-    by_time = np.zeros((whole.shape[0] * whole.shape[1], cells, 0))
-    for entries in _entries(manifest, store, whole, [metric.name]):
-        places = entries.series * cells + entries.cell
+    shape = whole.shape[0] * whole.shape[1], runs.shape[1]
+    if not metric.slots:
+        return {metric.name: _Choice(metric, np.zeros(shape, dtype=int), np.ones(shape))}
+    by_slot = np.zeros((*shape, 0))
+    for entries in _entries(manifest, store, whole, only_metrics=True):
+        places = entries.series * shape[1] + entries.cell
         adder = _Adder(entries, places, 1 / runs[entries.row, entries.cell])
-        by_time = adder.add(numbers(entries.table, metric.name), by_time)
-    on_coarse_grid = np.zeros(by_time.shape[1:], dtype=bool)
-    coarse = {epsilon: study.schedule(epsilon).in_coarse_grid for epsilon in study.sweep.epsilon}
+        by_slot = adder.add(numbers(entries.table, metric.name), by_slot)
+    divisors = np.ones(by_slot.shape[1:])
+    on_coarse_grid = np.zeros(by_slot.shape[1:], dtype=bool)
+    schedules = {epsilon: study.schedule(epsilon) for epsilon in study.sweep.epsilon}
     for c, cell in enumerate(study.sweep.cells):
-        on_coarse_grid[c, np.flatnonzero(coarse[cell.epsilon])] = True
-    worst = {
-        metric.name: by_time.argmax(axis=2),
-        metric.coarse_column: np.where(on_coarse_grid, by_time, -np.inf).argmax(axis=2),
-    }
-    sums: dict[str, Floats] = {name: np.zeros((*runs.shape, 1)) for name in worst}
-    for entries in _entries(manifest, store, whole, [metric.name]):
-        values = numbers(entries.table, metric.name)
-        for name, times in worst.items():
-            at_worst = values[entries.positions, times[entries.series, entries.cell]]
-            np.add.at(sums[name][..., 0], (entries.row, entries.cell), at_worst)
-    return sums
+        if metric.divisors:
+            own = metric.divisors(schedules[cell.epsilon])
+            divisors[c, : len(own)] = own
+        if metric.maximised_over_means:
+            on_coarse_grid[c, np.flatnonzero(schedules[cell.epsilon].in_coarse_grid)] = True
+    worst = {metric.name: (by_slot / divisors).argmax(axis=2)}
+    if metric.maximised_over_means:
+        worst[metric.coarse_column] = np.where(on_coarse_grid, by_slot, -np.inf).argmax(axis=2)
+    cells = np.arange(shape[1])
+    return {name: _Choice(metric, slots, divisors[cells, slots]) for name, slots in worst.items()}
 
 
 def _quantities(table: Any, study: Study) -> Iterator[tuple[str, Floats]]:
@@ -173,12 +227,14 @@ def _quantities(table: Any, study: Study) -> Iterator[tuple[str, Floats]]:
         return numbers(table, name)
 
     yield "runs", np.ones((len(table), 1))
-    declared = (metric for metric in study.error.declared if not metric.maximised_over_means)
+    declared = (metric for metric in study.error.declared if not metric.slots)
     metrics = [name for metric in declared for name in metric.columns]
     for name in dict.fromkeys(
-        (*metrics, "normalised", *_COUNTS, *(f"rho_{r}" for r in RHO_POWERS))
+        (*metrics, "normalised", *_COUNTS, *_LOGS, *(f"rho_{r}" for r in RHO_POWERS))
     ):
         yield name, column(name)
+    if "increment" in study.error.metrics:
+        yield BY_LAG, column("increment")
     with np.errstate(all="ignore"):
         mass = np.exp(column("log_exact_mass"))
         n = column("particles")

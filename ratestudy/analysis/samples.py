@@ -11,10 +11,11 @@ from ratestudy.analysis.bootstrap import Bootstrap
 from ratestudy.analysis.ladder import Ladder
 from ratestudy.analysis.reduction import Signed, reduce_rows
 from ratestudy.arrays import Floats, Integers, Mask
+from ratestudy.filters.protocol import explained_by_divisor
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest, MethodFacts
 from ratestudy.storage.store import Store
-from ratestudy.study.metrics import METRICS, Metric
+from ratestudy.study.metrics import Metric, metric_named
 from ratestudy.study.schedule import Schedule
 from ratestudy.study.schema import Line, Study
 from ratestudy.study.seeds import generator
@@ -35,6 +36,7 @@ class Sample:
     measure: str
     facts: MethodFacts
     columns: dict[str, Floats]
+    medians: dict[str, Floats]  # of each metric's error, by cell
     exact: dict[float, float]  # the paper's V under this measure, by ε
     onsets: dict[str, Onset]  # by metric
     complete: bool
@@ -57,6 +59,13 @@ class Sample:
             return False
         masses = np.exp(log_exact[clear]) * (1 + self.column(Signed.MASS)[clear])
         return bool((np.ptp(masses, axis=0) < 1e-5 * masses.mean(axis=0)).all())
+
+    @cached_property
+    def omits_divisor(self) -> bool:
+        """Whether its clouds' mass is the ordinary likelihood, though it does not say so."""
+        most = self.particles == self.particles.max()
+        errors, divisors = (self.column(n)[:, most] for n in ("log_mass_error", "log_divisor"))
+        return not self.facts.normalised and explained_by_divisor(errors, divisors)
 
     @cached_property
     def epsilon(self) -> Floats:
@@ -114,22 +123,18 @@ class Sample:
         """A cell's precision is in proportion to its runs, however many particles they have."""
         return Ladder(self.epsilon, self.particles, values, self.bootstrap, power, self.runs * 1.0)
 
-    def squared_errors(self, metric: str) -> Floats:
-        """Return a metric's mean squares by path and cell.
+    def total(self, name: str) -> Integers:
+        """Return each cell's number of runs, or of those for which a column is true."""
+        shares = 1.0 if name == "runs" else self.column(name)
+        return np.rint((shares * self.column("runs")).sum(axis=0)).astype(int)
 
-        If it has many slots, each cell takes the one with the largest mean.
-        """
-        values = self.columns[metric]
-        if divisors := METRICS[metric].divisors:
-            values = values.copy()
-            for c, each in enumerate(map(divisors, self.schedules)):
-                values[:, c, : len(each)] /= each
-        worst = values.mean(axis=0).argmax(axis=1)
-        return values[:, np.arange(len(worst)), worst]
+    def squared_errors(self, metric: str) -> Floats:
+        """Return a metric's mean squares by path and cell, at its worst slot if it has many."""
+        return self.column(metric)
 
     def reference_share(self, metric: str) -> Floats:
         """The RMS error of the reference as a share of the metric's, in each cell."""
-        if METRICS[metric].normalised:
+        if not metric_named(metric).scales_with_mass:
             reference = 4 * self.column("reference_relative")  # normalising can double an error
         else:
             reference = self.column("reference")
@@ -161,6 +166,7 @@ def load_samples(manifest: Manifest, store: Store) -> tuple[list[Sample], Ledger
                 measure=measure,
                 facts=manifest.methods[method],
                 columns=reduced.of(i, j),
+                medians={name: found[i, j] for name, found in reduced.medians.items()},
                 exact={
                     epsilon: known[epsilon].mse
                     for epsilon in study.sweep.epsilon

@@ -26,6 +26,9 @@ class Flag(StrEnum):
     HEAVY_TAILS = "heavy tails"
     RARE_RUNS = "rare runs carry the mean"
     FIXED_MASS = "the cloud is normalised"
+    ORDINARY = "the mass is the ordinary likelihood"
+    EXTINCT = "extinct runs"
+    LONE_RUNS = "one run on a path"
     REFERENCE = "reference too coarse"
 
 
@@ -87,6 +90,8 @@ def roots_of(
 
 def _visible_flags(squares: Floats) -> set[Flag]:
     """Return the flags that one cell's squared errors, one for each path, raise by themselves."""
+    if np.isinf(squares).any():
+        return {Flag.EXTINCT}
     if len(squares) < FEWEST_PATHS:
         return {Flag.FEW_PATHS}
     raised = {

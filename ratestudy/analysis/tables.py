@@ -11,6 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ratestudy.analysis.bootstrap import FEWEST_PATHS
+from ratestudy.analysis.flags import known_flags
+from ratestudy.analysis.likelihood import LikelihoodRow, likelihood_rows
+from ratestudy.analysis.reduction import BY_LAG
 from ratestudy.analysis.samples import Sample
 from ratestudy.analysis.series import (
     FitRow,
@@ -22,9 +25,8 @@ from ratestudy.analysis.series import (
     pooled_over_sizes,
     roots_of,
 )
-from ratestudy.analysis.tails import degenerate, has_heavy_masses, rests_on_one_path
-from ratestudy.arrays import Mask
-from ratestudy.study.metrics import Metric
+from ratestudy.analysis.tails import rests_on_one_path
+from ratestudy.study.metrics import LOG_LIKELIHOOD, METRICS, Metric
 from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import Study
 
@@ -44,6 +46,8 @@ class ErrorRow(NamedTuple):
     admissible: bool
     reference_share: float
     flag: Flags
+    median: float
+    lost: float
 
 
 class LineRow(NamedTuple):
@@ -94,19 +98,8 @@ class TimingRow(NamedTuple):
     cpu_seconds: float
 
 
-def _known_flags(sample: Sample, normalised: bool) -> dict[Flag, Mask | bool]:
-    """Return what a study knows against its cells, beyond what their errors show."""
-    known: dict[Flag, Mask | bool] = {Flag.PARTIAL: not sample.complete}
-    if not normalised:
-        known[Flag.HEAVY_TAILS] = sample.paths >= FEWEST_PATHS and has_heavy_masses(sample)
-        # The paper's filter has light-tailed families, however few of them survive.
-        known[Flag.RARE_RUNS] = degenerate(sample) & (not sample.facts.follows_paper)
-        known[Flag.FIXED_MASS] = sample.has_fixed_mass
-    return known
-
-
 def _series(sample: Sample, metric: Metric) -> Series:
-    known = _known_flags(sample, metric.normalised)
+    known = known_flags(sample, metric)
     known[Flag.REFERENCE] = sample.reference_share(metric.name) > MAX_REFERENCE_SHARE
     exact = sample.exact if metric.name == "final" and sample.facts.follows_paper else {}
     ladder = sample.ladder(sample.squared_errors(metric.name))
@@ -114,8 +107,9 @@ def _series(sample: Sample, metric: Metric) -> Series:
 
 
 def _errors(sample: Sample) -> Iterator[ErrorRow]:
-    runs = sample.column("runs")
-    extinct = np.rint((sample.column("extinct") * runs).sum(axis=0)).astype(int)
+    runs = sample.total("runs")
+    extinct = sample.total("extinct")
+    lost = sample.column("lost").mean(axis=0)
     for metric in sample.metrics:
         shares = sample.reference_share(metric.name)
         for c, root in enumerate(_series(sample, metric).roots()):
@@ -127,11 +121,13 @@ def _errors(sample: Sample) -> Iterator[ErrorRow]:
                 low=root.low,
                 high=root.high,
                 paths=sample.paths,
-                runs=int(runs[:, c].sum()),
+                runs=runs[c],
                 extinct=extinct[c],
                 admissible=sample.admissible[c],
                 reference_share=float(f"{shares[c]:.1e}"),
                 flag=root.flags,
+                median=sample.medians[metric.name][c],
+                lost=lost[c],
             )
 
 
@@ -148,10 +144,11 @@ def _fits(sample: Sample) -> Iterator[FitRow]:
                 Flag.PARTIAL: not sample.complete,
                 Flag.FEW_PATHS: not has_paths_enough,
             }
-            if not metric.normalised:
+            if metric.scales_with_mass:
                 raised[Flag.RARE_RUNS] = (series.known[Flag.RARE_RUNS] & cells).any()
                 raised[Flag.HEAVY_TAILS] = has_paths_enough and rests_on_one_path(sample)
-                raised[Flag.FIXED_MASS] = sample.has_fixed_mass
+            for flag in (Flag.FIXED_MASS, Flag.ORDINARY):
+                raised[flag] = series.known.get(flag)
             yield series.fit_row(variable, fit, raised)
 
 
@@ -177,9 +174,9 @@ def _lines(sample: Sample) -> Iterator[LineRow]:
 
 
 def _increments(sample: Sample) -> Iterator[IncrementRow]:
-    known = _known_flags(sample, normalised=False)
+    known = known_flags(sample, METRICS["increment"])
     for c, schedule in enumerate(() if sample.facts.normalised else sample.schedules):
-        squares = sample.columns["increment"][:, c, : len(schedule.increments)]
+        squares = sample.columns[BY_LAG][:, c, : len(schedule.increments)]
         in_cell = {flag: np.broadcast_to(known[flag], len(sample.epsilon))[c] for flag in known}
         roots = roots_of(squares, sample.bootstrap, in_cell)
         for pair, root in zip(schedule.increments, roots, strict=True):
@@ -260,6 +257,9 @@ TABLES = {
     ),
     "time_grid": Table(
         TimeGridRow._fields, _time_grid, lambda study: Reading.TIME_GRID in study.error.readings
+    ),
+    "likelihood": Table(
+        LikelihoodRow._fields, likelihood_rows, lambda study: LOG_LIKELIHOOD in study.error.metrics
     ),
     "disturbed": Table(DisturbedRow._fields, _disturbed),
     "timings": Table(TimingRow._fields, _timings),

@@ -14,6 +14,7 @@ from ratestudy.model.paths import PHYSICAL
 from ratestudy.reference.cache import unchanging
 from ratestudy.reference.refinement import finer
 from ratestudy.study.limits import MAX_NORM_VALUES, check_sizes
+from ratestudy.study.metrics import LOG_LIKELIHOOD
 from ratestudy.study.schema import Study
 from ratestudy.study.seeds import generator
 
@@ -25,6 +26,7 @@ _SENSOR = _DRAW / 2  # one sensor at one particle
 _WAVE = 1e-9  # one particle at one of the norm's nodes; a lattice's waves factorise, and cost less
 _SOLVE = 3e-3  # laying out and reading the reference on one path
 
+_SOLVES_WITH_VARIANCE = 3  # the likelihood's exact variance takes passes of its own
 _PROCESS_BYTES = 300e6  # an interpreter with the libraries loaded
 _PARTICLE_BYTES = 96  # for each coordinate: the cloud, its copy for a readout, and room to grow
 _VALUE_BYTES = 100  # for a node or an observation: a few complex copies of it
@@ -63,8 +65,10 @@ class Budget:
             [_replicate_seconds(study, measurers[epsilon], n, cost) for cost in costs[epsilon]]
             for epsilon, n in sweep.cells
         ]
+        solves = _SOLVES_WITH_VARIANCE if LOG_LIKELIHOOD in study.error.metrics else 1
         reference = {
-            epsilon: _SOLVE + count_steps(model.horizon, epsilon) * measurer.reference.step_seconds
+            epsilon: _SOLVE
+            + solves * count_steps(model.horizon, epsilon) * measurer.reference.step_seconds
             for epsilon, measurer in measurers.items()
         }
         grids = [finer(m.reference.grid) for m in measurers.values() if m.reference.grid]
@@ -102,14 +106,18 @@ def _costs(study: Study, epsilon: float) -> list[Cost]:
 
 
 def _check_travels(study: Study) -> None:
-    for method in study.sweep.entries:
-        try:
-            cloudpickle.dumps(method)
-        except Exception as error:
-            raise InputError(
-                f"{study.file}: sweep.methods: {method} cannot be sent to a worker, since it or "
-                f"something that it uses cannot be pickled: {error}"
-            ) from error
+    for key, entries in (
+        ("sweep.methods", study.sweep.entries),
+        ("error.metrics", study.error.metrics),
+    ):
+        for entry in entries:
+            try:
+                cloudpickle.dumps(entry)
+            except Exception as error:
+                raise InputError(
+                    f"{study.file}: {key}: {entry} cannot be sent to a worker, since it or "
+                    f"something that it uses cannot be pickled: {error}"
+                ) from error
 
 
 def _replicate_seconds(study: Study, measurer: Measurer, particles: int, cost: Cost) -> float:

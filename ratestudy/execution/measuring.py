@@ -1,7 +1,7 @@
 """Measuring runs against the reference: the columns of their stored rows."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,21 +10,31 @@ from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.execution.stopwatch import Stopwatch
 from ratestudy.execution.study_reference import StudyReference
-from ratestudy.filters.protocol import Batch, Batching, Filter, Snapshot
+from ratestudy.filters.protocol import (
+    DECLARE_ORDINARY,
+    Batch,
+    Batching,
+    Filter,
+    Snapshot,
+    explained_by_divisor,
+    snapshots_of,
+)
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.labelled import LabelledReader
-from ratestudy.measures.measure import Measure
 from ratestudy.measures.rule import MAX_DIMENSION, NormRule
+from ratestudy.measures.standard import ExactFilter, Standard
 from ratestudy.model.observations import Observations
 from ratestudy.reference.model_bounds import signal_band, signal_box
 from ratestudy.reference.tracer import Trace
-from ratestudy.study.metrics import LARGEST_LOG_MASS, Errors, measure_all
+from ratestudy.study.metrics import Errors, measure_all
+from ratestudy.study.own_metrics import function_of, squared_error
 from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import Study
 
 _WAVES = (1.0, 2.0)  # frequencies of the test functions for bias, in one over the signal's spread
 _RIPPLE_DIGITS = 12.0  # where the free transform is below exp(-this), mean squares have no ripples
 _READER_DEVIATIONS = 5  # particles farther out are few, and are summed one by one
+_NO_LABELS = np.empty(0, dtype=int)
 _BATCH_VALUES = 2**22  # transforms held at once
 
 
@@ -84,6 +94,12 @@ class Measurer:
         self._nodes = self.rule.nodes
         center = signal_box(study.model, 1).mean(axis=0)
         self._to_center = np.exp(1j * self._nodes[self.rule.probes] @ center)
+        self._standard = lru_cache(1)(partial(Standard, gamma=study.error.gamma))
+        self._own = {
+            metric.name: function_of(metric.name, study.code)
+            for metric in study.error.declared
+            if metric.is_own
+        }
 
     @cached_property
     def _batch_reader(self) -> LabelledReader:
@@ -105,7 +121,7 @@ class Measurer:
         particles: int,
         runs: int,
         rng: np.random.Generator,
-        exact: Measure | None = None,
+        exact: ExactFilter,
     ) -> Iterator[Readings]:
         """Make independent runs, in one population if the method can do that.
 
@@ -113,28 +129,25 @@ class Measurer:
         """
         model = self.study.model
         readouts = self.schedule.readouts
+        standard = self._standard(exact)
         for first in range(0, runs, self.runs_at_once):
             size = min(self.runs_at_once, runs - first)
             batches = None
             if self.study.sweep.batch and isinstance(method, Batching):
                 batches = method.run_batch(model, observed, particles, size, rng, readouts)
             if batches:
-                yield self._read_batch(batches, size, exact)
+                yield self._read_batch(batches, size, standard)
                 continue
-            start = partial(method.run, model, observed, particles, rng, readouts)
             for _ in range(size):
-                yield self._read_run(start, exact)
+                snapshots = snapshots_of(method, model, observed, particles, rng, readouts)
+                yield self._read_run(snapshots, standard)
 
-    def _read_run(self, start: Callable[[], Iterable[Snapshot]], exact: Measure | None) -> Readings:
+    def _read_run(self, snapshots: Iterator[Snapshot], standard: Standard) -> Readings:
         shapes = []
         log_scales = []
         stopwatch = Stopwatch()
-        snapshots = iter(stopwatch.time(start))  # a run() that returns a list works at once
         for _ in self.schedule.readouts:
-            snapshot = stopwatch.time(partial(next, snapshots, None))
-            if not (isinstance(snapshot, Snapshot) and self._fits(snapshot.cloud)):
-                raise InputError("run() must yield a Snapshot of an AtomicMeasure at each readout")
-            last = snapshot
+            last = stopwatch.time(partial(next, snapshots))
             shapes.append(self.rule.read(last.cloud))
             log_scales.append(last.cloud.log_scale)
         counts = {
@@ -145,10 +158,11 @@ class Measurer:
             "seconds": stopwatch.seconds,
         }
         as_rows = {name: np.array([value]) for name, value in counts.items()}
-        as_rows |= self._of_clouds(lambda: [last.cloud], exact)
+        as_rows["lost"] = standard.lost(last.cloud.positions, last.cloud.weights, _NO_LABELS, 1)
+        as_rows |= self._of_clouds(lambda: [last.cloud], standard)
         return Readings(np.array([shapes]), np.array([log_scales]), as_rows)
 
-    def _read_batch(self, batches: Iterator[Batch], runs: int, exact: Measure | None) -> Readings:
+    def _read_batch(self, batches: Iterator[Batch], runs: int, standard: Standard) -> Readings:
         """The batch's work is shared evenly among its runs."""
         shapes = []
         log_scales = []
@@ -164,8 +178,9 @@ class Measurer:
             "particle_steps": (batch.particle_steps + np.arange(runs)) // runs,
             "disturbed": (batch.disturbed + np.arange(runs)) // runs,
             "seconds": np.full(runs, stopwatch.seconds / runs),
+            "lost": standard.lost(batch.positions, batch.weights, batch.labels, runs),
         }
-        counts |= self._of_clouds(batch.clouds, exact)
+        counts |= self._of_clouds(batch.clouds, standard)
         return Readings(np.stack(shapes, axis=1), np.transpose(log_scales), counts)
 
     def _transforms(self, batch: Batch, runs: int) -> Complexes:
@@ -174,37 +189,45 @@ class Measurer:
         return np.array([self.rule.read(cloud) for cloud in batch.clouds()])
 
     def _of_clouds(
-        self, clouds: Callable[[], Iterable[AtomicMeasure]], exact: Measure | None
+        self, clouds: Callable[[], Iterable[AtomicMeasure]], standard: Standard
     ) -> dict[str, Floats]:
         """Measure each run by the study's metrics that need its whole cloud."""
-        return {
-            metric.name: np.array([metric.of_cloud(cloud, exact) for cloud in clouds()])
+        found = {
+            metric.name: np.array([metric.of_cloud(standard, cloud) for cloud in clouds()])
             for metric in self.study.error.declared
             if metric.of_cloud
         }
+        for name, function in self._own.items():
+            found[name] = np.array([squared_error(function, c, standard) for c in clouds()])
+        return found
 
-    def columns(self, readings: Readings, exact: Trace) -> dict[str, Any]:
-        """Return the stored columns of some runs. An extinct run's normalised estimate is 0."""
+    def columns(self, readings: Readings, exact: Trace, log_divisor: float = 0.0) -> dict[str, Any]:
+        """Return the stored columns of some runs. An extinct run's normalised estimate is 0.
+
+        `log_divisor` is the record's log-likelihood as pure noise.
+        """
         with np.errstate(all="ignore"):
-            scales = np.exp(readings.log_scales - exact.log_masses)
-            relative = readings.shapes * scales[..., None] - exact.shapes
+            log_scales = readings.log_scales - exact.log_masses
+            relative = readings.shapes * np.exp(log_scales)[..., None] - exact.shapes
             last = readings.shapes[:, -1]
-            normalised = (
-                last / np.where(last[:, :1].real, last[:, :1].real, np.inf) - exact.shapes[-1]
-            )
+            masses = last[:, 0].real
+            log_mass = log_scales[:, -1] + np.log(masses)
+            normalised = last / np.where(masses, masses, np.inf)[:, None] - exact.shapes[-1]
             unnormalised = relative * np.exp(exact.log_masses)[:, None]
-            metrics = measure_all(Errors(self.rule, self.schedule, unnormalised, normalised))
-        metrics |= readings.counts
+            errors = Errors(self.rule, self.schedule, unnormalised, normalised, log_mass)
+            metrics = measure_all(errors) | readings.counts
         for metric in self.study.error.declared:
-            lost = not metric.normalised and abs(exact.log_masses[-1]) > LARGEST_LOG_MASS
-            if lost or not np.isfinite(metrics[metric.name]).all():
+            if not metric.is_sound(metrics[metric.name], exact.log_masses[-1]).all():
+                if explained_by_divisor(log_mass, np.array([log_divisor])):
+                    raise InputError(DECLARE_ORDINARY)
                 raise RatestudyError(
                     f"metric {metric.name} is beyond floating point, the filter's mass being "
-                    f"exp({exact.log_masses[-1]:.0f}): use the normalised metrics"
+                    f"exp({exact.log_masses[-1]:.0f}): use log-likelihood, or a normalised metric"
                 )
         at_one = relative[:, -1, self.rule.tests[0]]
         signed = {
             "mass_error": relative[:, -1, 0].real,
+            "log_mass_error": log_mass,
             "cos_error": at_one.real,
             "sin_error": -at_one.imag,
             "wave_errors": self._waves(relative[:, -1]),
@@ -217,6 +240,3 @@ class Measurer:
         with np.errstate(all="ignore"):
             about_center = errors[:, self.rule.probes] * self._to_center
         return np.ascontiguousarray(about_center.conj()).view(float)
-
-    def _fits(self, cloud: Any) -> bool:
-        return isinstance(cloud, AtomicMeasure) and cloud.dimension == self.study.model.d1

@@ -26,14 +26,16 @@ from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import RHO_POWERS, Block, Kind, encode
 from ratestudy.study.limits import paths_with_exact_variances
 from ratestudy.study.methods import Method
+from ratestudy.study.metrics import LOG_LIKELIHOOD, metric_named
 from ratestudy.study.schema import Study
 from ratestudy.study.seeds import generator, seeded_globals
 from ratestudy.theory import pairs
 from ratestudy.theory.exact import DEFAULT_TOLERANCE, exact_grid, exact_mse
+from ratestudy.theory.likelihood import terms_within
 from ratestudy.theory.mass import exact_mass_variance
 from ratestudy.theory.scope import is_homogeneous
 
-_LONGEST_EXACT = 2.5  # estimated seconds for one pass of the pair recursion on one path
+_LONGEST_EXACT = 2.5  # estimated seconds for an exact variance on one path
 _UNKNOWN = {"exact_mse": math.nan, "exact_mass_variance": math.nan}
 
 
@@ -110,7 +112,7 @@ class PathsTask(Task):
     def _precise_form(self, study: Study, observed: Observations) -> tuple[Observations, float]:
         """Centre a record that is far from 0, if the metrics and every method allow that."""
         form = precise_form(study.model, observed)
-        if form[0] is observed or not all(metric.normalised for metric in study.error.declared):
+        if form[0] is observed or any(m.scales_with_mass for m in study.error.declared):
             return observed, 0.0
         methods = (method.make(study.code) for method in self.methods)
         return form if all(map(asks_the_law, methods)) else (observed, 0.0)
@@ -140,8 +142,12 @@ class _Rung:
         shared = {"measure": measure, "path": self.path, "epsilon": self.observed.epsilon}
         shared |= {
             "log_exact_mass": trace.log_masses[-1] + self.log_factor,
+            "log_divisor": self._log_divisor - self.log_factor,
+            "bootstrap_variance": self._bootstrap_variance(),
             "reference_error": reference.error,
         }
+        codes = self.manifest.metric_code
+        shared |= {metric_named(name).code_column: code for name, code in codes.items()}
         shared |= _rho_moments(study, self.observed, generator(study.seed, "rho"))
         by_method = {
             name: (self._exact_variances if self.manifest.methods[name].follows_paper else _UNKNOWN)
@@ -170,13 +176,30 @@ class _Rung:
             for readings in self.measurer.run(method, self.observed, n, runs, rng, trace.last):
                 held.append(readings.with_masses(trace) if is_normalised(method) else readings)
                 if len(held) * len(readings.shapes) >= self.measurer.runs_at_once:
-                    parts.append(self.measurer.columns(Readings.join(held), trace))
+                    parts.append(
+                        self.measurer.columns(Readings.join(held), trace, self._log_divisor)
+                    )
                     held.clear()
         if held:
-            parts.append(self.measurer.columns(Readings.join(held), trace))
+            parts.append(self.measurer.columns(Readings.join(held), trace, self._log_divisor))
         if len(parts) == 1:
             return parts[0]
         return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+    @cached_property
+    def _log_divisor(self) -> float:
+        return float(self.manifest.study.model.law.log_reference(self.observed).sum())
+
+    def _bootstrap_variance(self) -> float:
+        """Return σ², if the study asks for the log-likelihood and that does not take too long."""
+        study = self.manifest.study
+        if LOG_LIKELIHOOD in study.error.metrics:
+            with suppress(RatestudyError):
+                terms = terms_within(
+                    study.model, self.observed, study.reference.method, _LONGEST_EXACT
+                )
+                return float(terms.sum())
+        return math.nan
 
     @cached_property
     def _exact_variances(self) -> dict[str, float]:

@@ -22,6 +22,7 @@ from ratestudy.reference.features import narrowest_bump
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.quadrature import STEP_SECONDS, quadrature_applies
 from ratestudy.reference.refinement import affordable_grid, finer
+from ratestudy.reference.solver import marginal_probes
 from ratestudy.reference.tracer import Trace, Tracer
 from ratestudy.study.schedule import Schedule
 from ratestudy.study.schema import Study
@@ -47,12 +48,14 @@ class StudyReference:
         first_move = 1.0 if model.signal.is_discrete else np.nextafter(0, 1)
         self._later = [readout for readout in schedule.readouts if readout.time >= first_move]
         self._is_kalman = uses_kalman(model, study.reference.method)
+        # A metric of whole clouds reads the filter at its own scale, and not only at the nodes.
+        self._is_whole = any(metric.reduce is None for metric in study.error.declared)
         self.grid = None if self._is_kalman or not suits_fourier(model) else self._first_grid()
 
     def _first_grid(self) -> Grid | None:
         """Return None if no grid fits, and quadrature can serve."""
         study = self._study
-        wanted = float(self._rule.axes[0].max())
+        wanted = math.inf if self._is_whole else float(self._rule.axes[0].max())
         try:
             return affordable_grid(
                 study.model, study.tolerance, self._later[0].time, wanted, self._schedule.epsilon
@@ -86,10 +89,12 @@ class StudyReference:
         model, tolerance = self._study.model, self._study.tolerance
         tracer = None
         if self.grid:
-            tracer = Tracer(model, records, self._later, [self._rule.axes], self._size, self.grid)
+            lattices = [self._rule.axes, *(marginal_probes(self.grid) if self._is_whole else ())]
+            tracer = Tracer(model, records, self._later, lattices, self._size, self.grid)
 
         def by_fourier(tracer: Tracer, index: int) -> Exact:
-            return Exact(*tracer.trace(index, tolerance)[:2])
+            trace, error, _ = tracer.trace(index, tolerance)
+            return Exact(trace._replace(shapes=trace.shapes[:, : len(self._rule.nodes)]), error)
 
         def solve(index: int) -> Exact:
             attempts = [partial(by_fourier, tracer, index)] if tracer else []
@@ -114,7 +119,10 @@ class StudyReference:
         """Turn the gaps between two grids' transforms into an error for each readout."""
         rule = self._rule
         at_tests = np.abs(gaps[:, np.r_[rule.tests, rule.probes]]).max(axis=1)
-        return np.maximum(np.sqrt(rule.squared_norm(gaps)), at_tests)
+        at_nodes, across_band = np.hsplit(gaps, [len(rule.nodes)])
+        share = min(self._study.tolerance / self._study.needed_tolerance, 1.0)
+        whole = share * np.abs(across_band).max(axis=1, initial=0)
+        return np.max([np.sqrt(rule.squared_norm(at_nodes)), at_tests, whole], axis=0)
 
     def _from_the_start(self, trace: Trace) -> Trace:
         """Put the prior before a trace, for each readout before the signal has moved."""

@@ -19,7 +19,7 @@ from ratestudy.reference.cache import unchanging
 from ratestudy.storage.identity import EXACT
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import Block, Kind, encode
-from ratestudy.study.metrics import METRICS
+from ratestudy.study.metrics import METRICS, metric_named
 from ratestudy.study.schema import Study
 from ratestudy.study.seeds import generator
 from ratestudy.theory.exact import DEFAULT_TOLERANCE, averaging_seconds, exact_mse
@@ -162,9 +162,10 @@ class OnsetTask(Task):
             theta = rule.nodes
             found = onset_by_frequency(study.model, theta, generator(study.seed, "onset"))
             blocks = []
-            for name, metric in METRICS.items():
+            for name in dict.fromkeys([*METRICS, *study.error.metrics]):
+                metric = metric_named(name)
                 onset = found.weighted(metric.weights(rule), metric.normalised)
-                shared = {"metric": name, "fingerprint": manifest.fingerprints[EXACT]}
+                shared = {"metric": str(name), "fingerprint": manifest.fingerprints[EXACT]}
                 blocks.append(Block(1, shared | onset._asdict()))
             manifest.check_code()
             outcome.shard = encode(Kind.ONSET, blocks)

@@ -17,7 +17,13 @@ from ratestudy.filters.branching_variants import (
 )
 from ratestudy.filters.driver import SelectionFilter
 from ratestudy.filters.lazy import Lazy
-from ratestudy.filters.protocol import POPULATION_CAP, Filter, asks_the_law, check_takes
+from ratestudy.filters.protocol import (
+    POPULATION_CAP,
+    Filter,
+    asks_the_law,
+    check_takes,
+    snapshots_of,
+)
 from ratestudy.filters.resampling import (
     Adaptive,
     Killing,
@@ -111,8 +117,5 @@ def run_filter(
     readouts = [model.final_readout(observed)]
     check_takes(method, observed)
     weighed, log_factor = precise_form(model, observed) if asks_the_law(method) else (observed, 0.0)
-    (snapshot,) = method.run(model, weighed, int(particles), rng, readouts)
-    cloud = snapshot.cloud
-    if weighed is observed:
-        return cloud
-    return AtomicMeasure(cloud.positions, cloud.weights, cloud.log_scale + log_factor)
+    (snapshot,) = snapshots_of(method, model, weighed, int(particles), rng, readouts)
+    return snapshot.cloud if weighed is observed else snapshot.cloud.scaled(log_factor)

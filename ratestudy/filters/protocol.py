@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from numbers import Real
 from typing import Any, NamedTuple, Protocol, runtime_checkable
@@ -16,6 +16,11 @@ from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
 
 POPULATION_CAP = 20_000_000
+DECLARE_ORDINARY = (
+    "its clouds' mass is the ordinary likelihood, not the ratio to that of pure noise: declare "
+    "that with `ordinary_likelihood = True`"
+)
+_MOST_UNEXPLAINED = 0.1  # of an offset, for it to be recognised
 
 
 @dataclass(frozen=True)
@@ -128,6 +133,8 @@ class Filter(Protocol):
         it.
     normalised : bool
         True if its clouds estimate the normalised filter, so that their mass means nothing.
+    ordinary_likelihood : bool
+        True if a cloud's mass is the likelihood itself, and not its ratio to that of pure noise.
     asks_the_law : bool
         True if it weighs by `model.law.log_ratio(x, observed, step)`. It may then be given rows
         that lack a sensor or have their own noise, and keeps its precision far from 0.
@@ -150,6 +157,37 @@ class Filter(Protocol):
 def is_normalised(method: Filter) -> bool:
     """Whether it declares so, in either spelling."""
     return any(getattr(method, name, False) is True for name in ("normalised", "normalized"))
+
+
+def snapshots_of(
+    method: Filter,
+    model: Model,
+    observed: Observations,
+    particles: int,
+    rng: np.random.Generator,
+    readouts: Sequence[Readout],
+) -> Iterator[Snapshot]:
+    """Run any filter, and yield checked snapshots whose masses are likelihood ratios."""
+    divisors = np.zeros(1)
+    if is_ordinary := getattr(method, "ordinary_likelihood", False) is True:
+        divisors = np.r_[0, np.cumsum(model.law.log_reference(observed))]
+    snapshots = iter(method.run(model, observed, particles, rng, readouts))
+    for readout in readouts:
+        snapshot = next(snapshots, None)
+        cloud = snapshot.cloud if isinstance(snapshot, Snapshot) else None
+        if not (snapshot and isinstance(cloud, AtomicMeasure) and cloud.dimension == model.d1):
+            raise InputError("run() must yield a Snapshot of an AtomicMeasure at each readout")
+        if is_ordinary:
+            snapshot = replace(snapshot, cloud=cloud.scaled(-divisors[readout.seen]))
+        yield snapshot
+
+
+def explained_by_divisor(log_errors: Floats, log_divisors: Floats) -> bool:
+    """Whether errors in the log-mass are what comes of giving the ordinary likelihood
+    undeclared."""
+    with np.errstate(invalid="ignore"):
+        left = np.median(np.abs(log_errors - log_divisors))
+    return bool(left < _MOST_UNEXPLAINED * np.median(np.abs(log_divisors)))
 
 
 def asks_the_law(method: Filter) -> bool:

@@ -64,6 +64,16 @@ class AtomicMeasure(Measure):
         """The measure divided by its mass. The zero measure stays zero."""
         return AtomicMeasure(self.positions, self.weights / (self.shape_mass or 1.0))
 
+    def scaled(self, log_factor: float) -> "AtomicMeasure":
+        """The measure times exp(log_factor)."""
+        return AtomicMeasure(self.positions, self.weights, self.log_scale + log_factor)
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """Return the mean and covariance of the normalised measure."""
+        mean = np.average(self.positions, axis=0, weights=self.weights)
+        offsets = self.positions - mean
+        return mean, (self.weights * offsets.T) @ offsets / self.shape_mass
+
     def resolved_positions(self) -> Floats:
         """Positions, with coordinates beyond 2^44 brought in to that size by their exponent alone.
 

@@ -18,6 +18,7 @@ from ratestudy.filters.protocol import (
     asks_the_law,
     check_reads,
     is_normalised,
+    snapshots_of,
 )
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.measure import Measure
@@ -150,7 +151,7 @@ def filter_by_particles(
     misfits: list[float] = []
 
     def clouds() -> Iterator[AtomicMeasure]:
-        snapshots = method.run(model, weighed, particles, rng, observed.readouts)
+        snapshots = snapshots_of(method, model, weighed, particles, rng, observed.readouts)
         for step, snapshot in enumerate(snapshots):
             misfits.append(_misfit(model, observed, step, snapshot.cloud))
             yield snapshot.cloud

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.errors import InputError
 from ratestudy.measures.marginals import Marginal, marginal
 from ratestudy.measures.measure import Measure
 from ratestudy.model.observations import Observations
@@ -61,8 +60,6 @@ def summarise(
                 pictured.setdefault(k - 1, []).append(_sketch(law, low, high))
         rows.append(row)
         effective.append(max((law.effective_size for law in laws), default=0.0))
-    if len(rows) != observed.steps:
-        raise InputError("run() must yield a Snapshot of an AtomicMeasure at each readout")
     table = pd.DataFrame(rows, columns=["time", "log_likelihood_ratio", *chain(*names.values())])
     edges = list[Floats]()
     densities = list[Floats]()

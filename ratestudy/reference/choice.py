@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 from ratestudy.errors import InputError, ToleranceError
-from ratestudy.measures.measure import Measure
+from ratestudy.measures.standard import ExactFilter
 from ratestudy.model.agreement import check_samplers
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
@@ -23,7 +23,7 @@ Value = TypeVar("Value")
 
 
 class Solution(NamedTuple):
-    measures: Iterable[Measure]  # one for each readout
+    measures: Iterable[ExactFilter]  # one for each readout
     error: float
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, ToleranceError
 from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.measures.gridded import GriddedMeasure
-from ratestudy.measures.measure import Measure
+from ratestudy.measures.standard import ExactFilter
 from ratestudy.model.model import Model, precise_form
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.reference.choice import (
@@ -69,7 +68,7 @@ def solve_reference(
     readouts = [model.final_readout(observed)]
     weighed, log_factor = precise_form(model, observed, ROUNDING)
     solution = _solve(model, weighed, readouts, tolerance, method, _at_the_horizon)
-    measure: Any = next(iter(solution.measures))
+    measure = next(iter(solution.measures))
     measure = replace(measure, log_scale=measure.log_scale + log_factor)
     if not isinstance(measure, GaussianMeasure):
         return replace(measure, error=solution.error)
@@ -79,7 +78,7 @@ def solve_reference(
 
 def solve_throughout(
     model: Model, observed: Observations, readouts: Sequence[Readout], tolerance: float, method: str
-) -> Iterable[Measure]:
+) -> Iterable[ExactFilter]:
     """Return the filter at each readout, with each coordinate's law within `tolerance`."""
     return _solve(model, observed, readouts, tolerance, method, _at_every_readout).measures
 
@@ -137,7 +136,7 @@ def _at_the_horizon(
         probes = [probe_frequencies(axis.band, 192 // model.d1**2) for axis in fine.axes]
         probes[:-1] = [np.r_[theta, -theta] for theta in probes[:-1]]
         first, second = (
-            Trace(np.array([m.log_scale]), m.shape_on_lattice(probes).reshape(1, -1))
+            Trace(np.array([m.log_scale]), m.shape_on_lattice(probes).reshape(1, -1), m)
             for m in (coarse, fine)
         )
         return float(np.abs(relative_gap(first, second)).max())
@@ -158,14 +157,19 @@ def _at_every_readout(
     brief: bool,
 ) -> Solution:
     """Refine the Fourier recursion until each coordinate's transform is steady at every readout."""
-    probes = [probe_frequencies(axis.band, 32) for axis in finer(grid).axes]
-    marginals = [
-        [theta if k == j else np.zeros(1) for k in range(model.d1)]
-        for j, theta in enumerate(probes)
-    ]
-    found = Tracer(model, [observed], readouts, marginals, np.abs, grid).trace(0, tolerance, brief)
+    tracer = Tracer(model, [observed], readouts, marginal_probes(grid), np.abs, grid)
+    found = tracer.trace(0, tolerance, brief)
     filters = recursion_for(model, found.grid).measures([observed], readouts)
     return Solution((measure for (measure,) in filters), found.error)
+
+
+def marginal_probes(grid: Grid) -> list[list[Floats]]:
+    """Return a lattice for each coordinate, on which to compare its law across the whole band."""
+    axes = finer(grid).axes
+    return [
+        [probe_frequencies(axis.band, 32) if other is axis else np.zeros(1) for other in axes]
+        for axis in axes
+    ]
 
 
 def probe_frequencies(band: float, count: int) -> Floats:

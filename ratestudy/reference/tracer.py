@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Complexes, Floats
-from ratestudy.measures.measure import Measure
+from ratestudy.measures.standard import ExactFilter
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.reference.grid import Grid
@@ -24,7 +24,7 @@ class Trace(NamedTuple):
 
     log_masses: Floats
     shapes: Complexes  # the normalised transform
-    last: Measure | None = None  # the whole filter, at the last readout
+    last: ExactFilter  # the whole filter, at the last readout
 
 
 def relative_gap(coarse: Trace, fine: Trace) -> Complexes:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from ratestudy.analysis.outline import Rates
 from ratestudy.analysis.wording import SYMBOLS, interval
 from ratestudy.report.latex import as_latex
-from ratestudy.study.metrics import METRICS
+from ratestudy.study.metrics import metric_named
 from ratestudy.verdicts.results import Results
 from ratestudy.verdicts.rules import as_fraction
 
@@ -33,7 +33,9 @@ def _papers_exponent(results: Rates, fit: Any) -> str:
     """The paper states exponents only for its own algorithm's unnormalised error."""
     stated = results.outline.methods[fit.method].follows_paper and _is_papers_model(results)
     return (
-        as_fraction(_PAPER[fit.variable]) if stated and not METRICS[fit.metric].normalised else ""
+        as_fraction(_PAPER[fit.variable])
+        if stated and metric_named(fit.metric).scales_with_mass
+        else ""
     )
 
 

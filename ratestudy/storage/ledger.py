@@ -10,7 +10,6 @@ from ratestudy.storage.identity import EXACT
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import Kind, numbers
 from ratestudy.storage.store import Store
-from ratestudy.study.metrics import LARGEST_LOG_MASS
 from ratestudy.theory.onset import Onset
 
 _KEYS = ("fingerprint", "measure", "path", "epsilon", "particles", "method", "replicate", "run")
@@ -61,7 +60,9 @@ class Ledger:
 
     @property
     def _metric_columns(self) -> list[str]:
-        return [name for metric in self.manifest.study.error.declared for name in metric.columns]
+        declared = self.manifest.study.error.declared
+        codes = [metric.code_column for metric in declared if metric.is_own]
+        return [*(name for metric in declared for name in metric.columns), *codes]
 
     def missing_exact(self, measure: str) -> list[float]:
         wanted = (
@@ -126,9 +127,12 @@ class Ledger:
             return np.zeros(len(table), dtype=bool)
         sound = np.ones(len(table), dtype=bool)
         for metric in self.manifest.study.error.declared:
-            sound &= np.isfinite(numbers(table, metric.name)).all(axis=1)
-            if not metric.normalised:
-                sound &= np.abs(table["log_exact_mass"].to_numpy()) <= LARGEST_LOG_MASS
+            sound &= metric.is_sound(
+                numbers(table, metric.name), table["log_exact_mass"].to_numpy()
+            )
+            if metric.is_own:
+                code = self.manifest.metric_code[metric.name]
+                sound &= _places(table[metric.code_column], (code,)) == 0
         return sound
 
 

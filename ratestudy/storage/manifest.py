@@ -16,7 +16,8 @@ from ratestudy.storage.identity import fingerprints_of, identity_of
 from ratestudy.storage.migrations import upgrade
 from ratestudy.study.fingerprints import Code, method_code, named_code, object_code
 from ratestudy.study.methods import STORED, Method
-from ratestudy.study.metrics import METRICS
+from ratestudy.study.metrics import metric_named
+from ratestudy.study.own_metrics import GivenMetric, function_of
 from ratestudy.study.schema import Study
 from ratestudy.study.sources import is_library, loaded_digest
 from ratestudy.study.usercode import NamedFunction
@@ -47,6 +48,7 @@ class Manifest:
     exact_measures: tuple[str, ...]  # under which V is computed, for each ε
     failures: list[str] = field(default_factory=list)
     inherited: dict[str, str] = field(default_factory=dict)  # older fingerprints, and today's
+    metric_code: dict[str, str] = field(default_factory=dict)  # digests of the user's metrics
     code: tuple[Code, ...] = ()  # all of the user's; not stored
 
     @classmethod
@@ -60,6 +62,9 @@ class Manifest:
         functions = (*study.model.sensors, *study.model.signal.inner_parts)
         sensor_code = [code for part in functions for code in _function_codes(part, with_pydantic)]
         model_code = _model_code(study.model, with_pydantic)
+        metrics = {
+            str(m.name): _metric_code(study, m.name) for m in study.error.declared if m.is_own
+        }
         identity = identity_of(
             study, [code.digest for code in sensor_code], model_code.digest, NUMERICS_VERSION
         )
@@ -80,7 +85,8 @@ class Manifest:
             fingerprints=fingerprints_of(study, identity, {n: f.code for n, f in methods.items()}),
             versions=versions,
             exact_measures=study.sweep.measures if has_exact else (),
-            code=(*codes.values(), *sensor_code, model_code),
+            metric_code={name: code.digest for name, code in metrics.items()},
+            code=(*codes.values(), *sensor_code, model_code, *metrics.values()),
         )
 
     def current(self, fingerprint: str) -> str:
@@ -117,6 +123,7 @@ class Manifest:
             "methods": {name: facts._asdict() for name, facts in self.methods.items()},
             "fingerprints": self.fingerprints,
             "inherited": self.inherited,
+            "metric_code": self.metric_code,
             "exact_measures": self.exact_measures,
             "versions": self.versions,
             "failures": self.failures,
@@ -144,6 +151,7 @@ class Manifest:
                 exact_measures=tuple(content["exact_measures"]),
                 failures=content["failures"],
                 inherited=content["inherited"],
+                metric_code=content.get("metric_code", {}),
             )
         except InputError:
             raise
@@ -178,7 +186,7 @@ def _declarations(study: Study, entry: Method) -> MethodFacts:
 def _with_normalised_first(study: Study) -> Study:
     """Put a normalised metric first, so that the main figures can show every method."""
     names = study.error.metrics
-    first = [name for name in names if METRICS[name].normalised] or ["normalised"]
+    first = [name for name in names if metric_named(name).normalised] or ["normalised"]
     error = study.error.model_copy(update={"metrics": tuple(dict.fromkeys([*first, *names]))})
     return study.model_copy(update={"error": error})
 
@@ -193,6 +201,14 @@ def _function_codes(part: Any, with_pydantic: bool) -> list[Code]:
         else object_code(function, with_pydantic)
         for function in part.functions.values()
     ]
+
+
+def _metric_code(study: Study, name: str) -> Code:
+    try:
+        function = function_of(name, study.code)
+    except InputError as error:
+        raise InputError(f"{study.file}: error.metrics: {error}") from error
+    return object_code(function) if isinstance(name, GivenMetric) else named_code(study.code, name)
 
 
 def _model_code(model: Model, with_pydantic: bool) -> Code:

@@ -1,7 +1,7 @@
 """The columns of stored rows, and their form as Parquet."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from enum import StrEnum
 from typing import Any, NamedTuple
 
@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ratestudy.model.functions import OBJECT_NAME
 from ratestudy.model.paths import REFERENCE
-from ratestudy.study.metrics import METRICS
+from ratestudy.study.metrics import METRICS, metric_named
 from ratestudy.version import __version__
 
 RHO_POWERS = (1, 2, 4)
@@ -49,16 +50,20 @@ def _run_columns() -> tuple[Column, ...]:
             for name in metric.columns
         ),
         Column("mass_error", _REAL),
+        Column("log_mass_error", _REAL),
         Column("cos_error", _REAL),
         Column("sin_error", _REAL),
         Column("wave_errors", _REALS),
         Column("normalised_wave_errors", _REALS),
         Column("extinct", pa.bool_()),
+        Column("lost", _REAL),
         Column("alive", _WHOLE),
         Column("particle_steps", _WHOLE),
         Column("disturbed", _WHOLE),
         Column("seconds", _REAL),
         Column("log_exact_mass", _REAL),
+        Column("log_divisor", _REAL),
+        Column("bootstrap_variance", _REAL),
         Column("reference_error", _REAL),
         Column("exact_mse", _REAL),
         Column("exact_mass_variance", _REAL),
@@ -67,9 +72,17 @@ def _run_columns() -> tuple[Column, ...]:
     )
 
 
-def columns_of(kind: Kind) -> tuple[Column, ...]:
+def _own_columns(names: Iterable[str]) -> Iterator[Column]:
+    """Yield the columns of each "module:object" among `names`, which is a metric of the user's."""
+    for name in filter(OBJECT_NAME.fullmatch, names):
+        yield Column(name, _REAL)
+        yield Column(metric_named(name).code_column, _TEXT)
+
+
+def columns_of(kind: Kind, names: Iterable[str] = ()) -> tuple[Column, ...]:
+    """Return the declared columns, with those of any metrics of the user's among `names`."""
     if kind is Kind.RUNS:
-        return _run_columns()
+        return *_run_columns(), *_own_columns(names)
     if kind is Kind.ONSET:
         return (
             Column("metric", _TEXT),
@@ -95,7 +108,7 @@ class Block(NamedTuple):
 
 
 def encode(kind: Kind, blocks: Sequence[Block]) -> bytes:
-    declared = {column.name: column for column in columns_of(kind)}
+    declared = {column.name: column for column in columns_of(kind, blocks[0].values)}
     if unknown := blocks[0].values.keys() - declared.keys():
         raise KeyError(f"the columns {sorted(unknown)} are not declared")
     sizes = [block.size for block in blocks]
@@ -124,7 +137,8 @@ def decode(kind: Kind, content: bytes, wanted: Iterable[str] | None = None) -> A
     """A shard of any format as an Arrow table. It lacks only the columns with no `older` value."""
     file = pq.ParquetFile(pa.BufferReader(content))
     stored, wanted = set(file.schema_arrow.names), None if wanted is None else set(wanted)
-    columns = [c for c in columns_of(kind) if wanted is None or c.name in wanted]
+    declared = columns_of(kind, file.schema_arrow.names)
+    columns = [c for c in declared if wanted is None or c.name in wanted]
     table = file.read([c.name for c in columns if c.name in stored], use_threads=False)
     for column in columns:
         if column.name not in stored and column.older is not None:

@@ -71,7 +71,7 @@ def _check_metrics(study: Study) -> None:
         if metric.name == "mean" and study.model.signal.heavy_tailed:
             raise InputError(
                 f"{study.file}: error.metrics: mean needs a variance, which a signal with "
-                "jumps lacks"
+                'jumps lacks: use "standardised"'
             )
 
 

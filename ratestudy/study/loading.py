@@ -82,13 +82,12 @@ def _build(
     for key in table.keys() - _keys(Study):
         raise InputError(f"{path}: {key}: unknown key: {_advice(key, Study)}")
     loaded = _validate(schema, path, table)
-    methods = [method.name for method in loaded.sweep.methods] if isinstance(loaded, Study) else []
+    if isinstance(loaded, Study):
+        also = [*also, *(method.name for method in loaded.sweep.methods), *loaded.error.metrics]
     parts = [part for part in loaded.model.components if isinstance(part, UsersFunction)]
     functions = [name for part in parts for name in part.functions.values()]
     try:
-        code = UserCode.beside(
-            path, [name for name in (*functions, *methods, *also) if ":" in name]
-        )
+        code = UserCode.beside(path, [name for name in (*functions, *also) if ":" in name])
     except InputError as error:
         raise InputError(f"{path}: user code: {error}") from error
     model = _with_functions(loaded.model, code, f"{path}: model")

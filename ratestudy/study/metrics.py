@@ -4,17 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import attrgetter
-from typing import Any
 
 import numpy as np
 
-from ratestudy.arrays import Complexes, Floats
+from ratestudy.arrays import Complexes, Floats, Mask
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.rule import NormRule
+from ratestudy.measures.standard import Standard
 from ratestudy.study.schedule import Reading, Schedule
 
 # Past exp(±this) the square of a mass leaves the range of a double.
 LARGEST_LOG_MASS = 300
+LOG_LIKELIHOOD = "log-likelihood"
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Errors:
     schedule: Schedule
     unnormalised: Complexes  # by run, readout and node
     normalised: Complexes  # at the horizon, by run and node
+    log_mass: Floats  # ln Zⁿ - ln Z at the horizon, by run
     coarse: bool = False  # whether the grid of times is thinned to half
 
     @cached_property
@@ -41,21 +43,44 @@ class Errors:
 class Metric:
     """A run's squared error, as a function of its cloud and the exact filter at the horizon.
 
-    That function is `of_cloud`. A metric that needs only transforms gives `reduce` instead, which
-    measures many runs at once, and may read other times. With `slots` it gives several values for
-    each run, of which the one with the largest mean over runs counts, after division by `divisors`.
+    That function is `of_cloud`, or the user's. A metric that needs only transforms gives `reduce`
+    instead, which measures many runs at once, and may read other times. With `slots` it gives
+    several values for each run, of which the one with the largest mean over runs counts, after
+    division by `divisors`.
     """
 
     name: str
     reads: Reading
     reduce: Callable[[Errors], Floats] | None
     label: str
-    normalised: bool = False
+    normalised: bool = False  # so that a method needs no mass
+    relative: bool = False  # to the exact mass, though it is not normalised
     slots: bool = False
     divisors: Callable[[Schedule], Floats] | None = None
     weights: Callable[[NormRule], Floats] = attrgetter("weights")  # how much each node counts
-    of_cloud: Callable[[AtomicMeasure, Any], float] | None = None
+    of_cloud: Callable[[Standard, AtomicMeasure], float] | None = None
     needs_norm: bool = True  # which exists only in a few dimensions
+
+    @property
+    def is_own(self) -> bool:
+        return not (self.reduce or self.of_cloud)
+
+    @property
+    def scales_with_mass(self) -> bool:
+        """Whether it grows with the exact filter's mass, which differs widely between paths."""
+        return not (self.normalised or self.relative)
+
+    def is_sound(self, squares: Floats, log_exact_mass: Floats | float) -> Mask:
+        """Return which runs have values within floating point. Extinction can make one inf."""
+        squares = squares.reshape(len(squares), -1)
+        if not self.scales_with_mass:
+            return np.asarray(~np.isnan(squares).any(axis=1))
+        return np.isfinite(squares).all(axis=1) & (np.abs(log_exact_mass) <= LARGEST_LOG_MASS)
+
+    @property
+    def code_column(self) -> str:
+        """Holds the digest of the function, for a metric of the user's own."""
+        return f"{self.name} code"
 
     @property
     def maximised_within_runs(self) -> bool:
@@ -110,18 +135,17 @@ def _test_functions(errors: Errors) -> Floats:
     return np.ascontiguousarray(errors.normalised[:, errors.rule.tests]).view(float) ** 2
 
 
-def _error_of_the_mean(cloud: AtomicMeasure, exact: Any) -> float:
-    """Return the squared Mahalanobis distance between the two means.
+def _at_probes(rule: NormRule) -> Floats:
+    return np.bincount(rule.probes, minlength=len(rule.weights)) * 1.0
 
-    An extinct run has no mean, and counts as one draw from the exact filter does on average.
-    """
-    mean, covariance = exact.moments()
-    if cloud.extinct:
-        return float(len(mean))
-    scales = np.sqrt(np.diag(covariance))
-    scales[scales == 0] = 1.0
-    gap = cloud.weights @ (cloud.positions - mean) / cloud.shape_mass / scales
-    return float(gap @ np.linalg.lstsq(covariance / np.outer(scales, scales), gap)[0])
+
+def metric_named(name: str) -> Metric:
+    """Return a built-in metric, or what is known of the user's without running its code."""
+    if name in METRICS:
+        return METRICS[name]
+    return Metric(
+        name, Reading.HORIZON, None, "", normalised=True, weights=_at_probes, needs_norm=False
+    )
 
 
 METRICS = {
@@ -183,8 +207,26 @@ METRICS = {
             None,
             "RMS error in the mean, in deviations",
             normalised=True,
-            weights=lambda rule: np.bincount(rule.probes, minlength=len(rule.weights)) * 1.0,
-            of_cloud=_error_of_the_mean,
+            weights=_at_probes,
+            of_cloud=Standard.squared_error_of_centre,
+            needs_norm=False,
+        ),
+        Metric(
+            "standardised",
+            Reading.HORIZON,
+            None,
+            "RMS standardised error",
+            normalised=True,
+            weights=_at_probes,
+            of_cloud=Standard.squared_distance,
+        ),
+        Metric(
+            LOG_LIKELIHOOD,
+            Reading.HORIZON,
+            lambda errors: errors.log_mass**2,
+            "RMS error in the log-likelihood",
+            relative=True,
+            weights=lambda rule: np.bincount([0], minlength=len(rule.weights)) * 1.0,
             needs_norm=False,
         ),
     )

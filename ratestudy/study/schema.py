@@ -26,6 +26,7 @@ from ratestudy.reference.choice import AUTO, SOLVERS
 from ratestudy.study import metrics
 from ratestudy.study.methods import Method, MethodEntry, distinct_methods
 from ratestudy.study.metrics import Metric
+from ratestudy.study.own_metrics import MetricEntry, distinct_metrics
 from ratestudy.study.schedule import Reading, Schedule
 from ratestudy.study.usercode import UserCode
 from ratestudy.wording import suggestion
@@ -48,7 +49,6 @@ def one_of(known: Iterable[str]) -> BeforeValidator:
 
 Distinct = AfterValidator(lambda values: tuple(dict.fromkeys(values)))
 MeasureName = Annotated[str, one_of(MEASURES)]
-MetricName = Annotated[str, one_of(metrics.METRICS)]
 Verdict = Annotated[str, one_of(VERDICTS)]
 Particles = Annotated[int, whole(1, POPULATION_CAP)]
 
@@ -125,12 +125,14 @@ def _cells(
 
 class ErrorSettings(Spec):
     gamma: Finite = -5.0
-    metrics: Annotated[tuple[MetricName, ...], ScalarAsList, NotEmpty, Distinct] = ("final",)
+    metrics: Annotated[
+        tuple[MetricEntry, ...], ScalarAsList, NotEmpty, AfterValidator(distinct_metrics)
+    ] = ("final",)
     time_points: Annotated[int, whole(2, 1024)] = 16
 
     @property
     def declared(self) -> list[Metric]:
-        return [metrics.METRICS[name] for name in self.metrics]
+        return list(map(metrics.metric_named, self.metrics))
 
     @property
     def readings(self) -> frozenset[Reading]:
@@ -189,7 +191,8 @@ class Study(Problem):
         `measures`, `replicates`, `batch`, `allocation` and `lines`. A method may be a name, a
         filter object, or a dict with either as its `name`, and with a `label` and parameters.
     error : dict, optional
-        `gamma`, `metrics` and `time_points`.
+        `gamma`, `metrics` and `time_points`. A metric may be a function of a cloud and the exact
+        filter, both normalised, which returns the run's error.
     seed : int, default 0
     title : str, optional
     reference, claims, expect : dict, optional
@@ -244,9 +247,14 @@ class Study(Problem):
         return self
 
     @property
+    def needed_tolerance(self) -> float:
+        """What keeps the reference's error below 1% of a filter's, which is about 1/√n or more."""
+        return 0.003 / math.sqrt(self.sweep.most_particles)
+
+    @property
     def tolerance(self) -> float:
-        """For the reference, in the norm and relative to the mass. Errors are at least ~1/√n."""
-        needed = 0.003 / math.sqrt(self.sweep.most_particles)
+        """For the reference, in the norm and relative to the mass."""
+        needed = self.needed_tolerance
         return self.reference.tolerance or (min(needed, 1e-6) if self.model.d1 == 1 else needed)
 
     def schedule(self, epsilon: float) -> Schedule:

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from ratestudy.arrays import Floats
-from ratestudy.errors import InputError
+from ratestudy.errors import InputError, ToleranceError
 from ratestudy.model.model import Model, over_record, precise_form
 from ratestudy.model.observations import Observations
 from ratestudy.reference.choice import AUTO, first_that_answers, suits_fourier, uses_kalman
@@ -26,6 +26,7 @@ from ratestudy.reference.widening import covering
 from ratestudy.theory import backward
 
 DEFAULT_TOLERANCE = 1e-4
+_FEW_DIGITS = 1e-3
 # Rough costs of one observation.
 _KALMAN_SECONDS = 1e-4
 _QUADRATURE_SOLVES = 2  # in steps of the reference
@@ -83,14 +84,23 @@ def likelihood_variance(
         return np.expm1(np.maximum(log_ratios, 0))
 
 
-def estimated_seconds(model: Model, observed: Observations, tolerance: float, method: str) -> float:
-    """Return roughly how long `likelihood_variance` takes."""
+def terms_within(model: Model, observed: Observations, method: str, seconds: float) -> Floats:
+    """Return the terms to a few digits. Raises ToleranceError if that would take over `seconds`."""
+    if (
+        observed.steps
+        and _estimated_seconds(over_record(model, observed), observed, method) > seconds
+    ):
+        raise ToleranceError("it would be slow, but ratestudy.likelihood_variance will compute it")
+    return likelihood_variance(model, observed, _FEW_DIGITS, method=method)
+
+
+def _estimated_seconds(model: Model, observed: Observations, method: str) -> float:
     if uses_kalman(model, method):
         return observed.steps * _KALMAN_SECONDS
     if quadrature_applies(model):
         moves = np.ceil(observed.gaps / (model.signal.time_step or np.inf)).clip(1).sum()
         return float(moves) * _QUADRATURE_SOLVES * STEP_SECONDS
-    grid = finer(_first_grid(model, observed, tolerance))
+    grid = finer(_first_grid(model, observed, _FEW_DIGITS))
     return observed.steps * (_FOURIER_SOLVES * grid.step_seconds + _FOURIER_SECONDS)
 
 

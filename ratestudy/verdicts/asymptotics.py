@@ -11,7 +11,7 @@ import numpy as np
 
 from ratestudy.analysis.ladder import Fit
 from ratestudy.analysis.samples import Sample
-from ratestudy.study.metrics import METRICS
+from ratestudy.study.metrics import metric_named
 from ratestudy.theory.onset import Onset
 from ratestudy.verdicts.doubts import Doubt, Reason, ladder_from, power_of_two
 
@@ -49,7 +49,7 @@ def range_of(sample: Sample, fit: Fit, metric: str | None) -> Range:
     study = sample.study
     onset = sample.onsets.get(metric) if metric else None
     exact = None
-    if metric and not METRICS[metric].normalised:
+    if metric and metric_named(metric).scales_with_mass:
         exact = _exact_onset(sample, fit.rungs[-2:])
     rho = float(sample.column("rho_1")[:, sample.epsilon == coarsest].mean())
     finest = sample.epsilon.min()

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, stdtr, stdtrit
+from scipy.special import chdtrc, stdtr
 
-from ratestudy.analysis.bootstrap import Estimate
+from ratestudy.analysis.bootstrap import Estimate, mean_intervals
 from ratestudy.analysis.reduction import Signed
 from ratestudy.analysis.samples import Sample
 from ratestudy.analysis.tails import degenerate
@@ -75,17 +75,17 @@ class SignedErrors:
         signed = np.hstack([mean, mean * contrast / (math.sqrt((contrast**2).mean()) or 1.0)])
         signed *= np.where(signed.mean(axis=0) < 0, -1, 1)
         chances = 2 * _chances_above(signed, floor)
-        shown = _means(signed)
+        shown = mean_intervals(signed)
         paired = runs.sum(axis=1) > 1
         if has_pairs := bool(paired.mean() > 0.5):
             own_share = (weights**2 * runs).sum(axis=1, keepdims=True)
             products = (mean**2 - own)[paired] / (1 - own_share[paired])
-            sizes = np.sqrt(np.maximum(_means(products), 0))
+            sizes = np.sqrt(np.maximum(mean_intervals(products), 0))
             agreement = _chances_of_agreement(mean[paired], own[paired], floor)
             chances = np.r_[chances, _chances_above(products, floor**2), agreement]
             shown = np.vstack([shown, sizes])
         else:  # all that is known is that the bias is no larger than the error
-            sizes = np.sqrt(np.maximum(_means(own), 0))
+            sizes = np.sqrt(np.maximum(mean_intervals(own), 0))
         return Evidence(
             size=Estimate(*sizes[sizes[:, 2].argmax()].tolist()),
             least=Estimate(*shown[shown[:, 1].argmax()].tolist()),
@@ -103,15 +103,6 @@ class SignedErrors:
         scaled = n * self.squares[:, cells].mean(axis=(0, 2))
         _, rung = np.unique(self.sample.epsilon[cells], return_inverse=True)
         return n / (np.bincount(rung, scaled * runs) / np.bincount(rung, runs) + 1e-30)[rung]
-
-
-def _means(values: Floats) -> Floats:
-    """For each column, a row of its mean and the ends of a 95% interval."""
-    paths = len(values)
-    half = np.full(values.shape[1], np.nan)
-    if paths > 1:
-        half = stdtrit(paths - 1, 0.975) * values.std(axis=0, ddof=1) / math.sqrt(paths)
-    return values.mean(axis=0)[:, None] + np.outer(half, [0, -1, 1])
 
 
 def _chances_above(values: Floats, level: float) -> Floats:

@@ -33,6 +33,7 @@ class Reason(StrEnum):
     HEAVY_TAILS = "heavy-tails"
     UNPAIRED = "unpaired"
     WIDE = "wide"
+    UNDECLARED = "undeclared"
 
 
 @dataclass(frozen=True)

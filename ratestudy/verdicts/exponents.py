@@ -58,7 +58,7 @@ class Exponent:
             raise Unavailable(doubts.too_few_points(sample.study, variable))
         if not math.isfinite(fit.exponent.value):
             raise Unavailable(
-                Doubt(Reason.NOT_MEASURED, f"{label} is zero or overflows in some cell")
+                Doubt(Reason.NOT_MEASURED, f"{label} is zero or infinite in some cell")
             )
         used = ladder.rested_on(fit, variable) & cells
         return cls(

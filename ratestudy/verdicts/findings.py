@@ -12,7 +12,7 @@ from ratestudy.analysis.samples import Sample
 from ratestudy.analysis.tails import degenerate
 from ratestudy.analysis.wording import rate_sentence
 from ratestudy.measures.matern import SobolevWeight
-from ratestudy.study.metrics import METRICS
+from ratestudy.study.metrics import metric_named
 from ratestudy.verdicts.doubts import Reason, power_of_two
 from ratestudy.verdicts.judging import DECLARE_NORMALISED, Verdict
 from ratestudy.verdicts.rules import CONSISTENT, CONTRADICTED
@@ -78,7 +78,7 @@ def findings(
             continue
         found = dict(zip(rows.claim, rows.verdict, strict=True))
         metric = next(
-            m for m in outline.metrics if METRICS[m].normalised or not facts[method].normalised
+            m for m in outline.metrics if metric_named(m).normalised or not facts[method].normalised
         )
         sentences = [rate_sentence(fits, method, measure, metric), *_on_the_paper(found)]
         if method not in paper or len(sentences) == 1:

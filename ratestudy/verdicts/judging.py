@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from ratestudy.analysis.bootstrap import FEWEST_PATHS
 from ratestudy.analysis.samples import Sample
+from ratestudy.filters.protocol import DECLARE_ORDINARY
 from ratestudy.verdicts.claims import Claim, Role, Test
 from ratestudy.verdicts.doubts import Doubt, Reason, Unavailable
 from ratestudy.verdicts.rules import CONSISTENT, CONTRADICTED, INCONCLUSIVE, NOT_APPLICABLE, Finding
@@ -31,6 +32,9 @@ def judge(claim: Claim, sample: Sample) -> Verdict:
     if unmet := [h.wording for h in claim.hypotheses if not h.holds(sample)]:
         sentence = f"The claim is only about {' and '.join(unmet)}."
         return Verdict(*subject, NOT_APPLICABLE, sentence, numbers=[], reason="", advice={})
+    if sample.omits_divisor:
+        sentence = f"Nothing is judged, since {DECLARE_ORDINARY}."
+        return Verdict(*subject, INCONCLUSIVE, sentence, [], str(Reason.UNDECLARED), advice={})
     roles = {finding: test.role for test in claim.tests if (finding := _apply(test, sample))}
     deciding = [
         f for f, role in roles.items() if role != Role.SUPPORTING or f.verdict != INCONCLUSIVE

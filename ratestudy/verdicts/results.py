@@ -21,7 +21,7 @@ from ratestudy.model.paths import PHYSICAL, REFERENCE
 from ratestudy.storage.ledger import ExactValue, Ledger
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
-from ratestudy.study.metrics import METRICS
+from ratestudy.study.metrics import metric_named
 from ratestudy.study.schema import Study
 from ratestudy.verdicts.claims import CLAIMS
 from ratestudy.verdicts.doubts import heavy_tails_doubt
@@ -70,6 +70,7 @@ class Results:
     disturbed: pd.DataFrame
     timings: pd.DataFrame
     needs: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=Need._fields))
+    likelihood: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def study(self) -> Study:
@@ -212,11 +213,16 @@ def _doubts(errors: list[tuple[Sample, ErrorRow]]) -> Iterator[str]:
     if heavy := [
         (s, row) for s, row in errors if {Flag.HEAVY_TAILS, Flag.ONE_PATH} & set(row.flag)
     ]:
-        sample, row = min(heavy, key=lambda cell: METRICS[cell[1].metric].normalised)
-        doubt = heavy_tails_doubt(sample, METRICS[row.metric].normalised)
+        sample, row = max(heavy, key=lambda cell: metric_named(cell[1].metric).scales_with_mass)
+        doubt = heavy_tails_doubt(sample, not metric_named(row.metric).scales_with_mass)
         yield (
             f"In {len(heavy)} cell(s) the RMS error may be far above its interval, since "
             f"{doubt}. Exponents suffer much less."
+        )
+    if cells[Flag.EXTINCT]:
+        yield (
+            f"In {cells[Flag.EXTINCT]} cell(s) some runs went extinct, so the RMS error is "
+            "infinite, and has no exponent: read the median, or use more particles."
         )
     if cells[Flag.RARE_RUNS]:
         yield (

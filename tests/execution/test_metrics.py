@@ -83,6 +83,7 @@ def test_every_metric_is_what_the_library_gives_for_the_same_run(rng):
 
     log_wave = np.log(exact.normalised().transform([0.01])[0])
     mean, variance = -log_wave.imag / 0.01, -2 * log_wave.real / 0.01**2
+    deviation = np.sqrt(variance)
     at_one = (cloud.transform([1]) - exact.transform([1]))[0] / exact.mass
     expected |= {
         "rms-sup-coarse": max(map(square, coarse)),
@@ -93,6 +94,12 @@ def test_every_metric_is_what_the_library_gives_for_the_same_run(rng):
         "wave_errors": on_waves(cloud, exact) / exact.mass,
         "normalised_wave_errors": on_waves(cloud.normalised(), exact.normalised()),
         "alive": len(cloud),
+        "log_mass_error": np.log(cloud.mass / exact.mass),
+        "log-likelihood": np.log(cloud.mass / exact.mass) ** 2,
+        "standardised": square(
+            (cloud.transform(theta / deviation) / cloud.mass)
+            - exact.transform(theta / deviation) / exact.mass
+        ),
         "mean": (np.average(cloud.positions[:, 0], weights=cloud.weights) - mean) ** 2 / variance,
     }
     assert set(METRICS) < expected.keys()
@@ -193,8 +200,8 @@ def test_a_coarse_reference_is_flagged(tmp_path):
 def test_a_metric_of_whole_clouds_agrees_with_one_of_transforms(batch, tmp_path, monkeypatch):
     """Each run keeps its own mass, and the masses are those of the exact filter on average."""
 
-    def distance(cloud, exact):
-        return rs.sobolev_distance(cloud, exact, -5) ** 2
+    def distance(standard, cloud):
+        return rs.sobolev_distance(cloud, standard.exact, -5) ** 2
 
     monkeypatch.setitem(
         metrics.METRICS,

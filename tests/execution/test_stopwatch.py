@@ -1,5 +1,6 @@
 """A run's time, against clocks that the test sets."""
 
+import numpy as np
 import pytest
 
 import ratestudy as rs
@@ -40,5 +41,6 @@ def test_a_runs_seconds(spent, tasks, seconds, eager, monkeypatch, rng):
             yield rs.Snapshot(rs.AtomicMeasure([[0.0]], 1.0))
 
     measurer = Measurer(rs.Study(**SMALL | {"model": model()}), 0.5)
-    (readings,) = measurer.run(Working(), rs.Observations(0.5, [0, 0]), 4, 1, rng)
+    exact = rs.GaussianMeasure(np.zeros(1), np.eye(1), 0.0)
+    (readings,) = measurer.run(Working(), rs.Observations(0.5, [0, 0]), 4, 1, rng, exact)
     assert readings.counts["seconds"].tolist() == [seconds]

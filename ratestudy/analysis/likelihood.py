@@ -1,0 +1,105 @@
+"""The log-likelihood's error in two parts: its bias given Y, and its variance given Y."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ratestudy.analysis.bootstrap import Estimate, mean_intervals
+from ratestudy.analysis.flags import known_flags
+from ratestudy.analysis.ladder import PARTICLES
+from ratestudy.analysis.samples import Sample
+from ratestudy.analysis.series import Flag, Flags, roots_of
+from ratestudy.arrays import Floats, Mask
+from ratestudy.study.metrics import LOG_LIKELIHOOD, METRICS
+
+
+class LikelihoodRow(NamedTuple):
+    epsilon: float
+    particles: int
+    bias: float
+    bias_low: float
+    bias_high: float
+    variance: float
+    low: float
+    high: float
+    bootstrap_variance: float  # σ²/n, the exact limit for multinomial resampling at every step
+    unit_particles: float  # the n at which the variance is 1, at this ε
+    runs: int
+    extinct: int
+    flag: Flags
+
+
+def likelihood_rows(sample: Sample) -> Iterator[LikelihoodRow]:
+    """An extinct run's log-likelihood is -inf, and so is the bias of its cell."""
+    if sample.facts.normalised:
+        return
+    variances, is_lone = _variances(sample)
+    known = known_flags(sample, METRICS[LOG_LIKELIHOOD]) | {Flag.LONE_RUNS: is_lone}
+    roots = roots_of(variances, sample.bootstrap, known)
+    with np.errstate(invalid="ignore"):
+        biases = mean_intervals(sample.column("log_mass_error"))
+    limits = sample.column("bootstrap_variance").mean(axis=0) / sample.particles
+    unit = {
+        epsilon: _unit_particles(sample, variances, sample.on_grid & (sample.epsilon == epsilon))
+        for epsilon in sample.study.sweep.epsilon
+    }
+    for c, root in enumerate(roots):
+        bias = Estimate(*biases[c])
+        yield LikelihoodRow(
+            epsilon=sample.epsilon[c],
+            particles=sample.particles[c],
+            bias=bias.value,
+            bias_low=bias.low,
+            bias_high=bias.high,
+            variance=root.value**2,
+            low=root.low**2,
+            high=root.high**2,
+            bootstrap_variance=limits[c],
+            unit_particles=math.nan if sample.has_fixed_mass else unit[sample.epsilon[c]],
+            runs=sample.total("runs")[c],
+            extinct=sample.total("extinct")[c],
+            flag=root.flags,
+        )
+
+
+def _variances(sample: Sample) -> tuple[Floats, Mask]:
+    """Return estimates of the variance by path and cell, and the cells with lone runs.
+
+    A lone run shows no variance of its own. It is taken about the cell's mean, which adds the
+    spread of the bias over paths.
+    """
+    means = sample.column("log_mass_error")
+    squares = sample.column(LOG_LIKELIHOOD)
+    runs = sample.column("runs")
+    is_lone = runs.min(axis=0) < 2
+    with np.errstate(all="ignore"):
+        centres = np.where(is_lone, means.mean(axis=0), means)
+        counts = np.where(is_lone, runs.sum(axis=0), runs)
+        about = np.maximum(squares - 2 * centres * means + centres**2, 0) * counts / (counts - 1)
+    return np.where(np.isinf(squares).any(axis=0), np.inf, about), is_lone
+
+
+def _unit_particles(sample: Sample, variances: Floats, cells: Mask) -> float:
+    """Return the n at which the variance is 1. Past the ladder's ends it is carried on by the law
+    1/n, or by the fitted law where the ladder excludes that."""
+    means = variances.mean(axis=0)
+    # Below a cell with an extinct run, a finite variance is only luck.
+    cells = cells & (
+        sample.particles > sample.particles[cells & ~np.isfinite(means)].max(initial=0)
+    )
+    if not (cells.any() and (means[cells] > 0).all()):
+        return math.nan
+    sizes = np.log(sample.particles[cells])
+    logs = np.log(means[cells])
+    last_above = int(np.flatnonzero(logs > 0).max(initial=0))
+    if logs[last_above] > 0 and last_above + 1 < len(logs):
+        slope = float((np.diff(logs) / np.diff(sizes))[last_above])
+    else:
+        fit = sample.ladder(variances, power=1).where(cells).fit(PARTICLES)
+        is_other = fit is not None and (fit.exponent.low > -1 or fit.exponent.high < -1)
+        slope = fit.exponent.value if fit and is_other else -1.0
+        if fit and is_other and fit.exponent.high >= 0:
+            return math.nan
+    return max(math.exp(min(sizes[last_above] - logs[last_above] / slope, 100)), 1.0)

@@ -1,0 +1,70 @@
+"""An entry of error.metrics: a built-in metric's name, a "module:object", or a function."""
+
+import math
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainSerializer, PlainValidator, SerializationInfo
+
+from ratestudy.errors import InputError
+from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.measures.standard import Standard
+from ratestudy.model.functions import OBJECT_NAME, call, name_in_python
+from ratestudy.study.metrics import METRICS
+from ratestudy.study.usercode import NamedFunction, UserCode
+from ratestudy.wording import suggestion
+
+
+class GivenMetric(str):
+    """The name of a metric that was passed in from Python, which also holds the function."""
+
+    function: Callable[..., Any]
+
+
+def function_of(name: str, code: UserCode) -> Callable[..., Any]:
+    """Return the function behind a metric of the user's own."""
+    if isinstance(name, GivenMetric):
+        return name.function
+    if not callable(code.load(name)):
+        raise InputError(f"{name} is not a function")
+    return NamedFunction(name, code)
+
+
+def squared_error(function: Callable[..., Any], cloud: AtomicMeasure, standard: Standard) -> float:
+    """Call the user's metric on the two normalised filters. An extinct run has none to give it."""
+    if cloud.extinct:
+        return math.inf
+    error = call(function, "metric", cloud.normalised(), standard.exact.normalised())
+    with np.errstate(over="ignore"):
+        square = float(np.square(error).sum())
+    if not (error.size and math.isfinite(square)):
+        raise InputError(f"a metric must return a finite number, or several, not {error}")
+    return square
+
+
+def distinct_metrics(names: tuple[str, ...]) -> tuple[str, ...]:
+    kept: dict[str, str] = {}
+    for name in names:
+        first = kept.setdefault(name, name)
+        if getattr(first, "function", None) is not getattr(name, "function", None):
+            raise ValueError(f"two metrics have the name {name}: give each function its own")
+    return tuple(kept.values())
+
+
+def _as_name(entry: Any) -> str:
+    if isinstance(entry, str) and (entry in METRICS or OBJECT_NAME.fullmatch(entry)):
+        return entry
+    if not callable(entry):
+        own = 'or name your own as "module:object"'
+        raise ValueError(f"{entry!r} is not known: {suggestion(entry, METRICS)}, {own}")
+    name = GivenMetric(name_in_python(entry))
+    name.function = entry
+    return name
+
+
+def _as_written(name: str, info: SerializationInfo) -> Any:
+    return name.function if isinstance(name, GivenMetric) and not info.mode_is_json() else str(name)
+
+
+MetricEntry = Annotated[str, PlainValidator(_as_name), PlainSerializer(_as_written)]
