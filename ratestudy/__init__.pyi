@@ -44,6 +44,7 @@ from .model.signal import Atom as Atom
 from .model.signal import StableSignal as StableSignal
 from .records.filtering import filter_record as filter_record
 from .reference.solver import solve_reference as solve_reference
+from .report.comparison import Comparison as Comparison
 from .report.comparisons import plot_disturbed as plot_disturbed
 from .report.comparisons import plot_increments as plot_increments
 from .report.comparisons import plot_lines as plot_lines
@@ -51,6 +52,9 @@ from .report.comparisons import plot_work_precision as plot_work_precision
 from .report.rates import plot_error_against_epsilon as plot_error_against_epsilon
 from .report.rates import plot_error_against_particles as plot_error_against_particles
 from .report.rates import plot_local_slopes as plot_local_slopes
+from .report.stability import plot_error_against_varied as plot_error_against_varied
+from .report.stability import plot_likelihood_variance as plot_likelihood_variance
+from .report.stability import plot_over_time as plot_over_time
 from .study.schema import Study as Study
 from .theory.constant import Constant as Constant
 from .theory.constant import exact_constant as exact_constant
@@ -59,6 +63,7 @@ from .theory.likelihood import likelihood_variance as likelihood_variance
 from .verdicts.results import Results as Results
 from .verdicts.results import load_results as load_results
 from .version import __version__ as __version__
+from .workflow import compare_results as compare_results
 from .workflow import fit_errors as fit_errors
 from .workflow import load_study as load_study
 from .workflow import report_study as report_study

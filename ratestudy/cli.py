@@ -107,7 +107,8 @@ def init(file: Path, model: str) -> None:
 @_option("--overwrite", "Discard stored rows that a change has made invalid.", is_flag=True)
 @_option("--dry-run", "Print the tasks and estimates, and run nothing.", is_flag=True)
 @_option("--debug", "Run in this process, and stop at the first failure.", is_flag=True)
-def run(study: Path, out: Path | None, dry_run: bool, **options: Any) -> None:
+@_option("--quiet", "Print no summary, only progress.", is_flag=True)
+def run(study: Path, out: Path | None, dry_run: bool, quiet: bool, **options: Any) -> None:
     """Run or resume a study, then report."""
     from ratestudy.analysis.reduction import analysis_bytes
     from ratestudy.report.terminal import print_summary
@@ -116,7 +117,7 @@ def run(study: Path, out: Path | None, dry_run: bool, **options: Any) -> None:
     out = out or Path("results", study.stem)
     if dry_run:
         plan, workers, conflicts = plan_study(study, out, options["workers"], options["memory"])
-        click.echo(plan.describe(workers, conflicts, analysis_bytes(plan.ledger.manifest.study)))
+        click.echo(plan.describe(workers, conflicts, analysis_bytes(plan.manifest.study)))
         return
     try:
         results = run_study(study, out, **options)
@@ -124,8 +125,9 @@ def run(study: Path, out: Path | None, dry_run: bool, **options: Any) -> None:
         if not options["debug"] or (isinstance(error, InputError) and not _is_from_a_run(error)):
             raise
         _stop_at(error)
-    print_summary(results)
-    click.echo(f"Report: {out / 'report.html'}")
+    if not quiet:
+        print_summary(results)
+        click.echo(f"Report: {out / 'report.html'}")
 
 
 def _is_from_a_run(error: Exception) -> bool:
@@ -159,12 +161,29 @@ def report(folder: Path) -> None:
 
 @commands.command()
 @click.argument("folders", metavar="DIR...", type=PATH, nargs=-1, required=True)
+@_option("--out", "The folder for the tables, figures and page.", type=PATH, required=True)
+def compare(folders: tuple[Path, ...], out: Path) -> None:
+    """Put several results on one page."""
+    from ratestudy.report.terminal import print_comparison
+    from ratestudy.workflow import compare_results
+
+    print_comparison(compare_results(folders, out))
+    click.echo(f"Report: {out / 'report.html'}")
+
+
+@commands.command()
+@click.argument("folders", metavar="DIR...", type=PATH, nargs=-1, required=True)
 def check(folders: tuple[Path, ...]) -> None:
     """Compare verdicts with each study's [expect] table."""
+    from ratestudy.report.outputs import COMPARED
+    from ratestudy.storage.store import MANIFEST
     from ratestudy.verdicts.expectations import check_folder
 
     failed = False
     for folder in folders:
+        if (folder / COMPARED).exists() and not (folder / MANIFEST).exists():
+            click.echo(f"{folder}: NO verdict was checked: it only compares other results")
+            continue
         compared, problems = check_folder(folder)
         failed |= bool(problems)
         for problem in problems:
@@ -258,6 +277,18 @@ def simulate(**options: Any) -> None:
 
 
 @commands.command()
+@click.argument("study", type=PATH)
+@_option("--out", "The folder for the records and exact_values.csv.", type=PATH, required=True)
+def records(study: Path, out: Path) -> None:
+    """Write all of a study's records with their exact values, for another program to filter."""
+    from ratestudy.records.export import export_records
+    from ratestudy.study.loading import read_study
+    from ratestudy.verdicts.claims import BY_NAME
+
+    click.echo(export_records(read_study(study, BY_NAME), out))
+
+
+@commands.command()
 @click.argument("table", type=PATH)
 @_option("--out", "The folder for the tables, figures and page.", type=PATH, required=True)
 @_option("--seed", "For the intervals' resampling.", type=click.IntRange(0), default=0)
@@ -267,11 +298,12 @@ def simulate(**options: Any) -> None:
 @_option("--method", "A column that tells methods apart. May be repeated.", **COLUMNS)
 @_option("--path", "The column that says which runs share their observations.", metavar="COLUMN")
 @_option("--pool", "A column whose values may be pooled. May be repeated.", **COLUMNS)
+@_option("--exact", "The folder of `ratestudy records`. TABLE then holds estimates.", type=PATH)
 def fit(table: Path, out: Path, **options: Any) -> None:
     """Fit exponents to errors that were computed elsewhere.
 
     TABLE has a row for each run, with the columns error, and particles or epsilon or both, and
-    perhaps method and path.
+    perhaps method and path. With --exact it has record, particles, and log_likelihood or mean.
     """
     from ratestudy.report.terminal import print_fits
     from ratestudy.workflow import fit_errors

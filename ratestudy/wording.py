@@ -1,5 +1,6 @@
 """Pieces of messages."""
 
+import math
 from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
@@ -10,6 +11,11 @@ def suggestion(word: Any, known: Iterable[str]) -> str:
     nearest = get_close_matches(str(word).strip().lower(), known, n=1, cutoff=0.5)
     choices = f"choose from {', '.join(known)}"
     return f'did you mean "{nearest[0]}"? ({choices})' if nearest else choices
+
+
+def rounded(count: float) -> str:
+    """Write a count to two figures."""
+    return f"{math.ceil(float(f'{count:.2g}')):,}" if count < 1e12 else f"{count:.1e}"
 
 
 def duration(seconds: float) -> str:

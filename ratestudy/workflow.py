@@ -13,18 +13,19 @@ from ratestudy.analysis.external import Fits, fit_table
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.report.outputs import is_output, output_names
 from ratestudy.report.terminal import TerminalProgress
-from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
 from ratestudy.study.loading import has_sweep, read_problem, read_study
 from ratestudy.study.schema import Problem, Study
+from ratestudy.study.variants import variants_of
 from ratestudy.verdicts.claims import BY_NAME
 from ratestudy.verdicts.results import Results, load_results
 
 # Dask and Matplotlib are slow to import, so each function imports what it needs of them.
 if TYPE_CHECKING:
     from ratestudy.execution.cluster import Cluster
-    from ratestudy.execution.plan import Plan
+    from ratestudy.execution.plan import StudyPlan
+    from ratestudy.report.comparison import Comparison
 
 FilePath = str | PathLike[str]
 _FAILURES_SHOWN = 5
@@ -48,7 +49,21 @@ def load_study(path: FilePath) -> Study | Problem:
     1.0
     """
     file = Path(path)
-    return read_study(file, BY_NAME) if has_sweep(file) else read_problem(file)[0]
+    return _whole_study(file) if has_sweep(file) else read_problem(file)[0]
+
+
+def _whole_study(study: Problem | FilePath) -> Study:
+    """Return a study with any record read, and with the key that it varies checked."""
+    if isinstance(study, Problem) and not isinstance(study, Study):
+        raise InputError(f"{study.file}: sweep: is missing")
+    study = study if isinstance(study, Study) else read_study(Path(study), BY_NAME)
+    if study.sweep.record:
+        from ratestudy.records.reading import with_record
+
+        study = with_record(study)
+    if study.sweep.vary:
+        variants_of(study)
+    return study
 
 
 def run_study(
@@ -98,9 +113,8 @@ def run_study(
     >>> results.complete, list(results.fits.variable)
     (True, ['epsilon', 'particles'])
     """
-    from ratestudy.execution.budget import Budget
     from ratestudy.execution.cluster import check_client
-    from ratestudy.execution.plan import Plan
+    from ratestudy.execution.plan import StudyPlan, budgets_of
     from ratestudy.execution.runner import execute, execute_here
 
     if out is None:
@@ -118,23 +132,25 @@ def run_study(
         raise InputError(f"memory must be a number of gigabytes above 0, not {memory}")
     if client is not None:
         check_client(client)
-    if isinstance(study, Problem) and not isinstance(study, Study):
-        raise InputError(f"{study.file}: sweep: is missing")
-    study = study if isinstance(study, Study) else read_study(Path(study), BY_NAME)
-    budget = Budget.of(study)
+    study = _whole_study(study)
+    budgets = budgets_of(study)
     manifest = Manifest.of(study)
     store = Store(Path(out))
     listener = TerminalProgress(progress)
+    for note in study.sweep.record.notes if study.sweep.record else ():
+        listener.say(note)
     with store.locked() as guarded:
         store.begin(manifest, overwrite, output_names(manifest))
         if not guarded:
             listener.say(f"{out} is on a file system without locks: start no second run in it.")
-        plan = Plan(Ledger.scan(manifest, store), budget)
+        plan = StudyPlan.of(manifest, budgets, store)
         if store.damaged:
             listener.say(f"{len(store.damaged)} damaged shard(s) will be computed again.")
         store.clear_damage()
-        if stored := plan.ledger.stored_runs:
-            listener.say(f"Resuming: {stored:,} of {study.sweep.runs:,} runs are already stored.")
+        if stored := plan.stored_runs:
+            listener.say(
+                f"Resuming: {stored:,} of {manifest.planned_runs:,} runs are already stored."
+            )
         if debug:
             execute_here(plan, store)
         else:
@@ -157,7 +173,7 @@ def _connection(
     scheduler: str | None,
     workers: int | None,
     memory: float | None,
-    plan: "Plan",
+    plan: "StudyPlan",
     say: Callable[[str], None],
 ) -> "AbstractContextManager[Cluster]":
     from ratestudy.execution import cluster
@@ -167,7 +183,7 @@ def _connection(
         return cluster.users_cluster(client)
     if scheduler is not None:
         return cluster.remote_cluster(scheduler)
-    limit = Memory.of(memory, plan.budget.worker_bytes)
+    limit = Memory.of(memory, plan.worker_bytes)
     wanted = min(workers or cluster.usable_cores(), plan.totals.tasks)
     if wanted > limit.most_workers:
         say(
@@ -179,21 +195,21 @@ def _connection(
 
 def plan_study(
     study: FilePath, out: FilePath, workers: int | None = None, memory: float | None = None
-) -> "tuple[Plan, int, list[str]]":
+) -> "tuple[StudyPlan, int, list[str]]":
     """Return what a run would do, on how many workers, and which changes it would refuse."""
-    from ratestudy.execution.budget import Budget
     from ratestudy.execution.cluster import usable_cores
-    from ratestudy.execution.plan import Plan
+    from ratestudy.execution.plan import StudyPlan, budgets_of
     from ratestudy.execution.processes import Memory
 
-    loaded = read_study(Path(study), BY_NAME)
+    loaded = _whole_study(study)
     store = Store(Path(out))
-    budget = Budget.of(loaded)
+    budgets = budgets_of(loaded)
     manifest = Manifest.of(loaded)
     store.refuse_clashes(output_names(manifest))
     conflicts = store.conflicts(manifest)
-    count = min(workers or usable_cores(), Memory.of(memory, budget.worker_bytes).most_workers)
-    return Plan(Ledger.scan(manifest, store), budget), count, conflicts
+    plan = StudyPlan.of(manifest, budgets, store)
+    count = min(workers or usable_cores(), Memory.of(memory, plan.worker_bytes).most_workers)
+    return plan, count, conflicts
 
 
 def report_study(folder: FilePath) -> Results:
@@ -215,6 +231,43 @@ def report_study(folder: FilePath) -> Results:
         return _report(store)
 
 
+def compare_results(folders: Sequence[FilePath], out: FilePath | None = None) -> "Comparison":
+    """Put several results side by side, in one page and one set of figures.
+
+    A result that was kept without its raw rows is read from its tables.
+
+    Parameters
+    ----------
+    folders : sequence of str or path
+    out : str or path, optional
+        A folder for the tables, figures and page.
+
+    Returns
+    -------
+    Comparison
+    """
+    from ratestudy.report.comparison import Comparison, folder_names
+    from ratestudy.report.stored import results_in
+    from ratestudy.report.writing import write_comparison
+
+    if isinstance(folders, str | PathLike) or not folders:
+        raise InputError("folders must be a list of result folders")
+    paths = list(map(Path, folders))
+    comparison = Comparison(dict(zip(folder_names(paths), map(results_in, paths), strict=True)))
+    if out is not None:
+        store = _folder_without_study(out)
+        with store.locked():
+            write_comparison(comparison, store.files)
+    return comparison
+
+
+def _folder_without_study(out: FilePath) -> Store:
+    store = Store(Path(out))
+    if store.manifest_path.exists():
+        raise InputError(f"{out}: holds a study's result: choose another folder")
+    return store
+
+
 def fit_errors(
     table: FilePath | pd.DataFrame,
     out: FilePath | None = None,
@@ -226,6 +279,7 @@ def fit_errors(
     method: str | Sequence[str] = (),
     path: str | None = None,
     pool: str | Sequence[str] = (),
+    exact: FilePath | None = None,
 ) -> Fits:
     """Fit exponents to errors that were computed elsewhere, as a study's are fitted.
 
@@ -246,6 +300,9 @@ def fit_errors(
     pool : str or sequence of str, optional
         Columns whose values may be pooled. Any other that could be a method or a parameter is
         refused.
+    exact : str or path, optional
+        The folder that `ratestudy records` wrote. The table then holds estimates in place of
+        errors: for each run its `record` and `particles`, and `log_likelihood` or `mean` or both.
 
     Returns
     -------
@@ -260,20 +317,21 @@ def fit_errors(
     -0.5
     """
     from ratestudy.records.error_table import ErrorColumns, read_errors
+    from ratestudy.records.estimates import read_estimates
 
     source = table if isinstance(table, pd.DataFrame) else Path(table)
     methods = [method] if isinstance(method, str) else method
     pooled = [pool] if isinstance(pool, str) else pool
-    runs, notes = read_errors(
-        source, ErrorColumns(error, particles, epsilon, path, methods, pooled)
-    )
+    chosen = ErrorColumns(error, particles, epsilon, path, methods, pooled)
+    if exact is None:
+        runs, notes = read_errors(source, chosen)
+    else:
+        runs, notes = read_estimates(source, chosen, Path(exact))
     fits = fit_table(runs, seed, notes)
     if out is not None:
         from ratestudy.report.writing import write_fits
 
-        store = Store(Path(out))
-        if store.manifest_path.exists():
-            raise InputError(f"{out}: holds a study's result: choose another folder")
+        store = _folder_without_study(out)
         beside = isinstance(source, Path) and source.resolve().parent == store.folder.resolve()
         if beside and is_output(source.name):
             raise InputError(f"{out}: the result would replace {table}: choose another folder")

@@ -10,12 +10,12 @@ from click.testing import CliRunner
 
 import ratestudy as rs
 from ratestudy.cli import commands
-from ratestudy.execution.budget import Budget
-from ratestudy.execution.plan import Plan
+from ratestudy.execution.plan import StudyPlan, budgets_of
 from ratestudy.execution.tasks import perform
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
+from ratestudy.workflow import _whole_study
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "ratestudy"]
@@ -108,18 +108,19 @@ def write_study(folder, changes=None, name="study.toml"):
 
 def fill(study_path, out, overwrite=False):
     """Run the missing tasks in this process, without Dask or figures. Returns the new runs."""
-    study = study_path if isinstance(study_path, rs.Study) else rs.load_study(study_path)
+    study = _whole_study(study_path)
     manifest, store = Manifest.of(study), Store(out)
     with store.locked():
         store.begin(manifest, overwrite)
-        plan = Plan(Ledger.scan(manifest, store), Budget.of(study))
+        plan = StudyPlan.of(manifest, budgets_of(study), store)
         store.clear_damage()
-        stored = plan.ledger.stored_runs
         for task in plan:
             outcome = perform(task, manifest)
             assert not outcome.failures
             store.add(outcome.kind, outcome.shard)
-    return Ledger.scan(manifest, store).stored_runs - stored
+    return (
+        sum(Ledger.scan(each, store).stored_runs for each in manifest.variants) - plan.stored_runs
+    )
 
 
 def results_of(folder, changes=None):

@@ -168,7 +168,8 @@ def mean_intervals(values: Floats) -> Floats:
     half = np.full(values.shape[1], np.nan)
     if paths > 1:
         half = stdtrit(paths - 1, 0.975) * values.std(axis=0, ddof=1) / math.sqrt(paths)
-    return values.mean(axis=0)[:, None] + np.outer(half, [0, -1, 1])
+    means = values.mean(axis=0)
+    return np.column_stack([means, means - half, means + half])
 
 
 def padded(columns: list[Floats]) -> Floats:

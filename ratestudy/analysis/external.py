@@ -3,16 +3,26 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ratestudy.analysis.bootstrap import FEWEST_PATHS, Bootstrap, CellBootstrap, padded
-from ratestudy.analysis.ladder import EPSILON, FEWEST_RUNGS, PARTICLES, Ladder
+from ratestudy.analysis.ladder import EPSILON, PARTICLES, Ladder
 from ratestudy.analysis.notebook import as_html
 from ratestudy.analysis.outline import Outline
-from ratestudy.analysis.series import FitRow, Flag, Flags, Root, ScaledRow, Series, SlopeRow
+from ratestudy.analysis.series import (
+    FitRow,
+    Flag,
+    Flags,
+    Root,
+    ScaledRow,
+    Series,
+    SlopeRow,
+    flags_of_shape,
+)
 from ratestudy.analysis.tables import as_frame
 from ratestudy.analysis.wording import rate_sentence
 from ratestudy.storage.manifest import MethodFacts
@@ -53,7 +63,8 @@ class Fits:
     Attributes
     ----------
     errors, fits, slopes, scaled : DataFrame
-        As in a study's results. `measure` is empty, and `metric` is "error".
+        As in a study's results. `measure` is empty, and `metric` is "error", or for estimates
+        "log-likelihood", "mean" or "median".
     notes : list of str
         How the rows were read and resampled.
     warnings : list of str
@@ -69,28 +80,32 @@ class Fits:
 
     @property
     def findings(self) -> list[str]:
-        return [rate_sentence(self.fits, method, "", METRIC) for method in self.outline.methods]
+        pairs = product(self.outline.methods, self.outline.metrics)
+        return [rate_sentence(self.fits, method, "", metric) for method, metric in pairs]
 
     def _repr_html_(self) -> str:
         return as_html([*self.findings, *self.notes], self.warnings, [self.fits])
 
 
 def fit_table(table: pd.DataFrame, seed: int, reading: list[str]) -> Fits:
-    """`table` has a row for each run. `reading` holds notes on how it was read."""
+    """`table` has a row for each run and metric. `reading` holds notes on how it was read."""
+    metrics = tuple(table.metric.unique()) if "metric" in table else (METRIC,)
+    count = len(table) // len(metrics)
     has_paths = "path" in table
     notes = [
-        f"Read {len(table):,} runs. Intervals come from resampling whole paths."
+        f"Read {count:,} runs. Intervals come from resampling whole paths."
         if has_paths
-        else f"Read {len(table):,} runs. There is no path column, so the rows are taken to be "
+        else f"Read {count:,} runs. There is no path column, so the rows are taken to be "
         "independent. If runs share observations, add one: without it the intervals are wrong."
     ]
     notes += reading
     defaults = {"method": UNNAMED, "path": np.arange(len(table)), EPSILON: 1.0, PARTICLES: 1.0}
+    defaults["metric"] = METRIC
     absent = [name for name in (EPSILON, PARTICLES) if name not in table]
     table = table.assign(**{name: value for name, value in defaults.items() if name not in table})
     rows: dict[str, list[tuple[str, str, Any]]] = {name: [] for name in _COLUMNS}
     warnings = list(_alike_names(table.method))
-    for method, runs in table.groupby("method", sort=False):
+    for (method, _), runs in table.groupby(["method", "metric"], sort=False):
         found, doubts = _tables_of(runs, has_paths, generator(seed, "bootstrap"))
         for name in rows:
             rows[name] += [(method, "", row) for row in found[name]]
@@ -102,7 +117,12 @@ def fit_table(table: pd.DataFrame, seed: int, reading: list[str]) -> Fits:
         warnings.append(f"The RMS of {doubted} cell(s) is in doubt: see the flags in errors.csv.")
     methods = dict.fromkeys(table.method, MethodFacts("", None, False))
     sizes = () if PARTICLES in absent else tuple(sorted(set(table.particles.astype(int))))
-    return Fits(Outline(methods, ("",), (METRIC,), sizes), **frames, notes=notes, warnings=warnings)
+    return Fits(
+        Outline(methods, ("",), metrics, sizes),
+        **frames,
+        notes=notes,
+        warnings=list(dict.fromkeys(warnings)),
+    )
 
 
 def _alike_names(methods: pd.Series) -> Iterator[str]:
@@ -117,10 +137,10 @@ def _tables_of(
 ) -> tuple[dict[str, list[Any]], list[str]]:
     """Return one method's rows of each table, and warnings."""
     ladder, counts, warnings = _ladder_of(runs, has_paths, rng)
-    series = Series(METRIC, ladder, np.ones(len(counts), dtype=bool))
+    series = Series(runs.metric.iloc[0], ladder, np.ones(len(counts), dtype=bool))
     roots = series.roots()
     errors = [
-        CellRow(METRIC, epsilon, int(n), *root[:4], count, root.flags)
+        CellRow(series.metric, epsilon, int(n), *root[:4], count, root.flags)
         for epsilon, n, root, count in zip(
             ladder.epsilon, ladder.particles, roots, counts, strict=True
         )
@@ -130,13 +150,11 @@ def _tables_of(
         values = getattr(ladder, variable)
         if fit and math.isfinite(fit.exponent.value):
             used = [root for root, value in zip(roots, values, strict=True) if value in fit.rungs]
-            raised = {
+            raised: dict[str, object] = {
                 Flag.FEW_PATHS: min(root.paths for root in roots) < FEWEST_PATHS,
                 Flag.HEAVY_TAILS: _rests_on_few(used, isinstance(ladder.bootstrap, Bootstrap)),
-                "the ladder has too few points": len(fit.rungs) < FEWEST_RUNGS,
-                f"the local slopes still drift, by {fit.drift.value:+.3f}": fit.drifts,
             }
-            fits.append(series.fit_row(variable, fit, raised))
+            fits.append(series.fit_row(variable, fit, raised | flags_of_shape(fit)))
         elif np.ptp(values):
             cause = (
                 "a cell's errors are all 0" if fit else "it never varies while the other is fixed"

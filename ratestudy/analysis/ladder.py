@@ -71,11 +71,12 @@ class Ladder:
     def fit(self, variable: str) -> Fit | None:
         """Weighted least squares of the log on the log, with an intercept for each value of the
         other variable. None if the variable does not vary."""
-        moving = self.epsilon
-        fixed = 0 * self.particles if self.one_sweep else self.particles
         if variable == PARTICLES:
-            moving = self.particles
-            fixed = self.epsilon
+            return self.fit_in(self.particles, self.epsilon)
+        return self.fit_in(self.epsilon, 0 * self.particles if self.one_sweep else self.particles)
+
+    def fit_in(self, moving: Floats, fixed: Floats) -> Fit | None:
+        """Do that for any variable. Each argument has a value for each cell."""
         weights = np.ones(len(moving)) if self.precisions is None else self.precisions
         _, group = np.unique(fixed, return_inverse=True)
 

@@ -36,11 +36,14 @@ def likelihood_rows(sample: Sample) -> Iterator[LikelihoodRow]:
     if sample.facts.normalised:
         return
     variances, is_lone = _variances(sample)
-    known = known_flags(sample, METRICS[LOG_LIKELIHOOD]) | {Flag.LONE_RUNS: is_lone}
+    known = known_flags(sample, METRICS[LOG_LIKELIHOOD]) | {
+        Flag.LONE_RUNS: is_lone & (not sample.is_one_record)
+    }
     roots = roots_of(variances, sample.bootstrap, known)
     with np.errstate(invalid="ignore"):
         biases = mean_intervals(sample.column("log_mass_error"))
-    limits = sample.column("bootstrap_variance").mean(axis=0) / sample.particles
+    by_path = sample.column("bootstrap_variance")
+    limits = (by_path[0] if sample.is_one_record else by_path.mean(axis=0)) / sample.particles
     unit = {
         epsilon: _unit_particles(sample, variances, sample.on_grid & (sample.epsilon == epsilon))
         for epsilon in sample.study.sweep.epsilon
@@ -68,12 +71,12 @@ def _variances(sample: Sample) -> tuple[Floats, Mask]:
     """Return estimates of the variance by path and cell, and the cells with lone runs.
 
     A lone run shows no variance of its own. It is taken about the cell's mean, which adds the
-    spread of the bias over paths.
+    spread of the bias over paths. On one record there is no such spread.
     """
     means = sample.column("log_mass_error")
     squares = sample.column(LOG_LIKELIHOOD)
     runs = sample.column("runs")
-    is_lone = runs.min(axis=0) < 2
+    is_lone = (runs.min(axis=0) < 2) | sample.is_one_record
     with np.errstate(all="ignore"):
         centres = np.where(is_lone, means.mean(axis=0), means)
         counts = np.where(is_lone, runs.sum(axis=0), runs)

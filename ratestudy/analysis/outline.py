@@ -16,6 +16,13 @@ class Outline(NamedTuple):
     built_in: tuple[str, ...] = ()  # the methods that are not the user's own
     has_brownian_noise: bool = True  # which the paper's exponents are for
     is_discrete: bool = False  # whether the signal is, so that ε is always 1
+    varied: str = ""  # the key of sweep.vary
+    record: str = ""  # what the real record is called, if the study has one
+
+    @property
+    def has_spacing(self) -> bool:
+        """Whether ε is the study's to choose, and so worth naming."""
+        return not (self.is_discrete or self.record)
 
 
 class Rates(Protocol):

@@ -1,6 +1,6 @@
 """One method under one measure: its means for each path and cell."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -40,10 +40,17 @@ class Sample:
     exact: dict[float, float]  # the paper's V under this measure, by ε
     onsets: dict[str, Onset]  # by metric
     complete: bool
+    varied: float  # the value of sweep.vary's key, or NaN
+    timelines: list[dict[str, Any]]  # stored rows, one for each path that has them
 
     @property
     def paths(self) -> int:
         return len(self.columns["extinct"])
+
+    @property
+    def is_one_record(self) -> bool:
+        """Whether its paths are only repeats on one real record."""
+        return self.study.sweep.record is not None
 
     @property
     def metrics(self) -> list[Metric]:
@@ -146,34 +153,42 @@ class Sample:
         return self.column("disturbed") / np.maximum(self.column("particle_steps"), 1e-300)
 
 
-def load_samples(manifest: Manifest, store: Store) -> tuple[list[Sample], Ledger]:
-    """Return a sample for each method and measure, and the ledger of stored runs.
+def load_samples(manifest: Manifest, store: Store) -> tuple[list[Sample], list[Ledger]]:
+    """Return a sample for each method, measure and varied value, and the ledgers of stored runs.
 
     Only paths on which every run is stored are used, so that all cells share their paths.
     """
+    ledgers = [Ledger.scan(variant, store) for variant in manifest.variants]
+    complete = all(ledger.complete for ledger in ledgers)
+    samples = [sample for ledger in ledgers for sample in _samples(ledger, store, complete)]
+    sweep = manifest.study.sweep
+    samples.sort(key=lambda s: (sweep.methods.index(s.method), sweep.measures.index(s.measure)))
+    return samples, ledgers
+
+
+def _samples(ledger: Ledger, store: Store, complete: bool) -> Iterator[Sample]:
+    manifest = ledger.manifest
     study = manifest.study
-    ledger = Ledger.scan(manifest, store)
     reduced = reduce_rows(ledger, store)
-    samples = []
-    for j, method in enumerate(study.sweep.methods):
-        for i, measure in enumerate(study.sweep.measures):
-            if not reduced.whole[i, j].any():
-                continue
-            known = {e: v for (m, e), v in ledger.exact.items() if m == measure and not v.note}
-            sample = Sample(
-                study=study,
-                method=str(method),
-                measure=measure,
-                facts=manifest.methods[method],
-                columns=reduced.of(i, j),
-                medians={name: found[i, j] for name, found in reduced.medians.items()},
-                exact={
-                    epsilon: known[epsilon].mse
-                    for epsilon in study.sweep.epsilon
-                    if epsilon in known and measure in manifest.exact_measures
-                },
-                onsets=ledger.onsets,
-                complete=ledger.complete,
-            )
-            samples.append(sample)
-    return samples, ledger
+    for i, j in np.argwhere(reduced.whole.any(axis=2)).tolist():
+        measure = study.sweep.measures[i]
+        method = str(study.sweep.methods[j])
+        known = {e: v for (m, e), v in ledger.exact.items() if m == measure and not v.note}
+        timelines = ledger.timelines.get(method, {}) if i == 0 else {}
+        yield Sample(
+            study=study,
+            method=method,
+            measure=measure,
+            facts=manifest.methods[method],
+            columns=reduced.of(i, j),
+            medians={name: found[i, j] for name, found in reduced.medians.items()},
+            exact={
+                epsilon: known[epsilon].mse
+                for epsilon in study.sweep.epsilon
+                if epsilon in known and measure in manifest.exact_measures
+            },
+            onsets=ledger.onsets,
+            complete=complete,
+            varied=float(manifest.varied),
+            timelines=[timelines[path] for path in sorted(timelines)],
+        )

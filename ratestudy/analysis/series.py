@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.analysis.bootstrap import FEWEST_PATHS, Bootstrap, CellBootstrap, padded, present
-from ratestudy.analysis.ladder import EPSILON, PARTICLES, Fit, Ladder
+from ratestudy.analysis.ladder import EPSILON, FEWEST_RUNGS, PARTICLES, Fit, Ladder
 from ratestudy.analysis.tails import has_few_carriers, one_path_dominates
 from ratestudy.arrays import Floats, Mask
 
@@ -73,6 +73,14 @@ class ScaledRow(NamedTuple):
     high: float
     exact: float
     flag: Flags
+
+
+def flags_of_shape(fit: Fit) -> dict[str, object]:
+    """Return the flags that a fit raises by itself, and whether it has each."""
+    return {
+        "the ladder has too few points": len(fit.rungs) < FEWEST_RUNGS,
+        f"the local slopes still drift, by {fit.drift.value:+.3f}": fit.drifts,
+    }
 
 
 def roots_of(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ratestudy.analysis.bootstrap import FEWEST_PATHS
+from ratestudy.analysis.bootstrap import FEWEST_PATHS, Bootstrap
 from ratestudy.analysis.flags import known_flags
 from ratestudy.analysis.likelihood import LikelihoodRow, likelihood_rows
 from ratestudy.analysis.reduction import BY_LAG
@@ -29,6 +29,7 @@ from ratestudy.analysis.tails import rests_on_one_path
 from ratestudy.study.metrics import LOG_LIKELIHOOD, METRICS, Metric
 from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import Study
+from ratestudy.study.seeds import generator
 
 MAX_REFERENCE_SHARE = 0.01  # of an RMS error, that the reference's own may be
 
@@ -92,6 +93,17 @@ class DisturbedRow(NamedTuple):
     high: float
 
 
+class TimelineRow(NamedTuple):
+    epsilon: float
+    particles: int
+    time: float
+    rms: float
+    low: float
+    high: float
+    effective_size: float
+    flag: Flags
+
+
 class TimingRow(NamedTuple):
     epsilon: float
     particles: int
@@ -120,7 +132,7 @@ def _errors(sample: Sample) -> Iterator[ErrorRow]:
                 rms=root.value,
                 low=root.low,
                 high=root.high,
-                paths=sample.paths,
+                paths=1 if sample.is_one_record else sample.paths,
                 runs=runs[c],
                 extinct=extinct[c],
                 admissible=sample.admissible[c],
@@ -223,6 +235,19 @@ def _disturbed(sample: Sample) -> Iterator[DisturbedRow]:
             yield DisturbedRow(epsilon=epsilon, share=share, low=low, high=high)
 
 
+def _timeline(sample: Sample) -> Iterator[TimelineRow]:
+    """If a run failed, the others are no fair sample, and nothing is shown."""
+    rows = sample.timelines
+    if not rows or any(row["note"] for row in rows):
+        return
+    squares = np.array([row["error"] for row in rows])
+    sizes = np.mean([row["effective_size"] for row in rows], axis=0)
+    bootstrap = Bootstrap(len(rows), generator(sample.study.seed, "bootstrap"))
+    roots = roots_of(squares, bootstrap, {Flag.PARTIAL: not sample.complete})
+    for time, root, size in zip(rows[0]["times"], roots, sizes, strict=True):
+        yield TimelineRow(*sample.study.sweep.last_cell, time, *root[:3], size, root.flags)
+
+
 def _timings(sample: Sample) -> Iterator[TimingRow]:
     """Take the median over paths, since each worker's first run also loads the kernels."""
     for c, seconds in enumerate(np.median(sample.column("seconds"), axis=0)):
@@ -261,6 +286,7 @@ TABLES = {
     "likelihood": Table(
         LikelihoodRow._fields, likelihood_rows, lambda study: LOG_LIKELIHOOD in study.error.metrics
     ),
+    "timeline": Table(TimelineRow._fields, _timeline, lambda study: study.error.has_timeline),
     "disturbed": Table(DisturbedRow._fields, _disturbed),
     "timings": Table(TimingRow._fields, _timings),
 }

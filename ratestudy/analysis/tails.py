@@ -69,6 +69,11 @@ def _between_runs(sample: Sample, kind: Signed) -> Floats:
     """
     means = sample.columns[kind]
     squares = sample.columns[kind.squares]
+    if sample.is_one_record:
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(
+                np.maximum(squares.mean(axis=0) - means.mean(axis=0) ** 2, 0).max(axis=1)
+            )
     runs = sample.columns["runs"]
     within = (np.maximum(squares - means**2, 0) * runs / np.maximum(runs - 1, 1)).sum(axis=0)
     paired = (runs > 1).sum(axis=0)

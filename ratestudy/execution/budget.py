@@ -8,8 +8,8 @@ import numpy as np
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.execution.measuring import Measurer, norm_rule
-from ratestudy.filters.protocol import PYTHON_LOOP, Cost
-from ratestudy.model.observations import Observations, count_steps
+from ratestudy.filters.protocol import PYTHON_LOOP, Cost, check_reads
+from ratestudy.model.observations import Observations
 from ratestudy.model.paths import PHYSICAL
 from ratestudy.reference.cache import unchanging
 from ratestudy.reference.refinement import finer
@@ -68,12 +68,12 @@ class Budget:
         solves = _SOLVES_WITH_VARIANCE if LOG_LIKELIHOOD in study.error.metrics else 1
         reference = {
             epsilon: _SOLVE
-            + solves * count_steps(model.horizon, epsilon) * measurer.reference.step_seconds
+            + solves * study.last_readout(epsilon).seen * measurer.reference.step_seconds
             for epsilon, measurer in measurers.items()
         }
         grids = [finer(m.reference.grid) for m in measurers.values() if m.reference.grid]
         nodes = max((int(grid.nodes) for grid in grids), default=0)
-        observations = model.d2 * model.horizon / min(sweep.epsilon)
+        observations = model.d2 * study.last_readout(min(sweep.epsilon)).seen
         memory = _PARTICLE_BYTES * model.d1 * max(sweep.most_particles, sweep.batch or 0)
         memory += _VALUE_BYTES * int(nodes + values + observations)
         together = bool(grids) and all(grid.dense for grid in grids)
@@ -95,6 +95,9 @@ def _try_the_observations(study: Study) -> None:
 def _costs(study: Study, epsilon: float) -> list[Cost]:
     try:
         methods = [method.make(study.code) for method in study.sweep.entries]
+        if study.observed:
+            for method in methods:
+                check_reads(method, study.observed)
         return [
             method.estimated_cost(study.model, epsilon)
             if hasattr(method, "estimated_cost")

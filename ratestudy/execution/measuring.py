@@ -95,11 +95,12 @@ class Measurer:
         center = signal_box(study.model, 1).mean(axis=0)
         self._to_center = np.exp(1j * self._nodes[self.rule.probes] @ center)
         self._standard = lru_cache(1)(partial(Standard, gamma=study.error.gamma))
-        self._own = {
-            metric.name: function_of(metric.name, study.code)
-            for metric in study.error.declared
-            if metric.is_own
-        }
+
+    @cached_property
+    def _own(self) -> dict[str, Callable[..., Any]]:
+        """The user's metrics, by name."""
+        names = (metric.name for metric in self.study.error.declared if metric.is_own)
+        return {name: function_of(name, self.study.code) for name in names}
 
     @cached_property
     def _batch_reader(self) -> LabelledReader:

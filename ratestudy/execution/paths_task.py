@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Collection, Iterator
-from contextlib import nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import cycle
 from typing import Any, Self
 
 import numpy as np
@@ -20,13 +21,13 @@ from ratestudy.filters.catalogue import METHODS
 from ratestudy.filters.protocol import asks_the_law, is_normalised
 from ratestudy.model.model import precise_form
 from ratestudy.model.observations import Observations
-from ratestudy.model.paths import SamplePath
 from ratestudy.reference.tracer import Trace
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import RHO_POWERS, Block, Kind, encode
 from ratestudy.study.limits import paths_with_exact_variances
 from ratestudy.study.methods import Method
 from ratestudy.study.metrics import LOG_LIKELIHOOD, metric_named
+from ratestudy.study.paths import observer
 from ratestudy.study.schema import Study
 from ratestudy.study.seeds import generator, seeded_globals
 from ratestudy.theory import pairs
@@ -36,6 +37,7 @@ from ratestudy.theory.mass import exact_mass_variance
 from ratestudy.theory.scope import is_homogeneous
 
 _LONGEST_EXACT = 2.5  # estimated seconds for an exact variance on one path
+_LONGEST_ON_A_RECORD = 60.0  # where there is only one path
 _UNKNOWN = {"exact_mse": math.nan, "exact_mass_variance": math.nan}
 
 
@@ -84,20 +86,19 @@ class PathsTask(Task):
         epsilons = np.array([cell.epsilon for cell in study.sweep.cells])
         rule = norm_rule(study)
         allocation = Allocation.of(study, self.measure)
-        draws = [
-            SamplePath(study.model, study.sweep.epsilon, generator(study.seed, "path", path))
-            for path in self.paths
-        ]
+        observers = [observer(study, path) for path in self.paths]
         for epsilon in study.sweep.epsilon:
             missing = self.missing & (epsilons == epsilon)[:, None, None]
             if not len(wanted := np.flatnonzero(missing.any(axis=(1, 2, 3)))):
                 continue
             with outcome.attempt(f"{self}, epsilon={epsilon:g}", self.seconds):
                 measurer = Measurer(study, epsilon, rule)
-                records = [draws[p].observe(epsilon, self.measure) for p in wanted]
+                # On a real record every path is the same one, which is solved once.
+                distinct = wanted[:1] if study.observed else wanted
+                records = [observers[p](epsilon, self.measure) for p in distinct]
                 forms = [self._precise_form(study, record) for record in records]
-                solve = measurer.reference.solver([weighed for weighed, _ in forms])
-                for index, p in enumerate(wanted):
+                solve = lru_cache(1)(measurer.reference.solver([weighed for weighed, _ in forms]))
+                for index, p in zip(cycle(range(len(records))), wanted):
                     if outcome.hopeless:
                         break
                     rung = _Rung(
@@ -146,6 +147,8 @@ class _Rung:
             "bootstrap_variance": self._bootstrap_variance(),
             "reference_error": reference.error,
         }
+        if study.sweep.vary:
+            shared["varied"] = float(self.manifest.varied)
         codes = self.manifest.metric_code
         shared |= {metric_named(name).code_column: code for name, code in codes.items()}
         shared |= _rho_moments(study, self.observed, generator(study.seed, "rho"))
@@ -171,7 +174,7 @@ class _Rung:
         rng = generator(study.seed, "run", *coordinates, *([runs] if runs > 1 else []))
         parts = list[dict[str, Any]]()
         held = list[Readings]()
-        with nullcontext() if name.name in METHODS else seeded_globals(study.seed, *coordinates):
+        with seeded(study, name, *coordinates):
             method = name.make(study.code)
             for readings in self.measurer.run(method, self.observed, n, runs, rng, trace.last):
                 held.append(readings.with_masses(trace) if is_normalised(method) else readings)
@@ -193,11 +196,11 @@ class _Rung:
     def _bootstrap_variance(self) -> float:
         """Return σ², if the study asks for the log-likelihood and that does not take too long."""
         study = self.manifest.study
-        if LOG_LIKELIHOOD in study.error.metrics:
+        is_repeat = study.observed is not None and self.path > 0
+        seconds = _LONGEST_ON_A_RECORD if study.observed else _LONGEST_EXACT
+        if LOG_LIKELIHOOD in study.error.metrics and not is_repeat:
             with suppress(RatestudyError):
-                terms = terms_within(
-                    study.model, self.observed, study.reference.method, _LONGEST_EXACT
-                )
+                terms = terms_within(study.model, self.observed, study.reference.method, seconds)
                 return float(terms.sum())
         return math.nan
 
@@ -207,7 +210,9 @@ class _Rung:
         model = self.manifest.study.model
         gamma = self.manifest.study.error.gamma
         found = dict(_UNKNOWN)
-        is_covered = is_homogeneous(model) and self.observed.is_plain
+        is_covered = (
+            is_homogeneous(model) and self.observed.is_plain and not self.manifest.study.observed
+        )
         if not is_covered or self.path >= paths_with_exact_variances(model, self.observed.steps):
             return found
         with suppress(RatestudyError):
@@ -222,6 +227,13 @@ class _Rung:
             ):
                 found["exact_mse"] = exact_mse(model, self.observed, gamma, tolerance)
         return found
+
+
+def seeded(
+    study: Study, method: Method, *coordinates: str | int | float
+) -> AbstractContextManager[None]:
+    """Seed the global generators for a run, if the method is the user's and so may use them."""
+    return nullcontext() if method.name in METHODS else seeded_globals(study.seed, *coordinates)
 
 
 def _rho_moments(

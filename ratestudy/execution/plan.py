@@ -1,18 +1,26 @@
 """The tasks that a study still needs."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
+from itertools import islice, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
+from ratestudy.errors import InputError
 from ratestudy.execution.budget import Budget
 from ratestudy.execution.paths_task import PathsTask
 from ratestudy.execution.tasks import ExactTask, OnsetTask, Task
+from ratestudy.execution.timeline_task import RUNS_ON_A_PATH, TimelineTask
 from ratestudy.reference.recursion import PATHS_AT_ONCE
 from ratestudy.storage.ledger import Ledger
+from ratestudy.storage.manifest import Manifest
+from ratestudy.storage.store import Store
+from ratestudy.study.methods import Method
+from ratestudy.study.schema import Study
+from ratestudy.study.variants import variants_of
 from ratestudy.wording import duration
 
 _TASK_SECONDS = 1.0
@@ -20,6 +28,7 @@ _FEWEST_BLOCKS = 16
 _SHARED_SECONDS = 40.0  # allowed instead, where paths that are solved together cost far less
 _BLOCK_STEPS = 2**23  # observations that one task may hold at once
 _TASKS_LISTED = 12
+_TIMELINE_PATHS = 16
 
 
 class Totals(NamedTuple):
@@ -29,6 +38,8 @@ class Totals(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
+    """The tasks of one plain study."""
+
     ledger: Ledger
     budget: Budget
 
@@ -38,23 +49,17 @@ class Plan:
         The exact errors come first. Then paths come in order, so a partial run is balanced.
         """
         study = self.ledger.manifest.study
-        budget = self.budget
         sweep = study.sweep
         for measure in sweep.measures:
             if epsilons := self.ledger.missing_exact(measure):
                 yield ExactTask(measure, tuple(epsilons))
         has_onsets = self.ledger.onsets.keys() >= set(study.error.metrics)
-        if study.model.has_brownian_noise and not has_onsets:
+        if study.model.has_brownian_noise and not (has_onsets or sweep.record):
             yield OnsetTask()
-        reference = sum(budget.reference_seconds.values())
-        path_seconds = sweep.replicates * budget.replicate_seconds.sum() + reference
-        by_memory = _BLOCK_STEPS * min(sweep.epsilon) / study.model.horizon
-        by_time = _TASK_SECONDS / path_seconds
-        if budget.solves_together and reference > path_seconds / 3:
-            by_time = max(by_time, min(_SHARED_SECONDS / path_seconds, PATHS_AT_ONCE))
-        size = int(max(min(by_time, sweep.paths / _FEWEST_BLOCKS, by_memory), 1))
-        if size > PATHS_AT_ONCE / 2:
-            size = PATHS_AT_ONCE * round(size / PATHS_AT_ONCE)
+        if self.ledger.manifest.has_timeline:
+            yield from self._timelines()
+        size = self._block_size
+        solve = sum(self.budget.reference_seconds.values())
         for start in range(0, sweep.paths, size):
             for measure, done in zip(sweep.measures, self.ledger.done, strict=True):
                 missing = ~done[start : start + size]
@@ -64,9 +69,69 @@ class Plan:
                         paths=tuple((start + paths).tolist()),
                         methods=sweep.entries,
                         missing=missing[paths],
-                        replicate_seconds=budget.replicate_seconds,
-                        reference_seconds=reference,
+                        replicate_seconds=self.budget.replicate_seconds,
+                        reference_seconds=solve / len(paths) if sweep.record else solve,
                     )
+
+    @property
+    def _block_size(self) -> int:
+        """How many paths a task has."""
+        study = self.ledger.manifest.study
+        sweep = study.sweep
+        reference = sum(self.budget.reference_seconds.values())
+        runs = sweep.replicates * self.budget.replicate_seconds.sum()
+        most = sweep.paths / _FEWEST_BLOCKS
+        if sweep.record:  # each task solves it, which should be a small part of its work
+            return int(max(min(max(_TASK_SECONDS, 4 * reference) / runs, most), 1))
+        path_seconds = runs + reference
+        by_memory = _BLOCK_STEPS * min(sweep.epsilon) / study.model.horizon
+        by_time = _TASK_SECONDS / path_seconds
+        if self.budget.solves_together and reference > path_seconds / 3:
+            by_time = max(by_time, min(_SHARED_SECONDS / path_seconds, PATHS_AT_ONCE))
+        size = int(max(min(by_time, most, by_memory), 1))
+        return PATHS_AT_ONCE * round(size / PATHS_AT_ONCE) if size > PATHS_AT_ONCE / 2 else size
+
+    def _timelines(self) -> Iterator[TimelineTask]:
+        sweep = self.ledger.manifest.study.sweep
+        cell = sweep.last_cell
+        each_run = self.budget.replicate_seconds[sweep.cells.index(cell)].sum()
+        path_seconds = RUNS_ON_A_PATH * each_run / sweep.batch_size(cell.particles)
+        path_seconds += self.budget.reference_seconds[cell.epsilon]
+        size = int(max(_TASK_SECONDS / path_seconds, 1))
+        by_methods: dict[tuple[Method, ...], list[int]] = {}
+        for path in range(min(sweep.paths, _TIMELINE_PATHS)):
+            missing = (m for m in sweep.entries if path not in self.ledger.timelines.get(m, ()))
+            by_methods.setdefault(tuple(missing), []).append(path)
+        for methods, paths in by_methods.items():
+            for start in range(0, len(paths), size) if methods else ():
+                block = tuple(paths[start : start + size])
+                yield TimelineTask(block, methods, len(block) * path_seconds)
+
+
+@dataclass(frozen=True)
+class StudyPlan:
+    """The tasks of a whole study, which has a plan for each value that it varies."""
+
+    manifest: Manifest
+    plans: tuple[Plan, ...]
+
+    @classmethod
+    def of(cls, manifest: Manifest, budgets: Sequence[Budget], store: Store) -> "StudyPlan":
+        ledgers = (Ledger.scan(variant, store) for variant in manifest.variants)
+        return cls(manifest, tuple(map(Plan, ledgers, budgets)))
+
+    def __iter__(self) -> Iterator[Task]:
+        """The values take turns, so that a partial run is balanced among them too."""
+        for turn in zip_longest(*self.plans):
+            yield from (replace(task, variant=index) for index, task in enumerate(turn) if task)
+
+    @property
+    def stored_runs(self) -> int:
+        return sum(plan.ledger.stored_runs for plan in self.plans)
+
+    @property
+    def worker_bytes(self) -> float:
+        return max(plan.budget.worker_bytes for plan in self.plans)
 
     @cached_property
     def totals(self) -> Totals:
@@ -74,19 +139,21 @@ class Plan:
         return Totals(len(costs), sum(costs))
 
     def describe(self, workers: int, conflicts: list[str], report_bytes: float = 0.0) -> str:
-        (tasks, seconds) = self.totals
-        planned = self.ledger.manifest.study.sweep.runs
-        stored = self.ledger.stored_runs
-        lines = [f"{planned:,} runs, of which {stored:,} are stored. {tasks:,} tasks to do:"]
-        lines += [f"  {task}" for task in islice(self, _TASKS_LISTED)]
+        tasks, seconds = self.totals
+        planned = self.manifest.planned_runs
+        lines = [
+            f"{planned:,} runs, of which {self.stored_runs:,} are stored. {tasks:,} tasks to do:"
+        ]
+        for task in islice(self, _TASKS_LISTED):
+            lines.append(f"  {self.manifest.variants[task.variant].setting}{task}")
         if tasks > _TASKS_LISTED:
             lines.append(f"  and {tasks - _TASKS_LISTED:,} more")
-        if self.budget.grid_nodes:
-            lines.append(f"Reference grid: about {self.budget.grid_nodes:,} nodes.")
+        if nodes := max(plan.budget.grid_nodes for plan in self.plans):
+            lines.append(f"Reference grid: about {nodes:,} nodes.")
         lines += [
             f"Estimated time: {duration(seconds)} of CPU, or {duration(seconds / workers)} on "
             f"{workers} worker(s), plus starting and reporting. It is good to a factor of about 3.",
-            f"Estimated memory: {self.budget.worker_bytes / 1e6:,.0f} MB for each worker, "
+            f"Estimated memory: {self.worker_bytes / 1e6:,.0f} MB for each worker, "
             "if the population stays near n.",
         ]
         if report_bytes:
@@ -96,3 +163,17 @@ class Plan:
         if conflicts:
             lines.append(f"The run would need --overwrite. What changed: {'; '.join(conflicts)}.")
         return "\n".join(lines)
+
+
+def budgets_of(study: Study) -> list[Budget]:
+    """Return a budget for each of a study's variants, or refuse one that is past a limit."""
+    if not study.sweep.vary:
+        return [Budget.of(study)]
+    budgets = []
+    for value, variant in variants_of(study):
+        try:
+            budgets.append(Budget.of(variant))
+        except InputError as error:
+            at = "" if math.isnan(value) else f" (with {study.sweep.varied_key} = {value:g})"
+            raise InputError(f"{error}{at}") from error
+    return budgets

@@ -8,7 +8,7 @@ from ratestudy.execution.cluster import Cluster
 from ratestudy.execution.dispatch import Dispatcher
 from ratestudy.execution.monitor import Monitor
 from ratestudy.execution.outcome import DEBUGGING
-from ratestudy.execution.plan import Plan
+from ratestudy.execution.plan import StudyPlan
 from ratestudy.reference.cache import unchanging
 from ratestudy.storage.store import Store
 
@@ -27,7 +27,7 @@ class Listener(Protocol):
 
 
 def execute(
-    plan: Plan,
+    plan: StudyPlan,
     store: Store,
     connection: AbstractContextManager[Cluster],
     wait: float,
@@ -37,13 +37,13 @@ def execute(
 
     Failures are written to the manifest, and nothing is stored for them, so they are retried.
     """
-    manifest = plan.ledger.manifest
+    manifest = plan.manifest
     failed = Counter[str | None]()
     if not plan.totals.tasks:
         return
     with connection as cluster:
         listener.start(plan.totals.tasks, plan.totals.seconds)
-        monitor = Monitor(cluster, wait, plan.budget.worker_bytes, listener.say)
+        monitor = Monitor(cluster, wait, plan.worker_bytes, listener.say)
         dispatcher = Dispatcher(cluster, monitor, manifest, listener.say)
         try:
             with closing(dispatcher.outcomes(plan)) as outcomes:
@@ -53,7 +53,8 @@ def execute(
                     listener.advance(task.seconds)
                     for failure in outcome.failures:
                         if failed[failure.method] < MAX_FAILURES:
-                            manifest.failures.append(failure.text)
+                            setting = manifest.variants[task.variant].setting
+                            manifest.failures.append(setting + failure.text)
                         failed[failure.method] += MAX_FAILURES if failure.fatal else 1
                     if outcome.failures:
                         store.write_manifest(manifest)
@@ -67,14 +68,14 @@ def execute(
             listener.stop()
 
 
-def execute_here(plan: Plan, store: Store) -> None:
+def execute_here(plan: StudyPlan, store: Store) -> None:
     """Run a plan in this thread, where a debugger works. The first failure is raised."""
-    manifest = plan.ledger.manifest
     token = DEBUGGING.set(True)
     try:
-        with unchanging(manifest.study.model):
-            for task in plan:
-                if (outcome := task.run(manifest)).shard:
-                    store.add(outcome.kind, outcome.shard)
+        for index, manifest in enumerate(plan.manifest.variants):
+            with unchanging(manifest.study.model):
+                for task in plan.plans[index]:
+                    if (outcome := task.run(manifest)).shard:
+                        store.add(outcome.kind, outcome.shard)
     finally:
         DEBUGGING.reset(token)

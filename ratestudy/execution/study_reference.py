@@ -58,7 +58,11 @@ class StudyReference:
         wanted = math.inf if self._is_whole else float(self._rule.axes[0].max())
         try:
             return affordable_grid(
-                study.model, study.tolerance, self._later[0].time, wanted, self._schedule.epsilon
+                study.model,
+                study.tolerance,
+                self._later[0].time,
+                wanted,
+                study.observed or self._schedule.epsilon,
             )
         except ToleranceError as error:
             # Quadrature, too, must resolve a bump across the whole prior.

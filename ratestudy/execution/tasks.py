@@ -5,7 +5,7 @@ import sys
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import PurePath
 from typing import Any, Self
 
@@ -31,7 +31,10 @@ TOLERANCE_WITH_DRIFT = 5e-3  # its grids are larger, and no test of V resolves l
 _LONGEST_PASSES = 15.0  # estimated seconds, for one ε
 
 
+@dataclass(frozen=True)
 class Task(ABC):
+    variant: int = field(default=0, kw_only=True)  # its place among the manifest's variants
+
     @property
     def seconds(self) -> float:
         """The estimated time on one core."""
@@ -79,6 +82,7 @@ def perform(task: Task, manifest: Manifest) -> Outcome:
     """Run a task on a worker, where a breakpoint must fail and not wait."""
     sys.breakpointhook = _BREAKPOINTS
     _BREAKPOINTS.in_task = True
+    manifest = manifest.variants[task.variant]
     try:
         with unchanging(manifest.study.model), counted_as_a_task():
             return task.run(manifest)

@@ -143,6 +143,16 @@ class Observations:
         vars(centred).update(centred=True, is_plain=False)
         return centred
 
+    def until(self, time: float) -> "Observations":
+        """Return the part of the record that is observed by `time`."""
+        steps = min(count_steps(time, self.epsilon), self.steps)
+        if self.times is not None:
+            steps = int(self.times.searchsorted(time, "right"))
+        times = None if self.fills_horizon else [time for time, _ in self.readouts[:steps]]
+        noise = None if self.noise is None else self.noise[:steps]
+        values, absent = self.increments[:steps], self.absent[:steps]
+        return Observations(self.epsilon, values, absent, times=times, noise=noise)
+
     def time_of(self, seen: int) -> float:
         """Return the time of observation number `seen`, from 1. Time 0 comes before the first."""
         return (

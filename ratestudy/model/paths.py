@@ -18,6 +18,8 @@ from ratestudy.model.signal_protocol import Transitions
 PHYSICAL, REFERENCE = "physical", "reference"
 MEASURES = (PHYSICAL, REFERENCE)
 _BASE_STEPS = 2**16
+_BLOCK = 1024  # moves drawn at once, since a draw's values depend on how many are made with it
+_ANY_SPAN = 2.0**25  # no horizon is longer, and times are still resolved to 2^-27
 
 
 def check_measure(measure: str) -> str:
@@ -41,16 +43,18 @@ def _chain_of(model: Model) -> Transitions | None:
     return model.signal.transitions if model.signal.time_step else None
 
 
-def signal_mesh(model: Model, epsilons: Iterable[float]) -> tuple[float, ...]:
+def signal_mesh(
+    model: Model, epsilons: Iterable[float], any_horizon: bool = False
+) -> tuple[float, ...]:
     """The spacings whose multiples are the times at which the signal is drawn.
 
     Only Brownian paths, and chains that they drive, can be filled in afterwards, and so need none.
     Where the kernels make it cheap, a fixed fine spacing is included, so that most dyadic ladders
-    share their paths.
+    share their paths. That spacing follows the horizon, so it is left out for `any_horizon`.
     """
     if model.signal.brownian_axes is not None or _chain_of(model):
         return ()
-    base = [_span(model) / _BASE_STEPS] if model.signal.kernel_law else []
+    base = [_span(model) / _BASE_STEPS] if model.signal.kernel_law and not any_horizon else []
     mesh: list[float] = []
     for epsilon in sorted({*base, *epsilons}):
         if not len(_divisors(epsilon, mesh)):
@@ -67,6 +71,8 @@ class SamplePath:
     epsilons : iterable of float
         The spacings at which it will be read.
     rng : numpy.random.Generator
+    any_horizon : bool, default False
+        Draw it so that a longer horizon only continues the same path.
 
     Examples
     --------
@@ -75,10 +81,18 @@ class SamplePath:
     (4, (17, 1))
     """
 
-    def __init__(self, model: Model, epsilons: Iterable[float], rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        model: Model,
+        epsilons: Iterable[float],
+        rng: np.random.Generator,
+        any_horizon: bool = False,
+    ) -> None:
         self._model = model
+        self._any_horizon = any_horizon
+        self._span = _ANY_SPAN if any_horizon else _span(model)
         self._law = model.law
-        self._mesh = signal_mesh(model, map(check_epsilon, epsilons))
+        self._mesh = signal_mesh(model, map(check_epsilon, epsilons), any_horizon)
         self._keys = rng.integers(2**64, size=model.d2 + model.d1 + 1, dtype=np.uint64)
         self._start = model.prior.sample(1, rng)
 
@@ -113,7 +127,7 @@ class SamplePath:
     def _brownian(self, keys: np.ndarray, times: Floats) -> Floats:
         values = np.empty((len(keys), len(times)))
         for key, row in zip(keys, values, strict=True):
-            brownian_values(key, _span(self._model), times, row)
+            brownian_values(key, self._span, times, row)
         return values.T
 
     def _walk(self, chain: Transitions, steps: int, epsilon: float) -> Floats:
@@ -145,7 +159,10 @@ class SamplePath:
         if signal.transitions and signal.kernel_law:
             return mesh, _linear_path(signal.transitions, self._start, steps[1:], rng)
         if signal.kernel_law:
-            return mesh, self._start + np.cumsum(signal.sample(steps, len(mesh), rng), axis=0)
+            size = _BLOCK if self._any_horizon else len(steps)
+            blocks = np.pad(steps, (0, -len(steps) % size)).reshape(-1, size)
+            moves = np.vstack([signal.sample(block, size, rng) for block in blocks])
+            return mesh, self._start + np.cumsum(moves[: len(steps)], axis=0)
         # A move of the user's own may depend on where it starts.
         x = np.array(self._start, dtype=float)
         values = np.empty((len(mesh), signal.d1))

@@ -10,13 +10,16 @@ import numpy as np
 import pandas as pd
 
 from ratestudy.arrays import Mask
-from ratestudy.errors import AccuracyWarning, InputError
-from ratestudy.filters.catalogue import METHODS
+from ratestudy.errors import AccuracyWarning, InputError, RatestudyError
+from ratestudy.filters.catalogue import METHODS, run_filter
 from ratestudy.filters.protocol import (
+    DECLARE_ORDINARY,
     POPULATION_CAP,
     Filter,
     asks_the_law,
     check_reads,
+    explained_by_divisor,
+    has_own_loop,
     is_normalised,
     snapshots_of,
 )
@@ -35,6 +38,7 @@ from ratestudy.study.usercode import UserCode
 from ratestudy.wording import suggestion
 
 EXACT = "reference"
+_ROUGH_PARTICLES = 1000
 # Weights have collapsed when a cloud is worth fewer particles than both of these.
 _FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE = 50, 0.2
 # Misfit above the first for each sensor is added up, and the data are surprising past the second.
@@ -169,6 +173,9 @@ def filter_by_particles(
         table[likelihoods] = np.nan
         advice = "so far from 0 that this method's weights lose their precision: use adaptive"
         doubts.append(Doubt("precision lost", 0, f"the data are {advice}"))
+    elif has_own_loop(method) and _omits_divisor(model, weighed, logs.iloc[-1], rng):
+        table[likelihoods] = np.nan
+        doubts.append(Doubt("ordinary likelihood", 0, DECLARE_ORDINARY))
     flags = [[d.flag for d in doubts if d.first <= row] for row in range(len(table))]
     table = table.assign(flag=list(map("; ".join, flags)), effective_size=track.effective)
     return Filtered(replace(track, table=table), doubts)
@@ -197,6 +204,18 @@ def _track(
     if is_measured or not law.has_running_sums:
         table["log_likelihood"] = log_masses + np.cumsum(divisors)
     return track
+
+
+def _omits_divisor(
+    model: Model, observed: Observations, log_ratio: float, rng: np.random.Generator
+) -> bool:
+    """Whether a supposed log-likelihood ratio is the log-likelihood, by a rough filter of ours."""
+    try:
+        rough = run_filter(model, observed, _ROUGH_PARTICLES, "adaptive", rng=rng).log_mass
+    except RatestudyError:
+        return False
+    divisor = model.law.log_reference(observed).sum(keepdims=True)
+    return explained_by_divisor(np.array([log_ratio - rough]), divisor)
 
 
 def _misfit(model: Model, observed: Observations, step: int, cloud: AtomicMeasure) -> float:

@@ -38,5 +38,5 @@ def plot_density(track: Track, record: Record) -> Figure:
         axes.set(
             xlabel=style.plain(record.axis_name), ylabel="$x$" if d1 == 1 else f"$x_{{{j + 1}}}$"
         )
-    style.legend_below(figure, figure.axes[:1])
+    style.legend_below(figure, style.legend_entries(figure.axes[:1]), 2)
     return figure

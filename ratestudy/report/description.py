@@ -32,7 +32,12 @@ def describe(study: Study) -> dict[str, str]:
         else f"up to the time T = {model.horizon:g}"
     )
     measures = " ".join(_MEASURES[measure] for measure in study.sweep.measures)
-    return {
+    if record := study.sweep.record:
+        measures = f"They are those of {record.name}, which sets the horizon."
+    key = study.sweep.varied_key
+    values = ", ".join(f"{value:g}" for value in study.sweep.varied_values)
+    varied = {"Varied": f"{key} takes the values {values}, in place of any below."} if key else {}
+    return varied | {
         "Signal": f"X moves {space} {span}. {_signal(model)}",
         "Start": f"X is {_prior(model.prior)}.",
         "Observations": f"{_observations(model)} {measures}",
@@ -73,7 +78,7 @@ def _observation(model: Model, name: str, sensor: Any) -> str:
 
 def _error(study: Study) -> str:
     sentences = []
-    if any(metric.name != "mean" for metric in study.error.declared):
+    if any(metric.needs_norm or metric.name == "test-functions" for metric in study.error.declared):
         in_norm = f", in the norm ‖e‖² = ∫|ê(θ)|²(1 + |θ|²)^γ dθ with γ = {study.error.gamma:g}"
         sentences.append(
             "The particles' measure μⁿ less the exact filter μ, or e for short"
@@ -85,6 +90,14 @@ def _error(study: Study) -> str:
             "The error in the mean is the distance from the particles' mean to the exact "
             "posterior's, in that posterior's standard deviations (Mahalanobis's distance)."
         )
+    if "standardised" in study.error.metrics:
+        sentences.append(
+            "The standardised error is ‖πⁿ - π‖ in the coordinates that give π the mean 0 and unit "
+            "covariance, or with jumps the median and quartiles of a standard normal law."
+        )
+    if "log-likelihood" in study.error.metrics:
+        sentences.append("The error in the log-likelihood is the run's less the exact one.")
+    sentences += [f"{m.name} is the study's own metric." for m in study.error.declared if m.is_own]
     return " ".join(sentences)
 
 

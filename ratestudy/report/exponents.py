@@ -1,16 +1,18 @@
 """The table of exponents beside the paper's, as text cells and as LaTeX."""
 
-from itertools import compress, groupby
+import math
 from typing import Any, NamedTuple
 
 from ratestudy.analysis.outline import Rates
-from ratestudy.analysis.wording import SYMBOLS, interval
+from ratestudy.analysis.wording import SYMBOLS, interval, symbol
 from ratestudy.report.latex import as_latex
+from ratestudy.report.view import Plotted, View
 from ratestudy.study.metrics import metric_named
 from ratestudy.verdicts.results import Results
 from ratestudy.verdicts.rules import as_fraction
 
 _PAPER = {"epsilon": -1 / 8, "particles": -1 / 2}
+_VARIABLES = {"ε": r"$\varepsilon$", "n": "$n$"}
 
 
 class ExponentRow(NamedTuple):
@@ -22,6 +24,12 @@ class ExponentRow(NamedTuple):
     interval: str
     paper: str
     flag: str
+    result: str
+    setting: str  # the varied value, such as "horizon = 25"
+
+    @property
+    def series(self) -> tuple[str, ...]:
+        return self.result, self.method, self.measure, self.metric
 
 
 def _is_papers_model(results: Rates) -> bool:
@@ -32,27 +40,30 @@ def _is_papers_model(results: Rates) -> bool:
 def _papers_exponent(results: Rates, fit: Any) -> str:
     """The paper states exponents only for its own algorithm's unnormalised error."""
     stated = results.outline.methods[fit.method].follows_paper and _is_papers_model(results)
-    return (
-        as_fraction(_PAPER[fit.variable])
-        if stated and metric_named(fit.metric).scales_with_mass
-        else ""
-    )
+    if stated and fit.variable in _PAPER and metric_named(fit.metric).scales_with_mass:
+        return as_fraction(_PAPER[fit.variable])
+    return ""
 
 
-def exponent_rows(results: Rates) -> list[ExponentRow]:
-    return [
-        ExponentRow(
+def exponent_rows(view: View) -> list[ExponentRow]:
+    rows = []
+    for fit in view.table("fits").itertuples():
+        results = view.results[fit.result]
+        is_set = not math.isnan(fit.varied)
+        row = ExponentRow(
             fit.method,
             fit.measure,
             fit.metric,
-            SYMBOLS[fit.variable],
+            symbol(fit.variable),
             f"{fit.exponent:.3f}",
             interval(fit),
             _papers_exponent(results, fit),
             fit.flag,
+            fit.result,
+            f"{symbol(results.outline.varied)} = {fit.varied:g}" if is_set else "",
         )
-        for fit in results.fits.itertuples()
-    ]
+        rows.append(row)
+    return rows
 
 
 class RateRow(NamedTuple):
@@ -62,23 +73,34 @@ class RateRow(NamedTuple):
     cells: list[ExponentRow | None]
 
 
-def rate_table(results: Rates) -> tuple[list[str], list[RateRow]]:
-    """Headings and rows. A measure or a metric that is the only one has no column."""
-    rows = exponent_rows(results)
-    outline = results.outline
-    shown = [True, len(outline.measures) > 1, len(outline.metrics) > 1]
-    variables = [symbol for symbol in SYMBOLS.values() if any(r.variable == symbol for r in rows)]
-    table = []
-    for subject, group in groupby(rows, key=lambda row: row[:3]):
-        found = {row.variable: row for row in group}
-        table.append(RateRow(tuple(compress(subject, shown)), list(map(found.get, variables))))
-    headings = compress(("method", "measure", "metric"), shown)
-    return [*headings, *(f"exponent of {symbol}" for symbol in variables)], table
+def rate_table(results: Plotted) -> tuple[list[str], list[RateRow]]:
+    """Headings and rows. A result, measure or metric that is the only one has no column."""
+    view = View.of(results)
+    rows = exponent_rows(view)
+    firsts = list(dict.fromkeys(row.series for row in rows))
+    rows.sort(key=lambda row: firsts.index(row.series))
+    measures = {measure for outline in view.outlines.values() for measure in outline.measures}
+    is_shown = {
+        "result": len(view.results) > 1,
+        "method": True,
+        "measure": len(measures) > 1,
+        "metric": len(view.metrics) > 1,
+        "setting": any(row.setting for row in rows),
+    }
+    headings = [heading for heading in is_shown if is_shown[heading]]
+    used = [row.variable for row in rows]
+    variables = [each for each in dict.fromkeys([*SYMBOLS.values(), *used]) if each in used]
+    found: dict[tuple[str, ...], dict[str, ExponentRow]] = {}
+    for row in rows:
+        found.setdefault(tuple(getattr(row, name) for name in headings), {})[row.variable] = row
+    table = [RateRow(subject, list(map(own.get, variables))) for subject, own in found.items()]
+    return [*headings, *(f"exponent of {each}" for each in variables)], table
 
 
-def exponents_as_latex(results: Rates) -> str:
+def exponents_as_latex(results: Plotted) -> str:
     """A tabular that needs no package."""
-    rows = exponent_rows(results)
+    view = View.of(results)
+    rows = exponent_rows(view)
     lines = [
         r"\begin{tabular}{llllrrr}",
         r"\hline",
@@ -86,16 +108,13 @@ def exponents_as_latex(results: Rates) -> str:
         r"\hline",
     ]
     for row in rows:
-        words = [as_latex(word) for word in row[:3]]
-        exponent = row.exponent + (r"^\dagger" if row.flag else "")
-        maths = [row.variable.replace("ε", r"\varepsilon"), exponent, row.interval, row.paper]
+        subject = ", ".join(filter(None, (row.result, row.method, row.setting)))
+        words = [as_latex(word) for word in (subject, row.measure, row.metric)]
+        words.append(_VARIABLES.get(row.variable) or as_latex(row.variable))
+        maths = [row.exponent + (r"^\dagger" if row.flag else ""), row.interval, row.paper]
         lines.append(" & ".join(words + [f"${cell}$" if cell else "" for cell in maths]) + r" \\")
     lines.append(r"\hline")
     if any(row.flag for row in rows):
-        reason = (
-            "Partial run."
-            if not results.outline.complete
-            else "In doubt: see the flag in fits.csv."
-        )
+        reason = "Partial run." if not view.complete else "In doubt: see the flag in fits.csv."
         lines.append(rf"\multicolumn{{7}}{{l}}{{$^\dagger$ {reason}}} \\")
     return "\n".join([*lines, r"\end{tabular}", ""])

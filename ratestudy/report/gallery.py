@@ -1,41 +1,78 @@
 """What draws each of a study's figures."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 from matplotlib.figure import Figure
 
 from ratestudy.analysis.external import Fits
-from ratestudy.report import comparisons, rates
-from ratestudy.report.outputs import Exhibit, planned_exhibits
+from ratestudy.report import comparisons, rates, stability
+from ratestudy.report.comparison import Comparison
+from ratestudy.report.outputs import CAPTIONS, Exhibit, for_each_metric, planned_exhibits
+from ratestudy.report.view import View
 from ratestudy.verdicts.results import Results
 
-PLOTS: dict[str, Callable[..., Figure]] = {
-    "error_vs_epsilon": rates.plot_error_against_epsilon,
-    "error_vs_particles": rates.plot_error_against_particles,
-    "local_slopes": rates.plot_local_slopes,
-    "increments": comparisons.plot_increments,
-    "lines": comparisons.plot_lines,
-    "disturbed": comparisons.plot_disturbed,
-    "work_precision": comparisons.plot_work_precision,
+# With the table that each needs rows of.
+PLOTS: dict[str, tuple[Callable[..., Figure], str]] = {
+    "error_vs_varied": (stability.plot_error_against_varied, "errors"),
+    "error_vs_epsilon": (rates.plot_error_against_epsilon, "errors"),
+    "error_vs_particles": (rates.plot_error_against_particles, "errors"),
+    "likelihood_variance": (stability.plot_likelihood_variance, "likelihood"),
+    "over_time": (stability.plot_over_time, "timeline"),
+    "local_slopes": (rates.plot_local_slopes, "errors"),
+    "increments": (comparisons.plot_increments, "errors"),
+    "lines": (comparisons.plot_lines, "errors"),
+    "disturbed": (comparisons.plot_disturbed, "errors"),
+    "work_precision": (comparisons.plot_work_precision, "errors"),
 }
+Shown = Iterator[tuple[Exhibit, Callable[[], Figure]]]
 
 
-def exhibits(results: Results) -> Iterator[tuple[Exhibit, Callable[[Results], Figure]]]:
-    for exhibit in () if results.errors.empty else planned_exhibits(results.study):
-        if exhibit.metric and exhibit.metric not in set(results.errors.metric):
-            continue  # no method has a mass to be measured
-        plot = PLOTS[exhibit.plot]
-        yield exhibit, partial(plot, metric=exhibit.metric) if exhibit.metric else plot
+def exhibits(results: Results) -> Shown:
+    return _with_rows(View.of(results), planned_exhibits(results.study))
 
 
-def fitted_exhibits(fits: Fits) -> Iterator[tuple[Exhibit, Callable[..., Figure]]]:
+def fitted_exhibits(fits: Fits) -> Shown:
     scaled = " times √n, pooled over n," * bool(fits.outline.sizes)
     captions = {
-        "error_vs_epsilon": (fits.errors.epsilon.nunique() > 1, f"The error{scaled} against ε."),
-        "error_vs_particles": (len(fits.outline.sizes) > 1, "The error against n."),
-        "local_slopes": (len(fits.slopes) > 0, "The slope of the error between neighbouring ε."),
+        "error_vs_epsilon": (fits.errors.epsilon.nunique() > 1, f"The {{}}{scaled} against ε."),
+        "error_vs_particles": (len(fits.outline.sizes) > 1, CAPTIONS["error_vs_particles"]),
+        "local_slopes": (len(fits.slopes) > 0, "The slope of the {} between neighbouring ε."),
     }
-    for name, (drawn, caption) in captions.items():
-        if drawn:
-            yield Exhibit(name, caption, name), PLOTS[name]
+    for plot, (is_drawn, caption) in captions.items():
+        if is_drawn:
+            yield from _with_rows(
+                View.of(fits), for_each_metric(plot, fits.outline.metrics, caption)
+            )
+
+
+def compared_exhibits(comparison: Comparison) -> Shown:
+    """Each figure shows the results whose own reports have it. Costs need a shared metric."""
+    planned = {
+        name: {exhibit.plot for exhibit in planned_exhibits(each.study)}
+        for name, each in comparison.results.items()
+    }
+    for plot, caption in CAPTIONS.items():
+        shown = {name: each for name, each in comparison.results.items() if plot in planned[name]}
+        if plot == "error_vs_epsilon":
+            shown = {name: each for name, each in shown.items() if len(each.slopes)}
+        if plot == "work_precision":
+            shown = dict(comparison.results) if comparison.shared_metrics else {}
+        if not shown:
+            continue
+        view = View(shown)
+        if "{}" in caption and view.shared_metrics:
+            yield from _with_rows(view, for_each_metric(plot, view.shared_metrics, caption))
+        else:
+            yield from _with_rows(
+                view, [Exhibit(plot, caption.format("first metric of each"), plot)]
+            )
+
+
+def _with_rows(view: View, planned: Iterable[Exhibit]) -> Shown:
+    """Leave out a figure with nothing to show, as of a mass that no method has."""
+    for exhibit in planned:
+        plot, name = PLOTS[exhibit.plot]
+        table = view.table(name)
+        if len(table) and (not exhibit.metric or exhibit.metric in set(table.metric)):
+            yield exhibit, partial(plot, view, *filter(None, [exhibit.metric]))

@@ -1,16 +1,36 @@
 """The files that a study's report has. Known before the run, so that a clash costs no work."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ratestudy.analysis.tables import TABLES
 from ratestudy.analysis.wording import error_name
 from ratestudy.storage.manifest import Manifest
 from ratestudy.study.schema import Study
+from ratestudy.study.vary import is_of_model
 
 TABLE_NAMES = (*TABLES, "exact")
 VERDICTS, EXPONENTS, PAGE = "verdicts.json", "exponents.tex", "report.html"
 _FIGURES, _KINDS = "figures/", ("png", "pdf")
+COMPARED = "compared.json"
+CAPTIONS = {
+    "error_vs_varied": "The {} against the number that is varied, for each n.",
+    "error_vs_epsilon": (
+        "The {} times √n against ε, pooled over n. Any guide lines start from the point at which "
+        "the fit starts."
+    ),
+    "error_vs_particles": "The {} against n.",
+    "likelihood_variance": (
+        "The log-likelihood's variance given the data. σ²/n is that of the plain bootstrap filter "
+        "for large n, computed without simulation."
+    ),
+    "over_time": (
+        "The error in the mean (with jumps, the median) and the effective sample size over time, "
+        "from a few more runs at the largest n. A stable filter keeps both level."
+    ),
+    "work_precision": "The {} against CPU time as n grows. Lower left is better.",
+}
 
 
 class Exhibit(NamedTuple):
@@ -23,19 +43,30 @@ class Exhibit(NamedTuple):
         return f"{_FIGURES}{self.name}.{kind}"
 
 
+def for_each_metric(plot: str, metrics: Sequence[str], caption: str) -> Iterator[Exhibit]:
+    """Yield a figure for each metric. `caption` has {} where the error's name belongs."""
+    for place, metric in enumerate(metrics):
+        ending = "_" + re.sub(r"[^\w-]", "-", metric) if place else ""
+        yield Exhibit(plot + ending, caption.replace("{}", error_name(metric), 1), plot, metric)
+
+
 def planned_exhibits(study: Study) -> Iterator[Exhibit]:
-    sweep, first = study.sweep, study.error.metrics[0]
-    for metric in () if study.model.signal.is_discrete else study.error.metrics:
-        name = "error_vs_epsilon" + ("" if metric == first else f"_{metric}")
-        caption = (
-            f"The {error_name(metric)} times √n against ε, pooled over n. Any guide lines "
-            "start from the "
-            "point at which the fit starts."
-        )
-        yield Exhibit(name, caption, "error_vs_epsilon", metric)
+    sweep = study.sweep
+    metrics = study.error.metrics
+    first = metrics[0]
+    has_spacing = not (study.model.signal.is_discrete or sweep.record)
+    if sweep.vary:
+        yield from for_each_metric("error_vs_varied", metrics, CAPTIONS["error_vs_varied"])
+    if has_spacing and (len(sweep.epsilon) > 1 or not sweep.vary):
+        yield from for_each_metric("error_vs_epsilon", metrics, CAPTIONS["error_vs_epsilon"])
+    if len(sweep.particles) > 1 or not has_spacing:
+        shown = metrics if len(sweep.epsilon) == 1 else metrics[:1]
+        yield from for_each_metric("error_vs_particles", shown, CAPTIONS["error_vs_particles"])
     captions = {}
-    if len(sweep.particles) > 1 or study.model.signal.is_discrete:
-        captions["error_vs_particles"] = f"The {error_name(first)} against n."
+    if TABLES["likelihood"].applies(study):
+        captions["likelihood_variance"] = CAPTIONS["likelihood_variance"]
+    if TABLES["timeline"].applies(study):
+        captions["over_time"] = CAPTIONS["over_time"]
     if TABLES["slopes"].applies(study):
         captions["local_slopes"] = f"The slope of the {error_name(first)} between neighbouring ε."
     if TABLES["increments"].applies(study):
@@ -45,20 +76,18 @@ def planned_exhibits(study: Study) -> Iterator[Exhibit]:
         )
     if TABLES["lines"].applies(study):
         captions["lines"] = f"The {error_name(first)} as n grows with 1/ε."
-    if len(sweep.methods) > 1 and not study.model.signal.is_discrete:
+    if len(sweep.methods) > 1 and has_spacing and not sweep.vary:
         captions["disturbed"] = (
             "The share of particles that leave no offspring, or several, at one observation."
         )
-    if len(sweep.methods) > 1:
-        captions["work_precision"] = (
-            f"The {error_name(first)} against CPU time as n grows. Lower left is better."
-        )
+    if len(sweep.methods) > 1 or (sweep.vary and not is_of_model(sweep.varied_key)):
+        captions["work_precision"] = CAPTIONS["work_precision"].format(error_name(first))
     yield from (Exhibit(name, caption, name) for name, caption in captions.items())
 
 
 def output_names(manifest: Manifest) -> list[str]:
     tables = [name for name, table in TABLES.items() if table.applies(manifest.study)]
-    tables += ["exact"] if manifest.exact_measures else []
+    tables += ["exact"] if any(variant.exact_measures for variant in manifest.variants) else []
     figures = [
         exhibit.file(kind) for exhibit in planned_exhibits(manifest.study) for kind in _KINDS
     ]

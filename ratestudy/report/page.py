@@ -2,8 +2,10 @@
 
 import base64
 import json
+import math
 import re
 import struct
+from functools import partial
 from html import escape
 from typing import Any, NamedTuple
 
@@ -11,15 +13,19 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ratestudy.analysis.external import Fits
 from ratestudy.analysis.outline import Rates
-from ratestudy.report.claims import judged_claims
+from ratestudy.analysis.wording import subject_of
+from ratestudy.report.claims import compared_claims, judged_claims
+from ratestudy.report.comparison import Comparison
 from ratestudy.report.description import describe
 from ratestudy.report.exponents import rate_table
+from ratestudy.report.view import View
 from ratestudy.verdicts.doubts import power_of_two
-from ratestudy.verdicts.findings import TARGET, rounded
+from ratestudy.verdicts.findings import TARGET
 from ratestudy.verdicts.results import Results
-from ratestudy.wording import duration
+from ratestudy.wording import duration, rounded
 
-_POWER = re.compile(r"(?<=[εn2])\^(\(-?(?:\d/\d|β)\)|-?\d\.\d{3}|-\d+)")
+_POWER = re.compile(r"(?<=[^\W_])\^(\(-?(?:\d/\d|β)\)|-?\d\.\d{3}|-\d+)")
+_MOST_ROWS = 36  # of a table of errors
 _TALL = 1.6  # times its width
 _WIDE_PIXELS = 1500  # more than one column
 
@@ -49,6 +55,10 @@ def render_page(results: Results, pictures: list[tuple[str, bytes]]) -> str:
         title=study.title or study.file,
         claims=judged_claims(results),
         model=describe(study),
+        errors=_shown(errors),
+        likelihood=_shown(results.likelihood),
+        at_finest=f"At ε = {power_of_two(min(study.sweep.epsilon))}. "
+        * results.outline.has_spacing,
         needs=list(results.needs.sort_values(["measure", "cpu_seconds"]).itertuples()),
         target=f"{TARGET:.0%}",
         reference_share=None if errors.empty else errors.reference_share.max(),
@@ -56,6 +66,25 @@ def render_page(results: Results, pictures: list[tuple[str, bytes]]) -> str:
         outside=int((~runs.admissible.astype(bool)).sum()),
         time_grid=results.time_grid.groupby("metric", sort=False).change.max().to_dict(),
         source=study.source or json.dumps(study.model_dump(mode="json"), indent=1),
+    )
+
+
+def _shown(table: Any) -> list[Any]:
+    """Return the rows at the finest ε, or of those only the ones at the largest n if they are
+    many."""
+    rows = table[table.epsilon == table.epsilon.min()]
+    if len(rows) > _MOST_ROWS:
+        rows = rows[rows.particles == rows.particles.max()]
+    return list(rows.itertuples())
+
+
+def render_comparison_page(comparison: Comparison, pictures: list[tuple[str, bytes]]) -> str:
+    results = comparison.results
+    claims, unmeasured = compared_claims(results)
+    studies = [(name, each.study, describe(each.study)) for name, each in results.items()]
+    values = {"claims": claims, "unmeasured": unmeasured, "studies": studies, "link": "in"}
+    return _render(
+        "comparison.html", comparison, pictures, title=" beside ".join(results), **values
     )
 
 
@@ -68,7 +97,21 @@ def _with_raised_powers(text: str) -> str:
     return _POWER.sub(lambda found: f"<sup>{found[1].strip('()')}</sup>", escape(text))
 
 
-def _render(name: str, results: Rates, pictures: list[tuple[str, bytes]], **values: Any) -> str:
+def _figure(value: float) -> str:
+    return "" if math.isnan(value) else f"{value:.3g}".replace("inf", "∞")
+
+
+def _ends(ends: tuple[float, float]) -> str:
+    return "[{:.3g}, {:.3g}]".format(*ends) if all(map(math.isfinite, ends)) else ""
+
+
+def _share(value: float) -> str:
+    return "not known" if math.isnan(value) else f"{100 * value:.2g}%".replace("1e+02", "100")
+
+
+def _render(
+    name: str, results: Rates | Comparison, pictures: list[tuple[str, bytes]], **values: Any
+) -> str:
     environment = Environment(
         loader=PackageLoader("ratestudy.report", ""),
         autoescape=True,
@@ -77,9 +120,14 @@ def _render(name: str, results: Rates, pictures: list[tuple[str, bytes]], **valu
     )
     environment.filters |= {"rounded": rounded, "duration": duration, "power": power_of_two}
     environment.filters["powers"] = _with_raised_powers
-    headings, rates = rate_table(results)
+    environment.filters |= {"figure": _figure, "ends": _ends, "share": _share}
+    view = View.of(results)
+    environment.filters["subject"] = partial(subject_of, next(iter(view.outlines.values())))
+    headings, rates = rate_table(view)
     return environment.get_template(name).render(
         results=results,
+        view=view,
+        varies=any(outline.varied for outline in view.outlines.values()),
         headings=headings,
         rates=rates,
         figures=[_Picture.of(*picture) for picture in pictures],

@@ -3,25 +3,22 @@
 from typing import Any
 
 import numpy as np
-import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ratestudy.analysis.outline import Rates
 from ratestudy.model.paths import PHYSICAL, REFERENCE
 from ratestudy.report import style
 from ratestudy.report.panels import (
     MOST_IN_A_PANEL,
-    Series,
+    at_extreme,
     by_family,
-    finish,
+    draw_by,
     one_each,
-    select,
-    series,
+    value_in_title,
 )
+from ratestudy.report.view import Plotted, Series, View
 
 _EXACT_COLOURS = {REFERENCE: "black", PHYSICAL: "#0b3a5b"}
-_PARTICLES_LABEL = "particles, n"
 _GUIDES = {
     -1 / 8: ("-1/8", " (paper)", ":"),
     -1 / 4: ("-1/4", "", "--"),
@@ -30,93 +27,102 @@ _GUIDES = {
 
 
 @style.styled
-def plot_error_against_particles(results: Rates, metric: str | None = None) -> Figure:
+def plot_error_against_particles(
+    results: Plotted, metric: str | None = None, *, ax: Axes | None = None
+) -> Figure:
     """The error against n for each ε, with a panel for each method and measure.
 
     Many methods are shown at the finest ε alone, with a panel for each family.
 
     Parameters
     ----------
-    results : Results or Fits
+    results : Results or Fits, or a list or dict of several
     metric : str, optional
         By default the first that the study names.
+    ax : Axes, optional
+        To draw on.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    label, table = select(results, results.errors, metric)
-    table = table[table.particles.isin(results.outline.sizes)]
-    if table.epsilon.nunique() < 2 or len(series(results, table)) > MOST_IN_A_PANEL:
-        return _against_particles_at_one_epsilon(results, table, label)
-    figure, panels = one_each(results, table)
-    epsilons = sorted(set(table.epsilon), reverse=True)
-    colours = sns.color_palette("viridis", len(epsilons) + 1)[-2::-1]
-    for axes, title, ((*_, rows),) in panels:
-        for index, epsilon in enumerate(epsilons):
-            rung = rows[rows.epsilon == epsilon]
-            look = style.look(index) | {"color": colours[index]}
-            style.draw(
-                axes, rung.particles, rung, "rms", f"ε = {style.power_label(epsilon)}", **look
-            )
-        _draw_root_n(axes, rows[rows.epsilon == rows.epsilon.min()])
-        style.log_axes(axes, _PARTICLES_LABEL, label)
-        axes.set_title(title)
-    style.legend_below(figure, [panel.axes for panel in panels], 3 if len(panels) <= 2 else 6)
-    return figure
+    view = View.of(results)
+    label, table = view.select("errors", metric)
+    on_grid = zip(table.result, table.particles, strict=True)
+    table = table[np.array([n in view.outlines[name].sizes for name, n in on_grid], dtype=bool)]
+    found = view.series(table)
+    is_crowded = len(found) > (MOST_IN_A_PANEL if ax is None else 1)
+    if is_crowded or all(each.rows.epsilon.nunique() < 2 for each in found):
+        return _against_particles_at_one_epsilon(view, table, label, ax)
+    canvas = one_each(view, found, ax)
+    rungs = {e: f"ε = {style.power_label(e)}" for e in sorted(set(table.epsilon), reverse=True)}
+    for panel in canvas.panels:
+        rows = panel.series[0].rows
+        draw_by(panel, rows, "particles", "epsilon", rungs)
+        _draw_root_n(panel.axes, at_extreme(rows, "epsilon", "min"))
+        style.log_axes(panel.axes, style.PARTICLES_LABEL, label)
+    return canvas.legend(3 if len(found) <= 2 else 6)
 
 
-def _against_particles_at_one_epsilon(results: Rates, table: Any, label: str) -> Figure:
-    finest = table.epsilon.min()
-    figure, panels = by_family(results, table[~(table.epsilon > finest)])
-    for axes, _, members in panels:
-        for _, name, look, rows in members:
-            style.draw(axes, rows.particles, rows, "rms", name, **look)
-        if members:
-            _draw_root_n(axes, members[0].rows)
-    has_spacing = finest > 0 and not results.outline.is_discrete
-    at = f" (ε = {style.power_label(finest)})" if has_spacing else ""
-    finish(figure, panels, _PARTICLES_LABEL + at, label)
-    return figure
+def _against_particles_at_one_epsilon(
+    view: View, table: Any, label: str, ax: Axes | None
+) -> Figure:
+    table = at_extreme(table, "epsilon", "min")
+    canvas = by_family(view, view.series(table), ax)
+    for panel in canvas.panels:
+        for name, look, rows, *_ in panel.series:
+            style.draw(panel.axes, rows.particles, rows, "rms", name, **look)
+        if panel.series:
+            _draw_root_n(panel.axes, panel.series[0].rows)
+    at = value_in_title(table, "epsilon", "ε") * view.has_spacing
+    return canvas.finish(style.PARTICLES_LABEL + (at and f" ({at})"), label)
 
 
 def _draw_root_n(axes: Axes, rows: Any) -> None:
     n = rows.particles.to_numpy(float)
-    line = rows.rms.iloc[0] * np.sqrt(n[0] / n)
+    start = int(np.isfinite(rows.rms.to_numpy(float)).argmax())
+    line = rows.rms.iloc[start] * np.sqrt(n[start] / n)
     axes.plot(n, line, "--", label="slope $-1/2$", **style.GUIDE)
 
 
 @style.styled
-def plot_error_against_epsilon(results: Rates, metric: str | None = None) -> Figure:
+def plot_error_against_epsilon(
+    results: Plotted, metric: str | None = None, *, ax: Axes | None = None
+) -> Figure:
     """√n times the error against ε, pooled over n, with guide lines and the exact curve.
 
     Parameters
     ----------
-    results : Results or Fits
+    results : Results or Fits, or a list or dict of several
     metric : str, optional
         By default the first that the study names.
+    ax : Axes, optional
+        To draw on.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    label, table = select(results, results.scaled, metric)
-    fits = select(results, results.fits, metric)[1].query("variable == 'epsilon'")
-    figure, panels = by_family(results, table)
-    for axes, _, members in panels:
-        for _, name, look, rows in members:
+    view = View.of(results)
+    label, table = view.select("scaled", metric)
+    fits = view.select("fits", metric)[1].query("variable == 'epsilon'")
+    canvas = by_family(view, view.series(table), ax)
+    for panel in canvas.panels:
+        axes = panel.axes
+        for name, look, rows, *_ in panel.series:
             exact = rows.dropna(subset="exact")
             joined = "none" if len(exact) == len(rows) else "-"
             style.draw(axes, rows.epsilon, rows, "scaled_rms", name, linestyle=joined, **look)
             _draw_exact(axes, exact.epsilon, exact.exact, rows)
-        for slope, rows in _guides(results, members):
+        for slope, rows in _guides(panel.series):
             # From the point at which the fit starts, so that the eye compares what the fit does.
-            first, *rest = rows[~(rows.epsilon > fits.fitted_to.max())].itertuples()
+            start = fits[fits.result == rows.result.iloc[0]].fitted_to.max()
+            first, *rest = rows[~(rows.epsilon > start)].itertuples()
             epsilon = np.array([first.epsilon, *(row.epsilon for row in rest)])
             line = first.scaled_rms * (epsilon / first.epsilon) ** slope
             axes.plot(epsilon, line, **_guide_style(slope))
-    finish(figure, panels, style.EPSILON_LABEL, "√n × " * bool(results.outline.sizes) + label)
-    return figure
+    is_scaled = any(outline.sizes for outline in view.outlines.values())
+    return canvas.finish(style.EPSILON_LABEL, "√n × " * is_scaled + label)
 
 
 def _draw_exact(axes: Axes, x: Any, y: Any, rows: Any) -> None:
@@ -127,13 +133,13 @@ def _draw_exact(axes: Axes, x: Any, y: Any, rows: Any) -> None:
         )
 
 
-def _guides(results: Rates, members: list[Series]) -> list[tuple[float, Any]]:
+def _guides(members: list[Series]) -> list[tuple[float, Any]]:
     """The slopes that are claimed for these, each with the rows that it starts from: those of the
     paper's filter under every measure, and for any other slope those of the first to claim it."""
     guides: list[tuple[float, Any]] = []
     for member in members:
-        facts = results.outline.methods[member.method]
-        if facts.follows_paper and results.outline.has_brownian_noise:
+        facts = member.facts
+        if facts.follows_paper and member.outline.has_brownian_noise:
             guides += [(-1 / 8, member.rows), (-1 / 4, member.rows)]
         elif facts.epsilon_order in _GUIDES and facts.epsilon_order not in dict(guides):
             guides.append((facts.epsilon_order, member.rows))
@@ -146,30 +152,36 @@ def _guide_style(slope: float) -> dict[str, Any]:
 
 
 @style.styled
-def plot_local_slopes(results: Rates, metric: str | None = None) -> Figure:
+def plot_local_slopes(
+    results: Plotted, metric: str | None = None, *, ax: Axes | None = None
+) -> Figure:
     """The slope between neighbouring ε, drawn at their geometric mean.
 
     Parameters
     ----------
-    results : Results or Fits
+    results : Results or Fits, or a list or dict of several
     metric : str, optional
         By default the first that the study names.
+    ax : Axes, optional
+        To draw on.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    figure, panels = by_family(results, select(results, results.slopes, metric)[1])
-    curves = series(results, select(results, results.scaled, metric)[1].dropna(subset="exact"))
-    for axes, _, members in panels:
-        for index, (method, name, look, rows) in enumerate(members):
-            dodge = 1.06 ** (index - (len(members) - 1) / 2)
+    view = View.of(results)
+    canvas = by_family(view, view.series(view.select("slopes", metric)[1]), ax)
+    scaled = view.series(view.select("scaled", metric)[1])
+    curves = {each.label: each.rows.dropna(subset="exact") for each in scaled}
+    for panel in canvas.panels:
+        for index, (name, look, rows, *_) in enumerate(panel.series):
+            dodge = 1.06 ** (index - (len(panel.series) - 1) / 2)
             middle = np.sqrt(rows.coarse_epsilon * rows.fine_epsilon)
-            style.draw(axes, middle * dodge, rows, "slope", name, **look)
-            for exact in (curve.rows for curve in curves if curve[:2] == (method, name)):
+            style.draw(panel.axes, middle * dodge, rows, "slope", name, **look)
+            if len(exact := curves.get(name, rows[:0])):
                 x, y = np.log(exact[["epsilon", "exact"]].to_numpy(float).T)
-                _draw_exact(axes, np.exp((x[1:] + x[:-1]) / 2), np.diff(y) / np.diff(x), exact)
-        for slope in dict(_guides(results, members)):
-            axes.axhline(slope, **_guide_style(slope))
-    finish(figure, panels, style.EPSILON_LABEL, "local slope in ε", log_y=False)
-    return figure
+                slopes = np.diff(y) / np.diff(x)
+                _draw_exact(panel.axes, np.exp((x[1:] + x[:-1]) / 2), slopes, exact)
+        for slope in dict(_guides(panel.series)):
+            panel.axes.axhline(slope, **_guide_style(slope))
+    return canvas.finish(style.EPSILON_LABEL, "local slope in ε", is_log=False)

@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import wraps
 from typing import Any, ParamSpec
@@ -13,7 +13,7 @@ import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
@@ -21,6 +21,7 @@ Arguments = ParamSpec("Arguments")
 
 COLUMN_INCHES = 3.5
 _SCREEN_DPI = 150
+_MOST_TICKS = 8
 GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "zorder": 1}
 DOUBT_LABEL = "in doubt"
 _DOUBTED: dict[str, Any] = {
@@ -51,6 +52,7 @@ _SETTINGS = {
     "axes.titley": 1.0,  # left to itself, a title measures every tick label again at each draw
 }
 EPSILON_LABEL = "time between observations, ε"
+PARTICLES_LABEL = "particles, n"
 
 
 @contextmanager
@@ -126,29 +128,57 @@ def power_label(value: float) -> str:
     return "2" + f"{power:.0f}".translate(_SUPERSCRIPTS)
 
 
+def shades(count: int) -> list[Any]:
+    """Return colours from light to dark, for the values of a ladder."""
+    return sns.color_palette("viridis", count + 1)[-2::-1]
+
+
+def visible(label: str) -> str:
+    """Matplotlib hides a label that starts with an underscore, as a user's module may."""
+    return f" {label}" if label.startswith("_") else label
+
+
 def draw(axes: Axes, x: Any, rows: Any, column: str, label: str, **options: Any) -> None:
     """Points with their 95% intervals. Those with a flag are crossed out."""
-    y = rows[column].to_numpy(float)
-    lengths = np.abs(rows[["low", "high"]].to_numpy(float).T - y)
-    # Matplotlib hides a label that starts with an underscore, as a user's module may.
-    label = f" {label}" if label.startswith("_") else label
-    lengths = np.where(np.isfinite(lengths), lengths, np.nan)
+    values = rows[[column, "low", "high"]].to_numpy(float).T
+    y, *ends = np.where(np.isfinite(values), values, np.nan)
     x = np.asarray(x, dtype=float)
-    axes.errorbar(x, y, lengths, label=label, elinewidth=0.7, **options)
+    axes.errorbar(x, y, np.abs(np.array(ends) - y), label=visible(label), elinewidth=0.7, **options)
+    cross_out(axes, x, y, rows)
+
+
+def cross_out(axes: Axes, x: Any, y: Any, rows: Any) -> None:
     if "flag" in rows and (doubted := (rows.flag != "").to_numpy(bool)).any():
         axes.plot(x[doubted], y[doubted], label=DOUBT_LABEL, **_DOUBTED)
 
 
-def log_axes(axes: Axes, x_label: str, y_label: str, x_base: int = 2, log_y: bool = True) -> None:
-    axes.set_xscale("log", base=x_base)
+def log_axes(axes: Axes, x_label: str, y_label: str, x_base: int = 2, is_log: bool = True) -> None:
+    """Make the x axis logarithmic, and with `is_log` the y axis too."""
     axes.set(xlabel=x_label, ylabel=y_label)
-    if log_y and axes.dataLim.y1 > 0:
-        axes.set_yscale("log")
-        _plain_ticks(axes.yaxis)
+    if not axes.dataLim.x1 > 0:
+        return  # nothing finite was drawn
+    axes.set_xscale("log", base=x_base)
+    if is_log:
+        log_y(axes)
     if x_base == 10:
         _plain_ticks(axes.xaxis)
     else:
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: power_label(value)))
+
+
+def log_y(axes: Axes) -> None:
+    if axes.dataLim.y1 > 0:
+        axes.set_yscale("log")
+        _plain_ticks(axes.yaxis)
+
+
+def ticks_at(axes: Axes, values: Any) -> None:
+    """Mark these values on the x axis, which is logarithmic if they allow that."""
+    if values.min() > 0 and axes.dataLim.x1 > 0:
+        axes.set_xscale("log")
+        axes.xaxis.set_minor_locator(NullLocator())
+    shown = values[:: math.ceil(len(values) / _MOST_TICKS)]
+    axes.set_xticks(shown, [power_label(v) if 0 < v < 0.2 else f"{v:g}" for v in shown])
 
 
 def _plain_ticks(axis: Axis) -> None:
@@ -162,16 +192,16 @@ def _plain_ticks(axis: Axis) -> None:
         axis.set_minor_formatter(NullFormatter())
 
 
-def legend_below(
-    figure: Figure, sources: Sequence[Axes], columns: int = 2, without: Collection[str] = ()
-) -> None:
+def legend_entries(sources: Sequence[Axes]) -> dict[str, Any]:
+    """Return a handle for each distinct label on these axes."""
     entries: dict[str, Any] = {}
     for axes in sources:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    entries = {label: handle for label, handle in entries.items() if label not in without}
-    if not entries:
-        return
+    return entries
+
+
+def legend_below(figure: Figure, entries: dict[str, Any], columns: int) -> None:
     if any(len(label) > 24 and "$" not in label for label in entries):
         columns = round(figure.get_figwidth() / COLUMN_INCHES)
     figure.legend(

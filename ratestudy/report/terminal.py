@@ -9,13 +9,18 @@ from rich.table import Table
 
 from ratestudy.analysis.external import Fits
 from ratestudy.analysis.outline import Rates
-from ratestudy.report.claims import Judged, judged_claims
+from ratestudy.analysis.wording import error_name, subject_of
+from ratestudy.report.claims import Judged, compared_claims, judged_claims
+from ratestudy.report.comparison import Comparison
 from ratestudy.report.exponents import rate_table
-from ratestudy.verdicts.findings import TARGET, rounded
+from ratestudy.study.vary import is_of_model
+from ratestudy.verdicts.doubts import power_of_two
+from ratestudy.verdicts.findings import TARGET
 from ratestudy.verdicts.results import Results
 from ratestudy.verdicts.rules import CONTRADICTED, INCONCLUSIVE
-from ratestudy.wording import duration
+from ratestudy.wording import duration, rounded
 
+_NOTABLE_SHARE = 0.01  # of runs that lost the track
 _LINE_SECONDS = 10.0  # between lines of progress when there is no terminal to redraw
 
 
@@ -76,8 +81,8 @@ class TerminalProgress:
 def print_summary(results: Results) -> None:
     console = _console()
     _print_rates(console, results.findings, results)
-    if len(results.outline.methods) > 1 and len(results.needs):
-        _print_needs(console, results)
+    _print_needs(console, results)
+    _print_lost(console, results)
     claims = judged_claims(results)
     if measured := [judged for judged in claims if judged.measured]:
         _print_verdicts(console, measured)
@@ -93,6 +98,18 @@ def print_summary(results: Results) -> None:
         for sentence, subjects in reasons.items():
             console.print(f"- {'; '.join(dict.fromkeys(subjects))}: {sentence}", soft_wrap=True)
     _print_warnings(console, results.warnings)
+
+
+def print_comparison(comparison: Comparison) -> None:
+    console = _console()
+    for finding in comparison.findings:
+        console.print(finding, end="\n\n", soft_wrap=True)
+    claims, unmeasured = compared_claims(comparison.results)
+    if claims:
+        _print_verdicts(console, claims, "in")
+    if unmeasured:
+        console.print(f"None of these studies measures {' or '.join(unmeasured)}.")
+    _print_warnings(console, comparison.warnings)
 
 
 def print_fits(fits: Fits) -> None:
@@ -129,22 +146,37 @@ def _print_rates(console: Console, findings: list[str], results: Rates) -> None:
 
 def _print_needs(console: Console, results: Results) -> None:
     needs = results.needs[results.needs.measure == results.outline.measures[0]]
-    if len(needs) <= len(results.findings):
+    if len(needs) <= len(results.findings) or is_of_model(results.outline.varied):
         return
     table = _table(f"for a {TARGET:.0%} error", "particles", "time of a run")
     for need in needs.sort_values("cpu_seconds").itertuples():
         table.add_row(
-            need.method + " (if it converges)" * (not need.confirmed),
+            subject_of(results.outline._replace(measures=()), need)
+            + " (if it converges)" * (not need.confirmed),
             rounded(need.particles),
             duration(need.cpu_seconds),
         )
     console.print(table, "")
 
 
-def _print_verdicts(console: Console, claims: list[Judged]) -> None:
+def _print_lost(console: Console, results: Results) -> None:
+    """Name each method's worst cell, if runs there lost the track."""
+    errors = results.errors.sort_values("lost", ascending=False, kind="stable")
+    for row in errors[errors.lost >= _NOTABLE_SHARE].drop_duplicates("method").itertuples():
+        at = f" and ε = {power_of_two(row.epsilon)}" * results.outline.has_spacing
+        console.print(
+            f"{subject_of(results.outline, row)}: {row.lost:.1%} of the runs at n = "
+            f"{row.particles:,}{at} lost the track. There the RMS {error_name(row.metric)} is "
+            f"{row.rms:.2g}, and the median {row.median:.2g}.",
+            end="\n\n",
+            soft_wrap=True,
+        )
+
+
+def _print_verdicts(console: Console, claims: list[Judged], link: str = "for") -> None:
     table = _table("claim", "says", "against the data, it is")
     for claim, outcomes, _ in claims:
-        lines = (f"{verdict} for {who}" if who else verdict for verdict, who in outcomes.items())
+        lines = (f"{verdict} {link} {who}" if who else verdict for verdict, who in outcomes.items())
         table.add_row(claim.title, claim.gist, "\n".join(lines))
     console.print(table)
     if any(CONTRADICTED in judged.outcomes for judged in claims):

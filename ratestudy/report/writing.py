@@ -1,35 +1,30 @@
 """Writing a result's tables, figures and page."""
 
 import json
-from collections.abc import Callable, Iterable
 from typing import Any
-
-from matplotlib.figure import Figure
 
 from ratestudy.analysis.external import Fits
 from ratestudy.analysis.outline import Rates
+from ratestudy.report.comparison import Comparison
 from ratestudy.report.exponents import exponents_as_latex
-from ratestudy.report.gallery import exhibits, fitted_exhibits
-from ratestudy.report.outputs import EXPONENTS, PAGE, TABLE_NAMES, VERDICTS, Exhibit, is_output
-from ratestudy.report.page import render_fits_page, render_page
+from ratestudy.report.gallery import Shown, compared_exhibits, exhibits, fitted_exhibits
+from ratestudy.report.outputs import (
+    COMPARED,
+    EXPONENTS,
+    PAGE,
+    TABLE_NAMES,
+    VERDICTS,
+    is_output,
+)
+from ratestudy.report.page import render_comparison_page, render_fits_page, render_page
+from ratestudy.report.stored import as_csv
 from ratestudy.report.style import render
 from ratestudy.storage.ownership import OwnedFolder
 from ratestudy.storage.store import STATUS, Store
 from ratestudy.verdicts.results import Results
 
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 Files = dict[str, bytes | str]
-
 _ALWAYS = ("errors", "fits")
-
-
-def as_csv(table: Any) -> str:
-    """Values of ε are written in full, so that they read back as the same numbers."""
-    exact = {name: table[name].map(repr) for name in table if "epsilon" in name or "fitted" in name}
-    exact = {name: column.replace("nan", "") for name, column in exact.items()}
-    if "method" in table:  # a spreadsheet would run a label that looks like a formula
-        exact["method"] = table.method.map(lambda label: "'" * label.startswith(_FORMULA) + label)
-    return table.assign(**exact).to_csv(index=False, float_format="%.8g", lineterminator="\n")
 
 
 def write_report(results: Results, store: Store) -> None:
@@ -39,7 +34,7 @@ def write_report(results: Results, store: Store) -> None:
     folder = store.files
     folder.remove(STATUS)
     _replace_outputs(folder, files)
-    counts = {"stored_runs": results.stored_runs, "planned_runs": results.study.sweep.runs}
+    counts = {"stored_runs": results.stored_runs, "planned_runs": results.manifest.planned_runs}
     folder.write(
         STATUS, _as_json({"complete": results.complete, **counts, "warnings": results.warnings})
     )
@@ -50,6 +45,16 @@ def write_fits(fits: Fits, folder: OwnedFolder, title: str) -> None:
     """Write the report of a table of errors. Needs the lock."""
     files, pictures = _tables_and_figures(fits, fitted_exhibits(fits))
     files[PAGE] = render_fits_page(fits, pictures, title)
+    folder.refuse_clashes(files)
+    _replace_outputs(folder, files)
+    folder.tidy()
+
+
+def write_comparison(comparison: Comparison, folder: OwnedFolder) -> None:
+    """Write the page and the figures of several results. Needs the lock."""
+    files, pictures = _tables_and_figures(comparison, compared_exhibits(comparison))
+    files[PAGE] = render_comparison_page(comparison, pictures)
+    files[COMPARED] = _as_json(list(comparison.results))
     folder.refuse_clashes(files)
     _replace_outputs(folder, files)
     folder.tidy()
@@ -68,12 +73,13 @@ def _as_json(value: Any) -> str:
 
 def _contents(results: Results) -> Files:
     files, pictures = _tables_and_figures(results, exhibits(results))
-    files[VERDICTS] = _as_json(results.verdicts.to_dict("records"))
+    verdicts = results.verdicts.astype(object)  # so that a value that is absent can be null
+    files[VERDICTS] = _as_json(verdicts.where(verdicts.notna(), None).to_dict("records"))
     return files | {PAGE: render_page(results, pictures)}
 
 
 def _tables_and_figures(
-    results: Rates, shown: Iterable[tuple[Exhibit, Callable[[Any], Figure]]]
+    results: Rates | Comparison, shown: Shown
 ) -> tuple[Files, list[tuple[str, bytes]]]:
     """The files, and each figure's caption and PNG."""
     tables = {name: getattr(results, name, ()) for name in TABLE_NAMES}
@@ -85,7 +91,7 @@ def _tables_and_figures(
     files[EXPONENTS] = exponents_as_latex(results)
     pictures = []
     for exhibit, plot in shown:
-        rendered = render(plot(results))
+        rendered = render(plot())
         pictures.append((exhibit.caption, rendered["png"]))
         files |= {exhibit.file(kind): content for kind, content in rendered.items()}
     return files, pictures

@@ -7,6 +7,7 @@ from pydantic import BaseModel
 from ratestudy.model.functions import UsersFunction, name_of
 from ratestudy.model.paths import PHYSICAL, signal_mesh
 from ratestudy.study.fingerprints import without_later_keys
+from ratestudy.study.record_settings import record_digest
 from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import Study
 from ratestudy.study.sources import digest
@@ -55,15 +56,20 @@ def identity_of(
         "sensor code": sensor_code,
         "model code": model_code,
         "numerical version": numerical_version,
-    }
+    } | ({"record": record_digest(study.observed)} if study.observed else {})
 
 
-def mesh_of(study: Study, measure: str) -> tuple[float, ...]:
-    return signal_mesh(study.model, study.sweep.epsilon) if measure == PHYSICAL else ()
+def mesh_of(study: Study, measure: str) -> tuple[float | str, ...]:
+    """Return what decides how a study's paths are drawn, apart from its model and seed."""
+    sweep = study.sweep
+    if sweep.record:
+        return ()
+    mesh = signal_mesh(study.model, sweep.epsilon, sweep.varies_horizon)
+    return *(mesh if measure == PHYSICAL else ()), *["any horizon"] * sweep.varies_horizon
 
 
 def series_fingerprint(
-    identity: dict[str, Any], code: str, mesh: tuple[float, ...], *batching: Any
+    identity: dict[str, Any], code: str, mesh: tuple[float | str, ...], *batching: Any
 ) -> str:
     return digest([identity, code, mesh, *batching])
 

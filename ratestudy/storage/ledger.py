@@ -10,6 +10,7 @@ from ratestudy.storage.identity import EXACT
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import Kind, numbers
 from ratestudy.storage.store import Store
+from ratestudy.study.metrics import metric_named
 from ratestudy.theory.onset import Onset
 
 _KEYS = ("fingerprint", "measure", "path", "epsilon", "particles", "method", "replicate", "run")
@@ -44,11 +45,13 @@ class Ledger:
         self.stored_runs = 0
         self.exact: dict[tuple[str, float], ExactValue] = {}  # by measure and ε
         self.onsets: dict[str, Onset] = {}  # by metric
+        self.timelines: dict[str, dict[int, dict[str, Any]]] = {}  # rows, by method and path
 
     @classmethod
     def scan(cls, manifest: Manifest, store: Store) -> "Ledger":
         ledger = cls(manifest)
         ledger.enter_exact(store)
+        ledger.enter_timelines(store)
         for table in store.tables(Kind.RUNS, ledger.columns):
             ledger.enter(table)
         return ledger
@@ -82,6 +85,20 @@ class Ledger:
         for row in self._own_rows(store, Kind.ONSET):
             self.onsets[row["metric"]] = Onset(row["steady"], row["growing"])
 
+    def enter_timelines(self, store: Store) -> None:
+        study = self.manifest.study
+        wanted = (study.sweep.measures[0], *study.sweep.last_cell, study.error.time_points)
+        for table in store.tables(Kind.TIMELINE) if self.manifest.has_timeline else ():
+            for row in table.to_pylist():
+                place = row["measure"], row["epsilon"], row["particles"], row["time_points"]
+                valid = self.manifest.fingerprints.get(f"{row['method']}/{row['measure']}")
+                if (
+                    place == wanted
+                    and row["fingerprint"] == valid
+                    and row["path"] < study.sweep.paths
+                ):
+                    self.timelines.setdefault(row["method"], {})[row["path"]] = row
+
     def _own_rows(self, store: Store, kind: Kind) -> Iterable[dict[str, Any]]:
         for table in store.tables(kind):
             for row in table.to_pylist():
@@ -100,6 +117,9 @@ class Ledger:
         wanted = (measure >= 0) & (method >= 0) & (cell >= 0)
         wanted &= (path < sweep.paths) & (replicate < sweep.replicates)
         wanted &= self._is_current(table["fingerprint"], measure, method)
+        for name, code in self.manifest.metric_code.items():
+            if (column := metric_named(name).code_column) in table.column_names:
+                wanted &= _places(table[column], (code,)) == 0
         positions = np.flatnonzero(wanted)
         indices = tuple(a[positions] for a in (measure, path, cell, method, replicate))
         flat = np.ravel_multi_index(indices, self.done.shape)
@@ -130,9 +150,6 @@ class Ledger:
             sound &= metric.is_sound(
                 numbers(table, metric.name), table["log_exact_mass"].to_numpy()
             )
-            if metric.is_own:
-                code = self.manifest.metric_code[metric.name]
-                sound &= _places(table[metric.code_column], (code,)) == 0
         return sound
 
 

@@ -1,9 +1,11 @@
 """What a result folder holds: the resolved study, and the fingerprints of its valid rows."""
 
 import json
+import math
 import platform
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,6 +23,8 @@ from ratestudy.study.own_metrics import GivenMetric, function_of
 from ratestudy.study.schema import Study
 from ratestudy.study.sources import is_library, loaded_digest
 from ratestudy.study.usercode import NamedFunction
+from ratestudy.study.variants import variants_of, with_methods, with_model_value
+from ratestudy.study.vary import is_of_model
 from ratestudy.theory.scope import is_homogeneous
 from ratestudy.version import FORMAT_VERSION, NUMERICS_VERSION, __version__
 
@@ -50,10 +54,19 @@ class Manifest:
     inherited: dict[str, str] = field(default_factory=dict)  # older fingerprints, and today's
     metric_code: dict[str, str] = field(default_factory=dict)  # digests of the user's metrics
     code: tuple[Code, ...] = ()  # all of the user's; not stored
+    parts: tuple["Manifest", ...] = ()  # with sweep.vary: one plain study for each value
+    varied: float = math.nan  # a part's value
 
     @classmethod
     def of(cls, study: Study, with_pydantic: bool = False) -> "Manifest":
         """Imports the user's code. For `with_pydantic`, see `fingerprints.object_code`."""
+        whole = cls._of_plain(study, with_pydantic)
+        for value, variant in variants_of(whole.study) if study.sweep.vary else ():
+            whole.parts += (replace(cls._of_plain(variant, with_pydantic), varied=value),)
+        return whole
+
+    @classmethod
+    def _of_plain(cls, study: Study, with_pydantic: bool) -> "Manifest":
         declared = {method: _declarations(study, method) for method in study.sweep.entries}
         codes = {method: method_code(study.code, method, with_pydantic) for method in declared}
         methods = {str(m): facts._replace(code=codes[m].digest) for m, facts in declared.items()}
@@ -72,6 +85,7 @@ class Manifest:
         versions |= {name: version(name) for name in _LIBRARIES}
         has_exact = (
             study.model.d1 == 1
+            and not study.sweep.record
             and not study.model.growth
             and study.model.has_brownian_noise
             and is_homogeneous(study.model)
@@ -89,6 +103,31 @@ class Manifest:
             code=(*codes.values(), *sensor_code, model_code, *metrics.values()),
         )
 
+    @property
+    def variants(self) -> tuple["Manifest", ...]:
+        """The plain studies that are run: its parts, or else itself."""
+        return self.parts or (self,)
+
+    @property
+    def planned_runs(self) -> int:
+        return sum(variant.study.sweep.runs for variant in self.variants)
+
+    @property
+    def has_timeline(self) -> bool:
+        """Where the horizon is varied, the longest shows all that the others would."""
+        sweep = self.study.sweep
+        is_shorter = sweep.varies_horizon and self.varied < sweep.varied_values[-1]
+        return self.study.error.has_timeline and not is_shorter
+
+    @property
+    def setting(self) -> str:
+        """What sets a part apart, to put before a message about it. It is empty for any other."""
+        return "" if math.isnan(self.varied) else f"{self.study.sweep.varied_key}={self.varied:g}, "
+
+    def inherit(self, inherited: dict[str, str]) -> None:
+        for manifest in (self, *self.parts):
+            manifest.inherited = inherited
+
     def current(self, fingerprint: str) -> str:
         """A stored row's fingerprint, as it would be made today."""
         return self.inherited.get(fingerprint, fingerprint)
@@ -97,7 +136,8 @@ class Manifest:
         """The changes that make the rows stored under `old` invalid."""
         bare = [method for method in self.study.sweep.entries if method.is_bare]
         shared = self.methods.keys() & old.methods.keys()
-        return [key for key in self.identity if self.identity[key] != old.identity.get(key)] + [
+        keys = self.identity | old.identity
+        return [key for key in keys if self.identity.get(key) != old.identity.get(key)] + [
             f"the code of {name}" if name in bare else f"the code or parameters of {name}"
             for name in sorted(shared)
             if self.methods[name].code != old.methods[name].code
@@ -120,15 +160,32 @@ class Manifest:
             "study": self.study.model_dump(mode="json"),
             "source": self.study.source,
             "identity": self.identity,
-            "methods": {name: facts._asdict() for name, facts in self.methods.items()},
-            "fingerprints": self.fingerprints,
+            **self._of_series(),
             "inherited": self.inherited,
             "metric_code": self.metric_code,
-            "exact_measures": self.exact_measures,
+            "parts": [
+                {"varied": None if math.isnan(part.varied) else part.varied, **part._of_series()}
+                for part in self.parts
+            ],
             "versions": self.versions,
             "failures": self.failures,
         }
         return json.dumps(content, indent=1, ensure_ascii=False) + "\n"
+
+    def _of_series(self) -> dict[str, Any]:
+        return {
+            "methods": {name: facts._asdict() for name, facts in self.methods.items()},
+            "fingerprints": self.fingerprints,
+            "exact_measures": self.exact_measures,
+        }
+
+    def _stored_part(self, content: dict[str, Any]) -> "Manifest":
+        study = with_methods(self.study, content["methods"])
+        varied = math.nan if content["varied"] is None else content["varied"]
+        if is_of_model(study.sweep.varied_key):
+            with suppress(ValueError):  # a field of the user's own subclass is not stored
+                study = with_model_value(study, varied)
+        return replace(self, study=study, varied=varied, parts=(), **_stored_series(content))
 
     @classmethod
     def read(cls, path: Path, same_code: Mapping[str, str] | None = None) -> "Manifest":
@@ -142,17 +199,17 @@ class Manifest:
                 )
             content = upgrade(content, same_code or {})
             origin = {"file": content["file"], "source": content["source"]}
-            return cls(
+            whole = cls(
                 study=Study.model_validate(content["study"] | origin, context=STORED),
                 identity=content["identity"],
-                methods={name: MethodFacts(**facts) for name, facts in content["methods"].items()},
-                fingerprints=content["fingerprints"],
                 versions=content["versions"],
-                exact_measures=tuple(content["exact_measures"]),
                 failures=content["failures"],
                 inherited=content["inherited"],
                 metric_code=content.get("metric_code", {}),
+                **_stored_series(content),
             )
+            whole.parts = tuple(map(whole._stored_part, content.get("parts", ())))
+            return whole
         except InputError:
             raise
         except OSError as error:
@@ -161,6 +218,14 @@ class Manifest:
             ) from error
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{path}: is damaged ({error!r:.200})") from error
+
+
+def _stored_series(content: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "methods": {name: MethodFacts(**facts) for name, facts in content["methods"].items()},
+        "fingerprints": content["fingerprints"],
+        "exact_measures": tuple(content["exact_measures"]),
+    }
 
 
 def _declarations(study: Study, entry: Method) -> MethodFacts:

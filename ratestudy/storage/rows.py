@@ -25,6 +25,7 @@ class Kind(StrEnum):
     RUNS = "runs"
     EXACT = "exact"
     ONSET = "onset"
+    TIMELINE = "timeline"
 
 
 class Column(NamedTuple):
@@ -69,6 +70,7 @@ def _run_columns() -> tuple[Column, ...]:
         Column("exact_mass_variance", _REAL),
         *(Column(f"rho_{r}", _REAL) for r in RHO_POWERS),
         Column("fingerprint", _TEXT),
+        Column("varied", _REAL),
     )
 
 
@@ -83,6 +85,13 @@ def columns_of(kind: Kind, names: Iterable[str] = ()) -> tuple[Column, ...]:
     """Return the declared columns, with those of any metrics of the user's among `names`."""
     if kind is Kind.RUNS:
         return *_run_columns(), *_own_columns(names)
+    if kind is Kind.TIMELINE:
+        return (
+            *(Column(name, _TEXT) for name in ("measure", "method", "note", "fingerprint")),
+            *(Column(name, _WHOLE) for name in ("path", "particles", "time_points")),
+            Column("epsilon", _REAL),
+            *(Column(name, _REALS) for name in ("times", "error", "effective_size")),
+        )
     if kind is Kind.ONSET:
         return (
             Column("metric", _TEXT),

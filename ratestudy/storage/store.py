@@ -107,7 +107,7 @@ class Store:
             old = Manifest.read(self.manifest_path, same_code)
         except InputError as error:
             return [f"the manifest ({error})"]
-        manifest.inherited = old.inherited
+        manifest.inherit(old.inherited)
         if not (changes := manifest.changes_since(old)):
             return []
         former = Manifest.of(manifest.study, with_pydantic=True)
@@ -129,7 +129,7 @@ class Store:
             )
         self.files.remove(STATUS)
         self.write_manifest(manifest)
-        valid = set(manifest.fingerprints.values())
+        valid = {each for variant in manifest.variants for each in variant.fingerprints.values()}
         for kind in Kind if overwrite else ():
             for path, table in self._shards(kind, ["fingerprint"]):
                 found = table["fingerprint"].unique().to_pylist()

@@ -9,6 +9,7 @@ from ratestudy.model.model import Model
 from ratestudy.model.observations import MAX_STEPS, Observations
 from ratestudy.reference.choice import uses_kalman
 from ratestudy.study.metrics import METRICS
+from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import Problem, Study
 
 MAX_CELLS = 10_000  # each has a row in most tables, and tests of its own
@@ -41,7 +42,8 @@ def check_record_steps(model: Model, observed: Observations, file: Path | str) -
 
 def check_sizes(study: Study) -> None:
     sweep = study.sweep
-    check_steps(study, min(sweep.epsilon))
+    if not sweep.record:
+        check_steps(study, min(sweep.epsilon))
 
     def at_most(key: str, size: float, limit: int, what: str) -> None:
         if size > limit:
@@ -57,7 +59,8 @@ def check_sizes(study: Study) -> None:
     cells = len(sweep.epsilon) * (len(sweep.particles) + len(sweep.lines))
     at_most("sweep", cells, MAX_CELLS, "pairs of epsilon and particles")
     at_most("sweep.lines", sweep.most_particles, POPULATION_CAP, "particles")
-    at_most("sweep", sweep.runs, MAX_RUNS, "runs in its tasks (paths × replicates × cells)")
+    runs = sweep.runs * max(len(sweep.varied_values), 1)
+    at_most("sweep", runs, MAX_RUNS, "runs in its tasks (paths × replicates × cells)")
 
 
 def _check_metrics(study: Study) -> None:
@@ -67,6 +70,15 @@ def _check_metrics(study: Study) -> None:
             raise InputError(
                 f"{study.file}: error.metrics: {metric.name} is a Sobolev norm, which is computed "
                 f"for d1 up to {MAX_DIMENSION}, not {study.model.d1}: use {others}"
+            )
+        if (
+            metric.reads is not Reading.HORIZON
+            and study.observed
+            and study.observed.times is not None
+        ):
+            raise InputError(
+                f"{study.file}: error.metrics: {metric.name} needs evenly spaced observations, "
+                "which this record does not have"
             )
         if metric.name == "mean" and study.model.signal.heavy_tailed:
             raise InputError(

@@ -65,6 +65,11 @@ class Method(str):
             return code.method(self.name, self.parameters)
         return configured(self, self.given, self.parameters)
 
+    def with_parameter(self, name: str, value: Any) -> "Method":
+        """Return the method with one parameter set, under the same label."""
+        source = self.name if self.given is None else self.given
+        return Method.of({"name": source, "label": str(self)} | self.parameters | {name: value})
+
     def as_written(self, info: SerializationInfo) -> Any:
         if self.is_bare:
             return str(self)

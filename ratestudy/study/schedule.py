@@ -51,7 +51,12 @@ class Schedule:
 
     @classmethod
     def build(
-        cls, horizon: float, epsilon: float, readings: frozenset[Reading], time_points: int
+        cls,
+        horizon: float,
+        epsilon: float,
+        readings: frozenset[Reading],
+        time_points: int,
+        last: Readout,
     ) -> "Schedule":
         fine, coarse, increments = set[Readout](), set[Readout](), list[Increment]()
         if Reading.TIME_GRID in readings:
@@ -64,7 +69,7 @@ class Schedule:
         return cls(
             epsilon=epsilon,
             readings=readings,
-            readouts=sorted(fine | ends | {Readout.at(horizon, epsilon)}),
+            readouts=sorted(fine | ends | {last}),
             sup_grid=grid,
             in_coarse_grid=np.array([readout in coarse for readout in grid], dtype=bool),
             increments=increments,

@@ -21,14 +21,17 @@ from ratestudy.model.fields import (
     whole,
 )
 from ratestudy.model.model import Model
-from ratestudy.model.paths import MEASURES
+from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.paths import MEASURES, PHYSICAL
 from ratestudy.reference.choice import AUTO, SOLVERS
 from ratestudy.study import metrics
 from ratestudy.study.methods import Method, MethodEntry, distinct_methods
 from ratestudy.study.metrics import Metric
 from ratestudy.study.own_metrics import MetricEntry, distinct_metrics
+from ratestudy.study.record_settings import RecordSettings, with_runs_as_paths
 from ratestudy.study.schedule import Reading, Schedule
 from ratestudy.study.usercode import UserCode
+from ratestudy.study.vary import HORIZON, Vary, at_value
 from ratestudy.wording import suggestion
 
 METRICS = tuple(metrics.METRICS)
@@ -81,6 +84,21 @@ class Sweep(Spec):
     replicates: Annotated[int, whole(1, 100_000)] = 1
     batch: Annotated[int, whole(1, LARGEST_BATCH)] | None = None
     allocation: Annotated[str, one_of((EVEN, BY_MASS))] = EVEN
+    vary: Vary | None = None
+    record: RecordSettings | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _record_stands_for_paths(cls, keys: Any) -> Any:
+        return with_runs_as_paths(keys)
+
+    @model_validator(mode="after")
+    def _record_is_one_path(self) -> Self:
+        if self.record and self.measures != (PHYSICAL,):
+            raise ValueError("a record is not drawn under any measure: remove measures")
+        if self.record and self.allocation != EVEN:
+            raise ValueError("a record has no paths to share runs among: remove allocation")
+        return self
 
     @model_validator(mode="after")
     def _has_runs_to_share(self) -> Self:
@@ -99,6 +117,24 @@ class Sweep(Spec):
         return list(_cells(self.epsilon, self.particles, self.lines))
 
     @property
+    def last_cell(self) -> Cell:
+        """The finest ε with the largest n."""
+        return Cell(min(self.epsilon), max(self.particles))
+
+    @property
+    def varied_key(self) -> str:
+        """The key of the number that is varied, or ""."""
+        return next(iter(self.vary or ()), "")
+
+    @property
+    def varied_values(self) -> list[float]:
+        return sorted((self.vary or {}).get(self.varied_key, ()))
+
+    @property
+    def varies_horizon(self) -> bool:
+        return self.varied_key == HORIZON
+
+    @property
     def most_particles(self) -> int:
         return max(
             [*self.particles, *(line.cell(min(self.epsilon)).particles for line in self.lines)]
@@ -110,6 +146,7 @@ class Sweep(Spec):
 
     @property
     def runs(self) -> int:
+        """How many there are, at each value of `vary`."""
         repeats = len(self.methods) * len(self.measures) * self.paths * self.replicates
         return repeats * sum(self.batch_size(cell.particles) for cell in self.cells)
 
@@ -137,6 +174,11 @@ class ErrorSettings(Spec):
     @property
     def readings(self) -> frozenset[Reading]:
         return frozenset({Reading.HORIZON, *(metric.reads for metric in self.declared)})
+
+    @property
+    def has_timeline(self) -> bool:
+        """Whether the error is also followed over time. The paper's own metrics do without."""
+        return not all(metric.scales_with_mass for metric in self.declared)
 
 
 class ReferenceSettings(Spec):
@@ -188,8 +230,9 @@ class Study(Problem):
     model : Model
     sweep : dict
         `particles`, `paths`, `epsilon` unless the signal is discrete, and optionally `methods`,
-        `measures`, `replicates`, `batch`, `allocation` and `lines`. A method may be a name, a
-        filter object, or a dict with either as its `name`, and with a `label` and parameters.
+        `measures`, `replicates`, `batch`, `allocation`, `lines` and `vary`. A method may be a
+        name, a filter object, or a dict with either as its `name`, and with a `label` and
+        parameters. `record`, which may be Observations, takes the place of `paths` and `epsilon`.
     error : dict, optional
         `gamma`, `metrics` and `time_points`. A metric may be a function of a cloud and the exact
         filter, both normalised, which returns the run's error.
@@ -237,6 +280,8 @@ class Study(Problem):
     def _expectations_have_subjects(self) -> Self:
         methods, measures = self.sweep.methods, self.sweep.measures
         known = ["all", *methods, *measures, *(f"{a}/{b}" for a in methods for b in measures)]
+        values = self.sweep.varied_values
+        known += [at_value(subject, value) for subject in known for value in values]
         for claim, verdicts in self.expect.items():
             for subject in verdicts:
                 if subject not in known:
@@ -257,6 +302,17 @@ class Study(Problem):
         needed = self.needed_tolerance
         return self.reference.tolerance or (min(needed, 1e-6) if self.model.d1 == 1 else needed)
 
+    @property
+    def observed(self) -> Observations | None:
+        """The record, if the study has one and it has been read."""
+        return self.sweep.record.observed if self.sweep.record else None
+
+    def last_readout(self, epsilon: float) -> Readout:
+        if self.observed:
+            return self.model.final_readout(self.observed)
+        return Readout.at(self.model.horizon, epsilon)
+
     def schedule(self, epsilon: float) -> Schedule:
         error = self.error
-        return Schedule.build(self.model.horizon, epsilon, error.readings, error.time_points)
+        last = self.last_readout(epsilon)
+        return Schedule.build(self.model.horizon, epsilon, error.readings, error.time_points, last)

@@ -72,12 +72,16 @@ class SignedErrors:
         floor = 1e-9 + _REFERENCE_ERRORS * math.sqrt(sample.column("reference_relative").mean())
         log_mass = sample.column("log_exact_mass")[:, cells].mean(axis=1, keepdims=True)
         contrast = np.tanh((log_mass - log_mass.mean()) / (log_mass.std() + 1e-9))
+        contrast *= not sample.is_one_record
         signed = np.hstack([mean, mean * contrast / (math.sqrt((contrast**2).mean()) or 1.0)])
         signed *= np.where(signed.mean(axis=0) < 0, -1, 1)
         chances = 2 * _chances_above(signed, floor)
         shown = mean_intervals(signed)
         paired = runs.sum(axis=1) > 1
-        if has_pairs := bool(paired.mean() > 0.5):
+        has_pairs = sample.is_one_record or bool(paired.mean() > 0.5)
+        if sample.is_one_record:  # any two runs are a pair, and their mean is the bias itself
+            sizes = np.maximum(shown[: mean.shape[1]], 0)
+        elif has_pairs:
             own_share = (weights**2 * runs).sum(axis=1, keepdims=True)
             products = (mean**2 - own)[paired] / (1 - own_share[paired])
             sizes = np.sqrt(np.maximum(mean_intervals(products), 0))
@@ -187,6 +191,8 @@ def _doubt(sample: Sample, found: dict[str, Evidence]) -> Doubt | None:
         if not pooled.paired:
             text += ", since that needs two runs on a path: increase sweep.replicates"
             return Doubt(Reason.UNPAIRED, text, {"sweep.replicates": 4})
+        if sample.is_one_record:
+            return doubts.too_wide(study, text, (2 * pooled.size.high / TOLERANCE) ** 2)
         # The bound falls like the square root of the runs on a path, but only the fourth of the
         # paths.
         factor = min(np.nan_to_num(2 * pooled.size.high / TOLERANCE, nan=2) ** 2, 256)

@@ -53,6 +53,7 @@ NORMAL_NOISE = Hypothesis(
 HOMOGENEOUS = Hypothesis(
     "a signal in continuous time with constant noise", lambda s: is_homogeneous(s.study.model)
 )
+SIMULATED = Hypothesis("simulated paths", lambda s: not s.is_one_record)
 HAS_MASS = Hypothesis("estimates of the unnormalised filter", lambda s: not s.facts.normalised)
 BROWNIAN = Hypothesis("α = 2", lambda s: not s.study.model.signal.heavy_tailed)
 ON_A_LINE = Hypothesis("d1 = 1", lambda s: s.study.model.d1 == 1)
@@ -64,7 +65,7 @@ SMOOTH = Hypothesis(
     lambda s: s.study.error.gamma < -(s.study.model.d1 / 2 + 2 * s.study.model.signal.tail_index),
 )
 
-_AS_IN_PAPER = PAPER, STABLE, BOUNDED, NORMAL_NOISE
+_AS_IN_PAPER = PAPER, STABLE, BOUNDED, NORMAL_NOISE, SIMULATED
 _EIGHTH, _ROOT_N = at_least(-1 / 8), at_most(-1 / 2)
 _UNNORMALISED = ("final", "sup-rms", "rms-sup")
 
@@ -148,7 +149,7 @@ CLAIMS = (
         "Quarter rate",
         "error of order ε^(-1/4)·n^(-1/2)",
         "This project's own: the RMS error is of order ε^(-1/4)·n^(-1/2).",
-        (PAPER, BOUNDED, NORMAL_NOISE, HOMOGENEOUS),
+        (PAPER, BOUNDED, NORMAL_NOISE, HOMOGENEOUS, SIMULATED),
         (
             Test(lambda s: in_epsilon(s, equal_to(-1 / 4), *_UNNORMALISED)),
             Test(lambda s: in_particles(s, equal_to(-1 / 2), *_UNNORMALISED)),
@@ -159,7 +160,7 @@ CLAIMS = (
         "Exact error",
         "the error has its computed size",
         "This project's own: the mean square error is V/n, with V from the pair recursion.",
-        (PAPER, ON_A_LINE, HOMOGENEOUS),
+        (PAPER, ON_A_LINE, HOMOGENEOUS, SIMULATED),
         (
             Test(lambda s: identities.given_y(s, "norm_over_exact", "final")),
             Test(identities.constant_over_curve, Role.SUPPORTING),
@@ -187,7 +188,7 @@ CLAIMS = (
         "Declared order",
         "error has the method's own power of ε",
         "The RMS error is of order n^(-1/2) times the power of ε that the method declares.",
-        (HAS_ORDER,),
+        (HAS_ORDER, SIMULATED),
         (
             Test(lambda s: in_epsilon(s, equal_to(s.facts.epsilon_order or 0), *METRICS)),
             Test(lambda s: in_particles(s, equal_to(-1 / 2), *METRICS)),

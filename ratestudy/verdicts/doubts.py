@@ -56,7 +56,7 @@ class Unavailable(Exception):
 
 
 def power_of_two(value: float) -> str:
-    power = math.log2(value)
+    power = math.log2(value) if value > 0 else 0.0
     return f"2^{power:.0f}" if power == round(power) and power < -1 else f"{value:g}"
 
 
@@ -160,7 +160,11 @@ def heavy_tails_doubt(sample: Sample, normalised: bool = False) -> Doubt:
 def degenerate_doubt(sample: Sample, cells: Mask) -> Doubt:
     study = sample.study
     spread = scatter(sample)
-    if sample.runs[cells].max() == 1 and len(study.sweep.particles) == 1:
+    if (
+        not sample.is_one_record
+        and sample.runs[cells].max() == 1
+        and len(study.sweep.particles) == 1
+    ):
         text = (
             "with one run on each path, degenerate weights look like bias: increase "
             "sweep.replicates"
@@ -171,7 +175,8 @@ def degenerate_doubt(sample: Sample, cells: Mask) -> Doubt:
         f"the weights are degenerate: the masses of runs on one path differ by a factor of "
         f"{math.exp(min(spread[worst], 50)):.2g} or more"
     )
-    if spread[worst] < 2 * MOST_SCATTER or sample.particles[worst] < 64:
+    has_set_horizon = sample.is_one_record or study.sweep.varies_horizon
+    if spread[worst] < 2 * MOST_SCATTER or sample.particles[worst] < 64 or has_set_horizon:
         changes = sizes_from(max(16 * sample.particles[worst], 64))
         return Doubt(Reason.DEGENERATE, f"{text}. Use larger sweep.particles", changes)
     # The particles needed grow exponentially with the horizon.

@@ -1,6 +1,7 @@
 """Comparing a result's verdicts with its study's [expect] table."""
 
 import json
+import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from ratestudy.errors import InputError
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
+from ratestudy.study.vary import at_value
 from ratestudy.verdicts.claims import BY_NAME, PAPER
 
 
@@ -32,6 +34,7 @@ def expected_verdicts(manifest: Manifest) -> dict[tuple[str, str, str], str]:
                 subjects = [f"{method}/{measure}", method]
                 if method in paper or not paper_only:
                     subjects += [measure, "all"]
+                subjects = [*(at_value(each, manifest.varied) for each in subjects), *subjects]
                 if given := [table[subject] for subject in subjects if subject in table]:
                     expected[claim, str(method), measure] = given[0]
     return expected
@@ -47,17 +50,26 @@ def check_folder(folder: Path) -> Comparison:
     try:
         complete = json.loads(store.status_path.read_bytes())["complete"] is True
         records = json.loads((folder / "verdicts.json").read_bytes())
-        found = {(r["claim"], r["method"], r["measure"]): r for r in records}
+        found = {(r["claim"], r["method"], r["measure"], r.get("varied")): r for r in records}
         verdicts = {key: record["verdict"] for key, record in found.items()}
     except (OSError, ValueError, KeyError, TypeError):
         return Comparison(0, ["the result is unfinished: its verdicts are missing or damaged"])
-    if not complete or ((folder / "rows").exists() and not Ledger.scan(manifest, store).complete):
+    if not complete or ((folder / "rows").exists() and not _is_stored(manifest, store)):
         return Comparison(0, ["the result is unfinished: some runs are missing, damaged or failed"])
-    expected = expected_verdicts(manifest)
-    problems = [
-        f"{key[0]} ({key[1]}, {key[2]}): expected {verdict}, found {verdicts.get(key, 'nothing')}. "
-        + str(found.get(key, {}).get("sentence", ""))
-        for key, verdict in expected.items()
-        if verdicts.get(key) != verdict
-    ]
-    return Comparison(len(expected), problems)
+    compared = 0
+    problems = []
+    for variant in manifest.variants:
+        varied = None if math.isnan(variant.varied) else variant.varied
+        for (claim, method, measure), expected in expected_verdicts(variant).items():
+            compared += 1
+            key = claim, method, measure, varied
+            if (verdict := verdicts.get(key, "nothing")) != expected:
+                problems.append(
+                    f"{claim} ({variant.setting}{method}, {measure}): expected {expected}, found "
+                    f"{verdict}. {found.get(key, {}).get('sentence', '')}"
+                )
+    return Comparison(compared, problems)
+
+
+def _is_stored(manifest: Manifest, store: Store) -> bool:
+    return all(Ledger.scan(variant, store).complete for variant in manifest.variants)

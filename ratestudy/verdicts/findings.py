@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,14 @@ from ratestudy.analysis.outline import Outline
 from ratestudy.analysis.samples import Sample
 from ratestudy.analysis.tails import degenerate
 from ratestudy.analysis.wording import rate_sentence
+from ratestudy.filters.protocol import DECLARE_ORDINARY
 from ratestudy.measures.matern import SobolevWeight
 from ratestudy.study.metrics import metric_named
+from ratestudy.study.vary import is_of_model, short_name
 from ratestudy.verdicts.doubts import Reason, power_of_two
 from ratestudy.verdicts.judging import DECLARE_NORMALISED, Verdict
-from ratestudy.verdicts.rules import CONSISTENT, CONTRADICTED
-from ratestudy.wording import duration
+from ratestudy.verdicts.rules import CONSISTENT, CONTRADICTED, INCONCLUSIVE, NOT_APPLICABLE
+from ratestudy.wording import duration, rounded
 
 TARGET = 0.01  # the normalised filter's RMS error, as a share of the norm of a point mass
 _MOST_TOLD = 3  # built-in rivals that get sentences of their own; more are left to the tables
@@ -55,54 +57,122 @@ def need_of(sample: Sample, converges: Verdict) -> Need | None:
     return Need(sample.method, sample.measure, epsilon, particles, float(seconds), confirmed)
 
 
-def rounded(count: float) -> str:
-    return f"{math.ceil(float(f'{count:.2g}')):,}"
-
-
 def findings(
-    outline: Outline, fits: pd.DataFrame, verdicts: pd.DataFrame, needs: pd.DataFrame
+    outline: Outline,
+    fits: pd.DataFrame,
+    verdicts: pd.DataFrame,
+    needs: pd.DataFrame,
+    likelihood: pd.DataFrame,
 ) -> Iterator[str]:
     """A paragraph for each method that is worth one: the user's own first, then the paper's."""
     if not outline.complete:
         yield "This result is partial, so it decides nothing yet."
         return
+    if outline.record:
+        yield (
+            f"This result is for {outline.record} alone. Its intervals cover the filters' own "
+            "randomness, and say nothing of other data."
+        )
     measure = outline.measures[0]
     facts = outline.methods
     own = [method for method in facts if method not in outline.built_in]
     paper = [method for method in facts if facts[method].follows_paper and method not in own]
     rivals = [method for method in facts if method not in (*own, *paper)]
     for method in (*own, *paper, *(rivals if len(rivals) <= _MOST_TOLD else ())):
-        rows = verdicts[(verdicts.method == method) & (verdicts.measure == measure)]
+        rows = _of(verdicts, method, measure)
         if rows.sentence.str.contains(DECLARE_NORMALISED, regex=False).any():
             yield f"{method} returns normalised clouds, so it looks biased: {DECLARE_NORMALISED}."
             continue
-        found = dict(zip(rows.claim, rows.verdict, strict=True))
+        if (rows.reason == Reason.UNDECLARED).any():
+            yield f"{method} is not judged, since {DECLARE_ORDINARY}."
+            continue
+        found = {str(claim): _in_common(each) for claim, each in rows.groupby("claim").verdict}
         metric = next(
             m for m in outline.metrics if metric_named(m).normalised or not facts[method].normalised
         )
         sentences = [rate_sentence(fits, method, measure, metric), *_on_the_paper(found)]
         if method not in paper or len(sentences) == 1:
-            sentences = [_on_soundness(method, found), *sentences]
-            for need in needs[(needs.method == method) & (needs.measure == measure)].itertuples():
-                opening = "A" if outline.is_discrete else f"At ε = {power_of_two(need.epsilon)}, a"
-                sentences.append(
-                    f"{opening} {TARGET:.0%} error takes about "
-                    f"{rounded(need.particles)} particles and {duration(need.cpu_seconds)} a run"
-                    + ("." if need.confirmed else ", if it does converge.")
-                )
+            sentences = [_on_soundness(method, found, _scope(outline, rows)), *sentences]
+            sentences += _on_need(outline, _of(needs, method, measure))
+        if len(likelihood):
+            sentences += _on_likelihood(outline, _of(likelihood, method, measure))
         yield " ".join(sentences)
-    if len(rivals) > _MOST_TOLD and len(ranked := needs[needs.measure == measure]):
+    if len(rivals) > _MOST_TOLD and len(ranked := _told(outline, needs[needs.measure == measure])):
         best = ranked.loc[ranked.cpu_seconds.idxmin()]
-        at = "" if outline.is_discrete else f" at ε = {power_of_two(best.epsilon)}"
+        at = _setting(outline, best)
         yield (
             f"Of the {len(facts)} methods, {best.method} reaches a "
-            f"{TARGET:.0%} error soonest{at}: with about "
+            f"{TARGET:.0%} error soonest{at and f' at {at}'}: with about "
             f"{rounded(best.particles)} particles, in {duration(best.cpu_seconds)} a run"
             + ("." if best.confirmed else ", if it does converge.")
         )
 
 
-def _on_soundness(method: str, found: dict[str, str]) -> str:
+def _of(table: pd.DataFrame, method: str, measure: str) -> pd.DataFrame:
+    return table[(table.method == method) & (table.measure == measure)]
+
+
+def _in_common(verdicts: pd.Series) -> str:
+    """Return a claim's verdict over all varied values. One that contradicts it is enough."""
+    found = set(verdicts) - {NOT_APPLICABLE}
+    return next((v for v in (CONTRADICTED, INCONCLUSIVE, CONSISTENT) if v in found), NOT_APPLICABLE)
+
+
+def _scope(outline: Outline, verdicts: pd.DataFrame) -> str:
+    """Say at which varied values a method's soundness is as its sentence has it."""
+    if not (outline.varied and verdicts.varied.notna().any()):
+        return ""
+    rows = verdicts[verdicts.claim.isin(["unbiased", "converges"])]
+    is_alike = rows.groupby("claim").verdict.nunique().max() == 1
+    return f", at {'every' if is_alike else 'the worst'} value of {outline.varied}"
+
+
+def _told(outline: Outline, table: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows that a sentence tells of: for a varied model, those at its last value."""
+    if not is_of_model(outline.varied):
+        return table
+    return table[table.varied == table.varied.max()]
+
+
+def _setting(outline: Outline, row: Any) -> str:
+    """Return the ε and the varied value of a row, as far as the study has a choice of them."""
+    words = [f"ε = {power_of_two(row.epsilon)}"] if outline.has_spacing else []
+    if outline.varied and not math.isnan(row.varied):
+        words.append(f"{short_name(outline.varied)} = {power_of_two(row.varied)}")
+    return " and ".join(words)
+
+
+def _at(setting: str, words: str) -> str:
+    return f"At {setting}, {words}" if setting else words[0].upper() + words[1:]
+
+
+def _on_need(outline: Outline, needs: pd.DataFrame) -> Iterator[str]:
+    for need in _told(outline, needs).sort_values("cpu_seconds").head(1).itertuples():
+        words = (
+            f"a {TARGET:.0%} error takes about {rounded(need.particles)} particles and "
+            f"{duration(need.cpu_seconds)} a run"
+        )
+        yield _at(_setting(outline, need), words) + (
+            "." if need.confirmed else ", if it does converge."
+        )
+
+
+def _on_likelihood(outline: Outline, table: pd.DataFrame) -> Iterator[str]:
+    """Say which n gives the variance that particle MCMC wants, at the finest ε."""
+    rows = _told(outline, table[table.epsilon == table.epsilon.min()])
+    rows = rows.dropna(subset="unit_particles").sort_values(["unit_particles", "particles"])
+    for row in rows.head(1).itertuples():
+        count = rounded(row.unit_particles)
+        words = f"its log-likelihood has the variance 1 with about {count} particles"
+        if not min(outline.sizes) <= row.unit_particles <= max(outline.sizes):
+            words += " (extrapolated beyond the ladder)"
+        if math.isfinite(row.bootstrap_variance):
+            exact = rounded(row.bootstrap_variance * row.particles)
+            words += f", against {exact} for the plain bootstrap filter by its exact variance"
+        yield _at(_setting(outline, row), words) + "."
+
+
+def _on_soundness(method: str, found: dict[str, str], scope: str) -> str:
     bias = {
         CONSISTENT: "shows no bias",
         CONTRADICTED: "is biased",
@@ -112,7 +182,7 @@ def _on_soundness(method: str, found: dict[str, str]) -> str:
         CONSISTENT: "converges to the exact filter",
         CONTRADICTED: "does not converge like n^(-1/2)",
     }.get(found["converges"], "is not yet shown to converge")
-    return f"{method} {bias} and {convergence}."
+    return f"{method} {bias} and {convergence}{scope}."
 
 
 def _on_the_paper(found: dict[str, str]) -> Iterator[str]:

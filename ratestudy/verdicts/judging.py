@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from ratestudy.analysis.bootstrap import FEWEST_PATHS
 from ratestudy.analysis.samples import Sample
+from ratestudy.analysis.wording import on_one_record
 from ratestudy.filters.protocol import DECLARE_ORDINARY
 from ratestudy.verdicts.claims import Claim, Role, Test
 from ratestudy.verdicts.doubts import Doubt, Reason, Unavailable
@@ -48,13 +49,17 @@ def judge(claim: Claim, sample: Sample) -> Verdict:
     sentence = "; ".join(finding.clause() for finding in told)
     if verdict != CONSISTENT and sample.has_fixed_mass:
         sentence += f". Its clouds are normalised: {DECLARE_NORMALISED}"
+    advice = dict(doubt.changes) if doubt else {}
+    if sample.is_one_record:
+        sentence = on_one_record(sentence)
+        advice = {on_one_record(key): value for key, value in advice.items()}
     return Verdict(
         *subject,
         verdict=verdict,
         sentence=f"{sentence[0].upper()}{sentence[1:]}.",
         numbers=[_numbers(finding) for finding in roles if finding.label],
         reason=str(doubt.reason) if doubt else "",
-        advice=dict(doubt.changes) if doubt else {},
+        advice=advice,
     )
 
 

@@ -3,10 +3,10 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import pandas as pd
 
@@ -15,6 +15,8 @@ from ratestudy.analysis.outline import Outline
 from ratestudy.analysis.samples import Sample, load_samples
 from ratestudy.analysis.series import FitRow, Flag
 from ratestudy.analysis.tables import TABLES, ErrorRow, as_frame
+from ratestudy.analysis.varied import varied_fits
+from ratestudy.analysis.wording import on_one_record
 from ratestudy.errors import InputError
 from ratestudy.filters.catalogue import METHODS
 from ratestudy.model.paths import PHYSICAL, REFERENCE
@@ -37,8 +39,8 @@ class Results:
 
     Attributes
     ----------
-    errors, fits, slopes, scaled, exact, lines, increments, time_grid, disturbed, timings :
-    DataFrame
+    errors, fits, slopes, scaled, exact, lines, increments, time_grid, disturbed : DataFrame
+    likelihood, timeline, timings : DataFrame
         Each has the columns of the CSV file of the same name.
     verdicts : DataFrame
         The entries of verdicts.json.
@@ -71,6 +73,7 @@ class Results:
     timings: pd.DataFrame
     needs: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=Need._fields))
     likelihood: pd.DataFrame = field(default_factory=pd.DataFrame)
+    timeline: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def study(self) -> Study:
@@ -92,15 +95,18 @@ class Results:
             built_in,
             model.has_brownian_noise,
             model.signal.is_discrete,
+            sweep.varied_key,
+            sweep.record.name if sweep.record else "",
         )
 
     @property
     def findings(self) -> list[str]:
-        return list(findings(self.outline, self.fits, self.verdicts, self.needs))
+        return list(findings(self.outline, self.fits, self.verdicts, self.needs, self.likelihood))
 
     def _repr_html_(self) -> str:
         judged = self.verdicts[self.verdicts.verdict != NOT_APPLICABLE]
         columns = ["claim", "method", "measure", "verdict", "sentence"]
+        columns += ["varied"] if self.outline.varied else []
         return as_html(self.findings, self.warnings, [self.fits, judged[columns]])
 
 
@@ -131,38 +137,56 @@ def load_results(folder: str | PathLike[str]) -> Results:
 
 
 def analyse(manifest: Manifest, store: Store) -> Results:
-    samples, ledger = load_samples(manifest, store)
+    samples, ledgers = load_samples(manifest, store)
+    study = manifest.study
     rows = {
-        name: [(s, row) for s in samples if table.applies(s.study) for row in table.rows(s)]
+        name: [(s, row) for s in samples if table.applies(study) for row in table.rows(s)]
         for name, table in TABLES.items()
     }
     rows["fits"] = [(sample, _with_doubt(sample, row)) for sample, row in rows["fits"]]
-    verdicts = [judge(claim, sample) for claim in CLAIMS for sample in samples]
-    converging = {(v.method, v.measure): v for v in verdicts if v.claim == "converges"}
-    needs = [need_of(sample, converging[sample.method, sample.measure]) for sample in samples]
-    exact = list(_exact_rows(ledger))
-    warnings = [*_unfinished(ledger, store), *_doubts(rows["errors"])]
-    warnings += [
-        f"The clouds of {method} have the same mass on every path, so they estimate the "
-        "normalised filter, and its unnormalised errors mean nothing. Give it `normalised = True`, "
-        "or scale each cloud by its estimate of the likelihood ratio."
-        for method in dict.fromkeys(s.method for s in samples if s.has_fixed_mass)
-    ]
-    coarsest = {row.note: row.epsilon for row in reversed(exact) if row.note}
+    rows["fits"] += [(replace(s, varied=math.nan), row) for s, row in varied_fits(samples)]
+    verdicts = [(sample, judge(claim, sample)) for claim in CLAIMS for sample in samples]
+    needs = [(s, need_of(s, verdict)) for s, verdict in verdicts if verdict.claim == "converges"]
+    needs = [(sample, need) for sample, need in needs if need]
+    exact = [(ledger.manifest, row) for ledger in ledgers for row in _exact_rows(ledger)]
+    warnings = [*_unfinished(manifest, ledgers, store), *_doubts(rows["errors"])]
+    warnings += dict.fromkeys(text for sample in samples for text in _misgivings(sample))
+    coarsest = {row.note: row.epsilon for _, row in reversed(exact) if row.note}
     warnings += [f"No exact error from ε = {e:g} down: {note}." for note, e in coarsest.items()]
+    tables = {
+        name: as_frame(table.columns, [(s.method, s.measure, row) for s, row in rows[name]])
+        for name, table in TABLES.items()
+    }
+    for name, kind, found in (
+        ("verdicts", Verdict, verdicts),
+        ("needs", Need, needs),
+        ("exact", ExactRow, exact),
+    ):
+        rows[name] = cast(Any, found)
+        tables[name] = pd.DataFrame([row for _, row in rows[name]], columns=kind._fields)
+    for name, table in tables.items():
+        if study.sweep.vary:
+            table["varied"] = [float(owner.varied) for owner, _ in rows[name]]
+        if study.sweep.record and "flag" in table:
+            table["flag"] = table.flag.map(on_one_record)
     return Results(
         manifest=manifest,
-        complete=ledger.complete,
-        stored_runs=ledger.stored_runs,
-        warnings=warnings,
-        verdicts=pd.DataFrame(verdicts, columns=Verdict._fields),
-        needs=pd.DataFrame(filter(None, needs), columns=Need._fields),
-        exact=pd.DataFrame(exact, columns=ExactRow._fields),
-        **{
-            name: as_frame(table.columns, [(s.method, s.measure, row) for s, row in rows[name]])
-            for name, table in TABLES.items()
-        },
+        complete=all(ledger.complete for ledger in ledgers),
+        stored_runs=sum(ledger.stored_runs for ledger in ledgers),
+        warnings=list(map(on_one_record, warnings)) if study.sweep.record else warnings,
+        **tables,
     )
+
+
+def _misgivings(sample: Sample) -> Iterator[str]:
+    if sample.has_fixed_mass:
+        yield (
+            f"The clouds of {sample.method} have the same mass on every path, so they estimate the "
+            "normalised filter, and its unnormalised errors mean nothing. Give it "
+            "`normalised = True`, or scale each cloud by its estimate of the likelihood ratio."
+        )
+    for note in [row["note"] for row in sample.timelines if row["note"]][:1]:
+        yield f"The error of {sample.method} could not be followed over time: {note}."
 
 
 def _with_doubt(sample: Sample, row: FitRow) -> FitRow:
@@ -190,17 +214,17 @@ def _exact_rows(ledger: Ledger) -> Iterator[ExactRow]:
             )
 
 
-def _unfinished(ledger: Ledger, store: Store) -> Iterator[str]:
-    if not ledger.complete:
-        stored = ledger.stored_runs
-        planned = ledger.manifest.study.sweep.runs
+def _unfinished(manifest: Manifest, ledgers: list[Ledger], store: Store) -> Iterator[str]:
+    if not all(ledger.complete for ledger in ledgers):
+        stored = sum(ledger.stored_runs for ledger in ledgers)
+        planned = manifest.planned_runs
         yield (
             f"This result is partial: {stored:,} of {planned:,} runs are stored. The tables use "
             "only paths on which every run is stored, and no claim is decided."
         )
     if store.damaged:
         yield f"{len(store.damaged)} damaged shard(s) were left out: run the study again."
-    if ledger.manifest.failures:
+    if manifest.failures:
         yield "Some runs failed, so the paths that remain are not a random sample."
 
 

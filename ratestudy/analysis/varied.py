@@ -1,0 +1,56 @@
+"""The exponent of the number that a study varies."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ratestudy.analysis.bootstrap import FEWEST_PATHS, CellBootstrap, padded
+from ratestudy.analysis.flags import known_flags
+from ratestudy.analysis.ladder import Ladder
+from ratestudy.analysis.samples import Sample
+from ratestudy.analysis.series import FitRow, Flag, flags_of_shape
+from ratestudy.analysis.tables import MAX_REFERENCE_SHARE
+from ratestudy.analysis.tails import rests_on_one_path
+from ratestudy.study.seeds import generator
+
+
+def varied_fits(samples: list[Sample]) -> Iterator[tuple[Sample, FitRow]]:
+    """Yield a fit for each method, measure and metric, over the values above 0.
+
+    It is made at the finest ε and the largest n, where the particles' noise hides least of a bias.
+    """
+    groups: dict[tuple[str, str], list[Sample]] = {}
+    for sample in samples:
+        if sample.varied > 0:
+            groups.setdefault((sample.method, sample.measure), []).append(sample)
+    for group in groups.values():
+        yield from ((group[0], row) for row in _fits(group))
+
+
+def _fits(group: list[Sample]) -> Iterator[FitRow]:
+    first = group[0]
+    sweep = first.study.sweep
+    cell = sweep.cells.index(sweep.last_cell)
+    values = np.array([sample.varied for sample in group])
+    # The values share their paths, unless the run is partial.
+    own_paths = CellBootstrap(generator(first.study.seed, "bootstrap"))
+    bootstrap = first.bootstrap if first.complete else own_paths
+    for metric in first.metrics:
+        squares = padded([sample.squared_errors(metric.name)[:, cell] for sample in group])
+        fixed = np.ones(len(group))
+        fit = Ladder(fixed, fixed, squares, bootstrap).fit_in(values, fixed)
+        if fit is None or not math.isfinite(fit.exponent.value):
+            continue
+        raised: dict[str, object] = {Flag.FEW_PATHS: min(s.paths for s in group) < FEWEST_PATHS}
+        for sample in group:
+            known = known_flags(sample, metric)
+            known[Flag.HEAVY_TAILS] = metric.scales_with_mass and rests_on_one_path(sample)
+            known[Flag.REFERENCE] = sample.reference_share(metric.name) > MAX_REFERENCE_SHARE
+            for flag, cells in known.items():
+                raised[flag] = raised.get(flag) or np.broadcast_to(cells, len(sweep.cells))[cell]
+        flags = tuple(
+            flag for flag, is_raised in (raised | flags_of_shape(fit)).items() if is_raised
+        )
+        ends = fit.rungs[0], fit.rungs[-1]
+        yield FitRow(metric.name, sweep.varied_key, *fit.exponent, *ends, flags)
