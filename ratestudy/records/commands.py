@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from ratestudy.errors import InputError, RatestudyError, ToleranceError
 from ratestudy.filters.catalogue import METHODS
+from ratestudy.records.difficulty import difficulty_of
 from ratestudy.records.filtering import (
     EXACT,
     Filtered,
@@ -15,14 +17,14 @@ from ratestudy.records.filtering import (
     filter_exactly,
 )
 from ratestudy.records.picture import plot_density
-from ratestudy.records.record import Layout, Record, load_record
+from ratestudy.records.reading import record_for
+from ratestudy.records.record import Layout, Record
 from ratestudy.records.summaries import Track
 from ratestudy.reference.progress import reporting
 from ratestudy.reference.solver import DEFAULT_TOLERANCE
 from ratestudy.report.style import render
 from ratestudy.storage.migrations import unrecorded_filtering
 from ratestudy.storage.ownership import OwnedFolder
-from ratestudy.study.limits import check_record_steps
 from ratestudy.study.loading import read_problem
 from ratestudy.study.methods import Method
 from ratestudy.study.schema import Problem
@@ -30,6 +32,7 @@ from ratestudy.study.seeds import generator, seeded_globals
 from ratestudy.study.tracebacks import users_traceback
 
 _TABLE, _PICTURES = "filter.csv", {"png": "density.png", "pdf": "density.pdf"}
+_VARIANCES = "likelihood_variance.csv"
 
 
 def filter_file(
@@ -59,43 +62,32 @@ def filter_file(
         if not 0 < value < 1:
             raise InputError(f"{option} must be in (0, 1), not {value}")
     problem, ladder = read_problem(study, [chosen.name] if chosen else [])
-    model = problem.model
-    measurements = measurements or (model.takes_measurements and not (increments or cumulative))
-    if not (model.accumulates or measurements or (increments and not model.signal.is_discrete)):
-        raise InputError(f"{study}: these observations add up to no Y: pass --measurements")
     layout = Layout(
-        increments,
-        time,
-        y,
-        time_unit,
-        missing == "skip",
-        measurements,
-        cumulative,
-        start,
-        y_error,
-        model.signal.is_discrete,
+        increments, time, y, time_unit, missing == "skip", measurements, cumulative, start, y_error
     )
-    record = load_record(observations, model.d2, layout, ladder)
+    record = record_for(problem, observations, layout, ladder)
     for note in record.notes:
         say(note)
-    check_record_steps(model, record.observed, observations)
-    try:
-        model.law.check(record.observed)
-    except InputError as error:
-        raise InputError(f"{observations}, under the model of {study}: {error}") from error
-    if (out / _TABLE).resolve() == observations.resolve():
+    if observations.resolve() in ((out / _TABLE).resolve(), (out / _VARIANCES).resolve()):
         raise InputError(f"--out {out}: the result would replace {observations}")
     folder = OwnedFolder(out)
     with folder.locked():
         if not any(name == _TABLE for name, _ in folder.recorded()):
             folder.adopt(unrecorded_filtering(folder))
-        folder.refuse_clashes([_TABLE, *_PICTURES.values()])
+        folder.refuse_clashes([_TABLE, *_PICTURES.values(), *([] if chosen else [_VARIANCES])])
         if chosen:
             found = _by_particles(problem, record, level, chosen, particles, seed)
         else:
             with reporting(warn):
                 found = _exactly(problem, record, level, tolerance)
         _write(folder, found.track, record)
+        folder.remove(_VARIANCES)
+        if not chosen:
+            sentence, variances = difficulty_of(problem, record)
+            say(sentence)
+            if variances is not None:
+                folder.write(_VARIANCES, _as_csv(variances, "%.4g"))
+        folder.tidy()
     if (dead := np.flatnonzero(found.track.effective == 0)).size:
         raise RatestudyError(
             f"the particles died out at time {record.labels[dead[0]]}, so {out / _TABLE} has no "
@@ -155,10 +147,13 @@ def _outcome(found: Filtered, record: Record, method: str) -> str:
 def _write(folder: OwnedFolder, track: Track, record: Record) -> None:
     pictures = render(plot_density(track, record)) if track.edges else {}
     table = track.table.assign(time=record.labels)
-    folder.write(_TABLE, table.to_csv(index=False, float_format="%.15g", lineterminator="\n"))
+    folder.write(_TABLE, _as_csv(table, "%.15g"))
     for kind, name in _PICTURES.items():
         if pictures:
             folder.write(name, pictures[kind])
         else:
             folder.remove(name)
-    folder.tidy()
+
+
+def _as_csv(table: pd.DataFrame, number_format: str) -> str:
+    return table.to_csv(index=False, float_format=number_format, lineterminator="\n")

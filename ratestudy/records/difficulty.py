@@ -1,0 +1,47 @@
+"""How many particles a record's likelihood needs, and which of its observations are to blame."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ratestudy.errors import RatestudyError
+from ratestudy.records.record import Record
+from ratestudy.study.schema import Problem
+from ratestudy.theory.likelihood import terms_within
+from ratestudy.wording import rounded
+
+_LONGEST = 10.0  # estimated seconds
+_NAMED = 3  # observations
+_FEW = 0.25  # the share of σ² in one term from which the limit is far off at n = σ²
+
+
+class Difficulty(NamedTuple):
+    sentence: str
+    table: pd.DataFrame | None  # with each observation's term
+
+
+def difficulty_of(problem: Problem, record: Record) -> Difficulty:
+    try:
+        terms = terms_within(problem.model, record.observed, problem.reference.method, _LONGEST)
+    except RatestudyError as error:
+        return Difficulty(
+            f"The variance of a particle filter's likelihood is left out: {error}.", None
+        )
+    table = pd.DataFrame({"time": record.labels, "variance": terms})
+    total = float(terms.sum())
+    costliest = np.argsort(-terms, kind="stable")[: min(_NAMED, np.count_nonzero(terms))]
+    if not math.isfinite(total):
+        time = record.labels[costliest[0]]
+        return Difficulty(f"No bootstrap filter can estimate the likelihood at time {time}.", table)
+    sentence = (
+        f"A bootstrap filter's log-likelihood has the variance {total:.4g}/n for large n, so a "
+        f"variance of 1 takes about {rounded(max(total, 1))} particles."
+    )
+    if total > 1 and terms.max() > _FEW * total:
+        sentence += " That is rough, since one observation carries so much."
+    if total > 0:
+        shares = (f"{record.labels[k]} ({100 * terms[k] / total:.3g}%)" for k in costliest)
+        sentence += f" The observations that cost most are at {', '.join(shares)}."
+    return Difficulty(sentence, table)
