@@ -49,27 +49,51 @@ class ErrorColumns:
 
 def read_errors(table: Path | pd.DataFrame, chosen: ErrorColumns) -> tuple[pd.DataFrame, list[str]]:
     """Return a row for each run, under the names in _NAMES, and notes on how they were read."""
-    sheet = _from_frame(table) if isinstance(table, pd.DataFrame) else read_sheet(table)
-    places = _places(sheet, chosen)
+    sheet = as_sheet(table)
+    places = column_places(sheet, chosen)
+    if "error" not in places or not places.keys() & {"particles", "epsilon"}:
+        listed = ", ".join(map(sheet.name, range(sheet.width)))
+        raise InputError(
+            f"{sheet.path}: needs a column named error, and one named particles or epsilon, but "
+            f"has {listed if sheet.header else 'no header'}. Choose them with --error, and "
+            "--particles or --epsilon. For a table of estimates, pass --exact"
+        )
+    runs, notes = read_columns(sheet, places)
+    used = [column for columns in places.values() for column in columns]
+    return runs, notes + pooling_notes(sheet, runs, chosen, used)
+
+
+def as_sheet(table: Path | pd.DataFrame) -> Sheet:
+    return _from_frame(table) if isinstance(table, pd.DataFrame) else read_sheet(table)
+
+
+def read_columns(sheet: Sheet, places: dict[str, list[int]]) -> tuple[pd.DataFrame, list[str]]:
+    """Return the checked values of these columns, and notes on how they were read."""
     for name, columns in places.items():
         for column in columns:
-            _refuse_gaps(sheet, name, column)
+            refuse_gaps(sheet, name, column, is_outcome=name == "error")
     numeric = {name: places[name][0] for name in _RULES if name in places}
     scales = {name: _scale(sheet, name, column) for name, column in numeric.items()}
     written = _with_formulas_worked_out(sheet, numeric).numbers(list(numeric.values()))
     runs = pd.DataFrame(dict(zip(numeric, np.array(written, float), strict=True)))
-    is_signed = bool((runs.error < 0).any()) and scales["error"] == Scale()
+    is_signed = scales.get("error") == Scale() and bool((runs.error < 0).any())
     for name, scale in scales.items():
         runs[name] = _checked(sheet, name, scale, runs[name].to_numpy())
     for name in ("method", "path"):
         if name in places:
             runs[name] = _labels(sheet, places[name])
-    used = [column for columns in places.values() for column in columns]
-    pooled = [sheet.column_named(name, "--pool") for name in chosen.pool]
     notes = [_describe(sheet, places, scales), *sheet.notes]
     if is_signed:
         notes.append("Some errors are negative: their sizes are used.")
-    return runs, notes + check_pooling(sheet, runs, used, pooled)
+    return runs, notes
+
+
+def pooling_notes(
+    sheet: Sheet, runs: pd.DataFrame, chosen: ErrorColumns, used: list[int]
+) -> list[str]:
+    """Refuse to pool over a column that may be a setting, and name those that are pooled over."""
+    pooled = [sheet.column_named(name, "--pool") for name in chosen.pool]
+    return check_pooling(sheet, runs, used, pooled)
 
 
 def _from_frame(frame: pd.DataFrame) -> Sheet:
@@ -83,7 +107,7 @@ def _from_frame(frame: pd.DataFrame) -> Sheet:
     return arrange(Path("the table"), lines, header, frame.shape[1])
 
 
-def _places(sheet: Sheet, chosen: ErrorColumns) -> dict[str, list[int]]:
+def column_places(sheet: Sheet, chosen: ErrorColumns) -> dict[str, list[int]]:
     """Return the columns that hold each quantity: the user's choice, or else those named so."""
     places = {}
     for name in _NAMES:
@@ -99,13 +123,6 @@ def _places(sheet: Sheet, chosen: ErrorColumns) -> dict[str, list[int]]:
     for name in _NAMES:
         if name not in places and (found := _named(sheet, name, free)):
             places[name] = found
-    if "error" not in places or not places.keys() & {"particles", "epsilon"}:
-        listed = ", ".join(map(sheet.name, range(sheet.width)))
-        raise InputError(
-            f"{sheet.path}: needs a column named error, and one named particles or epsilon, but "
-            f"has {listed if sheet.header else 'no header'}. Choose them with --error, and "
-            "--particles or --epsilon"
-        )
     return places
 
 
@@ -123,11 +140,11 @@ def _named(sheet: Sheet, name: str, free: list[int]) -> list[int]:
     return []
 
 
-def _refuse_gaps(sheet: Sheet, name: str, column: int) -> None:
+def refuse_gaps(sheet: Sheet, name: str, column: int, is_outcome: bool) -> None:
     for row, cell in enumerate(sheet.cells(column)):
         if not cell or (name != "method" and is_absent(cell)):
             lost = ". A failed run cannot be left out unseen: mend it, or delete its row"
-            raise sheet.fault(row, f"has no {name}{lost if name == 'error' else ''}")
+            raise sheet.fault(row, f"has no {name}{lost if is_outcome else ''}")
         if UNDECODED in cell:
             raise sheet.fault(row, f"its {name} is in an unknown encoding: save it as UTF-8")
 

@@ -27,7 +27,11 @@ def simulate_record(
 
     Y and its increments start with a row for time 0. Plain measurements have none.
     """
-    path = SamplePath(model, [epsilon], rng)
+    return path_as_table(model, SamplePath(model, [epsilon], rng), epsilon, increments)
+
+
+def path_as_table(model: Model, path: SamplePath, epsilon: float, increments: bool) -> pd.DataFrame:
+    """Return the table of `simulate_record`, for a path that is already drawn."""
     observed = np.vstack([np.zeros(model.d2), path.observe(epsilon).increments])
     times = np.arange(len(observed)) * epsilon
     is_cumulative = model.accumulates and not increments
