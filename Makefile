@@ -20,7 +20,9 @@ $(READY): pyproject.toml
 	$(BIN)/python -m pip install --quiet --prefer-binary --editable '.[dev]'
 	@touch $@
 
-study: run-theorem4 run-corollary5  ## measure Theorem 4 and Corollary 5, into results/
+study: FLAGS += --quiet
+study: run-theorem4 run-corollary5  ## measure Theorem 4 and Corollary 5, into results/summary
+	$(BIN)/ratestudy compare results/theorem4 results/corollary5 --out results/summary
 
 study-all: $(STUDIES:%=run-%)  ## reproduce everything in results/
 	$(BIN)/ratestudy check $(STUDIES:%=results/%)

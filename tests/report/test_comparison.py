@@ -1,0 +1,88 @@
+"""Several results in one page, and on the user's own axes."""
+
+import shutil
+
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import ratestudy as rs
+from tests.support import ROOT, cli, contents, fill, write_study
+
+PLOTS = [name for name in rs.__all__ if name.startswith("plot_")]
+EVERYTHING = {
+    "error.metrics": ["final", "log-likelihood", "increment"],
+    "sweep.vary": {"model.sensors[0].height": [1, 2]},
+    "sweep.lines": [{"scale": 4, "power": 0.5}],
+}
+
+
+@pytest.fixture(scope="module")
+def folders(tmp_path_factory):
+    root = tmp_path_factory.mktemp("compared")
+    for seed, name in enumerate(["=a", "<b>$"]):
+        fill(write_study(root, EVERYTHING | {"seed": seed}, f"{name}.toml"), root / name)
+    return [root / "=a", root / "<b>$"]
+
+
+@pytest.fixture(scope="module")
+def pair(folders):
+    return list(map(rs.load_results, folders))
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_a_plot_draws_several_results_on_the_axes_that_it_is_given(name, pair):
+    figure = Figure(figsize=(5, 2))
+    mine, other = figure.subplots(1, 2)
+    assert getattr(rs, name)(pair, ax=mine) is figure
+    labels = [text.get_text() for text in mine.get_legend().get_texts()]
+    assert any(label.startswith("=a") for label in labels)
+    assert any(label.startswith(r"<b>\$") for label in labels)
+    assert figure.axes == [mine, other] and not other.lines and not figure.legends
+    assert list(figure.get_size_inches()) == [5, 2]
+
+
+def test_each_result_keeps_its_own_points(pair):
+    axes = rs.plot_error_against_epsilon({"one": pair[0], "two": pair[1]}).axes[0]
+    drawn = {bars.get_label(): list(bars.lines[0].get_ydata()) for bars in axes.containers}
+    table = pair[1].scaled.query("metric == 'final' and varied == 2")
+    assert len(drawn) == 4 and drawn["two, height = 2"] == list(table.scaled_rms)
+
+
+def test_users_text_stays_text_and_results_are_left_alone(folders, tmp_path, monkeypatch):
+    monkeypatch.setattr("ratestudy.report.writing.compared_exhibits", lambda comparison: ())
+    before = contents(folders[0])
+    assert cli("compare", *folders, "--out", tmp_path).exit_code == 0
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "&lt;b&gt;$" in page and "<b>$" not in page.replace("<b>&lt;b&gt;$", "")
+    assert set(pd.read_csv(tmp_path / "fits.csv").result) == {"'=a", "<b>$"}
+    assert cli("compare", *folders, "--out", folders[0]).exit_code == 2
+    assert "named twice" in cli("compare", folders[0], folders[0], "--out", tmp_path).stderr
+    assert contents(folders[0]) == before
+
+
+def test_the_two_shipped_studies_judge_theorem_and_corollary_on_one_page(tmp_path):
+    for name in ("theorem4", "corollary5"):
+        shutil.copytree(ROOT / "results" / name, tmp_path / name, ignore=lambda *_: ["rows"])
+    result = cli(
+        "compare", tmp_path / "theorem4", tmp_path / "corollary5", "--out", tmp_path / "both"
+    )
+    lines = result.stdout.splitlines()
+    for title, where in (("Theorem 4(i) ", "theorem4"), ("Corollary 5(i) ", "corollary5")):
+        (line,) = (line for line in lines if line.startswith(title))
+        assert f"contradicted in {where}" in line
+    assert len(lines) < 32 and "not measured" not in result.stdout.lower()
+    assert "None of these studies measures Equation (2)." in lines
+    assert (tmp_path / "both/figures/error_vs_epsilon.pdf").exists()
+    assert "only compares" in cli("check", tmp_path / "both").stdout
+
+
+@pytest.mark.parametrize("version", [1, 3])
+def test_tables_without_rows_compare_as_the_rows_do(version, tmp_path):
+    stored = ROOT / f"tests/fixtures/format-{version}"
+    shutil.copytree(stored, tmp_path / "bare", ignore=lambda *_: ["rows"])
+    errors = rs.compare_results([stored, tmp_path / "bare"]).errors.set_index("result")
+    assert errors.rms["bare"].to_numpy() == pytest.approx(errors.rms[stored.name].to_numpy())
+    (tmp_path / "bare/errors.csv").write_text("method,rms\nbranching,lost")
+    with pytest.raises(rs.InputError, match="tables cannot be read"):
+        rs.compare_results([tmp_path / "bare"])
