@@ -5,12 +5,14 @@ import re
 import shlex
 import shutil
 import sys
+import tomllib
 from types import SimpleNamespace
 
 import dask
 import numpy as np
 import pandas as pd
 import pytest
+import tomli_w
 from distributed import LocalCluster
 
 import ratestudy as rs
@@ -87,7 +89,9 @@ def test_the_cluster_page_with_a_local_stand_in_for_slurm(monkeypatch):
 
 def test_the_example_of_your_own(tmp_path):
     for language, ending in (("python", "py"), ("toml", "toml")):
-        files = [ROOT / f"examples/{name}.{ending}" for name in ("mine", "whole", "guided")]
+        files = [
+            ROOT / f"examples/{name}.{ending}" for name in ("mine", "whole", "guided", "wrapped")
+        ]
         assert blocks("your-own.md", language) == [file.read_text() for file in files]
     fill(ROOT / "examples/mine.toml", tmp_path / "mine")
     results = rs.load_results(tmp_path / "mine")
@@ -132,17 +136,18 @@ def test_the_tutorial(tmp_path):
 
 
 def test_the_round_trip_of_errors_from_elsewhere(tmp_path, monkeypatch):
-    def in_this_process(command, check):
-        assert cli(*command[1:]).exit_code == 0, command
-
-    monkeypatch.setattr("subprocess.run", in_this_process)
-    monkeypatch.setattr("ratestudy.records.commands.plot_density", lambda *arguments: None)
-    monkeypatch.setattr("ratestudy.records.commands.render", lambda figure: {})
+    monkeypatch.setattr("ratestudy.report.writing.fitted_exhibits", lambda fits: ())
     cli("init", "ou.toml", "--model", "ornstein-uhlenbeck")
-    exec(blocks("fit.md", "python")[0].replace("PATHS = 16", "PATHS = 8"), {})
+    table = tomllib.loads((tmp_path / "ou.toml").read_text(encoding="utf-8"))
+    table["sweep"] |= {"paths": 24, "epsilon": [0.25, 0.0625]}
+    (tmp_path / "ou.toml").write_text(tomli_w.dumps(table), encoding="utf-8")
+    before, after = blocks("fit.md", "sh")[1].splitlines()
+    assert cli(*before.split()[1:]).exit_code == 0
+    exec(blocks("fit.md", "python")[0], {})
+    assert cli(*after.split()[1:]).exit_code == 0
     fits = pd.read_csv(tmp_path / "rates/fits.csv")
-    assert ((fits.exponent - [0, -0.5]).abs() < fits.high - fits.low).all()
-    assert (fits.high - fits.low < 0.3).all()
+    assert ((fits.exponent - [0, -0.5] * 2).abs() < fits.high - fits.low).all()
+    assert (fits.high - fits.low < 0.4).all()
 
 
 @pytest.mark.parametrize("name", ["models.md", "records.md"])

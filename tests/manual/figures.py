@@ -10,6 +10,7 @@ import pandas as pd
 import ratestudy as rs
 from ratestudy.verdicts.claims import BY_NAME
 from ratestudy.verdicts.doubts import power_of_two
+from ratestudy.wording import rounded
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -176,7 +177,27 @@ def comparison(study, variable):
     return markdown(("method", f"exponent of {symbol}", "disturbed", "RMS error", "work"), rows)
 
 
+def volatility():
+    last = table_of("volatility", "likelihood").query("varied == 400").groupby("method").last()
+    rows = [
+        (
+            f"`{method}`",
+            *(
+                exponent("volatility", "model.horizon", method=method, metric=metric)
+                for metric in ("log-likelihood", "mean")
+            ),
+            rounded(row.unit_particles),
+        )
+        for method, row in last.iterrows()
+    ]
+    exact = rounded((last.bootstrap_variance * last.particles).iloc[0])
+    rows.append(("`multinomial`, by σ²", "", "", exact))
+    powers = (f"power of the horizon: {name}" for name in ("log-likelihood", "mean"))
+    return markdown(("method", *powers, "particles"), rows)
+
+
 FIGURES = {
+    "volatility": volatility,
     "verdicts": verdicts,
     "rates": rates,
     "counts": counts,
