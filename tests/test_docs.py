@@ -139,7 +139,7 @@ def test_the_round_trip_of_errors_from_elsewhere(tmp_path, monkeypatch):
     monkeypatch.setattr("ratestudy.report.writing.fitted_exhibits", lambda fits: ())
     cli("init", "ou.toml", "--model", "ornstein-uhlenbeck")
     table = tomllib.loads((tmp_path / "ou.toml").read_text(encoding="utf-8"))
-    table["sweep"] |= {"paths": 24, "epsilon": [0.25, 0.0625]}
+    table["sweep"] |= {"paths": 32, "epsilon": [0.25, 2**-6]}
     (tmp_path / "ou.toml").write_text(tomli_w.dumps(table), encoding="utf-8")
     before, after = blocks("fit.md", "sh")[1].splitlines()
     assert cli(*before.split()[1:]).exit_code == 0

@@ -14,6 +14,8 @@ from ratestudy.analysis.series import Flag, Flags, roots_of
 from ratestudy.arrays import Floats, Mask
 from ratestudy.study.metrics import LOG_LIKELIHOOD, METRICS
 
+_MOST_TO_EXTRAPOLATE = 4.0  # a larger variance need not follow any law yet
+
 
 class LikelihoodRow(NamedTuple):
     epsilon: float
@@ -96,6 +98,8 @@ def _unit_particles(sample: Sample, variances: Floats, cells: Mask) -> float:
         return math.nan
     sizes = np.log(sample.particles[cells])
     logs = np.log(means[cells])
+    if logs[-1] > math.log(_MOST_TO_EXTRAPOLATE):
+        return math.nan
     last_above = int(np.flatnonzero(logs > 0).max(initial=0))
     if logs[last_above] > 0 and last_above + 1 < len(logs):
         slope = float((np.diff(logs) / np.diff(sizes))[last_above])

@@ -29,7 +29,7 @@ _LOGS = ("log_exact_mass", "log_mass_error", "log_divisor", "bootstrap_variance"
 # A run is compared with its exact variance given Y only if the mass's relative variance is below
 # this. Beyond it, rare large families carry the variance, and most runs fall short.
 _MOST_RELATIVE_VARIANCE = 0.5
-_LEAST_MASS_RATIO = 1e-3  # stands for less, and for extinction, in a logarithm
+_LEAST_MASS_RATIO = 1e-3  # in a logarithm it stands for extinction, and in older rows for less
 _PROCESS_BYTES = 450e6  # the libraries, the figures, and one table of rows
 _USUAL_SLOTS = 44  # kept for each path and cell, apart from the metrics' own
 _WORKING_SLOTS = 25  # copies that the tests make, of one method under one measure at a time
@@ -242,12 +242,14 @@ def _quantities(table: Any, study: Study) -> Iterator[tuple[str, Floats]]:
         derived = {f"mass_{r}": (mass * (1 + error)) ** r for r in MASS_POWERS}
         derived["reference_relative"] = column("reference_error") ** 2
         derived["reference"] = mass**2 * derived["reference_relative"]
+        log_error = column("log_mass_error")
+        floored = np.log(np.maximum(1 + error, _LEAST_MASS_RATIO))
         signed = {
             Signed.MASS: error,
             Signed.FIXED_WAVES: np.hstack([column("cos_error"), column("sin_error")]),
             Signed.WAVES: column("wave_errors"),
             Signed.NORMALISED_WAVES: column("normalised_wave_errors"),
-            Signed.LOG_MASS: np.log(np.maximum(1 + error, _LEAST_MASS_RATIO)),
+            Signed.LOG_MASS: np.where(np.isfinite(log_error), log_error, floored),
         }
         for kind, values in signed.items():
             derived |= {kind: values, kind.squares: values**2}

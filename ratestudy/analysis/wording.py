@@ -55,7 +55,7 @@ def _power(variable: str, fits: pd.DataFrame) -> str:
 
 def on_one_record(text: str) -> str:
     """Reword a message for a study of a real record, where runs take the place of paths."""
-    text = text.replace("sweep.paths", "sweep.replicates")
+    text = text.replace("sweep.paths", "sweep.replicates").replace(" on one path", "")
     return re.sub(r"\bpath(s?)\b", r"run\1", text)
 
 

@@ -74,5 +74,7 @@ def _with_rows(view: View, planned: Iterable[Exhibit]) -> Shown:
     for exhibit in planned:
         plot, name = PLOTS[exhibit.plot]
         table = view.table(name)
+        if exhibit.plot == "error_vs_varied":
+            table = table.dropna(subset="varied")
         if len(table) and (not exhibit.metric or exhibit.metric in set(table.metric)):
             yield exhibit, partial(plot, view, *filter(None, [exhibit.metric]))

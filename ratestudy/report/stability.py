@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ratestudy.errors import InputError
 from ratestudy.report import style
 from ratestudy.report.panels import (
     MOST_IN_A_PANEL,
@@ -41,7 +42,7 @@ def plot_over_time(results: Plotted, *, ax: Axes | Sequence[Axes] | None = None)
     matplotlib.figure.Figure
     """
     view = View.of(results)
-    table = view.table("timeline")
+    table = _needed(view.table("timeline"), "log-likelihood or a metric of the normalised filter")
     found = view.series(table)
     if ax is not None:
         pair = list(np.ravel(np.array(ax, dtype=object)))
@@ -62,6 +63,12 @@ def plot_over_time(results: Plotted, *, ax: Axes | Sequence[Axes] | None = None)
         _draw_over_time(list(row), members)
         row[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, columnspacing=0.8)
     return figure
+
+
+def _needed(table: Any, what: str) -> Any:
+    if table.empty:
+        raise InputError(f"there is nothing to draw: this figure needs a study with {what}")
+    return table
 
 
 def _draw_over_time(pair: list[Axes], found: list[Series]) -> None:
@@ -96,7 +103,9 @@ def plot_likelihood_variance(results: Plotted, *, ax: Axes | None = None) -> Fig
     matplotlib.figure.Figure
     """
     view = View.of(results)
-    table = at_extreme(view.table("likelihood"), "epsilon", "min")
+    table = at_extreme(
+        _needed(view.table("likelihood"), "the metric log-likelihood"), "epsilon", "min"
+    )
     canvas = by_family(view, view.series(table), ax)
     for panel in canvas.panels:
         for label, look, rows, *_ in panel.series:
@@ -133,7 +142,7 @@ def plot_error_against_varied(
     """
     view = View.of(results)
     label, table = view.select("errors", metric)
-    table = at_extreme(table.dropna(subset="varied"), "epsilon", "min")
+    table = at_extreme(_needed(table.dropna(subset="varied"), "sweep.vary"), "epsilon", "min")
     canvas = one_each(view, view.series(table, by_value=False), ax)
     sizes = {n: f"n = {n:,}" for n in sorted(set(table.particles))}
     for panel in canvas.panels:

@@ -62,9 +62,11 @@ def results_in(folder: Path) -> Results:
 def _table(file: Path, columns: list[str], labels: dict[str, str]) -> pd.DataFrame:
     if not file.exists():
         return pd.DataFrame(columns=columns)
-    table = pd.read_csv(file, converters=dict.fromkeys(_TEXTS, str))
-    for name in table.columns.difference(_TEXTS):
-        table[name] = pd.to_numeric(table[name])
+    table = pd.read_csv(
+        file, keep_default_na=False, na_values=[""], dtype=dict.fromkeys(_TEXTS, str)
+    )
+    for name in table:
+        table[name] = table[name].fillna("") if name in _TEXTS else pd.to_numeric(table[name])
     if "method" in table:
         table["method"] = [labels[label] for label in table.method]
     # An earlier format lacks the later columns.

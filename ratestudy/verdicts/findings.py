@@ -160,8 +160,16 @@ def _on_need(outline: Outline, needs: pd.DataFrame) -> Iterator[str]:
 def _on_likelihood(outline: Outline, table: pd.DataFrame) -> Iterator[str]:
     """Say which n gives the variance that particle MCMC wants, at the finest ε."""
     rows = _told(outline, table[table.epsilon == table.epsilon.min()])
-    rows = rows.dropna(subset="unit_particles").sort_values(["unit_particles", "particles"])
+    rows = rows[rows.particles == max(outline.sizes)].sort_values(["unit_particles", "variance"])
     for row in rows.head(1).itertuples():
+        if math.isnan(row.unit_particles):
+            if row.variance > 1:
+                size = f"{row.variance:.2g}" if math.isfinite(row.variance) else "infinite"
+                words = (
+                    f"the variance of its log-likelihood is still {size} at n = {row.particles:,}"
+                )
+                yield _at(_setting(outline, row), words) + "."
+            return
         count = rounded(row.unit_particles)
         words = f"its log-likelihood has the variance 1 with about {count} particles"
         if not min(outline.sizes) <= row.unit_particles <= max(outline.sizes):

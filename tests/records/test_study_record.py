@@ -124,3 +124,13 @@ def test_filter_says_how_many_particles_and_which_observations(tmp_path):
     assert table.variance.to_numpy() == pytest.approx(terms, rel=2e-3) and table.time[0] == 101
     cli("filter", *arguments, "--method", "adaptive", "--particles", 100)
     assert not (tmp_path / "out/likelihood_variance.csv").exists()
+
+
+def test_weights_that_have_collapsed_are_not_taken_for_a_bias(tmp_path):
+    """Every run's likelihood is under a thousandth of the exact one, and yet they differ widely."""
+    record = rs.Observations(1, np.cumsum(np.sin(np.arange(100) ** 2)))
+    sweep = {"methods": "weighted", "particles": [8, 32], "record": record}
+    fill(rs.Study(model=WALK, sweep=sweep, error={"metrics": "log-likelihood"}), tmp_path / "out")
+    results = rs.load_results(tmp_path / "out")
+    assert results.verdicts.set_index("claim").reason.unbiased == "degenerate"
+    assert results.likelihood.unit_particles.isna().all() and "is still" in results.findings[1]

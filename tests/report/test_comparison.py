@@ -73,6 +73,7 @@ def test_the_two_shipped_studies_judge_theorem_and_corollary_on_one_page(tmp_pat
         assert f"contradicted in {where}" in line
     assert len(lines) < 32 and "not measured" not in result.stdout.lower()
     assert "None of these studies measures Equation (2)." in lines
+    assert "In doubt" not in (tmp_path / "both/report.html").read_text(encoding="utf-8")
     assert (tmp_path / "both/figures/error_vs_epsilon.pdf").exists()
     assert "only compares" in cli("check", tmp_path / "both").stdout
 

@@ -132,5 +132,5 @@ def test_of_many_methods_the_fastest_is_named():
     outline = Outline(facts, ("physical",), ("final",), (64,), built_in=names)
     times = zip(names, [3, 0.5, 1, 9], strict=True)
     needs = pd.DataFrame([Need(name, "physical", 0.25, 100, time, True) for name, time in times])
-    (sentence,) = findings(outline, pd.DataFrame(), pd.DataFrame(), needs)
+    (sentence,) = findings(outline, pd.DataFrame(), pd.DataFrame(), needs, pd.DataFrame())
     assert "quick reaches a 1% error soonest" in sentence and "in 0.5 s a run" in sentence

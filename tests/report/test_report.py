@@ -81,7 +81,18 @@ def test_tables_kept_without_their_rows_are_not_wiped(tmp_path):
     assert cli("check", tmp_path / "old").exit_code == 0
 
 
-@pytest.mark.parametrize("name", [name for name in rs.__all__ if name.startswith("plot_")])
+NOT_MEASURED = ["plot_error_against_varied", "plot_likelihood_variance", "plot_over_time"]
+
+
+@pytest.mark.parametrize("name", NOT_MEASURED)
+def test_a_plot_of_what_was_not_measured_says_what_it_needs(name, stored):
+    with pytest.raises(rs.InputError, match="needs a study with"):
+        getattr(rs, name)(stored)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in rs.__all__ if name.startswith("plot_") and name not in NOT_MEASURED]
+)
 def test_plots_are_figures_and_leave_the_users_settings_alone(name, stored):
     before, figure = dict(mpl.rcParams), getattr(rs, name)(stored)
     assert isinstance(figure, Figure) and figure.axes[0].has_data()
