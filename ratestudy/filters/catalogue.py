@@ -8,13 +8,9 @@ from types import MappingProxyType
 import numpy as np
 
 from ratestudy.errors import InputError
+from ratestudy.filters.bases import BASES
 from ratestudy.filters.branching import Branching
-from ratestudy.filters.branching_variants import (
-    ControlledBranching,
-    CrisanLyons,
-    ThresholdBranching,
-    Ticketed,
-)
+from ratestudy.filters.coarse import Coarse
 from ratestudy.filters.driver import SelectionFilter
 from ratestudy.filters.lazy import Lazy
 from ratestudy.filters.protocol import (
@@ -24,37 +20,13 @@ from ratestudy.filters.protocol import (
     check_takes,
     snapshots_of,
 )
-from ratestudy.filters.resampling import (
-    Adaptive,
-    Killing,
-    Multinomial,
-    Residual,
-    Ssp,
-    Stratified,
-    Systematic,
-    Weighted,
-)
+from ratestudy.filters.sqmc import Sqmc
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.model.model import Model, precise_form
 from ratestudy.model.observations import Observations
 
-METHODS: Mapping[str, SelectionFilter | Lazy] = MappingProxyType(
-    {
-        "branching": Branching(),
-        "branching-controlled": ControlledBranching(),
-        "multinomial": Multinomial(),
-        "crisan-lyons": CrisanLyons(),
-        "systematic": Systematic(),
-        "adaptive": Adaptive(),
-        "weighted": Weighted(),
-        "threshold-branching": ThresholdBranching(),
-        "lazy": Lazy(),
-        "ticketed": Ticketed(),
-        "killing": Killing(),
-        "ssp": Ssp(),
-        "stratified": Stratified(),
-        "residual": Residual(),
-    }
+METHODS: Mapping[str, SelectionFilter | Lazy | Sqmc | Coarse] = MappingProxyType(
+    {**BASES, "coarse": Coarse()}
 )
 
 
@@ -80,8 +52,8 @@ def run_filter(
         A key of `METHODS`, or a filter object.
     rng : numpy.random.Generator
     engine : {"auto", "plain", "thinned", "compiled"}
-        For `branching` (plain or thinned) and `lazy` (plain or compiled). The engines have the
-        same law.
+        For `branching` (plain or thinned) and for `lazy` and `sqmc` (plain or compiled). The
+        engines have the same law.
     population_cap : int, optional
         A population that passes it (20 million by default) raises PopulationError.
 
@@ -101,11 +73,11 @@ def run_filter(
             raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
         method = METHODS[method]
     if engine != "auto":
-        if not isinstance(method, Branching | Lazy):
-            raise InputError("only the branching filter and lazy have a choice of engine")
+        if not isinstance(method, Branching | Lazy | Sqmc):
+            raise InputError("only the branching filter, lazy and sqmc have a choice of engine")
         method = replace(method, engine=engine)
     if population_cap is not None:
-        if not isinstance(method, SelectionFilter | Lazy):
+        if not isinstance(method, SelectionFilter | Lazy | Sqmc):
             raise InputError("population_cap applies only to a SelectionFilter")
         method = replace(method, population_cap=population_cap)
     cap = getattr(method, "population_cap", POPULATION_CAP)

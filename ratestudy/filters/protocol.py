@@ -95,6 +95,7 @@ class Family(StrEnum):
     BRANCHING = "branching at every step"
     RESAMPLING = "resampling at every step"
     WEIGHTED = "carrying weights"
+    COARSE = "on coarse steps"
     OTHER = "your own"
 
 
@@ -133,6 +134,8 @@ class Filter(Protocol):
         it.
     normalised : bool
         True if its clouds estimate the normalised filter, so that their mass means nothing.
+    biased : bool
+        True if it is known to keep an error however many particles it has.
     ordinary_likelihood : bool
         True if a cloud's mass is the likelihood itself, and not its ratio to that of pure noise.
     asks_the_law : bool

@@ -20,7 +20,7 @@ _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
 @inline
-def _polynomial(x: float, coefficients: tuple[float, ...]) -> float:
+def polynomial(x: float, coefficients: tuple[float, ...]) -> float:
     total = coefficients[0]
     for coefficient in coefficients[1:]:
         total = total * x + coefficient
@@ -35,7 +35,7 @@ def exp(x: float) -> float:
     remainder = clipped - k * _LN2_HIGH - k * _LN2_LOW
     # Adding 2^52 moves the whole number k + 1023 into the low bits.
     power_of_two = np.int64(np.float64(k + (2.0**52 + 1023)).view(np.int64) << 52).view(np.float64)
-    return _polynomial(remainder, _EXP) * power_of_two if x > -700.0 else 0.0
+    return polynomial(remainder, _EXP) * power_of_two if x > -700.0 else 0.0
 
 
 @inline
@@ -45,13 +45,13 @@ def log(x: float) -> float:
     k = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = np.int64(bits - (k << 52)).view(np.float64)
     s = (mantissa - 1) / (mantissa + 1)
-    return float(np.int32(k)) * _LN2 + s * _polynomial(s * s, _ATANH)
+    return float(np.int32(k)) * _LN2 + s * polynomial(s * s, _ATANH)
 
 
 @inline
 def sin_pi(x: float) -> float:
     """sin(πx) for |x| ≤ 1/2."""
-    return x * _polynomial(x * x, _SIN_PI)
+    return x * polynomial(x * x, _SIN_PI)
 
 
 @inline

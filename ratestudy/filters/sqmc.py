@@ -1,0 +1,290 @@
+"""Gerber and Chopin's sequential quasi-Monte Carlo."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from ratestudy.arrays import Floats
+from ratestudy.errors import InputError, RatestudyError
+from ratestudy.filters import evenly
+from ratestudy.filters.blocks import BlockLaw
+from ratestudy.filters.protocol import (
+    COMPILED_LOOP,
+    POPULATION_CAP,
+    PYTHON_LOOP,
+    Cost,
+    Family,
+    Snapshot,
+    check_cap,
+    check_engine,
+)
+from ratestudy.kernels import sqmc as kernels
+from ratestudy.kernels.drift import Field
+from ratestudy.kernels.variates import new_stream
+from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.model.law import ObservationLaw
+from ratestudy.model.model import Model
+from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.signal_protocol import Signal, Transitions
+
+ENGINES = ("auto", "plain", "compiled")
+_NO_PRIOR = np.empty((3, 0))
+
+
+@dataclass(frozen=True)
+class Sqmc:
+    """A bootstrap filter whose draws are spread evenly over its sorted particles.
+
+    At each step it sorts them, along a Hilbert curve if d1 > 1, resamples them by strata, and moves
+    particle i by the i-th point of a randomly shifted low-discrepancy sequence. Each point alone is
+    uniform, so it is unbiased. Its error falls about like 1/n on a line, and it gains less as d1
+    grows. A signal whose steps are not normal is moved by ordinary draws, and gains little.
+
+    The compiled engine serves built-in models on a line, and has the law of the plain one but for
+    the order of very close particles.
+    """
+
+    population_cap: int = POPULATION_CAP  # on n, since the population never changes
+    engine: str = "auto"
+
+    epsilon_order: ClassVar[float | None] = None
+    follows_paper: ClassVar[bool] = False
+    family: ClassVar[Family] = Family.RESAMPLING
+
+    def __post_init__(self) -> None:
+        check_cap(self)
+        check_engine(self.engine, ENGINES)
+
+    @property
+    def asks_the_law(self) -> bool:
+        """True, unless a subclass has replaced the time loop."""
+        return type(self).run is Sqmc.run
+
+    def estimated_cost(self, model: Model, epsilon: float) -> Cost:
+        if self.engine != "plain" and model.law.table and _line_move(model.signal, epsilon):
+            return COMPILED_LOOP
+        return Cost(4.0, 3 * PYTHON_LOOP.overhead)
+
+    def run(
+        self,
+        model: Model,
+        observed: Observations,
+        particles: int,
+        rng: np.random.Generator,
+        readouts: Sequence[Readout],
+    ) -> Iterator[Snapshot]:
+        law = model.law
+        line = None if self.engine == "plain" else _Line.of(model, law, observed)
+        if self.engine == "compiled" and not line:
+            raise InputError(
+                "the compiled engine needs a built-in model on a line with no jumps, and whole rows"
+            )
+        if line:
+            cloud: _Cloud | _CompiledCloud = _CompiledCloud(model, line, particles, rng)
+        else:
+            cloud = _Cloud(model, law, observed, particles, rng)
+        for time, seen in readouts:
+            later = time - observed.time_of(seen)
+            gap = observed.gap_after(seen) if later > 0 else math.inf
+            is_left_limit = seen < observed.steps and later > gap * (1 - 1e-9)
+            measure = cloud.take_in(seen, is_left_limit)
+            if later > 0 and not is_left_limit:
+                measure = cloud.moved_on(measure, time - later, later, gap)
+            yield Snapshot(measure, seen * particles)
+
+
+def moved_evenly(
+    cloud: AtomicMeasure,
+    signal: Transitions,
+    start: float,
+    duration: float,
+    gap: float,
+    rng: np.random.Generator,
+) -> AtomicMeasure:
+    """Return a cloud resampled, and moved over `duration`. `gap` is as for `Transitions.legs`."""
+    x = cloud.positions
+    weights: Floats | None = cloud.weights
+    for length, count in signal.legs(duration, gap):
+        for _ in range(count):
+            x = evenly.in_order(x, weights, rng)
+            x = signal.step_from(x, length, start).given(evenly.normals(len(x), x.shape[1], rng))
+            signal.check(x)
+            weights = None
+            start += length
+    if weights is not None:
+        return cloud
+    return AtomicMeasure(x, cloud.shape_mass / len(x), cloud.log_scale)
+
+
+class _Cloud:
+    """The plain engine. A reading between observations moves a copy, if the steps are normal."""
+
+    def __init__(
+        self,
+        model: Model,
+        law: ObservationLaw,
+        observed: Observations,
+        particles: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._transitions = model.signal.transitions
+        self._motion = model.signal.motion(observed)
+        self._law = law
+        self._observed = observed
+        self._rng = rng
+        self._measure = AtomicMeasure(evenly.from_prior(model.prior, particles, rng), 1 / particles)
+        self._seen = self._reached = 0  # observations taken in, and moved to
+
+    def take_in(self, seen: int, and_move: bool) -> AtomicMeasure:
+        """Return the cloud after `seen` observations, or with `and_move` just before the next."""
+        while self._seen < seen:
+            self._reach(self._seen + 1)
+            if not self._observed.missing[self._seen]:
+                self._weigh(self._seen)
+            self._seen += 1
+        self._reach(seen + and_move)
+        return self._measure
+
+    def moved_on(
+        self, cloud: AtomicMeasure, start: float, time: float, gap: float
+    ) -> AtomicMeasure:
+        if self._transitions:
+            return moved_evenly(cloud, self._transitions, start, time, gap, self._rng)
+        x = evenly.in_order(cloud.positions, cloud.weights, self._rng)
+        self._motion.advance(x, start + time, self._rng)
+        self._measure = AtomicMeasure(x, cloud.shape_mass / len(x), cloud.log_scale)
+        return self._measure
+
+    def _reach(self, observation: int) -> None:
+        if self._reached < observation:
+            start = self._observed.time_of(self._reached)
+            if (gap := self._observed.time_of(observation) - start) > 0:
+                self._measure = self.moved_on(self._measure, start, gap, gap)
+            self._reached = observation
+
+    def _weigh(self, step: int) -> None:
+        cloud = self._measure
+        with np.errstate(divide="ignore"):
+            logs = self._law.log_ratio(cloud.positions, self._observed, step) + np.log(
+                cloud.weights
+            )
+        if not math.isfinite(largest := logs.max()):
+            raise _beyond_floating_point(step)
+        self._measure = AtomicMeasure(
+            cloud.positions, np.exp(logs - largest), cloud.log_scale + largest
+        )
+
+
+class _Line(NamedTuple):
+    """A model and a record as `kernels.sqmc_on_line` takes them."""
+
+    moves: Floats
+    field: tuple[Any, ...]
+    table: tuple[Floats, ...]
+    terms: Floats
+    variance: float
+
+    @classmethod
+    def of(cls, model: Model, law: ObservationLaw, observed: Observations) -> "_Line | None":
+        table = law.line_table if isinstance(law, BlockLaw) else law.table
+        if not (table and observed.is_plain and model.prior.built_in):
+            return None
+        if not (moves := _line_moves(model.signal, observed)):
+            return None
+        if isinstance(law, BlockLaw):
+            return cls(*moves, tuple(table), law.terms, law.variance)
+        terms = np.full((*observed.increments.shape, 2), observed.epsilon)
+        terms[..., 0] = law.scaled(observed).increments
+        return cls(*moves, tuple(table), terms, 0.0)
+
+
+def _line_moves(signal: Signal, observed: Observations) -> tuple[Floats, tuple[Any, ...]] | None:
+    """Return a row of the kernel's moves for each observation, and the field that they share."""
+    if not (usual := _line_move(signal, observed.gap_after(observed.steps))):
+        return None
+    moves = np.empty((observed.steps, kernels.IS_WEIGHED + 1))
+    if observed.times is None:
+        moves[:, :-1] = usual[0]
+    else:
+        gaps = observed.gaps.tolist()
+        rows = {
+            gap: (_line_move(signal, gap) or usual)[0] if gap else (0.0,) * 5 for gap in set(gaps)
+        }
+        moves[:, :-1] = [rows[gap] for gap in gaps]
+    moves[:, kernels.IS_WEIGHED] = ~observed.missing
+    return moves, usual[1]
+
+
+def _line_move(signal: Signal, gap: float) -> tuple[tuple[float, ...], tuple[Any, ...]] | None:
+    """Return the move over `gap` and its field, if the signal is built in, on a line, and
+    normal."""
+    return _built_in_move(signal, gap) if signal.built_in else None
+
+
+@lru_cache(maxsize=4096)
+def _built_in_move(signal: Signal, gap: float) -> tuple[tuple[float, ...], tuple[Any, ...]] | None:
+    if signal.d1 > 1 or signal.heavy_tailed or not (stride := signal.stride(gap)):
+        return None
+    field: Field = stride.field
+    deviation = math.sqrt(stride.duration) * float(np.linalg.norm(stride.law.axes))
+    powers = field.powers.ravel()
+    row = 1.0, 0.0, stride.duration
+    if not field.gain and powers.max(initial=0) <= 1:
+        shift, slope = np.bincount(powers, stride.duration * field.coefficients, 2).tolist()
+        row = 1.0 + slope, shift, 0.0
+    parts = field.axes, field.coefficients, field.powers, float(field.gain), float(field.slope)
+    return (*row, deviation, stride.repeats), parts
+
+
+class _CompiledCloud:
+    def __init__(self, model: Model, line: _Line, particles: int, rng: np.random.Generator) -> None:
+        self._signal = model.signal
+        self._line = line
+        self._rng = rng
+        self._stream = new_stream(rng)
+        self._state = np.empty((2, particles))
+        probabilities, means, stds = model.prior.parts()
+        self._prior = np.array([probabilities, means[:, 0], stds[:, 0]], dtype=float)
+        self._log_mass = 0.0
+        self._seen = self._reached = 0
+
+    def take_in(self, seen: int, and_move: bool) -> AtomicMeasure:
+        """As for the plain engine."""
+        line = self._line
+        rows = slice(self._seen, seen + and_move)
+        moves = line.moves[rows].copy()
+        moves[: self._reached - self._seen, kernels.REPEATS] = 0
+        moves[seen - self._seen :, kernels.IS_WEIGHED] = 0
+        taken, gained = kernels.sqmc_on_line(
+            self._stream,
+            self._state,
+            self._prior,
+            moves,
+            line.field,
+            line.table,
+            line.terms[rows],
+            line.variance,
+        )
+        x, weights = self._state
+        if math.isnan(gained):
+            self._signal.check(x)
+            raise _beyond_floating_point(self._seen + taken)
+        self._prior = _NO_PRIOR
+        self._log_mass += gained
+        self._seen = seen
+        self._reached = seen + and_move
+        return AtomicMeasure(x[:, None].copy(), weights / len(x), self._log_mass)
+
+    def moved_on(
+        self, cloud: AtomicMeasure, start: float, time: float, gap: float
+    ) -> AtomicMeasure:
+        assert self._signal.transitions is not None
+        return moved_evenly(cloud, self._signal.transitions, start, time, gap, self._rng)
+
+
+def _beyond_floating_point(step: int) -> RatestudyError:
+    return RatestudyError(f"the weights are beyond floating point at observation {step + 1}")
