@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.analysis.bootstrap import Estimate, mean_intervals
+from ratestudy.analysis.crossing import size_at
 from ratestudy.analysis.flags import known_flags
-from ratestudy.analysis.ladder import PARTICLES
 from ratestudy.analysis.samples import Sample
 from ratestudy.analysis.series import Flag, Flags, roots_of
 from ratestudy.arrays import Floats, Mask
@@ -87,26 +87,11 @@ def _variances(sample: Sample) -> tuple[Floats, Mask]:
 
 
 def _unit_particles(sample: Sample, variances: Floats, cells: Mask) -> float:
-    """Return the n at which the variance is 1. Past the ladder's ends it is carried on by the law
-    1/n, or by the fitted law where the ladder excludes that."""
+    """Return the n at which the variance is 1, or NaN if these cells cannot say."""
     means = variances.mean(axis=0)
     # Below a cell with an extinct run, a finite variance is only luck.
-    cells = cells & (
-        sample.particles > sample.particles[cells & ~np.isfinite(means)].max(initial=0)
-    )
-    if not (cells.any() and (means[cells] > 0).all()):
+    unsound = sample.particles[cells & ~np.isfinite(means)].max(initial=0)
+    cells = cells & (sample.particles > unsound)
+    if not cells.any() or means[cells][-1] > _MOST_TO_EXTRAPOLATE:
         return math.nan
-    sizes = np.log(sample.particles[cells])
-    logs = np.log(means[cells])
-    if logs[-1] > math.log(_MOST_TO_EXTRAPOLATE):
-        return math.nan
-    last_above = int(np.flatnonzero(logs > 0).max(initial=0))
-    if logs[last_above] > 0 and last_above + 1 < len(logs):
-        slope = float((np.diff(logs) / np.diff(sizes))[last_above])
-    else:
-        fit = sample.ladder(variances, power=1).where(cells).fit(PARTICLES)
-        is_other = fit is not None and (fit.exponent.low > -1 or fit.exponent.high < -1)
-        slope = fit.exponent.value if fit and is_other else -1.0
-        if fit and is_other and fit.exponent.high >= 0:
-            return math.nan
-    return max(math.exp(min(sizes[last_above] - logs[last_above] / slope, 100)), 1.0)
+    return size_at(sample.ladder(variances).where(cells))

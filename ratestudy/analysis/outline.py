@@ -18,6 +18,12 @@ class Outline(NamedTuple):
     is_discrete: bool = False  # whether the signal is, so that ε is always 1
     varied: str = ""  # the key of sweep.vary
     record: str = ""  # what the real record is called, if the study has one
+    target: float = 0.01  # the error whose cost is told
+
+    @property
+    def goal(self) -> str:
+        """The target in words, such as "1% error"."""
+        return f"{100 * self.target:.3g}% {'standardised ' * ('standardised' in self.metrics)}error"
 
     @property
     def has_spacing(self) -> bool:

@@ -17,7 +17,6 @@ from ratestudy.execution.measuring import Measurer, Readings, norm_rule
 from ratestudy.execution.outcome import Outcome
 from ratestudy.execution.study_reference import Exact
 from ratestudy.execution.tasks import TOLERANCE_WITH_DRIFT, Task
-from ratestudy.filters.catalogue import METHODS
 from ratestudy.filters.protocol import asks_the_law, is_normalised
 from ratestudy.model.model import precise_form
 from ratestudy.model.observations import Observations
@@ -233,7 +232,7 @@ def seeded(
     study: Study, method: Method, *coordinates: str | int | float
 ) -> AbstractContextManager[None]:
     """Seed the global generators for a run, if the method is the user's and so may use them."""
-    return nullcontext() if method.name in METHODS else seeded_globals(study.seed, *coordinates)
+    return nullcontext() if method.is_built_in else seeded_globals(study.seed, *coordinates)
 
 
 def _rho_moments(

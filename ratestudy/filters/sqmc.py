@@ -32,6 +32,7 @@ from ratestudy.model.observations import Observations, Readout
 from ratestudy.model.signal_protocol import Signal, Transitions
 
 ENGINES = ("auto", "plain", "compiled")
+_NO_MOVE = (1.0, 0.0, 0.0, 0.0, 0)
 _NO_PRIOR = np.empty((3, 0))
 
 
@@ -204,19 +205,14 @@ class _Line(NamedTuple):
 
 def _line_moves(signal: Signal, observed: Observations) -> tuple[Floats, tuple[Any, ...]] | None:
     """Return a row of the kernel's moves for each observation, and the field that they share."""
-    if not (usual := _line_move(signal, observed.gap_after(observed.steps))):
+    gaps = [observed.epsilon] if observed.times is None else observed.gaps.tolist()
+    if not (longest := _line_move(signal, max(gaps, default=0.0) or observed.epsilon)):
         return None
+    rows = {gap: (_built_in_move(signal, gap) or longest)[0] for gap in set(gaps) - {0.0}}
     moves = np.empty((observed.steps, kernels.IS_WEIGHED + 1))
-    if observed.times is None:
-        moves[:, :-1] = usual[0]
-    else:
-        gaps = observed.gaps.tolist()
-        rows = {
-            gap: (_line_move(signal, gap) or usual)[0] if gap else (0.0,) * 5 for gap in set(gaps)
-        }
-        moves[:, :-1] = [rows[gap] for gap in gaps]
+    moves[:, :-1] = [rows.get(gap, _NO_MOVE) for gap in gaps] or _NO_MOVE
     moves[:, kernels.IS_WEIGHED] = ~observed.missing
-    return moves, usual[1]
+    return moves, longest[1]
 
 
 def _line_move(signal: Signal, gap: float) -> tuple[tuple[float, ...], tuple[Any, ...]] | None:

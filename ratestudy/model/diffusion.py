@@ -122,7 +122,8 @@ class DiffusionSignal(NormalSignal):
     def step_from(self, x: Floats, duration: float, time: float = 0.0) -> NormalStep:
         """Return the law of one step from each row of `x`: exact, or else one of Euler's."""
         if self.is_linear:
-            return self.transition(duration).applied_to(x)
+            move = _linear_move(self, duration) if self.built_in else self.transition(duration)
+            return move.applied_to(x)
         root = math.sqrt(duration) * root_at(self.sigma, self.noise_matrix, x)
         return NormalStep(x + duration * self._velocity_at(x, time), root)
 
@@ -215,6 +216,11 @@ class DiffusionSignal(NormalSignal):
 @lru_cache(maxsize=64)
 def _linear_law(signal: DiffusionSignal) -> kernels.LinearLaw:
     return linear_law(*signal._linear_parts())
+
+
+@lru_cache(maxsize=64)
+def _linear_move(signal: DiffusionSignal, duration: float) -> Transition:
+    return signal.transition(duration)
 
 
 @lru_cache(maxsize=256)

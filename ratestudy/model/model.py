@@ -14,7 +14,7 @@ from ratestudy.model.fields import NotEmpty, Positive, ScalarAsList, Spec, overr
 from ratestudy.model.law import ObservationLaw
 from ratestudy.model.observations import MAX_STEPS, Observations, Readout, count_steps
 from ratestudy.model.overrides import check_overrides
-from ratestudy.model.priors import Prior
+from ratestudy.model.priors import MixturePrior, Prior
 from ratestudy.model.sensor_law import OverriddenLaw, SensorLaw
 from ratestudy.model.sensors import GaussianSensor, LinearSensor, PolynomialSensor, Sensor, table_of
 from ratestudy.model.signal import StableSignal
@@ -123,14 +123,14 @@ class Model(Spec):
     @property
     def components(self) -> list[Spec]:
         """The model itself and each part of it, any of which may be a user's subclass."""
-        mixed = getattr(self.prior, "components", ())
+        mixed = self.prior.components if isinstance(self.prior, MixturePrior) else ()
         return [self, self.signal, self.prior, *mixed, *self.sensors, *self.signal.inner_parts]
 
     @property
     def law(self) -> ObservationLaw:
         """The law of the observations given the signal. Everything that uses a model asks for it,
         so this is also where a subclass is checked."""
-        check_overrides(self.components, len(self.prior.parts().means[0]), len(self.sensors))
+        check_overrides(self.components, self.prior, len(self.sensors))
         return OverriddenLaw(self) if overrides(self, Model, "log_ratio") else SensorLaw(self)
 
     @property

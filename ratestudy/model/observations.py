@@ -102,6 +102,7 @@ class Observations:
             raise InputError(f"increments must have shape (steps, d2), not {values.shape}")
         absent = _absent(missing, values.shape)
         values[absent] = 0.0
+        absent.flags.writeable = False
         if not np.isfinite(values).all():
             step = np.argwhere(~np.isfinite(values))[0, 0] + 1
             raise InputError(f"increments must be finite, but observation {step} is not")
@@ -164,15 +165,15 @@ class Observations:
         """The time before each observation."""
         if self.times is None:
             return np.full(self.steps, self.epsilon)
-        return np.diff(self.times, prepend=0.0)
+        return _gaps_before(self.times)
 
     def gap_after(self, seen: int) -> float:
         """Return the time from observation `seen` to the next, or after the last the latest gap."""
         if self.times is None:
             return self.epsilon
-        gaps = self.gaps
         if seen < self.steps:
-            return float(gaps[seen])
+            return self.time_of(seen + 1) - self.time_of(seen)
+        gaps = self.gaps
         return float(gaps[gaps > 0][-1]) if gaps.any() else self.epsilon
 
     @property
@@ -215,7 +216,9 @@ def _unit_normal_law(h: Floats) -> PointLaw:
 
 
 def _absent(missing: ArrayLike | None, shape: tuple[int, ...]) -> Mask:
-    mask = np.zeros(shape[:1], dtype=bool) if missing is None else np.array(missing, dtype=bool)
+    if missing is None:
+        return np.zeros(shape, dtype=bool)
+    mask = np.array(missing, dtype=bool)
     if mask.shape not in (shape[:1], shape):
         raise InputError(f"missing must have shape {shape[:1]} or {shape}, not {mask.shape}")
     return np.broadcast_to(mask if mask.ndim == 2 else mask[:, None], shape)
@@ -240,7 +243,13 @@ def _uneven_times(times: ArrayLike | None, steps: int, epsilon: float) -> Floats
     instants = np.array(times, dtype=float)
     if instants.shape != (steps,):
         raise InputError(f"times must have shape ({steps},), not {instants.shape}")
-    if not (np.isfinite(instants).all() and (np.diff(instants, prepend=0.0) >= 0).all()):
+    if not (np.isfinite(instants).all() and _gaps_before(instants).min(initial=0) >= 0):
         raise InputError("times must be finite, in increasing order, and not before 0")
     instants.flags.writeable = False
-    return None if np.array_equal(instants, epsilon * np.arange(1, steps + 1)) else instants
+    return None if (instants == epsilon * np.arange(1, steps + 1)).all() else instants
+
+
+def _gaps_before(times: Floats) -> Floats:
+    gaps = times.copy()
+    gaps[1:] -= times[:-1]
+    return gaps

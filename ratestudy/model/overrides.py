@@ -34,12 +34,13 @@ _ALWAYS_DERIVED |= {"step_from", "transitions", "inner_parts", "can_be_solved"}
 _ALWAYS_DERIVED |= {"legs", "move_from", "transition_from", "noise_law", "at_time"}
 
 
-def check_overrides(parts: list[Any], d1: int, d2: int) -> None:
+def check_overrides(parts: list[Any], prior: Any, d2: int) -> None:
     """Raises InputError if a part replaces a member that follows from others, and changes it."""
     for part in parts:
         base, replaced = _replaced_members(part.__class__)
         if not replaced:
             continue
+        d1 = len(prior.parts().means[0])  # since d1 itself may be what is replaced
         defining = _DEFINING if "sigma" in base.model_fields else _DEFINING | _DEFINING_IF_NO_SIGMA
         if "map" in base.model_fields:
             defining = defining - {"velocity"}  # it follows from the map

@@ -115,9 +115,7 @@ class StableSignal(Signal):
 
     @property
     def transitions(self) -> Transitions | None:
-        if (axes := self.brownian_axes) is None:
-            return None
-        return _as_diffusion(tuple(map(tuple, square_root(axes.T @ axes))))
+        return None if self.brownian_axes is None else _as_diffusion(*self._parameters)
 
     def stride(self, dt: float) -> Stride | None:
         return Stride(_no_drift(self.d1), self.law, dt, 1) if self.built_in else None
@@ -199,8 +197,11 @@ class StableSignal(Signal):
 
 
 @lru_cache(maxsize=8)
-def _as_diffusion(sigma: tuple[tuple[float, ...], ...]) -> DiffusionSignal:
-    return DiffusionSignal(sigma=sigma, dimension=len(sigma))
+def _as_diffusion(
+    alpha: float, atoms: tuple[Atom, ...], isotropic: float, d: int
+) -> DiffusionSignal:
+    axes = _law(alpha, atoms, isotropic, d).axes
+    return DiffusionSignal(sigma=tuple(map(tuple, square_root(axes.T @ axes))), dimension=d)
 
 
 @lru_cache(maxsize=8)

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from ratestudy.errors import InputError, RatestudyError, ToleranceError
-from ratestudy.filters.catalogue import METHODS
 from ratestudy.records.difficulty import difficulty_of
 from ratestudy.records.filtering import (
     EXACT,
@@ -61,7 +60,7 @@ def filter_file(
     for option, value in (("--level", level), ("--tolerance", tolerance or 0.5)):
         if not 0 < value < 1:
             raise InputError(f"{option} must be in (0, 1), not {value}")
-    problem, ladder = read_problem(study, [chosen.name] if chosen else [])
+    problem, ladder = read_problem(study, chosen.names if chosen else [])
     layout = Layout(
         increments, time, y, time_unit, missing == "skip", measurements, cumulative, start, y_error
     )
@@ -121,7 +120,7 @@ def _by_particles(
     except InputError as error:
         raise InputError(f"{problem.file}, with --method {method}: {error}") from error
     except Exception as error:
-        if isinstance(error, RatestudyError) or method.name in METHODS:
+        if isinstance(error, RatestudyError) or method.is_built_in:
             raise
         raise RatestudyError(f"{method} raised {error!r}{users_traceback(error)}") from error
 

@@ -20,7 +20,6 @@ from ratestudy.report.description import describe
 from ratestudy.report.exponents import rate_table
 from ratestudy.report.view import View
 from ratestudy.verdicts.doubts import power_of_two
-from ratestudy.verdicts.findings import TARGET
 from ratestudy.verdicts.results import Results
 from ratestudy.wording import duration, rounded
 
@@ -60,7 +59,6 @@ def render_page(results: Results, pictures: list[tuple[str, bytes]]) -> str:
         at_finest=f"At ε = {power_of_two(min(study.sweep.epsilon))}. "
         * results.outline.has_spacing,
         needs=list(results.needs.sort_values(["measure", "cpu_seconds"]).itertuples()),
-        target=f"{TARGET:.0%}",
         reference_share=None if errors.empty else errors.reference_share.max(),
         extinct=list(runs[runs.extinct > 0].itertuples()),
         outside=int((~runs.admissible.astype(bool)).sum()),

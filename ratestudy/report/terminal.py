@@ -15,7 +15,6 @@ from ratestudy.report.comparison import Comparison
 from ratestudy.report.exponents import rate_table
 from ratestudy.study.vary import is_of_model
 from ratestudy.verdicts.doubts import power_of_two
-from ratestudy.verdicts.findings import TARGET
 from ratestudy.verdicts.results import Results
 from ratestudy.verdicts.rules import CONTRADICTED, INCONCLUSIVE
 from ratestudy.wording import duration, rounded
@@ -148,12 +147,12 @@ def _print_needs(console: Console, results: Results) -> None:
     needs = results.needs[results.needs.measure == results.outline.measures[0]]
     if len(needs) <= len(results.findings) or is_of_model(results.outline.varied):
         return
-    table = _table(f"for a {TARGET:.0%} error", "particles", "time of a run")
+    table = _table(f"for a {results.outline.goal}", "particles", "time of a run")
     for need in needs.sort_values("cpu_seconds").itertuples():
         table.add_row(
             subject_of(results.outline._replace(measures=()), need)
             + " (if it converges)" * (not need.confirmed),
-            rounded(need.particles),
+            rounded(need.particles) + " (extrapolated)" * need.extrapolated,
             duration(need.cpu_seconds),
         )
     console.print(table, "")

@@ -42,6 +42,7 @@ def identity_of(
     """Metrics count only through the instants that they read, which decide a run's draws."""
     error = _settings(study.error)
     error.pop("metrics", None)
+    error.pop("target", None)
     if Reading.TIME_GRID not in study.error.readings:
         error.pop("time_points", None)
     if model_code:

@@ -40,6 +40,7 @@ class MethodFacts(NamedTuple):
     follows_paper: bool
     normalised: bool = False
     family: str = Family.OTHER
+    biased: bool = False
 
 
 @dataclass
@@ -245,7 +246,9 @@ def _declarations(study: Study, entry: Method) -> MethodFacts:
         counts = all(sensor.law == "poisson" for sensor in model.sensors) and model.bounds
         order = 0.0 if follows_paper and counts and not model.signal.is_discrete else None
         follows_paper &= model.law.depends_only_on_h
-    return MethodFacts("", order, follows_paper, normalised, str(family))
+    return MethodFacts(
+        "", order, follows_paper, normalised, str(family), getattr(method, "biased", False) is True
+    )
 
 
 def _with_normalised_first(study: Study) -> Study:

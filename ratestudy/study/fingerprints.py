@@ -55,7 +55,9 @@ def named_code(code: UserCode, name: str) -> Code:
 
 def method_code(code: UserCode, method: Method, with_pydantic: bool = False) -> Code:
     """Digest a method's code together with its parameters."""
-    if method.given is None:
+    if method.base:
+        found = method_code(code, method.base, with_pydantic)
+    elif method.given is None:
         found = named_code(code, method.name)
     else:
         found = object_code(method.given, with_pydantic)

@@ -83,7 +83,11 @@ def _build(
         raise InputError(f"{path}: {key}: unknown key: {_advice(key, Study)}")
     loaded = _validate(schema, path, table)
     if isinstance(loaded, Study):
-        also = [*also, *(method.name for method in loaded.sweep.methods), *loaded.error.metrics]
+        also = [
+            *also,
+            *(name for method in loaded.sweep.entries for name in method.names),
+            *loaded.error.metrics,
+        ]
     parts = [part for part in loaded.model.components if isinstance(part, UsersFunction)]
     functions = [name for part in parts for name in part.functions.values()]
     try:

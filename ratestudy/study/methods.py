@@ -30,6 +30,7 @@ class Method(str):
     name: str  # a key of METHODS or "module:object"
     parameters: dict[str, Any]
     given: Any = None  # the filter or its class, if that was passed in from Python
+    base: "Method | None" = None  # the method that `coarse` runs
 
     @classmethod
     def of(cls, entry: Any, checked: bool = True) -> "Method":
@@ -42,17 +43,25 @@ class Method(str):
         label = parameters.pop("label", None)
         given = source if isinstance(source, Filter) else None
         name = _checked_name(source) if given is None else name_in_python(given)
+        base = None
         if name in METHODS:
             parameters = {key: _as_number(value) for key, value in parameters.items()}
             if checked:
-                configured(name, METHODS[name], parameters)
+                base = _base_of(name, parameters)
+                others = {
+                    key: value for key, value in parameters.items() if not (base and key == "base")
+                }
+                configured(name, METHODS[name], others)
         if label is None:
             shown = name if given is None else name.removeprefix("python:")
-            label = _default_label(shown, _changed_fields(given) | parameters)
+            label = _default_label(
+                shown, _changed_fields(given) | parameters | ({"base": base} if base else {})
+            )
         method = cls(label if label == name else _checked_label(label))
         method.name = name
         method.parameters = parameters
         method.given = given
+        method.base = base
         return method
 
     @property
@@ -60,7 +69,18 @@ class Method(str):
         """Whether the label says all there is to say."""
         return self == self.name and not self.parameters and self.given is None
 
+    @property
+    def names(self) -> list[str]:
+        """Its own name, and that of any base."""
+        return [self.name, *(self.base.names if self.base else ())]
+
+    @property
+    def is_built_in(self) -> bool:
+        return all(name in METHODS for name in self.names)
+
     def make(self, code: UserCode) -> Filter:
+        if self.base:
+            return code.method(self.name, self.parameters | {"base": self.base.make(code)})
         if self.given is None:
             return code.method(self.name, self.parameters)
         return configured(self, self.given, self.parameters)
@@ -78,6 +98,19 @@ class Method(str):
         if info.mode_is_json():
             parameters = _as_json(parameters)
         return {"name": source, "label": str(self), **parameters}
+
+
+def _base_of(name: str, parameters: dict[str, Any]) -> Method | None:
+    """A base is written as any method is."""
+    if name != "coarse" or "base" not in parameters:
+        return None
+    try:
+        base = Method.of(parameters["base"])
+    except ValueError as error:
+        raise ValueError(f"{name}: base: {error}") from error
+    if base.name == name:
+        raise ValueError(f"{name}: base cannot be {name} too")
+    return base
 
 
 def _as_json(value: Any) -> Any:

@@ -166,6 +166,7 @@ class ErrorSettings(Spec):
         tuple[MetricEntry, ...], ScalarAsList, NotEmpty, AfterValidator(distinct_metrics)
     ] = ("final",)
     time_points: Annotated[int, whole(2, 1024)] = 16
+    target: Annotated[float, number("in (0, 1)", lambda x: 0 < x < 1)] = 0.01
 
     @property
     def declared(self) -> list[Metric]:
@@ -234,8 +235,8 @@ class Study(Problem):
         name, a filter object, or a dict with either as its `name`, and with a `label` and
         parameters. `record`, which may be Observations, takes the place of `paths` and `epsilon`.
     error : dict, optional
-        `gamma`, `metrics` and `time_points`. A metric may be a function of a cloud and the exact
-        filter, both normalised, which returns the run's error.
+        `gamma`, `metrics`, `time_points` and `target`. A metric may be a function of a cloud and
+        the exact filter, both normalised, which returns the run's error.
     seed : int, default 0
     title : str, optional
     reference, claims, expect : dict, optional

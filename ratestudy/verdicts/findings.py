@@ -2,59 +2,21 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ratestudy.analysis.outline import Outline
-from ratestudy.analysis.samples import Sample
-from ratestudy.analysis.tails import degenerate
 from ratestudy.analysis.wording import rate_sentence
 from ratestudy.filters.protocol import DECLARE_ORDINARY
-from ratestudy.measures.matern import SobolevWeight
 from ratestudy.study.metrics import metric_named
 from ratestudy.study.vary import is_of_model, short_name
 from ratestudy.verdicts.doubts import Reason, power_of_two
-from ratestudy.verdicts.judging import DECLARE_NORMALISED, Verdict
+from ratestudy.verdicts.judging import DECLARE_NORMALISED
 from ratestudy.verdicts.rules import CONSISTENT, CONTRADICTED, INCONCLUSIVE, NOT_APPLICABLE
 from ratestudy.wording import duration, rounded
 
-TARGET = 0.01  # the normalised filter's RMS error, as a share of the norm of a point mass
 _MOST_TOLD = 3  # built-in rivals that get sentences of their own; more are left to the tables
-
-
-class Need(NamedTuple):
-    """What an error of TARGET takes, at the study's finest ε."""
-
-    method: str
-    measure: str
-    epsilon: float
-    particles: float
-    cpu_seconds: float  # of one run
-    confirmed: bool  # whether the law n^(-1/2) is, by which these are found
-
-
-def need_of(sample: Sample, converges: Verdict) -> Need | None:
-    """Return what the target error takes, from the largest n by the law n^(-1/2).
-
-    Return None if anything but noise speaks against that law.
-    """
-    cells = np.flatnonzero(sample.on_grid & (sample.epsilon == sample.epsilon.min()))
-    square = sample.column("normalised")[:, cells[-1]].mean()
-    sizes = sample.particles[cells]
-    confirmed = converges.verdict == CONSISTENT
-    usable = (confirmed or converges.reason == Reason.WIDE) and square > 0
-    if not usable or (degenerate(sample)[cells[-1]] and not sample.facts.follows_paper):
-        return None
-    unit = SobolevWeight(sample.study.error.gamma, sample.study.model.d1).total
-    particles = max(sizes[-1] * square / (unit * TARGET**2), 1)
-    times = np.median(sample.column("seconds")[:, cells], axis=0)
-    # Beyond the ladder, a run's fixed cost is not multiplied up with the rest.
-    each = max(times[-1] - times[0], times[-1] / 4) / (sizes[-1] - sizes[0])
-    seconds = np.interp(particles, sizes, times) + each * max(particles - sizes[-1], 0)
-    epsilon = sample.epsilon.min()
-    return Need(sample.method, sample.measure, epsilon, particles, float(seconds), confirmed)
 
 
 def findings(
@@ -92,20 +54,36 @@ def findings(
         )
         sentences = [rate_sentence(fits, method, measure, metric), *_on_the_paper(found)]
         if method not in paper or len(sentences) == 1:
-            sentences = [_on_soundness(method, found, _scope(outline, rows)), *sentences]
-            sentences += _on_need(outline, _of(needs, method, measure))
+            soundness = _on_soundness(method, found, _scope(outline, rows))
+            if facts[method].biased:
+                soundness = (
+                    f"{method} is biased by design, so more particles help only up to a point."
+                )
+            sentences = [soundness, *sentences]
+            sentences += _on_need(outline, _of(needs, method, measure), facts[method].biased)
         if len(likelihood):
             sentences += _on_likelihood(outline, _of(likelihood, method, measure))
         yield " ".join(sentences)
-    if len(rivals) > _MOST_TOLD and len(ranked := _told(outline, needs[needs.measure == measure])):
-        best = ranked.loc[ranked.cpu_seconds.idxmin()]
+    ranked = _told(outline, needs[needs.measure == measure])
+    has_choice = len(rivals) > _MOST_TOLD or (len(facts) > 1 and _varies_a_method(outline))
+    if has_choice and len(ranked):
+        best = next(ranked.sort_values("cpu_seconds").itertuples())
         at = _setting(outline, best)
         yield (
-            f"Of the {len(facts)} methods, {best.method} reaches a "
-            f"{TARGET:.0%} error soonest{at and f' at {at}'}: with about "
-            f"{rounded(best.particles)} particles, in {duration(best.cpu_seconds)} a run"
-            + ("." if best.confirmed else ", if it does converge.")
+            f"Of the {len(facts)} methods, {best.method} reaches a {outline.goal} "
+            f"soonest{at and f' at {at}'}: with {_cost(best)}"
         )
+
+
+def _varies_a_method(outline: Outline) -> bool:
+    return bool(outline.varied) and not is_of_model(outline.varied)
+
+
+def _cost(need: Any) -> str:
+    beyond = " (extrapolated beyond the ladder)" * need.extrapolated
+    doubt = "" if need.confirmed else ", if it does converge"
+    time = duration(need.cpu_seconds)
+    return f"about {rounded(need.particles)} particles and {time} a run{beyond}{doubt}."
 
 
 def _of(table: pd.DataFrame, method: str, measure: str) -> pd.DataFrame:
@@ -146,15 +124,17 @@ def _at(setting: str, words: str) -> str:
     return f"At {setting}, {words}" if setting else words[0].upper() + words[1:]
 
 
-def _on_need(outline: Outline, needs: pd.DataFrame) -> Iterator[str]:
-    for need in _told(outline, needs).sort_values("cpu_seconds").head(1).itertuples():
-        words = (
-            f"a {TARGET:.0%} error takes about {rounded(need.particles)} particles and "
-            f"{duration(need.cpu_seconds)} a run"
-        )
-        yield _at(_setting(outline, need), words) + (
-            "." if need.confirmed else ", if it does converge."
-        )
+def _on_need(outline: Outline, needs: pd.DataFrame, is_biased: bool) -> Iterator[str]:
+    """Where a method's own parameter is varied, tell of the value that is soonest."""
+    rows = _told(outline, needs).sort_values("cpu_seconds")
+    for need in rows.head(1).itertuples():
+        setting = _setting(outline, need)
+        if _varies_a_method(outline) and not math.isnan(need.varied):
+            yield f"It reaches a {outline.goal} soonest at {setting}, with {_cost(need)}"
+        else:
+            yield _at(setting, f"a {outline.goal} takes {_cost(need)}")
+    if rows.empty and is_biased:
+        yield f"It does not reach a {outline.goal} in this study."
 
 
 def _on_likelihood(outline: Outline, table: pd.DataFrame) -> Iterator[str]:

@@ -28,8 +28,9 @@ from ratestudy.study.schema import Study
 from ratestudy.verdicts.claims import CLAIMS
 from ratestudy.verdicts.doubts import heavy_tails_doubt
 from ratestudy.verdicts.exponents import error_exponent
-from ratestudy.verdicts.findings import Need, findings, need_of
+from ratestudy.verdicts.findings import findings
 from ratestudy.verdicts.judging import Verdict, judge
+from ratestudy.verdicts.needs import Need, need_of
 from ratestudy.verdicts.rules import NOT_APPLICABLE
 
 
@@ -47,8 +48,8 @@ class Results:
     findings : list of str
         What the study found, in a few sentences.
     needs : DataFrame
-        The `particles` and `cpu_seconds` that a 1% error takes each method, and whether its
-        convergence is `confirmed`.
+        The `particles` and `cpu_seconds` that the target error takes each method, whether that is
+        `confirmed`, and whether it is `extrapolated` beyond the ladder.
     complete : bool
         Whether every run is stored.
     stored_runs : int
@@ -97,6 +98,7 @@ class Results:
             model.signal.is_discrete,
             sweep.varied_key,
             sweep.record.name if sweep.record else "",
+            self.study.error.target,
         )
 
     @property

@@ -1,0 +1,36 @@
+"""The number of particles at which a mean square falls to a given level."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ratestudy.analysis.ladder import PARTICLES, Ladder
+
+
+def size_at(ladder: Ladder) -> float:
+    """Return the n from which the mean of a ladder's values is below 1, or NaN. It has one ε.
+
+    That is interpolated on logarithmic axes. Past either end the law is 1/n, or the fitted one
+    where the ladder excludes that.
+    """
+    means = ladder.values.mean(axis=0)
+    if not (len(means) and (means > 0).all()):
+        return math.nan
+    sizes = np.log(ladder.particles)
+    logs = np.log(means)
+    start = int(np.flatnonzero(logs > 0).max(initial=0))
+    if logs[start] > 0 and start + 1 < len(logs):
+        slope = (logs[start + 1] - logs[start]) / (sizes[start + 1] - sizes[start])
+    else:
+        slope = _slope(replace(ladder, power=1))
+    if not slope < 0:  # it does not fall, so all that is known is what was seen
+        return math.nan if logs[start] > 0 else float(ladder.particles[0])
+    return max(math.exp(min(sizes[start] - logs[start] / slope, 100)), 1.0)
+
+
+def _slope(ladder: Ladder) -> float:
+    fit = ladder.fit(PARTICLES)
+    if fit is None or not (fit.exponent.low > -1 or fit.exponent.high < -1):
+        return -1.0
+    return fit.exponent.value if fit.exponent.high < 0 else 0.0
