@@ -20,11 +20,11 @@ $(READY): pyproject.toml
 	$(BIN)/python -m pip install --quiet --prefer-binary --editable '.[dev]'
 	@touch $@
 
-study: FLAGS += --quiet
-study: run-theorem4 run-corollary5  ## measure Theorem 4 and Corollary 5, into results/summary
-	$(BIN)/ratestudy compare results/theorem4 results/corollary5 --out results/summary
+study: $(READY)  ## measure Theorem 4 and Corollary 5, and put both on one page in results/summary
+	$(BIN)/ratestudy run studies/theorem4.toml studies/corollary5.toml --out results $(FLAGS)
 
 study-all: $(STUDIES:%=run-%)  ## reproduce everything in results/
+	$(BIN)/ratestudy compare results/theorem4 results/corollary5 --out results/summary
 	$(BIN)/ratestudy check $(STUDIES:%=results/%)
 
 run-%: studies/%.toml $(READY)
@@ -64,7 +64,7 @@ wheel-check: $(READY)  ## build the wheel, and run the starter study from it out
 bench: $(READY) $(PEER)  ## measure speed beside the peers (ONLY="peer norm" picks some)
 	$(BIN)/python -m tests.benchmarks .venv-peer/bin/python $(ONLY)
 
-$(PEER):
+$(PEER): Makefile
 	$(PYTHON) -m venv .venv-peer
-	.venv-peer/bin/python -m pip install --quiet --prefer-binary 'particles==0.4' 'numpy<2'
+	.venv-peer/bin/python -m pip install --quiet --prefer-binary 'particles==0.4' 'numpy<2' jax
 	@touch $@

@@ -1,5 +1,7 @@
 """The command: arguments and exit codes. Each command imports its own work, so help is quick."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -92,8 +94,12 @@ def init(file: Path, model: str) -> None:
 
 
 @commands.command()
-@click.argument("study", type=PATH)
-@_option("--out", "The result folder.  [default: results/STUDY's name]", type=PATH)
+@click.argument("studies", metavar="STUDY...", type=PATH, nargs=-1, required=True)
+@_option(
+    "--out",
+    "The result folder, or the folder of several.  [default: results/STUDY's name]",
+    type=PATH,
+)
 @_option("--workers", "Local processes.  [default: one for each core]", type=click.IntRange(1))
 @_option("--scheduler", "Use the Dask cluster at this address.", metavar="ADDRESS")
 @_option(
@@ -107,27 +113,37 @@ def init(file: Path, model: str) -> None:
 @_option("--overwrite", "Discard stored rows that a change has made invalid.", is_flag=True)
 @_option("--dry-run", "Print the tasks and estimates, and run nothing.", is_flag=True)
 @_option("--debug", "Run in this process, and stop at the first failure.", is_flag=True)
-@_option("--quiet", "Print no summary, only progress.", is_flag=True)
-def run(study: Path, out: Path | None, dry_run: bool, quiet: bool, **options: Any) -> None:
-    """Run or resume a study, then report."""
-    from ratestudy.analysis.reduction import analysis_bytes
-    from ratestudy.report.terminal import print_summary
-    from ratestudy.workflow import plan_study, run_study
+def run(studies: tuple[Path, ...], out: Path | None, dry_run: bool, **options: Any) -> None:
+    """Run or resume a study, then report.
 
-    out = out or Path("results", study.stem)
+    Several studies share their workers, and are then compared on one page.
+    """
+    from ratestudy.analysis.reduction import analysis_bytes
+    from ratestudy.report.terminal import print_comparison, print_summary
+    from ratestudy.workflow import SUMMARY, plan_study, run_studies, run_study, study_folders
+
+    is_one = len(studies) == 1
+    out = out or Path("results", studies[0].stem * is_one)
     if dry_run:
-        plan, workers, conflicts = plan_study(study, out, options["workers"], options["memory"])
-        click.echo(plan.describe(workers, conflicts, analysis_bytes(plan.manifest.study)))
+        for study, folder in zip(
+            studies, [out] if is_one else study_folders(studies, out), strict=True
+        ):
+            plan, workers, conflicts = plan_study(
+                study, folder, options["workers"], options["memory"]
+            )
+            description = plan.describe(workers, conflicts, analysis_bytes(plan.manifest.study))
+            click.echo(description if is_one else f"{study}: {description}")
         return
     try:
-        results = run_study(study, out, **options)
+        if is_one:
+            print_summary(run_study(studies[0], out, **options))
+        else:
+            print_comparison(run_studies(studies, out, **options))
     except Exception as error:
         if not options["debug"] or (isinstance(error, InputError) and not _is_from_a_run(error)):
             raise
         _stop_at(error)
-    if not quiet:
-        print_summary(results)
-        click.echo(f"Report: {out / 'report.html'}")
+    click.echo(f"Report: {(out if is_one else out / SUMMARY) / 'report.html'}")
 
 
 def _is_from_a_run(error: Exception) -> bool:
@@ -318,4 +334,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")  # Greek letters, on a terminal without them
+    # Imports and Numba's compiler make millions of objects that last. Looking them over for
+    # cycles, as they come and again at the end, would take a tenth of a short command's time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     commands(prog_name="ratestudy")

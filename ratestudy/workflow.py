@@ -1,7 +1,9 @@
 """The whole job: a study file in, results out."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, nullcontext
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -23,11 +25,13 @@ from ratestudy.verdicts.results import Results, load_results
 
 # Dask and Matplotlib are slow to import, so each function imports what it needs of them.
 if TYPE_CHECKING:
-    from ratestudy.execution.cluster import Cluster
+    from ratestudy.execution.budget import Budget
+    from ratestudy.execution.connection import Connection
     from ratestudy.execution.plan import StudyPlan
     from ratestudy.report.comparison import Comparison
 
 FilePath = str | PathLike[str]
+SUMMARY = "summary"
 _FAILURES_SHOWN = 5
 
 
@@ -113,84 +117,116 @@ def run_study(
     >>> results.complete, list(results.fits.variable)
     (True, ['epsilon', 'particles'])
     """
-    from ratestudy.execution.cluster import check_client
-    from ratestudy.execution.plan import StudyPlan, budgets_of
+    from ratestudy.execution.connection import Connection
+
+    connection = Connection(workers, client, scheduler, wait, memory, debug)
+    with TemporaryDirectory(prefix="ratestudy-") if out is None else nullcontext(out) as folder:
+        (results,) = _run({Path(folder): study}, connection, overwrite, progress)
+    return results
+
+
+def run_studies(files: Sequence[Path], out: Path, overwrite: bool, **options: Any) -> "Comparison":
+    """Run several studies on one cluster, each into its own folder in `out`, and compare them in
+    the folder SUMMARY there. `options` say where they run, as for `run_study`."""
+    from ratestudy.execution.connection import Connection
+
+    folders = study_folders(files, out)
+    summary = _folder_without_study(out / SUMMARY)
+    results = _run(dict(zip(folders, files, strict=True)), Connection(**options), overwrite, True)
+    return _compared(
+        {folder.name: each for folder, each in zip(folders, results, strict=True)}, summary
+    )
+
+
+def study_folders(files: Sequence[Path], out: Path) -> list[Path]:
+    names = [SUMMARY]
+    for file in files:
+        if file.stem.casefold() in names:
+            raise InputError(
+                f"{file}: its result would share the folder {out / file.stem}: rename it"
+            )
+        names.append(file.stem.casefold())
+    return [out / file.stem for file in files]
+
+
+def _run(
+    studies: Mapping[Path, Problem | FilePath],
+    connection: "Connection",
+    overwrite: bool,
+    progress: bool,
+) -> list[Results]:
+    """Run each study into its folder, and report. Bad input in any stops all before any work."""
+    from ratestudy.execution.plan import budgets_of
     from ratestudy.execution.runner import execute, execute_here
 
-    if out is None:
-        with TemporaryDirectory(prefix="ratestudy-") as folder:
-            options = {"workers": workers, "client": client, "scheduler": scheduler}
-            options["debug"] = debug
-            return run_study(study, folder, wait=wait, progress=progress, memory=memory, **options)
-    if sum(choice is not None for choice in (workers, client, scheduler)) > 1:
-        raise InputError("give only one of workers, scheduler and client")
-    if debug and (client is not None or scheduler is not None):
-        raise InputError("debug runs in this process, so it takes no scheduler or client")
-    if workers is not None and workers < 1:
-        raise InputError(f"workers must be at least 1, not {workers}")
-    if memory is not None and not memory > 0:
-        raise InputError(f"memory must be a number of gigabytes above 0, not {memory}")
-    if client is not None:
-        check_client(client)
-    study = _whole_study(study)
-    budgets = budgets_of(study)
-    manifest = Manifest.of(study)
-    store = Store(Path(out))
     listener = TerminalProgress(progress)
-    for note in study.sweep.record.notes if study.sweep.record else ():
-        listener.say(note)
-    with store.locked() as guarded:
-        store.begin(manifest, overwrite, output_names(manifest))
-        if not guarded:
-            listener.say(f"{out} is on a file system without locks: start no second run in it.")
-        plan = StudyPlan.of(manifest, budgets, store)
-        if store.damaged:
-            listener.say(f"{len(store.damaged)} damaged shard(s) will be computed again.")
-        store.clear_damage()
-        if stored := plan.stored_runs:
-            listener.say(
-                f"Resuming: {stored:,} of {manifest.planned_runs:,} runs are already stored."
-            )
-        if debug:
-            execute_here(plan, store)
-        else:
-            connection = _connection(client, scheduler, workers, memory, plan, listener.say)
-            execute(plan, store, connection, wait, listener)
-        results = _report(store)
+    loaded = list(map(_whole_study, studies.values()))
+    budgets = list(map(budgets_of, loaded))
+    manifests = list(map(Manifest.of, loaded))
+    stores = list(map(Store, studies))
+    with ExitStack() as locks:
+        for store in stores:
+            if not locks.enter_context(store.locked()):
+                listener.say(
+                    f"{store.folder} is on a file system without locks: start no second run in it."
+                )
+        plans = [
+            _begin(*each, overwrite, listener.say)
+            for each in zip(stores, manifests, budgets, strict=True)
+        ]
+        with connection.open(plans, listener.say) as cluster, _importing_plots(bool(cluster)):
+            for plan, store in zip(plans, stores, strict=True):
+                if len(stores) > 1:
+                    listener.say(f"{store.folder.name}:")
+                if cluster:
+                    execute(plan, store, cluster, connection.wait, listener)
+                else:
+                    execute_here(plan, store)
+        results = list(map(_report, stores))
+    for manifest, store in zip(manifests, stores, strict=True):
+        _raise_failures(manifest, store.folder)
+    return results
+
+
+def _begin(
+    store: Store,
+    manifest: Manifest,
+    budgets: "list[Budget]",
+    overwrite: bool,
+    say: Callable[[str], None],
+) -> "StudyPlan":
+    from ratestudy.execution.plan import StudyPlan
+
+    for note in record.notes if (record := manifest.study.sweep.record) else ():
+        say(note)
+    store.begin(manifest, overwrite, output_names(manifest))
+    plan = StudyPlan.of(manifest, budgets, store)
+    if store.damaged:
+        say(f"{len(store.damaged)} damaged shard(s) will be computed again.")
+    store.clear_damage()
+    if plan.stored_runs:
+        say(f"Resuming: {plan.stored_runs:,} of {manifest.planned_runs:,} runs are already stored.")
+    return plan
+
+
+@contextmanager
+def _importing_plots(is_waiting: bool) -> Iterator[None]:
+    """Import Matplotlib meanwhile, if this process will only wait for the workers."""
+    with ThreadPoolExecutor(1) as pool:
+        if is_waiting:  # any failure comes again where it is imported for use
+            pool.submit(import_module, "ratestudy.report.writing")
+        yield
+
+
+def _raise_failures(manifest: Manifest, out: Path) -> None:
     if manifest.failures:
         first, *others = manifest.failures[:_FAILURES_SHOWN]
         shown = "\n  ".join([first, *(failure.split("\n")[0] for failure in others)])
         shown += "\nWith --debug, a run stops at its first failure, where pdb works."
         raise RatestudyError(
-            f"{study.file}: runs failed, so the result in {out} is partial. "
+            f"{manifest.study.file}: runs failed, so the result in {out} is partial. "
             f"Its report lists {len(manifest.failures)}, beginning with:\n  {shown}"
         )
-    return results
-
-
-def _connection(
-    client: Any,
-    scheduler: str | None,
-    workers: int | None,
-    memory: float | None,
-    plan: "StudyPlan",
-    say: Callable[[str], None],
-) -> "AbstractContextManager[Cluster]":
-    from ratestudy.execution import cluster
-    from ratestudy.execution.processes import Memory
-
-    if client is not None:
-        return cluster.users_cluster(client)
-    if scheduler is not None:
-        return cluster.remote_cluster(scheduler)
-    limit = Memory.of(memory, plan.worker_bytes)
-    wanted = min(workers or cluster.usable_cores(), plan.totals.tasks)
-    if wanted > limit.most_workers:
-        say(
-            f"Starting {limit.most_workers} of {wanted} workers: each needs about "
-            f"{limit.needed / 1e9:.2g} GB, and they have {limit.allowed / 1e9:.2g} GB (--memory)."
-        )
-    return cluster.local_cluster(min(wanted, limit.most_workers), limit)
 
 
 def plan_study(
@@ -246,16 +282,22 @@ def compare_results(folders: Sequence[FilePath], out: FilePath | None = None) ->
     -------
     Comparison
     """
-    from ratestudy.report.comparison import Comparison, folder_names
+    from ratestudy.report.comparison import folder_names
     from ratestudy.report.stored import results_in
-    from ratestudy.report.writing import write_comparison
 
     if isinstance(folders, str | PathLike) or not folders:
         raise InputError("folders must be a list of result folders")
     paths = list(map(Path, folders))
-    comparison = Comparison(dict(zip(folder_names(paths), map(results_in, paths), strict=True)))
-    if out is not None:
-        store = _folder_without_study(out)
+    results = dict(zip(folder_names(paths), map(results_in, paths), strict=True))
+    return _compared(results, None if out is None else _folder_without_study(out))
+
+
+def _compared(results: Mapping[str, Results], store: Store | None) -> "Comparison":
+    from ratestudy.report.comparison import Comparison
+    from ratestudy.report.writing import write_comparison
+
+    comparison = Comparison(results)
+    if store:
         with store.locked():
             write_comparison(comparison, store.files)
     return comparison

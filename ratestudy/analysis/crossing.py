@@ -7,6 +7,8 @@ import numpy as np
 
 from ratestudy.analysis.ladder import PARTICLES, Ladder
 
+_MARGIN = 0.1  # of a mean square's exponent. Small n bends a ladder by about this much
+
 
 def size_at(ladder: Ladder) -> float:
     """Return the n from which the mean of a ladder's values is below 1, or NaN. It has one ε.
@@ -31,6 +33,6 @@ def size_at(ladder: Ladder) -> float:
 
 def _slope(ladder: Ladder) -> float:
     fit = ladder.fit(PARTICLES)
-    if fit is None or not (fit.exponent.low > -1 or fit.exponent.high < -1):
+    if fit is None or not (fit.exponent.low > -1 + _MARGIN or fit.exponent.high < -1 - _MARGIN):
         return -1.0
     return fit.exponent.value if fit.exponent.high < 0 else 0.0

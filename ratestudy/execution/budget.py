@@ -89,7 +89,9 @@ def _try_the_observations(study: Study) -> None:
     for measure in study.sweep.measures:
         signal = x if measure == PHYSICAL else None
         drawn = model.law.draw(epsilon, signal, np.zeros((len(x), model.d2)), rng)
-        model.law.log_ratio(x, Observations(epsilon, drawn), 0)
+        observed = Observations(epsilon, drawn)
+        if not model.law.table:  # a built-in law cannot be faulty, and would be slow to compile
+            model.law.log_ratio(x, observed, 0)
 
 
 def _costs(study: Study, epsilon: float) -> list[Cost]:

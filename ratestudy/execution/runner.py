@@ -1,7 +1,7 @@
 """Running a plan, and storing its rows as they arrive."""
 
 from collections import Counter
-from contextlib import AbstractContextManager, closing
+from contextlib import closing
 from typing import Protocol
 
 from ratestudy.execution.cluster import Cluster
@@ -27,11 +27,7 @@ class Listener(Protocol):
 
 
 def execute(
-    plan: StudyPlan,
-    store: Store,
-    connection: AbstractContextManager[Cluster],
-    wait: float,
-    listener: Listener,
+    plan: StudyPlan, store: Store, cluster: Cluster, wait: float, listener: Listener
 ) -> None:
     """Run a plan on a cluster, and store its rows.
 
@@ -41,31 +37,30 @@ def execute(
     failed = Counter[str | None]()
     if not plan.totals.tasks:
         return
-    with connection as cluster:
-        listener.start(plan.totals.tasks, plan.totals.seconds)
-        monitor = Monitor(cluster, wait, plan.worker_bytes, listener.say)
-        dispatcher = Dispatcher(cluster, monitor, manifest, listener.say)
-        try:
-            with closing(dispatcher.outcomes(plan)) as outcomes:
-                for outcome, task in outcomes:
-                    if outcome.shard:
-                        store.add(outcome.kind, outcome.shard)
-                    listener.advance(task.seconds)
-                    for failure in outcome.failures:
-                        if failed[failure.method] < MAX_FAILURES:
-                            setting = manifest.variants[task.variant].setting
-                            manifest.failures.append(setting + failure.text)
-                        failed[failure.method] += MAX_FAILURES if failure.fatal else 1
-                    if outcome.failures:
-                        store.write_manifest(manifest)
-                    if failed[None] >= MAX_FAILURES:
-                        break
-                    for method in manifest.methods.keys() - dispatcher.dropped:
-                        if failed[method] >= MAX_FAILURES:
-                            dispatcher.dropped.add(method)
-                            listener.say(f"{method} keeps failing, and is given no more runs.")
-        finally:
-            listener.stop()
+    listener.start(plan.totals.tasks, plan.totals.seconds)
+    monitor = Monitor(cluster, wait, plan.worker_bytes, listener.say)
+    dispatcher = Dispatcher(cluster, monitor, manifest, listener.say)
+    try:
+        with closing(dispatcher.outcomes(plan)) as outcomes:
+            for outcome, task in outcomes:
+                if outcome.shard:
+                    store.add(outcome.kind, outcome.shard)
+                listener.advance(task.seconds)
+                for failure in outcome.failures:
+                    if failed[failure.method] < MAX_FAILURES:
+                        setting = manifest.variants[task.variant].setting
+                        manifest.failures.append(setting + failure.text)
+                    failed[failure.method] += MAX_FAILURES if failure.fatal else 1
+                if outcome.failures:
+                    store.write_manifest(manifest)
+                if failed[None] >= MAX_FAILURES:
+                    break
+                for method in manifest.methods.keys() - dispatcher.dropped:
+                    if failed[method] >= MAX_FAILURES:
+                        dispatcher.dropped.add(method)
+                        listener.say(f"{method} keeps failing, and is given no more runs.")
+    finally:
+        listener.stop()
 
 
 def execute_here(plan: StudyPlan, store: Store) -> None:

@@ -4,12 +4,13 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import TypeVar
 
 Value = TypeVar("Value")
 
 _SCHEDULER_STATISTICS = "/proc/thread-self/schedstat"
+_STATISTICS = threading.local()  # the file stays open, since opening it costs more than a short run
 _TASK_THREADS: set[int] = set()
 
 
@@ -63,10 +64,17 @@ def _cpu_seconds() -> float:
 
 def _seconds_queued() -> float:
     """Return how long this thread has waited for a core, or 0 where the system does not say."""
-    with suppress(OSError, ValueError, IndexError):
-        descriptor = os.open(_SCHEDULER_STATISTICS, os.O_RDONLY)
-        try:
-            return 1e-9 * int(os.read(descriptor, 128).split()[1])
-        finally:
-            os.close(descriptor)
-    return 0.0
+    try:
+        if getattr(_STATISTICS, "owner", None) != os.getpid():  # a fork inherits its parent's file
+            _STATISTICS.file = _Descriptor(os.open(_SCHEDULER_STATISTICS, os.O_RDONLY))
+            _STATISTICS.owner = os.getpid()
+        return 1e-9 * int(os.pread(_STATISTICS.file, 128, 0).split()[1])
+    except (OSError, ValueError, IndexError):
+        return 0.0
+
+
+class _Descriptor(int):
+    """An open file, which is closed with the thread that holds it."""
+
+    def __del__(self, close: Callable[[int], None] = os.close) -> None:
+        close(self)

@@ -2,6 +2,7 @@
 PARENT."""
 
 import asyncio
+import gc
 import logging
 import os
 import shutil
@@ -75,6 +76,7 @@ async def _serve(address: str, folder: str) -> None:
 
 def main(address: str, folder: str, noticeboard: str, parent: str) -> None:
     threading.Thread(target=_exit_with_parent, args=(int(parent), folder), daemon=True).start()
+    gc.set_threshold(100_000)  # Numba's compiler is a tenth faster with fewer collections
     NOTICEBOARD.open(Path(noticeboard))
     with suppress(ImportError, AttributeError, ValueError):  # if Numba no longer has the event
         _stop_the_clock_while_compiling()

@@ -6,7 +6,6 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
 from ratestudy.arrays import Complexes, Floats
@@ -141,6 +140,8 @@ class HeavyTailedMarginal:
         return math.nan, math.nan
 
     def _quantile(self, level: float) -> float:
+        from scipy.optimize import brentq  # slow to import, and needed only here
+
         def excess(x: float) -> float:
             return self.cdf(np.array([x]))[0] - level
 

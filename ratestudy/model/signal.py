@@ -20,6 +20,8 @@ from ratestudy.model.fields import NonNegative, ScalarAsList, Spec, Vector, numb
 from ratestudy.model.gaussian import square_root
 from ratestudy.model.signal_protocol import Signal, Transitions, checked_durations
 
+_Atoms = tuple[tuple[tuple[float, ...], float], ...]  # directions and weights
+
 
 class Atom(Spec):
     """A point of a stable signal's spectral measure.
@@ -138,8 +140,10 @@ class StableSignal(Signal):
         return self.d1 + self.heavy_tailed
 
     @property
-    def _parameters(self) -> tuple[float, tuple[Atom, ...], float, int]:
-        return self.alpha, self.atoms, self.isotropic, self.d1
+    def _parameters(self) -> tuple[float, _Atoms, float, int]:
+        """As plain numbers, which a cache compares far faster than it does atoms."""
+        atoms = tuple((atom.direction, atom.weight) for atom in self.atoms)
+        return self.alpha, atoms, self.isotropic, self.d1
 
     def exponent(self, theta: ArrayLike) -> Complexes:
         """The paper's ℓ(θ), for θ along the last axis: E exp(-iθ'X_t) = exp(t·ℓ(θ))."""
@@ -197,9 +201,7 @@ class StableSignal(Signal):
 
 
 @lru_cache(maxsize=8)
-def _as_diffusion(
-    alpha: float, atoms: tuple[Atom, ...], isotropic: float, d: int
-) -> DiffusionSignal:
+def _as_diffusion(alpha: float, atoms: _Atoms, isotropic: float, d: int) -> DiffusionSignal:
     axes = _law(alpha, atoms, isotropic, d).axes
     return DiffusionSignal(sigma=tuple(map(tuple, square_root(axes.T @ axes))), dimension=d)
 
@@ -221,21 +223,21 @@ class _Spectral:
 
 
 @lru_cache(maxsize=64)
-def _spectral(alpha: float, atoms: tuple[Atom, ...], isotropic: float, d: int) -> _Spectral:
+def _spectral(alpha: float, atoms: _Atoms, isotropic: float, d: int) -> _Spectral:
     """Opposite atoms share a line, and so cost one variate between them."""
     sums: dict[tuple[float, ...], Floats] = {}
-    for atom in atoms:
-        unit = np.array(atom.direction) / math.hypot(*atom.direction)
+    for direction, weight in atoms:
+        unit = np.array(direction) / math.hypot(*direction)
         sign = np.sign(unit[np.flatnonzero(unit)[0]])
         line = tuple(sign * unit)
-        sums[line] = sums.get(line, np.zeros(2)) + atom.weight * np.array([1, sign])
+        sums[line] = sums.get(line, np.zeros(2)) + weight * np.array([1, sign])
     lines = [(np.array(line), w, net / w) for line, (w, net) in sums.items() if w > 0]
     log_moment = math.lgamma(d / 2) + math.lgamma((alpha + 1) / 2) - math.lgamma((d + alpha) / 2)
     return _Spectral(lines, isotropic * math.exp(log_moment) / math.sqrt(math.pi))
 
 
 @lru_cache(maxsize=64)
-def _law(alpha: float, atoms: tuple[Atom, ...], isotropic: float, d: int) -> Law:
+def _law(alpha: float, atoms: _Atoms, isotropic: float, d: int) -> Law:
     spectral = _spectral(alpha, atoms, isotropic, d)
     lines = np.array([line for line, _, _ in spectral.lines]).reshape(-1, d)
     weights = np.array([weight for _, weight, _ in spectral.lines])

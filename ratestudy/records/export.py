@@ -10,7 +10,7 @@ from ratestudy.measures.standard import Standard
 from ratestudy.model.model import precise_form
 from ratestudy.model.observations import Observations
 from ratestudy.records.names import numbered
-from ratestudy.records.simulation import path_as_table
+from ratestudy.records.simulation import record_of
 from ratestudy.reference.cache import unchanging
 from ratestudy.reference.solver import ROUNDING, solve_throughout
 from ratestudy.storage.ownership import OwnedFolder
@@ -54,8 +54,7 @@ def export_records(study: Study, out: Path) -> str:
                     f"{study.file}: path={path}, epsilon={epsilon:g}: {error}"
                 ) from error
             rows.append({"record": name, "path": path, "epsilon": epsilon} | values)
-            table = path_as_table(study.model, drawn, epsilon, increments=True)
-            folder.write(name, table.to_csv(index=False, lineterminator="\n"))
+            folder.write(name, record_of(study.model, drawn, epsilon, increments=True).csv)
         for name, _ in folder.recorded():
             if name.startswith("path-") and name not in names.values():
                 folder.remove(name)

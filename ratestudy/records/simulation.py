@@ -1,12 +1,12 @@
 """What `ratestudy simulate` does: a record drawn from a model, with the true signal beside it."""
 
-import io
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.model.fields import parse_number
 from ratestudy.model.model import Model
@@ -19,19 +19,36 @@ from ratestudy.study.loading import read_problem
 from ratestudy.study.schema import Problem
 from ratestudy.study.seeds import generator
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def simulate_record(
-    model: Model, epsilon: float, rng: np.random.Generator, increments: bool = False
-) -> pd.DataFrame:
-    """Return the times, the observations under the physical measure, and the true signal.
+
+class Simulated(NamedTuple):
+    """The times, the observations under the physical measure, and the true signal.
 
     Y and its increments start with a row for time 0. Plain measurements have none.
     """
-    return path_as_table(model, SamplePath(model, [epsilon], rng), epsilon, increments)
+
+    names: list[str]
+    values: Floats
+
+    @property
+    def csv(self) -> str:
+        rows = (map(repr, row) for row in self.values.tolist())
+        return "".join(",".join(row) + "\n" for row in (self.names, *rows))
 
 
-def path_as_table(model: Model, path: SamplePath, epsilon: float, increments: bool) -> pd.DataFrame:
-    """Return the table of `simulate_record`, for a path that is already drawn."""
+def simulate_record(
+    model: Model, epsilon: float, rng: np.random.Generator, increments: bool = False
+) -> "pd.DataFrame":
+    """Return a new path's record, as `simulate` writes it."""
+    import pandas as pd  # which the command does without, as it is slow to import
+
+    names, values = record_of(model, SamplePath(model, [epsilon], rng), epsilon, increments)
+    return pd.DataFrame(values, columns=names)
+
+
+def record_of(model: Model, path: SamplePath, epsilon: float, increments: bool) -> Simulated:
     observed = np.vstack([np.zeros(model.d2), path.observe(epsilon).increments])
     times = np.arange(len(observed)) * epsilon
     is_cumulative = model.accumulates and not increments
@@ -40,7 +57,7 @@ def path_as_table(model: Model, path: SamplePath, epsilon: float, increments: bo
         [times, observed.cumsum(0) if is_cumulative else observed, path.signal(epsilon)]
     )
     names = ["time", *numbered(letter, model.d2), *numbered("x", model.d1)]
-    return pd.DataFrame(values[1:] if model.takes_measurements else values, columns=names)
+    return Simulated(names, values[1:] if model.takes_measurements else values)
 
 
 def simulate_file(
@@ -73,18 +90,19 @@ def simulate_file(
 
 def _simulated(problem: Problem, epsilon: float, seed: int, increments: bool) -> str:
     with np.errstate(all="ignore"):
-        record = simulate_record(problem.model, epsilon, generator(seed, "path", 0), increments)
-    if not np.isfinite(record.to_numpy()).all():
+        path = SamplePath(problem.model, [epsilon], generator(seed, "path", 0))
+        record = record_of(problem.model, path, epsilon, increments)
+    if not np.isfinite(record.values).all():
         raise InputError(f"{problem.file}: model: the signal leaves the range of floating point")
-    return record.to_csv(index=False, lineterminator="\n")
+    return record.csv
 
 
 def _can_be_made_again(problem: Problem, content: bytes | None, seed: int) -> bool:
     """How a record that we simulated is known, in a folder that has no list of what we wrote."""
-    with suppress(ValueError, LookupError, AttributeError, RatestudyError):
-        start = pd.read_csv(io.BytesIO(content or b""), nrows=2, dtype=str)
-        epsilon = check_epsilon(float(start.time[1]))
-        increments = start.columns[1].startswith("dy")
+    with suppress(ValueError, LookupError, RatestudyError):
+        header, _, second = (line.split(b",") for line in (content or b"").split(b"\n", 3)[:3])
+        epsilon = check_epsilon(float(second[0]))
+        increments = header[1].startswith(b"dy")
         check_steps(problem, epsilon)
         seeds = {seed, problem.seed}
         return any(_simulated(problem, epsilon, s, increments).encode() == content for s in seeds)

@@ -6,6 +6,7 @@ from typing import Any
 from ratestudy.analysis.external import Fits
 from ratestudy.analysis.outline import Rates
 from ratestudy.report.comparison import Comparison
+from ratestudy.report.drawing import rendered
 from ratestudy.report.exponents import exponents_as_latex
 from ratestudy.report.gallery import Shown, compared_exhibits, exhibits, fitted_exhibits
 from ratestudy.report.outputs import (
@@ -18,7 +19,6 @@ from ratestudy.report.outputs import (
 )
 from ratestudy.report.page import render_comparison_page, render_fits_page, render_page
 from ratestudy.report.stored import as_csv
-from ratestudy.report.style import render
 from ratestudy.storage.ownership import OwnedFolder
 from ratestudy.storage.store import STATUS, Store
 from ratestudy.verdicts.results import Results
@@ -90,8 +90,8 @@ def _tables_and_figures(
     }
     files[EXPONENTS] = exponents_as_latex(results)
     pictures = []
-    for exhibit, plot in shown:
-        rendered = render(plot())
-        pictures.append((exhibit.caption, rendered["png"]))
-        files |= {exhibit.file(kind): content for kind, content in rendered.items()}
+    planned = dict(shown)
+    for exhibit, drawn in zip(planned, rendered(list(planned.values())), strict=True):
+        pictures.append((exhibit.caption, drawn["png"]))
+        files |= {exhibit.file(kind): content for kind, content in drawn.items()}
     return files, pictures

@@ -11,7 +11,8 @@ from ratestudy.analysis.outline import Outline
 from ratestudy.measures.matern import SobolevWeight
 from ratestudy.report.description import describe
 from ratestudy.storage.manifest import MethodFacts
-from ratestudy.verdicts.findings import TARGET, Need, findings
+from ratestudy.verdicts.findings import findings
+from ratestudy.verdicts.needs import Need
 from tests.support import SMALL, assert_mean, cli, model, results_of
 from tests.synthetic import power_law, store_rows
 
@@ -57,7 +58,7 @@ def test_the_particles_named_give_the_error_promised(tmp_path, rng):
         cloud = rs.run_filter(model(), observed, round(need.particles), "adaptive", rng=rng)
         exact = rs.solve_reference(model(), observed).normalised()
         squares.append(rs.sobolev_distance(cloud.normalised(), exact, -5) ** 2)
-    assert_mean(np.array(squares) / SobolevWeight(-5, 1).total / TARGET**2, 1, resolution=0.4)
+    assert_mean(np.array(squares) / SobolevWeight(-5, 1).total / 0.01**2, 1, resolution=0.4)
     printed = cli("report", tmp_path / "out").stdout
     assert (
         printed.startswith("adaptive shows no bias and converges") and "a 1% error takes" in printed
@@ -86,7 +87,8 @@ def test_many_methods_are_grouped_by_family_at_column_width(tmp_path):
             "lazy",
             "rare ssp",
         }
-        assert sorted(map(len, found.values())) == [4, 5, 6] and figure.get_figwidth() == 3.5
+        assert sorted(len(each.texts) for each in legends) == [1, 3, 4, 4, 5]
+        assert figure.get_figwidth() == 3.5
         assert len({axes.get_ylim() for axes in figure.axes}) == 1
 
 
@@ -133,4 +135,4 @@ def test_of_many_methods_the_fastest_is_named():
     times = zip(names, [3, 0.5, 1, 9], strict=True)
     needs = pd.DataFrame([Need(name, "physical", 0.25, 100, time, True) for name, time in times])
     (sentence,) = findings(outline, pd.DataFrame(), pd.DataFrame(), needs, pd.DataFrame())
-    assert "quick reaches a 1% error soonest" in sentence and "in 0.5 s a run" in sentence
+    assert "quick reaches a 1% error soonest" in sentence and "and 0.5 s a run" in sentence

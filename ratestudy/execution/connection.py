@@ -1,0 +1,56 @@
+"""Where studies run: on local workers, which several may share, or on the user's cluster."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+from ratestudy.errors import InputError
+from ratestudy.execution import cluster
+from ratestudy.execution.plan import StudyPlan
+from ratestudy.execution.processes import Memory
+
+
+@dataclass(frozen=True)
+class Connection:
+    """The options of `run_study`, which documents each."""
+
+    workers: int | None = None
+    client: Any = None
+    scheduler: str | None = None
+    wait: float = 20.0
+    memory: float | None = None
+    debug: bool = False
+
+    def __post_init__(self) -> None:
+        if sum(choice is not None for choice in (self.workers, self.client, self.scheduler)) > 1:
+            raise InputError("give only one of workers, scheduler and client")
+        if self.debug and (self.client is not None or self.scheduler is not None):
+            raise InputError("debug runs in this process, so it takes no scheduler or client")
+        if self.workers is not None and self.workers < 1:
+            raise InputError(f"workers must be at least 1, not {self.workers}")
+        if self.memory is not None and not self.memory > 0:
+            raise InputError(f"memory must be a number of gigabytes above 0, not {self.memory}")
+        if self.client is not None:
+            cluster.check_client(self.client)
+
+    def open(
+        self, plans: Sequence[StudyPlan], say: Callable[[str], None]
+    ) -> AbstractContextManager[cluster.Cluster | None]:
+        """Return a cluster that suits all these plans, or None if they need none."""
+        tasks = max(plan.totals.tasks for plan in plans)
+        if self.debug or not tasks:
+            return nullcontext()
+        if self.client is not None:
+            return cluster.users_cluster(self.client)
+        if self.scheduler is not None:
+            return cluster.remote_cluster(self.scheduler)
+        limit = Memory.of(self.memory, max(plan.worker_bytes for plan in plans))
+        wanted = min(self.workers or cluster.usable_cores(), tasks)
+        if wanted > limit.most_workers:
+            say(
+                f"Starting {limit.most_workers} of {wanted} workers: each needs about "
+                f"{limit.needed / 1e9:.2g} GB, and they have {limit.allowed / 1e9:.2g} GB "
+                "(--memory)."
+            )
+        return cluster.local_cluster(min(wanted, limit.most_workers), limit)

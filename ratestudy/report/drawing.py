@@ -1,0 +1,52 @@
+"""Drawing a report's figures, on several cores where that is safe."""
+
+import multiprocessing
+import os
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from contextlib import suppress
+
+from matplotlib.figure import Figure
+
+from ratestudy.report.style import render
+
+Plot = Callable[[], Figure]
+_INHERITED: list[Plot] = []
+
+
+def rendered(plots: Sequence[Plot]) -> list[dict[str, bytes]]:
+    """Return the files of each figure.
+
+    A new process would take longer to import Matplotlib than to draw, so only forked ones help. A
+    fork is safe on Linux, and only while no other thread can be holding a lock.
+    """
+    if sys.platform == "linux" and _is_alone() and not multiprocessing.current_process().daemon:
+        processes = min(len(plots), len(os.sched_getaffinity(0)))
+        if processes > 1:
+            with suppress(OSError, BrokenExecutor):
+                return _in_forks(plots, processes)
+    return [render(plot()) for plot in plots]
+
+
+def _is_alone() -> bool:
+    """The threads of a Dask cluster that has been closed only wait for work."""
+    others = (t.name for t in threading.enumerate() if t is not threading.current_thread())
+    return all(name.startswith("Dask-Offload") for name in others)
+
+
+def _in_forks(plots: Sequence[Plot], processes: int) -> list[dict[str, bytes]]:
+    _INHERITED[:] = plots
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)
+            with ProcessPoolExecutor(processes, multiprocessing.get_context("fork")) as pool:
+                return list(pool.map(_render_inherited, range(len(plots))))
+    finally:
+        _INHERITED.clear()
+
+
+def _render_inherited(index: int) -> dict[str, bytes]:
+    return render(_INHERITED[index]())
