@@ -8,7 +8,12 @@ import pytest
 import ratestudy as rs
 from tests.support import GIVEN, assert_mean, bump, model, model_in
 
-METHODS = {**rs.METHODS, "plain engine": replace(rs.METHODS["branching"], engine="plain")}
+METHODS = {
+    **rs.METHODS,
+    "plain engine": replace(rs.METHODS["branching"], engine="plain"),
+    "plain sqmc": replace(rs.METHODS["sqmc"], engine="plain"),
+    "coarse": replace(rs.METHODS["coarse"], step=2**-10, order=1),  # too short to have a bias
+}
 pytestmark = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 
 

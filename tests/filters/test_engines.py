@@ -11,7 +11,11 @@ from ratestudy.filters import lazy
 from tests.support import DOUBLE_WELL, GIVEN, assert_mean, bump, diffusion, linear, model, model_in
 
 LOOPED = {
-    **{name: method for name, method in rs.METHODS.items() if name != "lazy"},
+    **{
+        name: method
+        for name, method in rs.METHODS.items()
+        if isinstance(method, rs.SelectionFilter)
+    },
     "branching": replace(rs.METHODS["branching"], engine="plain"),
     "ssp, rarely": replace(rs.METHODS["ssp"], threshold=0.8),
 }

@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import laplace, norm, poisson, t
 
 import ratestudy as rs
+from ratestudy.filters.bases import BASES
 from tests.quadrature import quadrature
 from tests.support import assert_mean, model
 
@@ -76,7 +77,7 @@ def test_the_solver_and_every_method_against_quadrature(law, signal, rng):
     as_noise = [log_density(y, 0) for y in values]
     assert problem.law.log_reference(observed) == pytest.approx(as_noise)
     assert problem.law.log_ratio(X[:, None], observed, 1) == pytest.approx(logs[1], abs=1e-12)
-    for name in rs.METHODS:
+    for name in BASES:
         if name == "lazy" and (problem.signal.time_step or law != "normal"):
             with pytest.raises(rs.InputError, match="lazy needs"):
                 rs.run_filter(problem, observed, 8, name, rng=rng)
