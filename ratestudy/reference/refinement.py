@@ -16,7 +16,8 @@ from ratestudy.reference.grid import Grid, first_grid
 Value = TypeVar("Value")
 
 _ROUNDS = 20
-_FEW_ROUNDS = 2  # for a brief try, or a jump in a sensor, which gains little from a finer grid
+_FEW_ROUNDS = 2  # whatever the budget. A jump in a sensor gains little from more
+_SOLVES_IN_A_ROUND = 3
 _PATIENCE = 4  # rounds without progress, after which rounding error is taken to rule
 _MAX_SECONDS = 5.0  # refinement stops when a solve would cost this, and 30 times the first
 _DISAGREEMENT = (
@@ -80,11 +81,12 @@ def refine(
     tolerance: float,
     seconds: Callable[[Grid], float],
     subject: str = "the reference solver",
-    brief: bool = False,
+    budget: float = math.inf,
 ) -> Refined[Value]:
     """Return the value on the finer of the first two grids that agree.
 
-    `seconds` estimates a solve. If `brief`, give up early, since there is another way.
+    `seconds` estimates a solve. Where there is another way, `budget` is what that would cost, and
+    after a few rounds this gives up rather than spend more.
     """
 
     def estimate(first: Value, second: Value) -> float:
@@ -100,7 +102,10 @@ def refine(
     stalled = 0
     allowance = max(_MAX_SECONDS, 30 * seconds(finer(grid)))
     cause = _DISAGREEMENT if grid.sensors_smooth else "a sensor has a jump where the signal may go"
-    for _ in range(_ROUNDS if grid.sensors_smooth and not brief else _FEW_ROUNDS):
+    for done in range(_ROUNDS if grid.sensors_smooth else _FEW_ROUNDS):
+        budget -= _SOLVES_IN_A_ROUND * seconds(finer(grid))
+        if budget < 0 and done >= _FEW_ROUNDS:
+            break
         fine = solve(finer(grid))
         error = estimate(coarse, fine)
         if error <= tolerance:

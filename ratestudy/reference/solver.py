@@ -1,5 +1,6 @@
 """The exact unnormalised filter of one record, to a tolerance."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -89,34 +90,35 @@ def _solve(
     readouts: Sequence[Readout],
     tolerance: float,
     method: str,
-    by_fourier: Callable[[Model, Observations, Sequence[Readout], float, Grid, bool], Solution],
+    by_fourier: Callable[[Model, Observations, Sequence[Readout], float, Grid, float], Solution],
 ) -> Solution:
-    """On a line, the Fourier recursion gets a brief try if it is the cheaper. Quadrature then takes
-    what that could not do at once, and the recursion has its full try only if that fails too."""
+    """On a line, the Fourier recursion may spend what quadrature would. Quadrature then takes what
+    that could not do, and the recursion has its full try only if that fails too."""
     if not 0 < tolerance < 1:
         raise InputError(f"tolerance must be in (0, 1), not {tolerance}")
     directly = partial(solve_directly, model, observed, readouts, tolerance, method)
     if uses_kalman(model, method) or not suits_fourier(model):
         return directly()
 
-    def fourier(brief: bool) -> Solution:
+    def fourier(is_capped: bool) -> Solution:
         earliest = next((readout.time for readout in readouts if readout.time), model.horizon)
         grid = affordable_grid(model, tolerance, earliest, observed=observed)
-        if brief and not _is_cheaper(
-            finer(covering(model, grid, observed)), observed, len(readouts)
-        ):
-            raise ToleranceError("quadrature is cheaper")
-        return by_fourier(model, observed, readouts, tolerance, grid, brief)
+        budget = math.inf
+        if is_capped:
+            second = finer(covering(model, grid, observed))
+            budget = STEP_SECONDS * max(second.drift_steps, 1) * max(observed.steps, 200)
+            if _usual_seconds(second, observed, len(readouts)) >= budget:
+                raise ToleranceError("quadrature is cheaper")
+        return by_fourier(model, observed, readouts, tolerance, grid, budget)
 
     if not quadrature_applies(model):
-        return fourier(brief=False)
+        return fourier(is_capped=False)
     return first_that_answers(partial(fourier, True), directly, partial(fourier, False))
 
 
-def _is_cheaper(grid: Grid, observed: Observations, readings: int) -> bool:
-    """Whether the Fourier recursion on `grid` should cost less than quadrature."""
-    fourier = _PASSES * observed.steps * grid.step_seconds + readings * grid.nodes * _READING_NODE
-    return fourier < STEP_SECONDS * max(grid.drift_steps, 1) * max(observed.steps, 200)
+def _usual_seconds(grid: Grid, observed: Observations, readings: int) -> float:
+    """Estimate the time of the Fourier recursion, if `grid` turns out to be fine enough."""
+    return _PASSES * observed.steps * grid.step_seconds + readings * grid.nodes * _READING_NODE
 
 
 def _at_the_horizon(
@@ -125,7 +127,7 @@ def _at_the_horizon(
     readouts: Sequence[Readout],
     tolerance: float,
     grid: Grid,
-    brief: bool,
+    budget: float,
 ) -> Solution:
     """Refine the Fourier recursion until the last transform is steady across the band."""
 
@@ -143,7 +145,7 @@ def _at_the_horizon(
 
     seconds = partial(pass_seconds, observed.steps)
     found = refine(
-        covering(model, grid, observed), solve, difference, tolerance, seconds, brief=brief
+        covering(model, grid, observed), solve, difference, tolerance, seconds, budget=budget
     )
     return Solution([found.value], found.error)
 
@@ -154,11 +156,11 @@ def _at_every_readout(
     readouts: Sequence[Readout],
     tolerance: float,
     grid: Grid,
-    brief: bool,
+    budget: float,
 ) -> Solution:
     """Refine the Fourier recursion until each coordinate's transform is steady at every readout."""
     tracer = Tracer(model, [observed], readouts, marginal_probes(grid), np.abs, grid)
-    found = tracer.trace(0, tolerance, brief)
+    found = tracer.trace(0, tolerance, budget)
     filters = recursion_for(model, found.grid).measures([observed], readouts)
     return Solution((measure for (measure,) in filters), found.error)
 

@@ -1,5 +1,6 @@
 """The exact filter of many paths at many readouts, kept as transforms."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -63,14 +64,14 @@ class Tracer:
         self._grid = grid
         self._ready: dict[tuple[Grid, int], Trace] = {}
 
-    def trace(self, index: int, tolerance: float, brief: bool = False) -> Refined[Trace]:
+    def trace(self, index: int, tolerance: float, budget: float = math.inf) -> Refined[Trace]:
         return refine(
             covering(self._model, self._grid, self._records[index]),
             partial(self._solve, index),
             lambda coarse, fine: float(self._size(relative_gap(coarse, fine)).max()),
             tolerance,
             partial(pass_seconds, self._records[index].steps),
-            brief=brief,
+            budget=budget,
         )
 
     def _solve(self, index: int, grid: Grid) -> Trace:

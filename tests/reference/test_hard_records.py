@@ -5,9 +5,9 @@ import pytest
 from scipy.stats import multivariate_normal, norm
 
 import ratestudy as rs
-from ratestudy.reference import moving_grid, progress
+from ratestudy.reference import moving_grid, progress, solver
 from tests.quadrature import quadrature
-from tests.support import diffusion, linear
+from tests.support import ROOT, diffusion, linear
 
 
 def walk(sigma, mean=0.0, std=1.0):
@@ -201,3 +201,10 @@ def test_a_long_solve_says_how_far_it_is(monkeypatch):
         rs.filter_record(walk(1), measured(noisy_walk(1, 10)), reference="grid")
     assert lines[0].startswith("Solving, pass 1: 2 of 10 observations, and about ")
     assert any("pass 2" in line for line in lines)
+
+
+def test_a_long_record_stays_with_the_cheaper_solver_through_several_refinements(monkeypatch, rng):
+    model = rs.load_study(ROOT / "studies/methods-long.toml").model
+    observed = rs.SamplePath(model, [2**-8], rng).observe(2**-8, "physical")
+    monkeypatch.setattr(solver, "solve_directly", lambda *_: pytest.fail("it went to quadrature"))
+    assert rs.solve_reference(model, observed).error < 1e-6
