@@ -8,11 +8,14 @@ for library in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
 
 
 def main(peer_python, *names):
-    from tests.benchmarks import equal_error, filters, numerics, studies
+    from tests.benchmarks import equal_error, filters, numerics, race, studies
     from tests.benchmarks.common import Peer
 
-    peer = Peer(peer_python)
+    peer, rivals = Peer(peer_python, "peer.py"), Peer(peer_python, "rivals.py")
     benchmarks = {
+        "race": lambda: race.to_an_error(rivals),
+        "likelihood": lambda: race.to_a_variance(rivals),
+        "step": race.step_cost,
         "peer": lambda: filters.against_peer(peer),
         "plain": filters.against_plain,
         "candidate": filters.candidate_cost,
@@ -22,7 +25,6 @@ def main(peer_python, *names):
         "norm": numerics.norm,
         "scaling": filters.scaling,
         "equal-error": lambda: equal_error.against_adaptive(peer),
-        "shortcut": lambda: equal_error.against_shortcut(peer),
         "orders": equal_error.resamplers_orders,
         "visit": filters.visit_cost,
         "small": filters.small_clouds,
@@ -39,6 +41,7 @@ def main(peer_python, *names):
             benchmarks[name]()
     finally:
         peer.close()
+        rivals.close()
 
 
 main(*sys.argv[1:])

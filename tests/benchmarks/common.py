@@ -48,18 +48,24 @@ def show_ratio(what, slow, fast, unit, target):
 
 
 class Peer:
-    def __init__(self, python):
-        command = [python, str(Path(__file__).with_name("peer.py"))]
+    """A script in the peers' environment, which answers each line of JSON with another."""
+
+    def __init__(self, python, script):
+        command = [python, str(Path(__file__).with_name(script))]
         self._process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
         )
+        self.pid = self._process.pid
+
+    def ask(self, request):
+        print(json.dumps(request), file=self._process.stdin, flush=True)
+        return json.loads(self._process.stdout.readline())
 
     def run(self, observed, ess, particles=N, alpha=2, skew=0, steps=None, cloud=False, wide=False):
         increments = observed.increments[:steps, 0].tolist()
         request = {"epsilon": observed.epsilon, "increments": increments, "particles": particles}
         request |= {"ess": ess, "alpha": alpha, "skew": skew, "cloud": cloud, "wide": wide}
-        print(json.dumps(request), file=self._process.stdin, flush=True)
-        return json.loads(self._process.stdout.readline())
+        return self.ask(request)
 
     def nanoseconds(self, observed, ess, steps=1024, **signal):
         """For each particle and observation. Its steps all cost the same, so a part is timed."""

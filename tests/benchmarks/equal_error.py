@@ -112,41 +112,6 @@ def compare(peer, case):
     show("  each filter", ", ".join(details))
 
 
-def coarsened(observed, steps):
-    return rs.Observations(1 / steps, observed.increments.reshape(steps, -1).sum(axis=1))
-
-
-def against_shortcut(peer):
-    """The peer on observations summed into the number of steps that serves it best. Its bias is
-    the gap between the two exact filters. Both sides are timed at the n that they need."""
-    problem = model()
-    for power in (12, 16):
-        solved, lazy = solved_paths(problem, power), ours(problem, "lazy")
-        v_lazy, options = variance(lazy, 1024, solved, False)[0], []
-        for steps in 2 ** np.arange(10):
-            records = [coarsened(observed, steps) for observed, _ in solved]
-            coarse = [(observed, rs.solve_reference(problem, observed)) for observed in records]
-            bias = np.mean([square(a[1], b[1], False) for a, b in zip(coarse, solved, strict=True)])
-            options.append((records[0], bias, variance(theirs(peer, False), 512, coarse, False)[0]))
-        for error in (1e-2, 1e-3):
-            sizes = [
-                (y, round(v / (error**2 - bias))) for y, bias, v in options if bias < 0.9 * error**2
-            ]
-            took, steps, n = min(
-                (min(peer.run(y, ADAPTIVE, n)["seconds"] for _ in range(3)), y.steps, n)
-                for y, n in sizes[:3]
-            )
-            needed = round(v_lazy / error**2)
-            own = np.mean(
-                [seconds(lambda y=y, n=needed, run=lazy: run(y, n), 3) for y, _ in solved]
-            )
-            show(
-                f"an error of {error:g} at ε = 2^-{power}",
-                f"`lazy` {1e3 * own:.3g} ms (n = {needed:,}), the shortcut {1e3 * took:.3g} ms "
-                f"({steps} steps, n = {n:,})",
-            )
-
-
 def resamplers_orders():
     """Local slopes in ε, with enough particles that the error stays a small part of the filter."""
     problem = model()

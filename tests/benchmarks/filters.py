@@ -121,7 +121,7 @@ def visit_cost():
 def small_clouds():
     brownian, rng = model(), np.random.default_rng(0)
     observed = record(brownian, 10)
-    for name in (name for name in rs.METHODS if name not in ("branching", "lazy")):
+    for name in (name for name in rs.METHODS if name not in ("branching", "lazy", "coarse")):
         small, large = (
             1e9
             * seconds(lambda n=n, name=name: rs.run_filter(brownian, observed, n, name, rng=rng))

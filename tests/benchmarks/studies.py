@@ -15,14 +15,14 @@ import pandas as pd
 import psutil
 
 import ratestudy as rs
-from tests.benchmarks.common import ROOT, seconds, show, show_ratio
+from tests.benchmarks.common import ROOT, seconds, show
 from tests.calibration.scenarios import Scenario
 from tests.support import fill
 
 COMMAND = [sys.executable, "-m", "ratestudy"]
 
 
-RELEASE = "97f8bc8"  # the first, against which the ratios are taken
+RELEASE = "bd78174"  # the latest, against which the ratios are taken
 
 
 def run(study, workers, out=None, **settings):
@@ -42,57 +42,45 @@ def run(study, workers, out=None, **settings):
         return time.perf_counter() - started, client / 1e6, total / 1e6
 
 
-def make_study(root, workers, out, **settings):
-    names = "theorem4", "corollary5"
-    return sum(
-        run(root / f"studies/{name}.toml", workers, out / name, **settings)[0] for name in names
-    )
+def make_study(root, out, **settings):
+    """What `make study` runs, in the checkout at `root`."""
+    files = ["studies/theorem4.toml", "studies/corollary5.toml"]
+    if root != ROOT:
+        return sum(run(file, 2, out / Path(file).stem, **settings)[0] for file in files)
+    command = [*COMMAND, "run", *files, "--out", out, "--workers", "2"]
+    return seconds(lambda: subprocess.run(command, capture_output=True, check=True, **settings), 1)
 
 
 def times_of(root, scratch):
-    """The starter from a cold cache, `make study` and a report, with the package at `root`."""
+    """`make study` with an empty cache of compiled code, and then `simulate` on the starter."""
     settings = {"cwd": root, "env": os.environ | {"NUMBA_CACHE_DIR": str(scratch / "cache")}}
-    starter = run(root / "ratestudy/study/starter.toml", 2, **settings)[0]
-    study = make_study(root, 2, scratch, **settings)
-    report = [*COMMAND, "report", scratch / "theorem4"]
-    return (
-        starter,
-        study,
-        seconds(lambda: subprocess.run(report, capture_output=True, check=True, **settings), 2),
+    study = make_study(root, scratch, **settings)
+    command = [*COMMAND, "simulate", "ratestudy/study/starter.toml", "--epsilon", "2^-6"]
+    command += ["--out", scratch / "record.csv", "--overwrite"]
+    return study, seconds(
+        lambda: subprocess.run(command, capture_output=True, check=True, **settings)
     )
 
 
 def against_release():
+    """The two take turns, since a shared machine's speed drifts."""
     with tempfile.TemporaryDirectory() as folder:
-        release, then, now = (Path(folder, name) for name in ("release", "then", "now"))
+        release = Path(folder, "release")
         archive = subprocess.check_output(
             ["git", "archive", RELEASE, "ratestudy", "studies"], cwd=ROOT
         )
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(release, filter="data")
-        before, after = times_of(release, then), times_of(ROOT, now)
-        names = {
-            "the starter, from a cold cache": 2,
-            "`make study`": 2,
-            "the report of `theorem4`": 3,
-        }
-        for (name, target), slow, fast in zip(names.items(), before, after, strict=True):
-            show_ratio(f"{name}, against {RELEASE}", slow, fast, "s", target)
-        for name, target in (("theorem4", 0.007), ("corollary5", 0.015)):
-            widths = [half_widths(out / name) for out in (now, then)]
-            show(
-                f"`{name}`, intervals of the ε exponents",
-                "{} against {}".format(*widths),
-                f"±{target}",
-            )
-        cache = {"cwd": ROOT, "env": os.environ | {"NUMBA_CACHE_DIR": str(now / "cache")}}
-        show_ratio(
-            "two workers against one",
-            make_study(ROOT, 1, now / "alone", **cache),
-            after[1],
-            "s",
-            1.8,
-        )
+        outs = [Path(folder, str(turn)) for turn in range(4)]
+        then, now, again, last = map(times_of, (release, ROOT, ROOT, release), outs)
+        for index, (name, target) in enumerate((("`make study`, cold", 0.75), ("`simulate`", 0.5))):
+            before, after = (then[index] + last[index]) / 2, (now[index] + again[index]) / 2
+            verdict = "met" if after / before <= target else "MISSED"
+            measured = f"{after / before:.2f} of the time ({after:.3g} against {before:.3g} s)"
+            show(f"{name}, against {RELEASE}", measured, f"{target}, {verdict}")
+        for name in ("theorem4", "corollary5"):
+            widths = [half_widths(out / name) for out in (outs[1], outs[0])]
+            show(f"`{name}`, intervals of the ε exponents", "{} against {}".format(*widths))
 
 
 def half_widths(result):

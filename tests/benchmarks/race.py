@@ -1,0 +1,326 @@
+"""The time to an error, against rivals that each get the summed steps and the n that suit them."""
+
+import math
+import os
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+import ratestudy as rs
+from ratestudy.filters.blocks import read_blocks
+from ratestudy.kernels import quasi
+from ratestudy.kernels.blocks import fill_end_weights
+from ratestudy.kernels.likelihood import fill_log_ratio
+from ratestudy.kernels.resampling import exp_relative
+from ratestudy.kernels.variates import fill_uniform, new_stream
+from tests.benchmarks.common import ROOT, model, record, seconds, show
+from tests.benchmarks.equal_error import THETA, WEIGHTS
+
+PATHS = 16
+RIVALS = {"jax": "JAX", "sqmc": "the SQMC of `particles`", "particles": "`particles`"}
+SIZES = 256, 2048  # at which the law of a contender's noise is measured
+SOBOL_SIZES, LATTICE_SIZES = (256, 512, 1024, 2048), range(128, 2049, 32)
+MOST_STEPS = 64  # past these a rival is credited with the noise that it has there
+LONGEST = 1.0  # seconds: a longer run is not made, and its time is extrapolated
+LONGEST_CHECK = 40.0  # seconds, for the runs that measure the error at the chosen n
+
+
+class Course(NamedTuple):
+    name: str
+    model: rs.Model
+    records: list
+    exact: list  # each record's log-mass and transform
+
+    @classmethod
+    def of(cls, name, problem, power):
+        paths = PATHS if problem.horizon == 1 else PATHS // 2  # a long record is slow to solve
+        records = [record(problem, power, path) for path in range(paths)]
+        return cls(name, problem, records, [solved(problem, observed) for observed in records])
+
+    def gaps(self, runs, path):
+        """The errors' transforms, scaled so that their squared length is the relative error's."""
+        (log_masses, shapes), (log_mass, shape) = runs, self.exact[path]
+        masses = np.exp(np.array(log_masses) - log_mass)[:, None] if self.name == "bump" else 1
+        return (masses * shapes - shape) * np.sqrt(WEIGHTS / (np.abs(shape) ** 2 @ WEIGHTS))
+
+
+def solved(problem, observed):
+    exact = rs.solve_reference(problem, observed)
+    return exact.log_mass, exact.normalised().transform(THETA)
+
+
+class Ours:
+    uses_sobol = False
+
+    def __init__(self, problem, method):
+        self.model, self.method, self.rng = problem, method, np.random.default_rng(0)
+
+    def run(self, observed, steps, n, runs, theta=THETA):
+        """The record is read afresh for each run, so that its time includes that."""
+        method = self.method(self.model.horizon / steps)
+        clouds = []
+
+        def once():
+            read_blocks.cache_clear()
+            clouds.append(rs.run_filter(self.model, observed, n, method, rng=self.rng))
+
+        took = seconds(once, runs)
+        shapes = [cloud.normalised().transform(theta) for cloud in clouds if len(theta)]
+        return took, ([cloud.log_mass for cloud in clouds], np.array(shapes))
+
+
+class Rival:
+    def __init__(self, peer, name, problem):
+        self.peer, self.request = peer, {"rival": name, "model": problem}
+        self.uses_sobol = name == "sqmc"
+
+    def run(self, observed, steps, n, runs, theta=THETA):
+        request = {"epsilon": observed.epsilon, "increments": observed.increments[:, 0].tolist()}
+        request |= {"steps": steps, "particles": n, "runs": runs, "theta": list(theta)}
+        reply = self.peer.ask(self.request | request)
+        return reply["seconds"], (reply["log_masses"], np.array(reply["transforms"]).view(complex))
+
+
+class Entry(NamedTuple):
+    seconds: float
+    steps: int
+    n: int
+    error: float | None = None  # as measured there, if it could be
+
+    def __str__(self):
+        found = "n by its law" if self.error is None else f"measured {self.error:.2g}"
+        found += ", time extrapolated" * (self.seconds > LONGEST)
+        return f"{1e3 * self.seconds:.3g} ms ({self.steps} steps, n = {self.n:,}, {found})"
+
+
+class Contender:
+    """Its mean square error is a bias, which depends on the steps, plus a power of n."""
+
+    def __init__(self, course, runner, bias, most_steps=math.inf):
+        self.course, self.runner, self.bias, self.most_steps = course, runner, bias, most_steps
+        self.noise = cache(self._noise)
+
+    def gaps(self, steps, n, runs):
+        records = enumerate(self.course.records)
+        return np.array(
+            [self.course.gaps(self.runner.run(y, steps, n, runs)[1], p) for p, y in records]
+        )
+
+    def _noise(self, steps, n):
+        return self.gaps(steps, n, 8).var(axis=1, ddof=1).sum(axis=1).mean()
+
+    def size_for(self, steps, room):
+        few, many = (self.noise(min(steps, self.most_steps), n) for n in SIZES)
+        power = math.log(few / many) / math.log(SIZES[1] / SIZES[0])
+        power = 1 if power < 1.3 else power  # which is known for plain Monte Carlo
+        return math.ceil(
+            math.sqrt(SIZES[0] * SIZES[1]) * (math.sqrt(few * many) / room) ** (1 / power)
+        )
+
+    def time(self, steps, n):
+        """Return the time of a run, and whether a whole one was made."""
+        observed = self.course.records[0]
+        short, small = min(steps, MOST_STEPS), min(n, 2**17)
+        took = self.runner.run(observed, short, small, 2, ())[0] * steps / short * n / small
+        if took > LONGEST:
+            return took, False
+        return self.runner.run(observed, steps, n, min(max(int(0.3 / took), 3), 300), ())[0], True
+
+    def best(self, error, ladder):
+        """Try the first three numbers of steps whose bias leaves room for noise."""
+        rooms = ((steps, error**2 - self.bias(steps)) for steps in ladder)
+        entries = []
+        for steps, room in (each for each in rooms if each[1] > 0.1 * error**2):
+            n = self.size_for(steps, room)
+            entries.append(Entry(self.time(steps, n)[0], steps, n))
+            if len(entries) == 3:
+                break
+        return self.checked(min(entries), error)
+
+    def checked(self, entry, error):
+        """Correct n by the noise that is measured there, and measure the error on fresh runs."""
+        took, steps, n, _ = entry
+        # Sobol's points keep their law only at powers of 2, and are credited with it at any n.
+        if took * PATHS * 16 > LONGEST_CHECK or self.runner.uses_sobol:
+            return entry
+        room = error**2 - self.bias(steps)
+        n = math.ceil(n * self.size_for(steps, room) / self.size_for(steps, self.noise(steps, n)))
+        found = math.sqrt((np.abs(self.gaps(steps, n, 8)) ** 2).sum(axis=2).mean())
+        return Entry(self.time(steps, n)[0], steps, n, found)
+
+
+def bias_of_summing(course):
+    @cache
+    def bias(steps):
+        squares = []
+        for path, observed in enumerate(course.records):
+            sums = observed.increments.reshape(steps, -1).sum(axis=1)
+            log_mass, shape = solved(
+                course.model, rs.Observations(course.model.horizon / steps, sums)
+            )
+            squares.append((np.abs(course.gaps(([log_mass], shape[None]), path)) ** 2).sum())
+        return np.mean(squares)
+
+    return bias
+
+
+def coarse_sqmc(course):
+    runner = Ours(course.model, lambda step: replace(rs.METHODS["coarse"], step=step, base="sqmc"))
+
+    @cache
+    def bias(steps):
+        """The product of two runs' errors has the squared bias as its mean."""
+        first, second = contender.gaps(steps, 2**16, 2).swapaxes(0, 1)
+        return max((first * second.conj()).real.sum(axis=1).mean(), 0)
+
+    contender = Contender(course, runner, bias)
+    return contender
+
+
+@contextmanager
+def one_core(peer):
+    """JAX has threads that its settings do not switch off."""
+    cores = os.sched_getaffinity(0)
+    threads = [int(name) for name in os.listdir(f"/proc/{peer.pid}/task")]
+    for thread in (0, *threads):
+        os.sched_setaffinity(thread, {max(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def report(what, ours, rivals, target, retime):
+    """The two leaders are timed again in turns, since a shared machine's speed drifts."""
+    name = min(rivals, key=rivals.get)
+    turns = [
+        [retime(who, entry) for who, entry in (("ours", ours), (name, rivals[name]))]
+        for _ in range(3)
+    ]
+    mine, theirs = np.min(turns, axis=0)
+    ours, rivals[name] = ours._replace(seconds=mine), rivals[name]._replace(seconds=theirs)
+    verdict = target and f"{target}×, {'met' if theirs / mine >= target else 'MISSED'}"
+    show(what, f"**{theirs / mine:.3g}×** against {RIVALS[name]}: {ours}", verdict or "")
+    show("  the rivals", "; ".join(f"{RIVALS[name]} {entry}" for name, entry in rivals.items()))
+
+
+def to_an_error(peer):
+    long = rs.load_study(ROOT / "studies/methods-long.toml").model
+    with one_core(peer):
+        for title, name, problem, power, targets in (
+            ("`theorem4`", "bump", model(), 12, {1e-2: 1, 1e-3: 50, 1e-4: 50}),
+            ("`theorem4`", "bump", model(), 16, {1e-3: 50}),
+            ("`methods-long`", "wide", long, 12, {1e-2: None, 1e-3: None, 1e-4: None}),
+        ):
+            course = Course.of(name, problem, power)
+            ladder = [int(problem.horizon) * 2**k for k in range(power + 1)]
+            bias = bias_of_summing(course)
+            most = MOST_STEPS * int(problem.horizon**0.5)
+            field = {
+                rival: Contender(course, Rival(peer, rival, name), bias, most) for rival in RIVALS
+            }
+            field["ours"] = coarse_sqmc(course)
+            for error, target in targets.items():
+                entries = {who: each.best(error, ladder) for who, each in field.items()}
+                report(
+                    f"{title}, an error of {error:g} at ε = 2^-{power}",
+                    entries.pop("ours"),
+                    entries,
+                    target,
+                    lambda who, entry, field=field: field[who].time(entry.steps, entry.n)[0],
+                )
+
+
+def volatility_model():
+    mean, persistence, sigma = -1.02, 0.9702, 0.178
+    step = rs.LinearDrift(matrix=persistence, offset=mean * (1 - persistence))
+    return rs.Model(
+        horizon=750,
+        prior=rs.NormalPrior(mean=mean, std=sigma / (1 - persistence**2) ** 0.5),
+        signal=rs.DiscreteSignal(sigma=sigma, map=step),
+        sensors=[rs.LinearSensor(gain=1, law="volatility")],
+    )
+
+
+def to_a_variance(peer, target=0.01):
+    """On the 750 daily returns of the pound against the dollar that `particles` ships."""
+    problem, observed = volatility_model(), rs.Observations(1, peer.ask("returns"))
+    runners = {rival: Rival(peer, rival, "volatility") for rival in RIVALS}
+    runners["ours"] = Ours(problem, lambda step: "sqmc")
+    exact = rs.solve_reference(problem, observed).log_mass
+
+    def measured(who, n, runs):
+        took, (log_masses, _) = runners[who].run(observed, 750, n, runs, ())
+        assert abs(np.mean(log_masses) - exact) < 1, who
+        return took, np.var(log_masses, ddof=1)
+
+    entries = {}
+    with one_core(peer):
+        for who in runners:
+            if who in ("jax", "particles"):
+                n = math.ceil(2048 * measured(who, 2048, 400)[1] / target)
+                entries[who] = Entry(measured(who, n, 5)[0], 750, n)
+                continue
+            # Sobol's points are at their best in powers of 2.
+            for n in SOBOL_SIZES if who == "sqmc" else LATTICE_SIZES:
+                took, variance = measured(who, n, 100 if who == "sqmc" else 1000)
+                if variance <= target:
+                    break
+            entries[who] = Entry(took, 750, n, variance)
+        report(
+            f"stochastic volatility, a log-likelihood variance of {target}",
+            entries.pop("ours"),
+            entries,
+            3,
+            lambda who, entry: measured(who, entry.n, 5)[0],
+        )
+
+
+def step_cost():
+    """A particle's step, beside the sum of its parts when each is timed alone."""
+    rng, n = np.random.default_rng(0), 4096
+    stream, x, out = new_stream(rng), rng.normal(size=n), np.empty(n)
+    weights, uniforms, parents = rng.random(n), rng.random(n + 1), np.empty(n + 1, np.int64)
+    counts, total = np.empty(3 * n + 1, np.int32), weights.sum()
+    brownian, volatility = model(), volatility_model()
+    bump, returns = tuple(brownian.table), volatility.table
+    parts = {
+        "a uniform": lambda: fill_uniform(stream, out),
+        "resampling": lambda: quasi.fill_strata(weights, total, uniforms, parents),
+        "half a quantile": lambda: quasi.fill_lattice(0.3, out),
+        "sorting": lambda: quasi.sort_by_buckets(x, -6.0, 6.0, counts, out),
+        "the weight": lambda: exp_relative(x, 0.0),
+    }
+    coarse = replace(rs.METHODS["coarse"], step=1 / 256, base="sqmc")
+    for name, problem, observed, method, steps, sensor in (
+        (
+            "`sqmc` on stochastic volatility",
+            volatility,
+            record(volatility, 0),
+            "sqmc",
+            750,
+            lambda: fill_log_ratio(returns, np.ones(1), 1.0, x[:, None], out),
+        ),
+        (
+            "`coarse` of order 2 with `sqmc`",
+            brownian,
+            record(brownian, 12),
+            coarse,
+            256,
+            lambda: fill_end_weights(bump, np.ones((1, 6)), 1.0, x, out),
+        ),
+    ):
+        floor = {
+            part: 1e9 * seconds(work, 300) / n
+            for part, work in (parts | {"the sensor": sensor}).items()
+        }
+        took = Ours(problem, lambda step, method=method: method).run(observed, steps, n, 10, ())[0]
+        detail = ", ".join(f"{part} {cost:.1f}" for part, cost in floor.items())
+        show(
+            name,
+            f"{1e9 * took / n / steps:.1f} ns, against a floor of {sum(floor.values()):.1f} "
+            f"({detail})",
+        )
