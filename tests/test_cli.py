@@ -36,3 +36,20 @@ def test_exact_prints_csv(tmp_path):
 def test_a_missing_path_is_named(command, code, tmp_path):
     result = cli(command, tmp_path / "absent")
     assert result.exit_code == code and "absent" in result.output
+
+
+def test_several_studies_get_a_folder_each_and_one_summary(tmp_path):
+    files = [
+        write_study(tmp_path, {"seed": seed}, f"{name}.toml") for seed, name in enumerate("ab")
+    ]
+    assert cli("run", *files, "--out", tmp_path / "out", "--debug").exit_code == 0
+    assert [rs.load_results(tmp_path / "out" / name).study.seed for name in "ab"] == [0, 1]
+    assert (tmp_path / "out/summary/report.html").is_file()
+
+
+@pytest.mark.parametrize("name", ["A.toml", "summary.toml"])
+def test_studies_that_would_share_a_folder_are_refused_before_any_work(name, tmp_path):
+    files = [write_study(tmp_path, name=each) for each in ("a.toml", name)]
+    result = cli("run", *files, "--out", tmp_path / "out")
+    assert result.exit_code == 2 and "would share the folder" in result.output
+    assert not (tmp_path / "out").exists()

@@ -86,7 +86,7 @@ def test_the_likelihoods_bias_and_variance_are_those_of_theory(tmp_path):
     crossing = np.interp(0, np.log(table.variance[[32, 8]]), np.log([32, 8]))
     assert last.unit_particles == pytest.approx(np.exp(crossing))
     assert "has the variance 1 with about" in results.findings[0]
-    assert "extrapolated" not in results.findings[0]
+    assert "extrapolated" not in results.findings[0].partition("has the variance 1")[2]
     (limit,) = (
         line
         for line in rs.plot_likelihood_variance(results).axes[0].lines

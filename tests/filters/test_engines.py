@@ -8,6 +8,7 @@ from scipy.stats import ks_2samp
 
 import ratestudy as rs
 from ratestudy.filters import lazy
+from ratestudy.filters.bases import BASES
 from tests.support import DOUBLE_WELL, GIVEN, assert_mean, bump, diffusion, linear, model, model_in
 
 LOOPED = {
@@ -52,7 +53,7 @@ def test_the_compiled_loop_gives_the_particles_that_select_does(name, problem):
         )
 
 
-@pytest.mark.parametrize("name", rs.METHODS)
+@pytest.mark.parametrize("name", BASES)
 def test_every_method_is_unbiased_under_a_linear_drift(name, rng):
     theta = [[0, 0], [1, -0.5]]
     clouds = [rs.run_filter(OSCILLATOR, TWO_SENSORS, 2000, name, rng=rng) for _ in range(40)]

@@ -1,0 +1,29 @@
+import math
+
+import numpy as np
+import pytest
+
+from ratestudy.analysis.bootstrap import Bootstrap
+from ratestudy.analysis.crossing import size_at
+from ratestudy.analysis.ladder import Ladder
+
+SIZES = np.array([16.0, 64.0, 256.0])
+
+
+def ladder(means, rng):
+    values = means * rng.lognormal(size=(32, 1))
+    return Ladder(np.ones(3), SIZES, values * means / values.mean(axis=0), Bootstrap(32, rng))
+
+
+@pytest.mark.parametrize("power", [0.5, 1, 2])
+@pytest.mark.parametrize("size", [4, 100, 5000])
+def test_a_power_law_is_followed_within_the_ladder_and_past_both_ends(size, power, rng):
+    assert size_at(ladder((size / SIZES) ** power, rng)) == pytest.approx(size)
+
+
+def test_a_bent_ladder_is_interpolated_between_the_nearest_two(rng):
+    assert size_at(ladder(np.array([1000, 2, 0.5]), rng)) == pytest.approx(128)
+
+
+def test_an_error_that_does_not_fall_reaches_nothing(rng):
+    assert math.isnan(size_at(ladder(np.full(3, 2.0), rng)))

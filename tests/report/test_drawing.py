@@ -1,0 +1,20 @@
+import sys
+from functools import partial
+
+import pytest
+from matplotlib.figure import Figure
+
+from ratestudy.report import drawing
+from ratestudy.report.style import render
+
+
+def line(slope):
+    figure = Figure(figsize=(1, 1))
+    figure.add_subplot().plot([0, 1], [0, slope])
+    return figure
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+def test_forks_draw_the_same_files_in_the_same_order():
+    plots = [partial(line, slope) for slope in (1, -1, 0)]
+    assert drawing._in_forks(plots, 2) == [render(plot()) for plot in plots]
