@@ -92,7 +92,7 @@ class Entry(NamedTuple):
 
     def __str__(self):
         found = "n by its law" if self.error is None else f"measured {self.error:.2g}"
-        found += ", time extrapolated" * (self.seconds > LONGEST)
+        found += ", time extrapolated" if self.seconds > LONGEST else ""
         return f"{1e3 * self.seconds:.3g} ms ({self.steps} steps, n = {self.n:,}, {found})"
 
 

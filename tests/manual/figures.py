@@ -10,7 +10,7 @@ import pandas as pd
 import ratestudy as rs
 from ratestudy.verdicts.claims import BY_NAME
 from ratestudy.verdicts.doubts import power_of_two
-from ratestudy.wording import rounded
+from ratestudy.wording import duration, rounded
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -196,7 +196,23 @@ def volatility():
     return markdown(("method", *powers, "particles"), rows)
 
 
+def coarse():
+    needs = table_of("coarse", "needs").sort_values("cpu_seconds").groupby("method").head(1)
+    rows = [
+        (
+            need.method,
+            "" if need.method == "lazy" else exponent("coarse", "method.step", method=need.method),
+            "" if need.method == "lazy" else power_of_two(need.varied),
+            rounded(need.particles) + " (extrapolated)" * need.extrapolated,
+            duration(need.cpu_seconds),
+        )
+        for need in needs.itertuples()
+    ]
+    return markdown(("method", "power of the step", "best step", "particles", "a run takes"), rows)
+
+
 FIGURES = {
+    "coarse": coarse,
     "volatility": volatility,
     "verdicts": verdicts,
     "rates": rates,
