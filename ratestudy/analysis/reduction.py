@@ -15,6 +15,7 @@ from scipy import sparse
 from ratestudy.analysis.bootstrap import RESAMPLES
 from ratestudy.analysis.medians import root_medians
 from ratestudy.arrays import Floats, Integers, Mask
+from ratestudy.measures.waves import wave_frequencies
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import RHO_POWERS, Kind, numbers
@@ -42,6 +43,9 @@ class Signed(StrEnum):
     FIXED_WAVES = "fixed_wave_errors"  # cos x and sin x
     WAVES = "wave_errors"  # at the signal's own scale. NaN in rows of format 1
     NORMALISED_WAVES = "normalised_wave_errors"
+    # At the exact filter's own scale, and centred on it. NaN in rows that do not have them.
+    OWN_WAVES = "standard_errors times the mass"
+    NORMALISED_OWN_WAVES = "standard_errors"
     LOG_MASS = "log_mass_ratio"
 
     @property
@@ -80,7 +84,8 @@ def analysis_bytes(study: Study) -> float:
     sweep = study.sweep
     series = len(sweep.methods) * len(sweep.measures)
     lags = len(study.schedule(min(sweep.epsilon)).increments)
-    slots = series * (_USUAL_SLOTS + 8 * study.model.d1 + lags) + _WORKING_SLOTS
+    waves = 8 * (study.model.d1 + len(wave_frequencies(study.model.d1)))
+    slots = series * (_USUAL_SLOTS + waves + lags) + _WORKING_SLOTS
     for_medians = 8 * sweep.runs * (len(study.error.metrics) + 3)
     for_means = sweep.paths * (8 * len(sweep.cells) * slots + series * RESAMPLES)
     return _PROCESS_BYTES + for_medians + for_means
@@ -249,6 +254,8 @@ def _quantities(table: Any, study: Study) -> Iterator[tuple[str, Floats]]:
             Signed.FIXED_WAVES: np.hstack([column("cos_error"), column("sin_error")]),
             Signed.WAVES: column("wave_errors"),
             Signed.NORMALISED_WAVES: column("normalised_wave_errors"),
+            Signed.OWN_WAVES: column("standard_errors") * (1 + error),
+            Signed.NORMALISED_OWN_WAVES: column("standard_errors"),
             Signed.LOG_MASS: np.where(np.isfinite(log_error), log_error, floored),
         }
         for kind, values in signed.items():

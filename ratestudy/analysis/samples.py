@@ -111,7 +111,18 @@ class Sample:
 
     @property
     def has_waves(self) -> bool:
-        return not np.isnan(self.columns[Signed.WAVES]).any()
+        return self.has(Signed.WAVES)
+
+    def has(self, kind: Signed) -> bool:
+        return not np.isnan(self.columns[kind][..., 0]).any()
+
+    def waves(self, normalised: bool) -> Signed | None:
+        """Return the sharpest test functions that all its rows have."""
+        if normalised:
+            kinds = [Signed.NORMALISED_OWN_WAVES, Signed.NORMALISED_WAVES]
+        else:
+            kinds = [Signed.OWN_WAVES, Signed.WAVES, Signed.FIXED_WAVES]
+        return next(filter(self.has, kinds), None)
 
     def once(self, work: Callable[["Sample"], Value]) -> Value:
         """work(self), which several claims may need."""

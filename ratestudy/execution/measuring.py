@@ -104,7 +104,8 @@ class Measurer:
 
     @cached_property
     def _batch_reader(self) -> LabelledReader:
-        return LabelledReader(self.rule.axes, signal_box(self.study.model, _READER_DEVIATIONS))
+        box = signal_box(self.study.model, _READER_DEVIATIONS)
+        return LabelledReader(self._nodes, box, self.rule.axes)
 
     @property
     def values(self) -> int:
@@ -159,7 +160,9 @@ class Measurer:
             "seconds": stopwatch.seconds,
         }
         as_rows = {name: np.array([value]) for name, value in counts.items()}
-        as_rows["lost"] = standard.lost(last.cloud.positions, last.cloud.weights, _NO_LABELS, 1)
+        as_rows |= standard.tracking(
+            last.cloud.positions, last.cloud.weights, _NO_LABELS, 1
+        )._asdict()
         as_rows |= self._of_clouds(lambda: [last.cloud], standard)
         return Readings(np.array([shapes]), np.array([log_scales]), as_rows)
 
@@ -170,7 +173,9 @@ class Measurer:
         stopwatch = Stopwatch()
         for _ in self.schedule.readouts:
             batch = stopwatch.time(partial(next, batches))
-            shapes.append(self._transforms(batch, runs))
+            shapes.append(
+                self._batch_reader.read(batch.positions, batch.labels, runs, batch.weights)
+            )
             log_scales.append(batch.log_scales)
         alive = batch.alive
         counts = {
@@ -179,15 +184,10 @@ class Measurer:
             "particle_steps": (batch.particle_steps + np.arange(runs)) // runs,
             "disturbed": (batch.disturbed + np.arange(runs)) // runs,
             "seconds": np.full(runs, stopwatch.seconds / runs),
-            "lost": standard.lost(batch.positions, batch.weights, batch.labels, runs),
         }
+        counts |= standard.tracking(batch.positions, batch.weights, batch.labels, runs)._asdict()
         counts |= self._of_clouds(batch.clouds, standard)
         return Readings(np.stack(shapes, axis=1), np.transpose(log_scales), counts)
-
-    def _transforms(self, batch: Batch, runs: int) -> Complexes:
-        if self.rule.axes:
-            return self._batch_reader.read(batch.positions, batch.labels, runs, batch.weights)
-        return np.array([self.rule.read(cloud) for cloud in batch.clouds()])
 
     def _of_clouds(
         self, clouds: Callable[[], Iterable[AtomicMeasure]], standard: Standard

@@ -85,9 +85,10 @@ class AtomicMeasure(Measure):
         return np.ldexp(mantissa, np.minimum(exponent, _FAR_BITS))
 
     def shape_transform(self, theta: Floats) -> Complexes:
-        return self._direct_sums(theta, np.array([0, len(self)]))[0]
+        return self.part_transforms(theta, np.array([0, len(self)]))[0]
 
-    def _direct_sums(self, theta: Floats, edges: Integers) -> Complexes:
+    def part_transforms(self, theta: Floats, edges: Integers) -> Complexes:
+        """`shape_transform` for the particles between each two edges."""
         out = np.zeros((len(edges) - 1, len(theta)), dtype=complex)
         x = np.ascontiguousarray(self.resolved_positions().T)
         direct_transform(x, np.ascontiguousarray(self.weights), edges, theta, out)
@@ -95,8 +96,6 @@ class AtomicMeasure(Measure):
 
     def parts_on_lattice(self, axes: Sequence[Floats], edges: Integers) -> Complexes:
         """`shape_on_lattice`, flattened, for the particles between each two edges."""
-        if len(axes) == 1:
-            return self._direct_sums(axes[0].reshape(-1, 1), edges)
         parts = (slice(*ends) for ends in pairwise(edges))
         clouds = (AtomicMeasure(self.positions[part], self.weights[part]) for part in parts)
         return np.array([cloud.shape_on_lattice(axes).ravel() for cloud in clouds])

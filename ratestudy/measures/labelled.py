@@ -17,20 +17,22 @@ class LabelledReader:
     """On a line, particles inside `box` are spread onto points, and one matrix takes those to the
     frequencies. That costs the same for any number of frequencies."""
 
-    def __init__(self, axes: Sequence[Floats], box: Floats) -> None:
+    def __init__(self, nodes: Floats, box: Floats, axes: Sequence[Floats] = ()) -> None:
+        """`nodes` has a frequency in each row. If they form a lattice, its `axes` save time."""
+        self._nodes = nodes
         self._axes = axes
         self._low = float(box[0, 0])
-        self._step = _PHASE_STEP / float(np.abs(axes[0]).max())
+        self._step = _PHASE_STEP / float(np.abs(nodes[:, 0]).max())
         self._points = math.ceil((box[1, 0] - self._low) / self._step) + 3
-        self._spreads = len(axes) == 1 and self._points <= _MOST_POINTS
+        self._spreads = nodes.shape[1] == 1 and self._points <= _MOST_POINTS
         if self._spreads:
             x = self._low + self._step * np.arange(self._points)
-            self._waves = np.exp(-1j * np.outer(x, axes[0])).view(float)
+            self._waves = np.exp(-1j * np.outer(x, nodes)).view(float)
 
     def read(
         self, positions: Floats, labels: Integers, runs: int, weights: Floats | float = 1.0
     ) -> Complexes:
-        """Return Σ weight·exp(-iθ'x) over each run's particles, at the flattened lattice.
+        """Return Σ weight·exp(-iθ'x) over each run's particles, at the nodes.
 
         One run needs no labels.
         """
@@ -58,6 +60,8 @@ class LabelledReader:
             positions = positions.take(order, axis=0)
             counts = np.bincount(labels, minlength=runs)
             weights = weights[order] if isinstance(weights, np.ndarray) else weights
-        return AtomicMeasure(positions, weights).parts_on_lattice(
-            self._axes, np.r_[0, counts.cumsum()]
-        )
+        cloud = AtomicMeasure(positions, weights)
+        edges = np.concatenate([[0], counts.cumsum()])
+        if len(self._axes) > 1:
+            return cloud.parts_on_lattice(self._axes, edges)
+        return cloud.part_transforms(self._nodes, edges)

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, ndtri
@@ -10,8 +11,10 @@ from ratestudy.arrays import Complexes, Floats, Integers
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.measures.gridded import GriddedMeasure
+from ratestudy.measures.labelled import LabelledReader
 from ratestudy.measures.marginals import marginal
 from ratestudy.measures.rule import NormRule
+from ratestudy.measures.waves import wave_frequencies
 
 ExactFilter = GriddedMeasure | GaussianMeasure
 
@@ -22,6 +25,13 @@ _LEAST_INSIDE = 0.25  # of a cloud's weight, for it to be on track
 _SINGULAR = 1e-12  # an eigenvalue of the correlations below this is rounding
 _SPAN = 16.0  # deviations across the bulk of a filter
 _BAND_EDGE, _RESOLVED = 0.9, 0.02  # near the edge of its band, a transform must be below the second
+
+
+class Tracking(NamedTuple):
+    """How some runs follow the exact filter, with a row for each. Both are NaN if not known."""
+
+    lost: Floats  # 1 for a run that has lost the track, and otherwise 0
+    standard_errors: Floats  # of the normalised cloud, on the cosine and sine of each wave
 
 
 class Standard:
@@ -77,27 +87,40 @@ class Standard:
 
     @cached_property
     def _transform(self) -> Complexes:
-        theta = np.ascontiguousarray(self._rule.nodes @ self._whitening.T)
-        return self.exact.shape_transform(theta) * np.exp(
-            1j * theta @ self.centre_and_covariance[0]
-        )
+        return self._exact_at(self._rule.nodes)
 
-    def lost(
+    @cached_property
+    def _waves(self) -> Complexes:
+        return self._exact_at(wave_frequencies(self.exact.dimension))
+
+    def _exact_at(self, frequencies: Floats) -> Complexes:
+        """Return the exact filter's transform in these coordinates."""
+        theta = np.ascontiguousarray(frequencies @ self._whitening.T)
+        centring = np.exp(1j * theta @ self.centre_and_covariance[0])
+        return self.exact.shape_transform(theta) * centring
+
+    def tracking(
         self, positions: Floats, weights: Floats | float, labels: Integers, runs: int
-    ) -> Floats:
-        """Return 1 for each run that has lost the track, 0 for the others, or NaN if not known.
+    ) -> Tracking:
+        """Compare runs that share one cloud with the exact filter. One run needs no labels.
 
-        Such a run is extinct, or has under a quarter of its weight within three deviations of the
-        exact filter's centre. In several dimensions, that is the ball which is as likely.
+        A run has lost the track if it is extinct, or has under a quarter of its weight within three
+        deviations of the exact filter's centre. In several dimensions, that is the ball which is as
+        likely.
         """
+        dimension = self.exact.dimension
         if not self._is_resolved:
-            return np.full(runs, math.nan)
-        scores = self.scores(positions)
-        with np.errstate(over="ignore"):
-            is_inside = np.einsum("ij,ij->i", scores, scores) <= _reach(self.exact.dimension)
+            slots = 2 * len(wave_frequencies(dimension))
+            return Tracking(np.full(runs, math.nan), np.full((runs, slots), math.nan))
+        with np.errstate(over="ignore", invalid="ignore"):
+            scores = np.nan_to_num(self.scores(positions), copy=False)
+            is_inside = np.einsum("ij,ij->i", scores, scores) <= _reach(dimension)
         excess = weights * (is_inside - _LEAST_INSIDE)
         by_run = np.bincount(labels, excess, runs) if runs > 1 else np.array([excess.sum()])
-        return 1.0 * (by_run <= 0)
+        transforms = _wave_reader(dimension).read(scores, labels, runs, weights)
+        masses = transforms[:, :1].real
+        errors = transforms[:, 1:] / np.where(masses, masses, np.inf) - self._waves
+        return Tracking(1.0 * (by_run <= 0), errors.conj().view(float))
 
     @cached_property
     def _is_resolved(self) -> bool:
@@ -121,6 +144,13 @@ def whitening(covariance: Floats) -> Floats:
 @lru_cache(maxsize=8)
 def _reach(dimension: int) -> float:
     return float(chdtri(dimension, _OUTSIDE))
+
+
+@lru_cache(maxsize=8)
+def _wave_reader(dimension: int) -> LabelledReader:
+    """The first frequency is 0, which gives the mass."""
+    nodes = np.vstack([np.zeros(dimension), wave_frequencies(dimension)])
+    return LabelledReader(nodes, np.array([[-_SPAN], [_SPAN]]) / 2)
 
 
 @lru_cache(maxsize=8)

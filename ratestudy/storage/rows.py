@@ -56,6 +56,7 @@ def _run_columns() -> tuple[Column, ...]:
         Column("sin_error", _REAL),
         Column("wave_errors", _REALS),
         Column("normalised_wave_errors", _REALS),
+        Column("standard_errors", _REALS),
         Column("extinct", pa.bool_()),
         Column("lost", _REAL),
         Column("alive", _WHOLE),

@@ -5,6 +5,7 @@ import pytest
 
 import ratestudy as rs
 from ratestudy.measures.labelled import LabelledReader
+from ratestudy.measures.measure import lattice_points
 from ratestudy.measures.rule import NormRule
 from tests.support import GIVEN, KNOWN, assert_mean, bump, model, model_in
 
@@ -24,7 +25,7 @@ def test_each_run_has_the_known_variance_and_no_tie_to_its_neighbour(known, rng)
     rule = NormRule.build(-5, np.array([14.0]), heavy_tails=True)
     batch, reader = (
         batch_of(problem, GIVEN, n, runs, rng),
-        LabelledReader(rule.axes, np.array([[-4.0], [4.0]])),
+        LabelledReader(rule.nodes, np.array([[-4.0], [4.0]]), rule.axes),
     )
     errors = reader.read(batch.positions, batch.labels, runs, batch.weights)
     errors -= rs.solve_reference(problem, GIVEN).transform(rule.axes[0])
@@ -48,7 +49,8 @@ def test_labels_follow_large_families(problem, rng):
 def test_a_reader_gives_each_runs_transform(d1, box, rng):
     axes = [np.array([0, 0.4, 1.7, 5.0])] * d1
     x, labels = rng.normal(size=(300, d1)), rng.choice([0, 1, 3], 300).astype(np.int32)
-    found = LabelledReader(axes, np.outer([-box, box], np.ones(d1))).read(x, labels, 4)
+    nodes = lattice_points(axes).reshape(-1, d1)
+    found = LabelledReader(nodes, np.outer([-box, box], np.ones(d1)), axes).read(x, labels, 4)
     expected = [
         rs.AtomicMeasure(x[labels == run], 1).shape_on_lattice(axes).ravel() for run in range(4)
     ]
