@@ -213,4 +213,4 @@ def test_the_readme_repeats_the_speed_page():
     (ratio,) = re.findall(
         r"\[(\d+) times sooner\]", (ROOT / "README.md").read_text(encoding="utf-8")
     )
-    assert re.search(rf"\| ε = 2\^-12 \|.*\*\*{ratio}\*\*", page("speed.md"))
+    assert re.search(rf"\| \| 0.001 \|.*\*\*{ratio}\*\*", page("speed.md"))
