@@ -7,7 +7,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, RatestudyError
-from ratestudy.execution.measuring import Measurer, norm_rule
+from ratestudy.execution.measuring import Measurer, reading_rule
 from ratestudy.filters.protocol import PYTHON_LOOP, Cost, check_reads
 from ratestudy.model.observations import Observations
 from ratestudy.model.paths import PHYSICAL
@@ -49,7 +49,7 @@ class Budget:
         sweep = study.sweep
         try:
             with unchanging(model):
-                rule = norm_rule(study)
+                rule = reading_rule(study)
                 measurers = {epsilon: Measurer(study, epsilon, rule) for epsilon in sweep.epsilon}
             _try_the_observations(study)
         except RatestudyError as error:

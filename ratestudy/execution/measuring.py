@@ -23,7 +23,9 @@ from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.labelled import LabelledReader
 from ratestudy.measures.rule import MAX_DIMENSION, NormRule
 from ratestudy.measures.standard import ExactFilter, Standard
+from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
+from ratestudy.reference.choice import uses_kalman
 from ratestudy.reference.model_bounds import signal_band, signal_box
 from ratestudy.reference.tracer import Trace
 from ratestudy.study.metrics import Errors, measure_all
@@ -63,11 +65,28 @@ class Readings(NamedTuple):
         return self._replace(shapes=shapes, log_scales=0 * self.log_scales + exact.log_masses)
 
 
-def norm_rule(study: Study) -> NormRule:
-    """Return the frequencies at which a study reads its filters, with their weights in the norm."""
+def reading_rule(study: Study) -> NormRule:
+    """Return the frequencies at which a study reads its filters.
+
+    The norm is stored even if no metric asks for it, so that one can be added later. But beside
+    Kalman's filter in several dimensions, its lattice would be most of the study's cost.
+    """
     model = study.model
+    is_unread = all(metric.reduce is None or metric.relative for metric in study.error.declared)
+    if is_unread and model.d1 > 1 and uses_kalman(model, study.reference.method):
+        return NormRule.without_norm(_probes(model))
+    return norm_rule(study)
+
+
+def _probes(model: Model) -> Floats:
     spreads = np.ptp(signal_box(model, 1), axis=0) / 2
-    probes = np.outer(1 / np.where(spreads > 0, spreads, 1.0), _WAVES)
+    return np.outer(1 / np.where(spreads > 0, spreads, 1.0), _WAVES)
+
+
+def norm_rule(study: Study) -> NormRule:
+    """Return the frequencies of a study's norm, with their weights, and of its test functions."""
+    model = study.model
+    probes = _probes(model)
     if model.d1 > MAX_DIMENSION:
         return NormRule.without_norm(probes)
     # A maximum within each run needs each run's norm, and not only their mean square.
@@ -89,7 +108,7 @@ class Measurer:
     def __init__(self, study: Study, epsilon: float, rule: NormRule | None = None) -> None:
         self.study = study
         self.schedule = study.schedule(epsilon)
-        self.rule = rule or norm_rule(study)
+        self.rule = rule or reading_rule(study)
         self.reference = StudyReference(study, self.schedule, self.rule)
         self._nodes = self.rule.nodes
         center = signal_box(study.model, 1).mean(axis=0)

@@ -13,7 +13,7 @@ import numpy as np
 from ratestudy.arrays import Floats, Mask
 from ratestudy.errors import RatestudyError
 from ratestudy.execution.allocation import Allocation
-from ratestudy.execution.measuring import Measurer, Readings, norm_rule
+from ratestudy.execution.measuring import Measurer, Readings, reading_rule
 from ratestudy.execution.outcome import Outcome
 from ratestudy.execution.study_reference import Exact
 from ratestudy.execution.tasks import TOLERANCE_WITH_DRIFT, Task
@@ -83,7 +83,7 @@ class PathsTask(Task):
         outcome = Outcome()
         blocks = list[Block]()
         epsilons = np.array([cell.epsilon for cell in study.sweep.cells])
-        rule = norm_rule(study)
+        rule = reading_rule(study)
         allocation = Allocation.of(study, self.measure)
         observers = [observer(study, path) for path in self.paths]
         for epsilon in study.sweep.epsilon:
