@@ -14,7 +14,8 @@ from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.model.model import Model
 
 _AGES, _DRAWS = 24, 32  # values of T - s, and draws of X_s at each
-_PAIRS = 128  # draws of X_s, for a signal with drift
+_POOL = 512  # from which those draws are picked, in proportion to their rate of branching
+_SIBLINGS = 16  # from each, for a signal with drift
 _CHAIN_STEPS = 1024  # over the horizon, since the onset is a matter of small ε
 _POWER = 4  # ages are spread as u^this, since high frequencies see only the youngest siblings
 
@@ -51,26 +52,28 @@ def onset_by_frequency(model: Model, theta: Floats, rng: np.random.Generator) ->
     exponent = model.signal.exponent(theta)
     if is_levy:
         final = model.prior.transform(theta) * np.exp(model.horizon * exponent)
-        draws = _DRAWS
     else:
-        ends = _moved(model, model.prior.sample(_AGES * _PAIRS, rng), model.horizon, rng)
-        cloud = AtomicMeasure(ends, 1 / len(ends))
-        final = cloud.transform(theta)
-        draws = _PAIRS
+        ends = _moved(model, model.prior.sample(_AGES * _POOL, rng), model.horizon, rng)
+        final = AtomicMeasure(ends, 1 / len(ends)).transform(theta)
     growing, if_normalised = np.zeros((2, len(theta)))
     nodes, widths = np.polynomial.legendre.leggauss(_AGES)
     for u, width in zip((nodes + 1) / 2, widths / 2, strict=True):
         age = model.horizon * u**_POWER
         duration = model.horizon * _POWER * u ** (_POWER - 1) * width
-        x = _moved(model, model.prior.sample(draws, rng), model.horizon - age, rng)
-        strength = np.linalg.norm(model.scaled_h(x), axis=1)
-        births = math.sqrt(2 / math.pi) * strength * duration / draws
+        pool = _moved(model, model.prior.sample(_POOL, rng), model.horizon - age, rng)
+        strengths = np.linalg.norm(model.scaled_h(pool), axis=1).cumsum()
+        births = math.sqrt(2 / math.pi) * strengths[-1] / _POOL * duration
+        x = pool[strengths.searchsorted((np.arange(_DRAWS) + 0.5) / _DRAWS * strengths[-1])]
         if is_levy:
-            first = second = np.exp(age * exponent - 1j * x @ theta.T)
-        else:  # no formula carries a wave, but two siblings' waves give its squared size
-            first, second = (np.exp(-1j * _moved(model, x, age, rng) @ theta.T) for _ in range(2))
-        growing += births @ (first * second.conj()).real
-        if_normalised += births @ ((first - final) * (second - final).conj()).real
+            carried = np.exp(age * exponent - 1j * x @ theta.T)
+            noise = np.zeros(carried.shape)
+        else:  # no formula carries a wave, but the mean over siblings does, with a known noise
+            ends = _moved(model, np.repeat(x, _SIBLINGS, axis=0), age, rng)
+            edges = _SIBLINGS * np.arange(_DRAWS + 1)
+            carried = AtomicMeasure(ends, 1 / _SIBLINGS).part_transforms(theta, edges)
+            noise = (1 - np.abs(carried) ** 2) / (_SIBLINGS - 1)
+        growing += births * (np.abs(carried) ** 2 - noise).mean(axis=0)
+        if_normalised += births * (np.abs(carried - final) ** 2 - noise).mean(axis=0)
     return OnsetByFrequency(np.maximum(1 - np.abs(final) ** 2, 0), growing, if_normalised)
 
 
