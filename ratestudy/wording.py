@@ -24,3 +24,16 @@ def duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def percent(share: float) -> str:
+    """Write a share to two figures."""
+    return f"{float(f'{100 * share:.2g}'):g}%"
+
+
+def percent_above(bound: float) -> str:
+    """Write an upper bound to two figures, without rounding it down."""
+    if not 0 < bound < math.inf:
+        return percent(bound)
+    unit = 10.0 ** (math.floor(math.log10(bound)) - 1)
+    return percent(unit * math.ceil(bound / unit - 1e-9))

@@ -116,7 +116,7 @@ def fill(study_path, out, overwrite=False):
         store.clear_damage()
         for task in plan:
             outcome = perform(task, manifest)
-            assert not outcome.failures
+            assert not outcome.failures, outcome.failures[0]
             store.add(outcome.kind, outcome.shard)
     return (
         sum(Ledger.scan(each, store).stored_runs for each in manifest.variants) - plan.stored_runs

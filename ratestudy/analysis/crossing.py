@@ -14,7 +14,7 @@ def size_at(ladder: Ladder) -> float:
     """Return the n from which the mean of a ladder's values is below 1, or NaN. It has one ε.
 
     That is interpolated on logarithmic axes. Past either end the law is 1/n, or the fitted one
-    where the ladder excludes that.
+    where the ladder excludes that. Below the ladder it is never slower than 1/n.
     """
     means = ladder.values.mean(axis=0)
     if not (len(means) and (means > 0).all()):
@@ -26,8 +26,10 @@ def size_at(ladder: Ladder) -> float:
         slope = (logs[start + 1] - logs[start]) / (sizes[start + 1] - sizes[start])
     else:
         slope = _slope(replace(ladder, power=1))
-    if not slope < 0:  # it does not fall, so all that is known is what was seen
-        return math.nan if logs[start] > 0 else float(ladder.particles[0])
+        if logs[start] <= 0:  # a slow law may be a floor, and then says nothing of smaller n
+            slope = min(slope, -1.0)
+    if not slope < 0:
+        return math.nan
     return max(math.exp(min(sizes[start] - logs[start] / slope, 100)), 1.0)
 
 

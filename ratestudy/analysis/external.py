@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ratestudy.analysis.bootstrap import FEWEST_PATHS, Bootstrap, CellBootstrap, padded
+from ratestudy.analysis.decay import Law, decay_of
 from ratestudy.analysis.ladder import EPSILON, PARTICLES, Ladder
 from ratestudy.analysis.notebook import as_html
 from ratestudy.analysis.outline import Outline
@@ -17,20 +18,24 @@ from ratestudy.analysis.series import (
     FitRow,
     Flag,
     Flags,
-    Root,
     ScaledRow,
     Series,
     SlopeRow,
     flags_of_shape,
 )
 from ratestudy.analysis.tables import as_frame
-from ratestudy.analysis.wording import rate_sentence
+from ratestudy.analysis.tails import has_rare_failures
+from ratestudy.analysis.wording import error_name, rate_sentence
 from ratestudy.storage.manifest import MethodFacts
 from ratestudy.study.seeds import generator
 
 METRIC, UNNAMED = "error", "filter"
+_RARE_FAILURES = (
+    "a few runs fail at the smaller n, and carry the mean square error there. At larger n "
+    "such runs "
+    "may carry it unseen, so the exponent of n may be too steep."
+)
 _ENOUGH_WHOLE = 0.8  # the share of paths that must be in every cell, for the rest to be left out
-_MOST_HEAVY = 0.25  # the share of a fit's cells that may rest on a few paths
 
 
 class CellRow(NamedTuple):
@@ -137,7 +142,13 @@ def _tables_of(
 ) -> tuple[dict[str, list[Any]], list[str]]:
     """Return one method's rows of each table, and warnings."""
     ladder, counts, warnings = _ladder_of(runs, has_paths, rng)
-    series = Series(runs.metric.iloc[0], ladder, np.ones(len(counts), dtype=bool))
+    medians = runs.error.abs().groupby([runs.epsilon, runs.particles]).median()
+    cells = list(zip(ladder.epsilon, ladder.particles, strict=True))
+    is_rare = has_rare_failures(ladder, medians[cells].to_numpy()) & (min(counts) >= FEWEST_PATHS)
+    if is_rare.any():
+        warnings.append(_RARE_FAILURES)
+    known = {Flag.RARE_RUNS: is_rare}
+    series = Series(runs.metric.iloc[0], ladder, np.ones(len(counts), dtype=bool), known)
     roots = series.roots()
     errors = [
         CellRow(series.metric, epsilon, int(n), *root[:4], count, root.flags)
@@ -149,12 +160,14 @@ def _tables_of(
     for variable, fit in series.headlines().items():
         values = getattr(ladder, variable)
         if fit and math.isfinite(fit.exponent.value):
-            used = [root for root, value in zip(roots, values, strict=True) if value in fit.rungs]
-            raised: dict[str, object] = {
-                Flag.FEW_PATHS: min(root.paths for root in roots) < FEWEST_PATHS,
-                Flag.HEAVY_TAILS: _rests_on_few(used, isinstance(ladder.bootstrap, Bootstrap)),
-            }
-            fits.append(series.fit_row(variable, fit, raised | flags_of_shape(fit)))
+            row = series.fit_row(variable, fit)
+            shape = flags_of_shape(fit)
+            decay = decay_of(ladder) if variable == PARTICLES else None
+            if decay and decay.in_words and not decay.law.is_fast:
+                warnings.append(f"the {error_name(series.metric)} {decay.in_words}.")
+                if decay.law is not Law.SLOWER:  # which is still a power law
+                    shape += (f"the error {decay.in_words}",)
+            fits.append(row._replace(flag=row.flag + shape))
         elif np.ptp(values):
             cause = (
                 "a cell's errors are all 0" if fit else "it never varies while the other is fixed"
@@ -191,9 +204,3 @@ def _ladder_of(
     bootstrap = Bootstrap(len(values), rng) if shares_paths else CellBootstrap(rng)
     ladder = Ladder(epsilon, particles, values, bootstrap, precisions=np.array(counts, float))
     return ladder, counts, warnings
-
-
-def _rests_on_few(cells: list[Root], shares_paths: bool) -> bool:
-    """Shared paths' effects cancel in a slope, unless a single path is all that counts."""
-    worrying = {Flag.ONE_PATH} if shares_paths else {Flag.ONE_PATH, Flag.HEAVY_TAILS}
-    return bool(np.mean([not worrying.isdisjoint(cell.flags) for cell in cells]) > _MOST_HEAVY)

@@ -12,6 +12,11 @@ from ratestudy.arrays import Floats, Mask
 
 EPSILON, PARTICLES = "epsilon", "particles"  # the variables of a fit
 FEWEST_RUNGS = 3
+# No finite ladder shows an exponent exactly, so one within this margin of a bound meets it.
+# It is less than half the distance between 1/8 and 1/4, so no interval can confirm both.
+MARGIN = 0.05
+WIDEST = 2 * MARGIN  # an interval wider than ± this comes from few paths, and is trusted less
+_LEVEL = 0.85  # of a transient's share of the error, past which slopes do not drift at all
 _MAX_DRIFT = 0.025
 _DRIFT_HALF_WIDTHS = 1.7  # about 3.3 standard errors, since a study asks this of many exponents
 
@@ -20,10 +25,33 @@ class Fit(NamedTuple):
     exponent: Estimate
     rungs: Floats  # the values of the variable that were used, in increasing order
     drift: Estimate  # the slope over their upper half, less that over their lower half
+    # Heavy tails over paths widen a slope's interval as they should, until one path is most of what
+    # was measured. This says whether that is so in half of its cells.
+    rests_on_few: bool
 
     @property
     def drifts(self) -> bool:
         return abs(self.drift.value) > max(_MAX_DRIFT, _DRIFT_HALF_WIDTHS * self.drift.half_width)
+
+
+def one_path_dominates(squares: Floats) -> Mask:
+    return np.asarray(np.nanmax(squares, axis=0) > 0.5 * np.nansum(squares, axis=0))
+
+
+def cautious(exponent: Estimate) -> Estimate:
+    """Return an exponent with the interval that it is judged by."""
+    return exponent.widened(2) if exponent.half_width > WIDEST else exponent
+
+
+def could_be_transient(fit: Fit, order: float, decay: float) -> bool:
+    """Whether the fit could be on its way to `order`, with a relative correction that goes with the
+    variable to the power `decay`. Its slopes would then drift, by an amount that follows from how
+    far it has yet to go."""
+    share = (fit.exponent.value - order) / (decay / 2)
+    if share > _LEVEL:
+        return False
+    drift = decay**2 / 2 * share * (1 - share) * math.log(fit.rungs[-1] / fit.rungs[0]) / 2
+    return not (fit.drift.high < drift if drift > 0 else fit.drift.low > drift)
 
 
 def fine_end(epsilons: Floats) -> float:
@@ -83,9 +111,8 @@ class Ladder:
         def centred(x: Floats) -> Floats:
             return x - (np.bincount(group, weights * x) / np.bincount(group, weights))[group]
 
-        def coefficient(regressor: Floats, scale: float) -> Estimate:
-            contrast = weights * regressor / (weights @ regressor**2)
-            return self.bootstrap.contrast(self.values, contrast * scale / self.power)
+        def contrast(regressor: Floats) -> Floats:
+            return weights * regressor / (weights @ regressor**2) / self.power
 
         logs = np.log(moving)
         linear = centred(logs)
@@ -93,10 +120,13 @@ class Ladder:
             return None
         square = centred(logs**2)
         square -= linear * (weights @ (square * linear)) / (weights @ linear**2)
-        drift = coefficient(square, np.ptp(logs)) if square @ square > 1e-14 else Estimate(math.nan)
-        return Fit(
-            coefficient(linear, 1.0), np.unique(moving[np.bincount(group)[group] > 1]), drift
-        )
+        drift = Estimate(math.nan)
+        if square @ square > 1e-14:
+            drift = self.bootstrap.contrast(self.values, contrast(square) * np.ptp(logs))
+        exponent = self.bootstrap.contrast(self.values, contrast(linear))
+        rungs = np.unique(moving[np.bincount(group)[group] > 1])
+        rests_on_few = bool(one_path_dominates(self.values).mean() >= 0.5)
+        return Fit(exponent, rungs, drift, rests_on_few)
 
     def local_slopes(self) -> list[Fit]:
         """Between each two neighbouring ε, from coarse to fine."""

@@ -1,10 +1,12 @@
 """What figures and summaries need to know of a set of tables, wherever they came from."""
 
+import math
 from typing import NamedTuple, Protocol
 
 import pandas as pd
 
 from ratestudy.storage.manifest import MethodFacts
+from ratestudy.wording import rounded
 
 
 class Outline(NamedTuple):
@@ -19,11 +21,23 @@ class Outline(NamedTuple):
     varied: str = ""  # the key of sweep.vary
     record: str = ""  # what the real record is called, if the study has one
     target: float = 0.01  # the error whose cost is told
+    draws: float = math.nan  # from a normal filter, that have this error; NaN if not standardised
 
     @property
     def goal(self) -> str:
-        """The target in words, such as "1% error"."""
-        return f"{100 * self.target:.3g}% {'standardised ' * ('standardised' in self.metrics)}error"
+        """The target in words, such as "1% standardised error"."""
+        return f"{100 * self.target:.3g}% {'standardised ' * math.isfinite(self.draws)}error"
+
+    @property
+    def goal_in_full(self) -> str:
+        """Say of what the target is a share."""
+        opening = f"A {self.goal} is an RMS error of that share of the norm of a point mass"
+        if math.isnan(self.draws):
+            return f"{opening}, in the units of x, on which it depends."
+        return (
+            f"{opening}, in units of the posterior's own spread: about that of "
+            f"{rounded(self.draws)} independent draws from a normal posterior."
+        )
 
     @property
     def has_spacing(self) -> bool:

@@ -4,7 +4,7 @@ A study's errors and those computed elsewhere both take this route.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
@@ -12,8 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.analysis.bootstrap import FEWEST_PATHS, Bootstrap, CellBootstrap, padded, present
-from ratestudy.analysis.ladder import EPSILON, FEWEST_RUNGS, PARTICLES, Fit, Ladder
-from ratestudy.analysis.tails import has_few_carriers, one_path_dominates
+from ratestudy.analysis.ladder import (
+    EPSILON,
+    FEWEST_RUNGS,
+    PARTICLES,
+    Fit,
+    Ladder,
+    one_path_dominates,
+)
+from ratestudy.analysis.tails import has_few_carriers
 from ratestudy.arrays import Floats, Mask
 
 
@@ -75,12 +82,23 @@ class ScaledRow(NamedTuple):
     flag: Flags
 
 
-def flags_of_shape(fit: Fit) -> dict[str, object]:
-    """Return the flags that a fit raises by itself, and whether it has each."""
-    return {
+def flags_of_shape(fit: Fit) -> Flags:
+    """Return the flags that a fit's rungs and slopes raise."""
+    raised = {
         "the ladder has too few points": len(fit.rungs) < FEWEST_RUNGS,
         f"the local slopes still drift, by {fit.drift.value:+.3f}": fit.drifts,
     }
+    return tuple(flag for flag in raised if raised[flag])
+
+
+def flags_of_fit(fit: Fit, squares: Floats, inherited: Iterable[Flag]) -> Flags:
+    """Return an exponent's flags, given the squared errors and the flags of its cells."""
+    raised = set(inherited)
+    if min(len(present(column)) for column in squares.T) < FEWEST_PATHS:
+        raised.add(Flag.FEW_PATHS)
+    elif fit.rests_on_few:
+        raised.add(Flag.HEAVY_TAILS)
+    return tuple(flag for flag in Flag if flag in raised)
 
 
 def roots_of(
@@ -116,6 +134,7 @@ class Series:
     on_grid: Mask  # the cells that are fitted, as against those only on a line
     known: Mapping[Flag, Mask | bool] = field(default_factory=dict)  # for each cell, or for all
     exact: Mapping[float, float] = field(default_factory=dict)  # n × the mean square, by ε
+    has_effective_paths: bool = True  # false if the exact masses leave less than one
 
     def roots(self) -> list[Root]:
         """Return each cell's RMS error."""
@@ -126,9 +145,15 @@ class Series:
         grid = self.ladder.where(self.on_grid)
         return {variable: grid.headline(variable) for variable in (EPSILON, PARTICLES)}
 
-    def fit_row(self, variable: str, fit: Fit, raised: Mapping[str, object]) -> FitRow:
-        """`raised` holds each flag that a fit may have, and whether this one has it."""
-        flags = tuple(flag for flag in raised if raised[flag])
+    def known_in(self, cells: Mask) -> list[Flag]:
+        """Return the flags that a slope through `cells` inherits. Heavy tails mostly cancel."""
+        flags = [flag for flag, raised in self.known.items() if (raised & cells).any()]
+        return [f for f in flags if f is not Flag.HEAVY_TAILS or not self.has_effective_paths]
+
+    def fit_row(self, variable: str, fit: Fit) -> FitRow:
+        cells = self.on_grid & self.ladder.rested_on(fit, variable)
+        inherited = set(self.known_in(cells)) - {Flag.REFERENCE}  # which the verdicts tell in full
+        flags = flags_of_fit(fit, self.ladder.values[:, cells], inherited)
         return FitRow(self.metric, variable, *fit.exponent, fit.rungs[0], fit.rungs[-1], flags)
 
     def slopes(self) -> Iterator[SlopeRow]:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ratestudy.analysis.bootstrap import FEWEST_PATHS, Bootstrap
-from ratestudy.analysis.flags import known_flags
+from ratestudy.analysis.bootstrap import Bootstrap
+from ratestudy.analysis.flags import known_flags, series_of
 from ratestudy.analysis.likelihood import LikelihoodRow, likelihood_rows
 from ratestudy.analysis.reduction import BY_LAG
 from ratestudy.analysis.samples import Sample
@@ -20,18 +20,14 @@ from ratestudy.analysis.series import (
     Flag,
     Flags,
     ScaledRow,
-    Series,
     SlopeRow,
     pooled_over_sizes,
     roots_of,
 )
-from ratestudy.analysis.tails import rests_on_one_path
-from ratestudy.study.metrics import LOG_LIKELIHOOD, METRICS, Metric
+from ratestudy.study.metrics import LOG_LIKELIHOOD, METRICS
 from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import Study
 from ratestudy.study.seeds import generator
-
-MAX_REFERENCE_SHARE = 0.01  # of an RMS error, that the reference's own may be
 
 
 class ErrorRow(NamedTuple):
@@ -110,21 +106,13 @@ class TimingRow(NamedTuple):
     cpu_seconds: float
 
 
-def _series(sample: Sample, metric: Metric) -> Series:
-    known = known_flags(sample, metric)
-    known[Flag.REFERENCE] = sample.reference_share(metric.name) > MAX_REFERENCE_SHARE
-    exact = sample.exact if metric.name == "final" and sample.facts.follows_paper else {}
-    ladder = sample.ladder(sample.squared_errors(metric.name))
-    return Series(metric.name, ladder, sample.on_grid, known, exact)
-
-
 def _errors(sample: Sample) -> Iterator[ErrorRow]:
     runs = sample.total("runs")
     extinct = sample.total("extinct")
     lost = sample.column("lost").mean(axis=0)
     for metric in sample.metrics:
         shares = sample.reference_share(metric.name)
-        for c, root in enumerate(_series(sample, metric).roots()):
+        for c, root in enumerate(series_of(sample, metric).roots()):
             yield ErrorRow(
                 metric=metric.name,
                 epsilon=sample.epsilon[c],
@@ -145,33 +133,21 @@ def _errors(sample: Sample) -> Iterator[ErrorRow]:
 
 def _fits(sample: Sample) -> Iterator[FitRow]:
     """The verdicts add one more flag, which says why an exponent may not yet be the order."""
-    has_paths_enough = sample.paths >= FEWEST_PATHS
     for metric in sample.metrics:
-        series = _series(sample, metric)
+        series = series_of(sample, metric)
         for variable, fit in series.headlines().items():
-            if fit is None or not math.isfinite(fit.exponent.value):
-                continue
-            cells = series.on_grid & series.ladder.rested_on(fit, variable)
-            raised: dict[str, object] = {
-                Flag.PARTIAL: not sample.complete,
-                Flag.FEW_PATHS: not has_paths_enough,
-            }
-            if metric.scales_with_mass:
-                raised[Flag.RARE_RUNS] = (series.known[Flag.RARE_RUNS] & cells).any()
-                raised[Flag.HEAVY_TAILS] = has_paths_enough and rests_on_one_path(sample)
-            for flag in (Flag.FIXED_MASS, Flag.ORDINARY):
-                raised[flag] = series.known.get(flag)
-            yield series.fit_row(variable, fit, raised)
+            if fit and math.isfinite(fit.exponent.value):
+                yield series.fit_row(variable, fit)
 
 
 def _slopes(sample: Sample) -> Iterator[SlopeRow]:
     for metric in sample.metrics:
-        yield from _series(sample, metric).slopes()
+        yield from series_of(sample, metric).slopes()
 
 
 def _scaled(sample: Sample) -> Iterator[ScaledRow]:
     for metric in sample.metrics:
-        yield from _series(sample, metric).scaled()
+        yield from series_of(sample, metric).scaled()
 
 
 def _lines(sample: Sample) -> Iterator[LineRow]:

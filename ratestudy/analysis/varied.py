@@ -5,13 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ratestudy.analysis.bootstrap import FEWEST_PATHS, CellBootstrap, padded
-from ratestudy.analysis.flags import known_flags
+from ratestudy.analysis.bootstrap import CellBootstrap, padded
+from ratestudy.analysis.flags import series_of
 from ratestudy.analysis.ladder import Ladder
 from ratestudy.analysis.samples import Sample
-from ratestudy.analysis.series import FitRow, Flag, flags_of_shape
-from ratestudy.analysis.tables import MAX_REFERENCE_SHARE
-from ratestudy.analysis.tails import rests_on_one_path
+from ratestudy.analysis.series import FitRow, flags_of_fit, flags_of_shape
 from ratestudy.study.seeds import generator
 
 
@@ -32,6 +30,7 @@ def _fits(group: list[Sample]) -> Iterator[FitRow]:
     first = group[0]
     sweep = first.study.sweep
     cell = sweep.cells.index(sweep.last_cell)
+    is_fitted = np.arange(len(sweep.cells)) == cell
     values = np.array([sample.varied for sample in group])
     # The values share their paths, unless the run is partial.
     own_paths = CellBootstrap(generator(first.study.seed, "bootstrap"))
@@ -42,15 +41,7 @@ def _fits(group: list[Sample]) -> Iterator[FitRow]:
         fit = Ladder(fixed, fixed, squares, bootstrap).fit_in(values, fixed)
         if fit is None or not math.isfinite(fit.exponent.value):
             continue
-        raised: dict[str, object] = {Flag.FEW_PATHS: min(s.paths for s in group) < FEWEST_PATHS}
-        for sample in group:
-            known = known_flags(sample, metric)
-            known[Flag.HEAVY_TAILS] = metric.scales_with_mass and rests_on_one_path(sample)
-            known[Flag.REFERENCE] = sample.reference_share(metric.name) > MAX_REFERENCE_SHARE
-            for flag, cells in known.items():
-                raised[flag] = raised.get(flag) or np.broadcast_to(cells, len(sweep.cells))[cell]
-        flags = tuple(
-            flag for flag, is_raised in (raised | flags_of_shape(fit)).items() if is_raised
-        )
+        inherited = (flag for s in group for flag in series_of(s, metric).known_in(is_fitted))
+        flags = flags_of_fit(fit, squares, inherited) + flags_of_shape(fit)
         ends = fit.rungs[0], fit.rungs[-1]
         yield FitRow(metric.name, sweep.varied_key, *fit.exponent, *ends, flags)

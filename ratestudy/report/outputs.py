@@ -10,7 +10,7 @@ from ratestudy.storage.manifest import Manifest
 from ratestudy.study.schema import Study
 from ratestudy.study.vary import is_of_model
 
-TABLE_NAMES = (*TABLES, "exact")
+TABLE_NAMES = (*TABLES, "exact", "needs")
 VERDICTS, EXPONENTS, PAGE = "verdicts.json", "exponents.tex", "report.html"
 _FIGURES, _KINDS = "figures/", ("png", "pdf")
 COMPARED = "compared.json"
@@ -87,6 +87,7 @@ def planned_exhibits(study: Study) -> Iterator[Exhibit]:
 
 def output_names(manifest: Manifest) -> list[str]:
     tables = [name for name, table in TABLES.items() if table.applies(manifest.study)]
+    tables += ["needs"]
     tables += ["exact"] if any(variant.exact_measures for variant in manifest.variants) else []
     figures = [
         exhibit.file(kind) for exhibit in planned_exhibits(manifest.study) for kind in _KINDS

@@ -11,6 +11,7 @@ from ratestudy.errors import InputError
 from ratestudy.report.outputs import VERDICTS
 from ratestudy.storage.store import Store
 from ratestudy.verdicts.judging import Verdict
+from ratestudy.verdicts.needs import Need
 from ratestudy.verdicts.results import ExactRow, Results, load_results
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
@@ -40,6 +41,7 @@ def results_in(folder: Path) -> Results:
         return load_results(folder)
     columns = {name: ["method", "measure", *table.columns] for name, table in TABLES.items()}
     columns["exact"] = list(ExactRow._fields)
+    columns["needs"] = list(Need._fields)
     labels = {as_text_cell(method): str(method) for method in manifest.study.sweep.methods}
     try:
         status = json.loads(store.status_path.read_bytes())

@@ -151,7 +151,7 @@ def _print_needs(console: Console, results: Results) -> None:
     for need in needs.sort_values("cpu_seconds").itertuples():
         table.add_row(
             subject_of(results.outline._replace(measures=()), need)
-            + " (if it converges)" * (not need.confirmed),
+            + " (in doubt)" * (not need.confirmed),
             rounded(need.particles) + " (extrapolated)" * need.extrapolated,
             duration(need.cpu_seconds),
         )

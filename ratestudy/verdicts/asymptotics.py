@@ -11,16 +11,17 @@ import numpy as np
 
 from ratestudy.analysis.ladder import Fit
 from ratestudy.analysis.samples import Sample
+from ratestudy.model.observations import MAX_STEPS
 from ratestudy.study.metrics import metric_named
 from ratestudy.theory.onset import Onset
 from ratestudy.verdicts.doubts import Doubt, Reason, ladder_from, power_of_two
 
 SETTLED_SHARE = 0.8  # of the error that grows, at the coarsest rung of a fit
 VISIBLE_SHARE = 0.5  # at its middle: enough for a penalty to show, if there is one
-_ADVISED_SHARE = 0.9
+_ADVISED_SHARE, _ADVISED_VISIBLE = 0.9, 0.55
 _LARGEST_RHO = 0.25  # mean |ρ| at the sensors' peak
 _FEWEST_STEPS = 8
-_FLAT = 0.85  # of a transient's share of the error, past which slopes do not drift at all
+_UNKNOWN_DISTANCE = 256  # the factor in ε to try, where the onset cannot be placed
 _FINER = "add finer values to sweep.epsilon and drop the coarse ones"
 
 
@@ -59,22 +60,23 @@ def range_of(sample: Sample, fit: Fit, metric: str | None) -> Range:
         study.model.horizon / _FEWEST_STEPS,
         (_LARGEST_RHO / 2 / max(strength, 1e-9)) ** 2,
     )
-    # Exact values at coarse rungs say that the onset is far off, but not how far.
-    for known in filter(None, (onset, exact)):
-        if known.steady > 0 and known.growing > 0 and known.share(coarsest) < SETTLED_SHARE:
-            needed = min(needed, known.epsilon_for(_ADVISED_SHARE))
-            break
-    changes = ladder_from(study, needed)
     at = f"at ε = {power_of_two(coarsest)}"
-    reach = f"The fit should start at ε = {power_of_two(changes['sweep.epsilon'][0])}: {_FINER}"
+    # Exact values at coarse rungs say that the onset is far off, but not how far.
+    distant = [
+        known
+        for known in filter(None, (onset, exact))
+        if known.steady > 0 and known.growing > 0 and known.share(coarsest) < SETTLED_SHARE
+    ]
+    settled = min([needed, *(known.epsilon_for(_ADVISED_SHARE) for known in distant[:1])])
+    # A fit's middle rung is a quarter of its first.
+    visible = min([needed, *(4 * known.epsilon_for(_ADVISED_VISIBLE) for known in distant[:1])])
 
     onset = exact or onset
     coarse = None
-    early = None
     overshoots = exact is not None and exact.share(coarsest) > 2 - SETTLED_SHARE
     if rho > _LARGEST_RHO or overshoots or study.model.horizon < _FEWEST_STEPS * coarsest:
         text = f"{at} the observations are too few or too strong for the slopes to have settled"
-        coarse = Doubt(Reason.COARSE, f"{text}. {reach}", changes)
+        coarse = _finer(sample, Reason.COARSE, text, settled)
     if metric is None or not study.model.has_brownian_noise:  # only that noise has an onset
         return Range(coarse, None, None, False)
     if onset is None:
@@ -84,22 +86,32 @@ def range_of(sample: Sample, fit: Fit, metric: str | None) -> Range:
         )
         return Range(coarse, Doubt(Reason.OLD_ROWS, text), Doubt(Reason.OLD_ROWS, text), False)
     if not onset.growing:
-        early = Doubt(Reason.EARLY, "the signal does not meet the sensors, so nothing branches")
-    elif onset.share(coarsest) < SETTLED_SHARE:
-        text = (
-            f"{at} only {onset.share(coarsest):.0%} of the paper's mean square error grows with 1/ε"
-        )
-        early = Doubt(Reason.EARLY, f"{text}. {reach}", changes)
-    hidden = onset.share(math.sqrt(fit.rungs[0] * coarsest)) < VISIBLE_SHARE
-    return Range(coarse, early, early if hidden else None, exact is not None)
+        unknown = _no_growth(sample, coarsest)
+        return Range(coarse, unknown, unknown, exact is not None)
+    text = f"{at} only {onset.share(coarsest):.0%} of the paper's mean square error grows with 1/ε"
+    early = None
+    hidden = None
+    if onset.share(coarsest) < SETTLED_SHARE:
+        early = _finer(sample, Reason.EARLY, text, settled)
+    if onset.share(math.sqrt(fit.rungs[0] * coarsest)) < VISIBLE_SHARE:
+        hidden = _finer(sample, Reason.EARLY, text, visible)
+    return Range(coarse, early, hidden, exact is not None)
 
 
-def could_be_transient(fit: Fit, order: float, decay: float) -> bool:
-    """Whether the fit could be on its way to `order`, with a relative correction that goes with the
-    variable to the power `decay`. Its slopes would then drift, by an amount that follows from how
-    far it has yet to go."""
-    share = (fit.exponent.value - order) / (decay / 2)
-    if share > _FLAT:
-        return False
-    drift = decay**2 / 2 * share * (1 - share) * math.log(fit.rungs[-1] / fit.rungs[0]) / 2
-    return not (fit.drift.high < drift if drift > 0 else fit.drift.low > drift)
+def _finer(sample: Sample, reason: Reason, text: str, coarsest: float) -> Doubt:
+    """Advise a ladder that starts at `coarsest`, unless no study can reach that."""
+    changes = ladder_from(sample, coarsest)
+    first, *_, last = changes["sweep.epsilon"]
+    start = f"{text}. The fit should start at ε = {power_of_two(first)}"
+    if sample.study.model.horizon / last > MAX_STEPS:
+        return Doubt(reason, f"{start}, which is out of a study's reach on this model")
+    return Doubt(reason, f"{start}: {_FINER}", changes)
+
+
+def _no_growth(sample: Sample, coarsest: float) -> Doubt:
+    """Say why the part of the error that grows with 1/ε was estimated as 0."""
+    if not sample.column("rho_1").any():
+        text = "the sensors are 0 wherever the signal was drawn, so nothing branches"
+        return Doubt(Reason.EARLY, f"{text}: move them to the signal")
+    text = "the part of the error that grows with 1/ε is too small to be estimated"
+    return _finer(sample, Reason.EARLY, text, coarsest / _UNKNOWN_DISTANCE)

@@ -22,7 +22,8 @@ from ratestudy.arrays import Floats, Mask
 from ratestudy.reference.model_bounds import signal_box
 from ratestudy.verdicts import doubts
 from ratestudy.verdicts.doubts import Doubt, Reason, Unavailable, degenerate_doubt, power_of_two
-from ratestudy.verdicts.rules import CONSISTENT, CONTRADICTED, Finding
+from ratestudy.verdicts.rules import CONSISTENT, CONTRADICTED, NOT_APPLICABLE, Finding
+from ratestudy.wording import percent, percent_above
 
 TOLERANCE = 0.03  # the RMS bias, relative to the mass, that must be excluded
 # The chance that any one of an unbiased filter's many tests is as extreme, by Bonferroni's bound.
@@ -31,8 +32,9 @@ _REFERENCE_ERRORS = 10  # a bias within so many of these may be the reference's 
 # A squared error over its own estimate of variance has mean 1 if errors are symmetric, and more if
 # they are skewed. Weights that are not degenerate stay well within this.
 _SKEW_ALLOWANCE = 3.0
+_TO_SPARE = 1.5
 _FIXED_WAVES_SERVE = (0.4, 2.5)  # spreads of the signal for which cos x and sin x can see a bias
-_LABEL = "the RMS bias given Y, relative to the mass,"
+_LABEL = "the RMS bias given Y at the horizon, relative to the mass,"
 
 
 class Evidence(NamedTuple):
@@ -53,15 +55,11 @@ class SignedErrors:
     squares: Floats
 
     @classmethod
-    def of(cls, sample: Sample, *kinds: Signed) -> "SignedErrors":
+    def of(cls, sample: Sample, normalised: bool) -> "SignedErrors":
+        kinds = [*([] if normalised else [Signed.MASS]), *filter(None, [sample.waves(normalised)])]
         means = np.concatenate([sample.columns[kind] for kind in kinds], axis=2)
-        return cls(
-            sample, means, np.concatenate([sample.columns[k.squares] for k in kinds], axis=2)
-        )
-
-    @classmethod
-    def unnormalised(cls, sample: Sample) -> "SignedErrors":
-        return cls.of(sample, Signed.MASS, Signed.WAVES if sample.has_waves else Signed.FIXED_WAVES)
+        squares = np.concatenate([sample.columns[kind.squares] for kind in kinds], axis=2)
+        return cls(sample, means, squares)
 
     def evidence(self, cells: Mask) -> Evidence:
         sample = self.sample
@@ -138,11 +136,11 @@ def _groups(sample: Sample, usable: Mask) -> Iterator[tuple[str, Mask]]:
     """All cells; each ε; each n; and each cell alone, so that a bias of order ε or 1/n is not
     diluted. None comes twice."""
     by_epsilon = {
-        f" at ε = {power_of_two(e)}": sample.epsilon == e for e in sample.study.sweep.epsilon
+        f", at ε = {power_of_two(e)}": sample.epsilon == e for e in sample.study.sweep.epsilon
     }
-    by_size = {f" at n = {n}": sample.particles == n for n in sample.study.sweep.particles}
+    by_size = {f", at n = {n}": sample.particles == n for n in sample.study.sweep.particles}
     alone = {
-        f" at ε = {power_of_two(e)} and n = {n}": np.arange(len(usable)) == c
+        f", at ε = {power_of_two(e)} and n = {n}": np.arange(len(usable)) == c
         for c, (e, n) in enumerate(sample.study.sweep.cells)
     }
     seen = set()
@@ -152,30 +150,48 @@ def _groups(sample: Sample, usable: Mask) -> Iterator[tuple[str, Mask]]:
             yield name, cells
 
 
+def known_bias(sample: Sample) -> Finding:
+    """Measure a bias that the method declares, at the largest n and the finest ε."""
+    sweep = sample.study.sweep
+    cell = np.arange(len(sweep.cells)) == sweep.cells.index(sweep.last_cell)
+    found = SignedErrors.of(sample, sample.facts.normalised).evidence(cell)
+    remark = "the method declares a bias, so it is measured and not judged"
+    if degenerate(sample)[cell].any():
+        raise Unavailable(degenerate_doubt(sample, cell))
+    is_seen = found.chance < SUSPECT
+    details = {"known_bias": found.least.value} if is_seen else {"bias_below": found.size.high}
+    size = found.least if is_seen else found.size
+    return Finding(NOT_APPLICABLE, _LABEL, size, remark=remark, details=details)
+
+
 def unbiased(sample: Sample) -> Finding:
+    if sample.facts.biased:
+        return known_bias(sample)
     usable = ~degenerate(sample)
     if not usable.any():
         largest = sample.particles == sample.particles.max()
         raise Unavailable(
             degenerate_doubt(sample, largest & (sample.epsilon == sample.epsilon[largest].max()))
         )
-    errors = SignedErrors.unnormalised(sample)
+    errors = SignedErrors.of(sample, normalised=False)
     found = {name: errors.evidence(cells) for name, cells in _groups(sample, usable)}
     significant = {name: e for name, e in found.items() if e.chance * len(found) < CERTAIN}
     if significant:
         name = max(significant, key=lambda name: significant[name].least.low)
-        label = f"the bias given Y{name}, relative to the mass,"
+        label = f"the bias given Y at the horizon{name}, relative to the mass,"
         return Finding(
             CONTRADICTED, label, significant[name].least, "0", remark="its RMS is at least that"
         )
     pooled = found[""]
     loosest = max(found, key=lambda name: found[name].size.high)
-    remark = f"so a bias above {pooled.size.high:.1%} that the cells share is excluded"
+    remark = f"so a bias above {percent_above(pooled.size.high)} that the cells share is excluded"
     if loosest:
-        remark += f", and one above {found[loosest].size.high:.1%} in any one of them"
+        remark += f", and one above {percent_above(found[loosest].size.high)} in any one of them"
     if not usable.all():
         remark += f", leaving out {(~usable).sum()} with degenerate weights"
-    finding = Finding(CONSISTENT, _LABEL, pooled.size, f"0 ± {TOLERANCE:g}", remark=remark)
+    rungs = (usable & (sample.epsilon == epsilon) for epsilon in np.unique(sample.epsilon[usable]))
+    details = {"bias_below": max(errors.evidence(cells).size.high for cells in rungs)}
+    finding = Finding(CONSISTENT, _LABEL, pooled.size, f"0 ± {TOLERANCE:g}", None, remark, details)
     return finding.doubted(_doubt(sample, found))
 
 
@@ -184,20 +200,19 @@ def _doubt(sample: Sample, found: dict[str, Evidence]) -> Doubt | None:
     pooled = found[""]
     suspect = min(found, key=lambda name: found[name].chance)
     if found[suspect].chance * len(found) < SUSPECT:
-        text = f"there are signs of a bias of {found[suspect].least.value:.1%}{suspect}"
+        text = f"there are signs of a bias of {percent(found[suspect].least.value)}{suspect}"
         return doubts.too_wide(study, text, 4)
     if not pooled.size.high <= TOLERANCE:
         text = f"a bias of {TOLERANCE:.0%} is not excluded"
         if not pooled.paired:
             text += ", since that needs two runs on a path: increase sweep.replicates"
             return Doubt(Reason.UNPAIRED, text, {"sweep.replicates": 4})
-        if sample.is_one_record:
-            return doubts.too_wide(study, text, (2 * pooled.size.high / TOLERANCE) ** 2)
         # The bound falls like the square root of the runs on a path, but only the fourth of the
-        # paths.
-        factor = min(np.nan_to_num(2 * pooled.size.high / TOLERANCE, nan=2) ** 2, 256)
-        changes = {"sweep.replicates": study.sweep.replicates * math.ceil(factor)}
-        return Doubt(Reason.WIDE, f"{text}: increase sweep.replicates", changes)
+        # paths. It is itself an upper end, and so needs little to spare.
+        factor = _TO_SPARE * (pooled.size.high / TOLERANCE) ** 2
+        if sample.is_one_record:
+            return doubts.too_wide(study, text, factor)
+        return doubts.more_replicates(study, text, factor)
     if sample.has_waves:
         return None
     spread = np.ptp(signal_box(study.model, 1), axis=0)[0] / 2

@@ -12,7 +12,8 @@ from ratestudy.study.metrics import METRICS
 from ratestudy.theory.scope import is_homogeneous
 from ratestudy.verdicts import convergence, exponents, identities
 from ratestudy.verdicts.bias import unbiased
-from ratestudy.verdicts.exponents import in_epsilon, in_particles
+from ratestudy.verdicts.convergence import in_particles
+from ratestudy.verdicts.exponents import in_epsilon
 from ratestudy.verdicts.rules import Finding, at_least, at_most, equal_to
 
 
@@ -30,7 +31,7 @@ class Role(Enum):
 
 @dataclass(frozen=True)
 class Test:
-    apply: Callable[[Sample], Finding]
+    apply: Callable[[Sample], Finding | list[Finding]]
     role: Role = Role.REQUIRED
 
 
@@ -178,10 +179,11 @@ CLAIMS = (
     Claim(
         "converges",
         "Converges",
-        "error falls like n^(-1/2), with no floor",
-        "The method's error falls like n^(-1/2), and does not level off.",
+        "error falls like n^(-1/2) or faster, with no floor",
+        "In each of the study's metrics, the method's error falls like n^(-1/2) or faster, "
+        "and does not level off.",
         (),
-        (Test(convergence.falls_with_n), Test(convergence.bias_vanishes, Role.IF_MEASURED)),
+        (Test(convergence.every_metric), Test(convergence.bias_vanishes)),
     ),
     Claim(
         "declared-order",

@@ -1,20 +1,32 @@
 """Why a verdict is inconclusive, and the change to the study that removes the reason."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ratestudy.analysis.ladder import FEWEST_RUNGS
 from ratestudy.analysis.samples import Sample
-from ratestudy.analysis.tails import MOST_SCATTER, has_heavy_masses, inflation_of, scatter
+from ratestudy.analysis.tails import (
+    LITTLE_SCATTER,
+    MOST_SCATTER,
+    degenerate,
+    has_heavy_masses,
+    inflation_of,
+    saturated,
+    saturation,
+    scatter,
+)
 from ratestudy.arrays import Mask
-from ratestudy.study.schema import MOST_PATHS, Study
+from ratestudy.study.schema import LARGEST_BATCH, MOST_PATHS, Study
 
 _AMPLE_EFFECTIVE_PATHS = 60  # what the advice aims at, since the count is itself an estimate
+# Half-widths from the truth to the limit, at which an interval decides nine times in ten.
+_CLEARANCE = 1.65
 
 
 class Reason(StrEnum):
@@ -36,6 +48,23 @@ class Reason(StrEnum):
     UNDECLARED = "undeclared"
 
 
+_CAUSES_OF_WIDTH = (
+    Reason.SMALL_N,
+    Reason.DEGENERATE,
+    Reason.HEAVY_TAILS,
+    Reason.FEW_PATHS,
+    Reason.COARSE,
+)
+# Which of two values advised for a key goes further.
+_FURTHER: dict[str, Callable[[Any, Any], Any]] = {
+    "sweep.paths": max,
+    "sweep.replicates": max,
+    "sweep.batch": max,
+    "sweep.particles": partial(max, key=max),
+    "sweep.epsilon": partial(min, key=min),
+}
+
+
 @dataclass(frozen=True)
 class Doubt:
     reason: Reason
@@ -45,6 +74,25 @@ class Doubt:
     def __str__(self) -> str:
         settings = " and ".join(f"{key} = {_toml(value)}" for key, value in self.changes.items())
         return f"{self.text}, as with {settings}" if settings else self.text
+
+    @property
+    def is_of_width(self) -> bool:
+        return self.reason is Reason.WIDE
+
+    def along_with(self, others: Iterable["Doubt | None"]) -> "Doubt":
+        """Add the advice of other doubts, so that following it leaves none of them."""
+        changes = dict(self.changes)
+        for other in filter(None, others):
+            # Once its cause is gone, an interval is much narrower, and a tail much lighter.
+            is_effect = other.is_of_width and self.reason in _CAUSES_OF_WIDTH
+            if is_effect or other.reason is Reason.HEAVY_TAILS:
+                continue
+            for key, value in other.changes.items():
+                if key not in changes:
+                    changes[key] = value
+                elif key in _FURTHER:
+                    changes[key] = _FURTHER[key](changes[key], value)
+        return replace(self, changes=changes)
 
 
 class Unavailable(Exception):
@@ -71,10 +119,28 @@ def _toml(value: Any) -> str:
     return f'"{value}"' if isinstance(value, str) else str(value)
 
 
+def factor_for(half_width: float, room: float) -> float:
+    """Return how many times the data should fit an interval into `room` on either side of the
+    truth. It is NaN if that is not known."""
+    return (_CLEARANCE * half_width / room) ** 2
+
+
+def _enlarged(count: int, factor: float) -> int:
+    """Multiply a count, and round up to three binary digits."""
+    wanted = count * (min(max(factor, 1.5), 1e4) if math.isfinite(factor) else 4)
+    unit = 2 ** max(math.floor(math.log2(wanted)) - 2, 0)
+    return int(unit * math.ceil(wanted / unit))
+
+
+def more_replicates(study: Study, text: str, factor: float) -> Doubt:
+    changes = {"sweep.replicates": _enlarged(study.sweep.replicates, min(factor, 256))}
+    return Doubt(Reason.WIDE, f"{text}: increase sweep.replicates", changes)
+
+
 def more_paths(study: Study, factor: float) -> dict[str, Any]:
     """Advise `factor` times as many paths. Past the limit on those, advise more replicates."""
     sweep = study.sweep
-    wanted = 2 ** math.ceil(math.log2(sweep.paths * min(max(factor, 2), 1e4)))
+    wanted = _enlarged(sweep.paths, factor)
     if wanted <= MOST_PATHS:
         return {"sweep.paths": wanted}
     replicates = math.ceil(sweep.replicates * wanted / MOST_PATHS)
@@ -83,13 +149,17 @@ def more_paths(study: Study, factor: float) -> dict[str, Any]:
 
 def too_wide(study: Study, text: str, factor: float) -> Doubt:
     """Doubt a wide interval that needs `factor` times the data, or an unknown amount if NaN."""
-    changes = more_paths(study, factor if math.isfinite(factor) else 4)
-    return Doubt(Reason.WIDE, f"{text}: increase sweep.paths", changes)
+    return Doubt(Reason.WIDE, f"{text}: increase sweep.paths", more_paths(study, factor))
 
 
-def sizes_from(smallest: float) -> dict[str, Any]:
+def sizes_from(study: Study, smallest: float) -> dict[str, Any]:
+    """Advise three sizes, and a batch that keeps as many runs at each."""
     n = 2 ** max(math.ceil(math.log2(smallest)), 0)
-    return {"sweep.particles": [n, 4 * n, 16 * n]}
+    sweep = study.sweep
+    changes: dict[str, Any] = {"sweep.particles": [n, 4 * n, 16 * n]}
+    if sweep.batch and n > min(sweep.particles):
+        changes["sweep.batch"] = min(sweep.batch * n // min(sweep.particles), LARGEST_BATCH)
+    return changes
 
 
 def with_size(study: Study, n: float) -> dict[str, Any]:
@@ -99,11 +169,12 @@ def with_size(study: Study, n: float) -> dict[str, Any]:
     return {"sweep.particles": [*study.sweep.particles, 2 ** math.ceil(math.log2(n))]}
 
 
-def ladder_from(study: Study, coarsest: float) -> dict[str, Any]:
-    """Three rungs, all of which a fit will use, and enough particles for the finest."""
+def ladder_from(sample: Sample, coarsest: float) -> dict[str, Any]:
+    """Three rungs, all of which a fit will use. The paper's filter needs √ε·n ≥ Ξ on them."""
     first = 2.0 ** math.floor(math.log2(min(max(coarsest, 1e-30), 1)))
     epsilons = [first, first / 4, first / 16]
-    return {"sweep.epsilon": epsilons} | with_size(study, study.claims.xi / math.sqrt(epsilons[-1]))
+    needed = sample.study.claims.xi / math.sqrt(epsilons[-1]) if sample.facts.follows_paper else 0
+    return {"sweep.epsilon": epsilons} | with_size(sample.study, needed)
 
 
 def too_few_points(study: Study, variable: str) -> Doubt:
@@ -157,6 +228,28 @@ def heavy_tails_doubt(sample: Sample, normalised: bool = False) -> Doubt:
     return Doubt(Reason.HEAVY_TAILS, f"{text}: {advice}", {"error.metrics": ["normalised"]})
 
 
+def saturation_doubt(sample: Sample, cells: Mask) -> Doubt:
+    """Doubt a slope through `cells`, of which some are saturated or have rare failures."""
+    is_largest = sample.particles == sample.particles[cells].max()
+    if degenerate(sample)[cells & is_largest].all():
+        return degenerate_doubt(
+            sample, cells & is_largest & (sample.epsilon == sample.epsilon[cells].max())
+        )
+    unsettled = cells & saturated(sample)
+    if not unsettled.any():
+        text = "rare runs fail, and carry the mean square error: use larger sweep.particles"
+        return Doubt(
+            Reason.HEAVY_TAILS, text, sizes_from(sample.study, sample.particles[cells].max())
+        )
+    excess = np.clip(saturation(sample)[unsettled] / LITTLE_SCATTER, 1, 4)
+    text = (
+        "it is too early to say, since runs on one path scatter by a good part of the filter "
+        "itself: use larger sweep.particles"
+    )
+    smallest = 2 * (sample.particles[unsettled] * excess**2).max()
+    return Doubt(Reason.SMALL_N, text, sizes_from(sample.study, smallest))
+
+
 def degenerate_doubt(sample: Sample, cells: Mask) -> Doubt:
     study = sample.study
     spread = scatter(sample)
@@ -172,13 +265,15 @@ def degenerate_doubt(sample: Sample, cells: Mask) -> Doubt:
         return Doubt(Reason.UNPAIRED, text, {"sweep.replicates": 4})
     worst = np.flatnonzero(cells)[spread[cells].argmax()]
     text = (
-        f"the weights are degenerate: the masses of runs on one path differ by a factor of "
-        f"{math.exp(min(spread[worst], 50)):.2g} or more"
+        f"the weights are degenerate: where the error is largest, the masses of runs on one path "
+        f"differ by a factor of about {math.exp(min(spread[worst], 50)):.2g}"
     )
     has_set_horizon = sample.is_one_record or study.sweep.varies_horizon
     if spread[worst] < 2 * MOST_SCATTER or sample.particles[worst] < 64 or has_set_horizon:
-        changes = sizes_from(max(16 * sample.particles[worst], 64))
+        changes = sizes_from(study, max(16 * sample.particles[worst], 64))
         return Doubt(Reason.DEGENERATE, f"{text}. Use larger sweep.particles", changes)
     # The particles needed grow exponentially with the horizon.
-    changes = {"model.horizon": study.model.horizon / 8} | sizes_from(4 * sample.particles[worst])
+    changes = {"model.horizon": study.model.horizon / 8} | sizes_from(
+        study, 4 * sample.particles[worst]
+    )
     return Doubt(Reason.DEGENERATE, f"{text}. Use a shorter horizon and more particles", changes)

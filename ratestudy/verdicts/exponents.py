@@ -5,30 +5,35 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ratestudy.analysis.ladder import EPSILON, FEWEST_RUNGS, PARTICLES, Fit, Ladder
+from ratestudy.analysis.flags import MAX_REFERENCE_SHARE
+from ratestudy.analysis.ladder import (
+    EPSILON,
+    FEWEST_RUNGS,
+    PARTICLES,
+    WIDEST,
+    Fit,
+    Ladder,
+    could_be_transient,
+)
 from ratestudy.analysis.samples import Sample
-from ratestudy.analysis.tables import MAX_REFERENCE_SHARE
-from ratestudy.analysis.tails import degenerate, saturated
+from ratestudy.analysis.tails import saturated
 from ratestudy.analysis.wording import error_name
 from ratestudy.arrays import Mask
-from ratestudy.study.metrics import METRICS
+from ratestudy.study.metrics import metric_named
 from ratestudy.study.schema import Line
 from ratestudy.verdicts import doubts
-from ratestudy.verdicts.asymptotics import Range, could_be_transient, range_of
-from ratestudy.verdicts.doubts import Doubt, Reason, Unavailable, degenerate_doubt
+from ratestudy.verdicts.asymptotics import Range, range_of
+from ratestudy.verdicts.doubts import Doubt, Reason, Unavailable
 from ratestudy.verdicts.rules import (
     CONSISTENT,
     CONTRADICTED,
     INCONCLUSIVE,
-    MARGIN,
-    WIDEST,
     Finding,
     Within,
     at_least,
 )
 
 _WELL_INSIDE = 16  # √ε·n from which the particles add little to the moments of the mass
-_FALLING = -0.15  # an exponent of n above this is a floor, and not the saturation of small n
 _SYMBOLS = {EPSILON: "ε", PARTICLES: "n"}
 
 
@@ -93,14 +98,14 @@ class Exponent:
         flattens = self.variable == EPSILON and self.metric and self.fit.drift.value < 0
         sample = self.sample
         if flattens and not sample.facts.follows_paper and (saturated(sample) & self.cells).any():
-            return _saturation(sample)
+            return doubts.saturation_doubt(sample, self.cells)
         return self.further(f"the local slopes still drift, by {self.fit.drift.value:+.3f}")
 
     def further(self, text: str) -> Doubt:
         if self.variable == PARTICLES:
-            changes = doubts.sizes_from(self.fit.rungs[-1])
+            changes = doubts.sizes_from(self.sample.study, self.fit.rungs[-1])
             return Doubt(Reason.DRIFT, f"{text}: use larger sweep.particles", changes)
-        changes = doubts.ladder_from(self.sample.study, self.fit.rungs[0])
+        changes = doubts.ladder_from(self.sample, self.fit.rungs[0])
         return Doubt(Reason.DRIFT, f"{text}: add finer values to sweep.epsilon", changes)
 
     @property
@@ -115,19 +120,26 @@ class Exponent:
     def finding(self, rule: Within) -> Finding:
         """Judge the exponent by its interval alone, without the doubts about its ladder."""
         estimate = self.fit.exponent
-        doubt = None
-        if (verdict := rule.judge(estimate)) == INCONCLUSIVE:
-            wide = not estimate.half_width <= WIDEST
-            text = "the interval is too wide" if wide else "the interval straddles the limit"
-            room = min(abs(estimate.value - rule.low), abs(estimate.value - rule.high))
-            aim = min(max(room, MARGIN / 2), MARGIN) / 2
-            doubt = doubts.too_wide(self.sample.study, text, (estimate.half_width / aim) ** 2)
+        verdict = INCONCLUSIVE if self.fit.rests_on_few else rule.judge(estimate)
+        doubt = self.wide(rule) if verdict == INCONCLUSIVE else None
         return Finding(verdict, self.label, estimate, str(rule), doubt)
+
+    @property
+    def _scales_with_mass(self) -> bool:
+        return self.metric is None or metric_named(self.metric).scales_with_mass
+
+    def wide(self, rule: Within) -> Doubt:
+        if self.fit.rests_on_few:
+            return doubts.heavy_tails_doubt(self.sample, not self._scales_with_mass)
+        estimate = self.fit.exponent
+        is_narrow = estimate.half_width <= WIDEST
+        text = "the interval straddles the limit" if is_narrow else "the interval is too wide"
+        return doubts.too_wide(self.sample.study, text, rule.shortfall(estimate))
 
 
 def first_metric(sample: Sample, *metrics: str) -> str:
     for metric in metrics:
-        if METRICS[metric] in sample.metrics:
+        if metric_named(metric) in sample.metrics:
             return metric
     raise Unavailable(doubts.not_measured(sample.study, metrics[0]))
 
@@ -153,7 +165,8 @@ def _judge_in_epsilon(exponent: Exponent, rule: Within) -> Finding:
     if finding.verdict == CONTRADICTED:
         return finding.doubted(_against_contradicted(exponent, rule))
     reached = exponent.range
-    return finding.doubted(reached.early or reached.coarse or exponent.drifting)
+    early = reached.hidden if rule.target > -1 / 4 and math.isfinite(rule.high) else reached.early
+    return finding.doubted(early or reached.coarse or exponent.drifting)
 
 
 def _against_consistent(exponent: Exponent, rule: Within) -> Doubt | None:
@@ -173,7 +186,7 @@ def _against_contradicted(exponent: Exponent, rule: Within) -> Doubt | None:
     if unsettled := reached.coarse or exponent.drifting:
         return unsettled
     if too_shallow and _may_be_saturation(exponent, rule):
-        return _saturation(sample)
+        return doubts.saturation_doubt(sample, exponent.cells)
     if reached.exact and sample.facts.follows_paper:
         return None
     # The first correction is of relative order √ε, or else is the part that does not grow.
@@ -197,11 +210,6 @@ def _may_be_saturation(exponent: Exponent, rule: Within) -> bool:
     return fit is None or rule.judge(fit.exponent) != CONTRADICTED
 
 
-def _saturation(sample: Sample) -> Doubt:
-    text = "runs scatter too much for that to be the order yet: use larger sweep.particles"
-    return Doubt(Reason.SMALL_N, text, doubts.sizes_from(max(sample.study.sweep.particles)))
-
-
 def in_epsilon(sample: Sample, rule: Within, *metrics: str, admissible: bool = False) -> Finding:
     """Test the exponent of ε, for the first of `metrics` that the study has.
 
@@ -222,40 +230,6 @@ def _enough_rungs(sample: Sample, cells: Mask, level: float, name: str) -> Mask:
     if len(np.unique(sample.epsilon[cells])) < min(FEWEST_RUNGS, len(sample.study.sweep.epsilon)):
         raise Unavailable(doubts.too_few_particles(sample.study, level, name))
     return cells
-
-
-def in_particles(sample: Sample, rule: Within, *metrics: str) -> Finding:
-    """An error that is as large as the filter itself need not fall like n^(-1/2) yet, so only
-    values of ε with no degenerate cell can count against a claim."""
-    metric = first_metric(sample, *metrics)
-    exponent = error_exponent(sample, PARTICLES, metric)
-    finding = exponent.finding(rule).doubted(exponent.unsound or exponent.drifting)
-    if finding.verdict == CONSISTENT or exponent.unsound:
-        return finding
-    sound = sound_rungs(sample)
-    if not sound.any():
-        return finding.doubted(
-            degenerate_doubt(sample, sample.on_grid & (sample.epsilon == sample.epsilon.max()))
-        )
-    exponent = error_exponent(sample, PARTICLES, metric, sound)
-    finding = exponent.finding(rule)
-    fit = exponent.fit
-    if finding.verdict != CONTRADICTED:
-        return finding.doubted(exponent.drifting)
-    if fit.exponent.value > rule.target:
-        if fit.exponent.value < _FALLING and (saturated(sample) & sound).any():
-            return finding.doubted(_saturation(sample))
-        # Slopes that flatten as n grows only confirm it.
-        return finding.doubted(exponent.drifting if fit.drift.value < 0 else None)
-    if could_be_transient(fit, rule.target, decay=-1):
-        return finding.doubted(exponent.further("the slopes could still be on their way to that"))
-    return finding
-
-
-def sound_rungs(sample: Sample) -> Mask:
-    """The grid's cells at each ε where none is degenerate."""
-    unsound = sample.epsilon[degenerate(sample) & sample.on_grid]
-    return sample.on_grid & ~np.isin(sample.epsilon, unsound)
 
 
 def _boundary(sample: Sample) -> Line | None:

@@ -13,7 +13,8 @@ from ratestudy.study.metrics import metric_named
 from ratestudy.study.vary import is_of_model, short_name
 from ratestudy.verdicts.doubts import Reason, power_of_two
 from ratestudy.verdicts.judging import DECLARE_NORMALISED
-from ratestudy.verdicts.rules import CONSISTENT, CONTRADICTED, INCONCLUSIVE, NOT_APPLICABLE
+from ratestudy.verdicts.rules import CONSISTENT, CONTRADICTED
+from ratestudy.verdicts.soundness import in_common, on_soundness
 from ratestudy.wording import duration, rounded
 
 _MOST_TOLD = 3  # built-in rivals that get sentences of their own; more are left to the tables
@@ -25,8 +26,22 @@ def findings(
     verdicts: pd.DataFrame,
     needs: pd.DataFrame,
     likelihood: pd.DataFrame,
-) -> Iterator[str]:
+) -> list[str]:
     """A paragraph for each method that is worth one: the user's own first, then the paper's."""
+    paragraphs = list(_paragraphs(outline, fits, verdicts, needs, likelihood))
+    told = [place for place, text in enumerate(paragraphs) if outline.goal in text]
+    if told:
+        paragraphs[told[0]] += f" {outline.goal_in_full}"
+    return paragraphs
+
+
+def _paragraphs(
+    outline: Outline,
+    fits: pd.DataFrame,
+    verdicts: pd.DataFrame,
+    needs: pd.DataFrame,
+    likelihood: pd.DataFrame,
+) -> Iterator[str]:
     if not outline.complete:
         yield "This result is partial, so it decides nothing yet."
         return
@@ -48,18 +63,13 @@ def findings(
         if (rows.reason == Reason.UNDECLARED).any():
             yield f"{method} is not judged, since {DECLARE_ORDINARY}."
             continue
-        found = {str(claim): _in_common(each) for claim, each in rows.groupby("claim").verdict}
+        found = {str(claim): in_common(each) for claim, each in rows.groupby("claim").verdict}
         metric = next(
             m for m in outline.metrics if metric_named(m).normalised or not facts[method].normalised
         )
         sentences = [rate_sentence(fits, method, measure, metric), *_on_the_paper(found)]
         if method not in paper or len(sentences) == 1:
-            soundness = _on_soundness(method, found, _scope(outline, rows))
-            if facts[method].biased:
-                soundness = (
-                    f"{method} is biased by design, so more particles help only up to a point."
-                )
-            sentences = [soundness, *sentences]
+            sentences = [on_soundness(outline, method, rows), *sentences]
             sentences += _on_need(outline, _of(needs, method, measure), facts[method].biased)
         if len(likelihood):
             sentences += _on_likelihood(outline, _of(likelihood, method, measure))
@@ -81,28 +91,13 @@ def _varies_a_method(outline: Outline) -> bool:
 
 def _cost(need: Any) -> str:
     beyond = " (extrapolated beyond the ladder)" * need.extrapolated
-    doubt = "" if need.confirmed else ", if it does converge"
+    doubt = "" if need.confirmed else ", though that is in doubt"
     time = duration(need.cpu_seconds)
     return f"about {rounded(need.particles)} particles and {time} a run{beyond}{doubt}."
 
 
 def _of(table: pd.DataFrame, method: str, measure: str) -> pd.DataFrame:
     return table[(table.method == method) & (table.measure == measure)]
-
-
-def _in_common(verdicts: pd.Series) -> str:
-    """Return a claim's verdict over all varied values. One that contradicts it is enough."""
-    found = set(verdicts) - {NOT_APPLICABLE}
-    return next((v for v in (CONTRADICTED, INCONCLUSIVE, CONSISTENT) if v in found), NOT_APPLICABLE)
-
-
-def _scope(outline: Outline, verdicts: pd.DataFrame) -> str:
-    """Say at which varied values a method's soundness is as its sentence has it."""
-    if not (outline.varied and verdicts.varied.notna().any()):
-        return ""
-    rows = verdicts[verdicts.claim.isin(["unbiased", "converges"])]
-    is_alike = rows.groupby("claim").verdict.nunique().max() == 1
-    return f", at {'every' if is_alike else 'the worst'} value of {outline.varied}"
 
 
 def _told(outline: Outline, table: pd.DataFrame) -> pd.DataFrame:
@@ -158,19 +153,6 @@ def _on_likelihood(outline: Outline, table: pd.DataFrame) -> Iterator[str]:
             exact = rounded(row.bootstrap_variance * row.particles)
             words += f", against {exact} for the plain bootstrap filter by its exact variance"
         yield _at(_setting(outline, row), words) + "."
-
-
-def _on_soundness(method: str, found: dict[str, str], scope: str) -> str:
-    bias = {
-        CONSISTENT: "shows no bias",
-        CONTRADICTED: "is biased",
-        "not-applicable": "returns a normalised cloud, for which bias is not judged,",
-    }.get(found["unbiased"], "is not yet shown to be unbiased,")
-    convergence = {
-        CONSISTENT: "converges to the exact filter",
-        CONTRADICTED: "does not converge like n^(-1/2)",
-    }.get(found["converges"], "is not yet shown to converge")
-    return f"{method} {bias} and {convergence}{scope}."
 
 
 def _on_the_paper(found: dict[str, str]) -> Iterator[str]:

@@ -32,7 +32,7 @@ def _finding(sample: Sample, label: str, estimate: Estimate, rule: Exactly) -> F
     doubt = None
     if verdict == INCONCLUSIVE:
         text = f"the interval is not within {rule}"
-        doubt = doubts.too_wide(sample.study, text, (3 * estimate.half_width / rule.tolerance) ** 2)
+        doubt = doubts.too_wide(sample.study, text, rule.shortfall(estimate))
     return Finding(verdict, label, estimate, str(rule), doubt)
 
 
@@ -49,12 +49,9 @@ def given_y(sample: Sample, column: str, what: str) -> Finding:
         sample, f"the ratio of the {what} error to its exact RMS given Y", estimate, _GIVEN_Y
     )
     if finding.doubt:  # more paths would not help: only the first few have exact values
-        factor = min(max((3 * estimate.half_width / _GIVEN_Y.tolerance) ** 2, 2), 64)
-        replicates = sample.study.sweep.replicates * math.ceil(
-            factor if math.isfinite(factor) else 4
-        )
-        text = f"the interval is not within {_GIVEN_Y}: increase sweep.replicates"
-        return finding.doubted(Doubt(Reason.WIDE, text, {"sweep.replicates": replicates}))
+        text = f"the interval is not within {_GIVEN_Y}"
+        doubt = doubts.more_replicates(sample.study, text, _GIVEN_Y.shortfall(estimate))
+        return finding._replace(doubt=doubt)
     return finding
 
 

@@ -9,7 +9,7 @@ from ratestudy.analysis.wording import on_one_record
 from ratestudy.filters.protocol import DECLARE_ORDINARY
 from ratestudy.verdicts.claims import Claim, Role, Test
 from ratestudy.verdicts.doubts import Doubt, Reason, Unavailable
-from ratestudy.verdicts.rules import CONSISTENT, CONTRADICTED, INCONCLUSIVE, NOT_APPLICABLE, Finding
+from ratestudy.verdicts.rules import CONSISTENT, INCONCLUSIVE, NOT_APPLICABLE, PRECEDENCE, Finding
 
 DECLARE_NORMALISED = "declare that with `normalised = True`"
 
@@ -36,16 +36,15 @@ def judge(claim: Claim, sample: Sample) -> Verdict:
     if sample.omits_divisor:
         sentence = f"Nothing is judged, since {DECLARE_ORDINARY}."
         return Verdict(*subject, INCONCLUSIVE, sentence, [], str(Reason.UNDECLARED), advice={})
-    roles = {finding: test.role for test in claim.tests if (finding := _apply(test, sample))}
-    deciding = [
-        f for f, role in roles.items() if role != Role.SUPPORTING or f.verdict != INCONCLUSIVE
-    ]
-    verdict = next(
-        v for v in (CONTRADICTED, INCONCLUSIVE, CONSISTENT) if any(f.verdict == v for f in deciding)
-    )
+    found = [(finding, test.role) for test in claim.tests for finding in _apply(test, sample)]
+    deciding = [f for f, role in found if role != Role.SUPPORTING or f.verdict != INCONCLUSIVE]
+    verdict = next(v for v in PRECEDENCE if any(f.verdict == v for f in deciding))
     told = [finding for finding in deciding if finding.verdict == verdict]
-    if doubt := told[0].doubt:
-        told = told[:1]
+    # A wide interval is often only the effect of another doubt.
+    leading = min(told, key=lambda finding: bool(finding.doubt and finding.doubt.is_of_width))
+    if doubt := leading.doubt:
+        doubt = doubt.along_with(finding.doubt for finding in told)
+        told = [leading._replace(doubt=doubt)]
     sentence = "; ".join(finding.clause() for finding in told)
     if verdict != CONSISTENT and sample.has_fixed_mass:
         sentence += f". Its clouds are normalised: {DECLARE_NORMALISED}"
@@ -57,17 +56,22 @@ def judge(claim: Claim, sample: Sample) -> Verdict:
         *subject,
         verdict=verdict,
         sentence=f"{sentence[0].upper()}{sentence[1:]}.",
-        numbers=[_numbers(finding) for finding in roles if finding.label],
+        numbers=[_numbers(finding) for finding, _ in found if finding.label],
         reason=str(doubt.reason) if doubt else "",
         advice=advice,
     )
 
 
-def _apply(test: Test, sample: Sample) -> Finding | None:
+def _apply(test: Test, sample: Sample) -> list[Finding]:
     try:
-        finding = test.apply(sample)
+        found = test.apply(sample)
     except Unavailable as missing:
-        return Finding(INCONCLUSIVE, doubt=missing.doubt) if test.role is Role.REQUIRED else None
+        return [Finding.unmeasured(missing.doubt)] if test.role is Role.REQUIRED else []
+    findings = [found] if isinstance(found, Finding) else found
+    return [_if_enough(finding, sample) if finding.label else finding for finding in findings]
+
+
+def _if_enough(finding: Finding, sample: Sample) -> Finding:
     if not sample.complete:
         return finding.doubted(Doubt(Reason.PARTIAL, "the run is partial: finish it"))
     if sample.paths < FEWEST_PATHS:
@@ -86,4 +90,11 @@ def _numbers(finding: Finding) -> dict[str, Any]:
         **estimate,
         "required": finding.required,
         "verdict": finding.verdict,
+        **{key: _for_json(value) for key, value in finding.details.items()},
     }
+
+
+def _for_json(value: Any) -> Any:
+    if not isinstance(value, float):
+        return value
+    return float(f"{value:.6g}") if math.isfinite(value) else None

@@ -5,14 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ratestudy.analysis.bootstrap import FEWEST_PATHS
 from ratestudy.analysis.crossing import size_at
+from ratestudy.analysis.reduction import Signed
 from ratestudy.analysis.samples import Sample
-from ratestudy.analysis.tails import degenerate
+from ratestudy.analysis.tails import (
+    LITTLE_SCATTER,
+    has_few_carriers,
+    has_rare_failures,
+    scatter_of_shape,
+)
+from ratestudy.arrays import Floats
 from ratestudy.measures.matern import SobolevWeight
 from ratestudy.measures.rule import MAX_DIMENSION
+from ratestudy.measures.waves import norm_weights
 from ratestudy.verdicts.doubts import Reason
 from ratestudy.verdicts.judging import Verdict
 from ratestudy.verdicts.rules import CONSISTENT
+
+STANDARDISED = "standardised"
 
 
 class Need(NamedTuple):
@@ -23,35 +34,53 @@ class Need(NamedTuple):
     epsilon: float
     particles: float
     cpu_seconds: float  # of one run
-    confirmed: bool  # whether the ladder reaches the target, or the method is shown to converge
+    confirmed: bool  # false if rare runs carry the error, or the law beyond the ladder is not shown
     extrapolated: bool = False  # whether `particles` lies outside the ladder
+    metric: str = STANDARDISED
 
 
-def need_of(sample: Sample, converges: Verdict) -> Need | None:
-    """Return what it takes for the normalised filter's RMS error to be `error.target` times the
-    norm of a point mass. The error is the standardised one, if the study has that.
+def metric_of_needs(samples: list[Sample]) -> str:
+    """Return the standardised error, or the normalised one where the rows cannot give that."""
+    is_known = all(
+        STANDARDISED in sample.study.error.metrics or sample.has(Signed.NORMALISED_OWN_WAVES)
+        for sample in samples
+    )
+    return STANDARDISED if is_known else "normalised"
+
+
+def _squared_shares(sample: Sample, metric: str) -> Floats:
+    """Return the squared error by path and cell, over the squared norm of a point mass."""
+    gamma = sample.study.error.gamma
+    dimension = sample.study.model.d1
+    if metric in sample.columns:
+        return sample.column(metric) / SobolevWeight(gamma, dimension).total
+    return sample.columns[Signed.NORMALISED_OWN_WAVES.squares] @ norm_weights(gamma, dimension)
+
+
+def need_of(sample: Sample, metric: str, converges: Verdict) -> Need | None:
+    """Return what it takes for the RMS error to be `error.target` of the norm of a point mass.
 
     Above the ladder, return None if anything but noise speaks against convergence.
     """
     study = sample.study
     if study.model.d1 > MAX_DIMENSION:
         return None
-    metric = "standardised" if "standardised" in study.error.metrics else "normalised"
-    allowed = SobolevWeight(study.error.gamma, study.model.d1).total * study.error.target**2
     cells = sample.on_grid & (sample.epsilon == sample.epsilon.min())
     sizes = sample.particles[cells]
-    particles = size_at(sample.ladder(sample.column(metric) / allowed).where(cells))
+    squares = _squared_shares(sample, metric) / study.error.target**2
+    ladder = sample.ladder(squares).where(cells)
+    particles = size_at(ladder)
     is_above = particles > sizes[-1]
-    confirmed = converges.verdict == CONSISTENT or not is_above
-    is_unsound = sample.facts.biased or (
-        degenerate(sample)[cells][-1] and not sample.facts.follows_paper
-    )
-    if (
-        math.isnan(particles)
-        or (is_above and is_unsound)
-        or not (confirmed or converges.reason == Reason.WIDE)
+    is_shown = converges.verdict == CONSISTENT
+    is_unsound = sample.facts.biased or sample.once(scatter_of_shape)[cells][-1] > LITTLE_SCATTER
+    if math.isnan(particles) or (
+        is_above and (is_unsound or not (is_shown or converges.reason == Reason.WIDE))
     ):
         return None
+    nearest = np.abs(np.log(sizes / particles)).argmin()
+    is_rare = has_rare_failures(ladder, np.sqrt(np.median(ladder.values, axis=0)))
+    is_heavy = (is_rare | has_few_carriers(ladder.values))[nearest]
+    confirmed = (is_shown or not is_above) and sample.paths >= FEWEST_PATHS and not is_heavy
     times = np.median(sample.column("seconds")[:, cells], axis=0)
     seconds = float(np.interp(particles, sizes, times))
     if is_above:  # a run's fixed cost is not multiplied up with the rest
@@ -66,4 +95,5 @@ def need_of(sample: Sample, converges: Verdict) -> Need | None:
         seconds,
         confirmed,
         is_outside,
+        metric,
     )

@@ -19,6 +19,8 @@ from ratestudy.analysis.varied import varied_fits
 from ratestudy.analysis.wording import on_one_record
 from ratestudy.errors import InputError
 from ratestudy.filters.catalogue import METHODS
+from ratestudy.measures.rule import MAX_DIMENSION
+from ratestudy.measures.waves import draws_for
 from ratestudy.model.paths import PHYSICAL, REFERENCE
 from ratestudy.storage.ledger import ExactValue, Ledger
 from ratestudy.storage.manifest import Manifest
@@ -30,7 +32,7 @@ from ratestudy.verdicts.doubts import heavy_tails_doubt
 from ratestudy.verdicts.exponents import error_exponent
 from ratestudy.verdicts.findings import findings
 from ratestudy.verdicts.judging import Verdict, judge
-from ratestudy.verdicts.needs import Need, need_of
+from ratestudy.verdicts.needs import STANDARDISED, Need, metric_of_needs, need_of
 from ratestudy.verdicts.rules import NOT_APPLICABLE
 
 
@@ -41,15 +43,12 @@ class Results:
     Attributes
     ----------
     errors, fits, slopes, scaled, exact, lines, increments, time_grid, disturbed : DataFrame
-    likelihood, timeline, timings : DataFrame
+    likelihood, timeline, timings, needs : DataFrame
         Each has the columns of the CSV file of the same name.
     verdicts : DataFrame
         The entries of verdicts.json.
     findings : list of str
         What the study found, in a few sentences.
-    needs : DataFrame
-        The `particles` and `cpu_seconds` that the target error takes each method, whether that is
-        `confirmed`, and whether it is `extrapolated` beyond the ladder.
     complete : bool
         Whether every run is stored.
     stored_runs : int
@@ -83,14 +82,15 @@ class Results:
     @property
     def outline(self) -> Outline:
         sweep = self.study.sweep
-        metrics = self.study.error.metrics
+        error = self.study.error
         methods = {str(method): self.manifest.methods[method] for method in sweep.methods}
         model = self.study.model
         built_in = tuple(str(method) for method in sweep.entries if method.name in METHODS)
+        is_standardised = model.d1 <= MAX_DIMENSION and (self.needs.metric == STANDARDISED).all()
         return Outline(
             methods,
             sweep.measures,
-            metrics,
+            error.metrics,
             sweep.particles,
             self.complete,
             built_in,
@@ -98,12 +98,13 @@ class Results:
             model.signal.is_discrete,
             sweep.varied_key,
             sweep.record.name if sweep.record else "",
-            self.study.error.target,
+            error.target,
+            draws_for(error.target, error.gamma, model.d1) if is_standardised else math.nan,
         )
 
     @property
     def findings(self) -> list[str]:
-        return list(findings(self.outline, self.fits, self.verdicts, self.needs, self.likelihood))
+        return findings(self.outline, self.fits, self.verdicts, self.needs, self.likelihood)
 
     def _repr_html_(self) -> str:
         judged = self.verdicts[self.verdicts.verdict != NOT_APPLICABLE]
@@ -148,7 +149,10 @@ def analyse(manifest: Manifest, store: Store) -> Results:
     rows["fits"] = [(sample, _with_doubt(sample, row)) for sample, row in rows["fits"]]
     rows["fits"] += [(replace(s, varied=math.nan), row) for s, row in varied_fits(samples)]
     verdicts = [(sample, judge(claim, sample)) for claim in CLAIMS for sample in samples]
-    needs = [(s, need_of(s, verdict)) for s, verdict in verdicts if verdict.claim == "converges"]
+    metric = metric_of_needs(samples)
+    needs = [
+        (s, need_of(s, metric, verdict)) for s, verdict in verdicts if verdict.claim == "converges"
+    ]
     needs = [(sample, need) for sample, need in needs if need]
     exact = [(ledger.manifest, row) for ledger in ledgers for row in _exact_rows(ledger)]
     warnings = [*_unfinished(manifest, ledgers, store), *_doubts(rows["errors"])]
@@ -243,7 +247,7 @@ def _doubts(errors: list[tuple[Sample, ErrorRow]]) -> Iterator[str]:
         doubt = heavy_tails_doubt(sample, not metric_named(row.metric).scales_with_mass)
         yield (
             f"In {len(heavy)} cell(s) the RMS error may be far above its interval, since "
-            f"{doubt}. Exponents suffer much less."
+            f"{doubt}. An exponent that suffers too has its own flag."
         )
     if cells[Flag.EXTINCT]:
         yield (
@@ -252,6 +256,8 @@ def _doubts(errors: list[tuple[Sample, ErrorRow]]) -> Iterator[str]:
         )
     if cells[Flag.RARE_RUNS]:
         yield (
-            f"In {cells[Flag.RARE_RUNS]} cell(s) the weights are degenerate, so the RMS error may "
-            "be far above its interval: use more particles, or a normalised metric."
+            f"In {cells[Flag.RARE_RUNS]} cell(s) rare runs may carry the mean square error, "
+            "as when weights are degenerate or a few runs lose the track. The RMS error "
+            "may then be far above its interval, and its exponent wrong: use more "
+            "particles, or read the median."
         )

@@ -1,20 +1,19 @@
 """How a measured number becomes a verdict."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 from ratestudy.analysis.bootstrap import Estimate
-from ratestudy.verdicts.doubts import Doubt, Reason
+from ratestudy.analysis.ladder import MARGIN, WIDEST, cautious
+from ratestudy.verdicts.doubts import Doubt, Reason, factor_for
 
 CONSISTENT, CONTRADICTED = "consistent", "contradicted"
 INCONCLUSIVE, NOT_APPLICABLE = "inconclusive", "not-applicable"
-
-# No finite ladder shows an exponent exactly, so one within this margin of a bound meets it.
-# It is less than half the distance between 1/8 and 1/4, so no interval can confirm both.
-MARGIN = 0.05
-WIDEST = 2 * MARGIN  # an interval wider than ± this comes from few paths, and is trusted less
+PRECEDENCE = CONTRADICTED, INCONCLUSIVE, CONSISTENT, NOT_APPLICABLE  # the first that occurs counts
 
 
 class Finding(NamedTuple):
@@ -26,9 +25,18 @@ class Finding(NamedTuple):
     required: str = ""
     doubt: Doubt | None = None  # for an inconclusive verdict
     remark: str = ""
+    details: Mapping[str, Any] = MappingProxyType({})  # further entries for its `numbers`
+
+    @classmethod
+    def unmeasured(cls, doubt: Doubt) -> "Finding":
+        return cls(INCONCLUSIVE, doubt=doubt)
 
     def doubted(self, doubt: Doubt | None) -> "Finding":
-        return self._replace(verdict=INCONCLUSIVE, doubt=doubt, remark="") if doubt else self
+        """A new doubt keeps the advice of an earlier one, which would otherwise return."""
+        if not doubt:
+            return self
+        doubt = doubt.along_with([self.doubt])
+        return self._replace(verdict=INCONCLUSIVE, doubt=doubt, remark="", details={})
 
     def clause(self) -> str:
         if not self.label:
@@ -37,6 +45,8 @@ class Finding(NamedTuple):
         found = f"{self.label} is {self.estimate}"
         if self.verdict == INCONCLUSIVE:
             return f"{found}, but {self.doubt}"
+        if self.verdict == NOT_APPLICABLE:
+            return f"{self.remark}: {found}"
         link = "but the claim needs" if self.verdict == CONTRADICTED else "in line with"
         return f"{found}, {link} {self.required}" + (f" ({self.remark})" if self.remark else "")
 
@@ -58,11 +68,18 @@ class Within:
     def __str__(self) -> str:
         return self.wording
 
+    def shortfall(self, estimate: Estimate) -> float:
+        """Return how many times the data would decide. The truth is taken to be the target if the
+        interval allows that, or else the estimate."""
+        room = min(abs(estimate.value - self.low), abs(estimate.value - self.high))
+        if estimate.low <= self.target <= estimate.high:
+            room = MARGIN
+        return factor_for(estimate.half_width, min(max(room, MARGIN / 2), WIDEST))
+
     def judge(self, estimate: Estimate) -> str:
         if not math.isfinite(estimate.half_width):
             return INCONCLUSIVE
-        if estimate.half_width > WIDEST:
-            estimate = estimate.widened(2)
+        estimate = cautious(estimate)
         if self.low <= estimate.low and estimate.high <= self.high:
             return CONSISTENT
         if estimate.high < self.low or estimate.low > self.high:
@@ -97,6 +114,10 @@ class Exactly:
 
     def __str__(self) -> str:
         return f"{as_fraction(self.target)} ± {self.tolerance:g}"
+
+    def shortfall(self, estimate: Estimate) -> float:
+        """Return how many times the data would decide."""
+        return factor_for(estimate.half_width, self.tolerance)
 
     def judge(self, estimate: Estimate) -> str:
         wide = estimate.widened(self.caution)

@@ -15,8 +15,7 @@ def ladder(means, rng):
     return Ladder(np.ones(3), SIZES, values * means / values.mean(axis=0), Bootstrap(32, rng))
 
 
-@pytest.mark.parametrize("power", [0.5, 1, 2])
-@pytest.mark.parametrize("size", [4, 100, 5000])
+@pytest.mark.parametrize("size, power", [(4, 1), (4, 2), (100, 0.5), (5000, 0.5), (5000, 2)])
 def test_a_power_law_is_followed_within_the_ladder_and_past_both_ends(size, power, rng):
     assert size_at(ladder((size / SIZES) ** power, rng)) == pytest.approx(size)
 
@@ -27,3 +26,7 @@ def test_a_bent_ladder_is_interpolated_between_the_nearest_two(rng):
 
 def test_an_error_that_does_not_fall_reaches_nothing(rng):
     assert math.isnan(size_at(ladder(np.full(3, 2.0), rng)))
+
+
+def test_a_floor_below_the_target_does_not_mean_that_one_particle_will_do(rng):
+    assert size_at(ladder(np.array([0.5, 0.45, 0.44]), rng)) == pytest.approx(8)

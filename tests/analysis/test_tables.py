@@ -79,7 +79,7 @@ def test_the_other_tables_of_format_1(name):
         ({}, {""}, None),
         ({"paths": 16, "mass_spread": 0.0}, {""}, None),
         ({"paths": 8}, {"few paths"}, "too few paths"),
-        ({"mass_spread": 0.7}, {"heavy tails"}, "sweep.paths = 512"),
+        ({"mass_spread": 0.7}, {"heavy tails"}, "increase sweep.paths"),
         ({"mass_spread": 0.7, "paths": 512}, {""}, None),
         ({"mass_spread": 9}, {"one path dominates; heavy tails"}, "no number of paths"),
         ({"reference_error": 0.1}, {"reference too coarse"}, "reference.tolerance"),

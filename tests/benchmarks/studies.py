@@ -14,9 +14,8 @@ from pathlib import Path
 import pandas as pd
 import psutil
 
-import ratestudy as rs
 from tests.benchmarks.common import ROOT, seconds, show
-from tests.calibration.scenarios import Scenario
+from tests.calibration.scenarios import papers_study
 from tests.support import fill
 
 COMMAND = [sys.executable, "-m", "ratestudy"]
@@ -92,7 +91,7 @@ def other_units():
     """The starter on fewer paths, in this process."""
     took = {}
     for units in (1.01, 1, 200, 1 / 200):  # the first loads the kernels
-        study = rs.Study(**Scenario("", 1, units=units, sweep={"paths": 32}).study(1))
+        study = papers_study({"paths": 32}, seed=1, units=units)
         with tempfile.TemporaryDirectory() as out:
             took[units] = seconds(lambda study=study, out=out: fill(study, Path(out)), 1)
     for units in (200, 1 / 200):

@@ -110,11 +110,6 @@ class NoCompensator(_Sound):
         return super().run(Careless(**dict(model)), *rest)
 
 
-class Normalised(_Sound):
-    def run(self, *arguments):
-        return (rs.Snapshot(snapshot.cloud.normalised()) for snapshot in super().run(*arguments))
-
-
 class OffByFour(_Misled):
     """Divides by n - 4: a bias of order 1/n, so it does converge."""
 

@@ -9,6 +9,7 @@ import pytest
 import ratestudy as rs
 from ratestudy.analysis.outline import Outline
 from ratestudy.measures.matern import SobolevWeight
+from ratestudy.measures.standard import Standard
 from ratestudy.report.description import describe
 from ratestudy.storage.manifest import MethodFacts
 from ratestudy.verdicts.findings import findings
@@ -56,12 +57,12 @@ def test_the_particles_named_give_the_error_promised(tmp_path, rng):
     for _ in range(300):
         observed = rs.SamplePath(model(), [0.25], rng).observe(0.25)
         cloud = rs.run_filter(model(), observed, round(need.particles), "adaptive", rng=rng)
-        exact = rs.solve_reference(model(), observed).normalised()
-        squares.append(rs.sobolev_distance(cloud.normalised(), exact, -5) ** 2)
+        squares.append(Standard(rs.solve_reference(model(), observed), -5).squared_distance(cloud))
     assert_mean(np.array(squares) / SobolevWeight(-5, 1).total / 0.01**2, 1, resolution=0.4)
     printed = cli("report", tmp_path / "out").stdout
     assert (
-        printed.startswith("adaptive shows no bias and converges") and "a 1% error takes" in printed
+        printed.startswith("adaptive shows no bias and converges")
+        and "a 1% standardised error takes" in printed
     )
     assert "Theorem" not in printed and "not-applicable" not in printed
     assert "Theorem" not in (tmp_path / "out/report.html").read_text()

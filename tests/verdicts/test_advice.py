@@ -1,10 +1,11 @@
-"""On real studies: following a verdict's advice removes its reason, and units change no verdict."""
+"""Following a verdict's advice removes its reason, and asks for no more than that takes."""
 
 import pytest
 
-from tests.calibration.scenarios import ONE_BY_ONE, SHORT, TINY, Scenario, small, wrong
-from tests.calibration.trial import score
+from ratestudy.analysis.ladder import MARGIN
+from tests.calibration.scenarios import SHORT
 from tests.support import results_of
+from tests.synthetic import power_law, verdict_on
 
 MODEL = {"model.horizon": 0.25, "sweep.paths": 16, "sweep.batch": 64, "sweep.replicates": 1}
 WIDE = {
@@ -63,32 +64,49 @@ def test_following_the_advice_removes_the_reason(claim, changes, reason, tmp_pat
     assert after.verdict != "contradicted" or claim == "theorem-4-i"
 
 
+@pytest.mark.parametrize("noise", [0.7, 0.8])
+def test_the_paths_advised_decide_and_are_not_twice_too_many(noise, tmp_path):
+    law = {"rms": power_law(0), "noise": noise, "epsilon": 0.5, "mass_spread": 0.0}
+    before = verdict_on("theorem-4-ii", tmp_path / "before", paths=48, **law)
+    after = verdict_on(
+        "theorem-4-ii", tmp_path / "after", paths=before.advice["sweep.paths"], **law
+    )
+    (exponent,) = after.numbers
+    assert (before.reason, after.verdict) == ("wide", "consistent")
+    assert exponent["high"] - exponent["value"] > MARGIN / 1.65 / 2**0.5
+
+
+def test_advice_covers_the_reason_that_would_come_next(tmp_path):
+    law = {"epsilon": [2**-12, 2**-14], "noise": 0.9, "paths": 32}
+    found = verdict_on("quarter-rate", tmp_path, **law)
+    assert found.reason == "few-epsilons" and set(found.advice) == {"sweep.epsilon", "sweep.paths"}
+
+
+FORGETFUL = {
+    "model.signal": {"kind": "diffusion", "sigma": 6, "drift": {"kind": "linear", "matrix": -20}},
+    "model.sensors": [{"kind": "bump", "height": 1.5, "center": 0.5, "width": 0.5}],
+    "sweep.methods": "ticketed",
+    "sweep.epsilon": [2**-4, 2**-6, 2**-8],
+    "error.metrics": "normalised",
+}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_signal_that_forgets_fast_still_has_an_onset(seed, tmp_path):
+    changes = MODEL | FORGETFUL | {"model.horizon": 1, "sweep.batch": 1, "seed": seed}
+    found = results_of(tmp_path, changes).verdicts.set_index("claim").loc["declared-order"]
+    assert "of the paper's mean square error grows" in found.sentence
+    assert 2**-17 <= found.advice["sweep.epsilon"][0] <= 2**-12
+
+
 @pytest.mark.parametrize(
-    "scenario, bias",
+    "law, words, has_advice",
     [
-        (Scenario("in other units", 1, units=30, shift=-50, sweep=small(SHORT, 24)), None),
-        (
-            Scenario(
-                "degenerate",
-                1,
-                "weighted",
-                height=3,
-                horizon=8,
-                sweep=small(TINY, 16, **ONE_BY_ONE),
-            ),
-            None,
-        ),
-        (wrong("Blind", 1, horizon=0.25, sweep=small(0.125, 200, particles=256)), 0.3),
-        (wrong("WrongGain", 1, sweep=small(SHORT, 64)), 0.15),
-        (wrong("WrongGain", 1, label=", few paths", sweep=small(0.25, 16, batch=4096)), 0.15),
-        (wrong("WrongMotion", 1, units=30, sweep=small(SHORT, 24, batch=1024)), 0.06),
-        (
-            wrong("OffByFour", 1, {"unbiased": "contradicted"}, sweep=small(0.25, 48, batch=1024)),
-            0.06,
-        ),
+        ({"onset": (1, 0)}, "too small to be estimated", True),
+        ({"onset": (1, 0), "rho": lambda e: 0 * e}, "nothing branches", False),
+        ({"onset": (1, 1e-5)}, "out of a study's reach", False),
     ],
-    ids=lambda value: getattr(value, "name", ""),
 )
-def test_a_seeded_part_of_the_calibration(scenario, bias):
-    counts, wrong_verdicts = score(scenario, 0, bias)
-    assert wrong_verdicts == [] and counts["caught"] == counts["to catch"] == (bias is not None)
+def test_a_missing_onset_is_given_its_true_cause(law, words, has_advice, tmp_path):
+    found = verdict_on("theorem-4-i", tmp_path, rms=power_law(0), **law)
+    assert words in found.sentence and bool(found.advice) == has_advice

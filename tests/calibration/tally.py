@@ -1,0 +1,31 @@
+"""Counts of what was right among what was tried, and the cases that were not."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Tally:
+    tried: Counter = field(default_factory=Counter)
+    hits: Counter = field(default_factory=Counter)
+    notes: list = field(default_factory=list)
+
+    def count(self, what, is_hit, note=""):
+        """`what` is a tuple, whose first word is the measure and whose rest says of what."""
+        self.tried[what] += 1
+        self.hits[what] += bool(is_hit)
+        self.notes += [note] if note else []
+
+    def add(self, other):
+        self.tried.update(other.tried)
+        self.hits.update(other.hits)
+        self.notes += other.notes
+
+    def share(self, *start):
+        """Return the hits and the tries of all that begins so."""
+        keys = [key for key in self.tried if key[: len(start)] == start]
+        return sum(self.hits[key] for key in keys), sum(self.tried[key] for key in keys)
+
+    def cover(self, what, row, truth):
+        """Count whether a row's interval covers the truth, apart from those that have a flag."""
+        self.count(("flagged", *what) if row.flag else what, row.low <= truth <= row.high)
