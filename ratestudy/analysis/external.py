@@ -31,9 +31,8 @@ from ratestudy.study.seeds import generator
 
 METRIC, UNNAMED = "error", "filter"
 _RARE_FAILURES = (
-    "a few runs fail at the smaller n, and carry the mean square error there. At larger n "
-    "such runs "
-    "may carry it unseen, so the exponent of n may be too steep."
+    "a few runs fail at the smaller n, and carry the mean square error there. At larger n such "
+    "runs may carry it unseen, so the exponent of n may be too steep."
 )
 _ENOUGH_WHOLE = 0.8  # the share of paths that must be in every cell, for the rest to be left out
 

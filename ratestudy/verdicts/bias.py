@@ -32,7 +32,7 @@ _REFERENCE_ERRORS = 10  # a bias within so many of these may be the reference's 
 # A squared error over its own estimate of variance has mean 1 if errors are symmetric, and more if
 # they are skewed. Weights that are not degenerate stay well within this.
 _SKEW_ALLOWANCE = 3.0
-_TO_SPARE = 1.5
+_TO_SPARE = 1.5  # times the runs that would just bring the bound down to the tolerance
 _FIXED_WAVES_SERVE = (0.4, 2.5)  # spreads of the signal for which cos x and sin x can see a bias
 _LABEL = "the RMS bias given Y at the horizon, relative to the mass,"
 
@@ -154,10 +154,10 @@ def known_bias(sample: Sample) -> Finding:
     """Measure a bias that the method declares, at the largest n and the finest ε."""
     sweep = sample.study.sweep
     cell = np.arange(len(sweep.cells)) == sweep.cells.index(sweep.last_cell)
-    found = SignedErrors.of(sample, sample.facts.normalised).evidence(cell)
-    remark = "the method declares a bias, so it is measured and not judged"
     if degenerate(sample)[cell].any():
         raise Unavailable(degenerate_doubt(sample, cell))
+    found = SignedErrors.of(sample, sample.facts.normalised).evidence(cell)
+    remark = "the method declares a bias, so it is measured and not judged"
     is_seen = found.chance < SUSPECT
     details = {"known_bias": found.least.value} if is_seen else {"bias_below": found.size.high}
     size = found.least if is_seen else found.size

@@ -253,11 +253,8 @@ def saturation_doubt(sample: Sample, cells: Mask) -> Doubt:
 def degenerate_doubt(sample: Sample, cells: Mask) -> Doubt:
     study = sample.study
     spread = scatter(sample)
-    if (
-        not sample.is_one_record
-        and sample.runs[cells].max() == 1
-        and len(study.sweep.particles) == 1
-    ):
+    has_lone_runs = not sample.is_one_record and sample.runs[cells].max() == 1
+    if has_lone_runs and len(study.sweep.particles) == 1:
         text = (
             "with one run on each path, degenerate weights look like bias: increase "
             "sweep.replicates"
@@ -273,7 +270,6 @@ def degenerate_doubt(sample: Sample, cells: Mask) -> Doubt:
         changes = sizes_from(study, max(16 * sample.particles[worst], 64))
         return Doubt(Reason.DEGENERATE, f"{text}. Use larger sweep.particles", changes)
     # The particles needed grow exponentially with the horizon.
-    changes = {"model.horizon": study.model.horizon / 8} | sizes_from(
-        study, 4 * sample.particles[worst]
-    )
+    changes = {"model.horizon": study.model.horizon / 8}
+    changes |= sizes_from(study, 4 * sample.particles[worst])
     return Doubt(Reason.DEGENERATE, f"{text}. Use a shorter horizon and more particles", changes)

@@ -7,6 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import ratestudy as rs
+from ratestudy.report.stored import results_in
 from tests.support import ROOT, cli, contents, fill, write_study
 
 PLOTS = [name for name in rs.__all__ if name.startswith("plot_")]
@@ -87,3 +88,13 @@ def test_tables_without_rows_compare_as_the_rows_do(version, tmp_path):
     (tmp_path / "bare/errors.csv").write_text("method,rms\nbranching,lost")
     with pytest.raises(rs.InputError, match="tables cannot be read"):
         rs.compare_results([tmp_path / "bare"])
+
+
+def test_tables_without_rows_give_the_same_finding(tmp_path):
+    methods = {"sweep.methods": ["adaptive"], "error.metrics": ["standardised"]}
+    study = write_study(tmp_path, methods | {"error.target": 0.1})
+    assert cli("run", study, "--out", tmp_path / "whole", "--workers", 1).exit_code == 0
+    shutil.copytree(tmp_path / "whole", tmp_path / "bare", ignore=lambda *_: ["rows"])
+    whole, bare = (results_in(tmp_path / name) for name in ("whole", "bare"))
+    assert "a 10% standardised error takes" in whole.findings[0]
+    assert bare.findings == whole.findings
