@@ -46,7 +46,7 @@ class Decay(NamedTuple):
     law: Law
     fit: Fit
     last: Fit  # through the two largest n
-    floor: float  # from mean square = floor² + V/n through those two, at the ε where it is lowest
+    floor: float | None  # from mean square = floor² + V/n through those two, where it is lowest
 
     @property
     def deciding(self) -> Fit:
@@ -61,14 +61,15 @@ class Decay(NamedTuple):
         return in_words(self.law, self.floor)
 
 
-def in_words(law: Law, floor: float) -> str:
+def in_words(law: Law, floor: float | None) -> str:
     """Say what the error does. It is empty for n^(-1/2), and where the intervals are too wide."""
     slowly = "falls more slowly than n^(-1/2) over these n"
+    level = f" of about {floor:.2g}" if floor else ", whose height is in doubt"
     return {
         Law.FASTER: "falls faster than n^(-1/2) over these n",
         Law.SLOWER: f"{slowly}, with no sign of a floor",
         Law.SLOWER_OR_FLOOR: f"{slowly}, and larger n would tell a floor from a slower law",
-        Law.FLOOR: f"levels off at a floor of about {floor:.2g}",
+        Law.FLOOR: f"levels off at a floor{level}",
         Law.TOO_EARLY: f"{slowly}, but is steepening, so it is too early to say",
     }.get(law, "")
 

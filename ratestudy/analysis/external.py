@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ratestudy.analysis.bootstrap import FEWEST_PATHS, Bootstrap, CellBootstrap, padded
-from ratestudy.analysis.decay import Law, decay_of
+from ratestudy.analysis.decay import Law
 from ratestudy.analysis.ladder import EPSILON, PARTICLES, Ladder
 from ratestudy.analysis.notebook import as_html
 from ratestudy.analysis.outline import Outline
@@ -161,7 +161,7 @@ def _tables_of(
         if fit and math.isfinite(fit.exponent.value):
             row = series.fit_row(variable, fit)
             shape = flags_of_shape(fit)
-            decay = decay_of(ladder) if variable == PARTICLES else None
+            decay = series.decay(series.on_grid) if variable == PARTICLES else None
             if decay and decay.in_words and not decay.law.is_fast:
                 warnings.append(f"the {error_name(series.metric)} {decay.in_words}.")
                 if decay.law is not Law.SLOWER:  # which is still a power law

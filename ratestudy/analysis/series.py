@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.analysis.bootstrap import FEWEST_PATHS, Bootstrap, CellBootstrap, padded, present
+from ratestudy.analysis.decay import Decay, Law, decay_of
 from ratestudy.analysis.ladder import (
     EPSILON,
     FEWEST_RUNGS,
@@ -144,6 +145,15 @@ class Series:
         """Return the fit in each variable, or None where it does not vary on its own."""
         grid = self.ladder.where(self.on_grid)
         return {variable: grid.headline(variable) for variable in (EPSILON, PARTICLES)}
+
+    def decay(self, cells: Mask) -> Decay | None:
+        """Return how the error falls with n in `cells`. Flagged cells give a floor no height."""
+        decay = decay_of(self.ladder.where(cells))
+        if decay is None or decay.law is not Law.FLOOR:
+            return decay
+        top = cells & np.isin(self.ladder.particles, decay.last.rungs)
+        is_flagged = np.array([bool(root.flags) for root in self.roots()])
+        return decay._replace(floor=None) if is_flagged[top].any() else decay
 
     def known_in(self, cells: Mask) -> list[Flag]:
         """Return the flags that a slope through `cells` inherits. Heavy tails mostly cancel."""

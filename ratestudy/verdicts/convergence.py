@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ratestudy.analysis.decay import FLAT, ROOT_N, Decay, Law, decay_of
-from ratestudy.analysis.flags import known_flags
+from ratestudy.analysis.decay import FLAT, ROOT_N, Decay, Law
+from ratestudy.analysis.flags import series_of
 from ratestudy.analysis.ladder import PARTICLES, could_be_transient
 from ratestudy.analysis.samples import Sample
 from ratestudy.analysis.series import Flag
@@ -51,18 +51,18 @@ def in_particles(sample: Sample, rule: Within, *metrics: str) -> Finding:
     """
     metric = first_metric(sample, *metrics)
     exponent = error_exponent(sample, PARTICLES, metric)
-    ladder = sample.ladder(sample.squared_errors(metric))
-    decay = decay_of(ladder.where(sample.on_grid))
+    series = series_of(sample, metric_named(metric))
+    decay = series.decay(sample.on_grid)
     if exponent.unsound or decay is None:
         doubt = exponent.unsound or exponent.wide(rule)
         return exponent.finding(rule).doubted(doubt)
     finding = _by_law(exponent, decay, rule)
-    is_rare = known_flags(sample, metric_named(metric)).get(Flag.RARE_RUNS, False) & sample.on_grid
+    is_rare = series.known.get(Flag.RARE_RUNS, False) & sample.on_grid
     settled = sample.on_grid & ~saturated(sample)
     # Rare failures steepen a slope, and so cannot fake a slow one. Saturation flattens it.
     if finding.verdict == CONSISTENT and not is_rare.any():
         return finding
-    if decay := decay_of(ladder.where(settled)):
+    if decay := series.decay(settled):
         exponent = replace(exponent, fit=decay.fit, cells=settled)
         finding = _by_law(exponent, decay, rule)
         if decay.law.is_slow or not (is_rare & settled).any():
@@ -84,7 +84,7 @@ def _by_law(exponent: Exponent, decay: Decay, rule: Within) -> Finding:
     if len(fit.rungs) < len(exponent.sample.study.sweep.particles):
         label += f" from n = {fit.rungs[0]:g}"
     details: dict[str, object] = {"metric": exponent.metric, "law": str(decay.law)}
-    details |= {"floor": decay.floor} if decay.law is Law.FLOOR else {}
+    details |= {"floor": decay.floor} if decay.law is Law.FLOOR and decay.floor else {}
     remark = decay.in_words and f"it {decay.in_words}"
     finding = Finding(CONSISTENT, label, fit.exponent, str(rule), None, remark, details)
     if rule is _AT_ALL and decay.law is not Law.FLOOR:

@@ -77,7 +77,7 @@ def _failing(numbers: Numbers) -> str:
     slow = sorted((n for n in numbers if "law" in n), key=lambda n: n["law"] != Law.FLOOR)
     biases = _values(numbers, "lasting_bias")
     if slow and (slow[0]["law"] == Law.FLOOR or not biases):
-        words = in_words(Law(slow[0]["law"]), slow[0].get("floor", 0.0))
+        words = in_words(Law(slow[0]["law"]), slow[0].get("floor"))
         return f"{opening}: its {error_name(slow[0]['metric'])} {words}"
     if biases:
         size = percent(max(biases))

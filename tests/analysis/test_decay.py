@@ -73,6 +73,14 @@ def test_fit_tells_of_a_floor(rng):
     assert "(in doubt)" in fits.findings[0]
 
 
+def test_a_floor_that_a_few_paths_carry_is_given_no_height(rng):
+    errors = np.abs(rng.standard_normal((200, 4, 4)) / N**0.5 + 1)
+    errors[:12] *= 30
+    fits = rs.fit_errors(table(errors))
+    assert all("heavy tails" in flag for flag in fits.errors.flag)
+    assert fits.warnings[0].endswith("levels off at a floor, whose height is in doubt.")
+
+
 @given(st.floats(1e-6, 10))
 @settings(derandomize=True, deadline=None)
 def test_a_bound_is_never_rounded_down(bound):
