@@ -71,6 +71,7 @@ def need_of(sample: Sample, metric: str, converges: Verdict) -> Need | None:
     ladder = sample.ladder(squares).where(cells)
     particles = size_at(ladder)
     is_above = particles > sizes[-1]
+    is_outside = bool(is_above or particles < sizes[0])
     is_shown = converges.verdict == CONSISTENT
     is_unsound = sample.facts.biased or sample.once(scatter_of_shape)[cells][-1] > LITTLE_SCATTER
     if math.isnan(particles) or (
@@ -80,13 +81,12 @@ def need_of(sample: Sample, metric: str, converges: Verdict) -> Need | None:
     nearest = np.abs(np.log(sizes / particles)).argmin()
     is_rare = has_rare_failures(ladder, np.sqrt(np.median(ladder.values, axis=0)))
     is_heavy = (is_rare | has_few_carriers(ladder.values))[nearest]
-    confirmed = (is_shown or not is_above) and sample.paths >= FEWEST_PATHS and not is_heavy
+    confirmed = (is_shown or not is_outside) and sample.paths >= FEWEST_PATHS and not is_heavy
     times = np.median(sample.column("seconds")[:, cells], axis=0)
     seconds = float(np.interp(particles, sizes, times))
     if is_above:  # a run's fixed cost is not multiplied up with the rest
         each = max(times[-1] - times[0], times[-1] / 4) / (np.ptp(sizes) or sizes[-1] / 4)
         seconds += each * (particles - sizes[-1])
-    is_outside = bool(is_above or particles < sizes[0])
     return Need(
         sample.method,
         sample.measure,

@@ -33,9 +33,9 @@ class Draws:
             yield rs.Snapshot(rs.AtomicMeasure(x, 1 / particles))
 
 
-def results(folder, problem, method, metrics="normalised", **sweep):
+def results(folder, problem, method, metrics="normalised", target=0.01, **sweep):
     sweep = {"epsilon": 0.25, "particles": [64, 256, 1024], "paths": 32, "replicates": 4} | sweep
-    error = {"metrics": metrics, "time_points": 2}
+    error = {"metrics": metrics, "time_points": 2, "target": target}
     return run(rs.Study(model=problem, sweep=sweep | {"methods": [method]}, error=error), folder)
 
 
@@ -99,6 +99,16 @@ def test_the_particles_needed_do_not_depend_on_units(tmp_path):
     # A cell's mean square has a relative error of about √(2/128), and so has n.
     assert first == pytest.approx(draws_for(0.01, -5, 1), rel=3 * (2 / 128) ** 0.5)
     assert "in units of the posterior's own spread" in found[0].findings[0]
+
+
+@pytest.mark.parametrize("change, is_confirmed", [("none", True), ("shift", False)])
+def test_particles_below_the_ladder_are_in_doubt_unless_the_law_is_shown(
+    change, is_confirmed, tmp_path
+):
+    method = Altered("adaptive", change, 0.3)
+    found = results(tmp_path, walk(1), method, "standardised", target=0.2, replicates=8)
+    (need,) = found.needs.itertuples()
+    assert need.particles < 64 and need.confirmed == is_confirmed
 
 
 def test_a_known_bias_is_measured_and_not_judged(tmp_path):
