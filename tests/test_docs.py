@@ -111,7 +111,8 @@ def test_the_example_of_a_whole_filter(tmp_path):
         ("converges", "inflated EnKF", "contradicted"),
     ]
     first, second = results.findings
-    assert "a 1% error takes" in first and "does not converge" in second and "1%" not in second
+    assert "a 1% standardised error takes" in first
+    assert "does not converge" in second and "takes" not in second
 
 
 def test_the_example_of_a_guided_filter(tmp_path):
