@@ -265,11 +265,20 @@ def degenerate_doubt(sample: Sample, cells: Mask) -> Doubt:
         f"the weights are degenerate: where the error is largest, the masses of runs on one path "
         f"differ by a factor of about {math.exp(min(spread[worst], 50)):.2g}"
     )
-    has_set_horizon = sample.is_one_record or study.sweep.varies_horizon
-    if spread[worst] < 2 * MOST_SCATTER or sample.particles[worst] < 64 or has_set_horizon:
+    horizon = _shorter_horizon(study)
+    if spread[worst] < 2 * MOST_SCATTER or sample.particles[worst] < 64 or horizon is None:
         changes = sizes_from(study, max(16 * sample.particles[worst], 64))
         return Doubt(Reason.DEGENERATE, f"{text}. Use larger sweep.particles", changes)
     # The particles needed grow exponentially with the horizon.
-    changes = {"model.horizon": study.model.horizon / 8}
-    changes |= sizes_from(study, 4 * sample.particles[worst])
+    changes = {"model.horizon": horizon} | sizes_from(study, 4 * sample.particles[worst])
     return Doubt(Reason.DEGENERATE, f"{text}. Use a shorter horizon and more particles", changes)
+
+
+def _shorter_horizon(study: Study) -> float | None:
+    """About an eighth, in whole steps of the coarsest ε. None if the study cannot be shortened."""
+    if study.sweep.record or study.sweep.varies_horizon:
+        return None
+    coarsest = max(study.sweep.epsilon)
+    steps = math.ceil(study.model.horizon / 8 / coarsest)
+    horizon = float(f"{steps * coarsest:.12g}")
+    return horizon if horizon < study.model.horizon else None

@@ -64,6 +64,25 @@ def test_following_the_advice_removes_the_reason(claim, changes, reason, tmp_pat
     assert after.verdict != "contradicted" or claim == "theorem-4-i"
 
 
+@pytest.mark.parametrize("horizon, shorter", [(30, 4), (6, 1), (1, None)])
+def test_a_shorter_horizon_is_advised_in_whole_steps(horizon, shorter, tmp_path):
+    changes = {
+        "model.horizon": horizon,
+        "model.signal": {"kind": "discrete", "sigma": 1, "map": {"kind": "linear", "matrix": 0.9}},
+        "model.sensors": [{"kind": "linear", "gain": 1, "noise": 0.001}],
+        "sweep.methods": "weighted",
+        "sweep.epsilon": 1,
+        "sweep.particles": 64,
+        "sweep.replicates": 4,
+        "sweep.batch": 1,
+        "error.metrics": "mean",
+    }
+    found = results_of(tmp_path, MODEL | changes).verdicts.set_index("claim").loc["unbiased"]
+    assert found.reason == "degenerate"
+    assert found.advice.get("model.horizon") == shorter
+    assert min(found.advice["sweep.particles"]) > 64
+
+
 @pytest.mark.parametrize("noise", [0.7, 0.8])
 def test_the_paths_advised_decide_and_are_not_twice_too_many(noise, tmp_path):
     law = {"rms": power_law(0), "noise": noise, "epsilon": 0.5, "mass_spread": 0.0}
