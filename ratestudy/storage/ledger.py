@@ -33,7 +33,7 @@ class Entered(NamedTuple):
 
 class Ledger:
     """`done` is indexed by measure, path, cell, method and replicate. The runs of one replicate
-    are always stored together."""
+    are always stored together, and in order."""
 
     def __init__(self, manifest: Manifest) -> None:
         self.manifest = manifest
@@ -123,7 +123,9 @@ class Ledger:
         positions = np.flatnonzero(wanted)
         indices = tuple(a[positions] for a in (measure, path, cell, method, replicate))
         flat = np.ravel_multi_index(indices, self.done.shape)
-        usable = ~np.isin(flat, flat[~self._has_metrics(table)[positions]])
+        # A replicate may be stored again for another metric, so each copy is judged on its own.
+        copy = np.cumsum(run == 0)
+        usable = ~np.isin(copy[positions], copy[~self._has_metrics(table)])
         new = np.flatnonzero(usable & ~self.done.flat[flat])
         # A table may hold a run twice, where a study lost rows and then got them back.
         _, first = np.unique(flat[new] * (run.max() + 1) + run[positions[new]], return_index=True)

@@ -73,6 +73,24 @@ def test_a_metric_is_added_in_one_place_and_old_rows_are_redone_for_it(tmp_path,
     assert "mass" in rs.plot_error_against_epsilon(results).axes[0].get_ylabel()
 
 
+@pytest.mark.parametrize("batch", [1, 64])
+def test_rows_without_a_norm_do_not_hide_those_made_for_it(batch, tmp_path):
+    plane = {
+        "model.horizon": 2,
+        "model.signal": {"kind": "discrete", "sigma": [1, 1], "dimension": 2},
+        "model.prior": {"kind": "normal", "mean": [0, 0], "std": [1, 1]},
+        "model.sensors": [{"kind": "linear", "gain": [1, 0]}],
+        "sweep.methods": "adaptive",
+        "sweep.epsilon": 1,
+        "sweep.batch": batch,
+    }
+    runs = fill(write_study(tmp_path, plane | {"error.metrics": "mean"}), tmp_path / "grown")
+    study = write_study(tmp_path, plane | {"error.metrics": ["mean", "normalised"]})
+    assert fill(study, tmp_path / "grown") == runs
+    fill(study, tmp_path / "fresh")
+    assert_same_tables(tmp_path / "grown", tmp_path / "fresh")
+
+
 @pytest.mark.parametrize("alpha, new_runs", [(2, 16), (1.5, 48)])
 def test_an_epsilon_off_the_mesh_redraws_only_jump_signals(alpha, new_runs, tmp_path):
     base = {"model.signal.alpha": alpha}
