@@ -94,6 +94,8 @@ class Exponent:
     def drifting(self) -> Doubt | None:
         if not self.fit.drifts:
             return None
+        if self.variable == PARTICLES and self.sample.facts.biased and self.fit.drift.value > 0:
+            return Doubt(Reason.DRIFT, "the slopes flatten, since the method has a known bias")
         # A rival's slopes also flatten where its error saturates, and finer ε would worsen that.
         flattens = self.variable == EPSILON and self.metric and self.fit.drift.value < 0
         sample = self.sample

@@ -119,6 +119,13 @@ def test_a_known_bias_is_measured_and_not_judged(tmp_path):
     assert "at the horizon it is about" in found.findings[0]
 
 
+def test_slopes_that_a_known_bias_flattens_ask_for_no_more_particles(tmp_path):
+    method = {"name": "coarse", "order": 1, "step": 1, "base": "adaptive"}
+    found = results(tmp_path, model(), method, paths=64, particles=[16, 256, 4096])
+    (flag,) = found.fits.query("variable == 'particles'").flag
+    assert "known bias" in flag and "sweep.particles" not in flag
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_degenerate_weights_over_a_long_horizon_are_no_bias(seed, tmp_path):
     problem = diffusion(linear(-0.5), horizon=100, sensors=[rs.LinearSensor(gain=1, noise=0.3)])
