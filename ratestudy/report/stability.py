@@ -61,7 +61,9 @@ def plot_over_time(results: Plotted, *, ax: Axes | Sequence[Axes] | None = None)
         figure.subplots(len(groups), 2, sharey="col"), groups, strict=True
     ):
         _draw_over_time(list(row), members)
-        row[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, columnspacing=0.8)
+        entries = style.legend_entries([row[0]])
+        above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 2, "columnspacing": 0.8}
+        row[0].legend(entries.values(), entries.keys(), **above)
     return figure
 
 
@@ -83,7 +85,9 @@ def _draw_over_time(pair: list[Axes], found: list[Series]) -> None:
     style.log_y(errors)
     errors.set(xlabel="time", ylabel=METRICS["mean"].label)
     for axes in sizes:
-        axes.set(xlabel="time", ylabel="effective sample size / n", ylim=(0, 1.05))
+        # A branching population can pass n, and the axis may be shared with another panel.
+        top = max(1.05, 1.05 * axes.dataLim.y1, axes.get_ylim()[1])
+        axes.set(xlabel="time", ylabel="effective sample size / n", ylim=(0, top))
 
 
 @style.styled

@@ -203,6 +203,19 @@ def test_a_filter_that_drifts_off_loses_the_track_and_its_timeline_shows_it(tmp_
     assert sizes.lines[1].get_ydata() == pytest.approx(table.effective_size["adaptive"] / 256)
 
 
+def test_a_timeline_shows_a_population_above_n_and_names_its_doubts_once(tmp_path):
+    methods = [{"name": "adaptive", "threshold": k / 10} for k in range(1, 6)]
+    methods += ["weighted", "systematic", "residual", "branching-controlled"]
+    results = results_for(tmp_path, methods, ["mean"])
+    results.timeline["flag"] = "heavy tails"
+    results.timeline.loc[results.timeline.method == "branching-controlled", "effective_size"] = 700
+    panels = rs.plot_over_time(results).axes
+    assert len(panels) > 2
+    for errors, sizes in zip(panels[::2], panels[1::2], strict=True):
+        assert [text.get_text() for text in errors.get_legend().texts].count("in doubt") == 1
+        assert sizes.get_ylim()[1] > 700 / 256
+
+
 def test_a_filter_that_serves_only_the_horizon_still_has_its_study(tmp_path):
     class AtTheEnd(Altered):
         def run(self, *arguments):
