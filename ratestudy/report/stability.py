@@ -62,8 +62,14 @@ def plot_over_time(results: Plotted, *, ax: Axes | Sequence[Axes] | None = None)
     ):
         _draw_over_time(list(row), members)
         entries = style.legend_entries([row[0]])
-        above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 2, "columnspacing": 0.8}
-        row[0].legend(entries.values(), entries.keys(), **above)
+        row[0].legend(
+            entries.values(),
+            entries.keys(),
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=2,
+            columnspacing=0.8,
+        )
     return figure
 
 

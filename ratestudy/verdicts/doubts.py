@@ -280,5 +280,5 @@ def _shorter_horizon(study: Study) -> float | None:
         return None
     coarsest = max(study.sweep.epsilon)
     steps = math.ceil(study.model.horizon / 8 / coarsest)
-    horizon = float(f"{steps * coarsest:.12g}")
+    horizon = float(f"{steps * coarsest:.12g}")  # so that three steps of 0.1 are advised as 0.3
     return horizon if horizon < study.model.horizon else None
