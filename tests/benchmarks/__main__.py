@@ -1,5 +1,10 @@
-"""python -m tests.benchmarks PEER_PYTHON [NAME...] prints the table of docs/speed.md."""
+"""python -m tests.benchmarks PEER_PYTHON [NAME...] measures speed, into results/speed.json.
 
+Each benchmark yields records of plain numbers. They replace its earlier ones, together with the
+machine that they were taken on. `tests.manual` makes the tables of docs/speed.md from them.
+"""
+
+import json
 import os
 import sys
 
@@ -9,36 +14,41 @@ for library in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
 
 def main(peer_python, *names):
     from tests.benchmarks import equal_error, filters, numerics, race, studies
-    from tests.benchmarks.common import Peer
+    from tests.benchmarks.common import Peer, store
 
-    peer, rivals = Peer(peer_python, "peer.py"), Peer(peer_python, "rivals.py")
+    peer = Peer(peer_python, "peer.py")
+    rivals = Peer(peer_python, "rivals.py")
     benchmarks = {
         "race": lambda: race.to_an_error(rivals),
         "likelihood": lambda: race.to_a_variance(rivals),
-        "step": race.step_cost,
+        "equal-error": lambda: equal_error.against_adaptive(peer),
         "peer": lambda: filters.against_peer(peer),
-        "plain": filters.against_plain,
-        "candidate": filters.candidate_cost,
+        "small": filters.small_clouds,
+        "step": race.step_cost,
+        "visit": filters.visit_cost,
         "sampler": numerics.sampler,
         "reference": numerics.reference_solver,
         "records": numerics.hard_records,
         "norm": numerics.norm,
+        "exact": numerics.exact_ladder,
         "scaling": filters.scaling,
-        "equal-error": lambda: equal_error.against_adaptive(peer),
-        "orders": equal_error.resamplers_orders,
-        "visit": filters.visit_cost,
-        "small": filters.small_clouds,
+        "memory": filters.peak_memory,
         "compile": filters.compile_time,
         "help": studies.help_time,
         "paths": studies.more_paths,
-        "exact": numerics.exact_ladder,
         "units": studies.other_units,
         "study": studies.against_release,
+        "orders": equal_error.resamplers_orders,
     }
-    print("| what | measured | target |\n|---|---|---|")
     try:
+        if unknown := [name for name in names if name not in benchmarks]:
+            sys.exit(f"No benchmark is named {unknown[0]}. There are: {', '.join(benchmarks)}")
         for name in names or benchmarks:
-            benchmarks[name]()
+            records = []
+            for record in benchmarks[name]():
+                print(name, json.dumps(record, ensure_ascii=False), flush=True)
+                records.append(record)
+            store(name, records)
     finally:
         peer.close()
         rivals.close()

@@ -1,8 +1,12 @@
 """What the benchmarks share."""
 
 import json
+import os
+import platform
+import re
 import subprocess
 import time
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +14,7 @@ import numpy as np
 import ratestudy as rs
 
 ROOT = Path(__file__).parents[2]
+SPEED = ROOT / "results/speed.json"
 N = 20_000
 
 
@@ -38,13 +43,26 @@ def seconds(work, repeats=5):
     return best
 
 
-def show(what, measured, target=""):
-    print(f"| {what} | {measured} | {target} |", flush=True)
+def machine():
+    """The hardware and the libraries, in words. The machine's own name is left out."""
+    processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    return (
+        f"{os.cpu_count()} cores of {processor[1] if processor else platform.machine()}, "
+        f"Python {platform.python_version()}, NumPy {version('numpy')}, Numba {version('numba')}"
+    )
 
 
-def show_ratio(what, slow, fast, unit, target):
-    verdict = target and f"{target}×, {'met' if slow / fast >= target else 'MISSED'}"
-    show(what, f"{slow / fast:.3g}× ({fast:.3g} against {slow:.3g} {unit})", verdict or "")
+def store(name, records):
+    """Replace one benchmark's records, to four significant digits, and keep the others."""
+    stored = json.loads(SPEED.read_text(encoding="utf-8")) if SPEED.exists() else {}
+    short = json.loads(json.dumps(records), parse_float=lambda text: float(f"{float(text):.4g}"))
+    stored[name] = {"machine": machine(), "records": short}
+    SPEED.write_text(json.dumps(stored, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
+
+
+def nanoseconds_each(parts, size):
+    """Time each part of a particle's step alone, on arrays of that size."""
+    return {name: 1e9 * seconds(work, 300) / size for name, work in parts.items()}
 
 
 class Peer:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 import ratestudy as rs
-from tests.benchmarks.common import ROOT, N, model, record, seconds, show, show_ratio
+from tests.benchmarks.common import ROOT, N, model, record, seconds
 from tests.benchmarks.filters import ADAPTIVE, nanoseconds
 
 PATHS = 8
@@ -19,7 +19,6 @@ class Case(NamedTuple):
     name: str
     model: rs.Model
     power: int
-    target: int | None = None
 
     @property
     def normalised(self):
@@ -71,14 +70,14 @@ def solved_paths(problem, power):
 def against_adaptive(peer):
     long = rs.load_study(ROOT / "studies/methods-long.toml").model
     for case in (
-        Case("ε = 2^-8", model(), 8, 8),
-        Case("ε = 2^-12", model(), 12, 40),
-        Case("ε = 2^-16", model(), 16, 150),
-        Case("ε = 2^-12, T = 16", model().model_copy(update={"horizon": 16}), 12, 15),
+        Case("ε = 2^-8", model(), 8),
+        Case("ε = 2^-12", model(), 12),
+        Case("ε = 2^-16", model(), 16),
+        Case("ε = 2^-12, T = 16", model().model_copy(update={"horizon": 16}), 12),
         Case("`methods-long`, ε = 2^-6", long, 6),
         Case("`methods-long`, ε = 2^-12", long, 12),
     ):
-        compare(peer, case)
+        yield compare(peer, case)
 
 
 def compare(peer, case):
@@ -102,14 +101,11 @@ def compare(peer, case):
         run = ours(problem, name)
         took = np.mean([seconds(lambda y=y, run=run: run(y, N), 2) for y, _ in solved])
         costs[name] = 1e9 * took / (N * observed.steps)
-    ms = {name: 1e-6 * costs[name] * observed.steps * v / 0.01**2 for name, (v, _) in found.items()}
-    show_ratio(
-        f"`lazy` to an error of 0.01, {case.name}", ms["peer"], ms["lazy"], "ms", case.target
-    )
-    details = (
-        f"{name} {ms[name]:.3g} ms (V = {v:.3g} ± {e:.0%})" for name, (v, e) in found.items()
-    )
-    show("  each filter", ", ".join(details))
+    filters = {
+        name: {"seconds": 1e-9 * costs[name] * observed.steps * v / 0.01**2, "V": v, "error": error}
+        for name, (v, error) in found.items()
+    }
+    return {"case": case.name, **filters}
 
 
 def resamplers_orders():
@@ -126,8 +122,5 @@ def resamplers_orders():
             )
             slopes = -np.diff(np.log(values)) / (2 * np.log(16))
             halves = 1.96 * np.hypot(errors[1:], errors[:-1]) / (2 * np.log(16))
-            found = zip(powers, slopes, halves, strict=False)
-            words = (
-                f"{slope:.2f} ± {half:.2f} from 2^-{p} to 2^-{p + 4}" for p, slope, half in found
-            )
-            show(f"the slope of `{name}` in ε, n = {n:,}", ", ".join(words))
+            for power, slope, half in zip(powers, slopes, halves, strict=False):
+                yield {"method": name, "n": n, "from": power, "slope": slope, "half_width": half}

@@ -15,8 +15,7 @@ from ratestudy.filters.lazy import visit_schedule
 from ratestudy.filters.thinned import candidate_bounds
 from ratestudy.kernels.likelihood import fill_log_ratio
 from ratestudy.kernels.variates import fill_exponential, fill_uniform, new_stream
-from ratestudy.model.law import Ranges
-from tests.benchmarks.common import ROOT, N, model, record, seconds, show, show_ratio
+from tests.benchmarks.common import ROOT, N, model, nanoseconds_each, record, seconds
 
 ADAPTIVE, EVERY_STEP = 0.5, 1.01  # the peer resamples when ESS < this × n
 BRANCHING = rs.METHODS["branching"]
@@ -38,18 +37,23 @@ def nanoseconds(method, model, observed, repeats=5):
 
 def against_peer(peer):
     brownian = model()
-    for power, target in ((8, 10), (12, 80), (16, 300)):
+    for power in (8, 12, 16):
         observed = record(brownian, power)
         theirs = min(peer.nanoseconds(observed, ess) for ess in (ADAPTIVE, EVERY_STEP))
         ours = nanoseconds(BRANCHING, brownian, observed)
-        show_ratio(f"branching, α = 2, ε = 2^-{power}", theirs, ours, "ns", target)
+        yield {"case": f"`branching`, ε = 2^-{power}", "ours": ours, "peer": theirs}
     stable = model(1.5, 0.6)
     observed = record(stable, 12)
     theirs = min(
         peer.nanoseconds(observed, ess, 256, alpha=1.5, skew=0.6) for ess in (ADAPTIVE, EVERY_STEP)
     )
     ours = nanoseconds(BRANCHING, stable, observed)
-    show_ratio("branching, α = 1.5 skewed, ε = 2^-12", theirs, ours, "ns", 150)
+    case = "`branching`, α = 1.5 skewed, ε = 2^-12; the peer draws from SciPy"
+    yield {"case": case, "ours": ours, "peer": theirs}
+    observed = record(brownian, 12)
+    theirs = min(peer.nanoseconds(observed, ess) for ess in (ADAPTIVE, EVERY_STEP))
+    ours = nanoseconds(replace(BRANCHING, engine="plain"), brownian, observed, 2)
+    yield {"case": "`branching` with its plain engine, ε = 2^-12", "ours": ours, "peer": theirs}
     observed = record(brownian, 10)
     # In turns, because this ratio is small beside the drift in a shared machine's speed.
     turns = [
@@ -59,100 +63,77 @@ def against_peer(peer):
         )
         for _ in range(5)
     ]
-    show_ratio("systematic", *np.min(turns, axis=0), "ns", 2)
-
-
-def against_plain():
-    brownian = model()
-    for power in (8, 12):
-        observed = record(brownian, power)
-        plain = nanoseconds(replace(BRANCHING, engine="plain"), brownian, observed, 2)
-        thinned = nanoseconds(BRANCHING, brownian, observed)
-        show(
-            f"thinned against plain engine, ε = 2^-{power}",
-            f"{plain / thinned:.3g}× (plain: {plain:.3g} ns)",
-        )
-
-
-def candidate_cost():
-    brownian, rng, size = model(), np.random.default_rng(0), 8192
-    stream, out, x = new_stream(rng), np.empty(size), rng.normal(size=(size, 1))
-    parts = {
-        "increment": lambda: brownian.signal.sample(0.01, size, rng),
-        "uniform": lambda: fill_uniform(stream, out),
-        "skip": lambda: fill_exponential(stream, out),
-        "exp in h": lambda: fill_log_ratio(brownian.table, np.zeros(1), 0.01, x, out),
-        "exp in ρ": lambda: np.exp(x),
-    }
-    floor = {name: 1e9 * seconds(work, 200) / size for name, work in parts.items()}
-    detail = ", ".join(f"{name} {cost:.1f}" for name, cost in floor.items())
-    show("floor for a candidate", f"{sum(floor.values()):.1f} ns ({detail})")
-    for power in (8, 12, 16):
-        observed = record(brownian, power)
-        share = candidate_bounds(observed, Ranges(((0.0, 1.0),)))[:, 0].mean()
-        show(
-            f"one candidate, ε = 2^-{power}",
-            f"{nanoseconds(BRANCHING, brownian, observed) / share:.1f} ns",
-        )
+    theirs, ours = np.min(turns, axis=0)
+    yield {"case": "`systematic`; the peer resamples at every step", "ours": ours, "peer": theirs}
 
 
 def visit_cost():
-    brownian, rng, size = model(), np.random.default_rng(0), 8192
-    stream, out, x = new_stream(rng), np.empty(size), rng.normal(size=(size, 1))
-    parts = {
-        "increment": lambda: brownian.signal.sample(0.01, size, rng),
-        "skip": lambda: fill_exponential(stream, out),
-        "exp in h": lambda: fill_log_ratio(brownian.table, np.zeros(1), 0.01, x, out),
-        "exp and log in the weight": lambda: np.log(np.exp(x)),
+    """The filters that handle only some particles: one visit, beside the sum of its parts."""
+    brownian = model()
+    rng = np.random.default_rng(0)
+    size = 8192
+    stream = new_stream(rng)
+    out = np.empty(size)
+    x = rng.normal(size=(size, 1))
+    shared = {
+        "a move": lambda: brownian.signal.sample(0.01, size, rng),
+        "a skip": lambda: fill_exponential(stream, out),
+        "the sensor": lambda: fill_log_ratio(brownian.table, np.zeros(1), 0.01, x, out),
     }
-    floor = {name: 1e9 * seconds(work, 200) / size for name, work in parts.items()}
-    detail = ", ".join(f"{name} {cost:.1f}" for name, cost in floor.items())
-    show("floor for a visit", f"{sum(floor.values()):.1f} ns ({detail})")
-    for power in (8, 12, 16):
-        observed = record(brownian, power)
-        chance = visit_schedule(observed, brownian.law.ranges)[0][:, 1].mean()
-        cost = nanoseconds(rs.METHODS["lazy"], brownian, observed) / chance
-        show(
-            f"one visit, ε = 2^-{power}",
-            f"{cost:.1f} ns, of {chance * observed.steps:.0f} to a particle",
-        )
+    own_parts = {
+        "lazy": {"the weight": lambda: np.log(np.exp(x))},
+        "branching": {"ρ": lambda: np.exp(x), "a uniform": lambda: fill_uniform(stream, out)},
+    }
+    for name, own in own_parts.items():
+        floor = nanoseconds_each(shared | own, size)
+        for power in (8, 12, 16):
+            observed = record(brownian, power)
+            if name == "lazy":
+                chance = visit_schedule(observed, brownian.law.ranges)[0][:, 1].mean()
+            else:
+                chance = candidate_bounds(observed, brownian.law.ranges)[:, 0].mean()
+            yield {
+                "case": f"`{name}`, ε = 2^-{power}",
+                "nanoseconds": nanoseconds(rs.METHODS[name], brownian, observed) / chance,
+                "floor": floor,
+                "visits": chance * observed.steps,
+            }
 
 
 def small_clouds():
-    brownian, rng = model(), np.random.default_rng(0)
+    """The filters that weigh every particle: nanoseconds for each, in a small and a large cloud."""
+    brownian = model()
+    rng = np.random.default_rng(0)
     observed = record(brownian, 10)
-    for name in (name for name in rs.METHODS if name not in ("branching", "lazy", "coarse")):
-        small, large = (
-            1e9
-            * seconds(lambda n=n, name=name: rs.run_filter(brownian, observed, n, name, rng=rng))
-            / n
-            / observed.steps
-            for n in (512, N)
-        )
-        show(
-            f"`{name}`, n = 512 against {N:,}",
-            f"{small / large:.2f} ({small:.1f} against {large:.1f} ns)",
-            "at most 2",
-        )
+
+    def cost(name, n):
+        took = seconds(lambda: rs.run_filter(brownian, observed, n, name, rng=rng))
+        return 1e9 * took / n / observed.steps
+
+    for name in rs.METHODS:
+        if name not in ("branching", "lazy", "coarse"):
+            yield {"method": name, "small": cost(name, 512), "large": cost(name, N)}
 
 
 def scaling():
-    brownian, rng = model(), np.random.default_rng(0)
+    brownian = model()
+    rng = np.random.default_rng(0)
     observed = record(brownian, 10)
-    for n in (N, 10 * N):
-        small, large = (
-            seconds(lambda m=m: rs.run_filter(brownian, observed, m, rng=rng)) for m in (n, 10 * n)
-        )
-        show(
-            f"{10 * n:,} particles against {n:,}",
-            f"{large / small:.1f} times the time",
-            "at most 11",
-        )
+    for n in (N, 10 * N, 100 * N):
+        took = seconds(lambda n=n: rs.run_filter(brownian, observed, n, rng=rng))
+        yield {"n": n, "seconds": took}
+
+
+def peak_memory():
+    brownian = model()
+    rng = np.random.default_rng(0)
+    observed = record(brownian, 10)
+    rs.run_filter(brownian, observed, 10, rng=rng)  # loading the kernels is not counted
     tracemalloc.start()
     cloud = rs.run_filter(brownian, observed, 10**6, rng=rng)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    show("peak memory", f"{peak / len(cloud):.0f} bytes for each particle at the end", "at most 64")
+    yield {"bytes_each": peak / len(cloud)}
 
 
 def compile_time():
@@ -166,4 +147,4 @@ def compile_time():
         cold, warm = (
             float(subprocess.check_output([sys.executable, "-c", script], **settings)) for _ in "12"
         )
-    show("compiling the thinned engine", f"{cold:.1f} s once, then {warm:.1f} s to load")
+    yield {"cold": cold, "warm": warm}

@@ -10,7 +10,7 @@ from ratestudy.model.model import precise_form
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.recursion import Recursion
 from ratestudy.reference.solver import ROUNDING, solve_throughout
-from tests.benchmarks.common import model, record, seconds, show, show_ratio
+from tests.benchmarks.common import model, record, seconds
 from tests.reference.test_hard_records import HARD, measured, noisy_walk, walk
 
 
@@ -18,7 +18,7 @@ def sampler():
     signal, rng, size = model(1.5, 0.6).signal, np.random.default_rng(0), 10**6
     theirs = seconds(lambda: levy_stable.rvs(1.5, 0.6, size=size, random_state=rng))
     ours = seconds(lambda: signal.sample(1.0, size, rng))
-    show_ratio("stable sampler against SciPy's", 1e3 * theirs, 1e3 * ours, "ns", 5)
+    yield {"ours": ours / size, "theirs": theirs / size}
 
 
 def reference_solver(nodes=256, period=32.0, paths=32):
@@ -42,15 +42,13 @@ def reference_solver(nodes=256, period=32.0, paths=32):
     recursion = Recursion(
         brownian, Grid(2.0, (0.0,), (period,), box, (np.pi * (nodes - 1) / period,), 14.0)
     )
-    increments = np.stack([observed.increments for observed in records])
 
     def batched():
         return [m.mass for m in next(recursion.measures(records, [rs.Readout(1.0, 1024)]))]
 
     assert recursion.shape == (nodes,) and np.allclose(plain(), batched(), rtol=1e-10)
-    per_step = 1e6 / increments.size
-    slow, fast = seconds(plain) * per_step, seconds(batched) * per_step
-    show_ratio("reference, 256 nodes, against a NumPy FFT loop", slow, fast, "µs", 4)
+    steps = sum(observed.steps for observed in records)
+    yield {"ours": seconds(batched) / steps, "theirs": seconds(plain) / steps}
 
 
 def norm(size=10**6):
@@ -76,13 +74,8 @@ def norm(size=10**6):
             fewest = min(fewest, theta[:count], key=len)
     slow = seconds(lambda: trapezoid(fewest, [np.exp(-1j * t * x).mean() for t in fewest]), 2)
     fast = seconds(lambda: rs.sobolev_distance(cloud, prior, -5))
-    what = f"norm of 10^6 particles against the direct sum on {len(fewest)} nodes"
-    show_ratio(what, 1e3 * slow, 1e3 * fast, "ms", 30)
-    show(
-        "its relative error",
-        f"{abs(rs.sobolev_distance(cloud, prior, -5) / truth - 1):.0e}",
-        "1e-6",
-    )
+    error = abs(rs.sobolev_distance(cloud, prior, -5) / truth - 1)
+    yield {"ours": fast, "theirs": slow, "error": error}
 
 
 def exact_ladder():
@@ -91,7 +84,7 @@ def exact_ladder():
             for power in range(2, 21, 2):
                 rs.exact_mse(model(), 2.0**-power, -5, measure=measure)
 
-    show("exact errors to ε = 2^-20, under both measures", f"{seconds(ladder, 1):.1f} s", "10 s")
+    yield {"seconds": seconds(ladder, 1)}
 
 
 def hard_records():
@@ -103,4 +96,4 @@ def hard_records():
         readouts = [rs.Readout(k, k) for k in range(1, len(values) + 1)]
         solve = partial(solve_throughout, problem, observed, readouts, 1e-6, "grid")
         taken = seconds(lambda solve=solve: list(solve()), 3)
-        show(f"the grid on {len(values):,} measurements: {name}", f"{taken:.2g} s")
+        yield {"case": name, "measurements": len(values), "seconds": taken}

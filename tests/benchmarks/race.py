@@ -16,11 +16,11 @@ from ratestudy.kernels.blocks import fill_end_weights
 from ratestudy.kernels.likelihood import fill_log_ratio
 from ratestudy.kernels.resampling import exp_relative
 from ratestudy.kernels.variates import fill_uniform, new_stream
-from tests.benchmarks.common import ROOT, model, record, seconds, show
+from tests.benchmarks.common import ROOT, model, nanoseconds_each, record, seconds
 from tests.benchmarks.equal_error import THETA, WEIGHTS
 
 PATHS = 16
-RIVALS = {"jax": "JAX", "sqmc": "the SQMC of `particles`", "particles": "`particles`"}
+RIVALS = "jax", "sqmc", "particles"
 SIZES = 256, 2048  # at which the law of a contender's noise is measured
 SOBOL_SIZES, LATTICE_SIZES = (256, 512, 1024, 2048), range(128, 2049, 32)
 MOST_STEPS = 64  # past these a rival is credited with the noise that it has there
@@ -90,10 +90,8 @@ class Entry(NamedTuple):
     n: int
     error: float | None = None  # as measured there, if it could be
 
-    def __str__(self):
-        found = "n by its law" if self.error is None else f"measured {self.error:.2g}"
-        found += ", time extrapolated" if self.seconds > LONGEST else ""
-        return f"{1e3 * self.seconds:.3g} ms ({self.steps} steps, n = {self.n:,}, {found})"
+    def as_record(self):
+        return self._asdict() | {"extrapolated": bool(self.seconds > LONGEST)}
 
 
 class Contender:
@@ -193,27 +191,22 @@ def one_core(peer):
         os.sched_setaffinity(0, cores)
 
 
-def report(what, ours, rivals, target, retime):
+def standings(entries, retime):
     """The two leaders are timed again in turns, since a shared machine's speed drifts."""
-    name = min(rivals, key=rivals.get)
-    turns = [
-        [retime(who, entry) for who, entry in (("ours", ours), (name, rivals[name]))]
-        for _ in range(3)
-    ]
-    mine, theirs = np.min(turns, axis=0)
-    ours, rivals[name] = ours._replace(seconds=mine), rivals[name]._replace(seconds=theirs)
-    verdict = target and f"{target}×, {'met' if theirs / mine >= target else 'MISSED'}"
-    show(what, f"**{theirs / mine:.3g}×** against {RIVALS[name]}: {ours}", verdict or "")
-    show("  the rivals", "; ".join(f"{RIVALS[name]} {entry}" for name, entry in rivals.items()))
+    leaders = "ours", min(RIVALS, key=entries.get)
+    turns = [[retime(who, entries[who]) for who in leaders] for _ in range(3)]
+    for who, took in zip(leaders, np.min(turns, axis=0), strict=True):
+        entries[who] = entries[who]._replace(seconds=took)
+    return {who: entry.as_record() for who, entry in entries.items()}
 
 
 def to_an_error(peer):
     long = rs.load_study(ROOT / "studies/methods-long.toml").model
     with one_core(peer):
-        for title, name, problem, power, targets in (
-            ("`theorem4`", "bump", model(), 12, {1e-2: 1, 1e-3: 50, 1e-4: 50}),
-            ("`theorem4`", "bump", model(), 16, {1e-3: 50}),
-            ("`methods-long`", "wide", long, 12, {1e-2: None, 1e-3: None, 1e-4: None}),
+        for study, name, problem, power, errors in (
+            ("theorem4", "bump", model(), 12, (1e-2, 1e-3, 1e-4)),
+            ("theorem4", "bump", model(), 16, (1e-3,)),
+            ("methods-long", "wide", long, 12, (1e-2, 1e-3, 1e-4)),
         ):
             course = Course.of(name, problem, power)
             ladder = [int(problem.horizon) * 2**k for k in range(power + 1)]
@@ -223,15 +216,13 @@ def to_an_error(peer):
                 rival: Contender(course, Rival(peer, rival, name), bias, most) for rival in RIVALS
             }
             field["ours"] = coarse_sqmc(course)
-            for error, target in targets.items():
+
+            def retime(who, entry, field=field):
+                return field[who].time(entry.steps, entry.n)[0]
+
+            for error in errors:
                 entries = {who: each.best(error, ladder) for who, each in field.items()}
-                report(
-                    f"{title}, an error of {error:g} at ε = 2^-{power}",
-                    entries.pop("ours"),
-                    entries,
-                    target,
-                    lambda who, entry, field=field: field[who].time(entry.steps, entry.n)[0],
-                )
+                yield {"study": study, "power": power, "error": error, **standings(entries, retime)}
 
 
 def volatility_model():
@@ -270,13 +261,7 @@ def to_a_variance(peer, target=0.01):
                 if variance <= target:
                     break
             entries[who] = Entry(took, 750, n, variance)
-        report(
-            f"stochastic volatility, a log-likelihood variance of {target}",
-            entries.pop("ours"),
-            entries,
-            3,
-            lambda who, entry: measured(who, entry.n, 5)[0],
-        )
+        yield standings(entries, lambda who, entry: measured(who, entry.n, 5)[0])
 
 
 def step_cost():
@@ -313,14 +298,6 @@ def step_cost():
             lambda: fill_end_weights(bump, np.ones((1, 6)), 1.0, x, out),
         ),
     ):
-        floor = {
-            part: 1e9 * seconds(work, 300) / n
-            for part, work in (parts | {"the sensor": sensor}).items()
-        }
+        floor = nanoseconds_each(parts | {"the sensor": sensor}, n)
         took = Ours(problem, lambda step, method=method: method).run(observed, steps, n, 10, ())[0]
-        detail = ", ".join(f"{part} {cost:.1f}" for part, cost in floor.items())
-        show(
-            name,
-            f"{1e9 * took / n / steps:.1f} ns, against a floor of {sum(floor.values()):.1f} "
-            f"({detail})",
-        )
+        yield {"case": name, "nanoseconds": 1e9 * took / n / steps, "floor": floor}

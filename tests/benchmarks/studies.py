@@ -14,7 +14,7 @@ from pathlib import Path
 import pandas as pd
 import psutil
 
-from tests.benchmarks.common import ROOT, seconds, show
+from tests.benchmarks.common import ROOT, seconds
 from tests.calibration.scenarios import papers_study
 from tests.support import fill
 
@@ -25,20 +25,20 @@ RELEASE = "bd78174"  # the latest, against which the ratios are taken
 
 
 def run(study, workers, out=None, **settings):
-    """Seconds, and the peak megabytes of the client and of all processes together."""
+    """Seconds, and the peak megabytes of the client."""
     with tempfile.TemporaryDirectory() as scratch:
-        started, client, total = time.perf_counter(), 0, 0
+        started = time.perf_counter()
+        client = 0
         command = [*COMMAND, "run", study, "--out", out or scratch, "--workers", str(workers)]
         process = psutil.Popen(
             command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **settings
         )
         while process.poll() is None:
             with suppress(psutil.Error):
-                sizes = [p.memory_info().rss for p in (process, *process.children())]
-                client, total = max(client, sizes[0]), max(total, sum(sizes))
+                client = max(client, process.memory_info().rss)
             time.sleep(0.2)
         assert process.returncode == 0
-        return time.perf_counter() - started, client / 1e6, total / 1e6
+        return time.perf_counter() - started, client / 1e6
 
 
 def make_study(root, out, **settings):
@@ -72,19 +72,18 @@ def against_release():
             files.extractall(release, filter="data")
         outs = [Path(folder, str(turn)) for turn in range(4)]
         then, now, again, last = map(times_of, (release, ROOT, ROOT, release), outs)
-        for index, (name, target) in enumerate((("`make study`, cold", 0.75), ("`simulate`", 0.5))):
-            before, after = (then[index] + last[index]) / 2, (now[index] + again[index]) / 2
-            verdict = "met" if after / before <= target else "MISSED"
-            measured = f"{after / before:.2f} of the time ({after:.3g} against {before:.3g} s)"
-            show(f"{name}, against {RELEASE}", measured, f"{target}, {verdict}")
-        for name in ("theorem4", "corollary5"):
-            widths = [half_widths(out / name) for out in (outs[1], outs[0])]
-            show(f"`{name}`, intervals of the ε exponents", "{} against {}".format(*widths))
+        for index, case in enumerate(("make study", "simulate")):
+            ours = (now[index] + again[index]) / 2
+            released = (then[index] + last[index]) / 2
+            yield {"case": case, "release": RELEASE, "ours": ours, "theirs": released}
+        yield {"case": "precision", "ours": half_width(outs[1]), "theirs": half_width(outs[0])}
 
 
-def half_widths(result):
-    fits = pd.read_csv(result / "fits.csv").query("variable == 'epsilon' and metric != 'sup-rms'")
-    return ", ".join(f"±{half:.4f}" for half in (fits.high - fits.low) / 2)
+def half_width(out):
+    """The mean half-width of the headline exponents of ε, which `make study` must not widen."""
+    fits = pd.concat(pd.read_csv(out / name / "fits.csv") for name in ("theorem4", "corollary5"))
+    fits = fits.query("variable == 'epsilon' and metric != 'sup-rms'")
+    return ((fits.high - fits.low) / 2).mean()
 
 
 def other_units():
@@ -95,26 +94,19 @@ def other_units():
         with tempfile.TemporaryDirectory() as out:
             took[units] = seconds(lambda study=study, out=out: fill(study, Path(out)), 1)
     for units in (200, 1 / 200):
-        show(
-            f"a study with lengths × {units:g}",
-            f"{took[units] / took[1]:.2f} times the time",
-            "at most 2",
-        )
+        yield {"units": units, "ratio": took[units] / took[1]}
 
 
 def more_paths():
     text = (ROOT / "ratestudy/study/starter.toml").read_text()
     with tempfile.TemporaryDirectory() as folder:
-        runs = []
         for paths in (256, 2560):
             file = Path(folder, "paths.toml")
             file.write_text(re.sub(r"(?m)^paths = \d+", f"paths = {paths}", text))
-            runs.append(run(file, 2))
-    (small, before, _), (large, after, _) = runs
-    show("2,560 paths against 256", f"{large / small:.1f} times the time", "at most 11")
-    show("the client's memory in those", f"{after:.0f} against {before:.0f} MB", "level")
+            took, client = run(file, 2)
+            yield {"paths": paths, "seconds": took, "client_megabytes": client}
 
 
 def help_time():
     took = seconds(lambda: subprocess.run([*COMMAND, "--help"], capture_output=True, check=True))
-    show("`ratestudy --help`", f"{took:.2f} s", "0.5 s")
+    yield {"seconds": took}
