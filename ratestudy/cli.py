@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 import click
 
 from ratestudy.errors import InputError, RatestudyError
+from ratestudy.options import Spelling, spelled_as
 from ratestudy.version import __version__
 
 FAILED, BAD_INPUT = 1, 2
@@ -38,7 +39,8 @@ COLUMNS: dict[str, Any] = {"metavar": "COLUMN", "multiple": True}
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with spelled_as(Spelling.COMMAND):
+                return super().invoke(ctx)
         except BrokenPipeError:
             raise
         except (RatestudyError, OSError) as error:
@@ -128,10 +130,10 @@ def run(studies: tuple[Path, ...], out: Path | None, dry_run: bool, **options: A
         for study, folder in zip(
             studies, [out] if is_one else study_folders(studies, out), strict=True
         ):
-            plan, workers, conflicts = plan_study(
+            plan, workers, refusal = plan_study(
                 study, folder, options["workers"], options["memory"]
             )
-            description = plan.describe(workers, conflicts, analysis_bytes(plan.manifest.study))
+            description = plan.describe(workers, refusal, analysis_bytes(plan.manifest.study))
             click.echo(description if is_one else f"{study}: {description}")
         return
     try:

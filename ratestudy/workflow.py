@@ -13,6 +13,7 @@ import pandas as pd
 
 from ratestudy.analysis.external import Fits, fit_table
 from ratestudy.errors import InputError, RatestudyError
+from ratestudy.options import option
 from ratestudy.report.outputs import is_output, output_names
 from ratestudy.report.terminal import TerminalProgress
 from ratestudy.storage.manifest import Manifest
@@ -222,7 +223,9 @@ def _raise_failures(manifest: Manifest, out: Path) -> None:
     if manifest.failures:
         first, *others = manifest.failures[:_FAILURES_SHOWN]
         shown = "\n  ".join([first, *(failure.split("\n")[0] for failure in others)])
-        shown += "\nWith --debug, a run stops at its first failure, where pdb works."
+        shown += (
+            f"\nWith {option('debug', True)}, a run stops at its first failure, where pdb works."
+        )
         raise RatestudyError(
             f"{manifest.study.file}: runs failed, so the result in {out} is partial. "
             f"Its report lists {len(manifest.failures)}, beginning with:\n  {shown}"
@@ -231,8 +234,8 @@ def _raise_failures(manifest: Manifest, out: Path) -> None:
 
 def plan_study(
     study: FilePath, out: FilePath, workers: int | None = None, memory: float | None = None
-) -> "tuple[StudyPlan, int, list[str]]":
-    """Return what a run would do, on how many workers, and which changes it would refuse."""
+) -> "tuple[StudyPlan, int, str]":
+    """Return what a run would do, on how many workers, and why it would be refused, if so."""
     from ratestudy.execution.cluster import usable_cores
     from ratestudy.execution.plan import StudyPlan, budgets_of
     from ratestudy.execution.processes import Memory
@@ -245,7 +248,7 @@ def plan_study(
     conflicts = store.conflicts(manifest)
     plan = StudyPlan.of(manifest, budgets, store)
     count = min(workers or usable_cores(), Memory.of(memory, plan.worker_bytes).most_workers)
-    return plan, count, conflicts
+    return plan, count, store.refusal(manifest, conflicts) if conflicts else ""
 
 
 def report_study(folder: FilePath) -> Results:

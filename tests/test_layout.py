@@ -9,7 +9,7 @@ import pytest
 import ratestudy as rs
 from tests.support import ROOT
 
-BASE = ["version", "errors", "arrays", "wording", "locks", "kernels"]
+BASE = ["version", "errors", "arrays", "wording", "options", "locks", "kernels"]
 NUMERICS = ["model", "measures", "reference", "theory", "filters"]
 STUDIES = ["files", "study", "storage", "execution", "analysis", "verdicts", "report", "records"]
 ORDER = [*BASE, *NUMERICS, *STUDIES, "workflow", "cli"]

@@ -18,6 +18,7 @@ from distributed.comm import resolve_address
 
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.execution.processes import Memory, Workers
+from ratestudy.options import option
 
 _CONNECT_SECONDS = 10
 _DASK_LOGGERS = ("distributed", "distributed.client")
@@ -118,7 +119,9 @@ def remote_cluster(address: str) -> Iterator[Cluster]:
                 warnings.filterwarnings("ignore", module="distributed", category=RuntimeWarning)
                 client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (ValueError, TypeError) as error:
-            raise InputError(f"--scheduler {address}: is not a Dask address: {error}") from error
+            raise InputError(
+                f"{option('scheduler', address)}: is not a Dask address: {error}"
+            ) from error
         except OSError as error:
             refused = " and that it accepts your certificates," if _is_encrypted(address) else ""
             raise RatestudyError(
@@ -144,12 +147,14 @@ def _check_encryption(address: str) -> None:
     try:
         settings = Security().get_connection_args("client")
     except (OSError, ssl.SSLError) as error:
-        raise InputError(f"--scheduler {address}: cannot load {_TLS_SETTINGS}: {error}") from error
+        raise InputError(
+            f"{option('scheduler', address)}: cannot load {_TLS_SETTINGS}: {error}"
+        ) from error
     if _is_encrypted(address) and settings["ssl_context"] is None:
-        raise InputError(f"--scheduler {address}: needs certificates: set {_TLS_SETTINGS}")
+        raise InputError(f"{option('scheduler', address)}: needs certificates: set {_TLS_SETTINGS}")
     if settings["require_encryption"] and not _is_encrypted(address):
         raise InputError(
-            f"--scheduler {address}: is not encrypted, but your Dask settings have "
+            f"{option('scheduler', address)}: is not encrypted, but your Dask settings have "
             "distributed.comm.require-encryption: give its tls:// address"
         )
 

@@ -9,6 +9,7 @@ from ratestudy.errors import InputError
 from ratestudy.execution import cluster
 from ratestudy.execution.plan import StudyPlan
 from ratestudy.execution.processes import Memory
+from ratestudy.options import option
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,6 @@ class Connection:
             say(
                 f"Starting {limit.most_workers} of {wanted} workers: each needs about "
                 f"{limit.needed / 1e9:.2g} GB, and they have {limit.allowed / 1e9:.2g} GB "
-                "(--memory)."
+                f"({option('memory')})."
             )
         return cluster.local_cluster(min(wanted, limit.most_workers), limit)

@@ -8,6 +8,7 @@ from ratestudy.errors import RatestudyError
 from ratestudy.execution.activity import Activity
 from ratestudy.execution.cluster import Cluster
 from ratestudy.execution.foreign import ForeignWorkers
+from ratestudy.options import option
 from ratestudy.wording import duration
 
 _SUPERVISE_SECONDS = 0.1  # a leak can take a gigabyte in a second
@@ -70,7 +71,7 @@ class Monitor:
             remedy = f"{stalled[0]}. Restart them" if stalled else "start some"
             raise RatestudyError(
                 f"the Dask scheduler had {lacking} for {self._wait:g} s: "
-                f"{remedy}, or allow longer with --wait"
+                f"{remedy}, or allow longer with {option('wait')}"
             )
 
     def _report_overdue(self, activities: Iterable[Activity]) -> None:

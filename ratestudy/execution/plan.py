@@ -138,7 +138,7 @@ class StudyPlan:
         costs = [task.seconds for task in self]
         return Totals(len(costs), sum(costs))
 
-    def describe(self, workers: int, conflicts: list[str], report_bytes: float = 0.0) -> str:
+    def describe(self, workers: int, refusal: str, report_bytes: float = 0.0) -> str:
         tasks, seconds = self.totals
         planned = self.manifest.planned_runs
         lines = [
@@ -160,8 +160,8 @@ class StudyPlan:
             lines.append(
                 f"The report then needs about {report_bytes / 1e6:,.0f} MB, in one process."
             )
-        if conflicts:
-            lines.append(f"The run would need --overwrite. What changed: {'; '.join(conflicts)}.")
+        if refusal:
+            lines.append(f"The run would be refused. {refusal}.")
         return "\n".join(lines)
 
 

@@ -19,6 +19,7 @@ from distributed.system import MEMORY_LIMIT
 
 from ratestudy.errors import RatestudyError
 from ratestudy.execution.activity import Activity, read_activity
+from ratestudy.options import option
 
 _FAILED_STARTS = 5  # for each worker, after which none is likely ever to start
 _MEMORY_SHARE = 0.6  # of what is free at the start; the rest is for the client and the user
@@ -60,9 +61,10 @@ class Death:
 
     def __str__(self) -> str:
         if self.memory:
+            leak = "look for a leak, or " if self.overgrown else ""
             return (
                 f"its worker grew to {self.memory / 1e9:.2g} GB and was stopped: "
-                f"{'look for a leak, or ' if self.overgrown else ''}allow more with --memory"
+                f"{leak}allow more with {option('memory')}"
             )
         cause = f"exit code {self.code}"
         with suppress(ValueError):

@@ -71,7 +71,7 @@ class _Breakpoints(threading.local):
         caller = sys._getframe(1)
         raise RatestudyError(
             f"breakpoint() in {PurePath(caller.f_code.co_filename).name}, line {caller.f_lineno}, "
-            "has no terminal on a worker: run the study with --debug"
+            "has no terminal on a worker"
         )
 
 

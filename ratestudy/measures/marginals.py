@@ -14,6 +14,7 @@ from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.axes import GradedNodes
 from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.measures.gridded import GriddedMeasure
+from ratestudy.options import option
 
 _MAX_NODES = 2**21
 _NEWTON_STEPS = 12
@@ -52,7 +53,9 @@ def _nodes(radius: float, band: float, tail_index: float) -> tuple[Floats, Float
     spacing = 1 / radius
     nodes = GradedNodes(spacing, 3 * spacing, min(25 / min(tail_index, 1), 500), band)
     if nodes.count > _MAX_NODES:
-        raise ToleranceError("the band reaches too far into the heavy tails: lower --level")
+        raise ToleranceError(
+            f"the band reaches too far into the heavy tails: lower {option('level')}"
+        )
     theta, weights = nodes.rule()
     return theta[theta > 0], weights[theta > 0]
 

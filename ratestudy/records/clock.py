@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 
 from ratestudy.errors import InputError
+from ratestudy.options import option
 from ratestudy.records.cells import decimal_marks, is_absent
 from ratestudy.records.dates import INSTANT, Timeline, read_timeline, spelt_out
 from ratestudy.records.headings import words_of
@@ -130,14 +131,14 @@ def _unit_of_numbers(name: str, stated: str, readings: list[Decimal]) -> tuple[s
 def _conversion(unit: str, how: str, model_unit: str | None) -> tuple[Decimal, str]:
     """Return the model's units in one `unit`, and `how` with the conversion added."""
     if not unit:
-        ignored = f", as it has none to convert to --time-unit {model_unit}" if model_unit else ""
-        return Decimal(1), how + ignored
+        ignored = f", as it has none to convert to {option('time_unit', model_unit)}"
+        return Decimal(1), how + ignored if model_unit else how
     if model_unit:
-        conversion = f"for a model in units of 1 {model_unit} (--time-unit)"
+        conversion = f"for a model in units of 1 {model_unit} ({option('time_unit')})"
         return SECONDS_IN[unit] / SECONDS_IN[model_unit], f"{how}, {conversion}"
     if unit not in CLOCK_WORDS:
-        return Decimal(1), f"{how}, taken as the model's unit (or give --time-unit)"
-    conversion = f"for a model in units of 1 {DEFAULT_UNIT} (or give --time-unit)"
+        return Decimal(1), f"{how}, taken as the model's unit (or give {option('time_unit')})"
+    conversion = f"for a model in units of 1 {DEFAULT_UNIT} (or give {option('time_unit')})"
     return SECONDS_IN[unit] / SECONDS_IN[DEFAULT_UNIT], f"{how}, {conversion}"
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.errors import InputError
+from ratestudy.options import option
 from ratestudy.records.cells import as_decimal, decimal_marks, is_absent
 from ratestudy.records.clock import holds_instants
 from ratestudy.records.dates import spelt_out
@@ -78,27 +79,33 @@ def choose_columns(
 ) -> Columns:
     """Find the time and the observations. `time` and `y` are the user's own choices."""
     columns = [_Column(sheet, index) for index in range(sheet.width)]
-    chosen = [sheet.column_named(name, "--y") for name in y]
+    chosen = [sheet.column_named(name, "y") for name in y]
     if y and len(set(chosen)) != d2:
         raise InputError(
-            f"{sheet.path}: the model has {d2} sensor(s), so --y must name {d2} column(s)"
+            f"{sheet.path}: the model has {d2} sensor(s), so {option('y')} must name {d2} column(s)"
         )
-    errors = [sheet.column_named(name, "--y-error") for name in y_error]
+    errors = [sheet.column_named(name, "y_error") for name in y_error]
     if errors and len(errors) != d2:
-        raise InputError(f"{sheet.path}: the model has {d2} sensor(s), so --y-error must name {d2}")
+        raise InputError(
+            f"{sheet.path}: the model has {d2} sensor(s), so {option('y_error')} must name {d2}"
+        )
     free = [c for c in columns if c.index not in chosen + errors and (c.numeric or c.instants)]
     clock: int | None = None
     if time is not None:
-        clock = sheet.column_named(time, "--time")
+        clock = sheet.column_named(time, "time")
     elif needs_time or any(c.name.role is Role.TIME or c.instants or c.counts_time for c in free):
         clock = _clock(sheet, columns, free, d2 - len(chosen))
     if clock is not None and clock in chosen:
-        raise InputError(f"{sheet.path}: column {sheet.name(clock)} cannot be both --time and --y")
+        raise InputError(
+            f"{sheet.path}: column {sheet.name(clock)} cannot be both {option('time')} and "
+            f"{option('y')}"
+        )
     chosen = chosen or _observations(sheet, [c for c in free if c.index != clock], d2, increments)
     for index in chosen:
         if columns[index].name.role is Role.INCREMENT and not increments:
             raise InputError(
-                f"{sheet.path}: column {sheet.name(index)} holds increments: pass --increments"
+                f"{sheet.path}: column {sheet.name(index)} holds increments: pass "
+                f"{option('increments', True)}"
             )
     return Columns(clock, chosen, errors)
 
@@ -122,7 +129,7 @@ def _clock(sheet: Sheet, every: list[_Column], columns: list[_Column], others: i
         cause = f"no column is clearly the time: {_listed(counters)} may only count the rows"
     else:
         cause = f"no column is clearly the time, among {_listed(columns)}"
-    raise InputError(f"{sheet.path}: {cause}. Choose one with --time")
+    raise InputError(f"{sheet.path}: {cause}. Choose one with {option('time')}")
 
 
 def _unnamed_clocks(sheet: Sheet, columns: list[_Column], others: int) -> list[_Column]:
@@ -162,4 +169,6 @@ def _observations(sheet: Sheet, columns: list[_Column], d2: int, increments: boo
         cause = f"the observations could be in any of the columns {_listed(found)}"
     else:
         cause = f"too few columns look like observations, among {_listed(columns)}"
-    raise InputError(f"{sheet.path}: the model has {d2} sensor(s), and {cause}. Choose with --y")
+    raise InputError(
+        f"{sheet.path}: the model has {d2} sensor(s), and {cause}. Choose with {option('y')}"
+    )

@@ -12,6 +12,7 @@ from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.files import UNDECODED
 from ratestudy.model.fields import parse_number
+from ratestudy.options import option
 from ratestudy.records.cells import COMMA, POINT, decimal_marks, is_absent, with_carets
 from ratestudy.records.header import Header
 from ratestudy.records.lines import Line
@@ -55,8 +56,9 @@ def read_errors(table: Path | pd.DataFrame, chosen: ErrorColumns) -> tuple[pd.Da
         listed = ", ".join(map(sheet.name, range(sheet.width)))
         raise InputError(
             f"{sheet.path}: needs a column named error, and one named particles or epsilon, but "
-            f"has {listed if sheet.header else 'no header'}. Choose them with --error, and "
-            "--particles or --epsilon. For a table of estimates, pass --exact"
+            f"has {listed if sheet.header else 'no header'}. Choose them with "
+            f"{option('error')}, and {option('particles')} or {option('epsilon')}. For a table of "
+            f"estimates, pass {option('exact')}"
         )
     runs, notes = read_columns(sheet, places)
     used = [column for columns in places.values() for column in columns]
@@ -92,7 +94,7 @@ def pooling_notes(
     sheet: Sheet, runs: pd.DataFrame, chosen: ErrorColumns, used: list[int]
 ) -> list[str]:
     """Refuse to pool over a column that may be a setting, and name those that are pooled over."""
-    pooled = [sheet.column_named(name, "--pool") for name in chosen.pool]
+    pooled = [sheet.column_named(name, "pool") for name in chosen.pool]
     return check_pooling(sheet, runs, used, pooled)
 
 
@@ -113,9 +115,9 @@ def column_places(sheet: Sheet, chosen: ErrorColumns) -> dict[str, list[int]]:
     for name in _NAMES:
         given = getattr(chosen, name) or ()
         if headings := [given] if isinstance(given, str) else given:
-            places[name] = [sheet.column_named(heading, f"--{name}") for heading in headings]
+            places[name] = [sheet.column_named(heading, name) for heading in headings]
     taken = [column for columns in places.values() for column in columns]
-    taken += [sheet.column_named(heading, "--pool") for heading in chosen.pool]
+    taken += [sheet.column_named(heading, "pool") for heading in chosen.pool]
     for column in taken:
         if taken.count(column) > 1:
             raise InputError(f"{sheet.path}: column {sheet.name(column)} is chosen more than once")

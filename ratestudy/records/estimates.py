@@ -13,6 +13,7 @@ from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
 from ratestudy.filters.protocol import explained_by_divisor
 from ratestudy.measures.standard import whitening
+from ratestudy.options import option
 from ratestudy.records.error_table import (
     ErrorColumns,
     as_sheet,
@@ -34,14 +35,16 @@ def read_estimates(
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return a row for each run and metric, as `read_errors` does, and notes on the reading."""
     if chosen.error:
-        raise InputError("with --exact the table holds estimates, so it takes no --error")
+        raise InputError(
+            f"with {option('exact')} the table holds estimates, so it takes no {option('error')}"
+        )
     exact = _read_exact(exact_in / EXACT_VALUES if exact_in.is_dir() else exact_in)
     sheet = as_sheet(table)
     places = column_places(sheet, chosen)
     places.pop("error", None)
     if "particles" not in places:
         raise InputError(
-            f"{sheet.path}: needs a column named particles: choose it with --particles"
+            f"{sheet.path}: needs a column named particles: choose it with {option('particles')}"
         )
     columns = {_plain(heading): column for column, heading in enumerate(sheet.header)}
     runs, notes = read_columns(sheet, places)
@@ -78,10 +81,12 @@ def _read_exact(file: Path) -> pd.DataFrame:
         ):
             raise ValueError("some are missing")
     except OSError as error:
-        raise InputError(f"--exact {file}: cannot be read: {error.strerror}") from error
+        raise InputError(
+            f"{option('exact', str(file))}: cannot be read: {error.strerror}"
+        ) from error
     except (ValueError, LookupError, AttributeError, TypeError) as error:
         raise InputError(
-            f"--exact {file}: is not the table that `ratestudy records` writes"
+            f"{option('exact', str(file))}: is not the table that `ratestudy records` writes"
         ) from error
     return exact
 

@@ -28,6 +28,7 @@ from ratestudy.measures.measure import Measure
 from ratestudy.model.model import Model, over_record, precise_form
 from ratestudy.model.observations import Observations
 from ratestudy.model.signal import StableSignal
+from ratestudy.options import option
 from ratestudy.records.method_option import parse_method
 from ratestudy.records.summaries import Track, summarise
 from ratestudy.reference.choice import AUTO
@@ -118,15 +119,15 @@ def filter_record(
 
 
 def chosen_method(method: Any) -> Method:
-    """Read a particle method as `sweep.methods` or the option --method gives it."""
+    """Read a particle method as `sweep.methods` or the option `method` gives it."""
     entry = parse_method(method) if isinstance(method, str) else method
     name = entry.get("name") if isinstance(entry, dict) else None
     if isinstance(name, str) and name not in METHODS and name.count(":") != 1:
-        raise InputError(f"--method {method}: {suggestion(name, [EXACT, *METHODS])}")
+        raise InputError(f"{option('method', method)}: {suggestion(name, [EXACT, *METHODS])}")
     try:
         return Method.of(entry)
     except ValueError as error:
-        raise InputError(f"--method {method}: {error}") from error
+        raise InputError(f"{option('method', method)}: {error}") from error
 
 
 def filter_exactly(

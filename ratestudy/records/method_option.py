@@ -1,10 +1,11 @@
-"""The option --method, which may give parameters, as in "adaptive(threshold=0.2)"."""
+"""The option `method`, which may give parameters, as in "adaptive(threshold=0.2)"."""
 
 import re
 import tomllib
 from typing import Any
 
 from ratestudy.errors import InputError
+from ratestudy.options import option
 
 _CALL = re.compile(r"([^()]+)\((.*)\)")
 _PARAMETER = re.compile(r"""\s*(\w+)\s*=\s*("[^"]*"|'[^']*'|\[.*?\]|[^\s,]+)\s*,?""")
@@ -17,11 +18,13 @@ def parse_method(text: str) -> dict[str, Any]:
         try:
             return tomllib.loads(f"method = {text}")["method"]
         except tomllib.TOMLDecodeError as error:
-            raise InputError(f"--method {text}: is not a TOML table: {error}") from error
+            raise InputError(f"{option('method', text)}: is not a TOML table: {error}") from error
     if not (call := _CALL.fullmatch(text)):
         return {"name": text}
     if _PARAMETER.sub("", call[2]).strip():
-        raise InputError(f'--method {text}: write parameters as in "adaptive(threshold=0.2)"')
+        raise InputError(
+            f'{option("method", text)}: write parameters as in "adaptive(threshold=0.2)"'
+        )
     parameters = {key: _value(value) for key, value in _PARAMETER.findall(call[2])}
     return {"name": call[1].strip()} | parameters
 

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from ratestudy.errors import InputError
+from ratestudy.options import option
 from ratestudy.records.cells import is_value
 from ratestudy.records.headings import words_of
 from ratestudy.records.sheet import Sheet
@@ -29,10 +30,10 @@ def check_pooling(
         values = ", ".join(map(repr, cells.unique()[:_VALUES_SHOWN]))
         more = ", ..." if cells.nunique() > _VALUES_SHOWN else ""
         name = sheet.name(column)
-        methods = "--method, once for each column that tells methods apart"
+        methods = f"{option('method')}, once for each column that tells methods apart"
         raise InputError(
             f"{sheet.path}: column {name} ({values}{more}) could be a method or a parameter. To "
-            f"fit its values apart, give it to {methods}. To pool them, pass --pool {name}"
+            f"fit its values apart, give it to {methods}. To pool them, give it to {option('pool')}"
         )
     names = [sheet.heading(column) for column in others if sheet.heading(column)]
     return [f"Not used, so that rows are pooled over them: {', '.join(names)}."] if names else []

@@ -1,18 +1,16 @@
 """Reading a record for a model: the one that `filter` is given, or that a study names."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from ratestudy.errors import InputError
 from ratestudy.model.model import over_record
+from ratestudy.options import Spelling, option, spelled_as
 from ratestudy.records.record import Layout, Record, load_record
 from ratestudy.study.limits import check_record_steps
 from ratestudy.study.record_settings import RecordSettings
 from ratestudy.study.schema import Problem, Study
-
-_OPTION = re.compile(r"(?<!\S)--([a-z-]+)( skip\b)?")
 
 
 def record_for(problem: Problem, file: Path, layout: Layout, ladder: Sequence[float]) -> Record:
@@ -22,10 +20,16 @@ def record_for(problem: Problem, file: Path, layout: Layout, ladder: Sequence[fl
     measurements = layout.measurements or (model.takes_measurements and not is_summed)
     is_discrete = model.signal.is_discrete
     if not (model.accumulates or measurements or (layout.increments and not is_discrete)):
-        raise InputError(f"{problem.file}: these observations add up to no Y: pass --measurements")
+        raise InputError(
+            f"{problem.file}: these observations add up to no Y: "
+            f"pass {option('measurements', True)}"
+        )
     layout = replace(layout, measurements=measurements, discrete=is_discrete)
     record = load_record(file, model.d2, layout, ladder)
-    check_record_steps(model, record.observed, file)
+    try:
+        check_record_steps(model, record.observed, file)
+    except InputError as error:
+        raise InputError(f"{error}. {option('time_unit')} gives the model's unit") from error
     try:
         model.law.check(record.observed)
     except InputError as error:
@@ -45,7 +49,7 @@ def with_record(study: Study) -> Study:
         check_record_steps(study.model, observed, settings.name)
         model = over_record(study.model, observed)
     except InputError as error:
-        raise InputError(f"{study.file}: sweep.record: {_with_keys(str(error))}") from error
+        raise InputError(f"{study.file}: sweep.record: {error}") from error
     sweep = study.sweep.model_copy(update={"record": settings, "epsilon": (observed.epsilon,)})
     return study.model_copy(update={"model": model, "sweep": sweep})
 
@@ -63,19 +67,9 @@ def _read(study: Study, settings: RecordSettings) -> RecordSettings:
         y_error=settings.y_error,
     )
     file = Path(study.file).parent / settings.file
-    record = record_for(study, file, layout, study.sweep.epsilon)
-    notes = [_with_keys(note) for note in record.notes if note]
+    with spelled_as(Spelling.RECORD_KEY):
+        record = record_for(study, file, layout, study.sweep.epsilon)
+    notes = [note for note in record.notes if note]
     if study.sweep.epsilon not in ((1,), (record.observed.epsilon,)):
         notes.append("The record's own spacing replaces sweep.epsilon.")
     return settings.model_copy(update={"observed": record.observed, "notes": tuple(notes)})
-
-
-def _with_keys(message: str) -> str:
-    """Reword the options of `filter` in a message as the keys of sweep.record."""
-
-    def key(option: re.Match[str]) -> str:
-        name = option[1].replace("-", "_")
-        is_switch = name in ("increments", "measurements", "cumulative")
-        return f"sweep.record.{name}" + " = true" * is_switch + ' = "skip"' * bool(option[2])
-
-    return _OPTION.sub(key, message)

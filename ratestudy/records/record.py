@@ -14,6 +14,7 @@ import numpy as np
 from ratestudy.arrays import Floats, Mask
 from ratestudy.errors import InputError
 from ratestudy.model.observations import Observations
+from ratestudy.options import option
 from ratestudy.records.clock import BY_ROWS, Clock, read_clock, row_numbers
 from ratestudy.records.columns import Columns, choose_columns
 from ratestudy.records.headings import split_heading
@@ -26,7 +27,6 @@ from ratestudy.wording import suggestion
 AT_FIRST = "first"
 _LARGEST = 1e100
 _ZIGZAG, _STANDARD_ERRORS = 0.1, 3.0  # a correlation must pass both
-_SKIP = "Pass --missing skip to treat that as an instant with no observation"
 
 
 @dataclass(frozen=True)
@@ -66,12 +66,14 @@ def load_record(path: Path, d2: int, layout: Layout, epsilons: Sequence[float] =
     """A table of evenly spaced times and cumulative Y, or ΔY. Rounded times are matched to
     `epsilons` first. Plain measurements may have any times."""
     if layout.increments + layout.measurements + layout.cumulative > 1:
-        raise InputError("give only one of --increments, --measurements and --cumulative")
+        kinds = (option(kind, True) for kind in ("increments", "measurements", "cumulative"))
+        raise InputError(f"give only one of {', '.join(kinds)}")
     if (layout.start is not None or layout.y_error) and not layout.measurements:
-        raise InputError(f"{'--y-error' if layout.y_error else '--start'} is for --measurements")
+        given = option("y_error" if layout.y_error else "start")
+        raise InputError(f"{given} is for {option('measurements', True)}")
     if layout.time_unit is not None and layout.time_unit not in SECONDS_IN:
         raise InputError(
-            f"--time-unit {layout.time_unit}: {suggestion(layout.time_unit, UNIT_NAMES)}"
+            f"{option('time_unit', layout.time_unit)}: {suggestion(layout.time_unit, UNIT_NAMES)}"
         )
     sheet = read_sheet(path)
     columns = choose_columns(
@@ -89,7 +91,9 @@ def load_record(path: Path, d2: int, layout: Layout, epsilons: Sequence[float] =
         source = f"Time: column {sheet.name(columns.time)}, {clock.how}{order}."
     if layout.discrete and not _counts_steps(clock, layout):
         if isinstance(layout.start, float):
-            raise InputError(f"--start: each row is one step here, so it can only be {AT_FIRST}")
+            raise InputError(
+                f"{option('start')}: each row is one step here, so it can only be {AT_FIRST}"
+            )
         _check_order(sheet, clock)
         source = f"Each row is one step of the signal{order}."
         if columns.time is not None:
@@ -101,7 +105,8 @@ def load_record(path: Path, d2: int, layout: Layout, epsilons: Sequence[float] =
     if layout.measurements and not columns.errors:
         bars = [name for name in sheet.header if role_of(name).role is Role.ERROR]
         notes += [
-            f'Column "{name}" is not used. For error bars, pass --y-error.' for name in bars[:1]
+            f'Column "{name}" is not used. For error bars, pass {option("y_error")}.'
+            for name in bars[:1]
         ]
     if clock.timeline is None:
         is_on_file = columns.time is not None and clock.how != BY_ROWS
@@ -138,15 +143,16 @@ def _evenly_spaced(
     if not (layout.increments or layout.cumulative) and _looks_measured(values):
         raise InputError(
             f"{path}: column {sheet.name(columns.observations[0])} zigzags round a level, as plain "
-            "measurements do and cumulative Y does not. Pass --measurements, or else --cumulative"
+            f"measurements do and cumulative Y does not. Pass {option('measurements', True)}, or "
+            f"else {option('cumulative', True)}"
         )
     lattice = recover_lattice(clock.readings, clock.cells, clock.scale, epsilons, sheet.fault)
     if lattice.epsilon > 1:
         raise sheet.fault(
             min(1, len(values) - 1),
             f"times are {lattice.epsilon:g} apart, read {clock.how}, but epsilon must be in "
-            "(0, 1]. If they have a unit, give the model's with --time-unit. Plain measurements "
-            "may have any spacing: pass --measurements",
+            f"(0, 1]. If they have a unit, give the model's with {option('time_unit')}. Plain "
+            f"measurements may have any spacing: pass {option('measurements', True)}",
         )
     first_is_origin = _first_is_origin(lattice, clock, values[0], layout.increments)
     if not layout.skip_missing:
@@ -219,7 +225,8 @@ def _start(clock: Clock, layout: Layout) -> Decimal:
         return first
     if not (isinstance(layout.start, int | float) and -math.inf < layout.start < float(first)):
         raise InputError(
-            f'--start {layout.start}: must be "{AT_FIRST}", or a time up to {float(first):g}'
+            f'{option("start", layout.start)}: must be "{AT_FIRST}", or a time up to '
+            f"{float(first):g}"
         )
     return Decimal(repr(float(layout.start)))
 
@@ -282,7 +289,7 @@ def _refuse_missing(
             f"a gap: time {clock.cells[row]} follows {clock.cells[row - 1]}, but the spacing is "
             f"{spacing:g}"
         )
-        raise sheet.fault(row, f"{cause}. {_SKIP}")
+        raise sheet.fault(row, f"{cause}. {_how_to_skip()}")
     _refuse_absent(sheet, columns, values, first_unused)
 
 
@@ -296,7 +303,7 @@ def _refuse_absent(sheet: Sheet, columns: Columns, values: Floats, first_unused:
                 if cell
                 else f"the cell in column {name} is empty"
             )
-            raise sheet.fault(row, f"{cause}. {_SKIP}")
+            raise sheet.fault(row, f"{cause}. {_how_to_skip()}")
 
 
 def _jitter(lattice: Lattice) -> str:
@@ -318,7 +325,9 @@ def _notes_on_values(
     )
     notes = [f"Observations: column {', '.join(map(sheet.name, columns.observations))}, as {how}."]
     if not increments and np.nan_to_num(start).any():
-        notes.append("If they are plain measurements instead, pass --measurements.")
+        notes.append(
+            f"If they are plain measurements instead, pass {option('measurements', True)}."
+        )
     if skipped := int(observed.missing.sum()):
         why = (
             "" if increments else " A missing Y leaves the increments on both sides of it unknown."
@@ -337,3 +346,7 @@ def _notes_on_units(sheet: Sheet, columns: Columns) -> list[str]:
         for column in columns.observations
         if split_heading(sheet.heading(column))[1]
     ]
+
+
+def _how_to_skip() -> str:
+    return f"Pass {option('missing', 'skip')} to treat that as an instant with no observation"

@@ -9,6 +9,7 @@ from itertools import groupby
 from pathlib import Path
 
 from ratestudy.errors import InputError
+from ratestudy.options import option
 from ratestudy.records.cells import COMMA, POINT, as_decimal, decimal_marks, is_absent, is_value
 from ratestudy.records.header import Header, find_header, is_numbered_header
 from ratestudy.records.lines import Line, read_lines
@@ -51,8 +52,8 @@ class Sheet:
     def cells(self, column: int) -> list[str]:
         return [row.cells[column] if column < len(row.cells) else "" for row in self.rows]
 
-    def column_named(self, name: str, option: str) -> int:
-        """Find the column that the user gave to `option`, by name or by number from 1."""
+    def column_named(self, name: str, given_to: str) -> int:
+        """Find the column that the user gave to an option, by name or by number from 1."""
         for same in (str.strip, lambda text: text.strip().lower()):
             found = [c for c, heading in enumerate(self.header) if same(heading) == same(name)]
             if len(found) == 1:
@@ -62,7 +63,8 @@ class Sheet:
         cause = "more than one column has that name" if found else "there is no such column"
         listed = ", ".join(map(self.name, range(self.width)))
         raise InputError(
-            f"{self.path}: {option} {name}: {cause}. Give a number from 1, or one of {listed}"
+            f"{self.path}: {option(given_to, name)}: {cause}. Give a number from 1, or one of "
+            f"{listed}"
         )
 
     @property

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
+from ratestudy.options import option
 
 _MOST_JITTER = 0.05  # of a step
 _MOST_ROUNDING = 1 / 3  # of a step: more could hide a missing row
@@ -62,7 +63,7 @@ def recover_lattice(
     raise fault(
         at,
         f"uneven spacing: time {labels[at]} follows {labels[at - 1]}, but the spacing is "
-        f"{usual / float(scale):g}. Only --measurements may have any spacing",
+        f"{usual / float(scale):g}. Only {option('measurements', True)} may have any spacing",
     )
 
 

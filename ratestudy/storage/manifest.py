@@ -133,6 +133,11 @@ class Manifest:
         """A stored row's fingerprint, as it would be made today."""
         return self.inherited.get(fingerprint, fingerprint)
 
+    def is_valid(self, fingerprint: str) -> bool:
+        """Whether rows with this fingerprint belong to the study, at any varied value."""
+        current = self.current(fingerprint)
+        return any(current in variant.fingerprints.values() for variant in self.variants)
+
     def changes_since(self, old: "Manifest") -> list[str]:
         """The changes that make the rows stored under `old` invalid."""
         bare = [method for method in self.study.sweep.entries if method.is_bare]

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
@@ -11,6 +12,7 @@ import pyarrow as pa
 
 from ratestudy.errors import InputError
 from ratestudy.files import is_temporary, write_atomically
+from ratestudy.options import option
 from ratestudy.storage import manifest as manifests
 from ratestudy.storage import migrations, rows
 from ratestudy.storage.manifest import Manifest
@@ -25,6 +27,10 @@ _CHUNK_BYTES = 2**24  # of shards joined into one table, since each table has a 
 def _shard_name(kind: Kind, content: bytes) -> str:
     """The name is a checksum, so that any damage is noticed."""
     return f"{kind}-{hashlib.sha256(content).hexdigest()[:20]}.parquet"
+
+
+def _runs_of(counts: Counter[str]) -> str:
+    return f"{counts.total():,} runs of {', '.join(sorted(counts))}" if counts else "no runs"
 
 
 class Store:
@@ -116,6 +122,21 @@ class Store:
         )
         return min(changes, former.changes_since(old), key=len)
 
+    def refusal(self, manifest: Manifest, conflicts: list[str]) -> str:
+        """Say why `manifest` cannot run here, and which stored runs would survive overwriting."""
+        kept: Counter[str] = Counter()
+        lost: Counter[str] = Counter()
+        for table in self.tables(Kind.RUNS, ["fingerprint", "method"]):
+            groups = table.group_by(["fingerprint", "method"]).aggregate([([], "count_all")])
+            for group in groups.to_pylist():
+                runs = kept if manifest.is_valid(group["fingerprint"]) else lost
+                runs[group["method"]] += group["count_all"]
+        return (
+            f"{self.folder}: holds rows from a different study. What changed: "
+            f"{'; '.join(conflicts)}. Choose another folder, or pass {option('overwrite', True)}, "
+            f"which discards {_runs_of(lost)} and keeps {_runs_of(kept)}"
+        )
+
     def begin(self, manifest: Manifest, overwrite: bool, outputs: Iterable[str] = ()) -> None:
         """Make this folder `manifest`'s, keeping every row that stays valid. Needs the lock.
 
@@ -123,17 +144,13 @@ class Store:
         """
         self.refuse_clashes(outputs)
         if (conflicts := self.conflicts(manifest)) and not overwrite:
-            raise InputError(
-                f"{self.folder}: holds rows from a different study. What changed: "
-                f"{'; '.join(conflicts)}. Choose another folder, or discard them with --overwrite"
-            )
+            raise InputError(self.refusal(manifest, conflicts))
         self.files.remove(STATUS)
         self.write_manifest(manifest)
-        valid = {each for variant in manifest.variants for each in variant.fingerprints.values()}
         for kind in Kind if overwrite else ():
             for path, table in self._shards(kind, ["fingerprint"]):
                 found = table["fingerprint"].unique().to_pylist()
-                if valid.isdisjoint(map(manifest.current, found)):
+                if not any(map(manifest.is_valid, found)):
                     path.unlink()
 
     def clear_damage(self) -> None:

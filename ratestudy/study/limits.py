@@ -35,8 +35,8 @@ def check_record_steps(model: Model, observed: Observations, file: Path | str) -
     if (step := model.signal.time_step) and not (steps := span / step) <= MAX_STEPS:
         raise InputError(
             f"{file}: spans {span:g} of the model's units of time, which is {steps:.3g} steps of "
-            f"signal.max_step, past the limit of {MAX_STEPS:,}. Give the model's unit with "
-            "--time-unit, or raise signal.max_step"
+            f"signal.max_step, past the limit of {MAX_STEPS:,}. Check the unit of its times, "
+            "or raise signal.max_step"
         )
 
 
