@@ -6,10 +6,12 @@ import operator
 import re
 from collections.abc import Callable
 from numbers import Integral, Real
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError
+
+from ratestudy.model.refusals import Refusal
 
 # Squares of a model's numbers, and their products with a third, must stay inside a double.
 LARGEST, SMALLEST = 1e100, 1e-100
@@ -27,6 +29,23 @@ class Spec(BaseModel):
     """An immutable description that refuses unknown fields."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
+
+    if not TYPE_CHECKING:  # which should go on seeing each class's own fields as its arguments
+
+        def __init__(self, /, **keys: Any) -> None:
+            try:
+                super().__init__(**keys)
+            except ValidationError as error:
+                raise Refusal.of(error, type(self)) from None
+
+        # Otherwise pydantic would call it for inner tables too, and drop the validation's context.
+        __init__.__pydantic_base_init__ = True
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            try:
+                super().__setattr__(name, value)
+            except ValidationError as error:
+                raise Refusal.of(error, type(self)) from None
 
 
 def overrides(part: object, base: type, *names: str) -> bool:

@@ -10,10 +10,13 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pydantic import ValidationError
+
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.filters.protocol import Family, is_normalised
 from ratestudy.model.functions import UsersFunction
 from ratestudy.model.model import Model
+from ratestudy.model.refusals import explain
 from ratestudy.storage.identity import fingerprints_of, identity_of
 from ratestudy.storage.migrations import upgrade
 from ratestudy.study.fingerprints import Code, method_code, named_code, object_code
@@ -222,6 +225,8 @@ class Manifest:
             raise InputError(
                 f"{path.parent}: holds no result ({path.name}: {error.strerror})"
             ) from error
+        except ValidationError as error:
+            raise InputError(f"{path}: is damaged ({explain(error, Study)[0]:.200})") from None
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{path}: is damaged ({error!r:.200})") from error
 

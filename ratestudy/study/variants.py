@@ -37,10 +37,7 @@ def with_model_value(study: Study, value: float) -> Study:
     try:
         model = _with_number(study.model, parts_of(key)[1:], value)
     except ValidationError as error:
-        fault = error.errors()[0]
-        raise ValueError(
-            f"at {value:g}: {fault.get('ctx', {}).get('error', fault['msg'])}"
-        ) from None
+        raise ValueError(f"at {value:g}: {str(error).partition(': ')[2]}") from None
     study = study.model_copy(update={"model": model})
     record = study.sweep.record
     if not (key == HORIZON and record and record.observed):
