@@ -1,7 +1,7 @@
 """Pieces of messages."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -11,6 +11,12 @@ def suggestion(word: Any, known: Iterable[str]) -> str:
     nearest = get_close_matches(str(word).strip().lower(), known, n=1, cutoff=0.5)
     choices = f"choose from {', '.join(known)}"
     return f'did you mean "{nearest[0]}"? ({choices})' if nearest else choices
+
+
+def listed(words: Sequence[str], link: str = "and") -> str:
+    """Write "a", "a and b", or "a, b and c"."""
+    *others, last = words
+    return f"{', '.join(others)} {link} {last}" if others else last
 
 
 def rounded(count: float) -> str:

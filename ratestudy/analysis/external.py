@@ -25,7 +25,7 @@ from ratestudy.analysis.series import (
 )
 from ratestudy.analysis.tables import as_frame
 from ratestudy.analysis.tails import has_rare_failures
-from ratestudy.analysis.wording import error_name, rate_sentence
+from ratestudy.analysis.wording import causes_of, error_name, rate_sentence
 from ratestudy.storage.manifest import MethodFacts
 from ratestudy.study.seeds import generator
 
@@ -85,7 +85,14 @@ class Fits:
     @property
     def findings(self) -> list[str]:
         pairs = product(self.outline.methods, self.outline.metrics)
-        return [rate_sentence(self.fits, method, "", metric) for method, metric in pairs]
+        return [
+            rate_sentence(self.fits, self.outline, method, metric, is_first=place == 0)
+            for place, (method, metric) in enumerate(pairs)
+        ]
+
+    @property
+    def further_warnings(self) -> list[str]:
+        return self.warnings
 
     def _repr_html_(self) -> str:
         return as_html([*self.findings, *self.notes], self.warnings, [self.fits])
@@ -118,7 +125,8 @@ def fit_table(table: pd.DataFrame, seed: int, reading: list[str]) -> Fits:
     for frame in frames.values():
         frame[[name for name in absent if name in frame]] = math.nan
     if doubted := (frames["errors"].flag != "").sum():
-        warnings.append(f"The RMS of {doubted} cell(s) is in doubt: see the flags in errors.csv.")
+        causes = dict.fromkeys(causes_of("; ".join(frames["errors"].flag)))
+        warnings.append(f"The RMS of {doubted} cell(s) is in doubt: {'; '.join(causes)}.")
     methods = dict.fromkeys(table.method, MethodFacts("", None, False))
     sizes = () if PARTICLES in absent else tuple(sorted(set(table.particles.astype(int))))
     return Fits(

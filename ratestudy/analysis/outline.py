@@ -22,6 +22,7 @@ class Outline(NamedTuple):
     record: str = ""  # what the real record is called, if the study has one
     target: float = 0.01  # the error whose cost is told
     draws: float = math.nan  # from a normal filter, that have this error; NaN if not standardised
+    too_few_paths: int = 0  # how many there are, if that is too few for any interval
 
     @property
     def goal(self) -> str:

@@ -132,7 +132,7 @@ def _outcome(found: Filtered, record: Record, method: str) -> str:
         if record.measurements
         else f"observations with epsilon = {observed.epsilon:g}"
     )
-    doubted = " (in doubt)" if found.doubts else ""
+    doubted = f" (in doubt: {'; '.join(d.flag for d in found.doubts)})" if found.doubts else ""
     if np.isnan(last.log_likelihood_ratio):
         cause = "" if doubted else ", as they are normalised"
         likelihood = f"The clouds of {method} give no likelihood{cause}"

@@ -48,6 +48,11 @@ class Comparison(View):
     def warnings(self) -> list[str]:
         return [f"{name}: {text}" for name, each in self.results.items() for text in each.warnings]
 
+    @property
+    def further_warnings(self) -> list[str]:
+        results = self.results.items()
+        return [f"{name}: {text}" for name, each in results for text in each.further_warnings]
+
     def _named_table(self, name: str) -> pd.DataFrame:
         table = self.table(name)
         table.insert(0, "result", table.pop("result"))
@@ -55,7 +60,7 @@ class Comparison(View):
         return table.assign(varied=varied) if varied.notna().any() else table
 
     def _repr_html_(self) -> str:
-        return as_html(self.findings, self.warnings, [self.fits])
+        return as_html(self.findings, self.further_warnings, [self.fits])
 
 
 def folder_names(folders: Sequence[Path]) -> list[str]:

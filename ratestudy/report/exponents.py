@@ -3,8 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
-from ratestudy.analysis.outline import Rates
+from ratestudy.analysis.outline import Outline, Rates
 from ratestudy.analysis.wording import SYMBOLS, interval, symbol
+from ratestudy.report.footnotes import Footnotes
 from ratestudy.report.latex import as_latex
 from ratestudy.report.view import Plotted, View
 from ratestudy.study.metrics import metric_named
@@ -13,6 +14,7 @@ from ratestudy.verdicts.rules import as_fraction
 
 _PAPER = {"epsilon": -1 / 8, "particles": -1 / 2}
 _VARIABLES = {"ε": r"$\varepsilon$", "n": "$n$"}
+_LATEX_MARKS = (r"\dagger", r"\ddagger", r"\ast", r"\star", r"\circ")
 
 
 class ExponentRow(NamedTuple):
@@ -26,6 +28,7 @@ class ExponentRow(NamedTuple):
     flag: str
     result: str
     setting: str  # the varied value, such as "horizon = 25"
+    outline: Outline
 
     @property
     def series(self) -> tuple[str, ...]:
@@ -61,6 +64,7 @@ def exponent_rows(view: View) -> list[ExponentRow]:
             fit.flag,
             fit.result,
             f"{symbol(results.outline.varied)} = {fit.varied:g}" if is_set else "",
+            view.outlines[fit.result],
         )
         rows.append(row)
     return rows
@@ -99,8 +103,8 @@ def rate_table(results: Plotted) -> tuple[list[str], list[RateRow]]:
 
 def exponents_as_latex(results: Plotted) -> str:
     """A tabular that needs no package."""
-    view = View.of(results)
-    rows = exponent_rows(view)
+    rows = exponent_rows(View.of(results))
+    footnotes = Footnotes(_LATEX_MARKS)
     lines = [
         r"\begin{tabular}{llllrrr}",
         r"\hline",
@@ -111,10 +115,10 @@ def exponents_as_latex(results: Plotted) -> str:
         subject = ", ".join(filter(None, (row.result, row.method, row.setting)))
         words = [as_latex(word) for word in (subject, row.measure, row.metric)]
         words.append(_VARIABLES.get(row.variable) or as_latex(row.variable))
-        maths = [row.exponent + (r"^\dagger" if row.flag else ""), row.interval, row.paper]
+        mark = f"^{{{footnotes.mark(row.flag)}}}" if row.flag else ""
+        maths = [row.exponent + mark, row.interval, row.paper]
         lines.append(" & ".join(words + [f"${cell}$" if cell else "" for cell in maths]) + r" \\")
     lines.append(r"\hline")
-    if any(row.flag for row in rows):
-        reason = "Partial run." if not view.complete else "In doubt: see the flag in fits.csv."
-        lines.append(rf"\multicolumn{{7}}{{l}}{{$^\dagger$ {reason}}} \\")
+    for mark, note in footnotes.notes:
+        lines.append(rf"\multicolumn{{7}}{{l}}{{$^{{{mark}}}$ {as_latex(note)}}} \\")
     return "\n".join([*lines, r"\end{tabular}", ""])

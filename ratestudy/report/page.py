@@ -14,10 +14,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from ratestudy.analysis.external import Fits
 from ratestudy.analysis.outline import Rates
 from ratestudy.analysis.wording import subject_of
-from ratestudy.report.claims import compared_claims, judged_claims
+from ratestudy.report.causes import TOLD_BY_FINDINGS, open_causes
+from ratestudy.report.claims import asked_claims, compared_claims, titles, unasked_claims
 from ratestudy.report.comparison import Comparison
 from ratestudy.report.description import describe
 from ratestudy.report.exponents import rate_table
+from ratestudy.report.footnotes import Footnotes
 from ratestudy.report.view import View
 from ratestudy.verdicts.doubts import power_of_two
 from ratestudy.verdicts.results import Results
@@ -52,7 +54,9 @@ def render_page(results: Results, pictures: list[tuple[str, bytes]]) -> str:
         pictures,
         study=study,
         title=study.title or study.file,
-        claims=judged_claims(results),
+        claims=asked_claims(results),
+        causes=open_causes(results),
+        unasked=unasked_claims(results),
         model=describe(study),
         errors=_shown(errors),
         likelihood=_shown(results.likelihood),
@@ -117,7 +121,8 @@ def _render(
         trim_blocks=True,
     )
     environment.filters |= {"rounded": rounded, "duration": duration, "power": power_of_two}
-    environment.filters["powers"] = _with_raised_powers
+    environment.filters |= {"powers": _with_raised_powers, "titles": titles}
+    environment.globals |= {"Footnotes": Footnotes, "TOLD_BY_FINDINGS": TOLD_BY_FINDINGS}
     environment.filters |= {"figure": _figure, "ends": _ends, "share": _share}
     view = View.of(results)
     environment.filters["subject"] = partial(subject_of, next(iter(view.outlines.values())))

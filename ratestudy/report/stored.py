@@ -15,6 +15,7 @@ from ratestudy.verdicts.needs import Need
 from ratestudy.verdicts.results import ExactRow, Results, load_results
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
+_UNRECORDED = "the cause was not stored"  # by formats whose needs.csv has no flag
 _LABELS = ("result", "method")
 _TEXTS = (*_LABELS, "measure", "metric", "variable", "flag", "note")
 
@@ -49,6 +50,8 @@ def results_in(folder: Path) -> Results:
         tables = {name: _table(folder / f"{name}.csv", columns[name], labels) for name in columns}
         verdict_columns = [*Verdict._fields, *["varied"] * bool(manifest.study.sweep.vary)]
         tables["verdicts"] = pd.DataFrame(verdicts, columns=verdict_columns)
+        needs = tables["needs"]
+        needs.loc[~needs.confirmed.astype(bool) & (needs.flag == ""), "flag"] = _UNRECORDED
         if status["complete"] and tables["errors"].empty:
             raise ValueError("errors.csv is missing")
         return Results(

@@ -2,7 +2,8 @@
 
 import io
 import math
-from collections.abc import Callable, Iterator, Sequence
+import textwrap
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import wraps
 from typing import Any, ParamSpec
@@ -17,13 +18,16 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
+from ratestudy.analysis.wording import causes_of
+
 Arguments = ParamSpec("Arguments")
 
 COLUMN_INCHES = 3.5
 _SCREEN_DPI = 150
 _MOST_TICKS = 8
 GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "zorder": 1}
-DOUBT_LABEL = "in doubt"
+_DOUBT = "in doubt: "
+LEGEND_WIDTH = 40  # characters that fit across a column
 _DOUBTED: dict[str, Any] = {
     "linestyle": "none",
     "marker": "x",
@@ -149,7 +153,11 @@ def draw(axes: Axes, x: Any, rows: Any, column: str, label: str, **options: Any)
 
 def cross_out(axes: Axes, x: Any, y: Any, rows: Any) -> None:
     if "flag" in rows and (doubted := (rows.flag != "").to_numpy(bool)).any():
-        axes.plot(x[doubted], y[doubted], label=DOUBT_LABEL, **_DOUBTED)
+        axes.plot(x[doubted], y[doubted], label=_doubt_label(rows.flag[doubted]), **_DOUBTED)
+
+
+def _doubt_label(flags: Iterable[str]) -> str:
+    return _DOUBT + "; ".join(dict.fromkeys(causes_of("; ".join(flags))))
 
 
 def log_axes(axes: Axes, x_label: str, y_label: str, x_base: int = 2, is_log: bool = True) -> None:
@@ -193,11 +201,14 @@ def _plain_ticks(axis: Axis) -> None:
 
 
 def legend_entries(sources: Sequence[Axes]) -> dict[str, Any]:
-    """Return a handle for each distinct label on these axes."""
+    """Return a handle for each distinct label on these axes. All doubts share one, at the end."""
     entries: dict[str, Any] = {}
     for axes in sources:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
+    if doubts := {label: entries.pop(label) for label in list(entries) if label.startswith(_DOUBT)}:
+        label = _doubt_label(label.removeprefix(_DOUBT) for label in doubts)
+        entries[textwrap.fill(label, LEGEND_WIDTH)] = next(iter(doubts.values()))
     return entries
 
 

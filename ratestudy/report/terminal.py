@@ -10,13 +10,15 @@ from rich.table import Table
 from ratestudy.analysis.external import Fits
 from ratestudy.analysis.outline import Rates
 from ratestudy.analysis.wording import error_name, subject_of
-from ratestudy.report.claims import Judged, compared_claims, judged_claims
+from ratestudy.report.causes import open_causes
+from ratestudy.report.claims import Judged, asked_claims, compared_claims, titles, unasked_claims
 from ratestudy.report.comparison import Comparison
 from ratestudy.report.exponents import rate_table
+from ratestudy.report.footnotes import Footnotes
 from ratestudy.study.vary import is_of_model
 from ratestudy.verdicts.doubts import power_of_two
 from ratestudy.verdicts.results import Results
-from ratestudy.verdicts.rules import CONTRADICTED, INCONCLUSIVE
+from ratestudy.verdicts.rules import CONTRADICTED
 from ratestudy.wording import duration, rounded
 
 _NOTABLE_SHARE = 0.01  # of runs that lost the track
@@ -82,21 +84,11 @@ def print_summary(results: Results) -> None:
     _print_rates(console, results.findings, results)
     _print_needs(console, results)
     _print_lost(console, results)
-    claims = judged_claims(results)
-    if measured := [judged for judged in claims if judged.measured]:
-        _print_verdicts(console, measured)
-    reasons: dict[str, list[str]] = {}
-    for judged in claims:
-        for who, row in judged.rows:
-            if row.verdict == INCONCLUSIVE:
-                several = len(results.outline.methods) > 1 or len(judged.outcomes) > 1
-                subject = f"{judged.claim.title}, for {who}" if several else judged.claim.title
-                reasons.setdefault(row.sentence, []).append(subject)
-    if reasons and results.complete:
-        console.print("Inconclusive, and why:")
-        for sentence, subjects in reasons.items():
-            console.print(f"- {'; '.join(dict.fromkeys(subjects))}: {sentence}", soft_wrap=True)
-    _print_warnings(console, results.warnings)
+    if results.complete and not results.outline.too_few_paths:
+        _print_verdicts(console, asked_claims(results))
+    if results.complete:
+        _print_causes(console, results)
+    _print_warnings(console, results.further_warnings)
 
 
 def print_comparison(comparison: Comparison) -> None:
@@ -104,11 +96,10 @@ def print_comparison(comparison: Comparison) -> None:
     for finding in comparison.findings:
         console.print(finding, end="\n\n", soft_wrap=True)
     claims, unmeasured = compared_claims(comparison.results)
-    if claims:
-        _print_verdicts(console, claims, "in")
+    _print_verdicts(console, claims, "in")
     if unmeasured:
-        console.print(f"None of these studies measures {' or '.join(unmeasured)}.")
-    _print_warnings(console, comparison.warnings)
+        console.print(f"None of these studies measures {titles(unmeasured)}.", soft_wrap=True)
+    _print_warnings(console, comparison.further_warnings)
 
 
 def print_fits(fits: Fits) -> None:
@@ -130,32 +121,43 @@ def _print_rates(console: Console, findings: list[str], results: Rates) -> None:
     for finding in findings:
         console.print(finding, end="\n\n", soft_wrap=True)
     headings, rows = rate_table(results)
-    if len(rows) > len(findings):
-        table = _table(*headings)
-        for subject, cells in rows:
-            texts = (f"{c.exponent} {c.interval}{'*' * bool(c.flag)}" if c else "" for c in cells)
-            table.add_row(*subject, *texts)
-        console.print(table)
-    doubted = any(cell and cell.flag for row in rows for cell in row.cells)
-    if rows:
-        star = " (*)" * (len(rows) > len(findings))
-        mark = f" For why an exponent is in doubt{star}, see its flag in fits.csv." * doubted
-        console.print(f"Brackets are 95% intervals.{mark}", end="\n\n")
+    if len(rows) < 2:
+        return  # the finding has said it all
+    table = _table(*headings)
+    footnotes = Footnotes()
+    for subject, cells in rows:
+        texts = (
+            f"{c.exponent} {c.interval}{footnotes.mark(c.flag, c.outline)}" if c else ""
+            for c in cells
+        )
+        table.add_row(*subject, *texts)
+    console.print(table)
+    console.print("Brackets are 95% intervals.")
+    _print_footnotes(console, footnotes)
+
+
+def _print_footnotes(console: Console, footnotes: Footnotes) -> None:
+    for mark, note in footnotes.notes:
+        console.print(mark, note, soft_wrap=True)
+    console.print()
 
 
 def _print_needs(console: Console, results: Results) -> None:
-    needs = results.needs[results.needs.measure == results.outline.measures[0]]
-    if len(needs) <= len(results.findings) or is_of_model(results.outline.varied):
+    outline = results.outline
+    needs = results.needs[results.needs.measure == outline.measures[0]]
+    if len(needs) < 2 or is_of_model(outline.varied):
         return
-    table = _table(f"for a {results.outline.goal}", "particles", "time of a run")
+    table = _table(f"for a {outline.goal}", "particles", "time of a run")
+    footnotes = Footnotes()
     for need in needs.sort_values("cpu_seconds").itertuples():
+        count = rounded(need.particles) + footnotes.mark(need.flag, outline)
         table.add_row(
-            subject_of(results.outline._replace(measures=()), need)
-            + " (in doubt)" * (not need.confirmed),
-            rounded(need.particles) + " (extrapolated)" * need.extrapolated,
+            subject_of(outline._replace(measures=()), need),
+            count + " (extrapolated)" * need.extrapolated,
             duration(need.cpu_seconds),
         )
-    console.print(table, "")
+    console.print(table)
+    _print_footnotes(console, footnotes)
 
 
 def _print_lost(console: Console, results: Results) -> None:
@@ -173,14 +175,31 @@ def _print_lost(console: Console, results: Results) -> None:
 
 
 def _print_verdicts(console: Console, claims: list[Judged], link: str = "for") -> None:
+    if not claims:
+        return
     table = _table("claim", "says", "against the data, it is")
+    paragraphs = []
     for claim, outcomes, _ in claims:
-        lines = (f"{verdict} {link} {who}" if who else verdict for verdict, who in outcomes.items())
+        lines = [f"{verdict} {link} {who}" if who else verdict for verdict, who in outcomes.items()]
         table.add_row(claim.title, claim.gist, "\n".join(lines))
-    console.print(table)
+        paragraphs.append("\n  ".join([f"{claim.title}: {claim.gist}", *lines]))
+    if console.measure(table).maximum < console.width:
+        console.print(table)
+    else:  # cells that wrap are hard to read
+        console.print("\n".join(paragraphs), soft_wrap=True)
     if any(CONTRADICTED in judged.outcomes for judged in claims):
         console.print("A contradicted claim is a finding. It does not mean that the run failed.")
     console.print()
+
+
+def _print_causes(console: Console, results: Results) -> None:
+    if causes := open_causes(results):
+        console.print("Inconclusive, and why:")
+    for subjects, sentence in causes:
+        console.print(f"- {subjects}: {sentence}", soft_wrap=True)
+    if unasked := unasked_claims(results):
+        text = f"This study does not measure {titles(unasked)}. Its page says what that would take."
+        console.print(text, soft_wrap=True)
 
 
 def _print_warnings(console: Console, warnings: list[str]) -> None:

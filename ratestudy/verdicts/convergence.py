@@ -135,7 +135,9 @@ def _at_largest_n(errors: SignedErrors, cells: Mask, tests: int) -> Finding:
     details = {"floor_below": last.size.high}
     finding = Finding(CONSISTENT, label, last.size, "no floor", details=details)
     if last.chance * tests >= SUSPECT:
-        return finding._replace(remark=f"a floor above {percent_above(last.size.high)} is excluded")
+        bound = percent_above(last.size.high)
+        remark = f"noise can give as much, and a floor above {bound} is excluded"
+        return finding._replace(remark=remark)
     unsettled = sample.particles[cells & saturated(sample)].max(initial=0)
     for fewer in sorted(sizes)[:-1]:
         first = errors.evidence(cells & (sample.particles == fewer))

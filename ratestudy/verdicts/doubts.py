@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ratestudy.analysis.bootstrap import FEWEST_PATHS
 from ratestudy.analysis.ladder import FEWEST_RUNGS
 from ratestudy.analysis.samples import Sample
 from ratestudy.analysis.tails import (
@@ -24,6 +25,7 @@ from ratestudy.analysis.tails import (
 from ratestudy.arrays import Mask
 from ratestudy.study.schema import LARGEST_BATCH, MOST_PATHS, Study
 
+ADVISED_PATHS = 4 * FEWEST_PATHS
 _AMPLE_EFFECTIVE_PATHS = 60  # what the advice aims at, since the count is itself an estimate
 # Half-widths from the truth to the limit, at which an interval decides nine times in ten.
 _CLEARANCE = 1.65
@@ -81,18 +83,25 @@ class Doubt:
 
     def along_with(self, others: Iterable["Doubt | None"]) -> "Doubt":
         """Add the advice of other doubts, so that following it leaves none of them."""
-        changes = dict(self.changes)
+        advice = [self.changes]
         for other in filter(None, others):
             # Once its cause is gone, an interval is much narrower, and a tail much lighter.
             is_effect = other.is_of_width and self.reason in _CAUSES_OF_WIDTH
-            if is_effect or other.reason is Reason.HEAVY_TAILS:
-                continue
-            for key, value in other.changes.items():
-                if key not in changes:
-                    changes[key] = value
-                elif key in _FURTHER:
-                    changes[key] = _FURTHER[key](changes[key], value)
-        return replace(self, changes=changes)
+            if not (is_effect or other.reason is Reason.HEAVY_TAILS):
+                advice.append(other.changes)
+        return replace(self, changes=furthest(advice))
+
+
+def furthest(advice: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
+    """Join pieces of advice. Where they differ on a key, take the value that goes further."""
+    changes: dict[str, Any] = {}
+    for piece in advice:
+        for key, value in piece.items():
+            if key not in changes:
+                changes[key] = value
+            elif key in _FURTHER:
+                changes[key] = _FURTHER[key](changes[key], value)
+    return changes
 
 
 class Unavailable(Exception):
@@ -175,6 +184,11 @@ def ladder_from(sample: Sample, coarsest: float) -> dict[str, Any]:
     epsilons = [first, first / 4, first / 16]
     needed = sample.study.claims.xi / math.sqrt(epsilons[-1]) if sample.facts.follows_paper else 0
     return {"sweep.epsilon": epsilons} | with_size(sample.study, needed)
+
+
+def too_few_paths() -> Doubt:
+    text = "there are too few paths: increase sweep.paths"
+    return Doubt(Reason.FEW_PATHS, text, {"sweep.paths": ADVISED_PATHS})
 
 
 def too_few_points(study: Study, variable: str) -> Doubt:

@@ -6,12 +6,13 @@ from typing import Any
 
 import pandas as pd
 
+from ratestudy.analysis.bootstrap import FEWEST_PATHS
 from ratestudy.analysis.outline import Outline
-from ratestudy.analysis.wording import rate_sentence
+from ratestudy.analysis.wording import in_doubt, on_one_record, rate_sentence
 from ratestudy.filters.protocol import DECLARE_ORDINARY
 from ratestudy.study.metrics import metric_named
 from ratestudy.study.vary import is_of_model, short_name
-from ratestudy.verdicts.doubts import Reason, power_of_two
+from ratestudy.verdicts.doubts import ADVISED_PATHS, Reason, power_of_two
 from ratestudy.verdicts.judging import DECLARE_NORMALISED
 from ratestudy.verdicts.rules import CONSISTENT, CONTRADICTED
 from ratestudy.verdicts.soundness import in_common, on_soundness
@@ -35,6 +36,15 @@ def findings(
     return paragraphs
 
 
+def on_few_paths(outline: Outline) -> str:
+    text = (
+        f"There are too few paths ({outline.too_few_paths}, where intervals need {FEWEST_PATHS}), "
+        "so every number here is in doubt and no claim is decided: increase sweep.paths, as with "
+        f"sweep.paths = {ADVISED_PATHS}."
+    )
+    return on_one_record(text) if outline.record else text
+
+
 def _paragraphs(
     outline: Outline,
     fits: pd.DataFrame,
@@ -45,6 +55,8 @@ def _paragraphs(
     if not outline.complete:
         yield "This result is partial, so it decides nothing yet."
         return
+    if outline.too_few_paths:
+        yield on_few_paths(outline)
     if outline.record:
         yield (
             f"This result is for {outline.record} alone. Its intervals cover the filters' own "
@@ -55,7 +67,8 @@ def _paragraphs(
     own = [method for method in facts if method not in outline.built_in]
     paper = [method for method in facts if facts[method].follows_paper and method not in own]
     rivals = [method for method in facts if method not in (*own, *paper)]
-    for method in (*own, *paper, *(rivals if len(rivals) <= _MOST_TOLD else ())):
+    told = [*own, *paper, *(rivals if len(rivals) <= _MOST_TOLD else ())]
+    for method in told:
         rows = _of(verdicts, method, measure)
         if rows.sentence.str.contains(DECLARE_NORMALISED, regex=False).any():
             yield f"{method} returns normalised clouds, so it looks biased: {DECLARE_NORMALISED}."
@@ -67,7 +80,8 @@ def _paragraphs(
         metric = next(
             m for m in outline.metrics if metric_named(m).normalised or not facts[method].normalised
         )
-        sentences = [rate_sentence(fits, method, measure, metric), *_on_the_paper(found)]
+        sentences = [rate_sentence(fits, outline, method, metric, is_first=method == told[0])]
+        sentences += _on_the_paper(found)
         if method not in paper or len(sentences) == 1:
             sentences = [on_soundness(outline, method, rows), *sentences]
             sentences += _on_need(outline, _of(needs, method, measure), facts[method].biased)
@@ -81,7 +95,7 @@ def _paragraphs(
         at = _setting(outline, best)
         yield (
             f"Of the {len(facts)} methods, {best.method} reaches a {outline.goal} "
-            f"soonest{at and f' at {at}'}: with {_cost(best)}"
+            f"soonest{at and f' at {at}'}: with {_cost(outline, best)}"
         )
 
 
@@ -89,9 +103,9 @@ def _varies_a_method(outline: Outline) -> bool:
     return bool(outline.varied) and not is_of_model(outline.varied)
 
 
-def _cost(need: Any) -> str:
+def _cost(outline: Outline, need: Any) -> str:
     beyond = " (extrapolated beyond the ladder)" * need.extrapolated
-    doubt = "" if need.confirmed else ", though that is in doubt"
+    doubt = f", though that is {in_doubt([need.flag], outline)}" if need.flag else ""
     time = duration(need.cpu_seconds)
     return f"about {rounded(need.particles)} particles and {time} a run{beyond}{doubt}."
 
@@ -125,9 +139,9 @@ def _on_need(outline: Outline, needs: pd.DataFrame, is_biased: bool) -> Iterator
     for need in rows.head(1).itertuples():
         setting = _setting(outline, need)
         if _varies_a_method(outline) and not math.isnan(need.varied):
-            yield f"It reaches a {outline.goal} soonest at {setting}, with {_cost(need)}"
+            yield f"It reaches a {outline.goal} soonest at {setting}, with {_cost(outline, need)}"
         else:
-            yield _at(setting, f"a {outline.goal} takes {_cost(need)}")
+            yield _at(setting, f"a {outline.goal} takes {_cost(outline, need)}")
     if rows.empty and is_biased:
         yield f"It does not reach a {outline.goal} in this study."
 
@@ -152,6 +166,8 @@ def _on_likelihood(outline: Outline, table: pd.DataFrame) -> Iterator[str]:
         if math.isfinite(row.bootstrap_variance):
             exact = rounded(row.bootstrap_variance * row.particles)
             words += f", against {exact} for the plain bootstrap filter by its exact variance"
+        if row.flag:
+            words += f", though that is {in_doubt([row.flag], outline)}"
         yield _at(_setting(outline, row), words) + "."
 
 

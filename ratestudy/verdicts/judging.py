@@ -8,7 +8,7 @@ from ratestudy.analysis.samples import Sample
 from ratestudy.analysis.wording import on_one_record
 from ratestudy.filters.protocol import DECLARE_ORDINARY
 from ratestudy.verdicts.claims import Claim, Role, Test
-from ratestudy.verdicts.doubts import Doubt, Reason, Unavailable
+from ratestudy.verdicts.doubts import Doubt, Reason, Unavailable, too_few_paths
 from ratestudy.verdicts.rules import CONSISTENT, INCONCLUSIVE, NOT_APPLICABLE, PRECEDENCE, Finding
 
 DECLARE_NORMALISED = "declare that with `normalised = True`"
@@ -75,8 +75,7 @@ def _if_enough(finding: Finding, sample: Sample) -> Finding:
     if not sample.complete:
         return finding.doubted(Doubt(Reason.PARTIAL, "the run is partial: finish it"))
     if sample.paths < FEWEST_PATHS:
-        text = "there are too few paths: increase sweep.paths"
-        return finding.doubted(Doubt(Reason.FEW_PATHS, text, {"sweep.paths": 4 * FEWEST_PATHS}))
+        return finding.doubted(too_few_paths())
     return finding
 
 

@@ -9,6 +9,7 @@ from ratestudy.analysis.bootstrap import FEWEST_PATHS
 from ratestudy.analysis.crossing import size_at
 from ratestudy.analysis.reduction import Signed
 from ratestudy.analysis.samples import Sample
+from ratestudy.analysis.series import Flag
 from ratestudy.analysis.tails import (
     LITTLE_SCATTER,
     has_few_carriers,
@@ -37,6 +38,7 @@ class Need(NamedTuple):
     confirmed: bool  # false if rare runs carry the error, or the law beyond the ladder is not shown
     extrapolated: bool = False  # whether `particles` lies outside the ladder
     metric: str = STANDARDISED
+    flag: str = ""  # why it is not confirmed
 
 
 def metric_of_needs(samples: list[Sample]) -> str:
@@ -80,8 +82,12 @@ def need_of(sample: Sample, metric: str, converges: Verdict) -> Need | None:
         return None
     nearest = np.abs(np.log(sizes / particles)).argmin()
     is_rare = has_rare_failures(ladder, np.sqrt(np.median(ladder.values, axis=0)))
-    is_heavy = (is_rare | has_few_carriers(ladder.values))[nearest]
-    confirmed = (is_shown or not is_outside) and sample.paths >= FEWEST_PATHS and not is_heavy
+    raised = {
+        Flag.RARE_RUNS: is_rare[nearest],
+        Flag.HEAVY_TAILS: has_few_carriers(ladder.values)[nearest],
+        "convergence is not shown": is_outside and not is_shown,
+    }
+    flags = [Flag.FEW_PATHS] if sample.paths < FEWEST_PATHS else [f for f in raised if raised[f]]
     times = np.median(sample.column("seconds")[:, cells], axis=0)
     seconds = float(np.interp(particles, sizes, times))
     if is_above:  # a run's fixed cost is not multiplied up with the rest
@@ -93,7 +99,8 @@ def need_of(sample: Sample, metric: str, converges: Verdict) -> Need | None:
         sample.epsilon.min(),
         particles,
         seconds,
-        confirmed,
-        is_outside,
-        metric,
+        confirmed=not flags,
+        extrapolated=is_outside,
+        metric=metric,
+        flag="; ".join(flags),
     )

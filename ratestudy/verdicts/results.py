@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, cast
 
 import pandas as pd
 
+from ratestudy.analysis.bootstrap import FEWEST_PATHS
 from ratestudy.analysis.notebook import as_html
 from ratestudy.analysis.outline import Outline
 from ratestudy.analysis.samples import Sample, load_samples
@@ -34,6 +35,8 @@ from ratestudy.verdicts.findings import findings
 from ratestudy.verdicts.judging import Verdict, judge
 from ratestudy.verdicts.needs import STANDARDISED, Need, metric_of_needs, need_of
 from ratestudy.verdicts.rules import NOT_APPLICABLE
+
+_FEW_PATHS = "There are too few paths for the intervals to be trusted."
 
 
 @dataclass(frozen=True)
@@ -100,17 +103,26 @@ class Results:
             sweep.record.name if sweep.record else "",
             error.target,
             draws_for(error.target, error.gamma, model.d1) if is_standardised else math.nan,
+            sweep.paths if sweep.paths < FEWEST_PATHS else 0,
         )
 
     @property
     def findings(self) -> list[str]:
         return findings(self.outline, self.fits, self.verdicts, self.needs, self.likelihood)
 
+    @property
+    def further_warnings(self) -> list[str]:
+        """The warnings, less one whose cause the findings open with."""
+        told = (
+            (_FEW_PATHS, on_one_record(_FEW_PATHS)) if self.study.sweep.paths < FEWEST_PATHS else ()
+        )
+        return [text for text in self.warnings if not (self.complete and text in told)]
+
     def _repr_html_(self) -> str:
         judged = self.verdicts[self.verdicts.verdict != NOT_APPLICABLE]
         columns = ["claim", "method", "measure", "verdict", "sentence"]
         columns += ["varied"] if self.outline.varied else []
-        return as_html(self.findings, self.warnings, [self.fits, judged[columns]])
+        return as_html(self.findings, self.further_warnings, [self.fits, judged[columns]])
 
 
 class ExactRow(NamedTuple):
@@ -239,7 +251,7 @@ def _doubts(errors: list[tuple[Sample, ErrorRow]]) -> Iterator[str]:
     if cells[Flag.REFERENCE]:
         yield "The reference's error is above 1% of an RMS error: lower reference.tolerance."
     if cells[Flag.FEW_PATHS]:
-        yield "There are too few paths for the intervals to be trusted."
+        yield _FEW_PATHS
     if heavy := [
         (s, row) for s, row in errors if {Flag.HEAVY_TAILS, Flag.ONE_PATH} & set(row.flag)
     ]:
