@@ -187,6 +187,9 @@ def _print_verdicts(console: Console, claims: list[Judged], link: str = "for") -
         console.print(table)
     else:  # cells that wrap are hard to read
         console.print("\n".join(paragraphs), soft_wrap=True)
+    for judged in claims:
+        if judged.claim.caveat:
+            console.print(judged.claim.caveat, soft_wrap=True)
     if any(CONTRADICTED in judged.outcomes for judged in claims):
         console.print("A contradicted claim is a finding. It does not mean that the run failed.")
     console.print()

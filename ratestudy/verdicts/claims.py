@@ -43,6 +43,7 @@ class Claim:
     statement: str
     hypotheses: tuple[Hypothesis, ...]
     tests: tuple[Test, ...]
+    caveat: str = ""  # to be said wherever its verdict is shown
 
 
 PAPER = Hypothesis("the paper's branching algorithm", lambda s: s.facts.follows_paper)
@@ -111,12 +112,15 @@ CLAIMS = (
     ),
     Claim(
         "equation-2",
-        "Equation (2)",
+        "A rate for (2)",
         "error ≲ ε^(1/8) where √ε·n is constant",
-        "The normalised filter converges even where √ε·n stays constant: (2). It states no rate, "
-        "so what is tested is the rate ε^(1/8) that (12) implies there.",
+        "Equation (2) says that the normalised filter converges even where √ε·n stays constant. "
+        "What is tested is that it does so at the rate ε^(1/8).",
         _AS_IN_PAPER,
         (Test(exponents.along_boundary), Test(exponents.inside_boundary, Role.SUPPORTING)),
+        caveat="The paper never states a rate for Equation (2). Its (12) suggests ε^(1/8), but does "
+        "not imply that for single test functions. The verdict is on that rate, and not on the "
+        "convergence that (2) claims.",
     ),
     Claim(
         "lemma-3",

@@ -14,7 +14,7 @@ from ratestudy.study.metrics import metric_named
 from ratestudy.study.vary import is_of_model, short_name
 from ratestudy.verdicts.doubts import ADVISED_PATHS, Reason, power_of_two
 from ratestudy.verdicts.judging import DECLARE_NORMALISED
-from ratestudy.verdicts.rules import CONSISTENT, CONTRADICTED
+from ratestudy.verdicts.rules import CONSISTENT, CONTRADICTED, NOT_APPLICABLE
 from ratestudy.verdicts.soundness import in_common, on_soundness
 from ratestudy.wording import duration, rounded
 
@@ -182,9 +182,12 @@ def _on_the_paper(found: dict[str, str]) -> Iterator[str]:
         )
     elif found["theorem-4-i"] == CONSISTENT:
         yield "That is within the ε^(-1/8) of Kouritzin and Sun's Theorem 4(i)."
-    elif found["theorem-4-i"] != "not-applicable":
+    elif found["theorem-4-i"] != NOT_APPLICABLE:
         yield "This study cannot say whether it keeps to the ε^(-1/8) of Theorem 4(i)."
     if verb := quarter.get(found["quarter-rate"]):
         yield f"It {verb} the order ε^(-1/4)·n^(-1/2)."
     if found["equation-2"] == CONTRADICTED:
-        yield "Where √ε·n is constant, it does not fall at the rate that the paper implies."
+        yield (
+            "Where √ε·n is constant, it does not fall like ε^(1/8): a rate that the paper never "
+            "states, and that its (12) suggests but does not imply for single test functions."
+        )

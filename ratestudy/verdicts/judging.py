@@ -52,11 +52,15 @@ def judge(claim: Claim, sample: Sample) -> Verdict:
     if sample.is_one_record:
         sentence = on_one_record(sentence)
         advice = {on_one_record(key): value for key, value in advice.items()}
+    sentence = f"{sentence[0].upper()}{sentence[1:]}."
+    numbers = [_numbers(finding) for finding, _ in found if finding.label]
+    if claim.caveat and numbers:
+        sentence += f" {claim.caveat}"
     return Verdict(
         *subject,
         verdict=verdict,
-        sentence=f"{sentence[0].upper()}{sentence[1:]}.",
-        numbers=[_numbers(finding) for finding, _ in found if finding.label],
+        sentence=sentence,
+        numbers=numbers,
         reason=str(doubt.reason) if doubt else "",
         advice=advice,
     )
