@@ -49,8 +49,7 @@ def plot_increments(results: Plotted, *, ax: Axes | None = None) -> Figure:
             style.draw(axes, across.lag, across, "rms", label, linestyle=dashes, **look)
             style.draw(axes, quiet.lag, quiet, "rms", "", linestyle=":", fillstyle="none", **look)
         axes.plot([], [], ":o", fillstyle="none", label="no observation", **style.GUIDE)
-        label = r"√n × $\mathrm{E}^{1/2}\,\|e_t-e_s\|_\gamma^2$"
-        style.log_axes(axes, "lag, $t-s$", label)
+        style.log_axes(axes, "lag", "√n × RMS change\nin the error")
     return canvas.legend(3)
 
 

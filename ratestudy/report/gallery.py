@@ -8,7 +8,13 @@ from matplotlib.figure import Figure
 from ratestudy.analysis.external import Fits
 from ratestudy.report import comparisons, rates, stability
 from ratestudy.report.comparison import Comparison
-from ratestudy.report.outputs import CAPTIONS, Exhibit, for_each_metric, planned_exhibits
+from ratestudy.report.outputs import (
+    CAPTIONS,
+    LOCAL_SLOPES,
+    Exhibit,
+    for_each_metric,
+    planned_exhibits,
+)
 from ratestudy.report.view import View
 from ratestudy.verdicts.results import Results
 
@@ -37,7 +43,7 @@ def fitted_exhibits(fits: Fits) -> Shown:
     captions = {
         "error_vs_epsilon": (fits.errors.epsilon.nunique() > 1, f"The {{}}{scaled} against ε."),
         "error_vs_particles": (len(fits.outline.sizes) > 1, CAPTIONS["error_vs_particles"]),
-        "local_slopes": (len(fits.slopes) > 0, "The slope of the {} between neighbouring ε."),
+        "local_slopes": (len(fits.slopes) > 0, LOCAL_SLOPES),
     }
     for plot, (is_drawn, caption) in captions.items():
         if is_drawn:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ratestudy.analysis.tables import TABLES
 from ratestudy.analysis.wording import error_name
 from ratestudy.storage.manifest import Manifest
+from ratestudy.study.metrics import metric_named
 from ratestudy.study.schema import Study
 from ratestudy.study.vary import is_of_model
 
@@ -14,6 +15,7 @@ TABLE_NAMES = (*TABLES, "exact", "needs")
 VERDICTS, EXPONENTS, PAGE = "verdicts.json", "exponents.tex", "report.html"
 _FIGURES, _KINDS = "figures/", ("png", "pdf")
 COMPARED = "compared.json"
+LOCAL_SLOPES = "The slope of the {} between neighbouring ε."
 CAPTIONS = {
     "error_vs_varied": "The {} against the number that is varied, for each n.",
     "error_vs_epsilon": (
@@ -47,7 +49,14 @@ def for_each_metric(plot: str, metrics: Sequence[str], caption: str) -> Iterator
     """Yield a figure for each metric. `caption` has {} where the error's name belongs."""
     for place, metric in enumerate(metrics):
         ending = "_" + re.sub(r"[^\w-]", "-", metric) if place else ""
-        yield Exhibit(plot + ending, caption.replace("{}", error_name(metric), 1), plot, metric)
+        yield Exhibit(plot + ending, _caption_for(metric, caption), plot, metric)
+
+
+def _caption_for(metric: str, caption: str) -> str:
+    """Put the error's name in a caption, and its formula after it, since the axis has words."""
+    caption = caption.replace("{}", error_name(metric), 1)
+    formula = metric_named(metric).formula
+    return f"{caption} That error is {formula}." if formula else caption
 
 
 def planned_exhibits(study: Study) -> Iterator[Exhibit]:
@@ -68,20 +77,20 @@ def planned_exhibits(study: Study) -> Iterator[Exhibit]:
     if TABLES["timeline"].applies(study):
         captions["over_time"] = CAPTIONS["over_time"]
     if TABLES["slopes"].applies(study):
-        captions["local_slopes"] = f"The slope of the {error_name(first)} between neighbouring ε."
+        captions["local_slopes"] = _caption_for(first, LOCAL_SLOPES)
     if TABLES["increments"].applies(study):
         captions["increments"] = (
-            "Increments of the error, at the largest n. Filled markers end at an observation; "
-            "open ones end just before it, and hold none."
+            "√n·√E‖e(t) - e(s)‖² against the lag t - s, where e = μⁿ - μ, at the largest n. Filled "
+            "markers end at an observation; open ones end just before it, and hold none."
         )
     if TABLES["lines"].applies(study):
-        captions["lines"] = f"The {error_name(first)} as n grows with 1/ε."
+        captions["lines"] = _caption_for(first, "The {} as n grows with 1/ε.")
     if len(sweep.methods) > 1 and has_spacing and not sweep.vary:
         captions["disturbed"] = (
             "The share of particles that leave no offspring, or several, at one observation."
         )
     if len(sweep.methods) > 1 or (sweep.vary and not is_of_model(sweep.varied_key)):
-        captions["work_precision"] = CAPTIONS["work_precision"].format(error_name(first))
+        captions["work_precision"] = _caption_for(first, CAPTIONS["work_precision"])
     yield from (Exhibit(name, caption, name) for name, caption in captions.items())
 
 

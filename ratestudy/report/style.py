@@ -129,7 +129,11 @@ def power_label(value: float) -> str:
     power = math.log2(value)
     if power != round(power) or abs(power) <= 1:
         return f"{value:.3g}"
-    return "2" + f"{power:.0f}".translate(_SUPERSCRIPTS)
+    return _as_power(value)
+
+
+def _as_power(value: float) -> str:
+    return "2" + f"{math.log2(value):.0f}".translate(_SUPERSCRIPTS)
 
 
 def shades(count: int) -> list[Any]:
@@ -186,7 +190,8 @@ def ticks_at(axes: Axes, values: Any) -> None:
         axes.set_xscale("log")
         axes.xaxis.set_minor_locator(NullLocator())
     shown = values[:: math.ceil(len(values) / _MOST_TICKS)]
-    axes.set_xticks(shown, [power_label(v) if 0 < v < 0.2 else f"{v:g}" for v in shown])
+    has_small_powers = 0 < shown.min() < 0.2 and not (np.log2(shown) % 1).any()
+    axes.set_xticks(shown, [_as_power(v) if has_small_powers else f"{v:g}" for v in shown])
 
 
 def _plain_ticks(axis: Axis) -> None:

@@ -52,7 +52,8 @@ class Metric:
     name: str
     reads: Reading
     reduce: Callable[[Errors], Floats] | None
-    label: str
+    label: str  # of an axis, in words
+    formula: str  # for a caption
     normalised: bool = False  # so that a method needs no mass
     relative: bool = False  # to the exact mass, though it is not normalised
     slots: bool = False
@@ -144,7 +145,7 @@ def metric_named(name: str) -> Metric:
     if name in METRICS:
         return METRICS[name]
     return Metric(
-        name, Reading.HORIZON, None, "", normalised=True, weights=_at_probes, needs_norm=False
+        name, Reading.HORIZON, None, "", "", normalised=True, weights=_at_probes, needs_norm=False
     )
 
 
@@ -155,13 +156,16 @@ METRICS = {
             "final",
             Reading.HORIZON,
             lambda errors: errors.rule.squared_norm(errors.unnormalised[:, -1]),
-            r"$\mathrm{E}^{1/2}\,\|\mu^n_T-\mu_T\|_\gamma^2$",
+            "RMS error",
+            "√E‖μⁿ - μ‖² at the horizon",
         ),
         Metric(
             "increment",
             Reading.INCREMENTS,
             _increments,
-            "largest ratio to (12)",
+            "largest RMS increment,\nover its bound",
+            "the largest ratio of √E‖e(t) - e(s)‖² to the paper's bound (12) for the lag t - s, "
+            "where e = μⁿ - μ",
             slots=True,
             divisors=lambda schedule: schedule.brackets**2,
         ),
@@ -169,33 +173,39 @@ METRICS = {
             "sup-rms",
             Reading.TIME_GRID,
             lambda errors: errors.squares_on_grid,
-            r"$\sup_t\,\mathrm{E}^{1/2}\,\|e_t\|_\gamma^2$",
+            "RMS error at\nits worst time",
+            "sup √E‖μⁿ - μ‖², with the sup over time",
             slots=True,
         ),
         Metric(
             "rms-sup",
             Reading.TIME_GRID,
             lambda errors: errors.squares_on_grid.max(axis=1),
-            r"$\mathrm{E}^{1/2}\sup_t\,\|e_t\|_\gamma^2$",
+            "RMS of the largest\nerror over time",
+            "√E sup ‖μⁿ - μ‖², with the sup over time",
         ),
         Metric(
             "rms-sup-increment",
             Reading.TIME_GRID,
             _largest_increment,
-            r"$\mathrm{E}^{1/2}\sup_{s<t}\,\|e_t-e_s\|_\gamma^2$",
+            "RMS of the largest\nchange in the error",
+            "√E sup ‖e(t) - e(s)‖², with the sup over s < t, where e = μⁿ - μ",
         ),
         Metric(
             "normalised",
             Reading.HORIZON,
             lambda errors: errors.rule.squared_norm(errors.normalised),
-            r"$\mathrm{E}^{1/2}\,\|\pi^n_T-\pi_T\|_\gamma^2$",
+            "RMS normalised error",
+            "√E‖πⁿ - π‖² at the horizon",
             normalised=True,
         ),
         Metric(
             "test-functions",
             Reading.HORIZON,
             _test_functions,
-            r"$\max_\varphi\,\mathrm{E}^{1/2}\,\langle\pi^n_T-\pi_T,\varphi\rangle^2$",
+            "RMS error on the\nworst test function",
+            "the largest √E(πⁿ(φ) - π(φ))² at the horizon, over the cosines and sines φ of x and "
+            "2x",
             normalised=True,
             slots=True,
             weights=lambda rule: np.bincount(rule.tests, minlength=len(rule.weights)) * 1.0,
@@ -206,6 +216,8 @@ METRICS = {
             Reading.HORIZON,
             None,
             "RMS error in the mean,\nin deviations",
+            "√E|mean of πⁿ - mean of π|² at the horizon, in the exact posterior's standard "
+            "deviations",
             normalised=True,
             weights=_at_probes,
             of_cloud=Standard.squared_error_of_centre,
@@ -216,6 +228,7 @@ METRICS = {
             Reading.HORIZON,
             None,
             "RMS standardised error",
+            "√E‖πⁿ - π‖² at the horizon, in units of the exact posterior's spread",
             normalised=True,
             weights=_at_probes,
             of_cloud=Standard.squared_distance,
@@ -225,6 +238,7 @@ METRICS = {
             Reading.HORIZON,
             lambda errors: errors.log_mass**2,
             "RMS error in the\nlog-likelihood",
+            "√E(ln Zⁿ - ln Z)², where Z is the exact likelihood and Zⁿ its estimate",
             relative=True,
             weights=lambda rule: np.bincount([0], minlength=len(rule.weights)) * 1.0,
             needs_norm=False,
