@@ -11,7 +11,7 @@ from ratestudy.report.view import Plotted, View
 _MOST_RUNGS = 4  # more values of ε than this crowd the figure of increments
 
 
-@style.styled
+@style.public
 def plot_increments(results: Plotted, *, ax: Axes | None = None) -> Figure:
     """√n times the RMS increment against its lag, at the largest n.
 
@@ -53,7 +53,7 @@ def plot_increments(results: Plotted, *, ax: Axes | None = None) -> Figure:
     return canvas.legend(3)
 
 
-@style.styled
+@style.public
 def plot_lines(results: Plotted, metric: str | None = None, *, ax: Axes | None = None) -> Figure:
     """The error along each line n = scale·ε^(-power).
 
@@ -84,7 +84,7 @@ def plot_lines(results: Plotted, metric: str | None = None, *, ax: Axes | None =
     return canvas.legend()
 
 
-@style.styled
+@style.public
 def plot_disturbed(results: Plotted, *, ax: Axes | None = None) -> Figure:
     """The share of particles that leave other than one offspring at an observation (Remark 6).
 
@@ -108,7 +108,7 @@ def plot_disturbed(results: Plotted, *, ax: Axes | None = None) -> Figure:
     return canvas.finish(style.EPSILON_LABEL, "share disturbed at a step")
 
 
-@style.styled
+@style.public
 def plot_work_precision(
     results: Plotted, metric: str | None = None, *, ax: Axes | None = None
 ) -> Figure:

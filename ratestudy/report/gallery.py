@@ -1,12 +1,13 @@
 """What draws each of a study's figures."""
 
+import inspect
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 from matplotlib.figure import Figure
 
 from ratestudy.analysis.external import Fits
-from ratestudy.report import comparisons, rates, stability
+from ratestudy.report import comparisons, rates, stability, style
 from ratestudy.report.comparison import Comparison
 from ratestudy.report.outputs import (
     CAPTIONS,
@@ -83,4 +84,5 @@ def _with_rows(view: View, planned: Iterable[Exhibit]) -> Shown:
         if exhibit.plot == "error_vs_varied":
             table = table.dropna(subset="varied")
         if len(table) and (not exhibit.metric or exhibit.metric in set(table.metric)):
-            yield exhibit, partial(plot, view, *filter(None, [exhibit.metric]))
+            without_pyplot = style.styled(inspect.unwrap(plot))
+            yield exhibit, partial(without_pyplot, view, *filter(None, [exhibit.metric]))

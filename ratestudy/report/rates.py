@@ -26,7 +26,7 @@ _GUIDES = {
 }
 
 
-@style.styled
+@style.public
 def plot_error_against_particles(
     results: Plotted, metric: str | None = None, *, ax: Axes | None = None
 ) -> Figure:
@@ -85,7 +85,7 @@ def _draw_root_n(axes: Axes, rows: Any) -> None:
     axes.plot(n, line, "--", label="slope $-1/2$", **style.GUIDE)
 
 
-@style.styled
+@style.public
 def plot_error_against_epsilon(
     results: Plotted, metric: str | None = None, *, ax: Axes | None = None
 ) -> Figure:
@@ -151,7 +151,7 @@ def _guide_style(slope: float) -> dict[str, Any]:
     return style.GUIDE | {"linestyle": dashes, "label": f"slope ${fraction}${source}"}
 
 
-@style.styled
+@style.public
 def plot_local_slopes(
     results: Plotted, metric: str | None = None, *, ax: Axes | None = None
 ) -> Figure:

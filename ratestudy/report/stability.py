@@ -25,7 +25,7 @@ from ratestudy.report.view import Plotted, Series, View
 from ratestudy.study.metrics import METRICS
 
 
-@style.styled
+@style.public
 def plot_over_time(results: Plotted, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
     """The error in the mean, and the effective sample size, against time, at the largest n.
 
@@ -96,7 +96,7 @@ def _draw_over_time(pair: list[Axes], found: list[Series]) -> None:
         axes.set(xlabel="time", ylabel="effective sample size / n", ylim=(0, top))
 
 
-@style.styled
+@style.public
 def plot_likelihood_variance(results: Plotted, *, ax: Axes | None = None) -> Figure:
     """The log-likelihood's variance given the data against n, at the finest ε.
 
@@ -132,7 +132,7 @@ def _draw_limit(axes: Axes, rows: Any) -> None:
         axes.plot(rows.particles, rows.bootstrap_variance, label="σ²/n, exact", **style.GUIDE)
 
 
-@style.styled
+@style.public
 def plot_error_against_varied(
     results: Plotted, metric: str | None = None, *, ax: Axes | None = None
 ) -> Figure:

@@ -3,6 +3,7 @@
 import io
 import math
 import textwrap
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import wraps
@@ -11,6 +12,7 @@ from typing import Any, ParamSpec
 import matplotlib as mpl
 import numpy as np
 import seaborn as sns
+from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -73,10 +75,17 @@ class StyledFigure(Figure):
             super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
-        """Show the figure in a notebook, which otherwise does so only once pyplot has been used."""
         buffer = io.BytesIO()
         self.savefig(buffer, format="png", dpi=_SCREEN_DPI)
         return buffer.getvalue()
+
+    def _ipython_display_(self) -> None:
+        """Show it once in a notebook, which also shows pyplot's figures as a cell ends."""
+        from IPython.display import display
+
+        display({"image/png": self._repr_png_(), "text/plain": repr(self)}, raw=True)
+        if "inline" in mpl.get_backend():
+            pyplot.close(self)
 
 
 def styled(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
@@ -88,6 +97,31 @@ def styled(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
             return plot(*args, **kwargs)
 
     return wrapper
+
+
+def public(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
+    """Draw in the house style, and hand a new figure to pyplot, so that `plt.show()` shows it.
+
+    A report unwraps it, and leaves pyplot alone.
+    """
+
+    @wraps(plot)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
+        figure = styled(plot)(*args, **kwargs)
+        # Only the main thread may open a window.
+        if kwargs.get("ax") is None and threading.current_thread() is threading.main_thread():
+            _hand_to_pyplot(figure)
+        return figure
+
+    return wrapper
+
+
+def _hand_to_pyplot(figure: Figure) -> None:
+    """A figure of the user's own stays the current one, on which `plt.plot` draws."""
+    current = pyplot.gcf() if pyplot.get_fignums() else None
+    pyplot.figure(FigureClass=lambda **_: figure)  # type: ignore[arg-type]
+    if current and not isinstance(current, StyledFigure):
+        pyplot.figure(current)
 
 
 def render(figure: Figure) -> dict[str, bytes]:
