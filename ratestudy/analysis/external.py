@@ -11,8 +11,8 @@ import pandas as pd
 
 from ratestudy.analysis.bootstrap import FEWEST_PATHS, Bootstrap, CellBootstrap, padded
 from ratestudy.analysis.decay import Law
+from ratestudy.analysis.display import as_html, as_text
 from ratestudy.analysis.ladder import EPSILON, PARTICLES, Ladder
-from ratestudy.analysis.notebook import as_html
 from ratestudy.analysis.outline import Outline
 from ratestudy.analysis.series import (
     FitRow,
@@ -95,7 +95,11 @@ class Fits:
         return self.warnings
 
     def _repr_html_(self) -> str:
-        return as_html([*self.findings, *self.notes], self.warnings, [self.fits])
+        return as_html([*self.findings, *self.notes], self.warnings, {"fits": self.fits})
+
+    def __repr__(self) -> str:
+        tables = {name: getattr(self, name) for name in _COLUMNS}
+        return as_text("Fits of a table of errors", self.findings, self.warnings, tables)
 
 
 def fit_table(table: pd.DataFrame, seed: int, reading: list[str]) -> Fits:

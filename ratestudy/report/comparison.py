@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ratestudy.analysis.notebook import as_html
+from ratestudy.analysis.display import as_html, as_text
 from ratestudy.errors import InputError
 from ratestudy.report.view import View
 from ratestudy.verdicts.results import Results
@@ -60,7 +60,12 @@ class Comparison(View):
         return table.assign(varied=varied) if varied.notna().any() else table
 
     def _repr_html_(self) -> str:
-        return as_html(self.findings, self.further_warnings, [self.fits])
+        return as_html(self.findings, self.further_warnings, {"fits": self.fits})
+
+    def __repr__(self) -> str:
+        tables = {"errors": self.errors, "fits": self.fits, "verdicts": self.verdicts}
+        heading = f"Comparison of {len(self.results)} results"
+        return as_text(heading, self.findings, self.further_warnings, tables)
 
 
 def folder_names(folders: Sequence[Path]) -> list[str]:

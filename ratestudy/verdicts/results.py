@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, cast
 import pandas as pd
 
 from ratestudy.analysis.bootstrap import FEWEST_PATHS
-from ratestudy.analysis.notebook import as_html
+from ratestudy.analysis.display import as_html, as_text
 from ratestudy.analysis.outline import Outline
 from ratestudy.analysis.samples import Sample, load_samples
 from ratestudy.analysis.series import FitRow, Flag
@@ -34,7 +34,7 @@ from ratestudy.verdicts.exponents import error_exponent
 from ratestudy.verdicts.findings import findings
 from ratestudy.verdicts.judging import Verdict, judge
 from ratestudy.verdicts.needs import STANDARDISED, Need, metric_of_needs, need_of
-from ratestudy.verdicts.rules import NOT_APPLICABLE
+from ratestudy.verdicts.rules import CONSISTENT, CONTRADICTED, INCONCLUSIVE, NOT_APPLICABLE
 
 _FEW_PATHS = "There are too few paths for the intervals to be trusted."
 
@@ -122,7 +122,15 @@ class Results:
         judged = self.verdicts[self.verdicts.verdict != NOT_APPLICABLE]
         columns = ["claim", "method", "measure", "verdict", "sentence"]
         columns += ["varied"] if self.outline.varied else []
-        return as_html(self.findings, self.further_warnings, [self.fits, judged[columns]])
+        tables = {"fits": self.fits, "verdicts": judged[columns]}
+        return as_html(self.findings, self.further_warnings, tables)
+
+    def __repr__(self) -> str:
+        counts = Counter(self.verdicts.verdict)
+        tally = [f"{counts[v]} {v}" for v in (CONSISTENT, CONTRADICTED, INCONCLUSIVE) if counts[v]]
+        heading = f"Results of {self.stored_runs:,} runs. Verdicts: {', '.join(tally) or 'none'}."
+        tables = {name: getattr(self, name) for name in (*TABLES, "exact", "needs", "verdicts")}
+        return as_text(heading, self.findings, self.further_warnings, tables)
 
 
 class ExactRow(NamedTuple):
