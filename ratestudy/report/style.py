@@ -27,9 +27,13 @@ Arguments = ParamSpec("Arguments")
 COLUMN_INCHES = 3.5
 _SCREEN_DPI = 150
 _MOST_TICKS = 8
+# A program need not close our figures, so pyplot holds only the latest. The others still save.
+_MOST_WITH_PYPLOT = 12
+_WITH_PYPLOT: list[Figure] = []
 GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "zorder": 1}
 _DOUBT = "in doubt: "
-LEGEND_WIDTH = 40  # characters that fit across a column
+_DOUBTED_REACH = 3  # times a value in doubt, up to which its interval widens the axis
+_HALF_A_LEGEND = 24  # characters
 _DOUBTED: dict[str, Any] = {
     "linestyle": "none",
     "marker": "x",
@@ -118,8 +122,12 @@ def public(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
 
 def _hand_to_pyplot(figure: Figure) -> None:
     """A figure of the user's own stays the current one, on which `plt.plot` draws."""
+    _WITH_PYPLOT.append(figure)
+    if len(_WITH_PYPLOT) > _MOST_WITH_PYPLOT:
+        pyplot.close(_WITH_PYPLOT.pop(0))
     current = pyplot.gcf() if pyplot.get_fignums() else None
-    pyplot.figure(FigureClass=lambda **_: figure)  # type: ignore[arg-type]
+    with mpl.rc_context({"figure.max_open_warning": 0}):
+        pyplot.figure(FigureClass=lambda **_: figure)  # type: ignore[arg-type]
     if current and not isinstance(current, StyledFigure):
         pyplot.figure(current)
 
@@ -185,12 +193,25 @@ def draw(axes: Axes, x: Any, rows: Any, column: str, label: str, **options: Any)
     values = rows[[column, "low", "high"]].to_numpy(float).T
     y, *ends = np.where(np.isfinite(values), values, np.nan)
     x = np.asarray(x, dtype=float)
+    limits = axes.dataLim.frozen()
     axes.errorbar(x, y, np.abs(np.array(ends) - y), label=visible(label), elinewidth=0.7, **options)
+    doubted = _in_doubt(rows)
+    if doubted.any():
+        # Their intervals can span many powers of ten, and would flatten everything else.
+        axes.dataLim.set(limits)
+        for end in ends:
+            near = np.clip(end, y / _DOUBTED_REACH, y * _DOUBTED_REACH)
+            axes.update_datalim(np.c_[x, np.where(doubted, near, end)])
+        axes.update_datalim(np.c_[x, y])
     cross_out(axes, x, y, rows)
 
 
+def _in_doubt(rows: Any) -> Any:
+    return (rows.flag != "").to_numpy(bool) if "flag" in rows else np.zeros(len(rows), bool)
+
+
 def cross_out(axes: Axes, x: Any, y: Any, rows: Any) -> None:
-    if "flag" in rows and (doubted := (rows.flag != "").to_numpy(bool)).any():
+    if (doubted := _in_doubt(rows)).any():
         axes.plot(x[doubted], y[doubted], label=_doubt_label(rows.flag[doubted]), **_DOUBTED)
 
 
@@ -247,12 +268,13 @@ def legend_entries(sources: Sequence[Axes]) -> dict[str, Any]:
         entries |= dict(zip(labels, handles, strict=True))
     if doubts := {label: entries.pop(label) for label in list(entries) if label.startswith(_DOUBT)}:
         label = _doubt_label(label.removeprefix(_DOUBT) for label in doubts)
-        entries[textwrap.fill(label, LEGEND_WIDTH)] = next(iter(doubts.values()))
+        entries[textwrap.fill(label, _HALF_A_LEGEND)] = next(iter(doubts.values()))
     return entries
 
 
 def legend_below(figure: Figure, entries: dict[str, Any], columns: int) -> None:
-    if any(len(label) > 24 and "$" not in label for label in entries):
+    lines = [line for label in entries for line in label.splitlines()]
+    if any(len(line) > _HALF_A_LEGEND and "$" not in line for line in lines):
         columns = round(figure.get_figwidth() / COLUMN_INCHES)
     figure.legend(
         entries.values(),
@@ -262,4 +284,4 @@ def legend_below(figure: Figure, entries: dict[str, Any], columns: int) -> None:
         columnspacing=1.0,
         handlelength=1.8,
     )
-    figure.set_figheight(figure.get_figheight() + 0.16 * math.ceil(len(entries) / columns))
+    figure.set_figheight(figure.get_figheight() + 0.16 * math.ceil(len(lines) / columns))

@@ -19,6 +19,7 @@ from ratestudy.storage.manifest import MethodFacts
 from ratestudy.study.metrics import METRICS
 
 _DISTINCT_LOOKS = 8
+_LABEL_WIDTH = 40  # characters that fit across a column
 _KEYS = ["result", "method", "measure", "varied"]
 
 
@@ -118,7 +119,7 @@ class View:
         if "varied" in everyone and not math.isnan(row.varied):
             words.append(f"{symbol(outline.varied)} = {row.varied:g}")
         words += [row.metric] if shows_metric else []
-        return textwrap.fill(style.plain(", ".join(words) or row.method), style.LEGEND_WIDTH)
+        return textwrap.fill(style.plain(", ".join(words) or row.method), _LABEL_WIDTH)
 
 
 Plotted = Rates | Sequence[Rates] | Mapping[str, Rates] | View

@@ -53,7 +53,7 @@ class Metric:
     reads: Reading
     reduce: Callable[[Errors], Floats] | None
     label: str  # of an axis, in words
-    formula: str  # for a caption
+    formula: str = ""  # for a caption
     normalised: bool = False  # so that a method needs no mass
     relative: bool = False  # to the exact mass, though it is not normalised
     slots: bool = False
@@ -145,7 +145,7 @@ def metric_named(name: str) -> Metric:
     if name in METRICS:
         return METRICS[name]
     return Metric(
-        name, Reading.HORIZON, None, "", "", normalised=True, weights=_at_probes, needs_norm=False
+        name, Reading.HORIZON, None, "", normalised=True, weights=_at_probes, needs_norm=False
     )
 
 

@@ -37,7 +37,8 @@ def with_model_value(study: Study, value: float) -> Study:
     try:
         model = _with_number(study.model, parts_of(key)[1:], value)
     except ValidationError as error:
-        raise ValueError(f"at {value:g}: {str(error).partition(': ')[2]}") from None
+        cause = str(error).removeprefix(f"{error.title}: ")
+        raise ValueError(f"at {value:g}: {cause}") from None
     study = study.model_copy(update={"model": model})
     record = study.sweep.record
     if not (key == HORIZON and record and record.observed):

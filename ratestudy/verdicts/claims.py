@@ -112,15 +112,15 @@ CLAIMS = (
     ),
     Claim(
         "equation-2",
-        "A rate for (2)",
+        "Equation (2) with a rate",
         "error ≲ ε^(1/8) where √ε·n is constant",
         "Equation (2) says that the normalised filter converges even where √ε·n stays constant. "
         "What is tested is that it does so at the rate ε^(1/8).",
         _AS_IN_PAPER,
         (Test(exponents.along_boundary), Test(exponents.inside_boundary, Role.SUPPORTING)),
-        caveat="The paper never states a rate for Equation (2). Its (12) suggests ε^(1/8), but does "
-        "not imply that for single test functions. The verdict is on that rate, and not on the "
-        "convergence that (2) claims.",
+        caveat="The paper never states a rate for Equation (2). Its (12) suggests ε^(1/8), but "
+        "does not imply that for single test functions. The verdict is on that rate, and not on "
+        "the convergence that (2) claims.",
     ),
     Claim(
         "lemma-3",

@@ -266,8 +266,8 @@ def _doubts(errors: list[tuple[Sample, ErrorRow]]) -> Iterator[str]:
         sample, row = max(heavy, key=lambda cell: metric_named(cell[1].metric).scales_with_mass)
         doubt = heavy_tails_doubt(sample, not metric_named(row.metric).scales_with_mass)
         yield (
-            f"In {len(heavy)} cell(s) the RMS error may be far above its interval, since "
-            f"{doubt}. An exponent that suffers too has its own flag."
+            f"In {len(heavy)} cell(s) the errors have heavy tails. Their RMS may be far above its "
+            f"interval, since {doubt}."
         )
     if cells[Flag.EXTINCT]:
         yield (
