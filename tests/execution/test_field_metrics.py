@@ -212,7 +212,9 @@ def test_a_timeline_shows_a_population_above_n_and_names_its_doubts_once(tmp_pat
     panels = rs.plot_over_time(results).axes
     assert len(panels) > 2
     for errors, sizes in zip(panels[::2], panels[1::2], strict=True):
-        assert [text.get_text() for text in errors.get_legend().texts].count("in doubt") == 1
+        assert [text.get_text() for text in errors.get_legend().texts].count(
+            "in doubt: heavy tails"
+        ) == 1
         assert sizes.get_ylim()[1] > 700 / 256
 
 

@@ -8,6 +8,8 @@ from scipy.io import savemat
 import ratestudy as rs
 from ratestudy.records.record import Layout, load_record
 
+pytestmark = pytest.mark.usefixtures("as_the_command")
+
 TIMES = np.arange(9) / 8
 STEPS = np.array([0.5, -0.75, 1.75, -0.5, 0.25, 0.125, -1, 2])
 Y = np.r_[0, STEPS.cumsum()]

@@ -13,6 +13,8 @@ import ratestudy as rs
 from ratestudy.records.record import Layout, load_record
 from tests.support import DOUBLE_WELL, cli, write_study
 
+pytestmark = pytest.mark.usefixtures("as_the_command")
+
 
 def load(folder, heading, times, unit, save=pd.DataFrame.to_csv, **options):
     frame = pd.DataFrame({heading: times, "y": np.sin(np.arange(len(times)))})

@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 import ratestudy as rs
 from ratestudy.records.record import read_record
 
+pytestmark = pytest.mark.usefixtures("as_the_command")
+
 CLEAN = "time,y\n0.125,0.5\n0.25,-0.25\n0.375,1.5\n0.5,1\n"
 INCREMENTS = [0.5, -0.75, 1.75, -0.5]
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")

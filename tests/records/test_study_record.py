@@ -93,7 +93,10 @@ def test_uneven_times_error_bars_gaps_and_a_varied_horizon(tmp_path):
     [
         ({"sweep.record": "absent.csv"}, "absent.csv: cannot be read"),
         ({"sweep.record": {"file": "returns.csv", "time-unit": "s"}}, 'did you mean "time_unit"'),
-        ({"sweep.record": {"file": "returns.csv", "y": "z"}}, "sweep.record.y z: there is no such"),
+        (
+            {"sweep.record": {"file": "returns.csv", "y": "z"}},
+            'sweep.record.y = "z": there is no such',
+        ),
         ({"sweep.measures": "reference"}, "remove measures"),
         ({"sweep.replicates": 0}, "sweep.replicates: must be a whole number"),
         ({"sweep.vary": {"model.horizon": [21]}}, "past the end of the record"),

@@ -73,7 +73,7 @@ def test_the_two_shipped_studies_judge_theorem_and_corollary_on_one_page(tmp_pat
         (line,) = (line for line in lines if line.startswith(title))
         assert f"contradicted in {where}" in line
     assert len(lines) < 32 and "not measured" not in result.stdout.lower()
-    assert "None of these studies measures Equation (2)." in lines
+    assert "None of these studies measures Equation (2) with a rate." in lines
     assert "In doubt" not in (tmp_path / "both/report.html").read_text(encoding="utf-8")
     assert (tmp_path / "both/figures/error_vs_epsilon.pdf").exists()
     assert "only compares" in cli("check", tmp_path / "both").stdout
@@ -96,5 +96,5 @@ def test_tables_without_rows_give_the_same_finding(tmp_path):
     assert cli("run", study, "--out", tmp_path / "whole", "--workers", 1).exit_code == 0
     shutil.copytree(tmp_path / "whole", tmp_path / "bare", ignore=lambda *_: ["rows"])
     whole, bare = (results_in(tmp_path / name) for name in ("whole", "bare"))
-    assert "a 10% standardised error takes" in whole.findings[0]
+    assert "a 10% standardised error takes" in whole.findings[-1]
     assert bare.findings == whole.findings

@@ -38,7 +38,9 @@ def stored():
 )
 def test_legends_titles_and_panels(plot, legend, titles, x_base, stored):
     figure, side = plot(stored), round(len(titles) ** 0.5)
-    assert {text.get_text() for text in figure.legends[0].texts} - {"in doubt"} == set(legend)
+    assert {text.get_text() for text in figure.legends[0].texts} - {"in doubt: few paths"} == set(
+        legend
+    )
     assert [axes.get_title() for axes in figure.axes] == titles
     places = [axes.get_subplotspec().get_geometry()[:3] for axes in figure.axes]
     assert places == [(side, side, index) for index in range(len(titles))]

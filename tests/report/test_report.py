@@ -10,7 +10,9 @@ import pytest
 from matplotlib.figure import Figure
 
 import ratestudy as rs
+from ratestudy.analysis.wording import causes_of
 from ratestudy.report.exponents import exponents_as_latex
+from ratestudy.report.latex import as_latex
 from ratestudy.report.style import render
 from ratestudy.verdicts.claims import BY_NAME
 from tests.support import ROOT, cli, fill, write_study
@@ -178,7 +180,7 @@ def test_points_in_doubt_are_crossed_and_exact_curves_are_drawn_under_either_mea
         line.get_label(): line.get_ydata()
         for line in rs.plot_error_against_epsilon(results).axes[0].lines
     }
-    assert lines["in doubt"] == pytest.approx(results.scaled.scaled_rms.to_numpy())
+    assert lines["in doubt: heavy tails"] == pytest.approx(results.scaled.scaled_rms.to_numpy())
     assert lines["exact, physical"] == pytest.approx([8**0.5, 4, 32**0.5])
     slopes = {
         line.get_label(): line.get_ydata() for line in rs.plot_local_slopes(results).axes[0].lines
@@ -203,19 +205,22 @@ def test_the_page_the_terminal_and_the_files_carry_every_verdict_and_exponent(tm
     )
     for row in results.verdicts.itertuples():
         title = re.escape(BY_NAME[row.claim].title)
+        if row.reason == "not-measured":
+            assert re.search(f"does not measure .*{title}", printed) and row.sentence in page
+            continue
         assert re.search(f"<summary.*{title}.*>{row.verdict}</span>", page)
         assert f"{row.verdict}.</b> {row.sentence}" in page
         assert len(row.numbers) < 2 or all(f"<li>{n['statistic']}: " in page for n in row.numbers)
-        assert not row.numbers or re.search(rf"{title} .* {row.verdict}", printed)
-        assert row.verdict != "inconclusive" or re.search(
-            f"{title}.*{re.escape(row.sentence)}", printed
-        )
+        assert re.search(rf"{title} .* {row.verdict}", printed)
+        assert row.verdict != "inconclusive" or re.search(f"\n- .*{title}.*: .*sweep", printed)
     latex = (tmp_path / "exponents.tex").read_text()
     for fit in results.fits.itertuples():
         value, interval = f"{fit.exponent:.3f}", re.escape(f"[{fit.low:.3f}, {fit.high:.3f}]")
         paper = {"epsilon": "-1/8", "particles": "-1/2"}[fit.variable] * (fit.metric == "final")
-        star, dagger = (r"\*", r"\^\\dagger") if fit.flag else ("", "")
-        assert re.search(rf"{value} {interval}{star}", printed) and fit.flag in page
+        star, dagger = ("[*†‡]+", r"\^\{.+?\}") if fit.flag else ("", "")
+        assert re.search(rf"{value} {interval}{star}", printed)
+        for cause in causes_of(fit.flag):
+            assert f"In doubt: {cause}." in printed and f"In doubt: {as_latex(cause)}." in latex
         beside = f' <span class="quiet">paper: {paper}</span>' if paper else ""
         assert re.search(rf">{value}</b>{star}</span> <span>{interval}</span>{beside}</td>", page)
         assert re.search(rf"\${value}{dagger}\$ & \${interval}", latex)

@@ -177,7 +177,7 @@ DIFFUSION = {"kind": "diffusion", "sigma": 1}
         (
             "signal",
             {"sigma": 1},
-            'signal.sigma: unknown key: it belongs to a signal with kind = "diffusion"',
+            'dimension; it belongs with kind = "diffusion"',
         ),
         ("signal", {"kind": "difusion"}, "signal.kind: 'difusion': did you mean \"diffusion\"?"),
         ("signal", DIFFUSION | {"sigma": [[1, 0]]}, "signal.sigma: must be a square matrix"),

@@ -103,7 +103,7 @@ def test_expectations_hold_at_every_value_that_has_none_of_its_own(tmp_path):
         ({"model.horizon": 2}, "one key with its values"),
         ({"model.horizon": [1], "seed": [1]}, "one key with its values"),
         ({"model.horizon": []}, "from 1 to 64 values"),
-        ({"model.horizon": [1, -2]}, "model.horizon: at -2: must be a finite number > 0"),
+        ({"model.horizon": [1, -2]}, "model.horizon: at -2: horizon: must be a finite number > 0"),
         ({"model.horizn": [1]}, 'did you mean "horizon"'),
         ({"model.prior": [1]}, "is a table, not a number"),
         ({"model.prior.kind": [1]}, "is not a number"),
