@@ -49,6 +49,7 @@ $(OLDEST): pyproject.toml
 
 calibrate: $(READY)  ## score verdicts and intervals on studies with known answers (SEED= for others)
 	$(BIN)/python -m tests.calibration $(SEED)
+	$(BIN)/python -m tests.manual
 
 docs: $(READY)  ## rewrite the reference, and the figures that the manual quotes from results/
 	$(BIN)/python -m tests.manual
@@ -63,6 +64,7 @@ wheel-check: $(READY)  ## build the wheel, and run the starter study from it out
 
 bench: $(READY) $(PEER)  ## measure speed beside the peers (ONLY="peer norm" picks some)
 	$(BIN)/python -m tests.benchmarks .venv-peer/bin/python $(ONLY)
+	$(BIN)/python -m tests.manual
 
 $(PEER): Makefile
 	$(PYTHON) -m venv .venv-peer

@@ -1,4 +1,4 @@
-"""python -m tests.calibration [SEED] prints the table of docs/claims.md."""
+"""python -m tests.calibration [SEED...] scores the harness, into results/calibration.json."""
 
 import argparse
 import os
@@ -11,13 +11,14 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import ratestudy as rs
-from tests.calibration.scenarios import COUNT, SEED, draw, templates
+from tests.calibration.scenarios import COUNT, draw, templates
 from tests.calibration.tables import score_table
-from tests.calibration.tally import Tally
+from tests.calibration.tally import Tally, store
 from tests.calibration.targets import report
 from tests.calibration.trial import score
 
 TABLES = 1000
+SEEDS = 20261224, 20261225  # no rule was tuned on these
 
 
 def run_scenario(seed, index, folder):
@@ -35,22 +36,30 @@ def run_scenario(seed, index, folder):
     return tally
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("seed", type=int, nargs="?", default=SEED)
-    parser.add_argument("--only", type=int, nargs="+", help="scenarios, by their printed index")
-    parser.add_argument("--keep", type=Path, help="keep results here, to score them again later")
-    options = parser.parse_args()
-    seed = options.seed
-    indices = options.only or range(-len(list(templates(seed))), COUNT)
+def tally_of(seed, only, folder):
+    indices = only or range(-len(list(templates(seed))), COUNT)
     total = Tally()
-    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor() as pool:
-        folder = (options.keep or Path(scratch)) / str(seed)
+    with ProcessPoolExecutor() as pool:
         jobs = [pool.submit(run_scenario, seed, index, folder) for index in indices]
-        jobs += [pool.submit(score_table, seed, k) for k in range(0 if options.only else TABLES)]
+        jobs += [pool.submit(score_table, seed, k) for k in range(0 if only else TABLES)]
         for job in jobs:
             total.add(job.result())
+    return total
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("seeds", type=int, nargs="*", default=SEEDS)
+    parser.add_argument("--only", type=int, nargs="+", help="scenarios, by index; stores nothing")
+    parser.add_argument("--keep", type=Path, help="keep results here, to score them again later")
+    options = parser.parse_args()
+    total = Tally()
+    with tempfile.TemporaryDirectory() as scratch:
+        for seed in options.seeds:
+            total.add(tally_of(seed, options.only, (options.keep or Path(scratch)) / str(seed)))
     print(*(note for note in total.notes if note.startswith("table")), sep="\n", file=sys.stderr)
+    if not options.only:
+        store(options.seeds, total)
     return report(total)
 
 

@@ -1,7 +1,13 @@
 """Counts of what was right among what was tried, and the cases that were not."""
 
+import json
 from collections import Counter
 from dataclasses import dataclass, field
+
+from tests.support import ROOT
+
+CALIBRATION = ROOT / "results/calibration.json"
+_JOIN = " / "  # the words of a key
 
 
 @dataclass
@@ -29,3 +35,21 @@ class Tally:
     def cover(self, what, row, truth):
         """Count whether a row's interval covers the truth, apart from those that have a flag."""
         self.count(("flagged", *what) if row.flag else what, row.low <= truth <= row.high)
+
+
+def store(seeds, tally):
+    counts = {
+        _JOIN.join(key): f"{tally.hits[key]} of {tries}" for key, tries in tally.tried.items()
+    }
+    content = {"seeds": list(seeds), "counts": dict(sorted(counts.items()))}
+    CALIBRATION.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
+
+
+def stored():
+    """Return the seeds and the tally of the last whole calibration."""
+    content = json.loads(CALIBRATION.read_text(encoding="utf-8"))
+    tally = Tally()
+    for name, counts in content["counts"].items():
+        key = tuple(name.split(_JOIN))
+        tally.hits[key], tally.tried[key] = map(int, counts.split(" of "))
+    return content["seeds"], tally

@@ -16,12 +16,19 @@ class Row(NamedTuple):
     key: tuple
     least: float = 0.0
     most: float = 1.0
+    is_detail: bool = False  # which the manual's table leaves out
+
+    @property
+    def target(self):
+        if self.least:
+            return f"{self.least:.0%}"
+        return f"under {100 * self.most:g}%" if self.most < 1 else ""
 
 
 def _coverage(kind, words):
     yield Row(f"unflagged intervals of a study's {words} that cover", (kind, "studies"), least=0.93)
-    yield Row("… against exact values", (kind, "studies", "exact"))
-    yield Row("… against repeats", (kind, "studies", "repeats"))
+    yield Row("… against exact values", (kind, "studies", "exact"), is_detail=True)
+    yield Row("… against repeats", (kind, "studies", "repeats"), is_detail=True)
     yield Row("… flagged ones", ("flagged", kind, "studies"))
     yield Row(f"unflagged intervals of {words} that cover, in `fit`", (kind, "fit"), least=0.93)
     yield Row("… flagged ones", ("flagged", kind, "fit"))
@@ -29,14 +36,20 @@ def _coverage(kind, words):
 
 ROWS = (
     Row("false verdicts, of those decided", ("false verdict",), most=0.005),
-    *(Row(f"… `{claim}`", ("false verdict", claim), most=0.005) for claim in BY_NAME),
+    *(
+        Row(f"… `{claim}`", ("false verdict", claim), most=0.005, is_detail=True)
+        for claim in BY_NAME
+    ),
     Row("studies with a false statement in their finding", ("false finding", "studies"), most=0.02),
     Row("tables for `fit` with one", ("false finding", "fit"), most=0.02),
     *_coverage("cells", "RMS errors"),
     *_coverage("exponents", "exponents"),
     Row("particles advised that are within a factor of 2", ("needs",), least=0.9),
     Row("… those that are extrapolated", ("needs", "extrapolated")),
-    *(Row(f"verdicts decided in `{name}`", ("decided", name), least=0.95) for name in MODELS),
+    *(
+        Row(f"verdicts decided in `{name}`", ("decided", name), least=0.95, is_detail=True)
+        for name in MODELS
+    ),
     Row(
         "biases that fall with n, called consistent within their sentence", ("fading bias missed",)
     ),
@@ -58,6 +71,10 @@ def outcome(row, hits, tries):
     return "FAILED" if chance < _BY_CHANCE else "missed, within chance"
 
 
+def in_figures(hits, tries):
+    return f"{hits:,} of {tries:,} ({hits / tries:.1%})"
+
+
 def report(tally):
     """Print the table, and return whether any target failed."""
     print("| what | measured | target |\n|---|---|---|")
@@ -67,7 +84,6 @@ def report(tally):
         if not tries:
             continue
         outcomes.append(outcome(row, hits, tries))
-        target = f"{row.least:.0%}" if row.least else f"under {100 * row.most:g}%" * (row.most < 1)
-        target += f", {outcomes[-1]}" * bool(target)
-        print(f"| {row.words} | {hits:,} of {tries:,} ({hits / tries:.1%}) | {target} |")
+        target = row.target and f"{row.target}, {outcomes[-1]}"
+        print(f"| {row.words} | {in_figures(hits, tries)} | {target} |")
     return "FAILED" in outcomes
