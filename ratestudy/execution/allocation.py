@@ -44,12 +44,11 @@ class Allocation:
 
 def _log_mass_variance(study: Study) -> float:
     """Roughly: ∫|E h(X_t)|² dt, as if the data taught the filter nothing."""
-    model, rng = study.model, generator(study.seed, "allocation")
-    x, step, total = (
-        np.array(model.prior.sample(_DRAWS, rng), dtype=float),
-        model.horizon / _TIMES,
-        0.0,
-    )
+    model = study.model
+    rng = generator(study.seed, "allocation")
+    x = np.array(model.prior.sample(_DRAWS, rng), dtype=float)
+    step = model.horizon / _TIMES
+    total = 0.0
     signal = model.signal.for_spacing(max(study.sweep.epsilon))
     for k in range(_TIMES):
         signal.move(x, step if k else step / 2, rng)

@@ -6,9 +6,10 @@ from typing import Any, cast
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.errors import InputError, RatestudyError
+from ratestudy.errors import InputError
 from ratestudy.filters.protocol import (
     Snapshot,
+    beyond_floating_point,
     check_population,
 )
 from ratestudy.filters.selection import Selection, Selector, Step
@@ -70,7 +71,7 @@ class Population:
             common = self._log_weights
             logs = log_ratio
         if not math.isfinite(largest := logs.max()):
-            raise _beyond_floating_point(observation)
+            raise beyond_floating_point(observation)
         step = Step(self._particles, log_ratio, exp_relative(logs, largest), self._values)
         parents = None
         if (selection := method.select(step, rng)) is None:
@@ -105,7 +106,7 @@ class Population:
         )
         model.signal.check(cloud.x)
         if math.isnan(population):
-            raise _beyond_floating_point(seen + taken + 1)
+            raise beyond_floating_point(seen + taken + 1)
         check_population(population, cap, seen + taken + 1)
         self.x = cloud.x
         self._log_weights = cloud.log_weights
@@ -170,7 +171,3 @@ def _checked_values(values: Any, size: int) -> np.ndarray | None:
     if values is not None and np.shape(values)[:1] != (size,):
         raise InputError(f"{size} particles need a value each, not shape {np.shape(values)}")
     return None if values is None else np.asarray(values)
-
-
-def _beyond_floating_point(observation: int) -> RatestudyError:
-    return RatestudyError(f"the weights are beyond floating point at observation {observation}")

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.errors import InputError, PopulationError
+from ratestudy.errors import InputError, PopulationError, RatestudyError
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
@@ -241,6 +241,10 @@ def check_cap(method: Any) -> None:
             f"population_cap, the first argument of {type(method).__name__}, must be at least 1, "
             f"not {method.population_cap!r}: give any other parameter by its name"
         )
+
+
+def beyond_floating_point(observation: int) -> RatestudyError:
+    return RatestudyError(f"the weights are beyond floating point at observation {observation}")
 
 
 def check_population(count: float, cap: int, step: int, hint: str = "") -> None:

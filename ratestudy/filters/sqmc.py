@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Floats
-from ratestudy.errors import InputError, RatestudyError
+from ratestudy.errors import InputError
 from ratestudy.filters import evenly
 from ratestudy.filters.blocks import BlockLaw
 from ratestudy.filters.protocol import (
@@ -19,6 +19,7 @@ from ratestudy.filters.protocol import (
     Cost,
     Family,
     Snapshot,
+    beyond_floating_point,
     check_cap,
     check_engine,
 )
@@ -174,7 +175,7 @@ class _Cloud:
                 cloud.weights
             )
         if not math.isfinite(largest := logs.max()):
-            raise _beyond_floating_point(step)
+            raise beyond_floating_point(step + 1)
         self._measure = AtomicMeasure(
             cloud.positions, np.exp(logs - largest), cloud.log_scale + largest
         )
@@ -268,7 +269,7 @@ class _CompiledCloud:
         x, weights = self._state
         if math.isnan(gained):
             self._signal.check(x)
-            raise _beyond_floating_point(self._seen + taken)
+            raise beyond_floating_point(self._seen + taken + 1)
         self._prior = _NO_PRIOR
         self._log_mass += gained
         self._seen = seen
@@ -280,7 +281,3 @@ class _CompiledCloud:
     ) -> AtomicMeasure:
         assert self._signal.transitions is not None
         return moved_evenly(cloud, self._signal.transitions, start, time, gap, self._rng)
-
-
-def _beyond_floating_point(step: int) -> RatestudyError:
-    return RatestudyError(f"the weights are beyond floating point at observation {step + 1}")

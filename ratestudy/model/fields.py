@@ -48,6 +48,11 @@ class Spec(BaseModel):
                 raise Refusal.of(error, type(self)) from None
 
 
+def nearest_of_ours(kind: type) -> Any:
+    """Return the class of ratestudy's own that `kind` is, or is most directly derived from."""
+    return next(cls for cls in kind.__mro__ if cls.__module__.startswith("ratestudy."))
+
+
 def overrides(part: object, base: type, *names: str) -> bool:
     """Whether the class of `part` has replaced any of these members of `base`."""
     return type(part) is not base and any(

@@ -83,6 +83,16 @@ def call(function: Any, role: str, *arguments: Any) -> Floats:
         raise InputError(f"{role} {name_of(function)} raised {error!r}") from error
 
 
+def one_each(values: Floats, x: Floats, subject: str) -> Floats:
+    """Return what a user's function gave for the rows of `x`, if that is one number for each."""
+    if values.shape not in ((len(x),), (len(x), 1)):
+        raise InputError(
+            f"{subject} must return one value for each point: "
+            f"it returned shape {values.shape} for points of shape {x.shape}"
+        )
+    return values.reshape(-1)
+
+
 def takes_two_arguments(function: Any) -> bool:
     """Whether a function needs a second argument. One with a default does not count."""
     function = getattr(function, "loaded", function)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import RatestudyError
 from ratestudy.model.drifts import CustomDrift, LinearDrift
-from ratestudy.model.fields import Spec, overrides
+from ratestudy.model.fields import Spec, nearest_of_ours, overrides
 from ratestudy.model.gaussian import Transition
 from ratestudy.model.sigma import CustomSigma, constant_part, dimension_of
 from ratestudy.model.signal_protocol import LIGHT_TAILS, Signal, Transitions
@@ -56,8 +56,7 @@ class NormalSignal(Signal):
 
     def _replaces(self, *names: str) -> bool:
         """Whether a user's subclass has replaced any of these members."""
-        ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("ratestudy."))
-        return overrides(self, ours, *names)
+        return overrides(self, nearest_of_ours(type(self)), *names)
 
     def _finite(self, step: Transition) -> Transition:
         if not all(np.abs(part).max() < _FARTHEST**2 for part in step):

@@ -56,6 +56,11 @@ class PointLaw(NamedTuple):
     points: int  # how many
     log_ratios: Callable[["Observations", slice], Floats]  # ln(1 + ρ), by step and point
 
+    def chunks(self, start: int, stop: int) -> list[slice]:
+        """Cut these steps into stretches whose weights are worth making at once."""
+        size = max(_CHUNK_ENTRIES // self.points, 1)
+        return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
+
 
 @dataclass(frozen=True, eq=False, init=False)
 class Observations:
@@ -187,10 +192,8 @@ class Observations:
 
     def log_ratios(self, law: PointLaw, backwards: bool = False) -> Iterator[Floats]:
         """Yield ln(1 + ρ) by step and point, many steps at a time. It is 0 at a missing one."""
-        size = max(_CHUNK_ENTRIES // law.points, 1)
         order = -1 if backwards else 1
-        for first in range(0, self.steps, size)[::order]:
-            steps = slice(first, first + size)
+        for steps in law.chunks(0, self.steps)[::order]:
             yield np.where(self.missing[steps, None], 0.0, law.log_ratios(self, steps))[::order]
 
     def ratios(

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ratestudy.errors import InputError
-from ratestudy.model.fields import Spec
+from ratestudy.model.fields import Spec, nearest_of_ours
 from ratestudy.model.noises import Noise
 from ratestudy.model.observations import Observations
 
@@ -70,7 +70,7 @@ def public_members(base: type) -> list[str]:
 @cache
 def _replaced_members(kind: type) -> tuple[Any, frozenset[str]]:
     """Return the nearest class of ours above `kind`, and those of its members that are replaced."""
-    base = next(cls for cls in kind.__mro__ if cls.__module__.startswith("ratestudy."))
+    base = nearest_of_ours(kind)
     names = (n for n in public_members(base) if getattr(kind, n, None) is not getattr(base, n))
     return base, frozenset(names)
 

@@ -22,7 +22,7 @@ from ratestudy.model.fields import (
     overrides,
     whole,
 )
-from ratestudy.model.functions import Function, UsersFunction, as_custom, call, read_only
+from ratestudy.model.functions import Function, UsersFunction, as_custom, call, one_each, read_only
 from ratestudy.model.noises import Noise, Normal, Poisson, Student, Volatility
 
 Axis = Annotated[int, whole(0, 999)]
@@ -251,13 +251,7 @@ class CustomSensor(UsersFunction, _Sensor):
         return self.range
 
     def __call__(self, x: Floats) -> Floats:
-        values = self.values(x, "sensor")
-        if values.shape not in ((len(x),), (len(x), 1)):
-            raise InputError(
-                f"sensor {self.name} must return one value for each point: "
-                f"it returned shape {values.shape} for points of shape {x.shape}"
-            )
-        values = values.reshape(-1)
+        values = one_each(self.values(x, "sensor"), x, f"sensor {self.name}")
         low, high = self.range or (-math.inf, math.inf)
         wrong = ~(np.isfinite(values) & (values >= low) & (values <= high))
         if wrong.any():
@@ -300,7 +294,8 @@ class DensitySensor(UsersFunction, _Sensor):
         return np.zeros(len(x))
 
     def log_densities(self, y: float, x: Floats) -> Floats:
-        logs = self._one_each(call(self.log_density, "density", float(y), read_only(x)), x)
+        logs = call(self.log_density, "density", float(y), read_only(x))
+        logs = one_each(logs, x, f"density {self.name}")
         if not (valid := logs < math.inf).all():
             at = int(valid.argmin())
             raise InputError(f"density {self.name} is {logs[at]} at y = {y}, x = {x[at].tolist()}")
@@ -312,15 +307,8 @@ class DensitySensor(UsersFunction, _Sensor):
             raise InputError(f"density {self.name} has no reference measure: use the physical one")
         if self.sample is None:
             raise InputError(f"density {self.name} needs a sample function, to be simulated")
-        return self._one_each(call(self.sample, "sampler", read_only(x), rng), x)
-
-    def _one_each(self, values: Floats, x: Floats) -> Floats:
-        if values.shape not in ((len(x),), (len(x), 1)):
-            raise InputError(
-                f"the functions of density {self.name} must return one value for each point, not "
-                f"shape {values.shape} for points of shape {x.shape}"
-            )
-        return values.reshape(-1)
+        draws = call(self.sample, "sampler", read_only(x), rng)
+        return one_each(draws, x, f"the sampler of density {self.name}")
 
 
 Formula = GaussianSensor | LinearSensor | PolynomialSensor

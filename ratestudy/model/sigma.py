@@ -8,7 +8,7 @@ from pydantic import PlainValidator, TypeAdapter
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.model.fields import Matrix
-from ratestudy.model.functions import Function, UsersFunction, as_custom
+from ratestudy.model.functions import Function, UsersFunction, as_custom, one_each
 
 Rows = tuple[tuple[float, ...], ...]
 _MATRIX: TypeAdapter[Rows] = TypeAdapter(Matrix)
@@ -28,15 +28,10 @@ class CustomSigma(UsersFunction):
     function: Function
 
     def __call__(self, x: Floats) -> Floats:
-        sizes = self.values(x, "sigma")
-        if sizes.shape not in ((len(x),), (len(x), 1)):
-            raise InputError(
-                f"sigma {self.name} must return one value for each point: "
-                f"it returned shape {sizes.shape} for points of shape {x.shape}"
-            )
-        if (wrong := np.isnan(sizes.ravel()) & (np.abs(x[:, 0]) < 1e9)).any():
+        sizes = one_each(self.values(x, "sigma"), x, f"sigma {self.name}")
+        if (wrong := np.isnan(sizes) & (np.abs(x[:, 0]) < 1e9)).any():
             raise InputError(f"sigma {self.name} is nan at x = {x[wrong.argmax(), 0]}")
-        return np.abs(sizes.ravel())
+        return np.abs(sizes)
 
 
 def _as_sigma(value: Any) -> Rows | CustomSigma:

@@ -26,7 +26,6 @@ from ratestudy.reference.flow import Flow, soft_edge
 from ratestudy.reference.grid import Grid
 
 _LARGEST_KEPT = 2**17  # nodes
-_CHUNK_ENTRIES = 2**16  # weights that are made at once for one path
 # A product with this many rows costs little more than with one. It always has this many, so that a
 # path's rounding does not depend on how many others are solved with it.
 PATHS_AT_ONCE = 8
@@ -301,12 +300,10 @@ class Recursion:
     ) -> Iterator[tuple[int, Floats, Floats]]:
         """Yield a stretch in chunks: the first index, the weights by step, path and point, and the
         logarithms of the factors that they have been divided by."""
-        size = max(_CHUNK_ENTRIES // self.law.points, 1)
-        for first in range(stretch.start, stretch.stop, size):
-            steps = slice(first, min(first + size, stretch.stop))
+        for steps in self.law.chunks(stretch.start, stretch.stop):
             logs = np.stack([self.law.log_ratios(record, steps) for record in records], axis=1)
             shifts = logs.max(axis=2)
-            yield first, np.exp(logs - shifts[..., None]), shifts
+            yield steps.start, np.exp(logs - shifts[..., None]), shifts
 
     def _advance_by_matrix(
         self,

@@ -32,6 +32,11 @@ class Refined(NamedTuple, Generic[Value]):
     grid: Grid
 
 
+def check_tolerance(tolerance: float) -> None:
+    if not 0 < tolerance < 1:
+        raise InputError(f"tolerance must be in (0, 1), not {tolerance}")
+
+
 def finer(grid: Grid, reach: bool = True, sharpness: bool = True) -> Grid:
     factor = 1.5 if len(grid.center) == 1 and not grid.periodic else 1.25
     return grid.refined(factor if reach else 1, factor if sharpness else 1)
@@ -46,8 +51,7 @@ def affordable_grid(
 ) -> Grid:
     """The first grid for `tolerance`, or for the nearest one whose refinement fits in memory.
     `observed` is the record, or its ε."""
-    if not 0 < tolerance < 1:
-        raise InputError(f"tolerance must be in (0, 1), not {tolerance}")
+    check_tolerance(tolerance)
     remembered(check_samplers, model)
     cadence = Cadence.of(model, observed or min(model.horizon, 1.0))
     design = min(max(tolerance, 1e-15), 1e-2)

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ratestudy.arrays import Floats
-from ratestudy.errors import InputError, ToleranceError
+from ratestudy.errors import ToleranceError
 from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.measures.standard import ExactFilter
@@ -25,7 +25,7 @@ from ratestudy.reference.choice import (
 from ratestudy.reference.grid import MAX_DIMENSION, Grid
 from ratestudy.reference.quadrature import STEP_SECONDS, quadrature_applies
 from ratestudy.reference.recursion import recursion_for
-from ratestudy.reference.refinement import affordable_grid, finer, refine
+from ratestudy.reference.refinement import affordable_grid, check_tolerance, finer, refine
 from ratestudy.reference.tracer import Trace, Tracer, pass_seconds, relative_gap
 from ratestudy.reference.widening import covering
 
@@ -94,8 +94,7 @@ def _solve(
 ) -> Solution:
     """On a line, the Fourier recursion may spend what quadrature would. Quadrature then takes what
     that could not do, and the recursion has its full try only if that fails too."""
-    if not 0 < tolerance < 1:
-        raise InputError(f"tolerance must be in (0, 1), not {tolerance}")
+    check_tolerance(tolerance)
     directly = partial(solve_directly, model, observed, readouts, tolerance, method)
     if uses_kalman(model, method) or not suits_fourier(model):
         return directly()

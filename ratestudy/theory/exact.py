@@ -20,7 +20,7 @@ from ratestudy.model.observations import Observations, check_epsilon, count_step
 from ratestudy.model.paths import PHYSICAL, REFERENCE, check_measure
 from ratestudy.reference.cache import remembered
 from ratestudy.reference.grid import Grid
-from ratestudy.reference.refinement import Refined, affordable_grid, finer, refine
+from ratestudy.reference.refinement import Refined, affordable_grid, check_tolerance, finer, refine
 from ratestudy.reference.widening import covering
 from ratestudy.theory import pairs, triples
 from ratestudy.theory.branching_noise import mean_pair_births
@@ -137,8 +137,7 @@ def check_averages(model: Model) -> None:
 def exact_grid(
     model: Model, gamma: float, tolerance: float = DEFAULT_TOLERANCE, epsilon: float | None = None
 ) -> Grid:
-    if not 0 < tolerance < 1:
-        raise InputError(f"tolerance must be in (0, 1), not {tolerance}")
+    check_tolerance(tolerance)
     wanted = SobolevWeight(gamma, 1).radius(tolerance)
     # V is an average over all frequencies, and needs a far coarser grid than the worst of them.
     # But a sensor that grows magnifies what a coarse grid leaks to the window's edge.

@@ -14,13 +14,13 @@ from functools import partial
 import numpy as np
 
 from ratestudy.arrays import Floats
-from ratestudy.errors import InputError, ToleranceError
+from ratestudy.errors import ToleranceError
 from ratestudy.model.model import Model, over_record, precise_form
 from ratestudy.model.observations import Observations
 from ratestudy.reference.choice import AUTO, first_that_answers, suits_fourier, uses_kalman
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.quadrature import STEP_SECONDS, quadrature_applies, refine_passes
-from ratestudy.reference.refinement import affordable_grid, finer, refine
+from ratestudy.reference.refinement import affordable_grid, check_tolerance, finer, refine
 from ratestudy.reference.solver import ROUNDING
 from ratestudy.reference.widening import covering
 from ratestudy.theory import backward
@@ -68,8 +68,7 @@ def likelihood_variance(
     >>> len(terms) == observed.steps, round(float(terms.sum()), 2)
     (True, 0.41)
     """
-    if not 0 < tolerance < 1:
-        raise InputError(f"tolerance must be in (0, 1), not {tolerance}")
+    check_tolerance(tolerance)
     if not observed.steps:
         return np.zeros(0)
     model = over_record(model, observed)

@@ -17,7 +17,7 @@ from ratestudy.analysis.ladder import (
 )
 from ratestudy.analysis.samples import Sample
 from ratestudy.analysis.tails import saturated
-from ratestudy.analysis.wording import error_name
+from ratestudy.analysis.wording import SYMBOLS, error_name
 from ratestudy.arrays import Mask
 from ratestudy.study.metrics import metric_named
 from ratestudy.study.schema import Line
@@ -34,7 +34,6 @@ from ratestudy.verdicts.rules import (
 )
 
 _WELL_INSIDE = 16  # √ε·n from which the particles add little to the moments of the mass
-_SYMBOLS = {EPSILON: "ε", PARTICLES: "n"}
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ class Exponent:
             )
         used = ladder.rested_on(fit, variable) & cells
         return cls(
-            sample, f"the {_SYMBOLS[variable]} exponent of {label}", variable, fit, used, metric
+            sample, f"the {SYMBOLS[variable]} exponent of {label}", variable, fit, used, metric
         )
 
     @property
