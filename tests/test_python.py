@@ -53,7 +53,7 @@ def test_no_message_that_python_can_meet_spells_out_a_flag():
     for file in (ROOT / "ratestudy").rglob("*.py"):
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Constant) and file.name not in OF_THE_COMMAND:
-                assert not re.search(r"(?<!\S)--[a-z]", str(node.value)), (file, node.value)
+                assert not re.search(r"(?<!\S)--[a-z]|\s--$", str(node.value)), (file, node.value)
 
 
 @pytest.mark.parametrize(

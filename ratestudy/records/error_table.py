@@ -11,7 +11,7 @@ import pandas as pd
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.files import UNDECODED
-from ratestudy.model.fields import parse_number
+from ratestudy.model.fields import LARGEST, SMALLEST, parse_number
 from ratestudy.options import option
 from ratestudy.records.cells import COMMA, POINT, decimal_marks, is_absent, with_carets
 from ratestudy.records.header import Header
@@ -28,7 +28,6 @@ _NAMES = {
     "method": [{"method"}, {"methods", "filter"}],
     "path": [{"path"}, {"paths"}],
 }
-_SMALLEST, _LARGEST = 1e-100, 1e100
 _RULES = {
     "error": "0, or from 1e-100 to 1e100 in size",
     "particles": "a whole number of at least 1",
@@ -135,7 +134,7 @@ def _named(sheet: Sheet, name: str, free: list[int]) -> list[int]:
         if len(found := bare or found) > 1:
             raise InputError(
                 f"{sheet.path}: more than one column could be {name}: "
-                f"{', '.join(map(sheet.name, found))}. Choose one with --{name}"
+                f"{', '.join(map(sheet.name, found))}. Choose one with {option(name)}"
             )
         if found:
             return found
@@ -190,7 +189,7 @@ def _checked(sheet: Sheet, name: str, scale: Scale, written: Floats) -> Floats:
         values = np.abs(values)
     if name == "particles" and scale.base:
         values = np.rint(values)  # a logarithm is rounded
-    valid = (values >= _SMALLEST) & (values <= _LARGEST)
+    valid = (values >= SMALLEST) & (values <= LARGEST)
     if name == "error":
         valid |= values == 0
     if name == "particles":

@@ -13,6 +13,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats, Mask
 from ratestudy.errors import InputError
+from ratestudy.model.fields import LARGEST
 from ratestudy.model.observations import Observations
 from ratestudy.options import option
 from ratestudy.records.clock import BY_ROWS, Clock, read_clock, row_numbers
@@ -25,7 +26,6 @@ from ratestudy.records.units import SECONDS_IN, UNIT_NAMES
 from ratestudy.wording import suggestion
 
 AT_FIRST = "first"
-_LARGEST = 1e100
 _ZIGZAG, _STANDARD_ERRORS = 0.1, 3.0  # a correlation must pass both
 
 
@@ -234,7 +234,7 @@ def _start(clock: Clock, layout: Layout) -> Decimal:
 def _error_bars(sheet: Sheet, columns: Columns, absent: Mask) -> Floats:
     sizes = np.array(sheet.numbers([*columns.errors, *columns.observations]), dtype=float)
     sizes = sizes[: len(columns.errors)].T
-    for row, j in np.argwhere(~(absent | ((sizes > 0) & (sizes < _LARGEST)))):
+    for row, j in np.argwhere(~(absent | ((sizes > 0) & (sizes < LARGEST)))):
         cell, name = sheet.cells(columns.errors[j])[row], sheet.name(columns.errors[j])
         raise sheet.fault(row, f"{cell!r} in column {name} is no size of noise: it must be above 0")
     return sizes
@@ -261,7 +261,7 @@ def _values(sheet: Sheet, columns: Columns, clock: Clock) -> Floats:
     has_numbers = columns.time is not None and clock.timeline is None
     numeric = [columns.time or 0] * has_numbers + columns.observations
     values = np.array(sheet.numbers(numeric), dtype=float).T  # together, for one decimal mark
-    if (huge := np.flatnonzero((np.abs(values) >= _LARGEST).any(axis=1))).size:
+    if (huge := np.flatnonzero((np.abs(values) >= LARGEST).any(axis=1))).size:
         raise sheet.fault(huge[0], "holds a number that is too large")
     return values[:, -len(columns.observations) :]
 

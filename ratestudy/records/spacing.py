@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
+from ratestudy.model.observations import MAX_STEPS
 from ratestudy.options import option
 
 _MOST_JITTER = 0.05  # of a step
 _MOST_ROUNDING = 1 / 3  # of a step: more could hide a missing row
 _HIDDEN_GAP = 1.9  # a step of so many times another may be rounding or a missing row
-_MOST_STEPS = 2**25
 
 Fault = Callable[[int, str], Exception]  # makes the error for the time at an index
 
@@ -71,7 +71,7 @@ def _placings(elapsed: Floats, usual: float) -> Iterator[Integers]:
     """Every row in turn, and then with rows missing."""
     yield np.arange(len(elapsed))
     gaps = np.diff(elapsed)
-    if len(gaps) and elapsed[-1] / gaps.min() < _MOST_STEPS:
+    if len(gaps) and elapsed[-1] / gaps.min() < MAX_STEPS:
         for guess in (usual, gaps.min()):
             step = gaps[(gaps < 1.5 * guess) & (gaps > 0.5 * guess)].mean()
             yield np.r_[0, np.maximum(np.rint(gaps / step), 1).cumsum()].astype(int)
