@@ -126,11 +126,17 @@ class Store:
         """Say why `manifest` cannot run here, and which stored runs would survive overwriting."""
         kept: Counter[str] = Counter()
         lost: Counter[str] = Counter()
+        stored = None
+        with suppress(InputError):
+            stored = self.read_manifest()
         for table in self.tables(Kind.RUNS, ["fingerprint", "method"]):
             groups = table.group_by(["fingerprint", "method"]).aggregate([([], "count_all")])
             for group in groups.to_pylist():
-                runs = kept if manifest.is_valid(group["fingerprint"]) else lost
-                runs[group["method"]] += group["count_all"]
+                if manifest.is_valid(group["fingerprint"]):
+                    kept[group["method"]] += group["count_all"]
+                # Runs that were discarded earlier stay in any shard that also holds valid ones.
+                elif stored is None or stored.is_valid(group["fingerprint"]):
+                    lost[group["method"]] += group["count_all"]
         return (
             f"{self.folder}: holds rows from a different study. What changed: "
             f"{'; '.join(conflicts)}. Choose another folder, or pass {option('overwrite', True)}, "
