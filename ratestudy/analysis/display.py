@@ -20,7 +20,8 @@ def as_text(
     if warnings:
         lines.append(f"There are {len(warnings)} warning(s) in .warnings.")
     names = ", ".join(f".{name}" for name, table in tables.items() if len(table))
-    return "\n".join([heading, *lines, *textwrap.wrap(f"Tables: {names or 'none'}", _WIDTH)])
+    ending = textwrap.wrap(f"Tables: {names or 'none'}", _WIDTH)
+    return "\n".join([*textwrap.wrap(heading, _WIDTH), *lines, *ending])
 
 
 def as_html(findings: list[str], warnings: list[str], tables: Mapping[str, pd.DataFrame]) -> str:

@@ -45,7 +45,7 @@ def test_a_doubt_has_its_reason_beside_it_and_brackets_need_no_table(tmp_path):
     finding = printed.splitlines()[0]
     assert re.search(r"\] \(in doubt: at ε = 2\^-8 only \d+% of .* grows with 1/ε\) and n", finding)
     assert "95% intervals" in finding and "Brackets are" not in printed
-    assert printed.count("drop the coarse ones") == 1
+    assert printed.count("grows with 1/ε") == 1
 
 
 def test_what_was_not_measured_takes_one_line(tmp_path):
