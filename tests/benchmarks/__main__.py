@@ -30,6 +30,7 @@ def main(peer_python, *names):
         "reference": numerics.reference_solver,
         "records": numerics.hard_records,
         "norm": numerics.norm,
+        "reach": numerics.tolerance_in_reach,
         "exact": numerics.exact_ladder,
         "scaling": filters.scaling,
         "memory": filters.peak_memory,

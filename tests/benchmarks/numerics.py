@@ -12,6 +12,7 @@ from ratestudy.reference.recursion import Recursion
 from ratestudy.reference.solver import ROUNDING, solve_throughout
 from tests.benchmarks.common import model, record, seconds
 from tests.reference.test_hard_records import HARD, measured, noisy_walk, walk
+from tests.support import DOUBLE_WELL, GIVEN, diffusion, model_in
 
 
 def sampler():
@@ -97,3 +98,22 @@ def hard_records():
         solve = partial(solve_throughout, problem, observed, readouts, 1e-6, "grid")
         taken = seconds(lambda solve=solve: list(solve()), 3)
         yield {"case": name, "measurements": len(values), "seconds": taken}
+
+
+def tolerance_in_reach():
+    """The tightest power of ten that the grid meets on 16 observations, down to 1e-6."""
+    cases = {f"d1 = 1, α = {alpha}": model_in(1, alpha) for alpha in (0.1, 2)}
+    cases["d1 = 1, a double well with a linear sensor"] = diffusion(DOUBLE_WELL, 0.3)
+    for d1 in (2, 3):
+        cases |= {f"d1 = {d1}, α = {a}, isotropic": model_in(d1, a) for a in (2, 1.5, 0.7)}
+    for alpha in (1.5, 0.7):
+        atoms = [rs.Atom(direction=direction, weight=0.25) for direction in ([1, 1], [1, -2])]
+        signal = rs.StableSignal(alpha=alpha, atoms=atoms)
+        cases[f"d1 = 2, α = {alpha}, with oblique atoms"] = model_in(2, signal=signal)
+    for name, problem in cases.items():
+        try:
+            rs.solve_reference(problem, GIVEN, 1e-6, method="grid")
+            reached = 1e-6
+        except rs.ToleranceError as refusal:
+            reached = 10.0 ** np.ceil(np.log10(refusal.reachable))
+        yield {"case": name, "tolerance": reached}
