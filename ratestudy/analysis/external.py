@@ -92,14 +92,20 @@ class Fits:
 
     @property
     def further_warnings(self) -> list[str]:
-        return self.warnings
+        """The warnings, less those of a floor that a finding gives as its cause of doubt."""
+        told = {
+            f"{fit.method}: the {error_name(fit.metric)} {cause.removeprefix('the error ')}."
+            for fit in self.fits.itertuples()
+            for cause in causes_of(fit.flag)
+        }
+        return [warning for warning in self.warnings if warning not in told]
 
     def _repr_html_(self) -> str:
-        return as_html([*self.findings, *self.notes], self.warnings, {"fits": self.fits})
+        return as_html([*self.findings, *self.notes], self.further_warnings, {"fits": self.fits})
 
     def __repr__(self) -> str:
         tables = {name: getattr(self, name) for name in _COLUMNS}
-        return as_text("Fits of a table of errors", self.findings, self.warnings, tables)
+        return as_text("Fits of a table of errors", self.findings, self.further_warnings, tables)
 
 
 def fit_table(table: pd.DataFrame, seed: int, reading: list[str]) -> Fits:

@@ -107,7 +107,7 @@ def print_fits(fits: Fits) -> None:
     _print_rates(console, fits.findings, fits)
     for note in fits.notes:
         console.print(note, soft_wrap=True)
-    _print_warnings(console, fits.warnings)
+    _print_warnings(console, fits.further_warnings)
 
 
 def _table(*headings: str) -> Table:

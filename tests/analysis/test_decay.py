@@ -71,6 +71,7 @@ def test_fit_tells_of_a_floor(rng):
     fits = rs.fit_errors(table(np.abs(rng.standard_normal((50, 4, 4)) / N**0.5 + 0.04)))
     assert "levels off at a floor of about 0.04" in fits.warnings[0]
     assert "(in doubt: the local slopes still drift; the error levels off" in fits.findings[0]
+    assert fits._repr_html_().partition("<details>")[0].count("levels off") == 1
 
 
 def test_a_floor_that_a_few_paths_carry_is_given_no_height(rng):
