@@ -45,6 +45,11 @@ class Claim:
     tests: tuple[Test, ...]
     caveat: str = ""  # to be said wherever its verdict is shown
 
+    @property
+    def is_numbered(self) -> bool:
+        """Whether it goes by its number in the paper."""
+        return any(map(str.isdigit, self.title))
+
 
 PAPER = Hypothesis("the paper's branching algorithm", lambda s: s.facts.follows_paper)
 STABLE = Hypothesis("a stable signal with no drift", lambda s: s.study.model.signal.is_levy)

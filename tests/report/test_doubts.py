@@ -56,6 +56,12 @@ def test_what_was_not_measured_takes_one_line(tmp_path):
     assert 'add "rms-sup" to error.metrics' in page
 
 
+def test_only_a_page_with_the_papers_claims_cites_the_paper():
+    pages = [ROOT / "results" / name / "report.html" for name in ("theorem4", "tutorial")]
+    cited = ["Numbered claims are from" in page.read_text(encoding="utf-8") for page in pages]
+    assert cited == [True, False]
+
+
 def test_verdicts_that_share_a_reason_share_a_line_and_advice_that_serves_them_all():
     results = results_in(ROOT / "results/methods-long")
     undecided = results.verdicts.query("verdict == 'inconclusive'")
