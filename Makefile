@@ -48,8 +48,7 @@ $(OLDEST): pyproject.toml
 	@touch $@
 
 calibrate: $(READY)  ## score verdicts and intervals on studies with known answers (SEED= for others)
-	$(BIN)/python -m tests.calibration $(SEED)
-	$(BIN)/python -m tests.manual
+	$(BIN)/python -m tests.calibration $(SEED); scored=$$?; $(BIN)/python -m tests.manual && exit $$scored
 
 docs: $(READY)  ## rewrite the reference, and the figures that the manual quotes from results/
 	$(BIN)/python -m tests.manual

@@ -27,8 +27,8 @@ class Row(NamedTuple):
 
 def _coverage(kind, words):
     yield Row(f"unflagged intervals of a study's {words} that cover", (kind, "studies"), least=0.93)
-    yield Row("… against exact values", (kind, "studies", "exact"), is_detail=True)
-    yield Row("… against repeats", (kind, "studies", "repeats"), is_detail=True)
+    yield Row("… against exact values", (kind, "studies", "exact"))
+    yield Row("… against repeats", (kind, "studies", "repeats"))
     yield Row("… flagged ones", ("flagged", kind, "studies"))
     yield Row(f"unflagged intervals of {words} that cover, in `fit`", (kind, "fit"), least=0.93)
     yield Row("… flagged ones", ("flagged", kind, "fit"))
