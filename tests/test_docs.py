@@ -6,6 +6,7 @@ import shlex
 import shutil
 import sys
 import tomllib
+import warnings
 from types import SimpleNamespace
 
 import dask
@@ -21,6 +22,7 @@ from ratestudy.study.schema import METRICS
 from ratestudy.verdicts.claims import BY_NAME
 from tests.manual.figures import PAGES, QUOTED, filled
 from tests.manual.reference import reference
+from tests.manual.studies import tutorial
 from tests.support import GIVEN, ROOT, cli, fill, model, write_study
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -83,16 +85,13 @@ def test_the_cluster_page_with_a_local_stand_in_for_slurm(monkeypatch):
 
     monkeypatch.setitem(sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=SLURMCluster))
     names = {}
-    exec(blocks("clusters.md", "python")[0], names)
+    exec(blocks("command.md", "python")[0], names)
     assert names["results"].complete
 
 
 def test_the_example_of_your_own(tmp_path):
-    for language, ending in (("python", "py"), ("toml", "toml")):
-        files = [
-            ROOT / f"examples/{name}.{ending}" for name in ("mine", "whole", "guided", "wrapped")
-        ]
-        assert blocks("your-own.md", language) == [file.read_text() for file in files]
+    files = [ROOT / f"examples/{name}.py" for name in ("mine", "whole", "guided", "wrapped")]
+    assert blocks("your-own.md", "python")[:4] == [file.read_text() for file in files]
     fill(ROOT / "examples/mine.toml", tmp_path / "mine")
     results = rs.load_results(tmp_path / "mine")
     assert set(results.verdicts.query("claim == 'unbiased'").verdict) == {"consistent"}
@@ -126,14 +125,32 @@ def test_the_example_of_a_guided_filter(tmp_path):
 
 def test_the_tutorial(tmp_path):
     own, figure = blocks("tutorial.md", "python")
+    study, methods = blocks("tutorial.md", "toml")
+    assert study == (ROOT / "studies/tutorial.toml").read_text(encoding="utf-8")
     (tmp_path / "uneven.py").write_text(own)
-    (study,) = blocks("tutorial.md", "toml")
-    (tmp_path / "uneven.toml").write_text(study.replace("paths = 96", "paths = 16"))
-    fill(tmp_path / "uneven.toml", tmp_path / "uneven")
-    exec(figure, {})
+    study = re.sub(r"methods = .*\n", methods, study).replace("paths = 96", "paths = 16")
+    (tmp_path / "tutorial.toml").write_text(study.replace("= 8", "= 2"), encoding="utf-8")
+    fill(tmp_path / "tutorial.toml", tmp_path / "answer")
+    names = {}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*non-interactive")
+        exec(figure, names)
     assert b"Type3" not in (tmp_path / "mine.pdf").read_bytes()
-    rarely, always = rs.load_results("uneven").fits.query("variable == 'epsilon'").itertuples()
-    assert always.high < -0.25 < rarely.low
+    assert names["results"].findings[0].startswith("mine ")
+
+
+def test_the_tutorial_says_what_its_study_found():
+    results = tutorial()
+    needs = results.needs.set_index("method")
+    assert needs.particles["sqmc"] < needs.particles["adaptive"] < needs.particles["multinomial"]
+    assert dict(needs.flag) == {"multinomial": "", "adaptive": "", "sqmc": "heavy tails"}
+    undecided = results.verdicts.query("verdict == 'inconclusive'")
+    assert list(zip(undecided.claim, undecided.method, strict=True)) == [("converges", "sqmc")]
+
+
+def test_the_readme_has_the_tutorials_study():
+    (short,) = map(tomllib.loads, blocks("../README.md", "toml"))
+    assert short.items() <= tomllib.loads(blocks("tutorial.md", "toml")[0]).items()
 
 
 def test_the_round_trip_of_errors_from_elsewhere(tmp_path, monkeypatch):
@@ -142,9 +159,9 @@ def test_the_round_trip_of_errors_from_elsewhere(tmp_path, monkeypatch):
     table = tomllib.loads((tmp_path / "ou.toml").read_text(encoding="utf-8"))
     table["sweep"] |= {"paths": 32, "epsilon": [0.25, 2**-6]}
     (tmp_path / "ou.toml").write_text(tomli_w.dumps(table), encoding="utf-8")
-    before, after = blocks("fit.md", "sh")[1].splitlines()
+    before, after = blocks("your-own.md", "sh")[1].splitlines()
     assert cli(*before.split()[1:]).exit_code == 0
-    exec(blocks("fit.md", "python")[0], {})
+    exec(blocks("your-own.md", "python")[-1], {})
     assert cli(*after.split()[1:]).exit_code == 0
     fits = pd.read_csv(tmp_path / "rates/fits.csv")
     assert ((fits.exponent - [0, -0.5] * 2).abs() < fits.high - fits.low).all()
@@ -183,6 +200,7 @@ def test_quoted_figures_are_those_of_the_results(file):
     text = file.read_text(encoding="utf-8")
     assert text == filled(text), "run make docs"
     assert re.findall(r"\d\.\d+ \[-?\d\.\d+, ", QUOTED.sub("", text)) == []
+    assert re.findall(r"(?m)^<!--[\w.-]*-->.+", text) == [], "Markdown would not set these lines"
 
 
 def test_the_study_file_page(tmp_path):
@@ -208,10 +226,3 @@ def test_links(file):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8").lower())
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], link
-
-
-def test_the_readme_repeats_the_speed_page():
-    (ratio,) = re.findall(
-        r"\[(\d+) times sooner\]", (ROOT / "README.md").read_text(encoding="utf-8")
-    )
-    assert re.search(rf"\| \| 0.001 \|.*\*\*{ratio}\*\*", page("speed.md"))

@@ -1,0 +1,233 @@
+"""The figures that the manual quotes from results/speed.json."""
+
+import json
+
+from ratestudy.wording import listed
+from tests.benchmarks.common import SPEED
+from tests.manual.markdown import table
+
+RIVALS = {"jax": "JAX", "sqmc": "SQMC", "particles": "the peer"}
+RELEASE_TARGETS = {"make study": 0.75, "simulate": 0.5}
+
+
+def stored():
+    return json.loads(SPEED.read_text(encoding="utf-8"))
+
+
+def records(name):
+    return stored()[name]["records"]
+
+
+def two_figures(value):
+    return f"{float(f'{value:.2g}'):,g}"
+
+
+def time(seconds):
+    for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
+        if seconds >= size / (10 if unit == "ms" else 1):
+            return f"{two_figures(seconds / size)} {unit}"
+    return f"{two_figures(1e9 * seconds)} ns"
+
+
+def machines():
+    return "; or ".join(dict.fromkeys(each["machine"] for each in stored().values()))
+
+
+def fastest_rival(record):
+    return min(RIVALS, key=lambda name: record[name]["seconds"])
+
+
+def lead(record):
+    return two_figures(record[fastest_rival(record)]["seconds"] / record["ours"]["seconds"])
+
+
+def lead_at(error):
+    """On the paper's model, at ε = 2^-12."""
+    where = {"study": "theorem4", "power": 12, "error": error}
+    (record,) = (each for each in records("race") if where.items() <= each.items())
+    return lead(record)
+
+
+def entry(result):
+    mark = r"\*" * result["extrapolated"]
+    return f"{time(result['seconds'])}{mark} ({result['steps']:,}; {result['n']:,})"
+
+
+def race():
+    cases = [(f"`{r['study']}`, 2^-{r['power']}", f"{r['error']:g}", r) for r in records("race")]
+    cases.append(("stochastic volatility", "variance 0.01", *records("likelihood")))
+    rows = []
+    for model, error, record in cases:
+        rival = fastest_rival(record)
+        theirs = f"{RIVALS[rival]}: {entry(record[rival])}"
+        rows.append((model, error, entry(record["ours"]), theirs, f"**{lead(record)}**"))
+    return table(("model, ε", "error", "ours", "the fastest rival", "ratio"), rows)
+
+
+def errors_reached():
+    ratios = [r["ours"]["error"] / r["error"] for r in records("race") if r["ours"]["error"]]
+    return f"{min(ratios):.2f} to {max(ratios):.2f}"
+
+
+def unbiased():
+    rows = []
+    for record in records("equal-error"):
+        lazy, peer, adaptive, branching = (
+            time(record[name]["seconds"]) if name in record else ""
+            for name in ("lazy", "peer", "adaptive", "branching")
+        )
+        ratio = two_figures(record["peer"]["seconds"] / record["lazy"]["seconds"])
+        variances = " and ".join(two_figures(record[name]["V"]) for name in ("lazy", "adaptive"))
+        rows.append((record["case"], lazy, peer, ratio, adaptive, branching, variances))
+    headings = (
+        "",
+        "`lazy`",
+        "the peer",
+        "ratio",
+        "`adaptive`",
+        "`branching`",
+        "V of `lazy` and `adaptive`",
+    )
+    return table(headings, rows)
+
+
+def for_each_particle():
+    rows = [
+        (r["case"], *map(two_figures, (r["ours"], r["peer"], r["peer"] / r["ours"])))
+        for r in records("peer")
+    ]
+    return table(("ours", "ns", "the peer, ns", "ratio"), rows)
+
+
+def weighing():
+    by_cost = sorted(records("small"), key=lambda record: record["large"])
+    ends = [f"{two_figures(r['large'])} ns (`{r['method']}`)" for r in (by_cost[0], by_cost[-1])]
+    return " to ".join(ends)
+
+
+def small_clouds():
+    ratios = [record["small"] / record["large"] for record in records("small")]
+    return f"{min(ratios):.1f} to {max(ratios):.1f}"
+
+
+def floors():
+    rows = []
+    for record in (*records("step"), *records("visit")):
+        parts = ", ".join(f"{part} {cost:.1f}" for part, cost in record["floor"].items())
+        costs = record["nanoseconds"], sum(record["floor"].values())
+        visits = f"{record['visits']:.0f}" if "visits" in record else ""
+        rows.append((record["case"], visits, *map(two_figures, costs), parts))
+    return table(("", "visits", "ns", "floor, ns", "which is"), rows)
+
+
+def resamplers():
+    rows = [
+        (
+            f"`{r['method']}`",
+            f"{r['n']:,}",
+            f"2^-{r['from']} to 2^-{r['from'] + 4}",
+            f"{r['slope']:.2f} ± {r['half_width']:.2f}",
+        )
+        for r in records("orders")
+    ]
+    return table(("method", "n", "ε", "slope"), rows)
+
+
+def against_release():
+    rows = []
+    for record in records("study"):
+        ratio = record["ours"] / record["theirs"]
+        if target := RELEASE_TARGETS.get(record["case"]):
+            what = f"`{record['case']}`"
+            both = f"{record['ours']:.3g} s against {record['theirs']:.3g}"
+            rows.append(
+                (what, both, f"{ratio:.2f}", f"{target}" + ": **missed**" * (ratio > target))
+            )
+        else:
+            both = f"±{record['ours']:.4f} against ±{record['theirs']:.4f}"
+            rows.append(("the intervals of its exponents of ε", both, f"{ratio:.2f}", ""))
+    release = records("study")[0]["release"]
+    return table((f"against the release {release}", "measured", "ratio", "target"), rows)
+
+
+def faster(name):
+    (record,) = records(name)
+    return f"{two_figures(record['theirs'] / record['ours'])} times as fast: {time(record['ours'])}"
+
+
+def only(name, key):
+    (record,) = records(name)
+    return record[key]
+
+
+def of_studies():
+    few, many = records("paths")
+    ratios = listed([f"{record['ratio']:.1f}" for record in records("units")])
+    yield "the starter with lengths × 200, and × 1/200", f"{ratios} times its usual time"
+    yield (
+        f"the starter with {many['paths']:,} paths against {few['paths']}",
+        f"{many['seconds'] / few['seconds']:.1f} times the time, and "
+        f"{many['client_megabytes']:.0f} MB in the client against {few['client_megabytes']:.0f}",
+    )
+    yield "`ratestudy --help`", time(only("help", "seconds"))
+
+
+def of_numerics():
+    yield "a stable draw, against `scipy.stats.levy_stable.rvs`", faster("sampler")
+    yield "a step of the reference on 256 nodes, against a NumPy FFT loop", faster("reference")
+    short = [each["seconds"] for each in records("records") if each["measurements"] < 1000]
+    yield (
+        "the grid on short records with a level of 1e8, a shift, an outlier or a wide prior",
+        f"{time(min(short))} to {time(max(short))}",
+    )
+    for each in records("records"):
+        if each["measurements"] >= 1000:
+            yield f"the grid on a walk of {each['measurements']:,} steps", time(each["seconds"])
+    yield (
+        "the norm of 10^6 particles, against a direct sum on the fewest nodes that reach 1e-6",
+        f"{faster('norm')}, with an error of {only('norm', 'error'):.0e}",
+    )
+    exact = time(only("exact", "seconds"))
+    yield "the exact errors from ε = 2^-2 to 2^-20, under both measures", exact
+
+
+def of_branching():
+    small, middle, large = (record["seconds"] for record in records("scaling"))
+    yield (
+        "`branching` with ten times the particles, from 20,000 and from 200,000",
+        f"{middle / small:.1f} and {large / middle:.1f} times the time",
+    )
+    memory = only("memory", "bytes_each")
+    yield "its peak memory, for each particle at the horizon", f"{memory:.0f} bytes"
+    cold, warm = (time(only("compile", key)) for key in ("cold", "warm"))
+    yield "compiling its thinned engine", f"{cold} once, and then {warm} to load"
+
+
+def the_rest():
+    return table(("what", "measured"), [*of_studies(), *of_numerics(), *of_branching()])
+
+
+def reach():
+    rows = [
+        (record["case"], f"{record['tolerance']:.0e}".replace("e-0", "e-"))
+        for record in records("reach")
+    ]
+    return table(("model", "tolerance in reach"), rows)
+
+
+FIGURES = {
+    "machine": machines,
+    "race": race,
+    "lead": lambda: lead_at(1e-3),
+    "lead-at-one-percent": lambda: lead_at(1e-2),
+    "errors-reached": errors_reached,
+    "unbiased": unbiased,
+    "for-each-particle": for_each_particle,
+    "weighing": weighing,
+    "small-clouds": small_clouds,
+    "floors": floors,
+    "resamplers": resamplers,
+    "against-release": against_release,
+    "the-rest": the_rest,
+    "reach": reach,
+}

@@ -1,0 +1,287 @@
+"""The figures that the manual quotes from the shipped studies, or computes exactly."""
+
+import json
+import textwrap
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+import ratestudy as rs
+from ratestudy.measures.waves import draws_for
+from ratestudy.report.footnotes import Footnotes
+from ratestudy.report.stored import results_in
+from ratestudy.verdicts.claims import BY_NAME
+from ratestudy.verdicts.doubts import power_of_two
+from ratestudy.wording import duration, rounded
+from tests.manual.markdown import table
+from tests.support import ROOT
+
+RATE_STUDIES = "theorem4", "deep", "stable-0.7", "stable-1", "stable-1.5", "plane", "double-well"
+
+
+@cache
+def table_of(study, name):
+    rows = pd.read_csv(ROOT / "results" / study / f"{name}.csv")
+    return rows.assign(flag=rows.flag.notna()) if "flag" in rows else rows
+
+
+def number(value, low, high):
+    return f"{value:.3f} [{low:.3f}, {high:.3f}]"
+
+
+def exponent(study, variable, **where):
+    fits = table_of(study, "fits")
+    (fit,) = fits[
+        (fits[list(where)] == list(where.values())).all(axis=1) & (fits.variable == variable)
+    ].itertuples()
+    return number(fit.exponent, fit.low, fit.high) + r"\*" * bool(fit.flag)
+
+
+def verdict(study, claim, measure="physical"):
+    records = json.loads((ROOT / "results" / study / "verdicts.json").read_text(encoding="utf-8"))
+    (record,) = (r for r in records if (r["claim"], r["measure"]) == (claim, measure))
+    return record
+
+
+def tested(study, claim, index=0):
+    test = verdict(study, claim)["numbers"][index]
+    return number(test["value"], test["low"], test["high"])
+
+
+def verdicts():
+    rows = []
+    for study, claim, what, index in (
+        ("theorem4", "theorem-4-i", "ε:", 0),
+        ("corollary5", "theorem-4-ii", "n:", 0),
+        ("corollary5", "corollary-5-i", "ε:", 0),
+        ("corollary5", "corollary-5-ii", "n:", 0),
+        ("boundary", "equation-2", "ε:", 0),
+        ("theorem4", "lemma-3", "ε:", 1),
+        ("theorem4", "lemma-9", "ε:", 0),
+        ("theorem4", "proposition-2", "error over its exact value:", 1),
+        ("theorem4", "quarter-rate", "ε:", 0),
+    ):
+        found, title = verdict(study, claim)["verdict"], BY_NAME[claim].title
+        rows.append(
+            (
+                "Our own" if claim == "quarter-rate" else title,
+                BY_NAME[claim].gist,
+                f"{what} {tested(study, claim, index)}",
+                f"**{found}**" if found == "contradicted" else found,
+                f"[{study}](results/{study})",
+            )
+        )
+    return table(("claim", "says", "measured", "verdict", "study"), rows)
+
+
+def rates():
+    rows = [
+        (
+            f"`{study}`",
+            measure,
+            power_of_two(table_of(study, "errors").epsilon.min()),
+            *(exponent(study, variable, measure=measure) for variable in ("epsilon", "particles")),
+        )
+        for study in RATE_STUDIES
+        for measure in table_of(study, "fits").measure.unique()
+    ]
+    return table(("study", "measure", "finest ε", "exponent of ε", "exponent of n"), rows)
+
+
+def counts():
+    rows = [
+        (
+            measure,
+            *(
+                exponent("counts", variable, measure=measure)
+                for variable in ("epsilon", "particles")
+            ),
+            verdict("counts", "declared-order", measure)["verdict"],
+        )
+        for measure in ("physical", "reference")
+    ]
+    return table(("measure", "exponent of ε", "exponent of n", "against the order 0"), rows)
+
+
+def misses():
+    fits = pd.concat(table_of(study, "fits") for study in RATE_STUDIES).query(
+        "variable == 'particles'"
+    )
+    return f"{((fits.low > -0.5) | (fits.high < -0.5)).sum()} of the {len(fits)}"
+
+
+def exact_slopes():
+    coarsest = table_of("theorem4", "fits").query("variable == 'epsilon'").fitted_to.max()
+    exact = table_of("theorem4", "exact").query(f"epsilon <= {coarsest}")
+    slopes = np.polyfit(np.log(exact.epsilon), np.log(exact[["physical_mse", "exact_mse"]]) / 2, 1)
+    return "{:.3f} and {:.3f}".format(*slopes[0])
+
+
+def sups():
+    rows = [
+        (
+            f"`{study}`",
+            f"`{metric}`",
+            *(exponent(study, v, metric=metric) for v in ("epsilon", "particles")),
+        )
+        for study, metric in (
+            ("corollary5", "rms-sup-increment"),
+            ("corollary5", "rms-sup"),
+            ("corollary5", "sup-rms"),
+            ("increments", "increment"),
+        )
+    ]
+    headings = "study", "metric, under the physical measure", "exponent of ε", "exponent of n"
+    return table(headings, rows)
+
+
+def exact_values():
+    """These come from the library, since no study goes so far under both measures."""
+    model, rows = rs.load_study(ROOT / "studies/theorem4.toml").model, []
+    epsilons = 2.0 ** -np.array([8, 12, 16, 20])
+    for measure in ("physical", "reference"):
+        values = np.array([rs.exact_mse(model, e, -5, measure=measure) for e in epsilons])
+        limit = rs.exact_constant(model, -5, measure).value
+        rows.append((f"V, {measure}", *(f"{v:.4g}" for v in values), ""))
+        rows.append((f"√ε·V, {measure}", *(f"{v:.3f}" for v in (*values * epsilons**0.5, limit))))
+    return table(("ε", *map(power_of_two, epsilons), "C"), rows)
+
+
+def comparison(study, variable):
+    errors = table_of(study, "errors").merge(table_of(study, "timings"))
+    last = errors[
+        (errors.epsilon == errors.epsilon.min()) & (errors.particles == errors.particles.max())
+    ]
+    last, shares = last.set_index("method"), table_of(study, "disturbed")
+    shares = shares[shares.epsilon == errors.epsilon.min()].set_index("method").share
+    work = last.rms**2 * last.cpu_seconds
+    rows = [
+        (
+            f"`{method}`",
+            exponent(study, variable, method=method),
+            f"{100 * shares[method]:.2g}%" if shares[method] >= 1e-4 else "under 0.01%",
+            f"{last.rms[method]:.2g}" + r"\*" * bool(last.flag[method]),
+            f"{float(f'{work[method] / work.min():.2g}'):,g}",
+        )
+        for method in last.index
+    ]
+    symbol = "ε" if variable == "epsilon" else "n"
+    return table(("method", f"exponent of {symbol}", "disturbed", "RMS error", "work"), rows)
+
+
+def volatility():
+    last = table_of("volatility", "likelihood").query("varied == 400").groupby("method").last()
+    rows = [
+        (
+            f"`{method}`",
+            *(
+                exponent("volatility", "model.horizon", method=method, metric=metric)
+                for metric in ("log-likelihood", "mean")
+            ),
+            rounded(row.unit_particles),
+        )
+        for method, row in last.iterrows()
+    ]
+    exact = rounded((last.bootstrap_variance * last.particles).iloc[0])
+    rows.append(("`multinomial`, by σ²", "", "", exact))
+    powers = (f"power of the horizon: {name}" for name in ("log-likelihood", "mean"))
+    return table(("method", *powers, "particles"), rows)
+
+
+def coarse():
+    needs = table_of("coarse", "needs").sort_values("cpu_seconds").groupby("method").head(1)
+    rows = [
+        (
+            need.method,
+            "" if need.method == "lazy" else exponent("coarse", "method.step", method=need.method),
+            "" if need.method == "lazy" else power_of_two(need.varied),
+            rounded(need.particles) + " (extrapolated)" * need.extrapolated,
+            duration(need.cpu_seconds),
+        )
+        for need in needs.itertuples()
+    ]
+    return table(("method", "power of the step", "best step", "particles", "a run takes"), rows)
+
+
+def trap():
+    """The exact slope between ε = 1 and 1/4, under a weak sensor."""
+    model = rs.load_study(ROOT / "studies/theorem4.toml").model
+    weak = model.model_copy(update={"sensors": (rs.BumpSensor(height=0.25, center=0, width=1),)})
+    coarse, fine = (rs.exact_mse(weak, epsilon, -5) for epsilon in (1, 1 / 4))
+    return f"{np.log(coarse / fine) / np.log(4) / 2:.3f}"
+
+
+@cache
+def tutorial():
+    return results_in(ROOT / "results/tutorial")
+
+
+def tutorial_finding():
+    (finding,) = (text for text in tutorial().findings if text.startswith("adaptive"))
+    return "\n\n" + textwrap.indent(textwrap.fill(finding, 98), "> ") + "\n\n"
+
+
+def tutorial_needs():
+    results = tutorial()
+    unit = results.likelihood.groupby("method").last()
+    fits = results.fits.query("metric == 'mean'").set_index("method")
+    footnotes = Footnotes(marks=(r"\*", "†", "‡"))
+    rows = []
+    for need in results.needs.itertuples():
+        fit = fits.loc[need.method]
+        count = rounded(need.particles) + footnotes.mark(need.flag)
+        rows.append(
+            (
+                f"`{need.method}`",
+                number(fit.exponent, fit.low, fit.high) + footnotes.mark(fit.flag),
+                count + " (extrapolated)" * need.extrapolated,
+                for_variance(need.method) + footnotes.mark(unit.flag[need.method]),
+            )
+        )
+    headings = "method", "exponent of n", "n for a 1% error", "n for a log-likelihood variance of 1"
+    return table(headings, rows) + "".join(f"{mark} {note}\n\n" for mark, note in footnotes.notes)
+
+
+def for_error():
+    (need,) = tutorial().needs.query("method == 'adaptive'").itertuples()
+    return f"about {rounded(need.particles)}" + " (extrapolated)" * need.extrapolated
+
+
+def for_variance(method):
+    results = tutorial()
+    count = results.likelihood.groupby("method").last().unit_particles[method]
+    is_inside = min(results.outline.sizes) <= count <= max(results.outline.sizes)
+    return rounded(count) + " (extrapolated)" * (not is_inside)
+
+
+def median_against_rms():
+    errors = tutorial().errors.query("method == 'sqmc' and metric == 'mean'")
+    last = errors.iloc[-1]
+    return f"{last.rms / last['median']:.0f}"
+
+
+FIGURES = {
+    "tutorial-for-error": for_error,
+    "tutorial-for-variance": lambda: f"about {for_variance('adaptive')}",
+    "tutorial-median": median_against_rms,
+    "tutorial-finding": tutorial_finding,
+    "tutorial-needs": tutorial_needs,
+    "trap": trap,
+    "draws": lambda: rounded(draws_for(0.01, -5, 1)),
+    "caveat": lambda: "\n\n" + textwrap.fill(BY_NAME["equation-2"].caveat, 100) + "\n\n",
+    "coarse": coarse,
+    "volatility": volatility,
+    "verdicts": verdicts,
+    "rates": rates,
+    "counts": counts,
+    "misses": misses,
+    "exact-slopes": exact_slopes,
+    "sups": sups,
+    "exact": exact_values,
+    "time-grid": lambda: f"{table_of('corollary5', 'time_grid').change.max():.0%}",
+    "on-boundary": lambda: tested("boundary", "equation-2"),
+    "inside-boundary": lambda: tested("boundary", "equation-2", 1),
+    "short-horizon": lambda: comparison("methods", "epsilon"),
+    "long-horizon": lambda: comparison("methods-long", "particles"),
+}
