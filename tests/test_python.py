@@ -131,3 +131,4 @@ def test_results_print_in_a_screen(results, rng):
         lines = repr(each).splitlines()
         assert len(lines) <= 24 and max(map(len, lines)) <= 80
         assert each.findings[0][:30] in lines[1] and ".fits" in repr(each)
+    assert "inconclusive" not in repr(results)  # of claims that it does not measure

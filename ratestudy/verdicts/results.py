@@ -29,7 +29,7 @@ from ratestudy.storage.store import Store
 from ratestudy.study.metrics import metric_named
 from ratestudy.study.schema import Study
 from ratestudy.verdicts.claims import CLAIMS
-from ratestudy.verdicts.doubts import heavy_tails_doubt
+from ratestudy.verdicts.doubts import Reason, heavy_tails_doubt
 from ratestudy.verdicts.exponents import error_exponent
 from ratestudy.verdicts.findings import findings
 from ratestudy.verdicts.judging import Verdict, judge
@@ -126,7 +126,7 @@ class Results:
         return as_html(self.findings, self.further_warnings, tables)
 
     def __repr__(self) -> str:
-        counts = Counter(self.verdicts.verdict)
+        counts = Counter(self.verdicts.verdict[self.verdicts.reason != Reason.NOT_MEASURED])
         tally = [f"{counts[v]} {v}" for v in (CONSISTENT, CONTRADICTED, INCONCLUSIVE) if counts[v]]
         heading = f"Results of {self.stored_runs:,} runs. Verdicts: {', '.join(tally) or 'none'}."
         tables = {name: getattr(self, name) for name in (*TABLES, "exact", "needs", "verdicts")}
