@@ -208,6 +208,7 @@ def test_the_numbers_are_those_of_the_sentence(tmp_path):
         f"{boundary['value']:.3f} [{boundary['low']:.3f}, {boundary['high']:.3f}]" in found.sentence
     )
     assert (boundary["verdict"], boundary["required"]) == (NO, "1/8 or more")
+    assert found.sentence.endswith(BY_NAME["equation-2"].caveat)
     assert inside["verdict"] == YES and inside["value"] == pytest.approx(
         0.025, abs=inside["high"] - inside["low"]
     )
