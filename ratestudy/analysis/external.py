@@ -25,7 +25,7 @@ from ratestudy.analysis.series import (
 )
 from ratestudy.analysis.tables import as_frame
 from ratestudy.analysis.tails import has_rare_failures
-from ratestudy.analysis.wording import causes_of, error_name, rate_sentence
+from ratestudy.analysis.wording import causes_in_words, causes_of, error_name, rate_sentence
 from ratestudy.storage.manifest import MethodFacts
 from ratestudy.study.seeds import generator
 
@@ -135,8 +135,8 @@ def fit_table(table: pd.DataFrame, seed: int, reading: list[str]) -> Fits:
     for frame in frames.values():
         frame[[name for name in absent if name in frame]] = math.nan
     if doubted := (frames["errors"].flag != "").sum():
-        causes = dict.fromkeys(causes_of("; ".join(frames["errors"].flag)))
-        warnings.append(f"The RMS of {doubted} cell(s) is in doubt: {'; '.join(causes)}.")
+        causes = causes_in_words(frames["errors"].flag)
+        warnings.append(f"The RMS of {doubted} cell(s) is in doubt: {causes}.")
     methods = dict.fromkeys(table.method, MethodFacts("", None, False))
     sizes = () if PARTICLES in absent else tuple(sorted(set(table.particles.astype(int))))
     return Fits(

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import pandas as pd
@@ -50,12 +50,17 @@ def causes_of(flag: str, outline: Outline | None = None) -> list[str]:
     return [cause for cause in causes if cause not in told]
 
 
-def in_doubt(flags: Iterable[str], outline: Outline) -> str:
+def causes_in_words(flags: Iterable[str], outline: Outline | None = None) -> str:
+    """Join the causes that several flags name, each once."""
+    causes = (cause for flag in flags for cause in causes_of(flag, outline))
+    return "; ".join(dict.fromkeys(causes))
+
+
+def in_doubt(flags: Collection[str], outline: Outline) -> str:
     """Say that a number is in doubt, and why. It is empty if none of its flags is raised."""
-    flag = "; ".join(filter(None, flags))
-    if causes := list(dict.fromkeys(causes_of(flag, outline))):
-        return f"in doubt: {'; '.join(causes)}"
-    return "in doubt, as above" if flag else ""
+    if causes := causes_in_words(flags, outline):
+        return f"in doubt: {causes}"
+    return "in doubt, as above" if any(flags) else ""
 
 
 def rate_sentence(

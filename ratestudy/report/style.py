@@ -20,7 +20,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
-from ratestudy.analysis.wording import causes_of
+from ratestudy.analysis.wording import causes_in_words
 
 Arguments = ParamSpec("Arguments")
 
@@ -216,7 +216,7 @@ def cross_out(axes: Axes, x: Any, y: Any, rows: Any) -> None:
 
 
 def _doubt_label(flags: Iterable[str]) -> str:
-    return _DOUBT + "; ".join(dict.fromkeys(causes_of("; ".join(flags))))
+    return _DOUBT + causes_in_words(flags)
 
 
 def log_axes(axes: Axes, x_label: str, y_label: str, x_base: int = 2, is_log: bool = True) -> None:

@@ -113,10 +113,9 @@ class Results:
     @property
     def further_warnings(self) -> list[str]:
         """The warnings, less one whose cause the findings open with."""
-        told = (
-            (_FEW_PATHS, on_one_record(_FEW_PATHS)) if self.study.sweep.paths < FEWEST_PATHS else ()
-        )
-        return [text for text in self.warnings if not (self.complete and text in told)]
+        is_told = self.complete and self.outline.too_few_paths
+        told = (_FEW_PATHS, on_one_record(_FEW_PATHS)) if is_told else ()
+        return [text for text in self.warnings if text not in told]
 
     def _repr_html_(self) -> str:
         judged = self.verdicts[self.verdicts.verdict != NOT_APPLICABLE]
