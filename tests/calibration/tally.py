@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import cache
 
 from tests.support import ROOT
 
@@ -45,6 +46,7 @@ def store(seeds, tally):
     CALIBRATION.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
 
 
+@cache
 def stored():
     """Return the seeds and the tally of the last whole calibration."""
     content = json.loads(CALIBRATION.read_text(encoding="utf-8"))

@@ -34,6 +34,10 @@ def _coverage(kind, words):
     yield Row("… flagged ones", ("flagged", kind, "fit"))
 
 
+TEMPLATE_ROWS = [
+    Row(f"verdicts decided in `{name}`", ("decided", name), least=0.95, is_detail=True)
+    for name in MODELS
+]
 ROWS = (
     Row("false verdicts, of those decided", ("false verdict",), most=0.005),
     *(
@@ -46,10 +50,7 @@ ROWS = (
     *_coverage("exponents", "exponents"),
     Row("particles advised that are within a factor of 2", ("needs",), least=0.9),
     Row("… those that are extrapolated", ("needs", "extrapolated")),
-    *(
-        Row(f"verdicts decided in `{name}`", ("decided", name), least=0.95, is_detail=True)
-        for name in MODELS
-    ),
+    *TEMPLATE_ROWS,
     Row(
         "biases that fall with n, called consistent within their sentence", ("fading bias missed",)
     ),

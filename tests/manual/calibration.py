@@ -1,10 +1,9 @@
 """The figures that the manual quotes from results/calibration.json."""
 
-from ratestudy.cli import MODELS
 from ratestudy.verdicts.claims import BY_NAME
 from ratestudy.wording import listed
 from tests.calibration.tally import stored
-from tests.calibration.targets import ROWS, in_figures, outcome
+from tests.calibration.targets import ROWS, TEMPLATE_ROWS, in_figures, outcome
 from tests.manual.markdown import table
 
 
@@ -21,19 +20,17 @@ def summary():
             rows.append(
                 (row.words, in_figures(hits, tries), row.target + ": **missed**" * is_missed)
             )
-    decided = [share("decided", name) for name in MODELS]
-    reached = sum(hits >= 0.95 * tries for hits, tries in decided)
-    target = f"95% in each: **missed** in {len(MODELS) - reached} of {len(MODELS)}"
-    totals = map(sum, zip(*decided, strict=True))
-    is_met = reached == len(MODELS)
-    rows.append(
-        (
-            "verdicts decided in the templates",
-            in_figures(*totals),
-            "95% in each" if is_met else target,
-        )
-    )
-    return table(("what", "measured", "target"), rows)
+    return table(("what", "measured", "target"), [*rows, templates_together()])
+
+
+def templates_together():
+    counts = {row: share(*row.key) for row in TEMPLATE_ROWS}
+    missed = sum(outcome(row, *count) != "met" for row, count in counts.items())
+    target = f"{TEMPLATE_ROWS[0].target} in each"
+    if missed:
+        target += f": **missed** in {missed} of {len(counts)}"
+    hits, tries = map(sum, zip(*counts.values(), strict=True))
+    return "verdicts decided in the templates", in_figures(hits, tries), target
 
 
 def by_claim():

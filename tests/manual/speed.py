@@ -1,25 +1,23 @@
 """The figures that the manual quotes from results/speed.json."""
 
 import json
+from functools import cache
 
 from ratestudy.wording import listed
 from tests.benchmarks.common import SPEED
-from tests.manual.markdown import table
+from tests.manual.markdown import table, two_figures
 
 RIVALS = {"jax": "JAX", "sqmc": "SQMC", "particles": "the peer"}
 RELEASE_TARGETS = {"make study": 0.75, "simulate": 0.5}
 
 
+@cache
 def stored():
     return json.loads(SPEED.read_text(encoding="utf-8"))
 
 
 def records(name):
     return stored()[name]["records"]
-
-
-def two_figures(value):
-    return f"{float(f'{value:.2g}'):,g}"
 
 
 def time(seconds):

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 import ratestudy as rs
+from ratestudy.analysis.wording import symbol
 from ratestudy.measures.waves import draws_for
 from ratestudy.report.footnotes import Footnotes
 from ratestudy.report.stored import results_in
 from ratestudy.verdicts.claims import BY_NAME
 from ratestudy.verdicts.doubts import power_of_two
 from ratestudy.wording import duration, rounded
-from tests.manual.markdown import table
+from tests.manual.markdown import table, two_figures
 from tests.support import ROOT
 
 RATE_STUDIES = "theorem4", "deep", "stable-0.7", "stable-1", "stable-1.5", "plane", "double-well"
@@ -162,12 +163,12 @@ def comparison(study, variable):
             exponent(study, variable, method=method),
             f"{100 * shares[method]:.2g}%" if shares[method] >= 1e-4 else "under 0.01%",
             f"{last.rms[method]:.2g}" + r"\*" * bool(last.flag[method]),
-            f"{float(f'{work[method] / work.min():.2g}'):,g}",
+            two_figures(work[method] / work.min()),
         )
         for method in last.index
     ]
-    symbol = "ε" if variable == "epsilon" else "n"
-    return table(("method", f"exponent of {symbol}", "disturbed", "RMS error", "work"), rows)
+    headings = "method", f"exponent of {symbol(variable)}", "disturbed", "RMS error", "work"
+    return table(headings, rows)
 
 
 def volatility():
