@@ -221,6 +221,7 @@ def test_the_page_the_terminal_and_the_files_carry_every_verdict_and_exponent(tm
         assert re.search(rf"{value} {interval}{star}", printed)
         for cause in causes_of(fit.flag):
             assert f"In doubt: {cause}." in printed and f"In doubt: {as_latex(cause)}." in latex
+            assert f"In doubt: {cause}." in re.sub("<sup>(.*?)</sup>", r"^\1", page)
         beside = f' <span class="quiet">paper: {paper}</span>' if paper else ""
         assert re.search(rf">{value}</b>{star}</span> <span>{interval}</span>{beside}</td>", page)
         assert re.search(rf"\${value}{dagger}\$ & \${interval}", latex)

@@ -179,6 +179,7 @@ DIFFUSION = {"kind": "diffusion", "sigma": 1}
             {"sigma": 1},
             'dimension; it belongs with kind = "diffusion"',
         ),
+        ("signal", {"sigma": 1}, "signal.sigma: unknown key: "),
         ("signal", {"kind": "difusion"}, "signal.kind: 'difusion': did you mean \"diffusion\"?"),
         ("signal", DIFFUSION | {"sigma": [[1, 0]]}, "signal.sigma: must be a square matrix"),
         (
