@@ -1,6 +1,6 @@
 """The public names. `__init__.py` reads this file, and imports each of them on first use."""
 
-from .analysis.external import Fits as Fits
+from .assess.external import Fits as Fits
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import InputError as InputError
 from .errors import PopulationError as PopulationError
@@ -52,6 +52,8 @@ from .report.comparisons import plot_work_precision as plot_work_precision
 from .report.rates import plot_error_against_epsilon as plot_error_against_epsilon
 from .report.rates import plot_error_against_particles as plot_error_against_particles
 from .report.rates import plot_local_slopes as plot_local_slopes
+from .report.results import Results as Results
+from .report.results import load_results as load_results
 from .report.stability import plot_error_against_varied as plot_error_against_varied
 from .report.stability import plot_likelihood_variance as plot_likelihood_variance
 from .report.stability import plot_over_time as plot_over_time
@@ -60,8 +62,6 @@ from .theory.constant import Constant as Constant
 from .theory.constant import exact_constant as exact_constant
 from .theory.exact import exact_mse as exact_mse
 from .theory.likelihood import likelihood_variance as likelihood_variance
-from .verdicts.results import Results as Results
-from .verdicts.results import load_results as load_results
 from .version import __version__ as __version__
 from .workflow import compare_results as compare_results
 from .workflow import fit_errors as fit_errors

@@ -120,7 +120,7 @@ def run(studies: tuple[Path, ...], out: Path | None, dry_run: bool, **options: A
 
     Several studies share their workers, and are then compared on one page.
     """
-    from ratestudy.analysis.reduction import analysis_bytes
+    from ratestudy.assess.reduction import analysis_bytes
     from ratestudy.report.terminal import print_comparison, print_summary
     from ratestudy.workflow import SUMMARY, plan_study, run_studies, run_study, study_folders
 
@@ -193,9 +193,9 @@ def compare(folders: tuple[Path, ...], out: Path) -> None:
 @click.argument("folders", metavar="DIR...", type=PATH, nargs=-1, required=True)
 def check(folders: tuple[Path, ...]) -> None:
     """Compare verdicts with each study's [expect] table."""
+    from ratestudy.report.expectations import check_folder
     from ratestudy.report.outputs import COMPARED
     from ratestudy.storage.store import MANIFEST
-    from ratestudy.verdicts.expectations import check_folder
 
     failed = False
     for folder in folders:
@@ -226,9 +226,9 @@ def exact(study: Path, measure: str) -> None:
 
     The value is V = n times the branching filter's mean square error.
     """
+    from ratestudy.paper.claims import BY_NAME
     from ratestudy.study.loading import read_study
     from ratestudy.theory.exact import exact_mse
-    from ratestudy.verdicts.claims import BY_NAME
 
     loaded = read_study(study, BY_NAME)
     for index, epsilon in enumerate(loaded.sweep.epsilon):
@@ -299,9 +299,9 @@ def simulate(**options: Any) -> None:
 @_option("--out", "The folder for the records and exact_values.csv.", type=PATH, required=True)
 def records(study: Path, out: Path) -> None:
     """Write all of a study's records with their exact values, for another program to filter."""
+    from ratestudy.paper.claims import BY_NAME
     from ratestudy.records.export import export_records
     from ratestudy.study.loading import read_study
-    from ratestudy.verdicts.claims import BY_NAME
 
     click.echo(export_records(read_study(study, BY_NAME), out))
 

@@ -11,18 +11,18 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ratestudy.analysis.external import Fits, fit_table
+from ratestudy.assess.external import Fits, fit_table
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.options import option
+from ratestudy.paper.claims import BY_NAME
 from ratestudy.report.outputs import is_output, output_names
+from ratestudy.report.results import Results, load_results
 from ratestudy.report.terminal import TerminalProgress
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
 from ratestudy.study.loading import has_sweep, read_problem, read_study
 from ratestudy.study.schema import Problem, Study
 from ratestudy.study.variants import variants_of
-from ratestudy.verdicts.claims import BY_NAME
-from ratestudy.verdicts.results import Results, load_results
 
 # Dask and Matplotlib are slow to import, so each function imports what it needs of them.
 if TYPE_CHECKING:

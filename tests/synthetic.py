@@ -3,12 +3,12 @@
 import numpy as np
 
 import ratestudy as rs
-from ratestudy.analysis.samples import load_samples
+from ratestudy.assess.samples import load_samples
+from ratestudy.paper.claims import BY_NAME
+from ratestudy.paper.judging import judge
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import Block, Kind, encode
 from ratestudy.storage.store import Store
-from ratestudy.verdicts.claims import BY_NAME
-from ratestudy.verdicts.judging import judge
 from tests.support import model
 
 LADDER = [2.0**-k for k in range(2, 15, 2)]

@@ -18,8 +18,8 @@ from distributed import LocalCluster
 
 import ratestudy as rs
 from ratestudy.cli import MODELS
+from ratestudy.paper.claims import BY_NAME
 from ratestudy.study.schema import METRICS
-from ratestudy.verdicts.claims import BY_NAME
 from tests.manual.figures import PAGES, QUOTED, filled
 from tests.manual.reference import reference
 from tests.manual.studies import tutorial

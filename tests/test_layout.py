@@ -10,9 +10,10 @@ import ratestudy as rs
 from tests.support import ROOT
 
 BASE = ["version", "errors", "arrays", "wording", "options", "locks", "kernels"]
-NUMERICS = ["model", "measures", "reference", "theory", "filters"]
-STUDIES = ["files", "study", "storage", "execution", "analysis", "verdicts", "report", "records"]
-ORDER = [*BASE, *NUMERICS, *STUDIES, "workflow", "cli"]
+NUMERICS = ["stats", "model", "measures", "reference", "theory", "filters"]
+STUDIES = ["files", "study", "storage", "execution", "assess", "paper", "report", "records"]
+OLD_PATHS = ["analysis", "verdicts"]
+ORDER = [*BASE, *NUMERICS, *STUDIES, "workflow", "cli", *OLD_PATHS]
 # Where a release defined an exported name. Programs may import it from there.
 RELEASED_HOMES = {
     "analysis.external": "Fits",
@@ -25,6 +26,7 @@ RELEASED_HOMES = {
     "reference.constant": "Constant exact_constant",
     "reference.exact": "exact_mse",
     "reference.solver": "solve_reference",
+    "verdicts.results": "Results load_results",
 }
 
 
@@ -64,7 +66,7 @@ def test_imports_run_one_way(part):
     assert {name[1] for name in names if name[0] == "ratestudy"} <= set(
         ORDER[: ORDER.index(part) + 1]
     )
-    if part in ("analysis", "verdicts", "report"):
+    if part in ("assess", "paper", "report"):
         assert ["ratestudy", "execution"] not in [name[:2] for name in names]
     if part in NUMERICS:
         assert not {name[0] for name in names} & {

@@ -1,1 +1,1 @@
-"""From stored rows to summaries, exponents and intervals."""
+"""Import paths that programs use."""

@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
+from ratestudy.assess.doubts import Doubt, Reason, furthest
+from ratestudy.assess.rules import INCONCLUSIVE, NOT_APPLICABLE
 from ratestudy.report.claims import asked_claims, who
-from ratestudy.verdicts.doubts import Doubt, Reason, furthest
-from ratestudy.verdicts.results import Results
-from ratestudy.verdicts.rules import INCONCLUSIVE, NOT_APPLICABLE
+from ratestudy.report.results import Results
 
 TOLD_BY_FINDINGS = (Reason.PARTIAL, Reason.FEW_PATHS)
 # For several verdicts that have one reason, and give it with numbers of their own.

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from ratestudy.analysis.wording import symbol
-from ratestudy.verdicts.claims import BY_NAME, Claim
-from ratestudy.verdicts.doubts import Reason
-from ratestudy.verdicts.results import Results
-from ratestudy.verdicts.rules import NOT_APPLICABLE
+from ratestudy.assess.doubts import Reason
+from ratestudy.assess.rules import NOT_APPLICABLE
+from ratestudy.assess.wording import symbol
+from ratestudy.paper.claims import BY_NAME, Claim
+from ratestudy.report.results import Results
 from ratestudy.wording import listed
 
 _MOST_NAMED = 4  # methods with the commonest verdict; more are "the others"

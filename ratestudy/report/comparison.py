@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from ratestudy.analysis.display import as_html, as_text
+from ratestudy.assess.display import as_html, as_text
 from ratestudy.errors import InputError
+from ratestudy.report.results import Results
 from ratestudy.report.view import View
-from ratestudy.verdicts.results import Results
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,14 @@
 import math
 from typing import Any, NamedTuple
 
-from ratestudy.analysis.outline import Outline, Rates
-from ratestudy.analysis.wording import SYMBOLS, interval, symbol
+from ratestudy.assess.outline import Outline, Rates
+from ratestudy.assess.rules import as_fraction
+from ratestudy.assess.wording import SYMBOLS, interval, symbol
 from ratestudy.report.footnotes import Footnotes
 from ratestudy.report.latex import as_latex
+from ratestudy.report.results import Results
 from ratestudy.report.view import Plotted, View
 from ratestudy.study.metrics import metric_named
-from ratestudy.verdicts.results import Results
-from ratestudy.verdicts.rules import as_fraction
 
 _PAPER = {"epsilon": -1 / 8, "particles": -1 / 2}
 _VARIABLES = {"ε": r"$\varepsilon$", "n": "$n$"}

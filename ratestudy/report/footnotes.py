@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from ratestudy.analysis.outline import Outline
-from ratestudy.analysis.wording import causes_of
+from ratestudy.assess.outline import Outline
+from ratestudy.assess.wording import causes_of
 
 _MARKS = "*†‡§¶"
 _TOLD_ABOVE = ""

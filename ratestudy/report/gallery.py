@@ -6,7 +6,7 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
-from ratestudy.analysis.external import Fits
+from ratestudy.assess.external import Fits
 from ratestudy.report import comparisons, rates, stability, style
 from ratestudy.report.comparison import Comparison
 from ratestudy.report.outputs import (
@@ -16,8 +16,8 @@ from ratestudy.report.outputs import (
     for_each_metric,
     planned_exhibits,
 )
+from ratestudy.report.results import Results
 from ratestudy.report.view import View
-from ratestudy.verdicts.results import Results
 
 # With the table that each needs rows of.
 PLOTS: dict[str, tuple[Callable[..., Figure], str]] = {

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ratestudy.analysis.tables import TABLES
-from ratestudy.analysis.wording import error_name
+from ratestudy.assess.tables import TABLES
+from ratestudy.assess.wording import error_name
 from ratestudy.storage.manifest import Manifest
 from ratestudy.study.metrics import metric_named
 from ratestudy.study.schema import Study

@@ -11,18 +11,18 @@ from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ratestudy.analysis.external import Fits
-from ratestudy.analysis.outline import Rates
-from ratestudy.analysis.wording import subject_of
+from ratestudy.assess.doubts import power_of_two
+from ratestudy.assess.external import Fits
+from ratestudy.assess.outline import Rates
+from ratestudy.assess.wording import subject_of
 from ratestudy.report.causes import TOLD_BY_FINDINGS, open_causes
 from ratestudy.report.claims import asked_claims, compared_claims, titles, unasked_claims
 from ratestudy.report.comparison import Comparison
 from ratestudy.report.description import describe
 from ratestudy.report.exponents import rate_table
 from ratestudy.report.footnotes import Footnotes
+from ratestudy.report.results import Results
 from ratestudy.report.view import View
-from ratestudy.verdicts.doubts import power_of_two
-from ratestudy.verdicts.results import Results
 from ratestudy.wording import duration, rounded
 
 _POWER = re.compile(r"(?<=[^\W_])\^(\(-?(?:\d/\d|β)\)|-?\d\.\d{3}|-\d+)")

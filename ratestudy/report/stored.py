@@ -6,13 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from ratestudy.analysis.tables import TABLES
+from ratestudy.assess.tables import TABLES
 from ratestudy.errors import InputError
+from ratestudy.paper.judging import Verdict
+from ratestudy.paper.needs import Need
 from ratestudy.report.outputs import VERDICTS
+from ratestudy.report.results import ExactRow, Results, load_results
 from ratestudy.storage.store import Store
-from ratestudy.verdicts.judging import Verdict
-from ratestudy.verdicts.needs import Need
-from ratestudy.verdicts.results import ExactRow, Results, load_results
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 _UNRECORDED = "the cause was not stored"  # by formats whose needs.csv has no flag

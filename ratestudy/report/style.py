@@ -20,7 +20,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
-from ratestudy.analysis.wording import causes_in_words
+from ratestudy.assess.wording import causes_in_words
 
 Arguments = ParamSpec("Arguments")
 

@@ -7,18 +7,18 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Table
 
-from ratestudy.analysis.external import Fits
-from ratestudy.analysis.outline import Rates
-from ratestudy.analysis.wording import error_name, subject_of
+from ratestudy.assess.doubts import power_of_two
+from ratestudy.assess.external import Fits
+from ratestudy.assess.outline import Rates
+from ratestudy.assess.rules import CONTRADICTED
+from ratestudy.assess.wording import error_name, subject_of
 from ratestudy.report.causes import open_causes
 from ratestudy.report.claims import Judged, asked_claims, compared_claims, titles, unasked_claims
 from ratestudy.report.comparison import Comparison
 from ratestudy.report.exponents import rate_table
 from ratestudy.report.footnotes import Footnotes
+from ratestudy.report.results import Results
 from ratestudy.study.vary import is_of_model
-from ratestudy.verdicts.doubts import power_of_two
-from ratestudy.verdicts.results import Results
-from ratestudy.verdicts.rules import CONTRADICTED
 from ratestudy.wording import duration, rounded
 
 _NOTABLE_SHARE = 0.01  # of runs that lost the track

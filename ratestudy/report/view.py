@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ratestudy.analysis.outline import Outline, Rates
-from ratestudy.analysis.wording import symbol
+from ratestudy.assess.outline import Outline, Rates
+from ratestudy.assess.wording import symbol
 from ratestudy.errors import InputError
 from ratestudy.filters.catalogue import METHODS
 from ratestudy.report import style

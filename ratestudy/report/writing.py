@@ -3,8 +3,8 @@
 import json
 from typing import Any
 
-from ratestudy.analysis.external import Fits
-from ratestudy.analysis.outline import Rates
+from ratestudy.assess.external import Fits
+from ratestudy.assess.outline import Rates
 from ratestudy.report.comparison import Comparison
 from ratestudy.report.drawing import rendered
 from ratestudy.report.exponents import exponents_as_latex
@@ -18,10 +18,10 @@ from ratestudy.report.outputs import (
     is_output,
 )
 from ratestudy.report.page import render_comparison_page, render_fits_page, render_page
+from ratestudy.report.results import Results
 from ratestudy.report.stored import as_csv
 from ratestudy.storage.ownership import OwnedFolder
 from ratestudy.storage.store import STATUS, Store
-from ratestudy.verdicts.results import Results
 
 Files = dict[str, bytes | str]
 _ALWAYS = ("errors", "fits")

@@ -1,1 +1,1 @@
-"""From exponents to verdicts: the claims, their tests, doubts, advice and findings."""
+"""Import paths that programs use."""

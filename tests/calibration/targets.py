@@ -5,7 +5,7 @@ from typing import NamedTuple
 from scipy.stats import binom
 
 from ratestudy.cli import MODELS
-from ratestudy.verdicts.claims import BY_NAME
+from ratestudy.paper.claims import BY_NAME
 
 # Chance must not fail a run, and many of the counts share their paths.
 _BY_CHANCE = 0.001

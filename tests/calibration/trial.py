@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 import ratestudy as rs
-from ratestudy.analysis.bootstrap import Bootstrap
-from ratestudy.analysis.ladder import Ladder
+from ratestudy.assess.bias import TOLERANCE
 from ratestudy.measures.matern import SobolevWeight
-from ratestudy.verdicts.bias import TOLERANCE
+from ratestudy.stats.bootstrap import Bootstrap
+from ratestudy.stats.ladder import Ladder
 from tests.calibration.scenarios import NO, YES
 from tests.calibration.tally import Tally
 from tests.support import fill

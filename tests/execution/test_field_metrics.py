@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ratestudy as rs
-from ratestudy.analysis.medians import root_medians
 from ratestudy.measures.standard import Standard
+from ratestudy.stats.medians import root_medians
 from tests.support import (
     GIVEN,
     ROOT,

@@ -1,6 +1,6 @@
 """The figures that the manual quotes from results/calibration.json."""
 
-from ratestudy.verdicts.claims import BY_NAME
+from ratestudy.paper.claims import BY_NAME
 from ratestudy.wording import listed
 from tests.calibration.tally import stored
 from tests.calibration.targets import ROWS, TEMPLATE_ROWS, in_figures, outcome

@@ -6,9 +6,9 @@ import textwrap
 
 import ratestudy as rs
 
-# By the start of the module that defines a name.
+# By the start of the module that defines a name. The first that fits counts.
 SECTIONS = {
-    "Studies": ("workflow", "study", "analysis", "verdicts", "records"),
+    "Studies": ("workflow", "study", "assess", "report.results", "report.fits", "records"),
     "Models and observations": ("model",),
     "The exact filter": ("reference", "theory"),
     "Particle filters": ("filters",),
@@ -24,13 +24,14 @@ a record of it. `METHODS` maps the name of each [method](methods.md) to its filt
 """
 
 
+def section_of(name):
+    module = getattr(rs, name).__module__.removeprefix("ratestudy.")
+    return next(title for title, starts in SECTIONS.items() if module.startswith(starts))
+
+
 def reference():
     names = [name for name in sorted(rs.__all__, key=str.lower) if callable(getattr(rs, name))]
-    sections = {
-        title: [name for name in names if getattr(rs, name).__module__.split(".")[1] in parts]
-        for title, parts in SECTIONS.items()
-    }
-    assert sum(map(len, sections.values())) == len(names)
+    sections = {title: [name for name in names if section_of(name) == title] for title in SECTIONS}
     lines = [OPENING, "| about | names |", "|---|---|"]
     for title, own in sections.items():
         lines.append(f"| {title} | {', '.join(f'[{name}](#{name.lower()})' for name in own)} |")

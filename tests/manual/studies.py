@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 import ratestudy as rs
-from ratestudy.analysis.wording import symbol
+from ratestudy.assess.doubts import power_of_two
+from ratestudy.assess.wording import symbol
 from ratestudy.measures.waves import draws_for
+from ratestudy.paper.claims import BY_NAME
 from ratestudy.report.footnotes import Footnotes
 from ratestudy.report.stored import results_in
-from ratestudy.verdicts.claims import BY_NAME
-from ratestudy.verdicts.doubts import power_of_two
 from ratestudy.wording import duration, rounded
 from tests.manual.markdown import table, two_figures
 from tests.support import ROOT

@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ratestudy as rs
-from ratestudy.analysis.series import Flag
+from ratestudy.assess.series import Flag
+from ratestudy.paper.claims import BY_NAME
 from ratestudy.report.causes import open_causes
 from ratestudy.report.footnotes import Footnotes
 from ratestudy.report.stored import results_in
 from ratestudy.report.terminal import print_summary
-from ratestudy.verdicts.claims import BY_NAME
 from tests.support import ROOT, cli, fill, write_study
 from tests.synthetic import store_rows
 

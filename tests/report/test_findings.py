@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 
 import ratestudy as rs
-from ratestudy.analysis.outline import Outline
+from ratestudy.assess.outline import Outline
 from ratestudy.measures.matern import SobolevWeight
 from ratestudy.measures.standard import Standard
+from ratestudy.paper.needs import Need
 from ratestudy.report.description import describe
+from ratestudy.report.findings import findings
 from ratestudy.storage.manifest import MethodFacts
-from ratestudy.verdicts.findings import findings
-from ratestudy.verdicts.needs import Need
 from tests.support import SMALL, assert_mean, cli, model, results_of
 from tests.synthetic import power_law, store_rows
 

@@ -10,11 +10,11 @@ import pytest
 from matplotlib.figure import Figure
 
 import ratestudy as rs
-from ratestudy.analysis.wording import causes_of
+from ratestudy.assess.wording import causes_of
+from ratestudy.paper.claims import BY_NAME
 from ratestudy.report.exponents import exponents_as_latex
 from ratestudy.report.latex import as_latex
 from ratestudy.report.style import render
-from ratestudy.verdicts.claims import BY_NAME
 from tests.support import ROOT, cli, fill, write_study
 from tests.synthetic import store_rows
 

@@ -1,0 +1,1 @@
+"""Stored rows → tables, doubts and the verdicts that any filter gets, all as data."""

@@ -1,0 +1,37 @@
+"""A study's errors in one metric, with what it knows against them beyond what they show."""
+
+from ratestudy.arrays import Mask
+from ratestudy.assess.samples import Sample
+from ratestudy.assess.series import Flag, Series
+from ratestudy.assess.tails import degenerate, has_heavy_masses, has_rare_failures, inflation_of
+from ratestudy.stats.bootstrap import FEWEST_PATHS
+from ratestudy.study.metrics import Metric
+
+MAX_REFERENCE_SHARE = 0.01  # of an RMS error, that the reference's own may be
+
+
+def series_of(sample: Sample, metric: Metric) -> Series:
+    known = known_flags(sample, metric)
+    known[Flag.REFERENCE] = sample.reference_share(metric.name) > MAX_REFERENCE_SHARE
+    exact = sample.exact if metric.name == "final" and sample.facts.follows_paper else {}
+    ladder = sample.ladder(sample.squared_errors(metric.name))
+    return Series(
+        metric.name, ladder, sample.on_grid, known, exact, sample.paths >= inflation_of(sample)
+    )
+
+
+def known_flags(sample: Sample, metric: Metric) -> dict[Flag, Mask | bool]:
+    """Return each flag that a metric may get, and the cells that have it."""
+    known: dict[Flag, Mask | bool] = {Flag.PARTIAL: not sample.complete}
+    # The paper's filter has light-tailed families, however few of them survive.
+    if not (metric.scales_with_mass and sample.facts.follows_paper):
+        known[Flag.RARE_RUNS] = degenerate(sample) & metric.scales_with_mass
+        if metric.name in sample.medians and sample.paths >= FEWEST_PATHS:
+            ladder = sample.ladder(sample.squared_errors(metric.name))
+            known[Flag.RARE_RUNS] |= has_rare_failures(ladder, sample.medians[metric.name])
+    if metric.scales_with_mass:
+        known[Flag.HEAVY_TAILS] = sample.paths >= FEWEST_PATHS and has_heavy_masses(sample)
+    if not metric.normalised:
+        known[Flag.FIXED_MASS] = sample.has_fixed_mass
+        known[Flag.ORDINARY] = sample.omits_divisor
+    return known

@@ -1,0 +1,97 @@
+"""The log-likelihood's error in two parts: its bias given Y, and its variance given Y."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ratestudy.arrays import Floats, Mask
+from ratestudy.assess.flags import known_flags
+from ratestudy.assess.samples import Sample
+from ratestudy.assess.series import Flag, Flags, roots_of
+from ratestudy.stats.bootstrap import Estimate, mean_intervals
+from ratestudy.stats.crossing import size_at
+from ratestudy.study.metrics import LOG_LIKELIHOOD, METRICS
+
+_MOST_TO_EXTRAPOLATE = 4.0  # a larger variance need not follow any law yet
+
+
+class LikelihoodRow(NamedTuple):
+    epsilon: float
+    particles: int
+    bias: float
+    bias_low: float
+    bias_high: float
+    variance: float
+    low: float
+    high: float
+    bootstrap_variance: float  # σ²/n, the exact limit for multinomial resampling at every step
+    unit_particles: float  # the n at which the variance is 1, at this ε
+    runs: int
+    extinct: int
+    flag: Flags
+
+
+def likelihood_rows(sample: Sample) -> Iterator[LikelihoodRow]:
+    """An extinct run's log-likelihood is -inf, and so is the bias of its cell."""
+    if sample.facts.normalised:
+        return
+    variances, is_lone = _variances(sample)
+    known = known_flags(sample, METRICS[LOG_LIKELIHOOD]) | {
+        Flag.LONE_RUNS: is_lone & (not sample.is_one_record)
+    }
+    roots = roots_of(variances, sample.bootstrap, known)
+    with np.errstate(invalid="ignore"):
+        biases = mean_intervals(sample.column("log_mass_error"))
+    by_path = sample.column("bootstrap_variance")
+    limits = (by_path[0] if sample.is_one_record else by_path.mean(axis=0)) / sample.particles
+    unit = {
+        epsilon: _unit_particles(sample, variances, sample.on_grid & (sample.epsilon == epsilon))
+        for epsilon in sample.study.sweep.epsilon
+    }
+    for c, root in enumerate(roots):
+        bias = Estimate(*biases[c])
+        yield LikelihoodRow(
+            epsilon=sample.epsilon[c],
+            particles=sample.particles[c],
+            bias=bias.value,
+            bias_low=bias.low,
+            bias_high=bias.high,
+            variance=root.value**2,
+            low=root.low**2,
+            high=root.high**2,
+            bootstrap_variance=limits[c],
+            unit_particles=math.nan if sample.has_fixed_mass else unit[sample.epsilon[c]],
+            runs=sample.total("runs")[c],
+            extinct=sample.total("extinct")[c],
+            flag=root.flags,
+        )
+
+
+def _variances(sample: Sample) -> tuple[Floats, Mask]:
+    """Return estimates of the variance by path and cell, and the cells with lone runs.
+
+    A lone run shows no variance of its own. It is taken about the cell's mean, which adds the
+    spread of the bias over paths. On one record there is no such spread.
+    """
+    means = sample.column("log_mass_error")
+    squares = sample.column(LOG_LIKELIHOOD)
+    runs = sample.column("runs")
+    is_lone = (runs.min(axis=0) < 2) | sample.is_one_record
+    with np.errstate(all="ignore"):
+        centres = np.where(is_lone, means.mean(axis=0), means)
+        counts = np.where(is_lone, runs.sum(axis=0), runs)
+        about = np.maximum(squares - 2 * centres * means + centres**2, 0) * counts / (counts - 1)
+    return np.where(np.isinf(squares).any(axis=0), np.inf, about), is_lone
+
+
+def _unit_particles(sample: Sample, variances: Floats, cells: Mask) -> float:
+    """Return the n at which the variance is 1, or NaN if these cells cannot say."""
+    means = variances.mean(axis=0)
+    # Below a cell with an extinct run, a finite variance is only luck.
+    unsound = sample.particles[cells & ~np.isfinite(means)].max(initial=0)
+    cells = cells & (sample.particles > unsound)
+    if not cells.any() or means[cells][-1] > _MOST_TO_EXTRAPOLATE:
+        return math.nan
+    return size_at(sample.ladder(variances).where(cells))

@@ -1,0 +1,271 @@
+"""Stored rows, reduced table by table to one mean for each path and cell.
+
+Only paths on which every run is stored are kept, so memory follows what is stored.
+"""
+
+import math
+from collections.abc import Iterator
+from enum import StrEnum
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ratestudy.arrays import Floats, Integers, Mask
+from ratestudy.measures.waves import wave_frequencies
+from ratestudy.stats.bootstrap import RESAMPLES
+from ratestudy.stats.medians import root_medians
+from ratestudy.storage.ledger import Ledger
+from ratestudy.storage.manifest import Manifest
+from ratestudy.storage.rows import RHO_POWERS, Kind, numbers
+from ratestudy.storage.store import Store
+from ratestudy.study.metrics import Metric
+from ratestudy.study.schema import Study
+
+MASS_POWERS = (2, 4)
+BY_LAG = "increment by lag"
+_COUNTS = ("extinct", "lost", "particle_steps", "disturbed", "seconds")
+_LOGS = ("log_exact_mass", "log_mass_error", "log_divisor", "bootstrap_variance")
+# A run is compared with its exact variance given Y only if the mass's relative variance is below
+# this. Beyond it, rare large families carry the variance, and most runs fall short.
+_MOST_RELATIVE_VARIANCE = 0.5
+_LEAST_MASS_RATIO = 1e-3  # in a logarithm it stands for extinction, and in older rows for less
+_PROCESS_BYTES = 450e6  # the libraries, the figures, and one table of rows
+_USUAL_SLOTS = 44  # kept for each path and cell, apart from the metrics' own
+_WORKING_SLOTS = 25  # copies that the tests make, of one method under one measure at a time
+
+
+class Signed(StrEnum):
+    """Errors on test functions, relative to the exact mass. Each has a column of squares too."""
+
+    MASS = "mass_error"
+    FIXED_WAVES = "fixed_wave_errors"  # cos x and sin x
+    WAVES = "wave_errors"  # at the signal's own scale. NaN in rows of format 1
+    NORMALISED_WAVES = "normalised_wave_errors"
+    # At the exact filter's own scale, and centred on it. NaN in rows that do not have them.
+    OWN_WAVES = "standard_errors times the mass"
+    NORMALISED_OWN_WAVES = "standard_errors"
+    LOG_MASS = "log_mass_ratio"
+
+    @property
+    def squares(self) -> str:
+        return f"{self} squared"
+
+
+class Reduced(NamedTuple):
+    """Each column is indexed by row, cell and slot. A row is one path of one method under one
+    measure. A slot is one of the lags or test functions of a quantity that has many."""
+
+    columns: dict[str, Floats]
+    whole: Mask  # which have a row, by measure, method and path; the rows are in that order
+    medians: dict[str, Floats]  # of each metric over all runs, by measure, method and cell
+
+    def of(self, measure: int, method: int) -> dict[str, Floats]:
+        """Return the columns of one method under one measure, indexed by path, cell and slot."""
+        counts = self.whole.sum(axis=2)
+        start = counts.ravel()[: measure * counts.shape[1] + method].sum()
+        rows = slice(start, start + counts[measure, method])
+        return {name: values[rows] for name, values in self.columns.items()}
+
+
+class _Entries(NamedTuple):
+    """The runs in one table that count, and where each belongs."""
+
+    table: Any
+    positions: Integers  # in the table
+    row: Integers
+    series: Integers  # measure × the number of methods + method
+    cell: Integers
+
+
+def analysis_bytes(study: Study) -> float:
+    """Estimate the memory that the report of a finished study takes."""
+    sweep = study.sweep
+    series = len(sweep.methods) * len(sweep.measures)
+    lags = len(study.schedule(min(sweep.epsilon)).increments)
+    waves = 8 * (study.model.d1 + len(wave_frequencies(study.model.d1)))
+    slots = series * (_USUAL_SLOTS + waves + lags) + _WORKING_SLOTS
+    for_medians = 8 * sweep.runs * (len(study.error.metrics) + 3)
+    for_means = sweep.paths * (8 * len(sweep.cells) * slots + series * RESAMPLES)
+    return _PROCESS_BYTES + for_medians + for_means
+
+
+def reduce_rows(ledger: Ledger, store: Store) -> Reduced:
+    """`ledger` says which runs are stored."""
+    manifest = ledger.manifest
+    whole: Mask = np.swapaxes(ledger.done.all(axis=(2, 4)), 1, 2)
+    shape = int(whole.sum()), len(manifest.study.sweep.cells)
+    sums: dict[str, Floats] = {}
+    for entries in _entries(manifest, store, whole):
+        adder = _Adder(entries, entries.row * shape[1] + entries.cell)
+        for name, values in _quantities(entries.table, manifest.study):
+            sums[name] = adder.add(values, sums.get(name, np.zeros((*shape, 0))))
+    medians: dict[str, Floats] = {}
+    if sums:
+        at_worst, medians = _by_run(manifest, store, whole, sums["runs"][..., 0])
+        sums |= at_worst
+    for name in sums.keys() - {"runs"}:
+        sums[name] /= np.maximum(sums["runs"], 1)
+    return Reduced(sums, whole, medians)
+
+
+def _entries(
+    manifest: Manifest, store: Store, whole: Mask, only_metrics: bool = False
+) -> Iterator[_Entries]:
+    """Read the rows once more: every column, or only the coordinates and the metrics."""
+    ledger = Ledger(manifest)
+    rows = np.cumsum(whole).reshape(whole.shape) - 1
+    for table in store.tables(Kind.RUNS, ledger.columns if only_metrics else None):
+        new = ledger.enter(table)
+        kept = whole[new.measure, new.method, new.path]
+        if kept.any():
+            row = rows[new.measure, new.method, new.path]
+            series = new.measure * whole.shape[1] + new.method
+            yield _Entries(table, new.positions[kept], row[kept], series[kept], new.cell[kept])
+
+
+class _Adder:
+    """Adds the values of a table's runs, each times its weight, into their `places` in a total."""
+
+    def __init__(self, entries: _Entries, places: Integers, weights: Floats | None = None) -> None:
+        self._places, group = np.unique(places, return_inverse=True)
+        weights = np.ones(len(places)) if weights is None else weights
+        shape = len(self._places), len(entries.table)
+        self._matrix = sparse.csr_array((weights, (group, entries.positions)), shape)
+
+    def add(self, values: Floats, total: Floats) -> Floats:
+        """Return `total`, which is changed in place unless it needs more slots."""
+        slots = values.shape[1]
+        if slots > total.shape[2]:
+            total = np.pad(total, [(0, 0), (0, 0), (0, slots - total.shape[2])])
+        with np.errstate(all="ignore"):
+            total.reshape(-1, total.shape[2])[self._places, :slots] += self._matrix @ values
+        return total
+
+
+class _Choice(NamedTuple):
+    """The slot of a metric that counts, and what divides it, each by series and cell."""
+
+    metric: Metric
+    slots: Integers
+    divisors: Floats
+
+    def values(self, entries: _Entries) -> Floats:
+        at = entries.series, entries.cell
+        stored = numbers(entries.table, self.metric.name)
+        return stored[entries.positions, self.slots[at]] / self.divisors[at]
+
+
+def _by_run(
+    manifest: Manifest, store: Store, whole: Mask, runs: Floats
+) -> tuple[dict[str, Floats], dict[str, Floats]]:
+    """Return the sums of the metrics that have slots, and the median of every metric."""
+    declared = manifest.study.error.declared
+    cells = runs.shape[1]
+    choices: dict[str, _Choice] = {}
+    for metric in declared:
+        choices |= _choices(manifest, store, whole, metric, runs)
+    sums: dict[str, Floats] = {
+        name: np.zeros((*runs.shape, 1)) for name in choices if choices[name].metric.slots
+    }
+    values: dict[str, list[Floats]] = {metric.name: [] for metric in declared}
+    groups = []
+    weights = []
+    for entries in _entries(manifest, store, whole, only_metrics=True):
+        groups.append((entries.series * cells + entries.cell).astype(np.int32))
+        weights.append((1 / runs[entries.row, entries.cell]).astype(np.float32))
+        for name, choice in choices.items():
+            chosen = choice.values(entries)
+            if name in sums:
+                np.add.at(sums[name][..., 0], (entries.row, entries.cell), chosen)
+            if name in values:
+                values[name].append(chosen)
+    shape = (*whole.shape[:2], cells)
+    group, weight = np.concatenate(groups), np.concatenate(weights)
+    medians = {
+        name: root_medians(np.concatenate(values.pop(name)), weight, group, math.prod(shape))
+        for name in list(values)
+    }
+    return sums, {name: found.reshape(shape) for name, found in medians.items()}
+
+
+def _choices(
+    manifest: Manifest, store: Store, whole: Mask, metric: Metric, runs: Floats
+) -> dict[str, _Choice]:
+    """Find the slot where a metric's mean is largest, and over time also that on half the grid.
+
+    All slots for every path would not fit in memory, so this takes a pass of its own.
+    """
+    study = manifest.study
+    shape = whole.shape[0] * whole.shape[1], runs.shape[1]
+    if not metric.slots:
+        return {metric.name: _Choice(metric, np.zeros(shape, dtype=int), np.ones(shape))}
+    by_slot = np.zeros((*shape, 0))
+    for entries in _entries(manifest, store, whole, only_metrics=True):
+        places = entries.series * shape[1] + entries.cell
+        adder = _Adder(entries, places, 1 / runs[entries.row, entries.cell])
+        by_slot = adder.add(numbers(entries.table, metric.name), by_slot)
+    divisors = np.ones(by_slot.shape[1:])
+    on_coarse_grid = np.zeros(by_slot.shape[1:], dtype=bool)
+    schedules = {epsilon: study.schedule(epsilon) for epsilon in study.sweep.epsilon}
+    for c, cell in enumerate(study.sweep.cells):
+        if metric.divisors:
+            own = metric.divisors(schedules[cell.epsilon])
+            divisors[c, : len(own)] = own
+        if metric.maximised_over_means:
+            on_coarse_grid[c, np.flatnonzero(schedules[cell.epsilon].in_coarse_grid)] = True
+    worst = {metric.name: (by_slot / divisors).argmax(axis=2)}
+    if metric.maximised_over_means:
+        worst[metric.coarse_column] = np.where(on_coarse_grid, by_slot, -np.inf).argmax(axis=2)
+    cells = np.arange(shape[1])
+    return {name: _Choice(metric, slots, divisors[cells, slots]) for name, slots in worst.items()}
+
+
+def _quantities(table: Any, study: Study) -> Iterator[tuple[str, Floats]]:
+    """Yield what is averaged, with a row for each run and a column for each slot."""
+
+    @cache
+    def column(name: str) -> Floats:
+        if name not in table.column_names:
+            return np.full((len(table), 1), np.nan)
+        return numbers(table, name)
+
+    yield "runs", np.ones((len(table), 1))
+    declared = (metric for metric in study.error.declared if not metric.slots)
+    metrics = [name for metric in declared for name in metric.columns]
+    for name in dict.fromkeys(
+        (*metrics, "normalised", *_COUNTS, *_LOGS, *(f"rho_{r}" for r in RHO_POWERS))
+    ):
+        yield name, column(name)
+    if "increment" in study.error.metrics:
+        yield BY_LAG, column("increment")
+    with np.errstate(all="ignore"):
+        mass = np.exp(column("log_exact_mass"))
+        n = column("particles")
+        error = column("mass_error")
+        derived = {f"mass_{r}": (mass * (1 + error)) ** r for r in MASS_POWERS}
+        derived["reference_relative"] = column("reference_error") ** 2
+        derived["reference"] = mass**2 * derived["reference_relative"]
+        log_error = column("log_mass_error")
+        floored = np.log(np.maximum(1 + error, _LEAST_MASS_RATIO))
+        signed = {
+            Signed.MASS: error,
+            Signed.FIXED_WAVES: np.hstack([column("cos_error"), column("sin_error")]),
+            Signed.WAVES: column("wave_errors"),
+            Signed.NORMALISED_WAVES: column("normalised_wave_errors"),
+            Signed.OWN_WAVES: column("standard_errors") * (1 + error),
+            Signed.NORMALISED_OWN_WAVES: column("standard_errors"),
+            Signed.LOG_MASS: np.where(np.isfinite(log_error), log_error, floored),
+        }
+        for kind, values in signed.items():
+            derived |= {kind: values, kind.squares: values**2}
+        variance = column("exact_mass_variance") / n
+        tame = (variance > 1e-12 * mass**2) & (variance < _MOST_RELATIVE_VARIANCE * mass**2)
+        derived["mass_over_exact"] = np.where(tame, (mass * error) ** 2 / variance, np.nan)
+        tame = ~(variance >= _MOST_RELATIVE_VARIANCE * mass**2)
+        derived["norm_over_exact"] = np.where(
+            tame, n * column("final") / column("exact_mse"), np.nan
+        )
+        derived["relative_variance"] = variance / mass**2
+    yield from derived.items()

@@ -1,0 +1,268 @@
+"""Each table: its columns, and its rows from one sample. Method and measure come before them.
+
+To add a column, add a field at the end of its row, where it will not move those that programs read.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ratestudy.assess.flags import known_flags, series_of
+from ratestudy.assess.likelihood import LikelihoodRow, likelihood_rows
+from ratestudy.assess.reduction import BY_LAG
+from ratestudy.assess.samples import Sample
+from ratestudy.assess.series import (
+    FitRow,
+    Flag,
+    Flags,
+    ScaledRow,
+    SlopeRow,
+    pooled_over_sizes,
+    roots_of,
+)
+from ratestudy.stats.bootstrap import Bootstrap
+from ratestudy.study.metrics import LOG_LIKELIHOOD, METRICS
+from ratestudy.study.schedule import Reading
+from ratestudy.study.schema import Study
+from ratestudy.study.seeds import generator
+
+
+class ErrorRow(NamedTuple):
+    metric: str
+    epsilon: float
+    particles: int
+    rms: float
+    low: float
+    high: float
+    paths: int
+    runs: int
+    extinct: int
+    admissible: bool
+    reference_share: float
+    flag: Flags
+    median: float
+    lost: float
+
+
+class LineRow(NamedTuple):
+    metric: str
+    scale: float
+    power: float
+    epsilon: float
+    particles: int
+    rms: float
+    low: float
+    high: float
+    flag: Flags
+
+
+class IncrementRow(NamedTuple):
+    epsilon: float
+    particles: int
+    lag: float
+    observations: int
+    rms: float
+    low: float
+    high: float
+    bracket: float
+    flag: Flags
+
+
+class TimeGridRow(NamedTuple):
+    metric: str
+    epsilon: float
+    particles: int
+    coarse_times: int
+    times: int
+    coarse_rms: float
+    rms: float
+    change: float
+
+
+class DisturbedRow(NamedTuple):
+    epsilon: float
+    share: float
+    low: float
+    high: float
+
+
+class TimelineRow(NamedTuple):
+    epsilon: float
+    particles: int
+    time: float
+    rms: float
+    low: float
+    high: float
+    effective_size: float
+    flag: Flags
+
+
+class TimingRow(NamedTuple):
+    epsilon: float
+    particles: int
+    cpu_seconds: float
+
+
+def _errors(sample: Sample) -> Iterator[ErrorRow]:
+    runs = sample.total("runs")
+    extinct = sample.total("extinct")
+    lost = sample.column("lost").mean(axis=0)
+    for metric in sample.metrics:
+        shares = sample.reference_share(metric.name)
+        for c, root in enumerate(series_of(sample, metric).roots()):
+            yield ErrorRow(
+                metric=metric.name,
+                epsilon=sample.epsilon[c],
+                particles=sample.particles[c],
+                rms=root.value,
+                low=root.low,
+                high=root.high,
+                paths=1 if sample.is_one_record else sample.paths,
+                runs=runs[c],
+                extinct=extinct[c],
+                admissible=sample.admissible[c],
+                reference_share=float(f"{shares[c]:.1e}"),
+                flag=root.flags,
+                median=sample.medians[metric.name][c],
+                lost=lost[c],
+            )
+
+
+def _fits(sample: Sample) -> Iterator[FitRow]:
+    """The verdicts add one more flag, which says why an exponent may not yet be the order."""
+    for metric in sample.metrics:
+        series = series_of(sample, metric)
+        for variable, fit in series.headlines().items():
+            if fit and math.isfinite(fit.exponent.value):
+                yield series.fit_row(variable, fit)
+
+
+def _slopes(sample: Sample) -> Iterator[SlopeRow]:
+    for metric in sample.metrics:
+        yield from series_of(sample, metric).slopes()
+
+
+def _scaled(sample: Sample) -> Iterator[ScaledRow]:
+    for metric in sample.metrics:
+        yield from series_of(sample, metric).scaled()
+
+
+def _lines(sample: Sample) -> Iterator[LineRow]:
+    errors = list(_errors(sample)) if sample.study.sweep.lines else []
+    for line in sample.study.sweep.lines:
+        for row in errors:
+            if line.cell(row.epsilon).particles == row.particles:
+                shared = {
+                    name: getattr(row, name) for name in LineRow._fields if name in row._fields
+                }
+                yield LineRow(scale=line.scale, power=line.power, **shared)
+
+
+def _increments(sample: Sample) -> Iterator[IncrementRow]:
+    known = known_flags(sample, METRICS["increment"])
+    for c, schedule in enumerate(() if sample.facts.normalised else sample.schedules):
+        squares = sample.columns[BY_LAG][:, c, : len(schedule.increments)]
+        in_cell = {flag: np.broadcast_to(known[flag], len(sample.epsilon))[c] for flag in known}
+        roots = roots_of(squares, sample.bootstrap, in_cell)
+        for pair, root in zip(schedule.increments, roots, strict=True):
+            yield IncrementRow(
+                epsilon=sample.epsilon[c],
+                particles=sample.particles[c],
+                lag=pair.lag,
+                observations=pair.observations,
+                rms=root.value,
+                low=root.low,
+                high=root.high,
+                bracket=pair.bracket(schedule.epsilon),
+                flag=root.flags,
+            )
+
+
+def _time_grid(sample: Sample) -> Iterator[TimeGridRow]:
+    for metric in sample.metrics:
+        if metric.reads is not Reading.TIME_GRID:
+            continue
+        for c, schedule in enumerate(sample.schedules):
+            kept = schedule.in_coarse_grid
+            coarse = math.sqrt(sample.column(metric.coarse_column)[:, c].mean())
+            fine = math.sqrt(sample.column(metric.name)[:, c].mean())
+            yield TimeGridRow(
+                metric=metric.name,
+                epsilon=sample.epsilon[c],
+                particles=sample.particles[c],
+                coarse_times=int(kept.sum()),
+                times=len(kept),
+                coarse_rms=coarse,
+                rms=fine,
+                change=fine / (coarse or math.nan) - 1,
+            )
+
+
+def _disturbed(sample: Sample) -> Iterator[DisturbedRow]:
+    if sample.column("particle_steps").any():
+        grid = sample.ladder(sample.disturbed_share()).where(sample.on_grid)
+        rungs, shares = pooled_over_sizes(grid, grid.values)
+        for epsilon, share, low, high in zip(
+            rungs, *np.square(sample.bootstrap.roots(shares)), strict=True
+        ):
+            yield DisturbedRow(epsilon=epsilon, share=share, low=low, high=high)
+
+
+def _timeline(sample: Sample) -> Iterator[TimelineRow]:
+    """If a run failed, the others are no fair sample, and nothing is shown."""
+    rows = sample.timelines
+    if not rows or any(row["note"] for row in rows):
+        return
+    squares = np.array([row["error"] for row in rows])
+    sizes = np.mean([row["effective_size"] for row in rows], axis=0)
+    bootstrap = Bootstrap(len(rows), generator(sample.study.seed, "bootstrap"))
+    roots = roots_of(squares, bootstrap, {Flag.PARTIAL: not sample.complete})
+    for time, root, size in zip(rows[0]["times"], roots, sizes, strict=True):
+        yield TimelineRow(*sample.study.sweep.last_cell, time, *root[:3], size, root.flags)
+
+
+def _timings(sample: Sample) -> Iterator[TimingRow]:
+    """Take the median over paths, since each worker's first run also loads the kernels."""
+    for c, seconds in enumerate(np.median(sample.column("seconds"), axis=0)):
+        yield TimingRow(sample.epsilon[c], sample.particles[c], cpu_seconds=seconds)
+
+
+def as_frame(columns: Sequence[str], rows: Iterable[tuple[str, str, Any]]) -> pd.DataFrame:
+    """Make a table from rows, each of which comes after its method and its measure."""
+    records = []
+    for method, measure, row in rows:
+        record = {"method": method, "measure": measure} | row._asdict()
+        if "flag" in record:
+            record["flag"] = "; ".join(row.flag)
+        records.append(record)
+    return pd.DataFrame(records, columns=["method", "measure", *columns])
+
+
+class Table(NamedTuple):
+    columns: tuple[str, ...]
+    rows: Callable[[Sample], Iterator[Any]]
+    applies: Callable[[Study], bool] = lambda study: True
+
+
+TABLES = {
+    "errors": Table(ErrorRow._fields, _errors),
+    "fits": Table(FitRow._fields, _fits),
+    "slopes": Table(SlopeRow._fields, _slopes, lambda study: len(study.sweep.epsilon) > 1),
+    "scaled": Table(ScaledRow._fields, _scaled),
+    "lines": Table(LineRow._fields, _lines, lambda study: bool(study.sweep.lines)),
+    "increments": Table(
+        IncrementRow._fields, _increments, lambda study: "increment" in study.error.metrics
+    ),
+    "time_grid": Table(
+        TimeGridRow._fields, _time_grid, lambda study: Reading.TIME_GRID in study.error.readings
+    ),
+    "likelihood": Table(
+        LikelihoodRow._fields, likelihood_rows, lambda study: LOG_LIKELIHOOD in study.error.metrics
+    ),
+    "timeline": Table(TimelineRow._fields, _timeline, lambda study: study.error.has_timeline),
+    "disturbed": Table(DisturbedRow._fields, _disturbed),
+    "timings": Table(TimingRow._fields, _timings),
+}

@@ -1,0 +1,135 @@
+"""Exponents fitted to a quantity measured on cells (ε, n)."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ratestudy.arrays import Floats, Mask
+from ratestudy.stats.bootstrap import Bootstrap, CellBootstrap, Estimate
+
+EPSILON, PARTICLES = "epsilon", "particles"  # the variables of a fit
+FEWEST_RUNGS = 3
+# No finite ladder shows an exponent exactly, so one within this margin of a bound meets it.
+# It is less than half the distance between 1/8 and 1/4, so no interval can confirm both.
+MARGIN = 0.05
+WIDEST = 2 * MARGIN  # an interval wider than ± this comes from few paths, and is trusted less
+_LEVEL = 0.85  # of a transient's share of the error, past which slopes do not drift at all
+_MAX_DRIFT = 0.025
+_DRIFT_HALF_WIDTHS = 1.7  # about 3.3 standard errors, since a study asks this of many exponents
+
+
+class Fit(NamedTuple):
+    exponent: Estimate
+    rungs: Floats  # the values of the variable that were used, in increasing order
+    drift: Estimate  # the slope over their upper half, less that over their lower half
+    # Heavy tails over paths widen a slope's interval as they should, until one path is most of what
+    # was measured. This says whether that is so in half of its cells.
+    rests_on_few: bool
+
+    @property
+    def drifts(self) -> bool:
+        return abs(self.drift.value) > max(_MAX_DRIFT, _DRIFT_HALF_WIDTHS * self.drift.half_width)
+
+
+def one_path_dominates(squares: Floats) -> Mask:
+    return np.asarray(np.nanmax(squares, axis=0) > 0.5 * np.nansum(squares, axis=0))
+
+
+def cautious(exponent: Estimate) -> Estimate:
+    """Return an exponent with the interval that it is judged by."""
+    return exponent.widened(2) if exponent.half_width > WIDEST else exponent
+
+
+def could_be_transient(fit: Fit, order: float, decay: float) -> bool:
+    """Whether the fit could be on its way to `order`, with a relative correction that goes with the
+    variable to the power `decay`. Its slopes would then drift, by an amount that follows from how
+    far it has yet to go."""
+    share = (fit.exponent.value - order) / (decay / 2)
+    if share > _LEVEL:
+        return False
+    drift = decay**2 / 2 * share * (1 - share) * math.log(fit.rungs[-1] / fit.rungs[0]) / 2
+    return not (fit.drift.high < drift if drift > 0 else fit.drift.low > drift)
+
+
+def fine_end(epsilons: Floats) -> float:
+    """The coarsest ε of the headline fit: the finer half of the ladder on a log scale, and at
+    least three rungs. The rule looks at the ladder alone, never at the errors."""
+    rungs = np.unique(epsilons)
+    middle = math.sqrt(rungs[0] * rungs[-1]) * (1 + 1e-9)
+    return float(max(rungs[rungs <= middle][-1], rungs[:FEWEST_RUNGS][-1]))
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """The quantity on cell j is (mean over paths of values[:, j])^(1/power)."""
+
+    epsilon: Floats
+    particles: Floats
+    values: Floats
+    bootstrap: Bootstrap | CellBootstrap
+    power: float = 2.0
+    precisions: Floats | None = None  # of the cells, in any unit; equal if None
+    one_sweep: bool = False  # whether n changes with ε, as part of what is measured
+
+    def where(self, kept: Mask) -> "Ladder":
+        return replace(
+            self,
+            epsilon=self.epsilon[kept],
+            particles=self.particles[kept],
+            values=self.values[:, kept],
+            precisions=None if self.precisions is None else self.precisions[kept],
+        )
+
+    def as_one_sweep(self) -> "Ladder":
+        """Return the ladder as one sweep in ε, for cells along a line, where n changes with ε."""
+        return replace(self, one_sweep=True)
+
+    def headline(self, variable: str) -> Fit | None:
+        if variable == EPSILON and len(self.epsilon):
+            return self.where(self.epsilon <= fine_end(self.epsilon)).fit(variable)
+        return self.fit(variable)
+
+    def rested_on(self, fit: Fit, variable: str) -> Mask:
+        """Return the cells that lie within the range of ε that a headline fit used."""
+        return self.epsilon <= (fit.rungs[-1] if variable == EPSILON else math.inf)
+
+    def fit(self, variable: str) -> Fit | None:
+        """Weighted least squares of the log on the log, with an intercept for each value of the
+        other variable. None if the variable does not vary."""
+        if variable == PARTICLES:
+            return self.fit_in(self.particles, self.epsilon)
+        return self.fit_in(self.epsilon, 0 * self.particles if self.one_sweep else self.particles)
+
+    def fit_in(self, moving: Floats, fixed: Floats) -> Fit | None:
+        """Do that for any variable. Each argument has a value for each cell."""
+        weights = np.ones(len(moving)) if self.precisions is None else self.precisions
+        _, group = np.unique(fixed, return_inverse=True)
+
+        def centred(x: Floats) -> Floats:
+            return x - (np.bincount(group, weights * x) / np.bincount(group, weights))[group]
+
+        def contrast(regressor: Floats) -> Floats:
+            return weights * regressor / (weights @ regressor**2) / self.power
+
+        logs = np.log(moving)
+        linear = centred(logs)
+        if linear @ linear < 1e-18:
+            return None
+        square = centred(logs**2)
+        square -= linear * (weights @ (square * linear)) / (weights @ linear**2)
+        drift = Estimate(math.nan)
+        if square @ square > 1e-14:
+            drift = self.bootstrap.contrast(self.values, contrast(square) * np.ptp(logs))
+        exponent = self.bootstrap.contrast(self.values, contrast(linear))
+        rungs = np.unique(moving[np.bincount(group)[group] > 1])
+        rests_on_few = bool(one_path_dominates(self.values).mean() >= 0.5)
+        return Fit(exponent, rungs, drift, rests_on_few)
+
+    def local_slopes(self) -> list[Fit]:
+        """Between each two neighbouring ε, from coarse to fine."""
+        pairs = pairwise(np.unique(self.epsilon)[::-1])
+        fits = (self.where(np.isin(self.epsilon, pair)).fit(EPSILON) for pair in pairs)
+        return [fit for fit in fits if fit]
