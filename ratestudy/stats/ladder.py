@@ -28,10 +28,26 @@ class Fit(NamedTuple):
     # Heavy tails over paths widen a slope's interval as they should, until one path is most of what
     # was measured. This says whether that is so in half of its cells.
     rests_on_few: bool
+    weights: Floats  # of each cell's logarithm in the exponent
 
     @property
     def drifts(self) -> bool:
         return abs(self.drift.value) > max(_MAX_DRIFT, _DRIFT_HALF_WIDTHS * self.drift.half_width)
+
+
+def _centred(values: Floats, fixed: Floats, precisions: Floats) -> Floats:
+    """Subtract from each value the weighted mean of those with the same `fixed`."""
+    _, group = np.unique(fixed, return_inverse=True)
+    return (
+        values - (np.bincount(group, precisions * values) / np.bincount(group, precisions))[group]
+    )
+
+
+def slope_weights(moving: Floats, fixed: Floats, precisions: Floats) -> Floats | None:
+    """Return the weights that turn the cells' logarithms into their least-squares slope against
+    ln(moving), with an intercept for each value of `fixed`. None if `moving` does not vary."""
+    logs = _centred(np.log(moving), fixed, precisions)
+    return precisions * logs / (precisions @ logs**2) if logs @ logs > 1e-18 else None
 
 
 def one_path_dominates(squares: Floats) -> Mask:
@@ -105,28 +121,21 @@ class Ladder:
 
     def fit_in(self, moving: Floats, fixed: Floats) -> Fit | None:
         """Do that for any variable. Each argument has a value for each cell."""
-        weights = np.ones(len(moving)) if self.precisions is None else self.precisions
-        _, group = np.unique(fixed, return_inverse=True)
-
-        def centred(x: Floats) -> Floats:
-            return x - (np.bincount(group, weights * x) / np.bincount(group, weights))[group]
-
-        def contrast(regressor: Floats) -> Floats:
-            return weights * regressor / (weights @ regressor**2) / self.power
-
-        logs = np.log(moving)
-        linear = centred(logs)
-        if linear @ linear < 1e-18:
+        precisions = np.ones(len(moving)) if self.precisions is None else self.precisions
+        if (weights := slope_weights(moving, fixed, precisions)) is None:
             return None
-        square = centred(logs**2)
-        square -= linear * (weights @ (square * linear)) / (weights @ linear**2)
+        logs = np.log(moving)
+        square = _centred(logs**2, fixed, precisions)
+        square -= _centred(logs, fixed, precisions) * (weights @ square)
         drift = Estimate(math.nan)
         if square @ square > 1e-14:
-            drift = self.bootstrap.contrast(self.values, contrast(square) * np.ptp(logs))
-        exponent = self.bootstrap.contrast(self.values, contrast(linear))
+            bend = precisions * square / (precisions @ square**2) * np.ptp(logs)
+            drift = self.bootstrap.contrast(self.values, bend / self.power)
+        exponent = self.bootstrap.contrast(self.values, weights / self.power)
+        _, group = np.unique(fixed, return_inverse=True)
         rungs = np.unique(moving[np.bincount(group)[group] > 1])
         rests_on_few = bool(one_path_dominates(self.values).mean() >= 0.5)
-        return Fit(exponent, rungs, drift, rests_on_few)
+        return Fit(exponent, rungs, drift, rests_on_few, weights)
 
     def local_slopes(self) -> list[Fit]:
         """Between each two neighbouring ε, from coarse to fine."""

@@ -1,0 +1,152 @@
+"""The rule for "does it converge?".
+
+A right filter has a bias of order 1/n, so the share of the error that its runs have in common falls
+to 0 as n grows. A wrong one keeps its bias while its noise falls, so that share rises to 1, long
+before a slope bends. An error with no bias can still fail to fall, so the slopes are tested too.
+Every test is Student's, over paths. docs/claims.md has the rule in full.
+"""
+
+import math
+from collections.abc import Mapping
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from ratestudy.arrays import Floats, Integers
+from ratestudy.stats.bootstrap import Estimate
+from ratestudy.stats.outputs import ALL_TIMES, Output, Signed
+from ratestudy.stats.typical import chance_above, known_mean, mean_of, path_slopes
+
+ROOT_N = -0.35  # an exponent that is shown to be below this counts as -1/2 or faster
+FALLING = -1 / 8  # and one below this as an error that falls at all
+PRECISE_POSTERIOR = 1 / 4  # scatter between runs, in posterior deviations
+PRECISE_LIKELIHOOD = 1.0  # scatter of the log-likelihood
+CONVICTS, CLEARS = 0.001, 0.05  # p-values, after allowing for the number of tests
+_MOST_SHARE = 0.15  # of the leading output's mean square error, that a pass allows to be bias
+_MOSTLY_BIAS = 1 / 2
+_SHOWN = 0.01  # the p-value at which a single time counts as part of a fault that is proved
+_ONE_WAY = 0.8  # the mean of the paths' biases over their RMS, from which a bias has a direction
+
+
+class Outcome(Enum):
+    CONVERGES = auto()
+    FAILS = auto()
+    FEW_PARTICLES = auto()
+    FEW_PATHS = auto()
+
+
+class Fault(NamedTuple):
+    """What is wrong with one output, at the largest n."""
+
+    is_bias: bool  # or else the error does not fall as it should, though no bias is shown
+    size: float  # of the bias, or else of the error
+    times: Integers  # the indices of those at which it shows; none if only all together show it
+    direction: int  # 1 or -1 if nearly every path is off that way, and otherwise 0
+
+
+class Judgement(NamedTuple):
+    """Of one output."""
+
+    outcome: Outcome
+    exponent: Estimate  # of n, for the typical error over all times
+    chance: float  # the p-value against a right filter, after allowing for all tests
+    fault: Fault | None = None
+
+
+def judge(sizes: Floats, outputs: Mapping[str, Output]) -> dict[str, Judgement]:
+    """Judge each output over the increasing numbers of particles `sizes`. The first one leads:
+    a pass must also bound its bias."""
+    return {
+        name: _judge_output(sizes, output, len(outputs), leads=place == 0)
+        for place, (name, output) in enumerate(outputs.items())
+    }
+
+
+def _judge_output(sizes: Floats, output: Output, outputs: int, leads: bool) -> Judgement:
+    exponent = mean_of(path_slopes(output.log_errors, sizes))
+    if output.is_exact:
+        return Judgement(Outcome.CONVERGES, exponent, 1.0)
+    chances = _chances_of_bias(sizes, output)
+    # Half of an output's level goes to all times together, and half is shared by the single times.
+    tests = 2 * outputs * np.r_[1, np.full(len(chances) - 1, len(chances) - 1)]
+    of_bias = float((tests * chances).min())
+    of_slowness = 2 * outputs * _chance_of_slowness(sizes, output)
+    chance = min(of_bias, of_slowness, 1.0)
+    if of_bias < CONVICTS and output.signed:
+        return Judgement(Outcome.FAILS, exponent, chance, _bias(output, output.signed, chances))
+    if of_slowness < CONVICTS:
+        fault = Fault(False, float(output.typical[-1, ALL_TIMES]), np.empty(0, dtype=int), 0)
+        return Judgement(Outcome.FAILS, exponent, chance, fault)
+
+    share = Estimate(0.0, 0.0, 0.0)
+    signed = output.signed
+    if leads and signed and signed.is_paired[-1] and not signed.is_deterministic:
+        share = mean_of(_lasting_shares(sizes, output, signed)[:, ALL_TIMES])
+    is_precise = output.excess_scatter[-1, ALL_TIMES] < 1
+    if (
+        is_precise
+        and chance > CLEARS
+        and exponent.high < output.slowest
+        and share.high < _MOST_SHARE
+    ):
+        return Judgement(Outcome.CONVERGES, exponent, chance)
+    # More paths narrow an interval, but do not move it.
+    is_on_course = is_precise and exponent.value < output.slowest and share.value < _MOST_SHARE
+    return Judgement(Outcome.FEW_PATHS if is_on_course else Outcome.FEW_PARTICLES, exponent, chance)
+
+
+def _lasting_shares(sizes: Floats, output: Output, signed: Signed) -> Floats:
+    """Return the common share at the largest n, by path and window.
+
+    It is discounted where n·error² has fallen over the ladder, so that a filter which is faster
+    than n^(-1/2) is not blamed for a bias that falls as fast as its noise.
+    """
+    growth = sizes[-1] / sizes[0] * (output.typical[-1] / output.typical[0]) ** 2
+    return signed.shares[:, -1] * np.minimum(growth, 1)
+
+
+def _chances_of_bias(sizes: Floats, output: Output) -> Floats:
+    """Return each window's p-value for "the common share is above 0, and has risen or is large"."""
+    chances = np.ones(output.typical.shape[1])
+    signed = output.signed
+    if signed is None or signed.is_deterministic:
+        return chances
+    lasting = _lasting_shares(sizes, output, signed)
+    can_convict = (output.excess_scatter[-1] < 1) & (output.typical[-1] > output.accuracy)
+    for window in np.flatnonzero(can_convict):
+        is_positive = chance_above(signed.shares[:, -1, window], 0)
+        has_risen = chance_above(lasting[:, window] - signed.shares[:, 0, window], 0)
+        is_large = chance_above(lasting[:, window], _MOSTLY_BIAS)
+        chances[window] = max(is_positive, min(has_risen, is_large))
+    return chances
+
+
+def _chance_of_slowness(sizes: Floats, output: Output) -> float:
+    """Return the p-value for "the error falls too slowly, and has not begun to fall faster".
+
+    Until its runs agree, a right filter's error may fall at any rate, so only precise n count.
+    """
+    is_precise = output.excess_scatter[:, ALL_TIMES] < 1
+    if len(sizes) < 2 or not is_precise[-2:].all():
+        return 1.0
+    last = path_slopes(output.log_errors[:, -2:], sizes[-2:])
+    if not mean_of(last).value > output.slowest:
+        return 1.0
+    whole = path_slopes(output.log_errors[:, is_precise], sizes[is_precise])
+    return 2 * min(chance_above(whole, output.slowest), chance_above(last, output.slowest))
+
+
+def _bias(output: Output, signed: Signed, chances: Floats) -> Fault:
+    """Say at which times a proved bias shows, how large it is there, and which way it goes."""
+    biases = np.nan_to_num(output.biases[-1, 1:])
+    is_shown = chances[1:] < _SHOWN
+    # Some single times are significant by chance, but hardly with a bias like that of the others.
+    times = np.flatnonzero(is_shown & (biases > biases[is_shown].max(initial=0) / 4))
+    measured = times if len(times) else np.arange(len(biases))
+    size = math.sqrt((biases[measured] ** 2).mean())
+    errors = signed.sums[:, -1, measured] / signed.runs[:, -1, measured, None]
+    mean = float(known_mean(errors, axis=(0, 1, 2)))
+    if abs(mean) > _ONE_WAY * math.sqrt(known_mean(errors**2, axis=(0, 1, 2))):
+        return Fault(True, abs(mean), times, int(math.copysign(1, mean)))
+    return Fault(True, size, times, 0)

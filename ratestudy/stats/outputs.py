@@ -1,0 +1,172 @@
+"""The errors of one thing that a filter gives, such as its mean, and what its runs have in common.
+
+Arrays are indexed by path and by n, and then by window: first all times together, then each time.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ratestudy.arrays import Floats
+from ratestudy.stats.typical import known_mean, log_size
+
+ALL_TIMES = 0  # the first window
+_ROUNDING = 1e-12  # of a mean square. A smaller variance means that the runs are identical
+
+
+@dataclass(frozen=True)
+class Signed:
+    """Signed errors, summed over the runs on a path. NaN marks a time or coordinate without any.
+
+    Attributes
+    ----------
+    sums, squares : array, by path, n, time and coordinate
+        Of the errors, and of their squares.
+    runs : array, by path, n and time
+    """
+
+    sums: Floats
+    squares: Floats
+    runs: Floats
+
+    @classmethod
+    def of(cls, errors: Floats) -> "Signed":
+        """`errors` is indexed by path, n, run, time and coordinate."""
+        sums = errors.sum(axis=2)
+        return cls(sums, (errors**2).sum(axis=2), np.full(sums.shape[:3], float(errors.shape[2])))
+
+    @classmethod
+    def join(cls, parts: Sequence["Signed"]) -> "Signed":
+        """Put the times of several end to end."""
+        return cls(
+            np.concatenate([part.sums for part in parts], axis=2),
+            np.concatenate([part.squares for part in parts], axis=2),
+            np.concatenate([part.runs for part in parts], axis=2),
+        )
+
+    @cached_property
+    def is_paired(self) -> np.ndarray:
+        """For each n, whether most paths have two runs or more."""
+        return (self.runs > 1).mean(axis=(0, 2)) > 0.5
+
+    @cached_property
+    def mean_squares(self) -> Floats:
+        """By path, n and time."""
+        return known_mean(self.squares, axis=3) / self.runs
+
+    @cached_property
+    def shares(self) -> Floats:
+        """The share of the mean square error that the runs have in common, by window.
+
+        It estimates bias² / mean square error from the products of different runs' errors, and
+        lies in [-1, 1].
+        """
+        sums, squares, runs = self._in_pairs
+        with np.errstate(all="ignore"):
+            products = known_mean(sums**2 - squares, axis=3)
+            by_time = products / ((runs - 1) * known_mean(squares, axis=3))
+        return _with_all_times(np.where(runs > 1, by_time, np.nan))
+
+    @cached_property
+    def variances(self) -> Floats:
+        """The variance between the runs on a path, by window."""
+        sums, squares, runs = self._in_pairs
+        with np.errstate(all="ignore"):
+            by_time = known_mean(squares - sums**2 / runs[..., None], axis=3) / (runs - 1)
+        return _with_all_times(np.where(runs > 1, np.maximum(by_time, 0), np.nan))
+
+    @cached_property
+    def is_deterministic(self) -> bool:
+        """Whether the runs on each path are identical at the largest n."""
+        variances = self.variances[:, -1, ALL_TIMES]
+        is_known = ~np.isnan(variances)
+        sizes = known_mean(self.mean_squares[:, -1], axis=1)
+        return bool(is_known.any() and (variances <= _ROUNDING * sizes)[is_known].all())
+
+    @cached_property
+    def _in_pairs(self) -> tuple[Floats, Floats, Floats]:
+        """Where an n has one run on a path, add the runs of the next n. They share its bias."""
+        sizes = len(self.is_paired)
+        neighbours = np.abs(np.arange(sizes) - 1) % sizes
+        is_lone = ~self.is_paired & (sizes > 1)
+
+        def pooled(values: Floats) -> Floats:
+            pooled = values.copy()
+            pooled[:, is_lone] += values[:, neighbours[is_lone]]
+            return pooled
+
+        return pooled(self.sums), pooled(self.squares), pooled(self.runs)
+
+
+def _with_all_times(by_time: Floats) -> Floats:
+    return np.concatenate([known_mean(by_time, axis=2)[..., None], by_time], axis=2)
+
+
+@dataclass(frozen=True)
+class Output:
+    """One output's errors, and what the rule of convergence asks of them.
+
+    Attributes
+    ----------
+    log_errors : array, by path and n
+        The logarithm of the error over all times.
+    signed : Signed, or None for errors that have no sign
+    slowest : float
+        The exponent of n must be shown to be below this.
+    most_scatter : float
+        Runs on one path that differ by more than this have too few particles to be judged.
+    accuracy : float
+        A smaller error may be the reference's own, and is none.
+    guard : Output, optional
+        Another output that must be precise too, in the same windows. A cloud that has collapsed
+        has the deviation 0 in every run, and only its mean shows the scatter.
+    """
+
+    log_errors: Floats
+    signed: Signed | None
+    slowest: float
+    most_scatter: float = np.inf
+    accuracy: float = 0.0
+    guard: "Output | None" = None
+
+    @cached_property
+    def window_log_errors(self) -> Floats:
+        together = self.log_errors[..., None]
+        if self.signed is None:
+            return together
+        return np.concatenate([together, log_size(self.signed.mean_squares)], axis=2)
+
+    @cached_property
+    def typical(self) -> Floats:
+        """The typical error, by n and window."""
+        return np.exp(known_mean(self.window_log_errors, axis=0))
+
+    @cached_property
+    def excess_scatter(self) -> Floats:
+        """The typical scatter between runs over what is allowed, by n and window."""
+        excess = np.zeros_like(self.typical)
+        if self.signed is not None:
+            scatter = np.exp(known_mean(log_size(self.signed.variances), axis=0))
+            excess = np.nan_to_num(scatter) / self.most_scatter
+        if self.guard is not None:
+            excess = np.maximum(excess, self.guard.excess_scatter[:, : excess.shape[1]])
+        return excess
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether no error is left at the largest n, at any time."""
+        return not (self.typical[-1] > self.accuracy).any()
+
+    @property
+    def biases(self) -> Floats:
+        """The typical bias, by n and window. It is NaN if the errors have no sign."""
+        if self.signed is None:
+            return np.full_like(self.typical, np.nan)
+        return self.typical * np.sqrt(np.maximum(known_mean(self.signed.shares, axis=0), 0))
+
+
+def log_errors_over_times(errors: Floats) -> Floats:
+    """Return the log error by path and n, from errors by path, n, run, time and coordinate."""
+    return log_size(known_mean(errors**2, axis=(3, 4))).mean(axis=2)
