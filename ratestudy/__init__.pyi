@@ -1,6 +1,5 @@
 """The public names. `__init__.py` reads this file, and imports each of them on first use."""
 
-from .assess.external import Fits as Fits
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import InputError as InputError
 from .errors import PopulationError as PopulationError
@@ -49,6 +48,7 @@ from .report.comparisons import plot_disturbed as plot_disturbed
 from .report.comparisons import plot_increments as plot_increments
 from .report.comparisons import plot_lines as plot_lines
 from .report.comparisons import plot_work_precision as plot_work_precision
+from .report.fits import Fits as Fits
 from .report.rates import plot_error_against_epsilon as plot_error_against_epsilon
 from .report.rates import plot_error_against_particles as plot_error_against_particles
 from .report.rates import plot_local_slopes as plot_local_slopes
@@ -57,6 +57,7 @@ from .report.results import load_results as load_results
 from .report.stability import plot_error_against_varied as plot_error_against_varied
 from .report.stability import plot_likelihood_variance as plot_likelihood_variance
 from .report.stability import plot_over_time as plot_over_time
+from .report.typical import plot_typical_error as plot_typical_error
 from .study.schema import Study as Study
 from .theory.constant import Constant as Constant
 from .theory.constant import exact_constant as exact_constant

@@ -226,11 +226,11 @@ def exact(study: Path, measure: str) -> None:
 
     The value is V = n times the branching filter's mean square error.
     """
-    from ratestudy.paper.claims import BY_NAME
+    from ratestudy.report.analysis import CLAIMS
     from ratestudy.study.loading import read_study
     from ratestudy.theory.exact import exact_mse
 
-    loaded = read_study(study, BY_NAME)
+    loaded = read_study(study, CLAIMS)
     for index, epsilon in enumerate(loaded.sweep.epsilon):
         try:
             value = exact_mse(loaded.model, epsilon, loaded.error.gamma, measure=measure)
@@ -299,11 +299,11 @@ def simulate(**options: Any) -> None:
 @_option("--out", "The folder for the records and exact_values.csv.", type=PATH, required=True)
 def records(study: Path, out: Path) -> None:
     """Write all of a study's records with their exact values, for another program to filter."""
-    from ratestudy.paper.claims import BY_NAME
     from ratestudy.records.export import export_records
+    from ratestudy.report.analysis import CLAIMS
     from ratestudy.study.loading import read_study
 
-    click.echo(export_records(read_study(study, BY_NAME), out))
+    click.echo(export_records(read_study(study, CLAIMS), out))
 
 
 @commands.command()

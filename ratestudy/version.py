@@ -7,9 +7,9 @@ from pathlib import Path
 __version__ = "0.1.0"
 
 # The layout of a result folder. Raising it needs a migration and a new fixture.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
-# Raise this whenever the same study would give other rows, so that old and new never mix.
+# Raise this whenever the same study would give rows of another law, so that old and new never mix.
 NUMERICS_VERSION = 1
 
 

@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ratestudy.assess.external import Fits, fit_table
+from ratestudy.assess.external import COLUMNS
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.options import option
-from ratestudy.paper.claims import BY_NAME
-from ratestudy.report.outputs import is_output, output_names
+from ratestudy.report.analysis import CLAIMS
+from ratestudy.report.fits import Fits, fits_of
+from ratestudy.report.outputs import output_names
 from ratestudy.report.results import Results, load_results
 from ratestudy.report.terminal import TerminalProgress
 from ratestudy.storage.manifest import Manifest
@@ -61,7 +62,7 @@ def _whole_study(study: Problem | FilePath) -> Study:
     """Return a study with any record read, and with the key that it varies checked."""
     if isinstance(study, Problem) and not isinstance(study, Study):
         raise InputError(f"{study.file}: sweep: is missing")
-    study = study if isinstance(study, Study) else read_study(Path(study), BY_NAME)
+    study = study if isinstance(study, Study) else read_study(Path(study), CLAIMS)
     if study.sweep.record:
         from ratestudy.records.reading import with_record
 
@@ -372,13 +373,13 @@ def fit_errors(
         runs, notes = read_errors(source, chosen)
     else:
         runs, notes = read_estimates(source, chosen, Path(exact))
-    fits = fit_table(runs, seed, notes)
+    fits = fits_of(runs, seed, notes)
     if out is not None:
         from ratestudy.report.writing import write_fits
 
         store = _folder_without_study(out)
         beside = isinstance(source, Path) and source.resolve().parent == store.folder.resolve()
-        if beside and is_output(source.name):
+        if beside and source.name in (f"{name}.csv" for name in COLUMNS):
             raise InputError(f"{out}: the result would replace {table}: choose another folder")
         with store.locked():
             title = f"Rates of {source.name}" if isinstance(source, Path) else "Rates"

@@ -3,9 +3,10 @@
 import numpy as np
 
 import ratestudy as rs
+from ratestudy.assess.judging import judge
 from ratestudy.assess.samples import load_samples
-from ratestudy.paper.claims import BY_NAME
-from ratestudy.paper.judging import judge
+from ratestudy.report.analysis import CLAIMS
+from ratestudy.report.verdicts import verdict_of
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import Block, Kind, encode
 from ratestudy.storage.store import Store
@@ -80,7 +81,7 @@ def store_rows(
         "method": "branching",
         "fingerprint": manifest.fingerprints[f"branching/{sweep.measures[0]}"],
         **{"path": path, "epsilon": epsilon, "particles": n.astype(int)},
-        **{"replicate": replicate, "run": run, "extinct": False, "alive": 1, "seconds": 1 / n},
+        **{"replicate": replicate, "run": run, "extinct": False, "alive": 2, "seconds": 1 / n},
         **{name: square for metric in study.error.declared for name in metric.columns},
         **{"mass_error": signed[:, 0], "cos_error": signed[:, 1], "sin_error": signed[:, 2]},
         **{"wave_errors": signed[:, 1:], "normalised_wave_errors": signed[:, 1:]},
@@ -112,4 +113,4 @@ def sample_of(folder, **law):
 
 
 def verdict_on(claim, folder, **law):
-    return judge(BY_NAME[claim], sample_of(folder, **law))
+    return verdict_of(judge(CLAIMS[claim], sample_of(folder, **law)))

@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 import pydantic
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from matplotlib import pyplot
 
 import ratestudy as rs
 from ratestudy.report.gallery import exhibits
 from ratestudy.report.stored import results_in
 from ratestudy.study.metrics import METRICS
+from ratestudy.wording import percent_above
 from tests.support import GIVEN, ROOT, cli, fill, model, write_study
 
 SWEEP = {"epsilon": 1, "particles": 8, "paths": 2}
@@ -117,7 +120,7 @@ def test_reports_and_other_threads_leave_pyplot_alone(results, open_figures):
 
 
 def test_axes_have_words_and_captions_the_formula(results):
-    assert all("RMS" in metric.label and "$" not in metric.label for metric in METRICS.values())
+    assert all("{}" in metric.label and "$" not in metric.label for metric in METRICS.values())
     exhibit, plot = next(exhibits(results))
     assert plot().axes[0].get_ylabel() == "√n × RMS error"
     assert exhibit.caption.endswith("That error is √E‖μⁿ - μ‖² at the horizon.")
@@ -132,3 +135,8 @@ def test_results_print_in_a_screen(results, rng):
         assert len(lines) <= 24 and max(map(len, lines)) <= 80
         assert each.findings[0][:30] in lines[1] and ".fits" in repr(each)
     assert "inconclusive" not in repr(results)  # of claims that it does not measure
+
+
+@given(st.floats(1e-6, 10))
+def test_a_bound_is_never_rounded_down(bound):
+    assert bound * (1 - 1e-8) <= float(percent_above(bound)[:-1]) / 100 <= 1.11 * bound

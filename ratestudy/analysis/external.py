@@ -1,5 +1,5 @@
-"""An import path that programs use. The code is in `ratestudy.assess.external`."""
+"""An import path that programs use. The code is in `ratestudy.report.fits`."""
 
-from ratestudy.assess.external import Fits
+from ratestudy.report.fits import Fits
 
 __all__ = ["Fits"]

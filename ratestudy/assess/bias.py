@@ -7,7 +7,6 @@ uncorrelated with every function of Y, which gives sharper tests against the com
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,15 +14,20 @@ import numpy as np
 from scipy.special import chdtrc, stdtr
 
 from ratestudy.arrays import Floats, Mask
-from ratestudy.assess import doubts
-from ratestudy.assess.doubts import Doubt, Reason, Unavailable, degenerate_doubt, power_of_two
-from ratestudy.assess.reduction import Signed
-from ratestudy.assess.rules import CONSISTENT, CONTRADICTED, NOT_APPLICABLE, Finding
+from ratestudy.assess.findings import (
+    CONSISTENT,
+    CONTRADICTED,
+    INCONCLUSIVE,
+    NOT_APPLICABLE,
+    Finding,
+    Statistic,
+)
+from ratestudy.assess.reduction import Stored, squares_column
 from ratestudy.assess.samples import Sample
 from ratestudy.assess.tails import degenerate
 from ratestudy.reference.model_bounds import signal_box
 from ratestudy.stats.bootstrap import Estimate, mean_intervals
-from ratestudy.wording import percent, percent_above
+from ratestudy.stats.typical import mean_of
 
 TOLERANCE = 0.03  # the RMS bias, relative to the mass, that must be excluded
 # The chance that any one of an unbiased filter's many tests is as extreme, by Bonferroni's bound.
@@ -34,7 +38,25 @@ _REFERENCE_ERRORS = 10  # a bias within so many of these may be the reference's 
 _SKEW_ALLOWANCE = 3.0
 _TO_SPARE = 1.5  # times the runs that would just bring the bound down to the tolerance
 _FIXED_WAVES_SERVE = (0.4, 2.5)  # spreads of the signal for which cos x and sin x can see a bias
-_LABEL = "the RMS bias given Y at the horizon, relative to the mass,"
+
+
+class Group(NamedTuple):
+    """The cells at one ε, at one n, at both or at neither."""
+
+    epsilon: float | None = None
+    particles: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bias(Finding):
+    """It is not measured if every cell's weights are degenerate."""
+
+    group: Group = Group()  # in which a bias is shown  # noqa: RUF009
+    direction: int = 0  # of one in the likelihood: 1 or -1 if it is mostly one way
+    is_suspect: bool = False
+    is_paired: bool = True
+    in_any_cell: float = math.nan  # the bias that is excluded there
+    degenerate_cells: int = 0  # which are left out
 
 
 class Evidence(NamedTuple):
@@ -55,10 +77,11 @@ class SignedErrors:
     squares: Floats
 
     @classmethod
-    def of(cls, sample: Sample, normalised: bool) -> "SignedErrors":
-        kinds = [*([] if normalised else [Signed.MASS]), *filter(None, [sample.waves(normalised)])]
+    def of(cls, sample: Sample, of_waves: bool = True) -> "SignedErrors":
+        waves = sample.waves(normalised=False) if of_waves and not sample.is_one_atom else None
+        kinds = [Stored.MASS, *filter(None, [waves])]
         means = np.concatenate([sample.columns[kind] for kind in kinds], axis=2)
-        squares = np.concatenate([sample.columns[kind.squares] for kind in kinds], axis=2)
+        squares = np.concatenate([sample.columns[squares_column(kind)] for kind in kinds], axis=2)
         return cls(sample, means, squares)
 
     def evidence(self, cells: Mask) -> Evidence:
@@ -132,94 +155,99 @@ def _chances_of_agreement(mean: Floats, own: Floats, floor: float) -> Floats:
     return chdtrc(len(mean), scores.sum(axis=0) / _SKEW_ALLOWANCE)
 
 
-def _groups(sample: Sample, usable: Mask) -> Iterator[tuple[str, Mask]]:
+def _groups(sample: Sample, usable: Mask) -> dict[Group, Mask]:
     """All cells; each ε; each n; and each cell alone, so that a bias of order ε or 1/n is not
     diluted. None comes twice."""
-    by_epsilon = {
-        f", at ε = {power_of_two(e)}": sample.epsilon == e for e in sample.study.sweep.epsilon
-    }
-    by_size = {f", at n = {n}": sample.particles == n for n in sample.study.sweep.particles}
-    alone = {
-        f", at ε = {power_of_two(e)} and n = {n}": np.arange(len(usable)) == c
-        for c, (e, n) in enumerate(sample.study.sweep.cells)
-    }
-    seen = set()
-    for name, cells in ({"": usable} | by_epsilon | by_size | alone).items():
-        if (cells := cells & usable).any() and cells.tobytes() not in seen:
-            seen.add(cells.tobytes())
-            yield name, cells
-
-
-def known_bias(sample: Sample) -> Finding:
-    """Measure a bias that the method declares, at the largest n and the finest ε."""
     sweep = sample.study.sweep
-    cell = np.arange(len(sweep.cells)) == sweep.cells.index(sweep.last_cell)
-    if degenerate(sample)[cell].any():
-        raise Unavailable(degenerate_doubt(sample, cell))
-    found = SignedErrors.of(sample, sample.facts.normalised).evidence(cell)
-    remark = "the method declares a bias, so it is measured and not judged"
-    is_seen = found.chance < SUSPECT
-    details = {"known_bias": found.least.value} if is_seen else {"bias_below": found.size.high}
-    size = found.least if is_seen else found.size
-    return Finding(NOT_APPLICABLE, _LABEL, size, remark=remark, details=details)
+    groups = {Group(): usable}
+    groups |= {Group(epsilon=e): sample.epsilon == e for e in sweep.epsilon}
+    groups |= {Group(particles=n): sample.particles == n for n in sweep.particles}
+    groups |= {Group(*cell): np.arange(len(usable)) == c for c, cell in enumerate(sweep.cells)}
+    distinct: dict[bytes, tuple[Group, Mask]] = {}
+    for group, cells in groups.items():
+        if (cells := cells & usable).any():
+            distinct.setdefault(cells.tobytes(), (group, cells))
+    return dict(distinct.values())
 
 
-def unbiased(sample: Sample) -> Finding:
-    if sample.facts.biased:
-        return known_bias(sample)
+def bias_of(sample: Sample) -> Bias:
+    """Test for a bias at the horizon. One that the method declares is measured, and not judged."""
     usable = ~degenerate(sample)
+    if sample.facts.biased:
+        sweep = sample.study.sweep
+        usable &= np.arange(len(usable)) == sweep.cells.index(sweep.last_cell)
     if not usable.any():
-        largest = sample.particles == sample.particles.max()
-        raise Unavailable(
-            degenerate_doubt(sample, largest & (sample.epsilon == sample.epsilon[largest].max()))
-        )
-    errors = SignedErrors.of(sample, normalised=False)
-    found = {name: errors.evidence(cells) for name, cells in _groups(sample, usable)}
-    significant = {name: e for name, e in found.items() if e.chance * len(found) < CERTAIN}
-    if significant:
-        name = max(significant, key=lambda name: significant[name].least.low)
-        label = f"the bias given Y at the horizon{name}, relative to the mass,"
-        return Finding(
-            CONTRADICTED, label, significant[name].least, "0", remark="its RMS is at least that"
-        )
-    pooled = found[""]
-    loosest = max(found, key=lambda name: found[name].size.high)
-    remark = f"so a bias above {percent_above(pooled.size.high)} that the cells share is excluded"
-    if loosest:
-        remark += f", and one above {percent_above(found[loosest].size.high)} in any one of them"
-    if not usable.all():
-        remark += f", leaving out {(~usable).sum()} with degenerate weights"
+        return Bias(statistic=Statistic.BIAS)
+    errors = SignedErrors.of(sample)
+    groups = _groups(sample, usable)
+    found = {group: errors.evidence(cells) for group, cells in groups.items()}
+    pooled = found[Group()]
+    if sample.facts.biased:
+        is_seen = pooled.chance < SUSPECT
+        facts = {"known_bias": pooled.least.value} if is_seen else {"bias_below": pooled.size.high}
+        size = pooled.least if is_seen else pooled.size
+        return Bias(statistic=Statistic.BIAS, verdict=NOT_APPLICABLE, estimate=size, facts=facts)
+    if shown := [group for group in found if found[group].chance * len(found) < CERTAIN]:
+        group = max(shown, key=lambda group: found[group].least.low)
+        if SignedErrors.of(sample, of_waves=False).evidence(groups[group]).chance < CERTAIN:
+            return _in_likelihood(sample, group, groups[group])
+        least = found[group].least
+        return Bias(statistic=Statistic.BIAS, verdict=CONTRADICTED, estimate=least, group=group)
+    is_suspect = min(each.chance for each in found.values()) * len(found) < SUSPECT
     rungs = (usable & (sample.epsilon == epsilon) for epsilon in np.unique(sample.epsilon[usable]))
-    details = {"bias_below": max(errors.evidence(cells).size.high for cells in rungs)}
-    finding = Finding(CONSISTENT, _LABEL, pooled.size, f"0 ± {TOLERANCE:g}", None, remark, details)
-    return finding.doubted(_doubt(sample, found))
-
-
-def _doubt(sample: Sample, found: dict[str, Evidence]) -> Doubt | None:
-    study = sample.study
-    pooled = found[""]
-    suspect = min(found, key=lambda name: found[name].chance)
-    if found[suspect].chance * len(found) < SUSPECT:
-        text = f"there are signs of a bias of {percent(found[suspect].least.value)}{suspect}"
-        return doubts.too_wide(study, text, 4)
-    if not pooled.size.high <= TOLERANCE:
-        text = f"a bias of {TOLERANCE:.0%} is not excluded"
-        if not pooled.paired:
-            text += ", since that needs two runs on a path: increase sweep.replicates"
-            return Doubt(Reason.UNPAIRED, text, {"sweep.replicates": 4})
+    return Bias(
+        statistic=Statistic.BIAS,
+        verdict=CONSISTENT if pooled.size.high <= TOLERANCE and not is_suspect else INCONCLUSIVE,
+        estimate=pooled.size,
         # The bound falls like the square root of the runs on a path, but only the fourth of the
         # paths. It is itself an upper end, and so needs little to spare.
-        factor = _TO_SPARE * (pooled.size.high / TOLERANCE) ** 2
-        if sample.is_one_record:
-            return doubts.too_wide(study, text, factor)
-        return doubts.more_replicates(study, text, factor)
+        shortfall=_TO_SPARE * (pooled.size.high / TOLERANCE) ** 2,
+        facts={"bias_below": max(errors.evidence(cells).size.high for cells in rungs)},
+        is_suspect=is_suspect,
+        is_paired=pooled.paired,
+        in_any_cell=max(each.size.high for each in found.values()),
+        degenerate_cells=int((~usable).sum()),
+    )
+
+
+def _in_likelihood(sample: Sample, group: Group, cells: Mask) -> Bias:
+    """Measure a proved bias of the mass as ln E[Zⁿ] - ln Z, taking Zⁿ to be lognormal.
+
+    Where its sign differs between paths, give its RMS over them, less what noise adds to that.
+    """
+    runs = sample.column("runs")[:, cells]
+    means = sample.column(Stored.LOG_MASS)[:, cells]
+    squares = sample.column(squares_column(Stored.LOG_MASS))[:, cells]
+    variances = np.maximum(squares - means**2, 0) * runs / np.maximum(runs - 1, 1)
+    gaps = (means + variances / 2).mean(axis=1)
+    noise = (variances / runs).mean(axis=1) / cells.sum()
+    size = Estimate(*np.sqrt(np.maximum(mean_of(gaps**2 - noise), 0)).tolist())
+    signed = mean_of(gaps)
+    is_one_way = sample.is_one_record or abs(signed.value) > size.value / 2
+    return Bias(
+        statistic=Statistic.LIKELIHOOD_BIAS,
+        verdict=CONTRADICTED,
+        estimate=signed if is_one_way else size,
+        group=group,
+        direction=int(np.sign(signed.value)) * is_one_way,
+    )
+
+
+def has_steady_bias(sample: Sample) -> bool:
+    """Whether a bias shows at the largest n, and has fallen more slowly than the noise does."""
+    usable = ~degenerate(sample)
+    sizes = np.unique(sample.particles[usable])[-2:]
+    if len(sizes) < 2:
+        return False
+    errors = SignedErrors.of(sample)
+    before, last = (errors.evidence(usable & (sample.particles == n)) for n in sizes)
+    like_noise = before.least.value * math.sqrt(sizes[0] / sizes[1])
+    return last.chance < SUSPECT and last.least.value > like_noise
+
+
+def is_blind(sample: Sample) -> bool:
+    """Whether it has only format 1's cos x and sin x, in units where those can see no bias."""
     if sample.has_waves:
-        return None
-    spread = np.ptp(signal_box(study.model, 1), axis=0)[0] / 2
-    if not _FIXED_WAVES_SERVE[0] <= spread <= _FIXED_WAVES_SERVE[1]:
-        text = (
-            "rows of format 1 lack the column wave_errors, and their cos x and sin x are blind in "
-            "these units: run the study into a new folder"
-        )
-        return Doubt(Reason.OLD_ROWS, text)
-    return None
+        return False
+    spread = np.ptp(signal_box(sample.study.model, 1), axis=0)[0] / 2
+    return not _FIXED_WAVES_SERVE[0] <= spread <= _FIXED_WAVES_SERVE[1]

@@ -2,38 +2,26 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import product
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ratestudy.assess.decay import Law
-from ratestudy.assess.display import as_html, as_text
-from ratestudy.assess.outline import Outline
-from ratestudy.assess.series import (
-    FitRow,
-    Flag,
-    Flags,
-    ScaledRow,
-    Series,
-    SlopeRow,
-    flags_of_shape,
-)
+from ratestudy.arrays import Floats, Integers, Mask
+from ratestudy.assess.series import FitRow, Flag, Flags, ScaledRow, Series, SlopeRow, flags_of_shape
 from ratestudy.assess.tables import as_frame
 from ratestudy.assess.tails import has_rare_failures
-from ratestudy.assess.wording import causes_in_words, causes_of, error_name, rate_sentence
+from ratestudy.stats import convergence as rule
 from ratestudy.stats.bootstrap import FEWEST_PATHS, Bootstrap, CellBootstrap, padded
+from ratestudy.stats.floors import floor_in_step
 from ratestudy.stats.ladder import EPSILON, PARTICLES, Ladder
-from ratestudy.storage.manifest import MethodFacts
+from ratestudy.stats.outputs import Output, Signed
+from ratestudy.stats.typical import log_errors_by_place, mean_of, path_slopes, typical_error
+from ratestudy.study.metrics import LOG_LIKELIHOOD
 from ratestudy.study.seeds import generator
 
 METRIC, UNNAMED = "error", "filter"
-_RARE_FAILURES = (
-    "a few runs fail at the smaller n, and carry the mean square error there. At larger n such "
-    "runs may carry it unseen, so the exponent of n may be too steep."
-)
 _ENOUGH_WHOLE = 0.8  # the share of paths that must be in every cell, for the rest to be left out
 
 
@@ -49,9 +37,12 @@ class CellRow(NamedTuple):
     paths: int
     runs: int
     flag: Flags
+    typical: float
+    typical_low: float
+    typical_high: float
 
 
-_COLUMNS = {
+COLUMNS = {
     "errors": CellRow._fields,
     "fits": FitRow._fields,
     "slopes": SlopeRow._fields,
@@ -59,165 +50,182 @@ _COLUMNS = {
 }
 
 
-@dataclass(frozen=True)
-class Fits:
-    """What `fit_errors` returns. The figures of error against n and ε, and of local slopes, take it
-    as they take a study's results.
+class Notice(Enum):
+    """What a table's reader is warned of."""
 
-    Attributes
-    ----------
-    errors, fits, slopes, scaled : DataFrame
-        As in a study's results. `measure` is empty, and `metric` is "error", or for estimates
-        "log-likelihood", "mean" or "median".
-    notes : list of str
-        How the rows were read and resampled.
-    warnings : list of str
-    """
-
-    outline: Outline
-    errors: pd.DataFrame
-    fits: pd.DataFrame
-    slopes: pd.DataFrame
-    scaled: pd.DataFrame
-    notes: list[str]
-    warnings: list[str]
-
-    @property
-    def findings(self) -> list[str]:
-        pairs = product(self.outline.methods, self.outline.metrics)
-        return [
-            rate_sentence(self.fits, self.outline, method, metric, is_first=place == 0)
-            for place, (method, metric) in enumerate(pairs)
-        ]
-
-    @property
-    def further_warnings(self) -> list[str]:
-        """The warnings, less those of a floor that a finding gives as its cause of doubt."""
-        told = {
-            f"{fit.method}: the {error_name(fit.metric)} {cause.removeprefix('the error ')}."
-            for fit in self.fits.itertuples()
-            for cause in causes_of(fit.flag)
-        }
-        return [warning for warning in self.warnings if warning not in told]
-
-    def _repr_html_(self) -> str:
-        return as_html([*self.findings, *self.notes], self.further_warnings, {"fits": self.fits})
-
-    def __repr__(self) -> str:
-        tables = {name: getattr(self, name) for name in _COLUMNS}
-        return as_text("Fits of a table of errors", self.findings, self.further_warnings, tables)
+    ALIKE_NAMES = auto()
+    PATHS_LEFT_OUT = auto()
+    PATHS_NOT_SHARED = auto()
+    ZERO_CELL = auto()
+    NEVER_VARIES = auto()
+    BIAS = auto()
+    FLOOR_IN_SIZE = auto()
+    SLOW = auto()
+    FLOOR_IN_STEP = auto()
 
 
-def fit_table(table: pd.DataFrame, seed: int, reading: list[str]) -> Fits:
-    """`table` has a row for each run and metric. `reading` holds notes on how it was read."""
-    metrics = tuple(table.metric.unique()) if "metric" in table else (METRIC,)
-    count = len(table) // len(metrics)
+class Noticed(NamedTuple):
+    notice: Notice
+    facts: dict[str, Any]
+
+
+def fit_table(table: pd.DataFrame, seed: int) -> tuple[dict[str, pd.DataFrame], list[Noticed]]:
+    """Return the tables by name, and what to warn of. `table` has a row for each run and metric."""
     has_paths = "path" in table
-    notes = [
-        f"Read {count:,} runs. Intervals come from resampling whole paths."
-        if has_paths
-        else f"Read {count:,} runs. There is no path column, so the rows are taken to be "
-        "independent. If runs share observations, add one: without it the intervals are wrong."
-    ]
-    notes += reading
     defaults = {"method": UNNAMED, "path": np.arange(len(table)), EPSILON: 1.0, PARTICLES: 1.0}
     defaults["metric"] = METRIC
     absent = [name for name in (EPSILON, PARTICLES) if name not in table]
     table = table.assign(**{name: value for name, value in defaults.items() if name not in table})
-    rows: dict[str, list[tuple[str, str, Any]]] = {name: [] for name in _COLUMNS}
-    warnings = list(_alike_names(table.method))
-    for (method, _), runs in table.groupby(["method", "metric"], sort=False):
-        found, doubts = _tables_of(runs, has_paths, generator(seed, "bootstrap"))
-        for name in rows:
-            rows[name] += [(method, "", row) for row in found[name]]
-        warnings += [f"{method}: {doubt}" for doubt in doubts]
-    frames = {name: as_frame(columns, rows[name]) for name, columns in _COLUMNS.items()}
+    rows: dict[str, list[tuple[str, str, Any]]] = {name: [] for name in COLUMNS}
+    noticed = list(_alike_names(table.method))
+    for (method, metric), runs in table.groupby(["method", "metric"], sort=False):
+        fitted = _Fitted(runs, has_paths, generator(seed, "bootstrap"))
+        for name, found in fitted.tables().items():
+            rows[name] += [(method, "", row) for row in found]
+        subject = {"method": method, "metric": metric}
+        noticed += [Noticed(notice, subject | facts) for notice, facts in fitted.noticed]
+    frames = {name: as_frame(columns, rows[name]) for name, columns in COLUMNS.items()}
     for frame in frames.values():
         frame[[name for name in absent if name in frame]] = math.nan
-    if doubted := (frames["errors"].flag != "").sum():
-        causes = causes_in_words(frames["errors"].flag)
-        warnings.append(f"The RMS of {doubted} cell(s) is in doubt: {causes}.")
-    methods = dict.fromkeys(table.method, MethodFacts("", None, False))
-    sizes = () if PARTICLES in absent else tuple(sorted(set(table.particles.astype(int))))
-    return Fits(
-        Outline(methods, ("",), metrics, sizes),
-        **frames,
-        notes=notes,
-        warnings=list(dict.fromkeys(warnings)),
-    )
+    return frames, noticed
 
 
-def _alike_names(methods: pd.Series) -> Iterator[str]:
+def _alike_names(methods: pd.Series) -> Iterator[Noticed]:
     names = methods.drop_duplicates()
     for _, alike in names.groupby(names.str.casefold().str.strip(" .")):
         if len(alike) > 1:
-            yield f"{' and '.join(alike)} are taken to be different methods."
+            yield Noticed(Notice.ALIKE_NAMES, {"names": list(alike)})
 
 
-def _tables_of(
-    runs: pd.DataFrame, has_paths: bool, rng: np.random.Generator
-) -> tuple[dict[str, list[Any]], list[str]]:
-    """Return one method's rows of each table, and warnings."""
-    ladder, counts, warnings = _ladder_of(runs, has_paths, rng)
-    medians = runs.error.abs().groupby([runs.epsilon, runs.particles]).median()
-    cells = list(zip(ladder.epsilon, ladder.particles, strict=True))
-    is_rare = has_rare_failures(ladder, medians[cells].to_numpy()) & (min(counts) >= FEWEST_PATHS)
-    if is_rare.any():
-        warnings.append(_RARE_FAILURES)
-    known = {Flag.RARE_RUNS: is_rare}
-    series = Series(runs.metric.iloc[0], ladder, np.ones(len(counts), dtype=bool), known)
-    roots = series.roots()
-    errors = [
-        CellRow(series.metric, epsilon, int(n), *root[:4], count, root.flags)
-        for epsilon, n, root, count in zip(
-            ladder.epsilon, ladder.particles, roots, counts, strict=True
+class _Fitted:
+    """One method's errors in one metric."""
+
+    def __init__(self, runs: pd.DataFrame, has_paths: bool, rng: np.random.Generator) -> None:
+        self.noticed: list[Noticed] = []
+        self._metric = runs.metric.iloc[0]
+        runs = runs.assign(
+            cell=runs.groupby([-runs.epsilon, runs.particles]).ngroup(),
+            path=pd.factorize(runs.path)[0],
         )
-    ]
-    fits = []
-    for variable, fit in series.headlines().items():
-        values = getattr(ladder, variable)
-        if fit and math.isfinite(fit.exponent.value):
-            row = series.fit_row(variable, fit)
-            shape = flags_of_shape(fit)
-            decay = series.decay(series.on_grid) if variable == PARTICLES else None
-            if decay and decay.in_words and not decay.law.is_fast:
-                warnings.append(f"the {error_name(series.metric)} {decay.in_words}.")
-                if decay.law is not Law.SLOWER:  # which is still a power law
-                    shape += (f"the error {decay.in_words}",)
-            fits.append(row._replace(flag=row.flag + shape))
-        elif np.ptp(values):
-            cause = (
-                "a cell's errors are all 0" if fit else "it never varies while the other is fixed"
+        shares_paths = False
+        if has_paths:
+            runs, shares_paths = self._on_shared_paths(runs)
+        cells = runs.groupby("cell")
+        self._counts = cells.size().to_numpy()
+        by_path = (runs.error**2).groupby([runs.cell, runs.path]).mean()
+        values = padded([means.to_numpy() for _, means in by_path.groupby(level=0)])
+        bootstrap = Bootstrap(len(values), rng) if shares_paths else CellBootstrap(rng)
+        epsilon, particles = cells[[EPSILON, PARTICLES]].first().to_numpy(float).T
+        ladder = Ladder(epsilon, particles, values, bootstrap, precisions=self._counts * 1.0)
+
+        self._errors = runs.error.to_numpy()
+        units = _units(runs, shares_paths, rng.spawn(1)[0])
+        self._shape = int(units.max()) + 1, len(epsilon)
+        self._places = np.ravel_multi_index((units, runs.cell), self._shape)
+        logs = log_errors_by_place(self._errors**2, self._places, math.prod(self._shape))
+        medians = runs.error.abs().groupby(runs.cell).median().to_numpy()
+        is_rare = has_rare_failures(ladder, medians) & (self._counts.min() >= FEWEST_PATHS)
+        on_grid = np.ones(len(epsilon), dtype=bool)
+        known = {Flag.RARE_RUNS: is_rare}
+        self._series = Series(self._metric, ladder, logs.reshape(self._shape), on_grid, known)
+
+    def _on_shared_paths(self, runs: pd.DataFrame) -> tuple[pd.DataFrame, bool]:
+        """Keep only the paths that are in every cell, if that is most of them."""
+        is_whole = runs.groupby("path").cell.transform("nunique") == runs.cell.nunique()
+        paths = runs.path.nunique()
+        kept = runs.path[is_whole].nunique()
+        if kept < _ENOUGH_WHOLE * paths:
+            self._notice(Notice.PATHS_NOT_SHARED)
+            return runs, False
+        if kept < paths:
+            self._notice(Notice.PATHS_LEFT_OUT, lacking=paths - kept, paths=paths)
+        return runs[is_whole], True
+
+    def _notice(self, notice: Notice, **facts: Any) -> None:
+        self.noticed.append(Noticed(notice, facts))
+
+    def tables(self) -> dict[str, list[Any]]:
+        series = self._series
+        ladder = series.ladder
+        errors = []
+        for c, root in enumerate(series.roots()):
+            typical = typical_error(series.log_errors[:, c])
+            cell = ladder.epsilon[c], int(ladder.particles[c])
+            runs = int(self._counts[c])
+            errors.append(
+                CellRow(self._metric, *cell, *root[:3], root.paths, runs, root.flags, *typical)
             )
-            warnings.append(f"there is no exponent of {variable}, since {cause}.")
-    tables: dict[str, list[Any]] = {"errors": errors, "fits": fits}
-    return tables | {"slopes": list(series.slopes()), "scaled": list(series.scaled())}, warnings
+        fits = [row for row in map(self._fit, (EPSILON, PARTICLES)) if row]
+        slopes, scaled = list(series.slopes()), list(series.scaled())
+        return {"errors": errors, "fits": fits, "slopes": slopes, "scaled": scaled}
+
+    def _fit(self, variable: str) -> FitRow | None:
+        series = self._series
+        cells = series.headline_cells(variable)
+        has_floor = False
+        if variable == PARTICLES:
+            has_floor = self._has_floor_in_size()
+        elif (clear := self._above_floor_in_step()) is not None:
+            cells, has_floor = clear, True
+        fit = series.ladder.where(cells).fit(variable)
+        if fit and math.isfinite(fit.exponent.value):
+            row = series.fit_row(variable, fit, cells)
+            return row._replace(flag=row.flag + flags_of_shape(fit) + (Flag.FLOOR,) * has_floor)
+        if np.ptp(getattr(series.ladder, variable)):
+            self._notice(Notice.ZERO_CELL if fit else Notice.NEVER_VARIES, variable=variable)
+        return None
+
+    def _above_floor_in_step(self) -> Mask | None:
+        """If the error at the largest n has a floor in the step, return its cells above that."""
+        ladder = self._series.ladder
+        cells = ladder.particles == ladder.particles.max()
+        floor = floor_in_step(ladder.epsilon[cells], self._series.log_errors[:, cells])
+        if floor is None:
+            return None
+        self._notice(Notice.FLOOR_IN_STEP, **floor._asdict())
+        return cells & (ladder.epsilon >= floor.finest_clear)
+
+    def _has_floor_in_size(self) -> bool:
+        """Apply the rule of convergence at each ε, from the finest, and note the first fault."""
+        ladder = self._series.ladder
+        epsilons = np.unique(ladder.epsilon)
+        for epsilon in epsilons:
+            cells = ladder.epsilon == epsilon
+            sizes = ladder.particles[cells]
+            output = self._output(cells)
+            if len(sizes) < 2 or not (fault := rule.judge(sizes, {METRIC: output})[METRIC].fault):
+                continue
+            last = mean_of(path_slopes(output.log_errors[:, -2:], sizes[-2:]))
+            notice = Notice.FLOOR_IN_SIZE if last.value > rule.FALLING else Notice.SLOW
+            facts = {"size": fault.size, "particles": int(sizes[-1]), "last": last}
+            facts["epsilon"] = epsilon if len(epsilons) > 1 else None
+            self._notice(Notice.BIAS if fault.is_bias else notice, **facts)
+            return fault.is_bias or notice is Notice.FLOOR_IN_SIZE
+        return False
+
+    def _output(self, cells: Mask) -> Output:
+        """Errors that are all positive may be sizes. Only estimates have units that we know."""
+        logs = self._series.log_errors[:, cells]
+        if self._metric != LOG_LIKELIHOOD and self._errors.min() >= 0:
+            return Output(logs, None, rule.ROOT_N)
+
+        def summed(values: Floats | None) -> Floats:
+            sums = np.bincount(self._places, values, math.prod(self._shape))
+            return sums.reshape(self._shape)[:, cells, None] * 1.0
+
+        sums, squares = summed(self._errors)[..., None], summed(self._errors**2)[..., None]
+        limits = {METRIC: math.inf, LOG_LIKELIHOOD: rule.PRECISE_LIKELIHOOD}
+        most_scatter = limits.get(self._metric, rule.PRECISE_POSTERIOR)
+        return Output(logs, Signed(sums, squares, summed(None)), rule.ROOT_N, most_scatter)
 
 
-def _ladder_of(
-    runs: pd.DataFrame, has_paths: bool, rng: np.random.Generator
-) -> tuple[Ladder, list[int], list[str]]:
-    """Return one method's mean squares by path and cell, the runs in each cell, and warnings."""
-    places = [runs.epsilon, runs.particles, pd.factorize(runs.path)[0]]
-    by_path = (runs.error**2).groupby(places).agg(["mean", "size"])
-    cell_count = by_path.groupby(level=[0, 1]).ngroups
-    is_whole = by_path.groupby(level=2)["size"].transform("count") == cell_count
-    paths = runs.path.nunique()
-    kept = is_whole.sum() // cell_count
-    shares_paths = has_paths and kept >= _ENOUGH_WHOLE * paths
-    warnings = []
-    if shares_paths and kept < paths:
-        warnings.append(f"{paths - kept} of {paths} paths lack a cell, and are left out.")
-        by_path = by_path[is_whole]
-    elif has_paths and not shares_paths:
-        warnings.append(
-            "its cells do not share their paths, so each is resampled on its own. That widens the "
-            "exponents' intervals."
-        )
-    cells = sorted(by_path.groupby(level=[0, 1]), key=lambda cell: (-cell[0][0], cell[0][1]))
-    epsilon, particles = np.array([place for place, _ in cells], dtype=float).T
-    values = padded([rows["mean"].to_numpy() for _, rows in cells])
-    counts = [rows["size"].sum() for _, rows in cells]
-    bootstrap = Bootstrap(len(values), rng) if shares_paths else CellBootstrap(rng)
-    ladder = Ladder(epsilon, particles, values, bootstrap, precisions=np.array(counts, float))
-    return ladder, counts, warnings
+def _units(runs: pd.DataFrame, shares_paths: bool, rng: np.random.Generator) -> Integers:
+    """Return the independent unit of each run, numbered from 0, so that every cell has them all.
+
+    Cells that share no paths are independent, so their paths can be matched up at random.
+    """
+    if shares_paths:
+        return pd.factorize(runs.path)[0]
+    shuffled = pd.Series(rng.permutation(runs.path.max() + 1)[runs.path], index=runs.index)
+    ranks = shuffled.groupby(runs.cell).rank(method="dense").astype(int) - 1
+    return (ranks % (ranks.groupby(runs.cell).max().min() + 1)).to_numpy()

@@ -1,4 +1,4 @@
-"""A study's errors in one metric, with what it knows against them beyond what they show."""
+"""One metric's errors in a study, and the flags that need more than the errors themselves."""
 
 from ratestudy.arrays import Mask
 from ratestudy.assess.samples import Sample
@@ -15,9 +15,9 @@ def series_of(sample: Sample, metric: Metric) -> Series:
     known[Flag.REFERENCE] = sample.reference_share(metric.name) > MAX_REFERENCE_SHARE
     exact = sample.exact if metric.name == "final" and sample.facts.follows_paper else {}
     ladder = sample.ladder(sample.squared_errors(metric.name))
-    return Series(
-        metric.name, ladder, sample.on_grid, known, exact, sample.paths >= inflation_of(sample)
-    )
+    logs = sample.log_errors(metric.name)
+    has_effective_paths = sample.paths >= inflation_of(sample)
+    return Series(metric.name, ladder, logs, sample.on_grid, known, exact, has_effective_paths)
 
 
 def known_flags(sample: Sample, metric: Metric) -> dict[Flag, Mask | bool]:

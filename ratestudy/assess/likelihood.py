@@ -37,7 +37,7 @@ def likelihood_rows(sample: Sample) -> Iterator[LikelihoodRow]:
     """An extinct run's log-likelihood is -inf, and so is the bias of its cell."""
     if sample.facts.normalised:
         return
-    variances, is_lone = _variances(sample)
+    variances, is_lone = sample.once(_variances)
     known = known_flags(sample, METRICS[LOG_LIKELIHOOD]) | {
         Flag.LONE_RUNS: is_lone & (not sample.is_one_record)
     }
@@ -46,10 +46,7 @@ def likelihood_rows(sample: Sample) -> Iterator[LikelihoodRow]:
         biases = mean_intervals(sample.column("log_mass_error"))
     by_path = sample.column("bootstrap_variance")
     limits = (by_path[0] if sample.is_one_record else by_path.mean(axis=0)) / sample.particles
-    unit = {
-        epsilon: _unit_particles(sample, variances, sample.on_grid & (sample.epsilon == epsilon))
-        for epsilon in sample.study.sweep.epsilon
-    }
+    unit = {epsilon: unit_particles(sample, epsilon) for epsilon in sample.study.sweep.epsilon}
     for c, root in enumerate(roots):
         bias = Estimate(*biases[c])
         yield LikelihoodRow(
@@ -62,7 +59,7 @@ def likelihood_rows(sample: Sample) -> Iterator[LikelihoodRow]:
             low=root.low**2,
             high=root.high**2,
             bootstrap_variance=limits[c],
-            unit_particles=math.nan if sample.has_fixed_mass else unit[sample.epsilon[c]],
+            unit_particles=unit[sample.epsilon[c]],
             runs=sample.total("runs")[c],
             extinct=sample.total("extinct")[c],
             flag=root.flags,
@@ -86,12 +83,14 @@ def _variances(sample: Sample) -> tuple[Floats, Mask]:
     return np.where(np.isinf(squares).any(axis=0), np.inf, about), is_lone
 
 
-def _unit_particles(sample: Sample, variances: Floats, cells: Mask) -> float:
-    """Return the n at which the variance is 1, or NaN if these cells cannot say."""
+def unit_particles(sample: Sample, epsilon: float) -> float:
+    """Return the n at which the variance is 1, or NaN if the cells at this ε cannot say."""
+    variances, _ = sample.once(_variances)
+    cells = sample.rung(epsilon)
     means = variances.mean(axis=0)
     # Below a cell with an extinct run, a finite variance is only luck.
     unsound = sample.particles[cells & ~np.isfinite(means)].max(initial=0)
     cells = cells & (sample.particles > unsound)
-    if not cells.any() or means[cells][-1] > _MOST_TO_EXTRAPOLATE:
+    if sample.has_fixed_mass or not cells.any() or means[cells][-1] > _MOST_TO_EXTRAPOLATE:
         return math.nan
     return size_at(sample.ladder(variances).where(cells))

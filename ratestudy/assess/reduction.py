@@ -16,28 +16,30 @@ from ratestudy.arrays import Floats, Integers, Mask
 from ratestudy.measures.waves import wave_frequencies
 from ratestudy.stats.bootstrap import RESAMPLES
 from ratestudy.stats.medians import root_medians
+from ratestudy.stats.typical import known_mean, log_errors_by_place, log_size
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
-from ratestudy.storage.rows import RHO_POWERS, Kind, numbers
+from ratestudy.storage.rows import OVER_TIME, RHO_POWERS, Kind, numbers
 from ratestudy.storage.store import Store
 from ratestudy.study.metrics import Metric
 from ratestudy.study.schema import Study
 
 MASS_POWERS = (2, 4)
 BY_LAG = "increment by lag"
-_COUNTS = ("extinct", "lost", "particle_steps", "disturbed", "seconds")
-_LOGS = ("log_exact_mass", "log_mass_error", "log_divisor", "bootstrap_variance")
+_RUN_KEYS = ("replicate", "run")
+_COUNTS = ("extinct", "lost", "alive", "particle_steps", "disturbed", "seconds")
+_LOGS = ("log_exact_mass", "log_mass_error", "log_divisor", "bootstrap_variance", "hardest_step")
 # A run is compared with its exact variance given Y only if the mass's relative variance is below
 # this. Beyond it, rare large families carry the variance, and most runs fall short.
 _MOST_RELATIVE_VARIANCE = 0.5
 _LEAST_MASS_RATIO = 1e-3  # in a logarithm it stands for extinction, and in older rows for less
 _PROCESS_BYTES = 450e6  # the libraries, the figures, and one table of rows
-_USUAL_SLOTS = 44  # kept for each path and cell, apart from the metrics' own
+_USUAL_SLOTS = 56  # kept for each path and cell, apart from the metrics' own
 _WORKING_SLOTS = 25  # copies that the tests make, of one method under one measure at a time
 
 
-class Signed(StrEnum):
-    """Errors on test functions, relative to the exact mass. Each has a column of squares too."""
+class Stored(StrEnum):
+    """Signed errors on test functions at the horizon, relative to the exact mass."""
 
     MASS = "mass_error"
     FIXED_WAVES = "fixed_wave_errors"  # cos x and sin x
@@ -48,9 +50,15 @@ class Signed(StrEnum):
     NORMALISED_OWN_WAVES = "standard_errors"
     LOG_MASS = "log_mass_ratio"
 
-    @property
-    def squares(self) -> str:
-        return f"{self} squared"
+
+def squares_column(name: str) -> str:
+    """Name the column with the mean squares of a signed error."""
+    return f"{name} squared"
+
+
+def log_column(name: str) -> str:
+    """Name the column with the log error of a metric, or of a signed error."""
+    return f"{name} log"
 
 
 class Reduced(NamedTuple):
@@ -60,6 +68,7 @@ class Reduced(NamedTuple):
     columns: dict[str, Floats]
     whole: Mask  # which have a row, by measure, method and path; the rows are in that order
     medians: dict[str, Floats]  # of each metric over all runs, by measure, method and cell
+    notes: dict[int, str]  # why some run could not be followed over time, by series
 
     def of(self, measure: int, method: int) -> dict[str, Floats]:
         """Return the columns of one method under one measure, indexed by path, cell and slot."""
@@ -85,8 +94,10 @@ def analysis_bytes(study: Study) -> float:
     series = len(sweep.methods) * len(sweep.measures)
     lags = len(study.schedule(min(sweep.epsilon)).increments)
     waves = 8 * (study.model.d1 + len(wave_frequencies(study.model.d1)))
-    slots = series * (_USUAL_SLOTS + waves + lags) + _WORKING_SLOTS
-    for_medians = 8 * sweep.runs * (len(study.error.metrics) + 3)
+    times = len(study.followed_readouts(min(sweep.epsilon))) if study.follows_time else 0
+    over_time = times * (2 + 2 * len(OVER_TIME) * study.model.d1)
+    slots = series * (_USUAL_SLOTS + waves + lags + over_time) + _WORKING_SLOTS
+    for_medians = 8 * sweep.runs * (len(study.error.metrics) + 6)
     for_means = sweep.paths * (8 * len(sweep.cells) * slots + series * RESAMPLES)
     return _PROCESS_BYTES + for_medians + for_means
 
@@ -97,17 +108,28 @@ def reduce_rows(ledger: Ledger, store: Store) -> Reduced:
     whole: Mask = np.swapaxes(ledger.done.all(axis=(2, 4)), 1, 2)
     shape = int(whole.sum()), len(manifest.study.sweep.cells)
     sums: dict[str, Floats] = {}
+    notes: dict[int, str] = {}
     for entries in _entries(manifest, store, whole):
+        notes = _notes(entries) | notes
         adder = _Adder(entries, entries.row * shape[1] + entries.cell)
         for name, values in _quantities(entries.table, manifest.study):
             sums[name] = adder.add(values, sums.get(name, np.zeros((*shape, 0))))
     medians: dict[str, Floats] = {}
+    logs: dict[str, Floats] = {}
     if sums:
-        at_worst, medians = _by_run(manifest, store, whole, sums["runs"][..., 0])
+        at_worst, medians, logs = _by_run(manifest, store, whole, sums["runs"][..., 0])
         sums |= at_worst
     for name in sums.keys() - {"runs"}:
         sums[name] /= np.maximum(sums["runs"], 1)
-    return Reduced(sums, whole, medians)
+    return Reduced(sums | logs, whole, medians, notes)
+
+
+def _notes(entries: _Entries) -> dict[int, str]:
+    if "note" not in entries.table.column_names:
+        return {}
+    notes = entries.table["note"].take(entries.positions).to_pylist()
+    pairs = zip(entries.series.tolist(), notes, strict=True)
+    return {series: note for series, note in pairs if note}
 
 
 def _entries(
@@ -159,8 +181,8 @@ class _Choice(NamedTuple):
 
 def _by_run(
     manifest: Manifest, store: Store, whole: Mask, runs: Floats
-) -> tuple[dict[str, Floats], dict[str, Floats]]:
-    """Return the sums of the metrics that have slots, and the median of every metric."""
+) -> tuple[dict[str, Floats], dict[str, Floats], dict[str, Floats]]:
+    """Return the sums of the metrics that have slots, and every metric's medians and log errors."""
     declared = manifest.study.error.declared
     cells = runs.shape[1]
     choices: dict[str, _Choice] = {}
@@ -170,24 +192,31 @@ def _by_run(
         name: np.zeros((*runs.shape, 1)) for name in choices if choices[name].metric.slots
     }
     values: dict[str, list[Floats]] = {metric.name: [] for metric in declared}
-    groups = []
-    weights = []
+    coordinates = []
     for entries in _entries(manifest, store, whole, only_metrics=True):
-        groups.append((entries.series * cells + entries.cell).astype(np.int32))
-        weights.append((1 / runs[entries.row, entries.cell]).astype(np.float32))
+        numbers_of_runs = [entries.table[key].to_numpy()[entries.positions] for key in _RUN_KEYS]
+        coordinates.append([entries.series, entries.row * cells + entries.cell, *numbers_of_runs])
         for name, choice in choices.items():
             chosen = choice.values(entries)
             if name in sums:
                 np.add.at(sums[name][..., 0], (entries.row, entries.cell), chosen)
             if name in values:
                 values[name].append(chosen)
+    series, places, replicate, run = np.hstack(coordinates)
+    order = np.lexsort((run, replicate))  # so that the order of the shards changes nothing
+    series, places = series[order], places[order]
     shape = (*whole.shape[:2], cells)
-    group, weight = np.concatenate(groups), np.concatenate(weights)
-    medians = {
-        name: root_medians(np.concatenate(values.pop(name)), weight, group, math.prod(shape))
-        for name in list(values)
-    }
-    return sums, {name: found.reshape(shape) for name, found in medians.items()}
+    groups = series * cells + places % cells
+    medians = {}
+    logs = {}
+    for name in list(values):
+        squares = np.concatenate(values.pop(name))[order]
+        found = root_medians(squares, 1 / runs.ravel()[places], groups, math.prod(shape))
+        medians[name] = found.reshape(shape)
+        logs[log_column(name)] = log_errors_by_place(squares, places, runs.size).reshape(
+            -1, cells, 1
+        )
+    return sums, medians, logs
 
 
 def _choices(
@@ -250,16 +279,16 @@ def _quantities(table: Any, study: Study) -> Iterator[tuple[str, Floats]]:
         log_error = column("log_mass_error")
         floored = np.log(np.maximum(1 + error, _LEAST_MASS_RATIO))
         signed = {
-            Signed.MASS: error,
-            Signed.FIXED_WAVES: np.hstack([column("cos_error"), column("sin_error")]),
-            Signed.WAVES: column("wave_errors"),
-            Signed.NORMALISED_WAVES: column("normalised_wave_errors"),
-            Signed.OWN_WAVES: column("standard_errors") * (1 + error),
-            Signed.NORMALISED_OWN_WAVES: column("standard_errors"),
-            Signed.LOG_MASS: np.where(np.isfinite(log_error), log_error, floored),
+            Stored.MASS: error,
+            Stored.FIXED_WAVES: np.hstack([column("cos_error"), column("sin_error")]),
+            Stored.WAVES: column("wave_errors"),
+            Stored.NORMALISED_WAVES: column("normalised_wave_errors"),
+            Stored.OWN_WAVES: column("standard_errors") * (1 + error),
+            Stored.NORMALISED_OWN_WAVES: column("standard_errors"),
+            Stored.LOG_MASS: np.where(np.isfinite(log_error), log_error, floored),
         }
         for kind, values in signed.items():
-            derived |= {kind: values, kind.squares: values**2}
+            derived |= _signed_columns(kind, values)
         variance = column("exact_mass_variance") / n
         tame = (variance > 1e-12 * mass**2) & (variance < _MOST_RELATIVE_VARIANCE * mass**2)
         derived["mass_over_exact"] = np.where(tame, (mass * error) ** 2 / variance, np.nan)
@@ -269,3 +298,28 @@ def _quantities(table: Any, study: Study) -> Iterator[tuple[str, Floats]]:
         )
         derived["relative_variance"] = variance / mass**2
     yield from derived.items()
+    yield from _over_time(table, study.model.d1).items()
+
+
+def _signed_columns(name: str, errors: Floats) -> dict[str, Floats]:
+    logs = log_size(known_mean(errors**2, axis=1))[:, None]
+    return {name: errors, squares_column(name): errors**2, log_column(name): logs}
+
+
+def _over_time(table: Any, dimension: int) -> dict[str, Floats]:
+    """Return what is averaged of runs that were followed, and nothing for any others."""
+    if "times" not in table.column_names:
+        return {}
+    times = numbers(table, "times", np.nan)
+    found = {"followed": np.ones((len(table), 1)), "times": times}
+    found["time_count"] = (~np.isnan(times)).sum(axis=1, keepdims=True) * 1.0
+    for name in list(OVER_TIME.values())[: 2 + (dimension > 1)]:
+        errors = numbers(table, name, np.nan)
+        # An extinct run has no moments, and counts as one deviation off.
+        errors[np.isnan(errors) & (numbers(table, "extinct") > 0)] = 1.0
+        found |= _signed_columns(name, errors)
+    for name in ("effective_sizes", "unread_seconds"):  # which only a few runs have
+        values = numbers(table, name, np.nan)
+        found[name] = np.nan_to_num(values)
+        found[f"has {name}"] = 1.0 * ~np.isnan(values)
+    return found

@@ -1,6 +1,6 @@
 """One method under one measure: its means for each path and cell."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -8,14 +8,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers, Mask
-from ratestudy.assess.reduction import Signed, reduce_rows
+from ratestudy.assess.reduction import Stored, log_column, reduce_rows
 from ratestudy.filters.protocol import explained_by_divisor
+from ratestudy.measures.moments import correlated_pairs
 from ratestudy.stats.bootstrap import Bootstrap
 from ratestudy.stats.ladder import Ladder
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest, MethodFacts
+from ratestudy.storage.rows import OVER_TIME, Kind
 from ratestudy.storage.store import Store
-from ratestudy.study.metrics import Metric, metric_named
+from ratestudy.study.metrics import MEAN, Metric, metric_named
 from ratestudy.study.schedule import Schedule
 from ratestudy.study.schema import Line, Study
 from ratestudy.study.seeds import generator
@@ -23,6 +25,7 @@ from ratestudy.theory.onset import Onset
 
 Value = TypeVar("Value")
 
+_RUNS_IN_A_UNIT = 4  # on one record, where there are no paths to be the independent units
 _CLEAR_LOG_MASS = 15.0  # past this, rounding hides a mass of 1 beside the exact one
 
 
@@ -41,7 +44,8 @@ class Sample:
     onsets: dict[str, Onset]  # by metric
     complete: bool
     varied: float  # the value of sweep.vary's key, or NaN
-    timelines: list[dict[str, Any]]  # stored rows, one for each path that has them
+    timelines: list[dict[str, Any]]  # format 3's runs over time, one row for each of a few paths
+    note: str  # why some run could not be followed over time
 
     @property
     def paths(self) -> int:
@@ -57,6 +61,22 @@ class Sample:
         """Those of the study's that make sense for this method."""
         return [m for m in self.study.error.declared if m.normalised or not self.facts.normalised]
 
+    def first_metric(self, names: Sequence[str]) -> str:
+        """Return the first of these metrics that it has, or ""."""
+        own = [metric.name for metric in self.metrics]
+        return next((name for name in names if name in own), "")
+
+    @cached_property
+    def is_followed(self) -> bool:
+        """Whether the study asks for errors over time, and all its runs have them."""
+        is_stored = "followed" in self.columns and bool((self.column("followed") == 1).all())
+        return is_stored and self.study.follows_time
+
+    @cached_property
+    def is_one_atom(self) -> bool:
+        """Whether each of its clouds is one point, which is a mean and not a posterior."""
+        return bool((self.column("alive") == 1).all() and self.particles.max() > 1)
+
     @cached_property
     def has_fixed_mass(self) -> bool:
         """Whether its clouds' mass is the same on every path, while the exact filter's is not."""
@@ -64,7 +84,7 @@ class Sample:
         clear = np.abs(log_exact).max(axis=1) < _CLEAR_LOG_MASS
         if self.facts.normalised or clear.sum() < 2 or np.ptp(log_exact[clear]) < 1e-3:
             return False
-        masses = np.exp(log_exact[clear]) * (1 + self.column(Signed.MASS)[clear])
+        masses = np.exp(log_exact[clear]) * (1 + self.column(Stored.MASS)[clear])
         return bool((np.ptp(masses, axis=0) < 1e-5 * masses.mean(axis=0)).all())
 
     @cached_property
@@ -93,6 +113,10 @@ class Sample:
         """Cells of the full grid of ε and n, as against those only on a line."""
         return np.isin(self.particles, self.study.sweep.particles)
 
+    def rung(self, epsilon: float) -> Mask:
+        """Return the grid's cells at one ε, which come in increasing order of n."""
+        return self.on_grid & (self.epsilon == epsilon)
+
     def on_line(self, line: Line) -> Mask:
         return np.array([line.cell(cell.epsilon) == cell for cell in self.study.sweep.cells])
 
@@ -111,17 +135,17 @@ class Sample:
 
     @property
     def has_waves(self) -> bool:
-        return self.has(Signed.WAVES)
+        return self.has(Stored.WAVES)
 
-    def has(self, kind: Signed) -> bool:
+    def has(self, kind: Stored) -> bool:
         return not np.isnan(self.columns[kind][..., 0]).any()
 
-    def waves(self, normalised: bool) -> Signed | None:
+    def waves(self, normalised: bool) -> Stored | None:
         """Return the sharpest test functions that all its rows have."""
         if normalised:
-            kinds = [Signed.NORMALISED_OWN_WAVES, Signed.NORMALISED_WAVES]
+            kinds = [Stored.NORMALISED_OWN_WAVES, Stored.NORMALISED_WAVES]
         else:
-            kinds = [Signed.OWN_WAVES, Signed.WAVES, Signed.FIXED_WAVES]
+            kinds = [Stored.OWN_WAVES, Stored.WAVES, Stored.FIXED_WAVES]
         return next(filter(self.has, kinds), None)
 
     def once(self, work: Callable[["Sample"], Value]) -> Value:
@@ -136,6 +160,49 @@ class Sample:
 
     def column(self, name: str) -> Floats:
         return self.columns[name][..., 0]
+
+    def by_unit(self, values: Floats) -> Floats:
+        """Sum values over the paths of each independent unit. A path is one, except on a record."""
+        size = min(_RUNS_IN_A_UNIT, self.paths) if self.is_one_record else 1
+        units = self.paths // size
+        return values[: units * size].reshape(units, size, *values.shape[1:]).sum(axis=1)
+
+    def log_errors(self, name: str) -> Floats:
+        """Return the log error of a metric or of a signed error, by unit and cell."""
+        if name == MEAN and self.is_followed:
+            name = OVER_TIME[MEAN]
+        logs = self.column(log_column(name))
+        return self.by_unit(logs) / self.by_unit(np.ones_like(logs))
+
+    def times(self, cells: Mask) -> Floats:
+        """Return the times at which runs were followed, in cells of one ε."""
+        cell = cells.argmax()
+        times = self.columns["times"][0, cell, : int(self.column("time_count")[0, cell])]
+        return np.array([float(f"{time:.12g}") for time in times])  # they have been averaged
+
+    def layout(self, output: str, cells: Mask) -> tuple[int, int]:
+        """Return how many times and coordinates a followed output has, in cells of one ε."""
+        d1 = self.study.model.d1
+        coordinates = len(correlated_pairs(d1)[0]) if output == "correlation" else d1
+        return len(self.times(cells)), coordinates
+
+    @cached_property
+    def seconds(self) -> Floats:
+        """One run's time in each cell: the median over paths, since a first run loads kernels."""
+        seconds = self.column("seconds")
+        if self.is_followed:
+            shares = self.column("has unread_seconds")
+            if (is_timed := shares.all(axis=1)).any():
+                seconds = self.column("unread_seconds")[is_timed] / shares[is_timed]
+        return np.median(seconds, axis=0)
+
+    @property
+    def effective_sizes(self) -> Floats:
+        """By cell and time, over the few runs that have them."""
+        sizes, shares = (
+            self.columns[n].sum(axis=0) for n in ("effective_sizes", "has effective_sizes")
+        )
+        return sizes / np.where(shares > 0, shares, np.nan)
 
     def ladder(self, values: Floats, power: float = 2.0) -> Ladder:
         """A cell's precision is in proportion to its runs, however many particles they have."""
@@ -181,11 +248,16 @@ def _samples(ledger: Ledger, store: Store, complete: bool) -> Iterator[Sample]:
     manifest = ledger.manifest
     study = manifest.study
     reduced = reduce_rows(ledger, store)
+    old_timelines = _old_timelines(manifest, store)
     for i, j in np.argwhere(reduced.whole.any(axis=2)).tolist():
         measure = study.sweep.measures[i]
         method = str(study.sweep.methods[j])
         known = {e: v for (m, e), v in ledger.exact.items() if m == measure and not v.note}
-        timelines = ledger.timelines.get(method, {}) if i == 0 else {}
+        timelines = old_timelines.get((method, measure), [])
+        notes = [
+            reduced.notes.get(i * len(study.sweep.methods) + j),
+            *(r["note"] for r in timelines),
+        ]
         yield Sample(
             study=study,
             method=method,
@@ -201,5 +273,20 @@ def _samples(ledger: Ledger, store: Store, complete: bool) -> Iterator[Sample]:
             onsets=ledger.onsets,
             complete=complete,
             varied=float(manifest.varied),
-            timelines=[timelines[path] for path in sorted(timelines)],
+            timelines=timelines,
+            note=next(filter(None, notes), ""),
         )
+
+
+def _old_timelines(manifest: Manifest, store: Store) -> dict[tuple[str, str], list[dict[str, Any]]]:
+    """Return format 3's valid runs over time by method and measure, in the order of their paths."""
+    study = manifest.study
+    wanted = (*study.sweep.last_cell, study.error.time_points)
+    found: dict[tuple[str, str], dict[int, dict[str, Any]]] = {}
+    for table in store.tables(Kind.TIMELINE) if study.follows_time else ():
+        for row in table.to_pylist():
+            valid = manifest.fingerprints.get(f"{row['method']}/{row['measure']}")
+            is_wanted = (row["epsilon"], row["particles"], row["time_points"]) == wanted
+            if is_wanted and row["fingerprint"] == valid and row["path"] < study.sweep.paths:
+                found.setdefault((row["method"], row["measure"]), {})[row["path"]] = row
+    return {series: [rows[path] for path in sorted(rows)] for series, rows in found.items()}

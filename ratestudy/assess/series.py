@@ -12,21 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Floats, Mask
-from ratestudy.assess.decay import Decay, Law, decay_of
 from ratestudy.assess.tails import has_few_carriers
 from ratestudy.stats.bootstrap import FEWEST_PATHS, Bootstrap, CellBootstrap, padded, present
 from ratestudy.stats.ladder import (
-    EPSILON,
     FEWEST_RUNGS,
-    PARTICLES,
     Fit,
     Ladder,
     one_path_dominates,
 )
+from ratestudy.stats.typical import mean_of
 
 
 class Flag(StrEnum):
-    """Why a number is in doubt. Flags are listed in this order."""
+    """Why an RMS error, or a number that follows from it, is in doubt. They come in this order."""
 
     PARTIAL = "partial run"
     FEW_PATHS = "few paths"
@@ -38,6 +36,10 @@ class Flag(StrEnum):
     EXTINCT = "extinct runs"
     LONE_RUNS = "one run on a path"
     REFERENCE = "reference too coarse"
+    FEW_POINTS = "the ladder has too few points"
+    DRIFT = "the local slopes still drift"
+    FLOOR = "the error has a floor"
+    NOT_SHOWN = "convergence is not shown"
 
 
 Flags = tuple[str, ...]  # written joined by "; "
@@ -62,6 +64,16 @@ class FitRow(NamedTuple):
     fitted_from: float
     fitted_to: float
     flag: Flags
+    typical_exponent: float
+    typical_low: float
+    typical_high: float
+
+    @classmethod
+    def of(cls, metric: str, variable: str, fit: Fit, flags: Flags, logs: Floats) -> "FitRow":
+        """`logs` has each path's log error in the cells that were fitted."""
+        with np.errstate(invalid="ignore"):
+            typical = mean_of(logs @ fit.weights)
+        return cls(metric, variable, *fit.exponent, fit.rungs[0], fit.rungs[-1], flags, *typical)
 
 
 class SlopeRow(NamedTuple):
@@ -85,10 +97,7 @@ class ScaledRow(NamedTuple):
 
 def flags_of_shape(fit: Fit) -> Flags:
     """Return the flags that a fit's rungs and slopes raise."""
-    raised = {
-        "the ladder has too few points": len(fit.rungs) < FEWEST_RUNGS,
-        f"the local slopes still drift, by {fit.drift.value:+.3f}": fit.drifts,
-    }
+    raised = {Flag.FEW_POINTS: len(fit.rungs) < FEWEST_RUNGS, Flag.DRIFT: fit.drifts}
     return tuple(flag for flag in raised if raised[flag])
 
 
@@ -132,6 +141,7 @@ def _visible_flags(squares: Floats) -> set[Flag]:
 class Series:
     metric: str
     ladder: Ladder  # of squared errors
+    log_errors: Floats  # by independent unit and cell
     on_grid: Mask  # the cells that are fitted, as against those only on a line
     known: Mapping[Flag, Mask | bool] = field(default_factory=dict)  # for each cell, or for all
     exact: Mapping[float, float] = field(default_factory=dict)  # n × the mean square, by ε
@@ -141,30 +151,20 @@ class Series:
         """Return each cell's RMS error."""
         return roots_of(self.ladder.values, self.ladder.bootstrap, self.known)
 
-    def headlines(self) -> dict[str, Fit | None]:
-        """Return the fit in each variable, or None where it does not vary on its own."""
-        grid = self.ladder.where(self.on_grid)
-        return {variable: grid.headline(variable) for variable in (EPSILON, PARTICLES)}
-
-    def decay(self, cells: Mask) -> Decay | None:
-        """Return how the error falls with n in `cells`. Flagged cells give a floor no height."""
-        decay = decay_of(self.ladder.where(cells))
-        if decay is None or decay.law is not Law.FLOOR:
-            return decay
-        top = cells & np.isin(self.ladder.particles, decay.last.rungs)
-        is_flagged = np.array([bool(root.flags) for root in self.roots()])
-        return decay._replace(floor=None) if is_flagged[top].any() else decay
+    def headline_cells(self, variable: str) -> Mask:
+        cells = self.on_grid.copy()
+        cells[self.on_grid] = self.ladder.where(self.on_grid).headline_cells(variable)
+        return cells
 
     def known_in(self, cells: Mask) -> list[Flag]:
         """Return the flags that a slope through `cells` inherits. Heavy tails mostly cancel."""
         flags = [flag for flag, raised in self.known.items() if (raised & cells).any()]
         return [f for f in flags if f is not Flag.HEAVY_TAILS or not self.has_effective_paths]
 
-    def fit_row(self, variable: str, fit: Fit) -> FitRow:
-        cells = self.on_grid & self.ladder.rested_on(fit, variable)
+    def fit_row(self, variable: str, fit: Fit, cells: Mask) -> FitRow:
         inherited = set(self.known_in(cells)) - {Flag.REFERENCE}  # which the verdicts tell in full
         flags = flags_of_fit(fit, self.ladder.values[:, cells], inherited)
-        return FitRow(self.metric, variable, *fit.exponent, fit.rungs[0], fit.rungs[-1], flags)
+        return FitRow.of(self.metric, variable, fit, flags, self.log_errors[:, cells])
 
     def slopes(self) -> Iterator[SlopeRow]:
         for fit in self.ladder.where(self.on_grid).local_slopes():

@@ -12,22 +12,27 @@ import pandas as pd
 
 from ratestudy.assess.flags import known_flags, series_of
 from ratestudy.assess.likelihood import LikelihoodRow, likelihood_rows
+from ratestudy.assess.outputs import SHAPE, outputs_of
 from ratestudy.assess.reduction import BY_LAG
 from ratestudy.assess.samples import Sample
 from ratestudy.assess.series import (
     FitRow,
-    Flag,
     Flags,
     ScaledRow,
     SlopeRow,
     pooled_over_sizes,
     roots_of,
 )
-from ratestudy.stats.bootstrap import Bootstrap
+from ratestudy.assess.timeline import TimelineRow, timeline_rows
+from ratestudy.stats.ladder import EPSILON, PARTICLES
+from ratestudy.stats.outputs import ALL_TIMES
+from ratestudy.stats.typical import mean_of, path_slopes, typical_error
+from ratestudy.storage.rows import OVER_TIME
 from ratestudy.study.metrics import LOG_LIKELIHOOD, METRICS
 from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import Study
-from ratestudy.study.seeds import generator
+
+_LEAST_TIME_RATIO = 2.0
 
 
 class ErrorRow(NamedTuple):
@@ -45,6 +50,27 @@ class ErrorRow(NamedTuple):
     flag: Flags
     median: float
     lost: float
+    typical: float
+    typical_low: float
+    typical_high: float
+
+
+class OutputRow(NamedTuple):
+    output: str
+    epsilon: float
+    particles: int
+    typical: float
+    typical_low: float
+    typical_high: float
+    bias: float
+
+
+class CpuSlopeRow(NamedTuple):
+    metric: str
+    epsilon: float
+    exponent: float
+    low: float
+    high: float
 
 
 class LineRow(NamedTuple):
@@ -89,17 +115,6 @@ class DisturbedRow(NamedTuple):
     high: float
 
 
-class TimelineRow(NamedTuple):
-    epsilon: float
-    particles: int
-    time: float
-    rms: float
-    low: float
-    high: float
-    effective_size: float
-    flag: Flags
-
-
 class TimingRow(NamedTuple):
     epsilon: float
     particles: int
@@ -112,7 +127,9 @@ def _errors(sample: Sample) -> Iterator[ErrorRow]:
     lost = sample.column("lost").mean(axis=0)
     for metric in sample.metrics:
         shares = sample.reference_share(metric.name)
-        for c, root in enumerate(series_of(sample, metric).roots()):
+        series = series_of(sample, metric)
+        for c, root in enumerate(series.roots()):
+            typical = typical_error(series.log_errors[:, c])
             yield ErrorRow(
                 metric=metric.name,
                 epsilon=sample.epsilon[c],
@@ -128,16 +145,44 @@ def _errors(sample: Sample) -> Iterator[ErrorRow]:
                 flag=root.flags,
                 median=sample.medians[metric.name][c],
                 lost=lost[c],
+                typical=typical.value,
+                typical_low=typical.low,
+                typical_high=typical.high,
             )
 
 
 def _fits(sample: Sample) -> Iterator[FitRow]:
-    """The verdicts add one more flag, which says why an exponent may not yet be the order."""
+    """`paper/` adds one more flag, which says why an exponent may not yet be the order."""
     for metric in sample.metrics:
         series = series_of(sample, metric)
-        for variable, fit in series.headlines().items():
+        for variable in (EPSILON, PARTICLES):
+            cells = series.headline_cells(variable)
+            fit = series.ladder.where(cells).fit(variable)
             if fit and math.isfinite(fit.exponent.value):
-                yield series.fit_row(variable, fit)
+                yield series.fit_row(variable, fit, cells)
+
+
+def _outputs(sample: Sample) -> Iterator[OutputRow]:
+    for epsilon in sorted(sample.study.sweep.epsilon, reverse=True):
+        sizes = sample.particles[sample.rung(epsilon)]
+        outputs = outputs_of(sample, [epsilon])
+        for name in filter(outputs.__contains__, (*OVER_TIME, SHAPE)):
+            biases = outputs[name].biases[:, ALL_TIMES]
+            for k, n in enumerate(sizes):
+                typical = typical_error(outputs[name].log_errors[:, k])
+                yield OutputRow(name, epsilon, n, *typical, biases[k])
+
+
+def _cpu_slopes(sample: Sample) -> Iterator[CpuSlopeRow]:
+    """The interval takes the times as exact."""
+    epsilon = min(sample.study.sweep.epsilon)
+    cells = sample.rung(epsilon)
+    seconds = sample.seconds[cells]
+    # Where a fixed cost is most of a run, the times differ only by noise.
+    if seconds.min() > 0 and seconds[-1] > _LEAST_TIME_RATIO * seconds[0]:
+        for metric in sample.metrics:
+            slopes = path_slopes(sample.log_errors(metric.name)[:, cells], seconds)
+            yield CpuSlopeRow(metric.name, epsilon, *mean_of(slopes))
 
 
 def _slopes(sample: Sample) -> Iterator[SlopeRow]:
@@ -211,22 +256,8 @@ def _disturbed(sample: Sample) -> Iterator[DisturbedRow]:
             yield DisturbedRow(epsilon=epsilon, share=share, low=low, high=high)
 
 
-def _timeline(sample: Sample) -> Iterator[TimelineRow]:
-    """If a run failed, the others are no fair sample, and nothing is shown."""
-    rows = sample.timelines
-    if not rows or any(row["note"] for row in rows):
-        return
-    squares = np.array([row["error"] for row in rows])
-    sizes = np.mean([row["effective_size"] for row in rows], axis=0)
-    bootstrap = Bootstrap(len(rows), generator(sample.study.seed, "bootstrap"))
-    roots = roots_of(squares, bootstrap, {Flag.PARTIAL: not sample.complete})
-    for time, root, size in zip(rows[0]["times"], roots, sizes, strict=True):
-        yield TimelineRow(*sample.study.sweep.last_cell, time, *root[:3], size, root.flags)
-
-
 def _timings(sample: Sample) -> Iterator[TimingRow]:
-    """Take the median over paths, since each worker's first run also loads the kernels."""
-    for c, seconds in enumerate(np.median(sample.column("seconds"), axis=0)):
+    for c, seconds in enumerate(sample.seconds):
         yield TimingRow(sample.epsilon[c], sample.particles[c], cpu_seconds=seconds)
 
 
@@ -262,7 +293,9 @@ TABLES = {
     "likelihood": Table(
         LikelihoodRow._fields, likelihood_rows, lambda study: LOG_LIKELIHOOD in study.error.metrics
     ),
-    "timeline": Table(TimelineRow._fields, _timeline, lambda study: study.error.has_timeline),
+    "timeline": Table(TimelineRow._fields, timeline_rows, lambda study: study.follows_time),
     "disturbed": Table(DisturbedRow._fields, _disturbed),
     "timings": Table(TimingRow._fields, _timings),
+    "outputs": Table(OutputRow._fields, _outputs, lambda study: study.follows_time),
+    "cpu_slopes": Table(CpuSlopeRow._fields, _cpu_slopes),
 }

@@ -5,17 +5,16 @@ import math
 import numpy as np
 
 from ratestudy.arrays import Floats, Mask
-from ratestudy.assess.reduction import Signed
+from ratestudy.assess.reduction import Stored, squares_column
 from ratestudy.assess.samples import Sample
 from ratestudy.stats.ladder import Ladder
 
 FEWEST_EFFECTIVE_PATHS = 30
 _MILD_INFLATION = 1.5  # tails that cost less than this factor in paths are not heavy
 _FEWEST_CARRIERS = 0.1  # paths that carry a cell's mean, as a share, if there are few of them
-LITTLE_SCATTER = 0.25
 _HEAVIER = 1.5  # the factor by which RMS/median must fall from one n to a larger
 _HEAVY = 2.0  # of RMS/median, which is 1.48 for a normal error
-MOST_SCATTER = 0.7  # of ln(mass) between runs on one path: a factor of 2
+_MOST_SCATTER = 0.7  # of ln(mass) between runs on one path: a factor of 2
 
 
 def inflation_of(sample: Sample) -> float:
@@ -62,32 +61,16 @@ def scatter(sample: Sample) -> Floats:
     With degenerate weights an unbiased filter nearly always falls short of the mass. It can be told
     from a biased one only in that its runs do not agree with each other either.
     """
-    return _between_runs(sample, Signed.LOG_MASS)
+    return between_runs(sample, Stored.LOG_MASS)
 
 
-def scatter_of_shape(sample: Sample) -> Floats:
-    """In each cell, the standard deviation of the normalised filter between runs on one path."""
-    return _between_runs(sample, sample.waves(normalised=True) or Signed.FIXED_WAVES)
-
-
-def saturation(sample: Sample) -> Floats:
-    """In each cell, how much runs differ in mass or in shape, as a share of the filter itself."""
-    return np.maximum(sample.once(scatter), sample.once(scatter_of_shape))
-
-
-def saturated(sample: Sample) -> Mask:
-    """Cells whose runs differ by a good part of the filter. An error cannot grow much beyond that,
-    so there it follows neither n^(-1/2) nor its order in ε."""
-    return saturation(sample) > LITTLE_SCATTER
-
-
-def _between_runs(sample: Sample, kind: Signed) -> Floats:
+def between_runs(sample: Sample, kind: Stored) -> Floats:
     """Return each cell's standard deviation between runs on one path, on the test function where
     that is largest. Each path counts by its share of the mean square error, so that a few hard
     paths which carry the error are not hidden by the easy ones.
     """
     means = sample.columns[kind]
-    squares = sample.columns[kind.squares]
+    squares = sample.columns[squares_column(kind)]
     if sample.is_one_record:  # every run is on the same path
         with np.errstate(invalid="ignore"):
             within = squares.mean(axis=0) - means.mean(axis=0) ** 2
@@ -109,4 +92,4 @@ def _between_runs(sample: Sample, kind: Signed) -> Floats:
 
 
 def degenerate(sample: Sample) -> Mask:
-    return sample.once(scatter) > MOST_SCATTER
+    return sample.once(scatter) > _MOST_SCATTER

@@ -43,5 +43,5 @@ def _fits(group: list[Sample]) -> Iterator[FitRow]:
             continue
         inherited = (flag for s in group for flag in series_of(s, metric).known_in(is_fitted))
         flags = flags_of_fit(fit, squares, inherited) + flags_of_shape(fit)
-        ends = fit.rungs[0], fit.rungs[-1]
-        yield FitRow(metric.name, sweep.varied_key, *fit.exponent, *ends, flags)
+        logs = padded([sample.log_errors(metric.name)[:, cell] for sample in group])
+        yield FitRow.of(metric.name, sweep.varied_key, fit, flags, logs)

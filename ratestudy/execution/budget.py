@@ -14,7 +14,7 @@ from ratestudy.model.paths import PHYSICAL
 from ratestudy.reference.cache import unchanging
 from ratestudy.reference.refinement import finer
 from ratestudy.study.limits import MAX_NORM_VALUES, check_sizes
-from ratestudy.study.metrics import LOG_LIKELIHOOD
+from ratestudy.study.metrics import LOG_LIKELIHOOD, MSE
 from ratestudy.study.schema import Study
 from ratestudy.study.seeds import generator
 
@@ -66,6 +66,7 @@ class Budget:
             for epsilon, n in sweep.cells
         ]
         solves = _SOLVES_WITH_VARIANCE if LOG_LIKELIHOOD in study.error.metrics else 1
+        solves += study.follows_time
         reference = {
             epsilon: _SOLVE
             + solves * study.last_readout(epsilon).seen * measurer.reference.step_seconds
@@ -130,6 +131,8 @@ def _replicate_seconds(study: Study, measurer: Measurer, particles: int, cost: C
     readouts = len(measurer.schedule.readouts)
     runs = study.sweep.batch_size(particles)
     steps = measurer.schedule.readouts[-1].seen
+    followed = len(study.followed_readouts(measurer.schedule.epsilon)) if study.follows_time else 0
+    readouts += steps if MSE in study.error.metrics else followed
     each_call = _RUN + readouts * _READOUT + steps * cost.overhead
     visit = _DRAW * model.signal.draw_cost * measurer.reference.signal_steps + _SENSOR * model.d2
     wave_share = model.d1**-2.0 if measurer.rule.axes else model.d1 / 4

@@ -8,6 +8,7 @@ import numpy as np
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import InputError, RatestudyError
+from ratestudy.execution.following import Course, Tracks
 from ratestudy.execution.stopwatch import Stopwatch
 from ratestudy.execution.study_reference import StudyReference
 from ratestudy.filters.protocol import (
@@ -24,7 +25,7 @@ from ratestudy.measures.labelled import LabelledReader
 from ratestudy.measures.rule import MAX_DIMENSION, NormRule
 from ratestudy.measures.standard import ExactFilter, Standard
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations
+from ratestudy.model.observations import Glance, Observations, Readout
 from ratestudy.reference.choice import uses_kalman
 from ratestudy.reference.model_bounds import signal_band, signal_box
 from ratestudy.reference.tracer import Trace
@@ -63,6 +64,10 @@ class Readings(NamedTuple):
         masses = self.shapes[..., :1].real
         shapes = self.shapes / np.where(masses, masses, np.inf)
         return self._replace(shapes=shapes, log_scales=0 * self.log_scales + exact.log_masses)
+
+
+def _clouds(result: Snapshot | Batch) -> Iterable[AtomicMeasure]:
+    return [result.cloud] if isinstance(result, Snapshot) else result.clouds()
 
 
 def reading_rule(study: Study) -> NormRule:
@@ -111,6 +116,7 @@ class Measurer:
         self.rule = rule or reading_rule(study)
         self.reference = StudyReference(study, self.schedule, self.rule)
         self._nodes = self.rule.nodes
+        self._scheduled = set(self.schedule.readouts)
         center = signal_box(study.model, 1).mean(axis=0)
         self._to_center = np.exp(1j * self._nodes[self.rule.probes] @ center)
         self._standard = lru_cache(1)(partial(Standard, gamma=study.error.gamma))
@@ -143,82 +149,109 @@ class Measurer:
         runs: int,
         rng: np.random.Generator,
         exact: ExactFilter,
+        course: Course | None = None,
+        counts_particles: bool = False,
     ) -> Iterator[Readings]:
         """Make independent runs, in one population if the method can do that.
 
         `exact` is the filter at the horizon, for the metrics that compare whole clouds with it.
+        With a `course` the runs are followed along it. For `counts_particles`, see `Tracks`.
         """
-        model = self.study.model
-        readouts = self.schedule.readouts
+        followed: dict[Readout, int] = course.places if course else {}
+        glances = {Glance(*each) for each in followed.keys() - self._scheduled}
+        readouts = sorted(self._scheduled | glances)
         standard = self._standard(exact)
-        for first in range(0, runs, self.runs_at_once):
-            size = min(self.runs_at_once, runs - first)
-            batches = None
-            if self.study.sweep.batch and isinstance(method, Batching):
-                batches = method.run_batch(model, observed, particles, size, rng, readouts)
-            if batches:
-                yield self._read_batch(batches, size, standard)
-                continue
-            for _ in range(size):
-                snapshots = snapshots_of(method, model, observed, particles, rng, readouts)
-                yield self._read_run(snapshots, standard)
+        while runs:
+            size, results = self._start(method, observed, particles, runs, rng, readouts)
+            tracks = Tracks(course, size, counts_particles) if course else None
+            stopwatch = Stopwatch()
+            transforms = []
+            for readout in readouts:
+                result = stopwatch.time(partial(next, results))
+                if readout in self._scheduled:
+                    transforms.append(self._transforms(result))
+                if tracks and readout in followed:
+                    for run, cloud in enumerate(_clouds(result)):
+                        tracks.read(run, readout, cloud)
+            counts = self._counts(result, standard)
+            counts["seconds"] = np.full(size, stopwatch.seconds / size)
+            counts |= tracks.columns() if tracks else {}
+            shapes, log_scales = zip(*transforms, strict=True)
+            yield Readings(np.stack(shapes, axis=1), np.transpose(log_scales), counts)
+            runs -= size
+            counts_particles = False
 
-    def _read_run(self, snapshots: Iterator[Snapshot], standard: Standard) -> Readings:
-        shapes = []
-        log_scales = []
+    def unread_seconds(
+        self,
+        method: Filter,
+        observed: Observations,
+        particles: int,
+        runs: int,
+        rng: np.random.Generator,
+    ) -> float:
+        """Return the time of a run that is not followed. Making a cloud at many times can cost a
+        quick filter more than all its filtering does."""
+        readouts = self.schedule.readouts
+        size, results = self._start(method, observed, particles, runs, rng, readouts)
         stopwatch = Stopwatch()
-        for _ in self.schedule.readouts:
-            last = stopwatch.time(partial(next, snapshots))
-            shapes.append(self.rule.read(last.cloud))
-            log_scales.append(last.cloud.log_scale)
-        counts = {
-            "extinct": last.cloud.extinct,
-            "alive": len(last.cloud),
-            "particle_steps": int(last.particle_steps),
-            "disturbed": int(last.disturbed),
-            "seconds": stopwatch.seconds,
-        }
-        as_rows = {name: np.array([value]) for name, value in counts.items()}
-        as_rows |= standard.tracking(
-            last.cloud.positions, last.cloud.weights, _NO_LABELS, 1
-        )._asdict()
-        as_rows |= self._of_clouds(lambda: [last.cloud], standard)
-        return Readings(np.array([shapes]), np.array([log_scales]), as_rows)
+        for _ in readouts:
+            stopwatch.time(partial(next, results))
+        return stopwatch.seconds / size
 
-    def _read_batch(self, batches: Iterator[Batch], runs: int, standard: Standard) -> Readings:
-        """The batch's work is shared evenly among its runs."""
-        shapes = []
-        log_scales = []
-        stopwatch = Stopwatch()
-        for _ in self.schedule.readouts:
-            batch = stopwatch.time(partial(next, batches))
-            shapes.append(
-                self._batch_reader.read(batch.positions, batch.labels, runs, batch.weights)
-            )
-            log_scales.append(batch.log_scales)
-        alive = batch.alive
+    def _start(
+        self,
+        method: Filter,
+        observed: Observations,
+        particles: int,
+        runs: int,
+        rng: np.random.Generator,
+        readouts: list[Readout],
+    ) -> tuple[int, Iterator[Snapshot | Batch]]:
+        """Start as many of the runs as can share a population, and return how many that is."""
+        model = self.study.model
+        if self.study.sweep.batch and isinstance(method, Batching):
+            size = min(self.runs_at_once, runs)
+            if batches := method.run_batch(model, observed, particles, size, rng, readouts):
+                return size, batches
+        return 1, snapshots_of(method, model, observed, particles, rng, readouts)
+
+    def _transforms(self, result: Snapshot | Batch) -> tuple[Complexes, Floats]:
+        """Return each run's shape at the nodes, and its log-scale."""
+        if isinstance(result, Snapshot):
+            return self.rule.read(result.cloud)[None], np.array([result.cloud.log_scale])
+        runs = len(result.log_scales)
+        shapes = self._batch_reader.read(result.positions, result.labels, runs, result.weights)
+        return shapes, result.log_scales
+
+    def _counts(self, last: Snapshot | Batch, standard: Standard) -> dict[str, Any]:
+        """Measure runs at the horizon. A batch's work is shared evenly among its runs."""
+        if isinstance(last, Snapshot):
+            cloud = last.cloud
+            alive = np.array([len(cloud)])
+            extinct = np.array([cloud.extinct])
+            tracking = standard.tracking(cloud.positions, cloud.weights, _NO_LABELS, 1)
+        else:
+            alive = last.alive
+            extinct = alive == 0
+            tracking = standard.tracking(last.positions, last.weights, last.labels, len(alive))
+        runs = np.arange(len(alive))
         counts = {
-            "extinct": alive == 0,
+            "extinct": extinct,
             "alive": alive,
-            "particle_steps": (batch.particle_steps + np.arange(runs)) // runs,
-            "disturbed": (batch.disturbed + np.arange(runs)) // runs,
-            "seconds": np.full(runs, stopwatch.seconds / runs),
+            "particle_steps": (int(last.particle_steps) + runs) // len(runs),
+            "disturbed": (int(last.disturbed) + runs) // len(runs),
         }
-        counts |= standard.tracking(batch.positions, batch.weights, batch.labels, runs)._asdict()
-        counts |= self._of_clouds(batch.clouds, standard)
-        return Readings(np.stack(shapes, axis=1), np.transpose(log_scales), counts)
+        return counts | tracking._asdict() | self._of_clouds(last, standard)
 
-    def _of_clouds(
-        self, clouds: Callable[[], Iterable[AtomicMeasure]], standard: Standard
-    ) -> dict[str, Floats]:
+    def _of_clouds(self, last: Snapshot | Batch, standard: Standard) -> dict[str, Floats]:
         """Measure each run by the study's metrics that need its whole cloud."""
         found = {
-            metric.name: np.array([metric.of_cloud(standard, cloud) for cloud in clouds()])
+            metric.name: np.array([metric.of_cloud(standard, cloud) for cloud in _clouds(last)])
             for metric in self.study.error.declared
             if metric.of_cloud
         }
         for name, function in self._own.items():
-            found[name] = np.array([squared_error(function, c, standard) for c in clouds()])
+            found[name] = np.array([squared_error(function, c, standard) for c in _clouds(last)])
         return found
 
     def columns(self, readings: Readings, exact: Trace, log_divisor: float = 0.0) -> dict[str, Any]:

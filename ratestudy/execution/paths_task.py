@@ -1,7 +1,7 @@
 """The filters' runs on a block of paths."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -13,11 +13,12 @@ import numpy as np
 from ratestudy.arrays import Floats, Mask
 from ratestudy.errors import RatestudyError
 from ratestudy.execution.allocation import Allocation
+from ratestudy.execution.following import Course
 from ratestudy.execution.measuring import Measurer, Readings, reading_rule
 from ratestudy.execution.outcome import Outcome
 from ratestudy.execution.study_reference import Exact
 from ratestudy.execution.tasks import TOLERANCE_WITH_DRIFT, Task
-from ratestudy.filters.protocol import asks_the_law, is_normalised
+from ratestudy.filters.protocol import asks_the_law, has_own_loop, is_normalised
 from ratestudy.model.model import precise_form
 from ratestudy.model.observations import Observations
 from ratestudy.reference.tracer import Trace
@@ -37,6 +38,7 @@ from ratestudy.theory.scope import is_homogeneous
 
 _LONGEST_EXACT = 2.5  # estimated seconds for an exact variance on one path
 _LONGEST_ON_A_RECORD = 60.0  # where there is only one path
+_PROBED_PATHS = 8  # on which a followed run is also timed unread, and has its effective sizes taken
 _UNKNOWN = {"exact_mse": math.nan, "exact_mass_variance": math.nan}
 
 
@@ -96,7 +98,7 @@ class PathsTask(Task):
                 distinct = wanted[:1] if study.observed else wanted
                 records = [observers[p](epsilon, self.measure) for p in distinct]
                 forms = [self._precise_form(study, record) for record in records]
-                solve = lru_cache(1)(measurer.reference.solver([weighed for weighed, _ in forms]))
+                solve = _solver(measurer, [weighed for weighed, _ in forms])
                 for index, p in zip(cycle(range(len(records))), wanted):
                     if outcome.hopeless:
                         break
@@ -104,7 +106,7 @@ class PathsTask(Task):
                         self, manifest, allocation, measurer, self.paths[p], *forms[index], outcome
                     )
                     with outcome.attempt(f"{rung}, the reference", self.seconds):
-                        blocks += rung.blocks(solve(index), missing[p])
+                        blocks += rung.blocks(*solve(index), missing[p])
         manifest.check_code()
         outcome.shard = encode(Kind.RUNS, blocks) if blocks else b""
         return outcome
@@ -116,6 +118,23 @@ class PathsTask(Task):
             return observed, 0.0
         methods = (method.make(study.code) for method in self.methods)
         return form if all(map(asks_the_law, methods)) else (observed, 0.0)
+
+
+def _solver(
+    measurer: Measurer, records: list[Observations]
+) -> Callable[[int], tuple[Exact, Course | None]]:
+    """Return what solves a record, given its index: at the horizon, and along it if need be."""
+    study = measurer.study
+    at_horizon = measurer.reference.solver(records)
+
+    @lru_cache(1)
+    def solve(index: int) -> tuple[Exact, Course | None]:
+        exact = at_horizon(index)
+        if not study.follows_time:
+            return exact, None
+        return exact, Course.of(study, records[index], exact.trace.last)
+
+    return solve
 
 
 @dataclass
@@ -134,7 +153,7 @@ class _Rung:
     def __str__(self) -> str:
         return f"measure={self.task.measure}, path={self.path}, epsilon={self.observed.epsilon:g}"
 
-    def blocks(self, reference: Exact, missing: Mask) -> Iterator[Block]:
+    def blocks(self, reference: Exact, course: Course | None, missing: Mask) -> Iterator[Block]:
         study = self.manifest.study
         measure = self.task.measure
         trace = reference.trace
@@ -143,9 +162,10 @@ class _Rung:
         shared |= {
             "log_exact_mass": trace.log_masses[-1] + self.log_factor,
             "log_divisor": self._log_divisor - self.log_factor,
-            "bootstrap_variance": self._bootstrap_variance(),
             "reference_error": reference.error,
+            "time_points": study.error.time_points if course else 0,
         }
+        shared |= self._difficulty()
         if study.sweep.vary:
             shared["varied"] = float(self.manifest.varied)
         codes = self.manifest.metric_code
@@ -161,47 +181,67 @@ class _Rung:
             n = cells[c].particles
             what = f"{self}, method={name}, particles={n}, replicate={replicate}"
             with self.outcome.attempt(what, self.task.replicate_seconds[c, m], name):
-                columns = self._replicate(name, n, replicate, trace)
+                columns = self._replicate(name, n, replicate, trace, course)
                 runs = len(columns["alive"])
                 place = {"particles": n, "replicate": replicate, "run": np.arange(runs)}
                 yield Block(runs, shared | by_method[name] | place | columns)
 
-    def _replicate(self, name: Method, n: int, replicate: int, trace: Trace) -> dict[str, Any]:
+    def _replicate(
+        self, name: Method, n: int, replicate: int, trace: Trace, course: Course | None
+    ) -> dict[str, Any]:
+        """A time loop of the user's own may serve the horizon, and fail at any other time."""
+        try:
+            return self._runs(name, n, replicate, trace, course)
+        except Exception as error:
+            method = name.make(self.manifest.study.code)
+            if not course or course.note or course.has_mse or not has_own_loop(method):
+                raise
+            course = course.at_horizon_only(str(error) or repr(error))
+        return self._runs(name, n, replicate, trace, course)
+
+    def _runs(
+        self, name: Method, n: int, replicate: int, trace: Trace, course: Course | None
+    ) -> dict[str, Any]:
         study = self.manifest.study
         runs = self.allocation.runs(n, trace.log_masses[-1])
         coordinates = (self.task.measure, self.path, self.observed.epsilon, name, n, replicate)
         rng = generator(study.seed, "run", *coordinates, *([runs] if runs > 1 else []))
+        is_probed = course is not None and replicate == 0 and self.path < _PROBED_PATHS
+        seconds = math.nan
         parts = list[dict[str, Any]]()
         held = list[Readings]()
-        with seeded(study, name, *coordinates):
+        with _seeded(study, name, *coordinates):
             method = name.make(study.code)
-            for readings in self.measurer.run(method, self.observed, n, runs, rng, trace.last):
+            job = method, self.observed, n, runs, rng
+            for readings in self.measurer.run(*job, trace.last, course, is_probed):
                 held.append(readings.with_masses(trace) if is_normalised(method) else readings)
                 if len(held) * len(readings.shapes) >= self.measurer.runs_at_once:
                     parts.append(
                         self.measurer.columns(Readings.join(held), trace, self._log_divisor)
                     )
                     held.clear()
+            if is_probed:
+                seconds = self.measurer.unread_seconds(*job)
         if held:
             parts.append(self.measurer.columns(Readings.join(held), trace, self._log_divisor))
-        if len(parts) == 1:
-            return parts[0]
-        return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        return columns | ({"note": course.note, "unread_seconds": seconds} if course else {})
 
     @cached_property
     def _log_divisor(self) -> float:
         return float(self.manifest.study.model.law.log_reference(self.observed).sum())
 
-    def _bootstrap_variance(self) -> float:
-        """Return σ², if the study asks for the log-likelihood and that does not take too long."""
+    def _difficulty(self) -> dict[str, float]:
+        """Return σ² and its largest term, on a record or for the log-likelihood, unless that would
+        take too long. A record's paths are all the same, so only its first has them."""
         study = self.manifest.study
-        is_repeat = study.observed is not None and self.path > 0
+        is_wanted = self.path == 0 if study.observed else LOG_LIKELIHOOD in study.error.metrics
         seconds = _LONGEST_ON_A_RECORD if study.observed else _LONGEST_EXACT
-        if LOG_LIKELIHOOD in study.error.metrics and not is_repeat:
+        terms = np.array([math.nan])
+        if is_wanted:
             with suppress(RatestudyError):
                 terms = terms_within(study.model, self.observed, study.reference.method, seconds)
-                return float(terms.sum())
-        return math.nan
+        return {"bootstrap_variance": terms.sum(), "hardest_step": terms.max(initial=0)}
 
     @cached_property
     def _exact_variances(self) -> dict[str, float]:
@@ -228,7 +268,7 @@ class _Rung:
         return found
 
 
-def seeded(
+def _seeded(
     study: Study, method: Method, *coordinates: str | int | float
 ) -> AbstractContextManager[None]:
     """Seed the global generators for a run, if the method is the user's and so may use them."""

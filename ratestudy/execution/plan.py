@@ -13,12 +13,10 @@ from ratestudy.errors import InputError
 from ratestudy.execution.budget import Budget
 from ratestudy.execution.paths_task import PathsTask
 from ratestudy.execution.tasks import ExactTask, OnsetTask, Task
-from ratestudy.execution.timeline_task import RUNS_ON_A_PATH, TimelineTask
 from ratestudy.reference.recursion import PATHS_AT_ONCE
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
-from ratestudy.study.methods import Method
 from ratestudy.study.schema import Study
 from ratestudy.study.variants import variants_of
 from ratestudy.wording import duration
@@ -28,7 +26,6 @@ _FEWEST_BLOCKS = 16
 _SHARED_SECONDS = 40.0  # allowed instead, where paths that are solved together cost far less
 _BLOCK_STEPS = 2**23  # observations that one task may hold at once
 _TASKS_LISTED = 12
-_TIMELINE_PATHS = 16
 
 
 class Totals(NamedTuple):
@@ -56,8 +53,6 @@ class Plan:
         has_onsets = self.ledger.onsets.keys() >= set(study.error.metrics)
         if study.model.has_brownian_noise and not (has_onsets or sweep.record):
             yield OnsetTask()
-        if self.ledger.manifest.has_timeline:
-            yield from self._timelines()
         size = self._block_size
         solve = sum(self.budget.reference_seconds.values())
         for start in range(0, sweep.paths, size):
@@ -90,22 +85,6 @@ class Plan:
             by_time = max(by_time, min(_SHARED_SECONDS / path_seconds, PATHS_AT_ONCE))
         size = int(max(min(by_time, most, by_memory), 1))
         return PATHS_AT_ONCE * round(size / PATHS_AT_ONCE) if size > PATHS_AT_ONCE / 2 else size
-
-    def _timelines(self) -> Iterator[TimelineTask]:
-        sweep = self.ledger.manifest.study.sweep
-        cell = sweep.last_cell
-        each_run = self.budget.replicate_seconds[sweep.cells.index(cell)].sum()
-        path_seconds = RUNS_ON_A_PATH * each_run / sweep.batch_size(cell.particles)
-        path_seconds += self.budget.reference_seconds[cell.epsilon]
-        size = int(max(_TASK_SECONDS / path_seconds, 1))
-        by_methods: dict[tuple[Method, ...], list[int]] = {}
-        for path in range(min(sweep.paths, _TIMELINE_PATHS)):
-            missing = (m for m in sweep.entries if path not in self.ledger.timelines.get(m, ()))
-            by_methods.setdefault(tuple(missing), []).append(path)
-        for methods, paths in by_methods.items():
-            for start in range(0, len(paths), size) if methods else ():
-                block = tuple(paths[start : start + size])
-                yield TimelineTask(block, methods, len(block) * path_seconds)
 
 
 @dataclass(frozen=True)

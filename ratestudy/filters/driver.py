@@ -24,7 +24,7 @@ from ratestudy.filters.selection import Selection, Step
 from ratestudy.kernels.selecting import Rule
 from ratestudy.model.fields import overrides
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.observations import Glance, Observations, Readout
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,9 @@ class SelectionFilter(ABC):
                     continue
                 seen += 1
                 population.observe(seen)
-            population.motion.advance(population.x, readout.time, rng)
+            # Even a move of no length draws random numbers.
+            if readout.time > population.motion.now or not isinstance(readout, Glance):
+                population.motion.advance(population.x, readout.time, rng)
             yield population.snapshot()
 
 

@@ -127,7 +127,7 @@ class Lazy(Batching):
                     disturbed += visiting.resample_runs(cloud.rows, self.threshold * 1.0, uniforms)
             x = np.empty((runs * particles, model.d1))
             logs = cloud.rows[:, -1].reshape(runs, -1)
-            catch_up(model.signal, cloud.rows, readout.time, x, rng)
+            catch_up(model.signal, cloud.rows, readout, x, rng)
             scales = logs.max(axis=1)
             weights = np.exp(logs - scales[:, None]).ravel() / particles
             yield Batch(x, labels, weights, scales, seen * len(x), disturbed)
@@ -174,14 +174,15 @@ class _Cloud:
         rng = self._rng
         h = rows[:, 1 + model.d1 : -1]
         increments = self._observed.increments[steps]
-        for dy, (now, chance, _, epsilon) in zip(increments, self._schedule[steps], strict=True):
+        for step, dy in enumerate(increments, steps.start):
+            now, chance, _, epsilon = self._schedule[step]
             guessed = normal_log_ratio(h, dy, epsilon)
             rows[:, -1] += guessed
             if not len(chosen := np.flatnonzero(rng.random(len(rows)) < chance)):
                 continue
             visited = rows[chosen]
             x = np.empty((len(chosen), model.d1))
-            catch_up(model.signal, visited, now, x, rng)
+            catch_up(model.signal, visited, Readout(now, step), x, rng)
             visited[:, 1 + model.d1 : -1] = true = model.scaled_h(x)
             gap = normal_log_ratio(true, dy, epsilon) - guessed[chosen]
             if chance < 1:

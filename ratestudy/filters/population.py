@@ -1,6 +1,7 @@
 """The particles of one run of a SelectionFilter, and what an observation does to them."""
 
 import math
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -84,11 +85,18 @@ class Population:
             parents = np.arange(len(self.x)) if parents is None else parents
             self._values = _checked_values(method.next_values(step, parents, rng), len(self.x))
 
+    @cached_property
+    def _compiled_problem(self) -> tuple[Stride, Table, Floats]:
+        """Made once, since a run that is followed over time enters the loop many times."""
+        stride = cast(Stride, self._model.signal.stride(self._observed.epsilon))
+        return stride, cast(Table, self._law.table), self._law.scaled(self._observed).increments
+
     def take_in(self, rule: Rule, seen: int, last: int) -> None:
         """Take in the observations after `seen`, up to `last`, in the compiled loop."""
         model = self._model
         epsilon = self._observed.epsilon
         cap = self._method.population_cap
+        stride, table, increments = self._compiled_problem
         cloud, taken, weighed, disturbed, population = select_through(
             self._rng,
             Rule(rule.kind, float(rule.parameter)),
@@ -99,10 +107,10 @@ class Population:
                 self._log_weights + np.zeros(len(self.x)),
                 np.empty(0) if self._values is None else self._values,
             ),
-            cast(Stride, model.signal.stride(epsilon)),
-            cast(Table, self._law.table),
+            stride,
+            table,
             epsilon,
-            self._law.scaled(self._observed).increments[seen:last],
+            increments[seen:last],
         )
         model.signal.check(cloud.x)
         if math.isnan(population):

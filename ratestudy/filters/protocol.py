@@ -174,11 +174,12 @@ def snapshots_of(
     divisors = np.zeros(1)
     if is_ordinary := getattr(method, "ordinary_likelihood", False) is True:
         divisors = np.r_[0, np.cumsum(model.law.log_reference(observed))]
+    dimension = model.d1
     snapshots = iter(method.run(model, observed, particles, rng, readouts))
     for readout in readouts:
         snapshot = next(snapshots, None)
         cloud = snapshot.cloud if isinstance(snapshot, Snapshot) else None
-        if not (snapshot and isinstance(cloud, AtomicMeasure) and cloud.dimension == model.d1):
+        if not (snapshot and isinstance(cloud, AtomicMeasure) and cloud.dimension == dimension):
             raise InputError("run() must yield a Snapshot of an AtomicMeasure at each readout")
         if is_ordinary:
             snapshot = replace(snapshot, cloud=cloud.scaled(-divisors[readout.seen]))

@@ -15,7 +15,7 @@ from ratestudy.kernels.stable import BATCH
 from ratestudy.kernels.variates import new_stream
 from ratestudy.model.law import Ranges
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.observations import Glance, Observations, Readout
 from ratestudy.model.signal_protocol import Signal
 
 _GROWTH = 1.25
@@ -131,16 +131,21 @@ class _Group:
                 self._labels.resize(rows, refcheck=False)
         check_population(groups * self.count, cap, seen)
 
-    def catch_up(self, now: float, x: Floats) -> None:
+    def catch_up(self, readout: Readout, x: Floats) -> None:
         """Bring everyone up to date, and write their positions into `x`."""
         if len(x):
-            catch_up(self._model.signal, self._cloud[: len(x)], now, x, self._rng)
+            catch_up(self._model.signal, self._cloud[: len(x)], readout, x, self._rng)
 
 
 def catch_up(
-    signal: Signal, cloud: Floats, now: float, x: Floats, rng: np.random.Generator
+    signal: Signal, cloud: Floats, readout: Readout, x: Floats, rng: np.random.Generator
 ) -> None:
-    """Move rows that begin (time last moved, position...) on to `now`. `x` gets the positions."""
+    """Move rows that begin (time last moved, position...) on to a readout. `x` gets the positions,
+    and after a glance the rows are left as they were."""
+    now = readout.time
+    if isinstance(readout, Glance):
+        cloud = cloud.copy()
+        (rng,) = rng.spawn(1)
     positions = cloud[:, 1 : 1 + signal.d1]
     x[:] = positions
     signal.move(x, np.maximum(now - cloud[:, 0], 0.0), rng)
@@ -179,7 +184,7 @@ def run_thinned(
         particle_steps = 0
         disturbed = 0
         for group in groups:
-            group.catch_up(readout.time, x[start : start + group.count])
+            group.catch_up(readout, x[start : start + group.count])
             start += group.count
             particle_steps += int(group.state[loop.PARTICLE_STEPS])
             disturbed += int(group.state[loop.DISTURBED])

@@ -70,9 +70,10 @@ class AtomicMeasure(Measure):
 
     def moments(self) -> tuple[Floats, Floats]:
         """Return the mean and covariance of the normalised measure."""
-        mean = np.average(self.positions, axis=0, weights=self.weights)
+        shares = self.weights * (1 / self.shape_mass)
+        mean = np.dot(shares, self.positions)
         offsets = self.positions - mean
-        return mean, (self.weights * offsets.T) @ offsets / self.shape_mass
+        return mean, np.dot(shares * offsets.T, offsets)
 
     def resolved_positions(self) -> Floats:
         """Positions, with coordinates beyond 2^44 brought in to that size by their exponent alone.

@@ -48,11 +48,7 @@ class Standard:
 
     @cached_property
     def centre_and_covariance(self) -> tuple[Floats, Floats]:
-        if not self.uses_quantiles:
-            return self.exact.moments()
-        laws = (marginal(self.exact, j) for j in range(self.exact.dimension))
-        lower, median, upper = np.transpose([law.quantiles(_QUARTILES) for law in laws])
-        return median, np.diag(((upper - lower) / _NORMAL_RANGE) ** 2)
+        return centre_and_covariance(self.exact, self.uses_quantiles)
 
     @cached_property
     def _whitening(self) -> Floats:
@@ -70,8 +66,7 @@ class Standard:
         if cloud.extinct:
             return float(cloud.dimension)
         if self.uses_quantiles:
-            medians = [marginal(cloud, j).quantiles([0.5])[0] for j in range(cloud.dimension)]
-            centre = self.scores(np.array(medians))
+            centre = self.scores(centre_and_covariance(cloud, uses_quantiles=True)[0])
         else:
             centre = cloud.weights @ self.scores(cloud.positions) / cloud.shape_mass
         return float(centre @ centre)
@@ -130,6 +125,17 @@ class Standard:
             abs(exact.marginal(j, np.array([_BAND_EDGE * axis.band]))[0]) < _RESOLVED
             for j, axis in enumerate(exact.axes)
         )
+
+
+def centre_and_covariance(
+    measure: ExactFilter | AtomicMeasure, uses_quantiles: bool
+) -> tuple[Floats, Floats]:
+    """Return a filter's moments, or those of independent normal laws with the same quartiles."""
+    if not uses_quantiles:
+        return measure.moments()
+    laws = (marginal(measure, j) for j in range(measure.dimension))
+    lower, median, upper = np.transpose([law.quantiles(_QUARTILES) for law in laws])
+    return median, np.diag(((upper - lower) / _NORMAL_RANGE) ** 2)
 
 
 def whitening(covariance: Floats) -> Floats:

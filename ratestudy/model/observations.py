@@ -50,6 +50,16 @@ class Readout(NamedTuple):
         return cls(seen * epsilon if on_observation else time, seen)
 
 
+class Glance(Readout):
+    """A readout that should leave the rest of a run as it would have been without it.
+
+    A filter that draws random numbers in order to be read can do so on a copy of its cloud, from a
+    generator of its own. One that treats it as any other readout still has the right law.
+    """
+
+    __slots__ = ()
+
+
 class PointLaw(NamedTuple):
     """An observation law at fixed points."""
 

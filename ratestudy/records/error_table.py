@@ -85,7 +85,7 @@ def read_columns(sheet: Sheet, places: dict[str, list[int]]) -> tuple[pd.DataFra
             runs[name] = _labels(sheet, places[name])
     notes = [_describe(sheet, places, scales), *sheet.notes]
     if is_signed:
-        notes.append("Some errors are negative: their sizes are used.")
+        notes.append("Some errors are negative: their signs serve only to look for a bias.")
     return runs, notes
 
 
@@ -185,11 +185,10 @@ def _with_formulas_worked_out(sheet: Sheet, numeric: dict[str, int]) -> Sheet:
 
 def _checked(sheet: Sheet, name: str, scale: Scale, written: Floats) -> Floats:
     values = scale.undone(written)
-    if name == "error":
-        values = np.abs(values)
     if name == "particles" and scale.base:
         values = np.rint(values)  # a logarithm is rounded
-    valid = (values >= SMALLEST) & (values <= LARGEST)
+    sizes = np.abs(values) if name == "error" else values
+    valid = (sizes >= SMALLEST) & (sizes <= LARGEST)
     if name == "error":
         valid |= values == 0
     if name == "particles":

@@ -132,7 +132,8 @@ def _row_of(exact: pd.DataFrame, path: str, epsilon: float) -> int:
 def _errors(
     sheet: Sheet, columns: dict[str, int], truth: pd.DataFrame
 ) -> Iterator[tuple[str, Floats]]:
-    """Yield each metric that the table has estimates for, with the error of every run."""
+    """Yield each metric that the table has estimates for, with the error of every run. Only a
+    length over several coordinates has no sign."""
     for name, other in (_LIKELIHOODS, _LIKELIHOODS[::-1]):
         if name in columns:
             errors = _values(sheet, columns, [name])[:, 0] - truth[name].to_numpy()
@@ -141,7 +142,7 @@ def _errors(
                     f"{sheet.path}: column {sheet.name(columns[name])} holds what {EXACT_VALUES} "
                     f"calls {other}: head it so"
                 )
-            yield LOG_LIKELIHOOD, np.abs(errors)
+            yield LOG_LIKELIHOOD, errors
             break
     centres = _centres(truth)
     if lacking := [name for name in centres if name not in columns]:
@@ -151,7 +152,7 @@ def _errors(
     gaps = _values(sheet, columns, centres) - truth[centres].to_numpy()
     for _, rows in truth.groupby("record"):
         gaps[rows.index] = gaps[rows.index] @ whitening(_covariance(rows.head(1)))
-    yield centres[0].rstrip("1"), np.linalg.norm(gaps, axis=1)
+    yield centres[0].rstrip("1"), gaps[:, 0] if len(centres) == 1 else np.linalg.norm(gaps, axis=1)
 
 
 def _values(sheet: Sheet, columns: dict[str, int], names: list[str]) -> Floats:

@@ -1,65 +1,109 @@
-"""The verdicts that are worth showing, claim by claim."""
+"""The verdicts that concern a study, claim by claim, and the one piece of advice."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import pandas as pd
+
+from ratestudy.assess.claims import CONVERGES, UNBIASED
 from ratestudy.assess.doubts import Reason
-from ratestudy.assess.rules import NOT_APPLICABLE
-from ratestudy.assess.wording import symbol
-from ratestudy.paper.claims import BY_NAME, Claim
-from ratestudy.report.results import Results
+from ratestudy.assess.findings import INCONCLUSIVE, NOT_APPLICABLE
+from ratestudy.assess.remedies import furthest
+from ratestudy.report.answer import TOLD_AT_THE_TOP, Line
+from ratestudy.report.outline import Outline
+from ratestudy.report.phrases import as_sentence, as_settings, symbol
+from ratestudy.report.statements import DOUBTS, STATEMENTS, Statement
+from ratestudy.study.schema import Study
 from ratestudy.wording import listed
 
 _MOST_NAMED = 4  # methods with the commonest verdict; more are "the others"
 
 
 class Judged(NamedTuple):
-    claim: Claim
+    claim: Statement
     outcomes: dict[str, str]  # for each verdict, who got it; empty if everyone did
     rows: list[tuple[str, Any]]  # who, and their entry of verdicts.json
+    is_measured: bool  # false if it needs a metric or a ladder that the study lacks
 
 
-def asked_claims(results: Results) -> list[Judged]:
-    """Return the claims that the study set out to measure, with their verdicts."""
-    return [judged for judged in _applicable(results) if _is_asked(results, judged)]
+def judged_claims(outline: Outline, verdicts: pd.DataFrame) -> list[Judged]:
+    """Return the claims that apply to some of the study's methods."""
+    judged = []
+    for name, everyone in verdicts.groupby("claim", sort=False):
+        rows = everyone[everyone.verdict != NOT_APPLICABLE]
+        each = [
+            (_who(outline, rows.iloc[[i]], everyone), row)
+            for i, row in enumerate(rows.itertuples())
+        ]
+        if each:
+            outcomes = _outcomes(outline, rows, everyone)
+            judged.append(Judged(STATEMENTS[name], outcomes, each, _is_measured(outline, rows)))
+    return judged
 
 
-def unasked_claims(results: Results) -> list[Judged]:
-    """Return the claims that apply, but that need a metric or a ladder which the study lacks."""
-    return [judged for judged in _applicable(results) if not _is_asked(results, judged)]
+def _is_measured(outline: Outline, rows: pd.DataFrame) -> bool:
+    is_left_out = {
+        Reason.NOT_MEASURED: True,
+        Reason.FEW_EPSILONS: not outline.has_ladder,
+        Reason.FEW_SIZES: len(outline.sizes) == 1,
+    }
+    # With no advice, it is the solver that fell short, and not the study's design.
+    return not all(is_left_out.get(row.reason) and row.advice for row in rows.itertuples())
+
+
+def concerning(study: Study, outline: Outline, verdicts: pd.DataFrame) -> list[Judged]:
+    """Return the claims to tell of, apart from what the table of filters tells.
+
+    Those about ε concern a study of several ε, and any claim concerns one that expects a verdict.
+    """
+    judged = []
+    for each in judged_claims(outline, verdicts):
+        name = each.claim.name
+        is_about_epsilon = outline.has_ladder and name not in (UNBIASED.name, CONVERGES.name)
+        is_expected = name in study.expect and name != CONVERGES.name
+        if each.is_measured and (outline.is_about_the_paper or is_about_epsilon or is_expected):
+            judged.append(each)
+    return judged
+
+
+def unmeasured(outline: Outline, verdicts: pd.DataFrame) -> list[Judged]:
+    """Return the claims that a study of the paper's filter leaves out."""
+    judged = judged_claims(outline, verdicts) if outline.is_about_the_paper else []
+    return [each for each in judged if not each.is_measured]
 
 
 def titles(claims: list[Judged]) -> str:
     return listed([judged.claim.title for judged in claims], "or")
 
 
-def _is_asked(results: Results, judged: Judged) -> bool:
-    sweep = results.study.sweep
-    is_left_out = {
-        Reason.NOT_MEASURED: True,
-        Reason.FEW_EPSILONS: len(sweep.epsilon) == 1,
-        Reason.FEW_SIZES: len(sweep.particles) == 1,
-    }
-    # With no advice, it is the solver that fell short, and not the study's design.
-    return not all(is_left_out.get(row.reason) and row.advice for _, row in judged.rows)
+def open_causes(claims: list[Judged]) -> list[Line]:
+    """Say why verdicts are inconclusive: each doubt once, with the claims that it holds back."""
+    subjects: dict[str, dict[str, None]] = {}
+    for judged in claims:
+        for _, row in judged.rows:
+            if row.verdict == INCONCLUSIVE and row.reason not in TOLD_AT_THE_TOP:
+                # Verdicts that an earlier format stored have only their sentence.
+                sentence = as_sentence(DOUBTS[row.doubt]) if row.doubt else row.sentence
+                subjects.setdefault(sentence, {})[judged.claim.title] = None
+    return [Line("; ".join(names), sentence) for sentence, names in subjects.items()]
 
 
-def _applicable(results: Results) -> list[Judged]:
-    judged = []
-    for name, everyone in results.verdicts.groupby("claim", sort=False):
-        rows = everyone[everyone.verdict != NOT_APPLICABLE]
-        each = [
-            (who(results, rows.iloc[[i]], everyone), row) for i, row in enumerate(rows.itertuples())
-        ]
-        if each:
-            judged.append(Judged(BY_NAME[name], _outcomes(results, rows, everyone), each))
-    return judged
+def advice_of(study: Study, outline: Outline, verdicts: pd.DataFrame) -> str:
+    """Return the settings for the first reason that leaves a verdict open, or ""."""
+    names = [] if outline.is_about_the_paper else [CONVERGES.name]
+    names += [judged.claim.name for judged in concerning(study, outline, verdicts)]
+    rows = [row for name in names for row in verdicts[verdicts.claim == name].itertuples()]
+    advised = [row for row in rows if row.advice]
+    if not (advised and outline.complete):
+        return ""
+    settings = furthest(row.advice for row in advised if row.reason == advised[0].reason)
+    return f"To decide more, set {as_settings(settings)}, and run it again."
 
 
-def _outcomes(results: Results, rows: Any, everyone: Any) -> dict[str, str]:
+def _outcomes(outline: Outline, rows: Any, everyone: Any) -> dict[str, str]:
     """Say who got each verdict, with the commonest last."""
     groups = sorted(rows.groupby("verdict", sort=False), key=lambda group: len(group[1]))
-    outcomes = {verdict: who(results, own, everyone) for verdict, own in groups}
+    outcomes = {verdict: _who(outline, own, everyone) for verdict, own in groups}
     commonest, own = groups[-1]
     if len(own) == len(everyone):
         outcomes[commonest] = ""
@@ -68,9 +112,8 @@ def _outcomes(results: Results, rows: Any, everyone: Any) -> dict[str, str]:
     return outcomes
 
 
-def who(results: Results, rows: Any, everyone: Any) -> str:
+def _who(outline: Outline, rows: Any, everyone: Any) -> str:
     """Name the methods of some verdicts, with their measures and values if not all are there."""
-    outline = results.outline
     names = []
     for method, own in rows.groupby("method", sort=False):
         whole = everyone[everyone.method == method]
@@ -85,23 +128,26 @@ def who(results: Results, rows: Any, everyone: Any) -> str:
     return ", ".join(names)
 
 
-def compared_claims(results: Mapping[str, Results]) -> tuple[list[Judged], list[Judged]]:
+def compared_claims(results: Mapping[str, Any]) -> tuple[list[Judged], list[Judged]]:
     """Return each claim with its verdicts in the results that measure it, and the claims that
-    apply but that none measures."""
-    asked = [(name, each) for name in results for each in asked_claims(results[name])]
-    unasked = {each.claim.name for name in results for each in unasked_claims(results[name])}
+    apply to the paper's filter but that none measures."""
+    found = {name: judged_claims(each.outline, each.verdicts) for name, each in results.items()}
+    left_out = {
+        j.claim for each in results.values() for j in unmeasured(each.outline, each.verdicts)
+    }
     judged = []
-    unmeasured = []
-    for claim in BY_NAME.values():
+    missing = []
+    for claim in STATEMENTS.values():
         outcomes: dict[str, list[str]] = {}
         rows = []
-        for name, each in asked:
-            if each.claim is claim:
+        for name, claims in found.items():
+            for each in (each for each in claims if each.claim is claim and each.is_measured):
                 for verdict, some in each.outcomes.items():
                     outcomes.setdefault(verdict, []).append(f"{name} ({some})" if some else name)
                 rows += [(f"{name}, {subject}", row) for subject, row in each.rows]
         if rows:
-            judged.append(Judged(claim, {v: ", ".join(got) for v, got in outcomes.items()}, rows))
-        elif claim.name in unasked:
-            unmeasured.append(Judged(claim, {}, []))
-    return judged, unmeasured
+            joined = {verdict: ", ".join(names) for verdict, names in outcomes.items()}
+            judged.append(Judged(claim, joined, rows, True))
+        elif claim in left_out:
+            missing.append(Judged(claim, {}, [], False))
+    return judged, missing

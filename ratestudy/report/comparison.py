@@ -7,8 +7,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from ratestudy.assess.display import as_html, as_text
 from ratestudy.errors import InputError
+from ratestudy.report.analysis import with_varied
+from ratestudy.report.display import as_html, as_text
 from ratestudy.report.results import Results
 from ratestudy.report.view import View
 
@@ -48,24 +49,19 @@ class Comparison(View):
     def warnings(self) -> list[str]:
         return [f"{name}: {text}" for name, each in self.results.items() for text in each.warnings]
 
-    @property
-    def further_warnings(self) -> list[str]:
-        results = self.results.items()
-        return [f"{name}: {text}" for name, each in results for text in each.further_warnings]
-
     def _named_table(self, name: str) -> pd.DataFrame:
         table = self.table(name)
         table.insert(0, "result", table.pop("result"))
         varied = table.pop("varied")
-        return table.assign(varied=varied) if varied.notna().any() else table
+        return with_varied(table, varied) if varied.notna().any() else table
 
     def _repr_html_(self) -> str:
-        return as_html(self.findings, self.further_warnings, {"fits": self.fits})
+        return as_html(self.findings, self.warnings, {"fits": self.fits})
 
     def __repr__(self) -> str:
         tables = {"errors": self.errors, "fits": self.fits, "verdicts": self.verdicts}
         heading = f"Comparison of {len(self.results)} results"
-        return as_text(heading, self.findings, self.further_warnings, tables)
+        return as_text([heading, *self.findings], self.warnings, tables)
 
 
 def folder_names(folders: Sequence[Path]) -> list[str]:

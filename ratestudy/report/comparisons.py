@@ -110,9 +110,11 @@ def plot_disturbed(results: Plotted, *, ax: Axes | None = None) -> Figure:
 
 @style.public
 def plot_work_precision(
-    results: Plotted, metric: str | None = None, *, ax: Axes | None = None
+    results: Plotted, metric: str | None = None, *, ax: Axes | None = None, typical: bool = False
 ) -> Figure:
     """The error against the CPU time of one run, as n grows, at the finest ε.
+
+    The legend gives the slope of each typical error against that time.
 
     Parameters
     ----------
@@ -121,18 +123,24 @@ def plot_work_precision(
         By default the first that the study names.
     ax : Axes, optional
         To draw on.
+    typical : bool, default False
+        Draw the typical error in place of the RMS.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
     view = View.of(results)
-    y_label, table = view.select("errors", metric)
+    y_label, table = view.select("errors", metric, typical)
     table = at_extreme(table, "epsilon", "min").merge(view.table("timings"))
     canvas = by_family(view, view.series(table), ax)
+    fitted = view.table("cpu_slopes").merge(table[["result", "metric"]].drop_duplicates())
+    slopes = {each.label: each.rows.exponent.iloc[0] for each in view.series(fitted)}
     is_split = len(canvas.panels) > 1
     for panel in canvas.panels:
         for label, look, rows, *_ in panel.series:
+            if typical and label in slopes:
+                label += f" (slope {slopes[label]:.2f})"
             style.draw(panel.axes, rows.cpu_seconds, rows, "rms", label, **look)
         if is_split:
             panel.axes.grid(color="0.92", linewidth=0.5)  # for the eye to carry between panels

@@ -90,6 +90,11 @@ def _error(study: Study) -> str:
             "The error in the mean is the distance from the particles' mean to the exact "
             "posterior's, in that posterior's standard deviations (Mahalanobis's distance)."
         )
+    if "mse" in study.error.metrics:
+        sentences.append(
+            "The mse is the squared distance from the particles' mean to the exact one, in the "
+            "state's own units, averaged over the steps. Tables and figures give its root."
+        )
     if "standardised" in study.error.metrics:
         sentences.append(
             "The standardised error is ‖πⁿ - π‖ in the coordinates that give π the mean 0 and unit "

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ratestudy.errors import InputError
-from ratestudy.paper.claims import BY_NAME, PAPER
+from ratestudy.paper.claims import PAPER
+from ratestudy.report.analysis import CLAIMS
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
@@ -28,7 +29,7 @@ def expected_verdicts(manifest: Manifest) -> dict[tuple[str, str, str], str]:
     expected = {}
     paper = [name for name, facts in manifest.methods.items() if facts.follows_paper]
     for claim, table in study.expect.items():
-        paper_only = paper and claim in BY_NAME and PAPER in BY_NAME[claim].hypotheses
+        paper_only = paper and claim in CLAIMS and PAPER in CLAIMS[claim].hypotheses
         for method in study.sweep.methods:
             for measure in study.sweep.measures:
                 subjects = [f"{method}/{measure}", method]

@@ -1,13 +1,12 @@
-"""The table of exponents beside the paper's, as text cells and as LaTeX."""
+"""The table of exponents, as text cells and as LaTeX. A column with nothing in it is left out."""
 
 import math
 from typing import Any, NamedTuple
 
-from ratestudy.assess.outline import Outline, Rates
-from ratestudy.assess.rules import as_fraction
-from ratestudy.assess.wording import SYMBOLS, interval, symbol
 from ratestudy.report.footnotes import Footnotes
 from ratestudy.report.latex import as_latex
+from ratestudy.report.outline import Outline, Rates
+from ratestudy.report.phrases import SYMBOLS, as_fraction, interval, symbol
 from ratestudy.report.results import Results
 from ratestudy.report.view import Plotted, View
 from ratestudy.study.metrics import metric_named
@@ -17,18 +16,23 @@ _VARIABLES = {"ε": r"$\varepsilon$", "n": "$n$"}
 _LATEX_MARKS = (r"\dagger", r"\ddagger", r"\ast", r"\star", r"\circ")
 
 
+class Cell(NamedTuple):
+    exponent: str
+    interval: str
+    outline: Outline
+    flag: str = ""
+    paper: str = ""
+
+
 class ExponentRow(NamedTuple):
+    result: str
     method: str
     measure: str
     metric: str
-    variable: str
-    exponent: str
-    interval: str
-    paper: str
-    flag: str
-    result: str
     setting: str  # the varied value, such as "horizon = 25"
-    outline: Outline
+    variable: str
+    rms: Cell
+    typical: Cell | None  # None in a study of the paper's claims, which are about RMS errors
 
     @property
     def series(self) -> tuple[str, ...]:
@@ -51,22 +55,18 @@ def _papers_exponent(results: Rates, fit: Any) -> str:
 def exponent_rows(view: View) -> list[ExponentRow]:
     rows = []
     for fit in view.table("fits").itertuples():
-        results = view.results[fit.result]
-        is_set = not math.isnan(fit.varied)
-        row = ExponentRow(
-            fit.method,
-            fit.measure,
-            fit.metric,
-            symbol(fit.variable),
-            f"{fit.exponent:.3f}",
-            interval(fit),
-            _papers_exponent(results, fit),
-            fit.flag,
-            fit.result,
-            f"{symbol(results.outline.varied)} = {fit.varied:g}" if is_set else "",
-            view.outlines[fit.result],
-        )
-        rows.append(row)
+        outline = view.outlines[fit.result]
+        if fit.variable not in outline.variables:
+            continue
+        paper = _papers_exponent(view.results[fit.result], fit)
+        rms = Cell(f"{fit.exponent:.3f}", interval(fit.low, fit.high), outline, fit.flag, paper)
+        typical = None
+        if math.isfinite(fit.typical_exponent) and not outline.is_about_the_paper:
+            ends = interval(fit.typical_low, fit.typical_high)
+            typical = Cell(f"{fit.typical_exponent:.3f}", ends, outline)
+        setting = "" if math.isnan(fit.varied) else f"{symbol(outline.varied)} = {fit.varied:g}"
+        series = fit.result, fit.method, fit.measure, fit.metric
+        rows.append(ExponentRow(*series, setting, symbol(fit.variable), rms, typical))
     return rows
 
 
@@ -74,51 +74,66 @@ class RateRow(NamedTuple):
     """The exponents of one method, measure and metric, side by side."""
 
     subject: tuple[str, ...]
-    cells: list[ExponentRow | None]
+    cells: list[Cell | None]
+
+
+def _subject_columns(view: View, rows: list[ExponentRow]) -> list[str]:
+    """A result, measure or metric that is the only one has no column."""
+    is_shown = {
+        "result": len(view.results) > 1,
+        "method": True,
+        "measure": len({row.measure for row in rows}) > 1,
+        "metric": len(view.metrics) > 1,
+        "setting": any(row.setting for row in rows),
+    }
+    return [name for name in is_shown if is_shown[name]]
 
 
 def rate_table(results: Plotted) -> tuple[list[str], list[RateRow]]:
-    """Headings and rows. A result, measure or metric that is the only one has no column."""
+    """Return the headings and the rows."""
     view = View.of(results)
     rows = exponent_rows(view)
     firsts = list(dict.fromkeys(row.series for row in rows))
     rows.sort(key=lambda row: firsts.index(row.series))
-    measures = {measure for outline in view.outlines.values() for measure in outline.measures}
-    is_shown = {
-        "result": len(view.results) > 1,
-        "method": True,
-        "measure": len(measures) > 1,
-        "metric": len(view.metrics) > 1,
-        "setting": any(row.setting for row in rows),
-    }
-    headings = [heading for heading in is_shown if is_shown[heading]]
+    headings = _subject_columns(view, rows)
     used = [row.variable for row in rows]
     variables = [each for each in dict.fromkeys([*SYMBOLS.values(), *used]) if each in used]
-    found: dict[tuple[str, ...], dict[str, ExponentRow]] = {}
+    has_typical = any(row.typical for row in rows)
+    kinds = {"typical": "typical error: ", "rms": "RMS error: "} if has_typical else {"rms": ""}
+    columns = [(variable, kind) for variable in variables for kind in kinds]
+    found: dict[tuple[str, ...], dict[tuple[str, str], Cell | None]] = {}
     for row in rows:
-        found.setdefault(tuple(getattr(row, name) for name in headings), {})[row.variable] = row
-    table = [RateRow(subject, list(map(own.get, variables))) for subject, own in found.items()]
-    return [*headings, *(f"exponent of {each}" for each in variables)], table
+        cells = found.setdefault(tuple(getattr(row, name) for name in headings), {})
+        cells |= {(row.variable, kind): getattr(row, kind) for kind in kinds}
+    table = [RateRow(subject, list(map(own.get, columns))) for subject, own in found.items()]
+    return [*headings, *(f"{kinds[kind]}exponent of {each}" for each, kind in columns)], table
 
 
 def exponents_as_latex(results: Plotted) -> str:
     """A tabular that needs no package."""
-    rows = exponent_rows(View.of(results))
+    view = View.of(results)
+    rows = exponent_rows(view)
     footnotes = Footnotes(_LATEX_MARKS)
-    lines = [
-        r"\begin{tabular}{llllrrr}",
-        r"\hline",
-        r"Method & Measure & Metric & In & Exponent & 95\% interval & Paper \\",
-        r"\hline",
+    words = {
+        name.capitalize(): [as_latex(getattr(row, name)) for row in rows]
+        for name in dict.fromkeys([*_subject_columns(view, rows), "metric"])
+    }
+    words["In"] = [_VARIABLES.get(row.variable) or as_latex(row.variable) for row in rows]
+    marks = [f"^{{{footnotes.mark(row.rms.flag)}}}" if row.rms.flag else "" for row in rows]
+    numbers = [
+        ("Typical error", [row.typical.exponent if row.typical else "" for row in rows]),
+        (r"95\% interval", [row.typical.interval if row.typical else "" for row in rows]),
+        ("RMS error", [row.rms.exponent + mark for row, mark in zip(rows, marks, strict=True)]),
+        (r"95\% interval", [row.rms.interval for row in rows]),
+        ("Paper", [row.rms.paper for row in rows]),
     ]
-    for row in rows:
-        subject = ", ".join(filter(None, (row.result, row.method, row.setting)))
-        words = [as_latex(word) for word in (subject, row.measure, row.metric)]
-        words.append(_VARIABLES.get(row.variable) or as_latex(row.variable))
-        mark = f"^{{{footnotes.mark(row.flag)}}}" if row.flag else ""
-        maths = [row.exponent + mark, row.interval, row.paper]
-        lines.append(" & ".join(words + [f"${cell}$" if cell else "" for cell in maths]) + r" \\")
-    lines.append(r"\hline")
+    columns = [[heading, *cells] for heading, cells in words.items()]
+    for heading, cells in numbers:
+        if any(cells):
+            columns.append([heading, *(f"${cell}$" if cell else "" for cell in cells)])
+    heading, *body = (" & ".join(cells) + r" \\" for cells in zip(*columns, strict=True))
+    alignment = "l" * len(words) + "r" * (len(columns) - len(words))
+    lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", heading, r"\hline", *body, r"\hline"]
     for mark, note in footnotes.notes:
-        lines.append(rf"\multicolumn{{7}}{{l}}{{$^{{{mark}}}$ {as_latex(note)}}} \\")
+        lines.append(rf"\multicolumn{{{len(columns)}}}{{l}}{{$^{{{mark}}}$ {as_latex(note)}}} \\")
     return "\n".join([*lines, r"\end{tabular}", ""])

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from ratestudy.assess.outline import Outline
-from ratestudy.assess.wording import causes_of
+from ratestudy.report.outline import Outline
+from ratestudy.report.phrases import flags_in
 
 _MARKS = "*†‡§¶"
 _TOLD_ABOVE = ""
@@ -20,7 +20,7 @@ class Footnotes:
         """With an `outline`, causes that the findings open with are not told again."""
         if not flag:
             return ""
-        return "".join(map(self._mark_of, causes_of(flag, outline) or [_TOLD_ABOVE]))
+        return "".join(map(self._mark_of, flags_in([flag], outline) or [_TOLD_ABOVE]))
 
     def _mark_of(self, cause: str) -> str:
         rounds, place = divmod(len(self._by_cause), len(self._marks))

@@ -6,9 +6,9 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
-from ratestudy.assess.external import Fits
-from ratestudy.report import comparisons, rates, stability, style
+from ratestudy.report import comparisons, rates, stability, style, typical
 from ratestudy.report.comparison import Comparison
+from ratestudy.report.fits import Fits
 from ratestudy.report.outputs import (
     CAPTIONS,
     LOCAL_SLOPES,
@@ -18,9 +18,11 @@ from ratestudy.report.outputs import (
 )
 from ratestudy.report.results import Results
 from ratestudy.report.view import View
+from ratestudy.study.metrics import MEAN
 
 # With the table that each needs rows of.
 PLOTS: dict[str, tuple[Callable[..., Figure], str]] = {
+    "typical_error": (typical.plot_typical_error, "outputs"),
     "error_vs_varied": (stability.plot_error_against_varied, "errors"),
     "error_vs_epsilon": (rates.plot_error_against_epsilon, "errors"),
     "error_vs_particles": (rates.plot_error_against_particles, "errors"),
@@ -36,7 +38,7 @@ Shown = Iterator[tuple[Exhibit, Callable[[], Figure]]]
 
 
 def exhibits(results: Results) -> Shown:
-    return _with_rows(View.of(results), planned_exhibits(results.study))
+    return _with_rows(View.of(results), planned_exhibits(results.manifest))
 
 
 def fitted_exhibits(fits: Fits) -> Shown:
@@ -56,7 +58,7 @@ def fitted_exhibits(fits: Fits) -> Shown:
 def compared_exhibits(comparison: Comparison) -> Shown:
     """Each figure shows the results whose own reports have it. Costs need a shared metric."""
     planned = {
-        name: {exhibit.plot for exhibit in planned_exhibits(each.study)}
+        name: {exhibit.plot for exhibit in planned_exhibits(each.manifest)}
         for name, each in comparison.results.items()
     }
     for plot, caption in CAPTIONS.items():
@@ -83,6 +85,9 @@ def _with_rows(view: View, planned: Iterable[Exhibit]) -> Shown:
         table = view.table(name)
         if exhibit.plot == "error_vs_varied":
             table = table.dropna(subset="varied")
+        if exhibit.plot == "typical_error":
+            table = table[table.output == MEAN]
         if len(table) and (not exhibit.metric or exhibit.metric in set(table.metric)):
             without_pyplot = style.styled(inspect.unwrap(plot))
-            yield exhibit, partial(without_pyplot, view, *filter(None, [exhibit.metric]))
+            options = {"typical": True} if exhibit.typical else {}
+            yield exhibit, partial(without_pyplot, view, *filter(None, [exhibit.metric]), **options)

@@ -5,18 +5,24 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ratestudy.assess.tables import TABLES
-from ratestudy.assess.wording import error_name
+from ratestudy.report.outline import is_about_the_paper
+from ratestudy.report.phrases import error_name
 from ratestudy.storage.manifest import Manifest
 from ratestudy.study.metrics import metric_named
-from ratestudy.study.schema import Study
 from ratestudy.study.vary import is_of_model
 
-TABLE_NAMES = (*TABLES, "exact", "needs")
+TABLE_NAMES = (*TABLES, "exact", "needs", "answers")
 VERDICTS, EXPONENTS, PAGE = "verdicts.json", "exponents.tex", "report.html"
 _FIGURES, _KINDS = "figures/", ("png", "pdf")
 COMPARED = "compared.json"
 LOCAL_SLOPES = "The slope of the {} between neighbouring ε."
 CAPTIONS = {
+    "typical_error": (
+        "The typical error in the posterior mean (with jumps, the median): over all times against "
+        "n, and at the largest n against time. It is a geometric mean over the data sets. The "
+        "first is an RMS over the times, so a few hard steps can put it above the second. Bars "
+        "are 95% intervals, and are set a little apart."
+    ),
     "error_vs_varied": "The {} against the number that is varied, for each n.",
     "error_vs_epsilon": (
         "The {} times √n against ε, pooled over n. Any guide lines start from the point at which "
@@ -29,10 +35,11 @@ CAPTIONS = {
     ),
     "over_time": (
         "The error in the mean (with jumps, the median) and the effective sample size over time, "
-        "from a few more runs at the largest n. A stable filter keeps both level."
+        "at the largest n. A stable filter keeps both level."
     ),
     "work_precision": "The {} against CPU time as n grows. Lower left is better.",
 }
+_WITH_TYPICAL = ("error_vs_varied", "error_vs_particles", "over_time", "work_precision")
 
 
 class Exhibit(NamedTuple):
@@ -40,37 +47,47 @@ class Exhibit(NamedTuple):
     caption: str
     plot: str  # a key of gallery.PLOTS
     metric: str | None = None
+    typical: bool = False  # whether it draws typical errors, and not RMS ones
 
     def file(self, kind: str) -> str:
         return f"{_FIGURES}{self.name}.{kind}"
 
 
-def for_each_metric(plot: str, metrics: Sequence[str], caption: str) -> Iterator[Exhibit]:
+def for_each_metric(
+    plot: str, metrics: Sequence[str], caption: str, typical: bool = False
+) -> Iterator[Exhibit]:
     """Yield a figure for each metric. `caption` has {} where the error's name belongs."""
+    typical &= plot in _WITH_TYPICAL
     for place, metric in enumerate(metrics):
         ending = "_" + re.sub(r"[^\w-]", "-", metric) if place else ""
-        yield Exhibit(plot + ending, _caption_for(metric, caption), plot, metric)
+        yield Exhibit(plot + ending, _caption_for(metric, caption, typical), plot, metric, typical)
 
 
-def _caption_for(metric: str, caption: str) -> str:
-    """Put the error's name in a caption, and its formula after it, since the axis has words."""
-    caption = caption.replace("{}", error_name(metric), 1)
+def _caption_for(metric: str, caption: str, typical: bool = False) -> str:
+    """Put the error's name in a caption. That of an RMS error ends with its formula."""
+    caption = caption.format("typical " * typical + error_name(metric))
     formula = metric_named(metric).formula
-    return f"{caption} That error is {formula}." if formula else caption
+    return f"{caption} That error is {formula}." if formula and not typical else caption
 
 
-def planned_exhibits(study: Study) -> Iterator[Exhibit]:
+def planned_exhibits(manifest: Manifest) -> Iterator[Exhibit]:
+    """The first leads the page. A study of filters shows typical errors wherever it can."""
+    study = manifest.study
     sweep = study.sweep
     metrics = study.error.metrics
     first = metrics[0]
-    has_spacing = not (study.model.signal.is_discrete or sweep.record)
+    typical = not is_about_the_paper(manifest)
+    if typical and study.follows_time:
+        yield Exhibit("typical_error", CAPTIONS["typical_error"], "typical_error")
     if sweep.vary:
-        yield from for_each_metric("error_vs_varied", metrics, CAPTIONS["error_vs_varied"])
-    if has_spacing and (len(sweep.epsilon) > 1 or not sweep.vary):
+        yield from for_each_metric("error_vs_varied", metrics, CAPTIONS["error_vs_varied"], typical)
+    if len(sweep.epsilon) > 1:
         yield from for_each_metric("error_vs_epsilon", metrics, CAPTIONS["error_vs_epsilon"])
-    if len(sweep.particles) > 1 or not has_spacing:
+    if len(sweep.particles) > 1 or len(sweep.epsilon) == 1:
         shown = metrics if len(sweep.epsilon) == 1 else metrics[:1]
-        yield from for_each_metric("error_vs_particles", shown, CAPTIONS["error_vs_particles"])
+        yield from for_each_metric(
+            "error_vs_particles", shown, CAPTIONS["error_vs_particles"], typical
+        )
     captions = {}
     if TABLES["likelihood"].applies(study):
         captions["likelihood_variance"] = CAPTIONS["likelihood_variance"]
@@ -85,22 +102,21 @@ def planned_exhibits(study: Study) -> Iterator[Exhibit]:
         )
     if TABLES["lines"].applies(study):
         captions["lines"] = _caption_for(first, "The {} as n grows with 1/ε.")
-    if len(sweep.methods) > 1 and has_spacing and not sweep.vary:
+    if len(sweep.methods) > 1 and len(sweep.epsilon) > 1 and not sweep.vary:
         captions["disturbed"] = (
             "The share of particles that leave no offspring, or several, at one observation."
         )
     if len(sweep.methods) > 1 or (sweep.vary and not is_of_model(sweep.varied_key)):
-        captions["work_precision"] = _caption_for(first, CAPTIONS["work_precision"])
-    yield from (Exhibit(name, caption, name) for name, caption in captions.items())
+        captions["work_precision"] = _caption_for(first, CAPTIONS["work_precision"], typical)
+    for name, caption in captions.items():
+        yield Exhibit(name, caption, name, typical=typical and name in _WITH_TYPICAL)
 
 
 def output_names(manifest: Manifest) -> list[str]:
     tables = [name for name, table in TABLES.items() if table.applies(manifest.study)]
-    tables += ["needs"]
+    tables += ["needs", "answers"]
     tables += ["exact"] if any(variant.exact_measures for variant in manifest.variants) else []
-    figures = [
-        exhibit.file(kind) for exhibit in planned_exhibits(manifest.study) for kind in _KINDS
-    ]
+    figures = [exhibit.file(kind) for exhibit in planned_exhibits(manifest) for kind in _KINDS]
     return [*(f"{name}.csv" for name in tables), VERDICTS, EXPONENTS, PAGE, *figures]
 
 

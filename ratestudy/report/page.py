@@ -11,21 +11,28 @@ from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ratestudy.assess.doubts import power_of_two
-from ratestudy.assess.external import Fits
-from ratestudy.assess.outline import Rates
-from ratestudy.assess.wording import subject_of
-from ratestudy.report.causes import TOLD_BY_FINDINGS, open_causes
-from ratestudy.report.claims import asked_claims, compared_claims, titles, unasked_claims
+from ratestudy.assess.claims import CONVERGES, UNBIASED
+from ratestudy.report.answer import TOLD_AT_THE_TOP
+from ratestudy.report.claims import (
+    compared_claims,
+    concerning,
+    judged_claims,
+    open_causes,
+    titles,
+    unmeasured,
+)
 from ratestudy.report.comparison import Comparison
 from ratestudy.report.description import describe
 from ratestudy.report.exponents import rate_table
+from ratestudy.report.fits import Fits
 from ratestudy.report.footnotes import Footnotes
+from ratestudy.report.outline import Rates
+from ratestudy.report.phrases import as_settings, power_of_two, subject_of
 from ratestudy.report.results import Results
 from ratestudy.report.view import View
 from ratestudy.wording import duration, rounded
 
-_POWER = re.compile(r"(?<=[^\W_])\^(\(-?(?:\d/\d|β)\)|-?\d\.\d{3}|-\d+)")
+_POWER = re.compile(r"(?<=[^\W_])\^(\(-?(?:\d/\d|β)\)|-?\d\.\d+(?: ± \d\.\d+)?|-\d+)")
 _MOST_ROWS = 36  # of a table of errors
 _TALL = 1.6  # times its width
 _WIDE_PIXELS = 1500  # more than one column
@@ -48,21 +55,26 @@ def render_page(results: Results, pictures: list[tuple[str, bytes]]) -> str:
     study = results.study
     errors = results.errors
     runs = errors[errors.metric == study.error.metrics[0]]
+    needs = results.needs.dropna(subset="particles")
+    outline = results.outline
+    told = concerning(study, outline, results.verdicts)
+    shown = {CONVERGES.name, UNBIASED.name, *(judged.claim.name for judged in told)}
+    judged = judged_claims(outline, results.verdicts)
     return _render(
         "page.html",
         results,
         pictures,
         study=study,
         title=study.title or study.file,
-        claims=asked_claims(results),
-        causes=open_causes(results),
-        unasked=unasked_claims(results),
+        claims=[each for each in judged if each.is_measured and each.claim.name in shown],
+        causes=open_causes(told),
+        unasked=unmeasured(outline, results.verdicts),
         model=describe(study),
         errors=_shown(errors),
         likelihood=_shown(results.likelihood),
         at_finest=f"At ε = {power_of_two(min(study.sweep.epsilon))}. "
         * results.outline.has_spacing,
-        needs=list(results.needs.sort_values(["measure", "cpu_seconds"]).itertuples()),
+        needs=list(needs.sort_values(["measure", "cpu_seconds"]).itertuples()),
         reference_share=None if errors.empty else errors.reference_share.max(),
         extinct=list(runs[runs.extinct > 0].itertuples()),
         outside=int((~runs.admissible.astype(bool)).sum()),
@@ -82,9 +94,9 @@ def _shown(table: Any) -> list[Any]:
 
 def render_comparison_page(comparison: Comparison, pictures: list[tuple[str, bytes]]) -> str:
     results = comparison.results
-    claims, unmeasured = compared_claims(results)
+    claims, left_out = compared_claims(results)
     studies = [(name, each.study, describe(each.study)) for name, each in results.items()]
-    values = {"claims": claims, "unmeasured": unmeasured, "studies": studies, "link": "in"}
+    values = {"claims": claims, "unmeasured": left_out, "studies": studies, "link": "in"}
     return _render(
         "comparison.html", comparison, pictures, title=" beside ".join(results), **values
     )
@@ -121,8 +133,12 @@ def _render(
         trim_blocks=True,
     )
     environment.filters |= {"rounded": rounded, "duration": duration, "power": power_of_two}
-    environment.filters |= {"powers": _with_raised_powers, "titles": titles}
-    environment.globals |= {"Footnotes": Footnotes, "TOLD_BY_FINDINGS": TOLD_BY_FINDINGS}
+    environment.filters |= {
+        "powers": _with_raised_powers,
+        "titles": titles,
+        "settings": as_settings,
+    }
+    environment.globals |= {"Footnotes": Footnotes, "TOLD_AT_THE_TOP": TOLD_AT_THE_TOP}
     environment.filters |= {"figure": _figure, "ends": _ends, "share": _share}
     view = View.of(results)
     environment.filters["subject"] = partial(subject_of, next(iter(view.outlines.values())))
@@ -130,7 +146,8 @@ def _render(
     return environment.get_template(name).render(
         results=results,
         view=view,
-        varies=any(outline.varied for outline in view.outlines.values()),
+        varies=any(outline.varied in outline.variables for outline in view.outlines.values()),
+        has_typical=not all(outline.is_about_the_paper for outline in view.outlines.values()),
         headings=headings,
         rates=rates,
         figures=[_Picture.of(*picture) for picture in pictures],

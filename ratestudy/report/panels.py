@@ -4,8 +4,10 @@ import math
 from collections.abc import Collection
 from typing import Any, NamedTuple, cast
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ratestudy.errors import InputError
 from ratestudy.filters.protocol import Family
@@ -46,12 +48,15 @@ class Canvas(NamedTuple):
             style.legend_below(self.figure, entries, columns)
         return self.figure
 
-    def finish(self, x_label: str, y_label: str, **scales: Any) -> Figure:
+    def finish(self, x_label: str, y_label: str, has_ticks: bool = False, **scales: Any) -> Figure:
         """Axes and legends for `by_family`. Each of several panels names its series above it."""
         named: list[str] = []
         for panel in self.panels:
             is_last = panel is self.panels[-1]
-            style.log_axes(panel.axes, x_label if is_last else "", y_label, **scales)
+            if has_ticks:
+                panel.axes.set(xlabel=x_label if is_last else "", ylabel=y_label)
+            else:
+                style.log_axes(panel.axes, x_label if is_last else "", y_label, **scales)
             if len(self.panels) > 1:
                 named += _legend_above(panel)
         return self.legend(without=named)
@@ -137,6 +142,45 @@ def draw_by(panel: Panel, rows: Any, x: str, column: str, labels: dict[Any, str]
         look = style.look(index) | {"color": colour, "linestyle": panel.dashes}
         if len(own):
             style.draw(panel.axes, own[x], own, "rms", panel.prefix + labels[value], **look)
+
+
+def draw_against_particles(axes: Axes, found: list[Series], column: str = "rms") -> None:
+    """Draw each series a little to one side of the sizes that were run, which get the ticks."""
+    sizes = np.unique([n for series in found for n in series.rows.particles])
+    for series, dodge in zip(found, style.dodges(np.log(sizes), len(found)), strict=True):
+        x = series.rows.particles * np.exp(dodge)
+        style.draw(axes, x, series.rows, column, series.label, **series.look)
+    if found:
+        if column == "rms":
+            draw_root_n(axes, found[0].rows)
+        style.log_y(axes)
+        style.ticks_at(axes, sizes)
+
+
+def draw_root_n(axes: Axes, rows: Any) -> None:
+    n = rows.particles.to_numpy(float)
+    start = int(np.isfinite(rows.rms.to_numpy(float)).argmax())
+    line = rows.rms.iloc[start] * np.sqrt(n[start] / n)
+    axes.plot(n, line, "--", label="slope $-1/2$", **style.GUIDE)
+
+
+def draw_against_time(axes: Axes, found: list[Series]) -> None:
+    times = [time for series in found for time in series.rows.time]
+    for series, dodge in zip(found, style.dodges(times, len(found)), strict=True):
+        rows = series.rows
+        style.draw(
+            axes, rows.time + 3 * dodge, rows, "rms", series.label, markersize=2.5, **series.look
+        )
+    is_discrete = all(series.outline.is_discrete for series in found)
+    axes.set_xlabel("step" if is_discrete else "time")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=is_discrete, steps=[1, 2, 5, 10]))
+    style.log_y(axes)
+
+
+def needed(table: Any, what: str) -> Any:
+    if table.empty:
+        raise InputError(f"there is nothing to draw: this figure needs a study with {what}")
+    return table
 
 
 def at_extreme(table: Any, column: str, end: str) -> Any:

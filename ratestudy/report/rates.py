@@ -12,7 +12,9 @@ from ratestudy.report.panels import (
     MOST_IN_A_PANEL,
     at_extreme,
     by_family,
+    draw_against_particles,
     draw_by,
+    draw_root_n,
     one_each,
     value_in_title,
 )
@@ -28,7 +30,7 @@ _GUIDES = {
 
 @style.public
 def plot_error_against_particles(
-    results: Plotted, metric: str | None = None, *, ax: Axes | None = None
+    results: Plotted, metric: str | None = None, *, ax: Axes | None = None, typical: bool = False
 ) -> Figure:
     """The error against n for each ε, with a panel for each method and measure.
 
@@ -41,13 +43,15 @@ def plot_error_against_particles(
         By default the first that the study names.
     ax : Axes, optional
         To draw on.
+    typical : bool, default False
+        Draw the typical error in place of the RMS.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
     view = View.of(results)
-    label, table = view.select("errors", metric)
+    label, table = view.select("errors", metric, typical)
     on_grid = zip(table.result, table.particles, strict=True)
     table = table[np.array([n in view.outlines[name].sizes for name, n in on_grid], dtype=bool)]
     found = view.series(table)
@@ -59,7 +63,7 @@ def plot_error_against_particles(
     for panel in canvas.panels:
         rows = panel.series[0].rows
         draw_by(panel, rows, "particles", "epsilon", rungs)
-        _draw_root_n(panel.axes, at_extreme(rows, "epsilon", "min"))
+        draw_root_n(panel.axes, at_extreme(rows, "epsilon", "min"))
         style.log_axes(panel.axes, style.PARTICLES_LABEL, label)
     return canvas.legend(3 if len(found) <= 2 else 6)
 
@@ -70,19 +74,9 @@ def _against_particles_at_one_epsilon(
     table = at_extreme(table, "epsilon", "min")
     canvas = by_family(view, view.series(table), ax)
     for panel in canvas.panels:
-        for name, look, rows, *_ in panel.series:
-            style.draw(panel.axes, rows.particles, rows, "rms", name, **look)
-        if panel.series:
-            _draw_root_n(panel.axes, panel.series[0].rows)
+        draw_against_particles(panel.axes, panel.series)
     at = value_in_title(table, "epsilon", "ε") * view.has_spacing
-    return canvas.finish(style.PARTICLES_LABEL + (at and f" ({at})"), label)
-
-
-def _draw_root_n(axes: Axes, rows: Any) -> None:
-    n = rows.particles.to_numpy(float)
-    start = int(np.isfinite(rows.rms.to_numpy(float)).argmax())
-    line = rows.rms.iloc[start] * np.sqrt(n[start] / n)
-    axes.plot(n, line, "--", label="slope $-1/2$", **style.GUIDE)
+    return canvas.finish(style.PARTICLES_LABEL + (at and f" ({at})"), label, has_ticks=True)
 
 
 @style.public

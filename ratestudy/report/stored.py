@@ -6,18 +6,18 @@ from typing import Any
 
 import pandas as pd
 
-from ratestudy.assess.tables import TABLES
+from ratestudy.assess.claims import CONVERGES
 from ratestudy.errors import InputError
-from ratestudy.paper.judging import Verdict
-from ratestudy.paper.needs import Need
+from ratestudy.report.analysis import COLUMNS, ExactRow
 from ratestudy.report.outputs import VERDICTS
-from ratestudy.report.results import ExactRow, Results, load_results
+from ratestudy.report.results import Results, load_results
+from ratestudy.report.verdicts import Verdict
 from ratestudy.storage.store import Store
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 _UNRECORDED = "the cause was not stored"  # by formats whose needs.csv has no flag
 _LABELS = ("result", "method")
-_TEXTS = (*_LABELS, "measure", "metric", "variable", "flag", "note")
+_TEXTS = (*_LABELS, "measure", "metric", "variable", "flag", "note", "output", "verdict")
 
 
 def as_csv(table: Any) -> str:
@@ -40,16 +40,21 @@ def results_in(folder: Path) -> Results:
     manifest = store.read_manifest()
     if store.shard_paths() or not store.status_path.exists():
         return load_results(folder)
-    columns = {name: ["method", "measure", *table.columns] for name, table in TABLES.items()}
+    columns = {name: ["method", "measure", *own] for name, own in COLUMNS.items()}
     columns["exact"] = list(ExactRow._fields)
-    columns["needs"] = list(Need._fields)
     labels = {as_text_cell(method): str(method) for method in manifest.study.sweep.methods}
     try:
         status = json.loads(store.status_path.read_bytes())
         verdicts = json.loads((folder / VERDICTS).read_bytes())
         tables = {name: _table(folder / f"{name}.csv", columns[name], labels) for name in columns}
-        verdict_columns = [*Verdict._fields, *["varied"] * bool(manifest.study.sweep.vary)]
-        tables["verdicts"] = pd.DataFrame(verdicts, columns=verdict_columns)
+        varied = ["varied"] * bool(manifest.study.sweep.vary)
+        judged = pd.DataFrame(verdicts, columns=[*Verdict._fields, *varied]).astype(
+            {"doubt": object}
+        )
+        tables["verdicts"] = judged.fillna({"doubt": ""})
+        if tables["answers"].empty:  # before format 4, all that is known of them is the verdict
+            answers = judged[judged.claim == CONVERGES.name]
+            tables["answers"] = answers.reindex(columns=[*columns["answers"], *varied])
         needs = tables["needs"]
         needs.loc[~needs.confirmed.astype(bool) & (needs.flag == ""), "flag"] = _UNRECORDED
         if status["complete"] and tables["errors"].empty:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import wraps
 from typing import Any, ParamSpec
+from weakref import WeakKeyDictionary
 
 import matplotlib as mpl
 import numpy as np
@@ -16,11 +17,12 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
-from ratestudy.assess.wording import causes_in_words
+from ratestudy.report.phrases import FLAG_SEPARATOR, flags_in
 
 Arguments = ParamSpec("Arguments")
 
@@ -31,8 +33,9 @@ _MOST_TICKS = 8
 _MOST_WITH_PYPLOT = 12
 _WITH_PYPLOT: list[Figure] = []
 GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "zorder": 1}
-_DOUBT = "in doubt: "
-_DOUBTED_REACH = 3  # times a value in doubt, up to which its interval widens the axis
+_FLAGS_OF: WeakKeyDictionary[Any, list[str]] = WeakKeyDictionary()  # each set of crosses
+_DODGE = 0.12  # of the gap between neighbouring points, over which the series are spread
+_DOUBTED_REACH = 3  # times a value in doubt, past which its interval is not drawn
 _HALF_A_LEGEND = 24  # characters
 _DOUBTED: dict[str, Any] = {
     "linestyle": "none",
@@ -188,21 +191,23 @@ def visible(label: str) -> str:
     return f" {label}" if label.startswith("_") else label
 
 
+def dodges(positions: Any, count: int) -> Any:
+    """Return an offset for each of `count` series at these positions, to keep their bars apart."""
+    gaps = np.diff(np.unique(positions))
+    gap = np.median(gaps) if len(gaps) else 1.0
+    return _DODGE * gap * min(count - 1, 3) / 2 * np.linspace(-0.5, 0.5, count)
+
+
 def draw(axes: Axes, x: Any, rows: Any, column: str, label: str, **options: Any) -> None:
     """Points with their 95% intervals. Those with a flag are crossed out."""
     values = rows[[column, "low", "high"]].to_numpy(float).T
     y, *ends = np.where(np.isfinite(values), values, np.nan)
     x = np.asarray(x, dtype=float)
-    limits = axes.dataLim.frozen()
-    axes.errorbar(x, y, np.abs(np.array(ends) - y), label=visible(label), elinewidth=0.7, **options)
-    doubted = _in_doubt(rows)
-    if doubted.any():
-        # Their intervals can span many powers of ten, and would flatten everything else.
-        axes.dataLim.set(limits)
-        for end in ends:
-            near = np.clip(end, y / _DOUBTED_REACH, y * _DOUBTED_REACH)
-            axes.update_datalim(np.c_[x, np.where(doubted, near, end)])
-        axes.update_datalim(np.c_[x, y])
+    low, high = ends
+    # An interval in doubt can span many powers of ten, and would flatten everything else.
+    is_left_out = _in_doubt(rows) & ((low < y / _DOUBTED_REACH) | (high > y * _DOUBTED_REACH))
+    bars = np.where(is_left_out, np.nan, np.abs([low - y, high - y]))
+    axes.errorbar(x, y, bars, label=visible(label), elinewidth=0.7, **options)
     cross_out(axes, x, y, rows)
 
 
@@ -212,11 +217,13 @@ def _in_doubt(rows: Any) -> Any:
 
 def cross_out(axes: Axes, x: Any, y: Any, rows: Any) -> None:
     if (doubted := _in_doubt(rows)).any():
-        axes.plot(x[doubted], y[doubted], label=_doubt_label(rows.flag[doubted]), **_DOUBTED)
+        flags = flags_in(rows.flag[doubted])
+        (crosses,) = axes.plot(x[doubted], y[doubted], label=_doubt_label(flags), **_DOUBTED)
+        _FLAGS_OF[crosses] = flags
 
 
 def _doubt_label(flags: Iterable[str]) -> str:
-    return _DOUBT + causes_in_words(flags)
+    return "in doubt: " + FLAG_SEPARATOR.join(dict.fromkeys(flags))
 
 
 def log_axes(axes: Axes, x_label: str, y_label: str, x_base: int = 2, is_log: bool = True) -> None:
@@ -246,7 +253,7 @@ def ticks_at(axes: Axes, values: Any) -> None:
         axes.xaxis.set_minor_locator(NullLocator())
     shown = values[:: math.ceil(len(values) / _MOST_TICKS)]
     has_small_powers = 0 < shown.min() < 0.2 and not (np.log2(shown) % 1).any()
-    axes.set_xticks(shown, [_as_power(v) if has_small_powers else f"{v:g}" for v in shown])
+    axes.set_xticks(shown, [_as_power(v) if has_small_powers else f"{v:,.10g}" for v in shown])
 
 
 def _plain_ticks(axis: Axis) -> None:
@@ -260,15 +267,20 @@ def _plain_ticks(axis: Axis) -> None:
         axis.set_minor_formatter(NullFormatter())
 
 
+def _are_crosses(handle: Any) -> bool:
+    return isinstance(handle, Line2D) and handle in _FLAGS_OF
+
+
 def legend_entries(sources: Sequence[Axes]) -> dict[str, Any]:
     """Return a handle for each distinct label on these axes. All doubts share one, at the end."""
     entries: dict[str, Any] = {}
     for axes in sources:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    if doubts := {label: entries.pop(label) for label in list(entries) if label.startswith(_DOUBT)}:
-        label = _doubt_label(label.removeprefix(_DOUBT) for label in doubts)
-        entries[textwrap.fill(label, _HALF_A_LEGEND)] = next(iter(doubts.values()))
+    crosses = [entries.pop(label) for label in list(entries) if _are_crosses(entries[label])]
+    if crosses:
+        label = _doubt_label(flag for each in crosses for flag in _FLAGS_OF[each])
+        entries[textwrap.fill(label, _HALF_A_LEGEND)] = crosses[0]
     return entries
 
 

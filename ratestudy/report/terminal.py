@@ -2,26 +2,27 @@
 
 import time
 
-from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
-from rich.table import Table
 
-from ratestudy.assess.doubts import power_of_two
-from ratestudy.assess.external import Fits
-from ratestudy.assess.outline import Rates
-from ratestudy.assess.rules import CONTRADICTED
-from ratestudy.assess.wording import error_name, subject_of
-from ratestudy.report.causes import open_causes
-from ratestudy.report.claims import Judged, asked_claims, compared_claims, titles, unasked_claims
+from ratestudy.assess.findings import CONTRADICTED
+from ratestudy.report.claims import (
+    Judged,
+    compared_claims,
+    concerning,
+    open_causes,
+    titles,
+    unmeasured,
+)
 from ratestudy.report.comparison import Comparison
+from ratestudy.report.display import TABLE_WIDTH, plain_table
 from ratestudy.report.exponents import rate_table
+from ratestudy.report.fits import Fits
 from ratestudy.report.footnotes import Footnotes
+from ratestudy.report.outline import Rates
 from ratestudy.report.results import Results
-from ratestudy.study.vary import is_of_model
-from ratestudy.wording import duration, rounded
+from ratestudy.wording import duration
 
-_NOTABLE_SHARE = 0.01  # of runs that lost the track
 _LINE_SECONDS = 10.0  # between lines of progress when there is no terminal to redraw
 
 
@@ -81,105 +82,81 @@ class TerminalProgress:
 
 def print_summary(results: Results) -> None:
     console = _console()
-    _print_rates(console, results.findings, results)
-    _print_needs(console, results)
-    _print_lost(console, results)
-    if results.complete and not results.outline.too_few_paths:
-        _print_verdicts(console, asked_claims(results))
+    outline = results.outline
+    _print_paragraphs(console, results.opening)
+    if answer := results.answer:
+        width = min(console.width, TABLE_WIDTH)
+        console.print(plain_table(answer.headings, answer.rows), width=width)
+        console.print()
+        console.print(answer.legend, end="\n\n", width=width)
+        _print_paragraphs(console, [*map(str, results.answer_lines), *results.on_the_paper])
+    else:
+        _print_exponents(console, results)
     if results.complete:
-        _print_causes(console, results)
-    _print_warnings(console, results.further_warnings)
+        claims = concerning(results.study, outline, results.verdicts)
+        if not outline.too_few_paths:
+            _print_verdicts(console, claims)
+        if causes := open_causes(claims):
+            console.print("Inconclusive, and why:")
+        for cause in causes:
+            console.print(f"- {cause}", soft_wrap=True)
+        if left_out := unmeasured(outline, results.verdicts):
+            text = f"This study does not measure {titles(left_out)}. Its page says what that takes."
+            console.print(text, soft_wrap=True)
+    if results.advice:
+        console.print(results.advice, soft_wrap=True)
+    _print_warnings(console, results.warnings)
 
 
 def print_comparison(comparison: Comparison) -> None:
     console = _console()
-    for finding in comparison.findings:
-        console.print(finding, end="\n\n", soft_wrap=True)
-    claims, unmeasured = compared_claims(comparison.results)
+    _print_paragraphs(console, comparison.findings)
+    claims, left_out = compared_claims(comparison.results)
     _print_verdicts(console, claims, "in")
-    if unmeasured:
-        console.print(f"None of these studies measures {titles(unmeasured)}.", soft_wrap=True)
-    _print_warnings(console, comparison.further_warnings)
+    if left_out:
+        console.print(f"None of these studies measures {titles(left_out)}.", soft_wrap=True)
+    _print_warnings(console, comparison.warnings)
 
 
 def print_fits(fits: Fits) -> None:
     console = _console()
-    _print_rates(console, fits.findings, fits)
+    _print_paragraphs(console, fits.findings)
+    _print_exponents(console, fits)
     for note in fits.notes:
         console.print(note, soft_wrap=True)
-    _print_warnings(console, fits.further_warnings)
+    _print_warnings(console, fits.warnings)
 
 
-def _table(*headings: str) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    for heading in headings:
-        table.add_column(heading, overflow="fold")
-    return table
+def _print_paragraphs(console: Console, paragraphs: list[str]) -> None:
+    for paragraph in paragraphs:
+        console.print(paragraph, end="\n\n", soft_wrap=True)
 
 
-def _print_rates(console: Console, findings: list[str], results: Rates) -> None:
-    for finding in findings:
-        console.print(finding, end="\n\n", soft_wrap=True)
-    headings, rows = rate_table(results)
-    if len(rows) < 2:
+def _print_exponents(console: Console, results: Rates) -> None:
+    headings, rates = rate_table(results)
+    if len(rates) < 2 and (not rates or results.outline.is_about_the_paper):
         return  # the finding has said it all
-    table = _table(*headings)
     footnotes = Footnotes()
-    for subject, cells in rows:
+    rows = []
+    for subject, cells in rates:
         texts = (
             f"{c.exponent} {c.interval}{footnotes.mark(c.flag, c.outline)}" if c else ""
             for c in cells
         )
-        table.add_row(*subject, *texts)
-    console.print(table)
+        rows.append([*subject, *texts])
+    console.print(plain_table(headings, rows))
     console.print("Brackets are 95% intervals.")
-    _print_footnotes(console, footnotes)
-
-
-def _print_footnotes(console: Console, footnotes: Footnotes) -> None:
     for mark, note in footnotes.notes:
         console.print(mark, note, soft_wrap=True)
     console.print()
 
 
-def _print_needs(console: Console, results: Results) -> None:
-    outline = results.outline
-    needs = results.needs[results.needs.measure == outline.measures[0]]
-    if len(needs) < 2 or is_of_model(outline.varied):
-        return
-    table = _table(f"for a {outline.goal}", "particles", "time of a run")
-    footnotes = Footnotes()
-    for need in needs.sort_values("cpu_seconds").itertuples():
-        count = rounded(need.particles) + footnotes.mark(need.flag, outline)
-        table.add_row(
-            subject_of(outline._replace(measures=()), need),
-            count + " (extrapolated)" * need.extrapolated,
-            duration(need.cpu_seconds),
-        )
-    console.print(table)
-    _print_footnotes(console, footnotes)
-
-
-def _print_lost(console: Console, results: Results) -> None:
-    """Name each method's worst cell, if runs there lost the track."""
-    errors = results.errors.sort_values("lost", ascending=False, kind="stable")
-    for row in errors[errors.lost >= _NOTABLE_SHARE].drop_duplicates("method").itertuples():
-        at = f" and ε = {power_of_two(row.epsilon)}" * results.outline.has_spacing
-        console.print(
-            f"{subject_of(results.outline, row)}: {row.lost:.1%} of the runs at n = "
-            f"{row.particles:,}{at} lost the track. There the RMS {error_name(row.metric)} is "
-            f"{row.rms:.2g}, and the median {row.median:.2g}.",
-            end="\n\n",
-            soft_wrap=True,
-        )
-
-
 def _print_verdicts(console: Console, claims: list[Judged], link: str = "for") -> None:
     if not claims:
         return
-    table = _table("claim", "says", "against the data, it is")
+    table = plain_table(["claim", "says", "against the data, it is"])
     paragraphs = []
-    for claim, outcomes, _ in claims:
+    for claim, outcomes, *_ in claims:
         lines = [f"{verdict} {link} {who}" if who else verdict for verdict, who in outcomes.items()]
         table.add_row(claim.title, claim.gist, "\n".join(lines))
         paragraphs.append("\n  ".join([f"{claim.title}: {claim.gist}", *lines]))
@@ -193,16 +170,6 @@ def _print_verdicts(console: Console, claims: list[Judged], link: str = "for") -
     if any(CONTRADICTED in judged.outcomes for judged in claims):
         console.print("A contradicted claim is a finding. It does not mean that the run failed.")
     console.print()
-
-
-def _print_causes(console: Console, results: Results) -> None:
-    if causes := open_causes(results):
-        console.print("Inconclusive, and why:")
-    for subjects, sentence in causes:
-        console.print(f"- {subjects}: {sentence}", soft_wrap=True)
-    if unasked := unasked_claims(results):
-        text = f"This study does not measure {titles(unasked)}. Its page says what that would take."
-        console.print(text, soft_wrap=True)
 
 
 def _print_warnings(console: Console, warnings: list[str]) -> None:

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ratestudy.assess.outline import Outline, Rates
-from ratestudy.assess.wording import symbol
 from ratestudy.errors import InputError
 from ratestudy.filters.catalogue import METHODS
 from ratestudy.report import style
+from ratestudy.report.outline import Outline, Rates
+from ratestudy.report.phrases import symbol
 from ratestudy.storage.manifest import MethodFacts
 from ratestudy.study.metrics import METRICS
 
@@ -77,18 +77,21 @@ class View:
         whole = pd.concat([table for table in known if len(table)] or known[:1], ignore_index=True)
         return whole if "varied" in whole else whole.assign(varied=math.nan)
 
-    def select(self, name: str, metric: str | None) -> tuple[str, pd.DataFrame]:
+    def select(
+        self, name: str, metric: str | None, typical: bool = False
+    ) -> tuple[str, pd.DataFrame]:
         """Return the label of an axis, and a table's rows for one metric.
 
-        By default that is the first that the results share, or else the first of each.
+        By default that is the first that the results share, or else the first of each. With
+        `typical`, those errors take the place of the RMS.
         """
         if metric is not None and metric not in self.metrics:
             raise InputError(f"this study measured {', '.join(self.metrics)}, not {metric!r}")
-        table = self.table(name)
+        table = as_typical(self.table(name)) if typical else self.table(name)
         if metric := metric or next(iter(self.shared_metrics), None):
-            return _metric_label(metric), table[table.metric == metric]
+            return metric_label(metric, typical), table[table.metric == metric]
         firsts = {name: outline.metrics[0] for name, outline in self.outlines.items()}
-        return "RMS error", table[table.metric == table.result.map(firsts)]
+        return metric_label("", typical), table[table.metric == table.result.map(firsts)]
 
     def series(self, table: pd.DataFrame, by_value: bool = True) -> list[Series]:
         """Split a table into the series that have rows. A look is the same in every figure."""
@@ -125,10 +128,17 @@ class View:
 Plotted = Rates | Sequence[Rates] | Mapping[str, Rates] | View
 
 
-def _metric_label(metric: str) -> str:
+def as_typical(table: pd.DataFrame) -> pd.DataFrame:
+    """Put the typical errors in the columns that figures draw. Flags are about the RMS alone."""
+    return table.assign(rms=table.typical, low=table.typical_low, high=table.typical_high, flag="")
+
+
+def metric_label(metric: str, typical: bool) -> str:
+    label = "{} error"
     if metric in METRICS:
-        return METRICS[metric].label
-    return f"RMS of {style.plain(metric)}" if ":" in metric else "RMS error"
+        label = METRICS[metric].label
+    statistic = "typical" if typical else "RMS"
+    return f"{statistic} {style.plain(metric)}" if ":" in metric else label.format(statistic)
 
 
 def _named(results: Sequence[Rates]) -> dict[str, Rates]:

@@ -3,12 +3,12 @@
 import json
 from typing import Any
 
-from ratestudy.assess.external import Fits
-from ratestudy.assess.outline import Rates
 from ratestudy.report.comparison import Comparison
 from ratestudy.report.drawing import rendered
 from ratestudy.report.exponents import exponents_as_latex
+from ratestudy.report.fits import Fits
 from ratestudy.report.gallery import Shown, compared_exhibits, exhibits, fitted_exhibits
+from ratestudy.report.outline import Rates
 from ratestudy.report.outputs import (
     COMPARED,
     EXPONENTS,

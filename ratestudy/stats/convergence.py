@@ -16,14 +16,21 @@ import numpy as np
 from ratestudy.arrays import Floats, Integers
 from ratestudy.stats.bootstrap import Estimate
 from ratestudy.stats.outputs import ALL_TIMES, Output, Signed
-from ratestudy.stats.typical import chance_above, known_mean, mean_of, path_slopes
+from ratestudy.stats.typical import (
+    chance_above,
+    known_mean,
+    log_size,
+    mean_of,
+    path_slopes,
+    typical_error,
+)
 
 ROOT_N = -0.35  # an exponent that is shown to be below this counts as -1/2 or faster
 FALLING = -1 / 8  # and one below this as an error that falls at all
 PRECISE_POSTERIOR = 1 / 4  # scatter between runs, in posterior deviations
 PRECISE_LIKELIHOOD = 1.0  # scatter of the log-likelihood
 CONVICTS, CLEARS = 0.001, 0.05  # p-values, after allowing for the number of tests
-_MOST_SHARE = 0.15  # of the leading output's mean square error, that a pass allows to be bias
+_MOST_SHARE = 1 / 4  # a pass needs a smaller common share: a bias under half of the error
 _MOSTLY_BIAS = 1 / 2
 _SHOWN = 0.01  # the p-value at which a single time counts as part of a fault that is proved
 _ONE_WAY = 0.8  # the mean of the paths' biases over their RMS, from which a bias has a direction
@@ -79,20 +86,16 @@ def _judge_output(sizes: Floats, output: Output, outputs: int, leads: bool) -> J
         fault = Fault(False, float(output.typical[-1, ALL_TIMES]), np.empty(0, dtype=int), 0)
         return Judgement(Outcome.FAILS, exponent, chance, fault)
 
-    share = Estimate(0.0, 0.0, 0.0)
-    signed = output.signed
-    if leads and signed and signed.is_paired[-1] and not signed.is_deterministic:
-        share = mean_of(_lasting_shares(sizes, output, signed)[:, ALL_TIMES])
-    is_precise = output.excess_scatter[-1, ALL_TIMES] < 1
-    if (
-        is_precise
-        and chance > CLEARS
-        and exponent.high < output.slowest
-        and share.high < _MOST_SHARE
-    ):
-        return Judgement(Outcome.CONVERGES, exponent, chance)
     # More paths narrow an interval, but do not move it.
-    is_on_course = is_precise and exponent.value < output.slowest and share.value < _MOST_SHARE
+    is_on_course = output.excess_scatter[-1, ALL_TIMES] < 1 and exponent.value < output.slowest
+    is_shown = chance > CLEARS and exponent.high < output.slowest
+    if (signed := output.signed) and not signed.is_deterministic:
+        shares = _lasting_shares(sizes, output, signed)[:, ALL_TIMES]
+        is_on_course &= not mean_of(shares).value >= _MOST_SHARE
+        if leads and signed.is_paired[-1]:
+            is_shown &= chance_above(-shares, -_MOST_SHARE) < CLEARS
+    if is_on_course and is_shown:
+        return Judgement(Outcome.CONVERGES, exponent, chance)
     return Judgement(Outcome.FEW_PATHS if is_on_course else Outcome.FEW_PARTICLES, exponent, chance)
 
 
@@ -144,7 +147,9 @@ def _bias(output: Output, signed: Signed, chances: Floats) -> Fault:
     # Some single times are significant by chance, but hardly with a bias like that of the others.
     times = np.flatnonzero(is_shown & (biases > biases[is_shown].max(initial=0) / 4))
     measured = times if len(times) else np.arange(len(biases))
-    size = math.sqrt((biases[measured] ** 2).mean())
+    error = typical_error(log_size(known_mean(signed.mean_squares[:, -1, measured], axis=1)))
+    share = known_mean(signed.shares[:, -1, 1 + measured], axis=(0, 1))
+    size = error.value * math.sqrt(max(float(share), 0))
     errors = signed.sums[:, -1, measured] / signed.runs[:, -1, measured, None]
     mean = float(known_mean(errors, axis=(0, 1, 2)))
     if abs(mean) > _ONE_WAY * math.sqrt(known_mean(errors**2, axis=(0, 1, 2))):

@@ -15,8 +15,6 @@ FEWEST_RUNGS = 3
 # No finite ladder shows an exponent exactly, so one within this margin of a bound meets it.
 # It is less than half the distance between 1/8 and 1/4, so no interval can confirm both.
 MARGIN = 0.05
-WIDEST = 2 * MARGIN  # an interval wider than ± this comes from few paths, and is trusted less
-_LEVEL = 0.85  # of a transient's share of the error, past which slopes do not drift at all
 _MAX_DRIFT = 0.025
 _DRIFT_HALF_WIDTHS = 1.7  # about 3.3 standard errors, since a study asks this of many exponents
 
@@ -46,28 +44,14 @@ def _centred(values: Floats, fixed: Floats, precisions: Floats) -> Floats:
 def slope_weights(moving: Floats, fixed: Floats, precisions: Floats) -> Floats | None:
     """Return the weights that turn the cells' logarithms into their least-squares slope against
     ln(moving), with an intercept for each value of `fixed`. None if `moving` does not vary."""
+    if not len(moving):
+        return None
     logs = _centred(np.log(moving), fixed, precisions)
     return precisions * logs / (precisions @ logs**2) if logs @ logs > 1e-18 else None
 
 
 def one_path_dominates(squares: Floats) -> Mask:
     return np.asarray(np.nanmax(squares, axis=0) > 0.5 * np.nansum(squares, axis=0))
-
-
-def cautious(exponent: Estimate) -> Estimate:
-    """Return an exponent with the interval that it is judged by."""
-    return exponent.widened(2) if exponent.half_width > WIDEST else exponent
-
-
-def could_be_transient(fit: Fit, order: float, decay: float) -> bool:
-    """Whether the fit could be on its way to `order`, with a relative correction that goes with the
-    variable to the power `decay`. Its slopes would then drift, by an amount that follows from how
-    far it has yet to go."""
-    share = (fit.exponent.value - order) / (decay / 2)
-    if share > _LEVEL:
-        return False
-    drift = decay**2 / 2 * share * (1 - share) * math.log(fit.rungs[-1] / fit.rungs[0]) / 2
-    return not (fit.drift.high < drift if drift > 0 else fit.drift.low > drift)
 
 
 def fine_end(epsilons: Floats) -> float:
@@ -103,14 +87,13 @@ class Ladder:
         """Return the ladder as one sweep in ε, for cells along a line, where n changes with ε."""
         return replace(self, one_sweep=True)
 
-    def headline(self, variable: str) -> Fit | None:
-        if variable == EPSILON and len(self.epsilon):
-            return self.where(self.epsilon <= fine_end(self.epsilon)).fit(variable)
-        return self.fit(variable)
+    def headline_cells(self, variable: str) -> Mask:
+        """Return the cells that an exponent is fitted on: all for n, and the finer for ε."""
+        is_cut = variable == EPSILON and len(self.epsilon) > 0
+        return self.epsilon <= (fine_end(self.epsilon) if is_cut else math.inf)
 
-    def rested_on(self, fit: Fit, variable: str) -> Mask:
-        """Return the cells that lie within the range of ε that a headline fit used."""
-        return self.epsilon <= (fit.rungs[-1] if variable == EPSILON else math.inf)
+    def headline(self, variable: str) -> Fit | None:
+        return self.where(self.headline_cells(variable)).fit(variable)
 
     def fit(self, variable: str) -> Fit | None:
         """Weighted least squares of the log on the log, with an intercept for each value of the

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import digamma
 
 from ratestudy.arrays import Floats
 from ratestudy.stats.typical import known_mean, log_size
@@ -70,20 +71,25 @@ class Signed:
         return _with_all_times(np.where(runs > 1, by_time, np.nan))
 
     @cached_property
-    def variances(self) -> Floats:
-        """The variance between the runs on a path, by window."""
+    def log_scatters(self) -> Floats:
+        """The logarithm of the standard deviation between the runs on a path, by window.
+
+        It is NaN where they are identical. That of a few runs is too low on average, by an amount
+        that is known for normal errors, and is added back.
+        """
         sums, squares, runs = self._in_pairs
         with np.errstate(all="ignore"):
-            by_time = known_mean(squares - sums**2 / runs[..., None], axis=3) / (runs - 1)
-        return _with_all_times(np.where(runs > 1, np.maximum(by_time, 0), np.nan))
+            about_mean = known_mean(squares - sums**2 / runs[..., None], axis=3)
+            varies = about_mean > _ROUNDING * known_mean(squares, axis=3)
+            variances = _with_all_times(np.where(varies, about_mean / (runs - 1), np.nan))
+        by_time = np.maximum(runs - 1, 1) * sums.shape[3]
+        halves = np.concatenate([by_time.sum(axis=2, keepdims=True), by_time], axis=2) / 2
+        return log_size(variances) + (np.log(halves) - digamma(halves)) / 2
 
-    @cached_property
+    @property
     def is_deterministic(self) -> bool:
-        """Whether the runs on each path are identical at the largest n."""
-        variances = self.variances[:, -1, ALL_TIMES]
-        is_known = ~np.isnan(variances)
-        sizes = known_mean(self.mean_squares[:, -1], axis=1)
-        return bool(is_known.any() and (variances <= _ROUNDING * sizes)[is_known].all())
+        """Whether there are several runs on a path at the largest n, and they are identical."""
+        return bool(self.is_paired[-1] and np.isnan(self.log_scatters[:, -1]).all())
 
     @cached_property
     def _in_pairs(self) -> tuple[Floats, Floats, Floats]:
@@ -148,7 +154,7 @@ class Output:
         """The typical scatter between runs over what is allowed, by n and window."""
         excess = np.zeros_like(self.typical)
         if self.signed is not None:
-            scatter = np.exp(known_mean(log_size(self.signed.variances), axis=0))
+            scatter = np.exp(known_mean(self.signed.log_scatters, axis=0))
             excess = np.nan_to_num(scatter) / self.most_scatter
         if self.guard is not None:
             excess = np.maximum(excess, self.guard.excess_scatter[:, : excess.shape[1]])
@@ -165,8 +171,3 @@ class Output:
         if self.signed is None:
             return np.full_like(self.typical, np.nan)
         return self.typical * np.sqrt(np.maximum(known_mean(self.signed.shares, axis=0), 0))
-
-
-def log_errors_over_times(errors: Floats) -> Floats:
-    """Return the log error by path and n, from errors by path, n, run, time and coordinate."""
-    return log_size(known_mean(errors**2, axis=(3, 4))).mean(axis=2)

@@ -45,13 +45,11 @@ class Ledger:
         self.stored_runs = 0
         self.exact: dict[tuple[str, float], ExactValue] = {}  # by measure and ε
         self.onsets: dict[str, Onset] = {}  # by metric
-        self.timelines: dict[str, dict[int, dict[str, Any]]] = {}  # rows, by method and path
 
     @classmethod
     def scan(cls, manifest: Manifest, store: Store) -> "Ledger":
         ledger = cls(manifest)
         ledger.enter_exact(store)
-        ledger.enter_timelines(store)
         for table in store.tables(Kind.RUNS, ledger.columns):
             ledger.enter(table)
         return ledger
@@ -59,7 +57,7 @@ class Ledger:
     @property
     def columns(self) -> list[str]:
         """Those that `enter` needs."""
-        return [*_KEYS, "log_exact_mass", *self._metric_columns]
+        return [*_KEYS, "log_exact_mass", "time_points", *self._metric_columns]
 
     @property
     def _metric_columns(self) -> list[str]:
@@ -84,20 +82,6 @@ class Ledger:
             self.exact[row["measure"], row["epsilon"]] = ExactValue(row["exact_mse"], row["note"])
         for row in self._own_rows(store, Kind.ONSET):
             self.onsets[row["metric"]] = Onset(row["steady"], row["growing"])
-
-    def enter_timelines(self, store: Store) -> None:
-        study = self.manifest.study
-        wanted = (study.sweep.measures[0], *study.sweep.last_cell, study.error.time_points)
-        for table in store.tables(Kind.TIMELINE) if self.manifest.has_timeline else ():
-            for row in table.to_pylist():
-                place = row["measure"], row["epsilon"], row["particles"], row["time_points"]
-                valid = self.manifest.fingerprints.get(f"{row['method']}/{row['measure']}")
-                if (
-                    place == wanted
-                    and row["fingerprint"] == valid
-                    and row["path"] < study.sweep.paths
-                ):
-                    self.timelines.setdefault(row["method"], {})[row["path"]] = row
 
     def _own_rows(self, store: Store, kind: Kind) -> Iterable[dict[str, Any]]:
         for table in store.tables(kind):
@@ -144,11 +128,15 @@ class Ledger:
         return (np.array(valid)[..., None] == found)[measure, method, encoded.indices.to_numpy()]
 
     def _has_metrics(self, table: Any) -> Mask:
-        """A row made for other metrics serves only if it holds sound values of these."""
+        """A row made for other metrics serves only if it holds sound values of these, and its
+        errors at the study's times. A row of a format that had no such errors serves without."""
         if not set(self._metric_columns) <= set(table.column_names):
             return np.zeros(len(table), dtype=bool)
+        study = self.manifest.study
         sound = np.ones(len(table), dtype=bool)
-        for metric in self.manifest.study.error.declared:
+        if study.follows_time and "time_points" in table.column_names:
+            sound &= table["time_points"].to_numpy() == study.error.time_points
+        for metric in study.error.declared:
             sound &= metric.is_sound(
                 numbers(table, metric.name), table["log_exact_mass"].to_numpy()
             )

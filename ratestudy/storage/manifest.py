@@ -117,13 +117,6 @@ class Manifest:
         return sum(variant.study.sweep.runs for variant in self.variants)
 
     @property
-    def has_timeline(self) -> bool:
-        """Where the horizon is varied, the longest shows all that the others would."""
-        sweep = self.study.sweep
-        is_shorter = sweep.varies_horizon and self.varied < sweep.varied_values[-1]
-        return self.study.error.has_timeline and not is_shorter
-
-    @property
     def setting(self) -> str:
         """What sets a part apart, to put before a message about it. It is empty for any other."""
         return "" if math.isnan(self.varied) else f"{self.study.sweep.varied_key}={self.varied:g}, "

@@ -105,6 +105,11 @@ def _from_format_2(content: Content, same_code: Mapping[str, str]) -> Content:
     return content | {"methods": methods}
 
 
+def _from_format_3(content: Content, same_code: Mapping[str, str]) -> Content:
+    """Upgrade from format 3. Only its rows differ: they hold no errors over time."""
+    return content
+
+
 def _family_of(name: str) -> Family:
     return METHODS[name].family if name in METHODS else Family.OTHER
 
@@ -112,9 +117,10 @@ def _family_of(name: str) -> Family:
 _STEPS: dict[int, Callable[[Content, Mapping[str, str]], Content]] = {
     1: _from_format_1,
     2: _from_format_2,
+    3: _from_format_3,
 }
 
-# Format 1 kept no record of what it wrote. This is how each of its files begins.
+# Format 1 kept no record of what it wrote, and a later one may lose it. This is how files begin.
 _SERIES = "method,measure,"
 _OPENINGS = {
     "errors.csv": _SERIES + "metric,epsilon,particles,rms,low,high,paths,runs,extinct,admissible",
@@ -126,12 +132,14 @@ _OPENINGS = {
     "time_grid.csv": _SERIES + "metric,epsilon,particles,coarse_times,times,coarse_rms,rms,change",
     "disturbed.csv": _SERIES + "epsilon,share,low,high",
     "timings.csv": _SERIES + "epsilon,particles,cpu_seconds",
+    "answers.csv": _SERIES + "verdict,metric,over_time,exponent,low,high,particles,error",
+    "cpu_slopes.csv": _SERIES + "metric,epsilon,exponent,low,high",
     "exact.csv": "epsilon,exact_mse,note",
-    "exponents.tex": "\\begin{tabular}{llllrrr}\n\\hline\nMethod & Measure & Metric & In &",
     "verdicts.json": '[\n {\n  "claim": "theorem-4-i",',
     "status.json": '{\n "complete": ',
     "filter.csv": "time,log_likelihood_ratio,median",
 }
+_TABULAR = re.compile(rb"\\begin{tabular}{l+r*}\n\\hline\nMethod & (Measure & )?Metric & In ")
 
 
 def _content(folder: OwnedFolder, name: str) -> bytes:
@@ -151,6 +159,8 @@ def _figures(folder: OwnedFolder, stems: list[str]) -> Iterator[str]:
 def unrecorded_report(folder: OwnedFolder, study: Study) -> Iterator[str]:
     """The files that a report of `study` left, in a folder that has no record of them."""
     yield from (name for name in _OPENINGS if name != "filter.csv" and _opens_as_ours(folder, name))
+    if _TABULAR.match(_content(folder, "exponents.tex")):
+        yield "exponents.tex"
     if _content(folder, "verdicts.json") == b"[]\n":
         yield "verdicts.json"
     if re.search(

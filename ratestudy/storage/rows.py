@@ -15,6 +15,12 @@ from ratestudy.study.metrics import METRICS, metric_named
 from ratestudy.version import __version__
 
 RHO_POWERS = (1, 2, 4)
+# The columns of signed errors by time and coordinate, for each output of a cloud.
+OVER_TIME = {
+    "mean": "mean_errors",
+    "deviation": "deviation_errors",
+    "correlation": "correlation_errors",
+}
 
 _TEXT, _WHOLE, _REAL, _REALS = pa.string(), pa.int64(), pa.float64(), pa.list_(pa.float64())
 
@@ -25,7 +31,7 @@ class Kind(StrEnum):
     RUNS = "runs"
     EXACT = "exact"
     ONSET = "onset"
-    TIMELINE = "timeline"
+    TIMELINE = "timeline"  # only format 3 has these: runs of their own, followed over time
 
 
 class Column(NamedTuple):
@@ -72,6 +78,11 @@ def _run_columns() -> tuple[Column, ...]:
         *(Column(f"rho_{r}", _REAL) for r in RHO_POWERS),
         Column("fingerprint", _TEXT),
         Column("varied", _REAL),
+        Column("time_points", _WHOLE),  # 0 for a run that was not followed over time
+        *(Column(name, _REALS) for name in ("times", *OVER_TIME.values(), "effective_sizes")),
+        Column("note", _TEXT),
+        Column("unread_seconds", _REAL),
+        Column("hardest_step", _REAL),
     )
 
 
@@ -157,12 +168,12 @@ def decode(kind: Kind, content: bytes, wanted: Iterable[str] | None = None) -> A
     return table
 
 
-def numbers(table: Any, name: str) -> np.ndarray:
-    """A column as floats, by row and slot. Short lists are padded with zeros."""
+def numbers(table: Any, name: str, padding: float = 0.0) -> np.ndarray:
+    """A column as floats, by row and slot. Short lists are filled up with `padding`."""
     stored = table[name].combine_chunks()
     if not pa.types.is_list(stored.type):
         return stored.to_numpy(zero_copy_only=False).astype(float)[:, None]
     lengths = np.diff(stored.offsets.to_numpy())
-    padded = np.zeros((len(lengths), lengths.max()))
+    padded = np.full((len(lengths), lengths.max()), padding)
     padded[np.arange(lengths.max()) < lengths[:, None]] = stored.flatten().to_numpy()
     return padded

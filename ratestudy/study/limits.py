@@ -8,7 +8,7 @@ from ratestudy.measures.rule import MAX_DIMENSION
 from ratestudy.model.model import Model
 from ratestudy.model.observations import MAX_STEPS, Observations
 from ratestudy.reference.choice import uses_kalman
-from ratestudy.study.metrics import METRICS
+from ratestudy.study.metrics import MEAN, METRICS, MSE
 from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import Problem, Study
 
@@ -80,9 +80,9 @@ def _check_metrics(study: Study) -> None:
                 f"{study.file}: error.metrics: {metric.name} needs evenly spaced observations, "
                 "which this record does not have"
             )
-        if metric.name == "mean" and study.model.signal.heavy_tailed:
+        if metric.name in (MEAN, MSE) and study.model.signal.heavy_tailed:
             raise InputError(
-                f"{study.file}: error.metrics: mean needs a variance, which a signal with "
+                f"{study.file}: error.metrics: {metric.name} needs a variance, which a signal with "
                 'jumps lacks: use "standardised"'
             )
 

@@ -15,7 +15,7 @@ from ratestudy.study.schedule import Reading, Schedule
 
 # Past exp(±this) the square of a mass leaves the range of a double.
 LARGEST_LOG_MASS = 300
-LOG_LIKELIHOOD = "log-likelihood"
+LOG_LIKELIHOOD, MEAN, MSE = "log-likelihood", "mean", "mse"
 
 
 @dataclass(frozen=True)
@@ -46,13 +46,13 @@ class Metric:
     That function is `of_cloud`, or the user's. A metric that needs only transforms gives `reduce`
     instead, which measures many runs at once, and may read other times. With `slots` it gives
     several values for each run, of which the one with the largest mean over runs counts, after
-    division by `divisors`.
+    division by `divisors`. `mse` has neither, since it is measured as a run is followed over time.
     """
 
     name: str
     reads: Reading
     reduce: Callable[[Errors], Floats] | None
-    label: str  # of an axis, in words
+    label: str  # of an axis, in words, with {} for "RMS" or "typical"
     formula: str = ""  # for a caption
     normalised: bool = False  # so that a method needs no mass
     relative: bool = False  # to the exact mass, though it is not normalised
@@ -64,7 +64,7 @@ class Metric:
 
     @property
     def is_own(self) -> bool:
-        return not (self.reduce or self.of_cloud)
+        return self.name not in METRICS
 
     @property
     def scales_with_mass(self) -> bool:
@@ -156,14 +156,14 @@ METRICS = {
             "final",
             Reading.HORIZON,
             lambda errors: errors.rule.squared_norm(errors.unnormalised[:, -1]),
-            "RMS error",
+            "{} error",
             "√E‖μⁿ - μ‖² at the horizon",
         ),
         Metric(
             "increment",
             Reading.INCREMENTS,
             _increments,
-            "largest RMS increment,\nover its bound",
+            "largest {} increment,\nover its bound",
             "the largest ratio of √E‖e(t) - e(s)‖² to the paper's bound (12) for the lag t - s, "
             "where e = μⁿ - μ",
             slots=True,
@@ -173,7 +173,7 @@ METRICS = {
             "sup-rms",
             Reading.TIME_GRID,
             lambda errors: errors.squares_on_grid,
-            "RMS error at\nits worst time",
+            "{} error at\nits worst time",
             "sup √E‖μⁿ - μ‖², with the sup over time",
             slots=True,
         ),
@@ -181,21 +181,21 @@ METRICS = {
             "rms-sup",
             Reading.TIME_GRID,
             lambda errors: errors.squares_on_grid.max(axis=1),
-            "RMS of the largest\nerror over time",
+            "{} largest\nerror over time",
             "√E sup ‖μⁿ - μ‖², with the sup over time",
         ),
         Metric(
             "rms-sup-increment",
             Reading.TIME_GRID,
             _largest_increment,
-            "RMS of the largest\nchange in the error",
+            "{} largest\nchange in the error",
             "√E sup ‖e(t) - e(s)‖², with the sup over s < t, where e = μⁿ - μ",
         ),
         Metric(
             "normalised",
             Reading.HORIZON,
             lambda errors: errors.rule.squared_norm(errors.normalised),
-            "RMS normalised error",
+            "{} normalised error",
             "√E‖πⁿ - π‖² at the horizon",
             normalised=True,
         ),
@@ -203,7 +203,7 @@ METRICS = {
             "test-functions",
             Reading.HORIZON,
             _test_functions,
-            "RMS error on the\nworst test function",
+            "{} error on the\nworst test function",
             "the largest √E(πⁿ(φ) - π(φ))² at the horizon, over the cosines and sines φ of x and "
             "2x",
             normalised=True,
@@ -212,10 +212,10 @@ METRICS = {
             needs_norm=False,
         ),
         Metric(
-            "mean",
+            MEAN,
             Reading.HORIZON,
             None,
-            "RMS error in the mean,\nin deviations",
+            "{} error in the mean,\nin deviations",
             "√E|mean of πⁿ - mean of π|² at the horizon, in the exact posterior's standard "
             "deviations",
             normalised=True,
@@ -224,10 +224,21 @@ METRICS = {
             needs_norm=False,
         ),
         Metric(
+            MSE,
+            Reading.HORIZON,
+            None,
+            "{} error in the mean,\nover all steps",
+            "√E|mean of πⁿ - mean of π|², with the square averaged over the steps, in the state's "
+            "own units",
+            normalised=True,
+            weights=_at_probes,
+            needs_norm=False,
+        ),
+        Metric(
             "standardised",
             Reading.HORIZON,
             None,
-            "RMS standardised error",
+            "{} standardised error",
             "√E‖πⁿ - π‖² at the horizon, in units of the exact posterior's spread",
             normalised=True,
             weights=_at_probes,
@@ -237,7 +248,7 @@ METRICS = {
             LOG_LIKELIHOOD,
             Reading.HORIZON,
             lambda errors: errors.log_mass**2,
-            "RMS error in the\nlog-likelihood",
+            "{} error in the\nlog-likelihood",
             "√E(ln Zⁿ - ln Z)², where Z is the exact likelihood and Zⁿ its estimate",
             relative=True,
             weights=lambda rule: np.bincount([0], minlength=len(rule.weights)) * 1.0,

@@ -87,6 +87,14 @@ class Schedule:
         return {readout: index for index, readout in enumerate(self.readouts)}
 
 
+def followed_steps(steps: int, time_points: int) -> list[int]:
+    """Return the observations after which a run's errors are stored: all of a short record's, or
+    else `time_points` spread evenly, with the first two, where many faults begin."""
+    if steps <= 2 * time_points:
+        return list(range(1, steps + 1))
+    return sorted({1, 2, *(-(-k * steps // time_points) for k in range(1, time_points + 1))})
+
+
 def _around(times: list[float], epsilon: float) -> set[Readout]:
     """Each time, the observation at or before it, that one's left limit, and the time half way
     back to the observation before."""

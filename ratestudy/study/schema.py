@@ -29,7 +29,7 @@ from ratestudy.study.methods import Method, MethodEntry, distinct_methods
 from ratestudy.study.metrics import Metric
 from ratestudy.study.own_metrics import MetricEntry, distinct_metrics
 from ratestudy.study.record_settings import RecordSettings, with_runs_as_paths
-from ratestudy.study.schedule import Reading, Schedule
+from ratestudy.study.schedule import Reading, Schedule, followed_steps
 from ratestudy.study.usercode import UserCode
 from ratestudy.study.vary import HORIZON, Vary, at_value
 from ratestudy.wording import suggestion
@@ -176,11 +176,6 @@ class ErrorSettings(Spec):
     def readings(self) -> frozenset[Reading]:
         return frozenset({Reading.HORIZON, *(metric.reads for metric in self.declared)})
 
-    @property
-    def has_timeline(self) -> bool:
-        """Whether the error is also followed over time. The paper's own metrics do without."""
-        return not all(metric.scales_with_mass for metric in self.declared)
-
 
 class ReferenceSettings(Spec):
     tolerance: Annotated[float, number("in (0, 1)", lambda x: 0 < x < 1)] | None = None
@@ -312,6 +307,22 @@ class Study(Problem):
         if self.observed:
             return self.model.final_readout(self.observed)
         return Readout.at(self.model.horizon, epsilon)
+
+    @property
+    def follows_time(self) -> bool:
+        """Whether runs store their errors over time. A study of the paper's own metrics does
+        without, since reading a cloud costs more than many of its runs do."""
+        is_unnormalised = all(metric.scales_with_mass for metric in self.error.declared)
+        return self.model.signal.is_discrete or not is_unnormalised
+
+    def followed_readouts(self, epsilon: float) -> list[Readout]:
+        """Return the instants at which a run's errors are stored. The last is the horizon."""
+        last = self.last_readout(epsilon)
+        readouts = {last}
+        for seen in followed_steps(last.seen, self.error.time_points):
+            time = self.observed.time_of(seen) if self.observed else seen * epsilon
+            readouts.add(Readout(time, seen))
+        return sorted(readouts)
 
     def schedule(self, epsilon: float) -> Schedule:
         error = self.error

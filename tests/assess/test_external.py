@@ -22,7 +22,8 @@ def errors(rng, runs=40, path_effect=0.0, floor=0.0):
 def test_a_studys_own_rows_give_its_own_numbers(tmp_path):
     changes = {"sweep.methods": ["branching", "ssp"], "sweep.paths": 20, "sweep.batch": 64}
     results = results_of(tmp_path, changes | {"sweep.epsilon": [0.5, 0.25, 0.125, 0.0625]})
-    rows = pd.read_parquet(tmp_path / "out/rows/runs").sort_values(["method", "path"])
+    rows = pd.read_parquet(tmp_path / "out/rows/runs")
+    rows = rows.sort_values(["method", "path", "replicate", "run"])
     fits = rs.fit_errors(
         rows[["method", "path", "epsilon", "particles"]].assign(error=rows.final**0.5)
     )
@@ -64,6 +65,49 @@ def test_doubts(rng):
     assert "PF. and pf are taken to be different" in rs.fit_errors(misspelt).warnings[0]
     along_a_line = table[table.particles * table.epsilon == 25]
     assert "never varies while the other is fixed" in rs.fit_errors(along_a_line).warnings[0]
+
+
+N = np.array([100.0, 400, 1600, 6400])
+
+
+def table_of(errors):
+    path, _, size = np.indices(errors.shape).reshape(3, -1)
+    return pd.DataFrame({"n": N[size], "path": path, "error": errors.ravel()})
+
+
+def test_failures_that_grow_rarer_with_n_are_flagged_and_plain_noise_is_not(rng):
+    flagged = {0: [], 5: []}
+    for failures in (0, 5) * 20:
+        errors = np.abs(rng.standard_normal((50, 4, 4))) / N**0.5
+        fits = rs.fit_errors(table_of(np.where(rng.random(errors.shape) < failures / N, 1, errors)))
+        flagged[failures].append("rare runs" in fits.fits.flag[0] and bool(fits.warnings))
+    assert not any(flagged[0]) and all(flagged[5])
+
+
+@pytest.mark.parametrize(
+    "sign, power, floor, words",
+    [
+        (np.abs, 0.5, 0.06, "levels off at a floor: at n = 6,400 it is typically 0.06"),
+        (np.abs, 0.25, 0, "falls more slowly than n^(-1/2)"),
+        (np.array, 0.5, 0.01, "a bias of about 0.01"),  # which has hardly bent the slope
+        (np.array, 0.5, 0, ""),
+        (np.abs, 1, 0, ""),
+    ],
+)
+def test_the_rule_of_convergence_warns(sign, power, floor, words, rng):
+    fits = rs.fit_errors(table_of(sign(rng.standard_normal((50, 4, 4)) / N**power + floor)))
+    assert [words in warning for warning in fits.warnings] == [True] * bool(words)
+    assert ("has a floor" in fits.fits.flag[0]) == bool(floor)
+
+
+@pytest.mark.parametrize("noise", [0.003, 0])
+def test_an_order_in_the_step_is_fitted_above_its_floor(noise, rng):
+    steps = np.repeat(2.0 ** -np.arange(1, 8), 30)
+    errors = 1.5 * steps**2 * rng.lognormal(0, 0.1, 210) + noise * rng.standard_normal(210)
+    fits = rs.fit_errors(pd.DataFrame({"dt": steps, "error": errors}))
+    (fit,) = fits.fits.itertuples()
+    assert fit.exponent == pytest.approx(2, abs=0.15)
+    assert ("floor" in fit.flag) == ("floor" in str(fits.warnings)) == bool(noise)
 
 
 WRITERS = {

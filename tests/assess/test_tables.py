@@ -78,12 +78,12 @@ def test_the_other_tables_of_format_1(name):
     [
         ({}, {""}, None),
         ({"paths": 16, "mass_spread": 0.0}, {""}, None),
-        ({"paths": 8}, {"few paths"}, "too few paths"),
-        ({"mass_spread": 0.7}, {"heavy tails"}, "increase sweep.paths"),
+        ({"paths": 8}, {"few paths"}, None),
+        ({"mass_spread": 0.7}, {"heavy tails"}, None),
         ({"mass_spread": 0.7, "paths": 512}, {""}, None),
-        ({"mass_spread": 9}, {"one path dominates; heavy tails"}, "no number of paths"),
-        ({"reference_error": 0.1}, {"reference too coarse"}, "reference.tolerance"),
-        ({"scatter": lambda e, n: 2.0, "paper": False}, {"rare runs carry the mean"}, "degenerate"),
+        ({"mass_spread": 9}, {"one path dominates; heavy tails"}, None),
+        ({"reference_error": 0.1}, {"reference too coarse"}, "reference's error"),
+        ({"scatter": lambda e, n: 2.0, "paper": False}, {"rare runs carry the mean"}, None),
         ({"lose": True}, {"partial run"}, "partial"),
     ],
 )
@@ -92,12 +92,6 @@ def test_flags_and_their_warnings(law, flags, warning, tmp_path):
     assert set(results.errors.flag) == flags
     assert set(results.scaled.flag) == flags or "reference_error" in law
     assert [warning in text for text in results.warnings] == [True] * bool(warning)
-
-
-def test_a_normalised_error_is_not_told_to_be_normalised(tmp_path):
-    study = {"error": {"metrics": ["normalised"]}}
-    warnings = analysed(tmp_path, epsilon=0.5, mass_spread=9, study=study).warnings
-    assert "sweep.paths = 512" in warnings[-1]
 
 
 def test_heavy_masses_do_not_flag_a_normalised_error(tmp_path):

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import ratestudy as rs
 from ratestudy.measures.standard import Standard
 from ratestudy.stats.medians import root_medians
+from ratestudy.wording import rounded
 from tests.support import (
     GIVEN,
     ROOT,
@@ -85,8 +86,7 @@ def test_the_likelihoods_bias_and_variance_are_those_of_theory(tmp_path):
     assert table.variance[8] > 1 > table.variance[32]
     crossing = np.interp(0, np.log(table.variance[[32, 8]]), np.log([32, 8]))
     assert last.unit_particles == pytest.approx(np.exp(crossing))
-    assert "has the variance 1 with about" in results.findings[0]
-    assert "extrapolated" not in results.findings[0].partition("has the variance 1")[2]
+    assert results.findings[0].endswith(f"1 takes about {rounded(last.unit_particles)} particles.")
     (limit,) = (
         line
         for line in rs.plot_likelihood_variance(results).axes[0].lines
@@ -102,7 +102,7 @@ def test_a_lone_run_and_an_extrapolation_are_owned_up_to(tmp_path):
     errors = rows_in(tmp_path / "out").query("particles == 64").log_mass_error
     assert "one run on a path" in first.flag and first.variance == pytest.approx(errors.var())
     assert first.unit_particles == pytest.approx(64 * first.variance)
-    assert "extrapolated" in results.findings[0]
+    assert results.findings[0].endswith("variance of 1 takes under 64 particles.")
 
 
 def test_an_extinct_run_is_never_averaged_away(tmp_path):
@@ -113,7 +113,6 @@ def test_an_extinct_run_is_never_averaged_away(tmp_path):
     assert few.rms == np.inf and "extinct runs" in few.flag and np.isfinite(few.median + many.rms)
     assert few.lost >= few.extinct / few.runs and results.fits.empty
     assert results.likelihood.bias[0] == -np.inf and results.likelihood.variance[0] == np.inf
-    assert any("extinct" in warning for warning in results.warnings)
     rs.report_study(tmp_path / "out")
     assert "∞" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
 
@@ -199,7 +198,7 @@ def test_a_filter_that_drifts_off_loses_the_track_and_its_timeline_shows_it(tmp_
     )
     assert (table.rms["adaptive"] < 0.25).all() and table.effective_size.between(60, 256).all()
     errors, sizes = rs.plot_over_time(results).axes
-    assert errors.lines[0].get_ydata() == pytest.approx(table.rms["drifting"])
+    assert errors.containers[0].lines[0].get_ydata() == pytest.approx(table.rms["drifting"])
     assert sizes.lines[1].get_ydata() == pytest.approx(table.effective_size["adaptive"] / 256)
 
 

@@ -11,10 +11,12 @@ from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import METRICS
 from tests.support import assert_mean, bump, model, model_in, results_of
 
+AT_READOUTS = [name for name in METRICS if name != "mse"]  # which is an average over the steps
+
 
 def study_of(problem, **error):
     sweep = {"epsilon": 0.5, "particles": 10, "paths": 1}
-    return rs.Study(model=problem, sweep=sweep, error={"metrics": METRICS, **error})
+    return rs.Study(model=problem, sweep=sweep, error={"metrics": AT_READOUTS, **error})
 
 
 @given(st.floats(1e-4, 1), st.floats(0.01, 9), st.integers(2, 20))
@@ -102,7 +104,7 @@ def test_every_metric_is_what_the_library_gives_for_the_same_run(rng):
         ),
         "mean": (np.average(cloud.positions[:, 0], weights=cloud.weights) - mean) ** 2 / variance,
     }
-    assert set(METRICS) < expected.keys()
+    assert set(AT_READOUTS) < expected.keys()
     assert expected["rms-sup-increment-coarse"] < 0.99 * expected["rms-sup-increment"]
     for name, value in expected.items():
         assert row[name] == pytest.approx(value, rel=2e-3), name

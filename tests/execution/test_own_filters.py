@@ -165,7 +165,8 @@ def test_a_normalised_cloud_is_judged_only_where_that_makes_sense(tmp_path):
     assert "`normalised = True`" in found.sentence["own:Normalising", "unbiased"]
     (warning,) = (text for text in results.warnings if "`normalised = True`" in text)
     assert "own:Normalising" in warning
-    assert results.findings[1].startswith("own:Normalising returns normalised clouds")
+    (line,) = results.answer_lines
+    assert line.subject == "own:Normalising" and "`normalised = True`" in line.sentence
     flagged = results.errors[results.errors.flag.str.contains("normalised")]
     assert set(zip(flagged.method, flagged.metric, strict=True)) == {("own:Normalising", "final")}
 

@@ -91,4 +91,4 @@ def test_the_page_of_a_discrete_signal_has_no_epsilon(tmp_path):
     results_of(tmp_path, DISCRETE | {"sweep.methods": ["systematic", "adaptive"]})
     rs.report_study(tmp_path / "out")
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
-    assert "The error in the mean of systematic" in page and "ε" not in page
+    assert "those of the posterior mean over time" in page and "ε" not in page

@@ -289,7 +289,7 @@ def test_a_base_of_the_users_own_runs_in_a_study_and_its_code_is_watched(tmp_pat
     assert "code or parameters of summed" in cli("run", study, "--out", tmp_path / "out").stderr
 
 
-def test_a_study_measures_the_order_and_names_the_step_that_is_soonest(tmp_path):
+def test_a_study_measures_the_order_and_the_particles_of_each_step(tmp_path):
     changes = {
         "sweep": {
             "methods": [{"name": "coarse", "order": 1, "base": "sqmc"}],
@@ -304,6 +304,7 @@ def test_a_study_measures_the_order_and_names_the_step_that_is_soonest(tmp_path)
     results = rs.load_results(tmp_path / "out")
     fit = results.fits.iloc[-1]
     assert fit.variable == "coarse.step" and abs(fit.exponent - 1) < fit.high - fit.low < 0.6
-    (need,) = results.needs.itertuples()  # the longer steps never get there
+    (need,) = results.needs.dropna(
+        subset="particles"
+    ).itertuples()  # the longer steps never get there
     assert need.varied == 1 / 8 and 64 < need.particles < 8192 and not need.extrapolated
-    assert "0.2% standardised error soonest at ε = 2^-8 and step = 2^-3" in results.findings[0]

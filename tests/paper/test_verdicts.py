@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import ratestudy as rs
-from ratestudy.paper.claims import BY_NAME
-from ratestudy.paper.judging import judge
+from ratestudy.report.phrases import as_settings
+from ratestudy.report.statements import STATEMENTS
 from tests.support import cli, fill, model, results_of, verdicts, write_study
-from tests.synthetic import LADDER, METRICS, power_law, sample_of, verdict_on
+from tests.synthetic import LADDER, power_law, verdict_on
 
 YES, NO = "consistent", "contradicted"
 EIGHTH, QUARTER = {"rms": power_law(-1 / 8)}, {"rms": power_law(-1 / 4)}
@@ -32,14 +32,14 @@ CASES = [
     ("theorem-4-i", EIGHTH, YES, "-1/8 or more"),
     ("theorem-4-i", {"rms": power_law(0)}, YES, ""),
     ("theorem-4-i", QUARTER, NO, "-0.2"),
-    ("theorem-4-i", {"rms": power_law(-0.175)}, "wide", "straddles"),
-    ("theorem-4-i", {"paths": 8}, "few-paths", "sweep.paths"),
+    ("theorem-4-i", {"rms": power_law(-0.175)}, "wide", "too wide"),
+    ("theorem-4-i", {"paths": 8}, "few-paths", "sweep.paths = 32"),
     ("theorem-4-i", {"paths": 16, "noise": 2}, "heavy-tails", "a few paths"),
     ("theorem-4-i", {"paths": 16, "noise": 1.2, "epsilon": LADDER[-3:]}, "wide", "too wide"),
     ("theorem-4-i", {"epsilon": LADDER[-2:]}, "few-epsilons", "too few points"),
     ("theorem-4-i", {"lose": True}, "partial", "partial"),
     ("theorem-4-i", crossing(40), "drift", "drift"),
-    ("theorem-4-i", {"particles": 1}, "small-n", "below Ξ"),
+    ("theorem-4-i", {"particles": 1}, "small-n", "sweep.particles = [1, 128]"),
     ("theorem-4-i", {"reference_error": 0.01}, "coarse-reference", "reference.tolerance"),
     ("theorem-4-i", ROUGH, "not-applicable", "γ"),
     # Cells outside the hypothesis misbehave, and must be left out.
@@ -55,7 +55,7 @@ CASES = [
     # Before the onset a shallow slope shows nothing, while a steep one still refutes the bound.
     ("theorem-4-i", EIGHTH | EARLY, "before-onset", 'sweep.epsilon = ["2^-20"'),
     ("theorem-4-i", QUARTER | EARLY, NO, ""),
-    ("theorem-4-i", EIGHTH | {"exact": lambda e: 100 + e**-0.5}, "before-onset", "only 14%"),
+    ("theorem-4-i", EIGHTH | {"exact": lambda e: 100 + e**-0.5}, "before-onset", "grows with 1/ε"),
     ("theorem-4-i", EIGHTH | EARLY | {"exact": lambda e: e**-0.5}, YES, ""),
     ("theorem-4-i", EIGHTH | {"onset": None}, "old-rows", "format 1"),
     ("theorem-4-i", {"rho": lambda e: 8 * e**0.5}, "coarse-ladder", "too strong"),
@@ -72,16 +72,16 @@ CASES = [
     ("corollary-5-i", {"study": {"error": {}}}, "not-measured", "rms-sup-increment"),
     ("theorem-4-ii", {"rms": power_law(0, -1)}, YES, ""),
     ("theorem-4-ii", {"rms": power_law(0, -0.4)}, NO, ""),
-    ("theorem-4-ii", {"rms": power_law(0, -0.4)} | DEGENERATE, "degenerate", "shorter horizon"),
-    ("theorem-4-ii", {"rms": lambda e, n: (n + 1000) ** -0.5}, "drift", "larger sweep.particles"),
+    ("theorem-4-ii", {"rms": power_law(0, -0.4)} | DEGENERATE, "small-n", "too few particles"),
+    ("theorem-4-ii", {"rms": lambda e, n: (n + 1000) ** -0.5}, "drift", "sweep.particles = [2048,"),
     (
         "theorem-4-ii",
         {"rms": power_law(0, -0.4), "scatter": lambda e, n: 0.4},
         "small-n",
-        "scatter",
+        "differ widely",
     ),
-    ("theorem-4-ii", {"rms": power_law(0, 0), "scatter": lambda e, n: 0.4}, "small-n", "too early"),
-    ("theorem-4-ii", {"rms": power_law(0, 0)}, NO, "levels off"),
+    ("theorem-4-ii", {"rms": power_law(0, 0), "scatter": lambda e, n: 0.4}, "small-n", "too few"),
+    ("theorem-4-ii", {"rms": power_law(0, 0)}, NO, "0.00"),
     ("theorem-4-ii", {"particles": [64, 256]}, "few-sizes", "[64, 256, 1024]"),
     ("corollary-5-ii", {"rms": power_law(0, -0.4)}, NO, ""),
     ("corollary-5-ii", {"study": {"model": model(1.5)}}, "not-applicable", "α = 2"),
@@ -90,7 +90,7 @@ CASES = [
     ("quarter-rate", {"rms": power_law(-1 / 2)}, NO, ""),
     ("quarter-rate", {"rms": power_law(-1 / 4, -0.7)}, NO, "n exponent"),
     ("quarter-rate", {"rms": power_law(0)} | EARLY, "before-onset", ""),
-    ("quarter-rate", EIGHTH | DEGENERATE, "degenerate", ""),
+    ("quarter-rate", EIGHTH | DEGENERATE, "small-n", ""),
     ("quarter-rate", EIGHTH | {"scatter": lambda e, n: 50 / n}, NO, ""),
     ("declared-order", RIVAL | {"order": 0, "rms": power_law(0)}, YES, "in line with 0"),
     ("declared-order", RIVAL | {"order": 0, "rms": power_law(0)} | EARLY, "before-onset", ""),
@@ -117,7 +117,7 @@ CASES = [
     ("lemma-9", RIVAL, "not-applicable", "branching algorithm"),
     ("unbiased", {}, YES, "is excluded"),
     ("unbiased", bias(lambda e, n, m: 0.01), NO, "is 0.01"),
-    ("unbiased", bias(lambda e, n, m: -0.01), NO, "is 0.01"),
+    ("unbiased", bias(lambda e, n, m: -0.01), NO, "is -0.01"),
     ("unbiased", {"wave_bias": 0.01}, NO, ""),
     # Biases that cancel over paths: with the mass, and with nothing that the harness knows of.
     ("unbiased", bias(lambda e, n, m: 0.3 * (m - m.mean())) | ONE_RUN, NO, ""),
@@ -140,12 +140,12 @@ CASES = [
     ("unbiased", DEGENERATE | {"replicates": 1}, "degenerate", "degenerate"),
     ("unbiased", {"scatter": lambda e, n: np.where(n == 128, 3, 0.02)}, YES, "leaving out 7"),
     ("unbiased", DEGENERATE | ONE_RUN, "unpaired", "sweep.replicates"),
-    ("unbiased", {"scatter": lambda e, n: 0.1} | ONE_RUN, "unpaired", "two runs"),
+    ("unbiased", {"scatter": lambda e, n: 0.1} | ONE_RUN, "unpaired", "one run on a path"),
     (
         "unbiased",
         {"scatter": lambda e, n: 0.5, "epsilon": 0.5, "paths": 32},
         "wide",
-        "not excluded",
+        "sweep.replicates",
     ),
     ("unbiased", {"drop": ["wave_errors"]}, YES, ""),
     ("unbiased", {"drop": ["wave_errors"], "wave_bias": 0.01}, NO, ""),
@@ -155,12 +155,15 @@ CASES = [
         "old-rows",
         "wave_errors",
     ),
-    ("converges", {}, YES, "a floor above"),
-    ("converges", {"rms": lambda e, n: np.sqrt(0.04 + 1 / n)}, NO, "a floor of about 0.2"),
-    ("converges", bias(lambda e, n, m: 0.02), NO, "more slowly than n^(-1/4)"),
-    ("converges", bias(lambda e, n, m: 12 / n), YES, "has fallen"),
-    ("converges", bias(lambda e, n, m: 0.07 / n**0.26), "small-n", "too early to say"),
-    ("converges", {"rms": power_law(0, -0.1)} | DEGENERATE, "degenerate", ""),
+    # These rows hold errors at the horizon alone, as those of the earlier formats do.
+    ("converges", {}, YES, "at the last time"),
+    ("converges", {"rms": lambda e, n: np.sqrt(0.04 + 1 / n)}, NO, "rms-sup error does not fall"),
+    ("converges", bias(lambda e, n, m: 0.02), NO, "log-likelihood is 0.02 too high"),
+    ("converges", bias(lambda e, n, m: 12 / n), YES, ""),
+    ("converges", {"rms": power_law(0, -0.1)} | DEGENERATE, "small-n", "Too few particles"),
+    ("converges", {"particles": 64}, "few-sizes", "[64, 256, 1024]"),
+    ("converges", {"reference_error": 0.01}, "coarse-reference", "reference.tolerance"),
+    ("converges", {"drop": ["wave_errors", "normalised_wave_errors"]}, YES, ""),
     (
         "converges",
         bias(lambda e, n, m: 0.02) | {"study": {"error": {"metrics": "normalised"}}},
@@ -184,7 +187,8 @@ CASES = [
 @pytest.mark.parametrize("claim, law, expected, words", CASES)
 def test_verdicts_on_errors_of_known_law(claim, law, expected, words, tmp_path):
     found = verdict_on(claim, tmp_path, **law)
-    assert (found.reason or found.verdict) == expected and words in found.sentence, found.sentence
+    told = f"{found.sentence} {as_settings(found.advice)}"
+    assert (found.reason or found.verdict) == expected and words in told, told
     assert bool(found.reason) == (found.verdict == "inconclusive")
     json.dumps(found._asdict(), allow_nan=False)
     # The rows' law is fixed, so this follows only advice that is about the study's design.
@@ -201,18 +205,16 @@ def followed(law, advice):
 
 
 def test_the_numbers_are_those_of_the_sentence(tmp_path):
-    sample = sample_of(tmp_path, **LINES)
-    found = judge(BY_NAME["equation-2"], sample)
+    found = verdict_on("equation-2", tmp_path, **LINES)
     boundary, inside = found.numbers
     assert (
         f"{boundary['value']:.3f} [{boundary['low']:.3f}, {boundary['high']:.3f}]" in found.sentence
     )
     assert (boundary["verdict"], boundary["required"]) == (NO, "1/8 or more")
-    assert found.sentence.endswith(BY_NAME["equation-2"].caveat)
+    assert found.sentence.endswith(STATEMENTS["equation-2"].caveat)
     assert inside["verdict"] == YES and inside["value"] == pytest.approx(
         0.025, abs=inside["high"] - inside["low"]
     )
-    assert set(METRICS) <= sample.columns.keys()
 
 
 BROKEN = """
@@ -243,7 +245,7 @@ class NoCompensator(Sound):
 
 @pytest.mark.parametrize(
     "method, caught",
-    [("Sound", ""), ("NoCompensator", "bias given Y"), ("SharedNumbers", "exact RMS")],
+    [("Sound", ""), ("NoCompensator", "bias of its likelihood"), ("SharedNumbers", "exact RMS")],
 )
 def test_the_check_has_teeth(method, caught, tmp_path, no_figures):
     (tmp_path / "broken.py").write_text(BROKEN)
@@ -282,7 +284,7 @@ def test_a_weak_sensor_on_a_coarse_ladder_confirms_nothing(tmp_path):
     (fit,) = results.fits.query("variable == 'epsilon'").itertuples()
     assert abs(fit.exponent + 0.127) < fit.high - fit.low
     assert verdicts(results)["theorem-4-i"] == verdicts(results)["quarter-rate"] == "inconclusive"
-    assert "finer values to sweep.epsilon" in results.verdicts.sentence[0]
+    assert max(results.verdicts.advice[0]["sweep.epsilon"]) < 0.25
     assert verdicts(results)["exact-error"] != "contradicted"
 
 

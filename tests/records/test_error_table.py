@@ -40,7 +40,7 @@ PLAIN = pd.DataFrame({"error": ERROR, "particles": N, "epsilon": EPSILON})
 def test_a_heading_is_understood(column, heading, values, tmp_path):
     PLAIN.drop(columns=column).assign(**{heading: values}).to_csv(tmp_path / "t.csv")
     runs, _ = read_errors(tmp_path / "t.csv", ErrorColumns())
-    pd.testing.assert_frame_equal(runs, PLAIN, check_dtype=False)
+    pd.testing.assert_frame_equal(runs.assign(error=runs.error.abs()), PLAIN, check_dtype=False)
 
 
 @pytest.mark.parametrize(

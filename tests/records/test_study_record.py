@@ -56,7 +56,7 @@ def test_a_bias_on_the_record_is_found(tmp_path):
     fill(rs.Study(model=WALK, sweep=sweep, error={"metrics": "log-likelihood"}), tmp_path / "out")
     verdict = rs.load_results(tmp_path / "out").verdicts.set_index("claim").loc["unbiased"]
     assert verdict.verdict == "contradicted"
-    assert verdict.numbers[0]["value"] == pytest.approx(0.105, abs=0.04)
+    assert verdict.numbers[0]["value"] == pytest.approx(0.1, abs=0.04)
 
 
 def test_it_extends_and_notices_other_data_but_not_another_layout(tmp_path):
@@ -85,7 +85,8 @@ def test_uneven_times_error_bars_gaps_and_a_varied_horizon(tmp_path):
     rows = rows_in(tmp_path / "out").groupby("varied").first()
     exact = rs.filter_record(problem, observed).log_likelihood[2:].to_numpy()
     assert (rows.log_exact_mass + rows.log_divisor).to_numpy() == pytest.approx(exact, abs=0.01)
-    assert (results.errors.rms < 0.15).all() and list(results.timeline.time) == [0.5, 0.7, 2, 2.5]
+    assert (results.errors.rms < 0.15).all()
+    assert list(results.timeline.time) == [0.5, 0.7, 2, 0.5, 0.7, 2, 2.5]
 
 
 @pytest.mark.parametrize(
@@ -136,4 +137,4 @@ def test_weights_that_have_collapsed_are_not_taken_for_a_bias(tmp_path):
     fill(rs.Study(model=WALK, sweep=sweep, error={"metrics": "log-likelihood"}), tmp_path / "out")
     results = rs.load_results(tmp_path / "out")
     assert results.verdicts.set_index("claim").reason.unbiased == "degenerate"
-    assert results.likelihood.unit_particles.isna().all() and "is still" in results.findings[1]
+    assert results.likelihood.unit_particles.isna().all() and "Too few" in results.findings[1]

@@ -79,7 +79,7 @@ def test_the_two_shipped_studies_judge_theorem_and_corollary_on_one_page(tmp_pat
     assert "only compares" in cli("check", tmp_path / "both").stdout
 
 
-@pytest.mark.parametrize("version", [1, 3])
+@pytest.mark.parametrize("version", [1, 3, 4])
 def test_tables_without_rows_compare_as_the_rows_do(version, tmp_path):
     stored = ROOT / f"tests/fixtures/format-{version}"
     shutil.copytree(stored, tmp_path / "bare", ignore=lambda *_: ["rows"])
@@ -96,5 +96,5 @@ def test_tables_without_rows_give_the_same_finding(tmp_path):
     assert cli("run", study, "--out", tmp_path / "whole", "--workers", 1).exit_code == 0
     shutil.copytree(tmp_path / "whole", tmp_path / "bare", ignore=lambda *_: ["rows"])
     whole, bare = (results_in(tmp_path / name) for name in ("whole", "bare"))
-    assert "a 10% standardised error takes" in whole.findings[-1]
-    assert bare.findings == whole.findings
+    assert "error of 0.1 posterior standard deviations takes" in whole.findings[-1]
+    assert bare.findings == whole.findings and bare.answer == whole.answer

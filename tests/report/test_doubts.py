@@ -10,13 +10,14 @@ from hypothesis import strategies as st
 
 import ratestudy as rs
 from ratestudy.assess.series import Flag
-from ratestudy.paper.claims import BY_NAME
-from ratestudy.report.causes import open_causes
+from ratestudy.report.claims import concerning, open_causes
 from ratestudy.report.footnotes import Footnotes
+from ratestudy.report.phrases import as_settings
+from ratestudy.report.statements import STATEMENTS
 from ratestudy.report.stored import results_in
 from ratestudy.report.terminal import print_summary
 from tests.support import ROOT, cli, fill, write_study
-from tests.synthetic import store_rows
+from tests.synthetic import power_law, store_rows
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -33,8 +34,7 @@ def test_too_few_paths_are_told_once(tmp_path):
     sweep["sweep.epsilon"] = [0.25, 0.125, 0.0625]
     fill(write_study(tmp_path, sweep), tmp_path / "out")
     for text in shown(tmp_path / "out"):
-        assert text.count("few paths") == 1 and "sweep.paths = 64" in text
-        assert text.count("does not measure") == 1
+        assert text.count("few paths") == 1 and text.count("sweep.paths = 32") == 1
         assert "(in doubt)" not in text and "fits.csv" not in text
     assert "few paths" in (tmp_path / "out/exponents.tex").read_text()  # which stands alone
 
@@ -43,9 +43,8 @@ def test_a_doubt_has_its_reason_beside_it_and_brackets_need_no_table(tmp_path):
     store_rows(tmp_path, study={"error": {}}, onset=(1, 0.01))
     printed, _ = shown(tmp_path)
     finding = printed.splitlines()[0]
-    assert re.search(r"\] \(in doubt: at ε = 2\^-8 only \d+% of .* grows with 1/ε\) and n", finding)
+    assert re.search(r"\] \(in doubt: at these ε too little of .* grows with 1/ε\) and n", finding)
     assert "95% intervals" in finding and "Brackets are" not in printed
-    assert printed.count("grows with 1/ε") == 1
 
 
 def test_what_was_not_measured_takes_one_line(tmp_path):
@@ -53,7 +52,7 @@ def test_what_was_not_measured_takes_one_line(tmp_path):
     printed, page = shown(tmp_path)
     (line,) = (line for line in printed.splitlines() if "Corollary" in line)
     assert "Corollary 5(i), Corollary 5(ii) or Equation (2)" in line
-    assert 'add "rms-sup" to error.metrics' in page
+    assert 'error.metrics = ["final", "rms-sup"]' in page
 
 
 def test_only_a_page_with_the_papers_claims_cites_the_paper():
@@ -62,22 +61,23 @@ def test_only_a_page_with_the_papers_claims_cites_the_paper():
     assert cited == [True, False]
 
 
-def test_verdicts_that_share_a_reason_share_a_line_and_advice_that_serves_them_all():
-    results = results_in(ROOT / "results/methods-long")
-    undecided = results.verdicts.query("verdict == 'inconclusive'")
-    causes = open_causes(results)
-    assert len(causes) == undecided.reason.nunique() < len(undecided)
-    most = max(each.get("sweep.paths", 0) for each in undecided.query("reason == 'wide'").advice)
-    assert any(f"sweep.paths = {most}" in cause.sentence for cause in causes)
+def test_verdicts_that_share_a_doubt_share_a_line_and_advice_that_serves_them_all(tmp_path):
+    store_rows(tmp_path, rms=power_law(-0.1), onset=(1, 0.01))
+    results = rs.load_results(tmp_path)
+    undecided = results.verdicts.query("reason == 'before-onset'")
+    (cause,) = open_causes(concerning(results.study, results.outline, results.verdicts))
+    assert cause.subject == "Theorem 4(i); Corollary 5(i); Quarter rate; Declared order"
+    finest = min((advice["sweep.epsilon"] for advice in undecided.advice), key=min)
+    assert as_settings({"sweep.epsilon": finest}) in results.advice
 
 
 def test_a_need_in_doubt_says_why(tmp_path):
-    sweep = {"sweep.methods": ["adaptive"], "sweep.paths": 16, "sweep.particles": [8, 16, 32]}
+    sweep = {"sweep.methods": ["adaptive"], "sweep.paths": 16, "sweep.particles": [4, 8, 16]}
     fill(write_study(tmp_path, sweep | {"error.target": 0.9}), tmp_path / "out")
     results = rs.load_results(tmp_path / "out")
     (need,) = results.needs.itertuples()
     assert not need.confirmed and "convergence is not shown" in need.flag
-    assert f"though that is in doubt: {need.flag}." in results.findings[0]
+    assert f"In doubt: {need.flag}." in shown(tmp_path / "out")[1]
 
 
 @given(st.lists(st.sets(st.sampled_from(list(Flag))), max_size=8))
@@ -89,7 +89,7 @@ def test_marks_tell_which_causes_a_number_has(flags):
 
 
 def test_the_verdict_on_equation_2_is_never_shown_without_its_caveat(capsys):
-    caveat = BY_NAME["equation-2"].caveat
+    caveat = STATEMENTS["equation-2"].caveat
     folder = ROOT / "results/boundary"
     results = results_in(folder)
     print_summary(results)

@@ -3,17 +3,12 @@
 import re
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import ratestudy as rs
-from ratestudy.assess.outline import Outline
 from ratestudy.measures.matern import SobolevWeight
 from ratestudy.measures.standard import Standard
-from ratestudy.paper.needs import Need
 from ratestudy.report.description import describe
-from ratestudy.report.findings import findings
-from ratestudy.storage.manifest import MethodFacts
 from tests.support import SMALL, assert_mean, cli, model, results_of
 from tests.synthetic import power_law, store_rows
 
@@ -32,7 +27,7 @@ def test_the_finding_comes_first(order, words, tmp_path):
     first, *_ = cli("report", tmp_path).stdout.splitlines()
     fit = rs.load_results(tmp_path).fits.iloc[0]
     assert (
-        first.startswith(f"The error of branching goes like ε^{fit.exponent:.3f} [")
+        first.startswith(f"The RMS error of branching goes like ε^{fit.exponent:.3f} [")
         and words in first
     )
     assert ("agrees with the order" in first) == (order == -0.25)
@@ -60,10 +55,7 @@ def test_the_particles_named_give_the_error_promised(tmp_path, rng):
         squares.append(Standard(rs.solve_reference(model(), observed), -5).squared_distance(cloud))
     assert_mean(np.array(squares) / SobolevWeight(-5, 1).total / 0.01**2, 1, resolution=0.4)
     printed = cli("report", tmp_path / "out").stdout
-    assert (
-        printed.startswith("adaptive shows no bias and converges")
-        and "a 1% standardised error takes" in printed
-    )
+    assert re.search(r"(?m)^adaptive +yes", printed)
     assert "Theorem" not in printed and "not-applicable" not in printed
     assert "Theorem" not in (tmp_path / "out/report.html").read_text()
 
@@ -127,13 +119,3 @@ def test_the_model_in_formulas():
         "Brownian motion, with the variance 1 in"
         in describe(rs.Study(model=model(), sweep=SMALL["sweep"]))["Signal"]
     )
-
-
-def test_of_many_methods_the_fastest_is_named():
-    names = ("slow", "quick", "middling", "slowest")
-    facts = dict.fromkeys(names, MethodFacts("", None, False))
-    outline = Outline(facts, ("physical",), ("final",), (64,), built_in=names)
-    times = zip(names, [3, 0.5, 1, 9], strict=True)
-    needs = pd.DataFrame([Need(name, "physical", 0.25, 100, time, True) for name, time in times])
-    (sentence,) = findings(outline, pd.DataFrame(), pd.DataFrame(), needs, pd.DataFrame())
-    assert "quick reaches a 1% error soonest" in sentence and "and 0.5 s a run" in sentence

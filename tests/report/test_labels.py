@@ -94,8 +94,8 @@ def test_the_page_states_the_accuracy_and_the_extinct_runs(stored):
 
 def test_a_report_has_only_the_files_that_its_study_fills(stored, tmp_path):
     names = output_names(store_rows(tmp_path, epsilon=0.5, particles=8, paths=2).read_manifest())
-    assert all("error_vs_epsilon" in n or "over_time" in n for n in names if n.endswith(".png"))
-    assert sum(name.endswith(".png") for name in output_names(stored.manifest)) == 7 + 7
+    assert not any("epsilon" in name or "slopes.p" in name for name in names)
+    assert sum(name.endswith(".png") for name in output_names(stored.manifest)) == 8 + 7
     assert is_output("figures/a.png") and not is_output("figures/a.txt") and not is_output("a.png")
 
 

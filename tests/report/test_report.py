@@ -2,6 +2,7 @@ import html
 import json
 import re
 import shutil
+from dataclasses import replace
 
 import matplotlib as mpl
 import numpy as np
@@ -10,10 +11,10 @@ import pytest
 from matplotlib.figure import Figure
 
 import ratestudy as rs
-from ratestudy.assess.wording import causes_of
-from ratestudy.paper.claims import BY_NAME
 from ratestudy.report.exponents import exponents_as_latex
 from ratestudy.report.latex import as_latex
+from ratestudy.report.phrases import flags_in
+from ratestudy.report.statements import STATEMENTS
 from ratestudy.report.style import render
 from tests.support import ROOT, cli, fill, write_study
 from tests.synthetic import store_rows
@@ -83,7 +84,12 @@ def test_tables_kept_without_their_rows_are_not_wiped(tmp_path):
     assert cli("check", tmp_path / "old").exit_code == 0
 
 
-NOT_MEASURED = ["plot_error_against_varied", "plot_likelihood_variance", "plot_over_time"]
+NOT_MEASURED = [
+    "plot_error_against_varied",
+    "plot_likelihood_variance",
+    "plot_over_time",
+    "plot_typical_error",
+]
 
 
 @pytest.mark.parametrize("name", NOT_MEASURED)
@@ -130,6 +136,10 @@ def assert_draws(figure, tables, x, y):
 
 
 def test_every_figure_draws_its_tables_points_and_intervals(stored):
+    # On its two paths every number is in doubt, and so would lose its wide bar.
+    names = "scaled", "errors", "lines", "increments"
+    stored = replace(stored, **{name: getattr(stored, name).assign(flag="") for name in names})
+
     def groups(table, *keys):
         return table.groupby(["method", "measure", *keys], sort=False)
 
@@ -204,7 +214,7 @@ def test_the_page_the_terminal_and_the_files_carry_every_verdict_and_exponent(tm
         "records"
     )
     for row in results.verdicts.itertuples():
-        title = re.escape(BY_NAME[row.claim].title)
+        title = re.escape(STATEMENTS[row.claim].title)
         if row.reason == "not-measured":
             assert re.search(f"does not measure .*{title}", printed) and row.sentence in page
             continue
@@ -212,25 +222,24 @@ def test_the_page_the_terminal_and_the_files_carry_every_verdict_and_exponent(tm
         assert f"{row.verdict}.</b> {row.sentence}" in page
         assert len(row.numbers) < 2 or all(f"<li>{n['statistic']}: " in page for n in row.numbers)
         assert re.search(rf"{title} .* {row.verdict}", printed)
-        assert row.verdict != "inconclusive" or re.search(f"\n- .*{title}.*: .*sweep", printed)
+        assert row.verdict != "inconclusive" or re.search(f"\n- .*{title}.*: ", printed)
     latex = (tmp_path / "exponents.tex").read_text()
     for fit in results.fits.itertuples():
         value, interval = f"{fit.exponent:.3f}", re.escape(f"[{fit.low:.3f}, {fit.high:.3f}]")
         paper = {"epsilon": "-1/8", "particles": "-1/2"}[fit.variable] * (fit.metric == "final")
         star, dagger = ("[*†‡]+", r"\^\{.+?\}") if fit.flag else ("", "")
         assert re.search(rf"{value} {interval}{star}", printed)
-        for cause in causes_of(fit.flag):
+        for cause in flags_in([fit.flag]):
             assert f"In doubt: {cause}." in printed and f"In doubt: {as_latex(cause)}." in latex
             assert f"In doubt: {cause}." in re.sub("<sup>(.*?)</sup>", r"^\1", page)
         beside = f' <span class="quiet">paper: {paper}</span>' if paper else ""
         assert re.search(rf">{value}</b>{star}</span> <span>{interval}</span>{beside}</td>", page)
         assert re.search(rf"\${value}{dagger}\$ & \${interval}", latex)
-    assert results.warnings[0] in page and results.warnings[0] in printed
     written = pd.read_csv(tmp_path / "errors.csv", converters={"epsilon": float})
     assert written.epsilon.tolist() == results.errors.epsilon.tolist()
     assert written.rms.tolist() == pytest.approx(results.errors.rms, rel=1e-7)
 
 
 def test_latex_has_a_row_for_each_fit(stored):
-    rows = [line for line in exponents_as_latex(stored).splitlines() if line.count(" & ") == 6]
+    rows = [line for line in exponents_as_latex(stored).splitlines() if line.count(" & ") == 8]
     assert len(rows) == len(stored.fits) + 1 and f"{stored.fits.exponent[0]:.3f}" in rows[1]

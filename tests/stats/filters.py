@@ -3,8 +3,8 @@
 import numpy as np
 
 from ratestudy.stats import convergence as rule
-from ratestudy.stats.outputs import Output, Signed, log_errors_over_times
-from ratestudy.stats.typical import log_size
+from ratestudy.stats.outputs import Output, Signed
+from ratestudy.stats.typical import known_mean, log_size
 
 DECAY, SIGMA, NOISE, START = 0.8, 0.6, 0.7, 1.5
 SIZES = np.array([64.0, 256, 1024])
@@ -72,3 +72,8 @@ def over_times(errors, slowest, guard=None):
     errors = errors.transpose(2, 0, 3, 1)[..., None]
     logs = log_errors_over_times(errors)
     return Output(logs, Signed.of(errors), slowest, rule.PRECISE_POSTERIOR, guard=guard)
+
+
+def log_errors_over_times(errors):
+    """Return the log error by path and n, from errors by path, n, run, time and coordinate."""
+    return log_size(known_mean(errors**2, axis=(3, 4))).mean(axis=2)

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from ratestudy.stats import convergence as rule
 from ratestudy.stats.convergence import Outcome, judge
 from ratestudy.stats.floors import floor_in_step
-from ratestudy.stats.outputs import Output, Signed, log_errors_over_times
+from ratestudy.stats.outputs import Output, Signed
 from ratestudy.stats.typical import log_errors_by_place, mean_of, path_slopes
-from tests.stats.filters import NOISE, SIZES, outputs_of
+from tests.stats.filters import NOISE, SIZES, log_errors_over_times, outputs_of
 from tests.support import assert_mean
 
 N = SIZES[:, None, None, None]

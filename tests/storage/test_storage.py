@@ -31,7 +31,9 @@ def assert_same_tables(first, second):
         ({"sweep.methods": ["weighted", "branching"]}, 32),
         ({"sweep.replicates": 3}, 16),
         ({"sweep.particles": [16], "title": "less"}, 0),
-        ({"error.metrics": ["normalised", "final", "test-functions"], "error.time_points": 4}, 0),
+        ({"error.time_points": 4}, 0),
+        # Its runs are followed over time, and so are made again.
+        ({"error.metrics": ["normalised", "final"]}, 32),
     ],
 )
 def test_a_larger_study_reuses_its_rows_and_equals_a_fresh_one(alpha, more, new_runs, tmp_path):
@@ -51,6 +53,22 @@ def test_a_study_in_batches_extends_in_every_direction(allocation, tmp_path):
     more = {"sweep.paths": 5, "sweep.replicates": 3, "sweep.particles": [8, 16, 64, 256]}
     study = write_study(tmp_path, base | more | {"sweep.epsilon": [0.25, 0.125, 0.0625]})
     assert 0 < fill(study, tmp_path / "grown") < fill(study, tmp_path / "fresh")
+    assert_same_tables(tmp_path / "grown", tmp_path / "fresh")
+
+
+@pytest.mark.parametrize(
+    "more, new_runs",
+    [
+        ({"error.metrics": ["log-likelihood", "final", "test-functions"]}, 0),
+        ({"error.time_points": 4}, 32),
+    ],
+)
+def test_followed_runs_serve_other_metrics_at_the_same_times(more, new_runs, tmp_path):
+    base = {"error.metrics": "normalised"}
+    fill(write_study(tmp_path, base), tmp_path / "grown")
+    study = write_study(tmp_path, base | more)
+    assert fill(study, tmp_path / "grown") == new_runs
+    fill(study, tmp_path / "fresh")
     assert_same_tables(tmp_path / "grown", tmp_path / "fresh")
 
 
@@ -177,7 +195,7 @@ def test_two_studies_may_each_have_a_module_of_one_name(tmp_path):
     assert models[0].sensors[0].range == (0, 5)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_result_of_each_format_opens_whole(version, tmp_path):
     """No fixture is ever regenerated. Their user code is absent, so none can be run."""
     stored = ROOT / f"tests/fixtures/format-{version}"
@@ -190,6 +208,23 @@ def test_a_result_of_each_format_opens_whole(version, tmp_path):
         pd.testing.assert_frame_equal(
             getattr(results, name)[then.columns], then, rtol=1e-6, check_dtype=False
         )
+
+
+def test_format_3_keeps_its_timeline_is_judged_at_the_horizon_and_resumes(tmp_path):
+    stored = ROOT / "tests/fixtures/format-3-timeline"
+    shutil.copytree(stored, tmp_path / "old")
+    results = rs.load_results(tmp_path / "old")
+    for name in ("errors", "timeline", "likelihood"):
+        then = pd.read_csv(stored / f"{name}.csv").drop(columns="flag")
+        now = getattr(results, name)[then.columns]
+        pd.testing.assert_frame_equal(now, then, rtol=1e-6, check_dtype=False)
+    assert "posterior mean at the last time" in results.answer.legend
+    assert list(results.answers.verdict) == ["consistent"]
+    study = tmp_path / "study.toml"
+    study.write_text(results.study.source.replace("paths = 32", "paths = 33"))
+    assert fill(study, tmp_path / "old") == 3 * 4
+    grown = rs.load_results(tmp_path / "old")
+    assert grown.complete and grown.timeline.equals(results.timeline)
 
 
 def test_a_later_format_is_refused(tmp_path):

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import ratestudy as rs
+from ratestudy.report.exponents import rate_table
 from tests.execution.test_field_metrics import VOLATILITY, WALK, Altered, results_for, rows_in
 from tests.storage.test_storage import assert_same_tables
 from tests.support import DOUBLE_WELL, cli, diffusion, fill, linear, model, results_of, write_study
@@ -30,9 +31,10 @@ def test_each_value_is_the_plain_study_with_that_value(key, plain, tmp_path):
     alone = results_of(folder, plain)
     for name in ("errors", "fits", "verdicts", "exact"):
         table = getattr(varied, name)
-        assert table.columns[-1] == "varied" and "varied" not in getattr(alone, name)
+        assert "varied" in table and "varied" not in getattr(alone, name)
         own = table[table.varied == 2].drop(columns="varied").reset_index(drop=True)
         pd.testing.assert_frame_equal(own, getattr(alone, name))
+    assert list(varied.errors.columns[-5:-2]) == ["lost", "varied", "typical"]
     (fit,) = varied.fits[varied.fits.variable == key].itertuples()
     ends = varied.errors.query("epsilon == 0.0625 and particles == 64").rms.to_numpy()
     assert fit.exponent == pytest.approx(np.log(ends[1] / ends[0]) / np.log(4))
@@ -69,7 +71,8 @@ def test_the_likelihoods_error_grows_like_the_root_of_the_horizon_and_the_means_
     results = results_of(tmp_path, VOLATILITY | sweep | vary)
     for fit, order in zip(results.fits.itertuples(), (0.5, 0), strict=True):
         assert abs(fit.exponent - order) < fit.high - fit.low < 0.3 and not fit.flag
-    assert "goes like horizon^0." in results.findings[0] and set(results.timeline.varied) == {128}
+    assert "exponent of horizon" in " ".join(rate_table(results)[0])
+    assert set(results.timeline.varied) == set(results.answers.varied) == {8, 32, 128}
     (axes,) = rs.plot_error_against_varied(results, "mean").axes
     assert list(axes.lines[0].get_xdata()) == [8, 32, 128] and axes.get_xlabel() == "model.horizon"
 

@@ -1,0 +1,57 @@
+"""The short answer for each filter: whether it converges, how fast, and what it needs."""
+
+import math
+from typing import NamedTuple
+
+from ratestudy.assess.findings import CONTRADICTED
+from ratestudy.assess.judging import Ruling
+from ratestudy.assess.likelihood import unit_particles
+from ratestudy.assess.needs import Need
+from ratestudy.assess.outputs import outputs_of
+from ratestudy.stats.typical import mean_of, path_slopes, typical_error
+from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN
+
+
+class Answer(NamedTuple):
+    """At the finest ε. The errors are typical ones."""
+
+    verdict: str  # of `converges`
+    metric: str  # the mean, or where the rows lack that the study's first metric
+    over_time: bool  # whether the error is over all times, or else at the horizon
+    exponent: float
+    low: float
+    high: float
+    particles: int  # the largest n
+    error: float  # there
+    cpu_seconds: float  # of one run there
+    target_particles: float  # `typical_particles` of needs.csv for the mean, or else `particles`
+    unit_particles: float  # for a log-likelihood variance of 1
+    exact: bool  # whether the error is below the reference's own
+    identical: bool  # whether its runs on one path are
+
+
+def answer_of(converges: Ruling, need: Need | None) -> Answer:
+    sample = converges.sample
+    epsilon, largest = sample.study.sweep.last_cell
+    cells = sample.rung(epsilon)
+    outputs = outputs_of(sample, [epsilon])
+    metric = MEAN if MEAN in outputs else sample.metrics[0].name
+    logs = outputs[MEAN].log_errors if MEAN in outputs else sample.log_errors(metric)[:, cells]
+    leading = next(iter(outputs.values()))
+    needed = math.nan
+    if need:
+        needed = need.typical_particles if metric == MEAN else need.particles
+    has_variance = sample.first_metric([LOG_LIKELIHOOD]) and converges.verdict != CONTRADICTED
+    return Answer(
+        converges.verdict,
+        metric,
+        sample.is_followed and not sample.note,
+        *mean_of(path_slopes(logs, sample.particles[cells])),
+        particles=largest,
+        error=typical_error(logs[:, -1]).value,
+        cpu_seconds=sample.seconds[cells][-1],
+        target_particles=needed,
+        unit_particles=unit_particles(sample, epsilon) if has_variance else math.nan,
+        exact=leading.is_exact,
+        identical=leading.signed is not None and leading.signed.is_deterministic,
+    )

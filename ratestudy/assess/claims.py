@@ -1,0 +1,39 @@
+"""The claims that are judged on any filter."""
+
+from ratestudy.assess import doubts
+from ratestudy.assess.bias import bias_of
+from ratestudy.assess.convergence import convergence_of
+from ratestudy.assess.judging import Claim, Hypothesis, Test
+
+HAS_MASS = Hypothesis("has-mass", lambda sample: not sample.facts.normalised)
+
+NO_BIAS = Test(
+    lambda sample: sample.once(bias_of),
+    blocked_by=(
+        doubts.SIGNS_OF_BIAS,
+        doubts.UNPAIRED,
+        doubts.DEGENERATE,
+        doubts.FEW_RUNS,
+        doubts.BLIND_ROWS,
+    ),
+)
+UNBIASED = Claim("unbiased", (HAS_MASS,), (NO_BIAS,))
+CONVERGES = Claim(
+    "converges",
+    (),
+    (
+        Test(
+            convergence_of,
+            blocked_by=(
+                doubts.ONE_SIZE,
+                doubts.EXTINCT,
+                doubts.WITHIN_REFERENCE,
+                doubts.SURPRISING,
+                doubts.FEW_PARTICLES,
+                doubts.WIDE,
+                doubts.STEADY_BIAS,
+                doubts.BLIND_ROWS,
+            ),
+        ),
+    ),
+)

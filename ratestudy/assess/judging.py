@@ -1,0 +1,118 @@
+"""Claims, their tests, and judging one on a sample."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+from ratestudy.assess import doubts
+from ratestudy.assess.doubts import Doubt, Reason
+from ratestudy.assess.findings import INCONCLUSIVE, NOT_APPLICABLE, PRECEDENCE, Finding
+from ratestudy.assess.remedies import Settings, furthest
+from ratestudy.assess.samples import Sample
+
+
+class Hypothesis(NamedTuple):
+    code: str
+    holds: Callable[[Sample], bool]
+
+
+class Role(Enum):
+    REQUIRED = auto()
+    IF_MEASURED = auto()  # left out when the study has not measured it
+    SUPPORTING = auto()  # that too, and it does not hold the claim back by being inconclusive
+
+
+@dataclass(frozen=True)
+class Test:
+    """`apply` takes a sample, and then the first metric in `reads` that it has, if any are named.
+    Of the doubts that block it, the first that applies is given."""
+
+    apply: Callable[..., Finding | Sequence[Finding]]
+    blocked_by: tuple[Doubt, ...]
+    reads: tuple[str, ...] = ()
+    role: Role = Role.REQUIRED
+
+
+@dataclass(frozen=True)
+class Claim:
+    name: str
+    hypotheses: tuple[Hypothesis, ...]
+    tests: tuple[Test, ...]
+
+
+class Tested(NamedTuple):
+    """A finding, with the doubt that blocks it."""
+
+    finding: Finding | None  # None if the study lacks the metric
+    doubt: Doubt | None
+    remedy: Settings
+
+    @property
+    def verdict(self) -> str:
+        return self.finding.verdict if self.finding and not self.doubt else INCONCLUSIVE
+
+    @property
+    def is_measured(self) -> bool:
+        return self.finding is not None and self.finding.is_measured
+
+
+class Ruling(NamedTuple):
+    """A claim's verdict on one sample, and all that it rests on."""
+
+    claim: Claim
+    sample: Sample
+    verdict: str
+    tested: list[Tested]
+    deciding: list[Tested]  # those that have its verdict, or only the one whose doubt is told
+    unmet: list[Hypothesis]
+    advice: Settings  # that removes that doubt
+
+    @property
+    def doubt(self) -> Doubt | None:
+        return self.deciding[0].doubt if self.deciding else None
+
+
+def judge(claim: Claim, sample: Sample) -> Ruling:
+    """One contradicted test contradicts the claim. It is consistent only if every test is."""
+    if unmet := [each for each in claim.hypotheses if not each.holds(sample)]:
+        return Ruling(claim, sample, NOT_APPLICABLE, [], [], unmet, {})
+    tested = []
+    counted = []
+    for test in claim.tests:
+        for each in _apply(test, sample):
+            if each.is_measured or test.role is Role.REQUIRED:
+                tested.append(each)
+                if each.verdict != INCONCLUSIVE or test.role is not Role.SUPPORTING:
+                    counted.append(each)
+    verdict = min((each.verdict for each in counted), key=PRECEDENCE.index)
+    deciding = [each for each in counted if each.verdict == verdict]
+    if verdict != INCONCLUSIVE:
+        return Ruling(claim, sample, verdict, tested, deciding, [], {})
+    # A wide interval is often only the effect of another doubt.
+    leading = min(deciding, key=lambda each: bool(each.doubt and each.doubt.reason is Reason.WIDE))
+    advice = furthest(each.remedy for each in deciding if each.doubt is leading.doubt)
+    return Ruling(claim, sample, verdict, tested, [leading], [], advice)
+
+
+def _apply(test: Test, sample: Sample) -> Iterator[Tested]:
+    if not test.reads:
+        found = test.apply(sample)
+    elif doubts.NO_METRIC.detector(sample, test.reads):
+        yield Tested(None, doubts.NO_METRIC, doubts.NO_METRIC.remedy(sample, test.reads))
+        return
+    else:
+        found = test.apply(sample, sample.first_metric(test.reads))
+    for finding in [found] if isinstance(found, Finding) else found:
+        blockers = [doubts.UNDECLARED]
+        if finding.is_measured:
+            blockers += [doubts.PARTIAL, doubts.FEW_PATHS]
+        if finding.verdict != NOT_APPLICABLE:
+            blockers += test.blocked_by
+        doubt = first_doubt(blockers, sample, finding)
+        yield Tested(finding, doubt, doubt.remedy(sample, finding) if doubt else {})
+
+
+def first_doubt(candidates: Sequence[Doubt], sample: Sample, finding: Finding) -> Doubt | None:
+    """Each detector may rely on those before it having found nothing."""
+    return next((doubt for doubt in candidates if doubt.detector(sample, finding)), None)

@@ -1,0 +1,97 @@
+"""The particles and the time that a target error takes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ratestudy.arrays import Floats
+from ratestudy.assess.doubts import Reason
+from ratestudy.assess.findings import CONSISTENT, CONTRADICTED
+from ratestudy.assess.judging import Ruling
+from ratestudy.assess.outputs import outputs_of
+from ratestudy.assess.reduction import Stored, squares_column
+from ratestudy.assess.samples import Sample
+from ratestudy.assess.series import Flag, Flags, roots_of
+from ratestudy.measures.matern import SobolevWeight
+from ratestudy.measures.rule import MAX_DIMENSION
+from ratestudy.measures.waves import norm_weights
+from ratestudy.stats.crossing import size_at, typical_size_at
+from ratestudy.study.metrics import MEAN
+
+STANDARDISED = "standardised"
+
+
+class Need(NamedTuple):
+    """What the target error takes, at the study's finest ε. All but the last are about the RMS
+    error in `metric`, as a share of the norm of a point mass."""
+
+    epsilon: float
+    particles: float
+    cpu_seconds: float  # of one run
+    confirmed: bool  # whether it has no flag
+    extrapolated: bool  # whether `particles` lies outside the ladder
+    metric: str
+    flag: Flags
+    typical_particles: float  # at which the mean's typical error is the target
+
+
+def metric_of_needs(samples: list[Sample]) -> str:
+    """Return the standardised error, or the normalised one where the rows cannot give that."""
+    is_known = all(
+        STANDARDISED in sample.study.error.metrics or sample.has(Stored.NORMALISED_OWN_WAVES)
+        for sample in samples
+    )
+    return STANDARDISED if is_known else "normalised"
+
+
+def need_of(converges: Ruling, metric: str) -> Need | None:
+    """A filter that fails has none. Above the ladder, nor has one unless it is on course."""
+    if converges.verdict == CONTRADICTED:
+        return None
+    sample = converges.sample
+    study = sample.study
+    epsilon = min(study.sweep.epsilon)
+    cells = sample.rung(epsilon)
+    sizes = sample.particles[cells]
+    is_shown = converges.verdict == CONSISTENT
+    is_only_wide = converges.doubt is not None and converges.doubt.reason is Reason.WIDE
+    most = math.inf if is_shown or is_only_wide else sizes[-1]
+
+    typical = math.nan
+    mean = outputs_of(sample, [epsilon]).get(MEAN)
+    if mean and not mean.is_exact:
+        typical = typical_size_at(sizes, mean.log_errors, study.error.target)
+    typical = typical if typical <= most else math.nan
+
+    particles = math.nan
+    if study.model.d1 <= MAX_DIMENSION and not sample.is_one_atom:
+        squares = _squared_shares(sample, metric) / study.error.target**2
+        particles = size_at(sample.ladder(squares).where(cells))
+    if not particles <= most:
+        unknown = Need(epsilon, math.nan, math.nan, True, False, metric, (), typical)
+        return None if math.isnan(typical) else unknown
+    is_outside = not sizes[0] <= particles <= sizes[-1]
+    nearest = np.flatnonzero(cells)[np.abs(np.log(sizes / particles)).argmin()]
+    known = {Flag.NOT_SHOWN: is_outside and not is_shown}
+    (root,) = roots_of(squares[:, [nearest]], sample.bootstrap, known)
+    seconds = _seconds_at(particles, sizes, sample.seconds[cells])
+    return Need(
+        epsilon, particles, seconds, not root.flags, is_outside, metric, root.flags, typical
+    )
+
+
+def _squared_shares(sample: Sample, metric: str) -> Floats:
+    """Return the squared error by path and cell, over the squared norm of a point mass."""
+    gamma = sample.study.error.gamma
+    dimension = sample.study.model.d1
+    if metric in sample.columns:
+        return sample.column(metric) / SobolevWeight(gamma, dimension).total
+    squares = sample.columns[squares_column(Stored.NORMALISED_OWN_WAVES)]
+    return squares @ norm_weights(gamma, dimension)
+
+
+def _seconds_at(particles: float, sizes: Floats, times: Floats) -> float:
+    """Interpolate a run's time. Above the ladder, its fixed cost is not multiplied up."""
+    each = max(times[-1] - times[0], times[-1] / 4) / (np.ptp(sizes) or sizes[-1] / 4)
+    return float(np.interp(particles, sizes, times) + each * max(particles - sizes[-1], 0))

@@ -1,0 +1,105 @@
+"""What a sample's filter gives, as the rule of convergence takes it.
+
+A filter is judged on just what it gives, and a result on what its rows hold. Where there are
+several ε, the times of each are put end to end.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ratestudy.arrays import Floats, Mask
+from ratestudy.assess.reduction import Stored, squares_column
+from ratestudy.assess.samples import Sample
+from ratestudy.stats import convergence as rule
+from ratestudy.stats.outputs import Output, Signed
+from ratestudy.stats.typical import known_mean
+from ratestudy.storage.rows import OVER_TIME
+from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN
+from ratestudy.study.schedule import Reading
+
+SHAPE = "shape"  # of the whole posterior at the horizon, on the waves
+_SHIFT_ON_WAVES = 0.3  # the RMS error over the waves, of a normal law shifted by one deviation
+_LEAST_ACCURACY = 1e-5  # posterior deviations. A filter in single precision is no nearer
+_REFERENCE_ERRORS = 3  # a moment's error may be so many times that of the transform
+
+
+class Instant(NamedTuple):
+    epsilon: float
+    time: float
+
+
+def instants_of(sample: Sample, epsilons: Sequence[float]) -> list[Instant]:
+    """Return the instant of each time of an output that is followed."""
+    return [Instant(e, time) for e in epsilons for time in sample.times(sample.rung(e)).tolist()]
+
+
+def outputs_of(sample: Sample, epsilons: Sequence[float]) -> dict[str, Output]:
+    """Return the outputs at these ε, by name. The mean leads, or failing that the shape."""
+    reader = _Reader(sample, [sample.rung(epsilon) for epsilon in epsilons])
+    outputs: dict[str, Output] = {}
+    if sample.is_followed:
+        outputs[MEAN] = mean = reader.over_time(MEAN, rule.ROOT_N)
+        for name in ("deviation", *["correlation"] * (sample.study.model.d1 > 1)):
+            if not sample.is_one_atom:
+                outputs[name] = reader.over_time(name, rule.FALLING, mean)
+    if not sample.is_one_atom:
+        waves = sample.waves(normalised=True) or Stored.FIXED_WAVES
+        slowest = rule.FALLING if outputs else rule.ROOT_N
+        outputs[SHAPE] = reader.at_horizon(waves, slowest, rule.PRECISE_POSTERIOR, _SHIFT_ON_WAVES)
+    if not (sample.has_fixed_mass or all(metric.normalised for metric in sample.metrics)):
+        limits = rule.FALLING, rule.PRECISE_LIKELIHOOD
+        outputs[LOG_LIKELIHOOD] = reader.at_horizon(Stored.LOG_MASS, *limits)
+    leading = next(iter(outputs.values()), None)
+    for metric in sample.metrics:
+        # These see what the signed errors above may not, but have no sign themselves.
+        sees_more = metric.is_own or (metric.reads is not Reading.HORIZON and SHAPE in outputs)
+        if sees_more or (metric.name == MEAN and not sample.is_followed) or not outputs:
+            slowest = rule.FALLING if metric.is_own else rule.ROOT_N
+            outputs[metric.name] = Output(reader.logs(metric.name), None, slowest, guard=leading)
+    return outputs
+
+
+class _Reader:
+    """Makes outputs from the cells of a sample. Each of `rungs` picks those of one ε."""
+
+    def __init__(self, sample: Sample, rungs: list[Mask]) -> None:
+        self._sample = sample
+        self._rungs = rungs
+        reference = float(np.sqrt(sample.column("reference_relative").max()))
+        # The filter over time is known only to be within the tolerance. Kalman's has no error.
+        if reference and sample.is_followed:
+            reference = max(reference, sample.study.tolerance)
+        self._accuracy = max(_REFERENCE_ERRORS * reference, _LEAST_ACCURACY)
+
+    def logs(self, name: str) -> Floats:
+        by_rung = [self._sample.log_errors(name)[:, cells] for cells in self._rungs]
+        return known_mean(np.array(by_rung), axis=0)
+
+    def over_time(self, name: str, slowest: float, guard: Output | None = None) -> Output:
+        column = OVER_TIME[name]
+        parts = [self._signed(column, c, *self._sample.layout(name, c)) for c in self._rungs]
+        limits = slowest, rule.PRECISE_POSTERIOR, self._accuracy
+        return Output(self.logs(column), Signed.join(parts), *limits, guard)
+
+    def at_horizon(
+        self, column: str, slowest: float, most_scatter: float, unit: float = 1.0
+    ) -> Output:
+        slots = self._sample.columns[column].shape[2]
+        signed = Signed.join([self._signed(column, c, 1, slots, unit) for c in self._rungs])
+        logs = self.logs(column) - np.log(unit)
+        return Output(logs, signed, slowest, most_scatter, self._accuracy / unit)
+
+    def _signed(
+        self, column: str, cells: Mask, times: int, coordinates: int, unit: float = 1.0
+    ) -> Signed:
+        sample = self._sample
+        runs = sample.columns["runs"][:, cells]
+
+        def summed(name: str) -> Floats:
+            sums = sample.by_unit(runs * sample.columns[name][:, cells, : times * coordinates])
+            return sums.reshape(*sums.shape[:2], times, coordinates)
+
+        counts = np.repeat(sample.by_unit(runs), times, axis=2)
+        return Signed(summed(column) / unit, summed(squares_column(column)) / unit**2, counts)

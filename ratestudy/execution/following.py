@@ -1,0 +1,110 @@
+"""Following runs along a record: their signed errors at several times."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ratestudy.arrays import Floats, Integers
+from ratestudy.errors import RatestudyError
+from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.measures.moments import Moments, effective_size, moments_of_cloud
+from ratestudy.measures.standard import ExactFilter, centre_and_covariance
+from ratestudy.model.model import precise_form
+from ratestudy.model.observations import Observations, Readout
+from ratestudy.reference.solver import solve_throughout
+from ratestudy.storage.rows import OVER_TIME
+from ratestudy.study.metrics import MSE
+from ratestudy.study.schema import Study
+
+
+@dataclass(frozen=True)
+class Course:
+    """The instants at which runs on one record are followed, and the exact filter there."""
+
+    readouts: list[Readout]  # the last is the horizon
+    stored: Integers  # the places of those whose errors are kept
+    exact: Moments  # by readout
+    uses_quantiles: bool
+    has_mse: bool  # then it has every observation
+    note: str = ""  # why only the horizon is read
+
+    @classmethod
+    def of(cls, study: Study, observed: Observations, at_horizon: ExactFilter) -> "Course":
+        model = study.model
+        stored = study.followed_readouts(observed.epsilon)
+        has_mse = MSE in study.error.metrics
+        readouts = sorted({*stored, *observed.readouts}) if has_mse else stored
+        uses_quantiles = model.signal.heavy_tailed
+        exact = Moments.unknown((len(readouts),), model.d1)
+        note = ""
+        try:
+            precise, _ = precise_form(model, observed)
+            solver = study.reference.method
+            filters = solve_throughout(model, precise, readouts, study.tolerance, solver)
+            for place, each in enumerate(filters):
+                found = centre_and_covariance(each, uses_quantiles)
+                exact.means[place], exact.covariances[place] = found
+        except RatestudyError as error:  # the first steps may need a far finer grid than the last
+            if has_mse:
+                raise
+            note = str(error)
+            exact.means[-1], exact.covariances[-1] = centre_and_covariance(
+                at_horizon, uses_quantiles
+            )
+        places = np.array([readouts.index(readout) for readout in stored])
+        return cls(readouts, places, exact, uses_quantiles, has_mse, note)
+
+    def at_horizon_only(self, note: str) -> "Course":
+        return replace(self, note=note)
+
+    @cached_property
+    def places(self) -> dict[Readout, int]:
+        """The readouts at which a run is read, with their places in `readouts`."""
+        first = len(self.readouts) - 1 if self.note else 0
+        return {self.readouts[place]: place for place in range(first, len(self.readouts))}
+
+
+class Tracks:
+    """The moments of some runs along a course, which are filled in as the runs are made."""
+
+    def __init__(self, course: Course, runs: int, counts_particles: bool) -> None:
+        """With `counts_particles`, the first run's effective sizes are measured, which is slow."""
+        self._course = course
+        shape = runs, len(course.readouts)
+        self._moments = Moments.unknown(shape, course.exact.means.shape[1])
+        self._sizes = np.full(shape, np.nan)
+        self._counted = set(course.stored.tolist()) if counts_particles else set()
+
+    def read(self, run: int, readout: Readout, cloud: AtomicMeasure) -> None:
+        place = self._course.places[readout]
+        mean, covariance = moments_of_cloud(cloud, self._course.uses_quantiles)
+        self._moments.means[run, place] = mean
+        self._moments.covariances[run, place] = covariance
+        if run == 0 and place in self._counted:
+            self._sizes[run, place] = effective_size(cloud)
+
+    def columns(self) -> dict[str, Any]:
+        """Return the stored columns, with a row for each run."""
+        course = self._course
+        runs = len(self._sizes)
+        with np.errstate(all="ignore"):
+            errors = self._moments.errors(course.exact)
+        columns = {
+            name: values[:, course.stored].reshape(runs, -1)
+            for name, values in zip(OVER_TIME.values(), errors, strict=True)
+        }
+        times = [course.readouts[place].time for place in course.stored]
+        columns["times"] = np.tile(times, (runs, 1))
+        columns["effective_sizes"] = self._sizes[:, course.stored]
+        return columns | ({MSE: self._mean_squares()} if course.has_mse else {})
+
+    def _mean_squares(self) -> Floats:
+        """An extinct run counts as one draw from the exact filter does on average."""
+        exact = self._course.exact
+        squares = (self._moments.means - exact.means) ** 2
+        by_step = np.where(np.isnan(squares), exact.deviations**2, squares).sum(axis=2)
+        # The horizon may lie after the last observation, and is then no step.
+        seen = [readout.seen for readout in self._course.readouts]
+        return by_step[:, np.unique(seen, return_index=True)[1]].mean(axis=1)

@@ -1,0 +1,72 @@
+"""A filter's mean, deviations and correlations, and their errors against the exact filter's."""
+
+from itertools import combinations, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ratestudy.arrays import Floats
+from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.measures.marginals import marginal
+from ratestudy.measures.rule import MAX_DIMENSION
+from ratestudy.measures.standard import centre_and_covariance
+
+_NO_SPREAD = 1e-13  # of a coordinate's mean. A smaller deviation is rounding
+
+
+class Moments(NamedTuple):
+    """With heavy tails, these are medians and scales. Any leading axes count runs and times."""
+
+    means: Floats  # by coordinate
+    covariances: Floats  # by coordinate and coordinate
+
+    @classmethod
+    def unknown(cls, shape: tuple[int, ...], dimension: int) -> "Moments":
+        means = np.full((*shape, dimension), np.nan)
+        return cls(means, np.full((*shape, dimension, dimension), np.nan))
+
+    @property
+    def deviations(self) -> Floats:
+        return np.sqrt(np.abs(np.diagonal(self.covariances, axis1=-2, axis2=-1)))
+
+    @property
+    def units(self) -> Floats:
+        """The deviations, with NaN for a coordinate that is known exactly."""
+        deviations = self.deviations
+        return np.where(deviations > _NO_SPREAD * np.abs(self.means), deviations, np.nan)
+
+    @property
+    def correlations(self) -> Floats:
+        """Of each pair in `correlated_pairs`. A coordinate that does not vary has 0."""
+        first, second = correlated_pairs(self.means.shape[-1])
+        scales = self.deviations[..., first] * self.deviations[..., second]
+        return self.covariances[..., first, second] / np.where(scales == 0, np.inf, scales)
+
+    def errors(self, exact: "Moments") -> tuple[Floats, Floats, Floats]:
+        """Return the signed errors of the means and of the deviations, both in exact deviations,
+        and those of the correlations. They are NaN for a coordinate that is known exactly."""
+        units = exact.units
+        first, second = correlated_pairs(units.shape[-1])
+        is_defined = ~np.isnan(units[..., first] + units[..., second])
+        correlations = np.where(is_defined, self.correlations - exact.correlations, np.nan)
+        return (self.means - exact.means) / units, self.deviations / units - 1, correlations
+
+
+def correlated_pairs(dimension: int) -> tuple[list[int], list[int]]:
+    """Return the first and second coordinates of every pair, or of neighbours if there are many."""
+    axes = range(dimension)
+    pairs = list(combinations(axes, 2) if dimension <= MAX_DIMENSION else pairwise(axes))
+    return [first for first, _ in pairs], [second for _, second in pairs]
+
+
+def moments_of_cloud(cloud: AtomicMeasure, uses_quantiles: bool) -> Moments:
+    if cloud.extinct:
+        return Moments.unknown((), cloud.dimension)
+    return Moments(*centre_and_covariance(cloud, uses_quantiles))
+
+
+def effective_size(cloud: AtomicMeasure) -> float:
+    """Return how many independent particles a cloud is worth. Copies of one particle count once."""
+    if cloud.extinct:
+        return 0.0
+    return max(marginal(cloud, j).effective_size for j in range(cloud.dimension))

@@ -1,0 +1,165 @@
+"""From a folder's stored rows to a study's tables, verdicts and warnings."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ratestudy.assess.answers import Answer, answer_of
+from ratestudy.assess.claims import CONVERGES, UNBIASED
+from ratestudy.assess.findings import CONTRADICTED
+from ratestudy.assess.judging import judge
+from ratestudy.assess.needs import Need, metric_of_needs, need_of
+from ratestudy.assess.samples import Sample, load_samples
+from ratestudy.assess.series import FitRow, Flag
+from ratestudy.assess.tables import TABLES, as_frame
+from ratestudy.assess.varied import varied_fits
+from ratestudy.model.paths import PHYSICAL, REFERENCE
+from ratestudy.paper import claims as paper
+from ratestudy.report.phrases import ON_A_RECORD
+from ratestudy.report.statements import DOUBTS
+from ratestudy.report.verdicts import Verdict, verdict_of
+from ratestudy.storage.ledger import ExactValue, Ledger
+from ratestudy.storage.manifest import Manifest
+from ratestudy.storage.store import Store
+
+CLAIMS = {claim.name: claim for claim in (*paper.CLAIMS, UNBIASED, CONVERGES, paper.DECLARED_ORDER)}
+# Columns that are newer than `varied` follow it, so that none that a program reads has moved.
+_AFTER_VARIED = (
+    "typical",
+    "typical_exponent",
+    "typical_low",
+    "typical_high",
+    "typical_particles",
+    "doubt",
+)
+
+
+class ExactRow(NamedTuple):
+    epsilon: float
+    exact_mse: float  # under the reference measure
+    note: str
+    physical_mse: float
+
+
+# The columns of each table of a method's rows, after its method and its measure.
+COLUMNS = {name: table.columns for name, table in TABLES.items()}
+COLUMNS |= {"needs": Need._fields, "answers": Answer._fields}
+
+
+def analyse(manifest: Manifest, store: Store) -> dict[str, Any]:
+    """Return the fields of a study's `Results`."""
+    samples, ledgers = load_samples(manifest, store)
+    study = manifest.study
+    rulings = [judge(claim, sample) for claim in CLAIMS.values() for sample in samples]
+    converging = [ruling for ruling in rulings if ruling.claim is CONVERGES]
+    failing = [ruling.sample for ruling in converging if ruling.verdict == CONTRADICTED]
+
+    rows: dict[str, list[tuple[Sample, Any]]] = {
+        name: [(s, row) for s in samples if table.applies(study) for row in table.rows(s)]
+        for name, table in TABLES.items()
+    }
+    rows["fits"] = [(sample, _with_doubt(sample, row)) for sample, row in rows["fits"]]
+    rows["fits"] += [(replace(s, varied=math.nan), row) for s, row in varied_fits(samples)]
+    rows["likelihood"] = [
+        (sample, row._replace(unit_particles=math.nan) if sample in failing else row)
+        for sample, row in rows["likelihood"]
+    ]
+    metric = metric_of_needs(samples)
+    needs = [(ruling, need_of(ruling, metric)) for ruling in converging]
+    rows["needs"] = [(ruling.sample, need) for ruling, need in needs if need]
+    rows["answers"] = [(ruling.sample, answer_of(ruling, need)) for ruling, need in needs]
+
+    tables = {name: _frame(COLUMNS[name], found) for name, found in rows.items()}
+    values = {name: [sample.varied for sample, _ in found] for name, found in rows.items()}
+    tables["verdicts"] = pd.DataFrame(map(verdict_of, rulings), columns=Verdict._fields)
+    values["verdicts"] = [ruling.sample.varied for ruling in rulings]
+    exact = [(ledger.manifest.varied, row) for ledger in ledgers for row in _exact_rows(ledger)]
+    tables["exact"] = pd.DataFrame([row for _, row in exact], columns=ExactRow._fields)
+    values["exact"] = [value for value, _ in exact]
+    if study.sweep.vary:
+        tables = {name: with_varied(table, values[name]) for name, table in tables.items()}
+
+    warnings = [*_unfinished(manifest, ledgers, store)]
+    warnings += dict.fromkeys(text for sample in samples for text in _misgivings(sample))
+    if any(Flag.REFERENCE in row.flag for _, row in rows["errors"]):
+        warnings.append(
+            "The reference's error is above 1% of an RMS error: see reference.tolerance."
+        )
+    coarsest = {row.note: row.epsilon for _, row in reversed(exact) if row.note}
+    warnings += [f"No exact error from ε = {e:g} down: {note}." for note, e in coarsest.items()]
+    return tables | {
+        "manifest": manifest,
+        "complete": all(ledger.complete for ledger in ledgers),
+        "stored_runs": sum(ledger.stored_runs for ledger in ledgers),
+        "warnings": warnings,
+    }
+
+
+def _frame(columns: tuple[str, ...], rows: list[tuple[Sample, Any]]) -> pd.DataFrame:
+    def worded(sample: Sample, row: Any) -> Any:
+        if not (sample.is_one_record and "flag" in columns):
+            return row
+        return row._replace(flag=tuple(ON_A_RECORD.get(flag, flag) for flag in row.flag))
+
+    return as_frame(columns, [(s.method, s.measure, worded(s, row)) for s, row in rows])
+
+
+def with_varied(table: pd.DataFrame, values: Any) -> pd.DataFrame:
+    place = len(table.columns)
+    while table.columns[place - 1] in _AFTER_VARIED:
+        place -= 1
+    table.insert(place, "varied", pd.Series(values, index=table.index, dtype=float))
+    return table
+
+
+def _with_doubt(sample: Sample, row: FitRow) -> FitRow:
+    doubt = paper.doubt_of_fit(sample, row.metric, row.variable)
+    return row._replace(flag=(*row.flag, DOUBTS[doubt.code])) if doubt else row
+
+
+def _exact_rows(ledger: Ledger) -> Iterator[ExactRow]:
+    manifest = ledger.manifest
+    unknown = ExactValue(math.nan, "")
+    for epsilon in sorted(manifest.study.sweep.epsilon, reverse=True):
+        found = {
+            measure: ledger.exact[measure, epsilon]
+            for measure in manifest.exact_measures
+            if (measure, epsilon) in ledger.exact
+        }
+        if found:
+            yield ExactRow(
+                epsilon=epsilon,
+                exact_mse=found.get(REFERENCE, unknown).mse,
+                note="; ".join(
+                    f"{m} measure: {value.note}" for m, value in found.items() if value.note
+                ),
+                physical_mse=found.get(PHYSICAL, unknown).mse,
+            )
+
+
+def _unfinished(manifest: Manifest, ledgers: list[Ledger], store: Store) -> Iterator[str]:
+    if not all(ledger.complete for ledger in ledgers):
+        stored = sum(ledger.stored_runs for ledger in ledgers)
+        planned = manifest.planned_runs
+        yield (
+            f"This result is partial: {stored:,} of {planned:,} runs are stored. The tables use "
+            "only paths on which every run is stored, and no claim is decided."
+        )
+    if store.damaged:
+        yield f"{len(store.damaged)} damaged shard(s) were left out: run the study again."
+    if manifest.failures:
+        yield "Some runs failed, so the paths that remain are not a random sample."
+
+
+def _misgivings(sample: Sample) -> Iterator[str]:
+    if sample.has_fixed_mass:
+        yield (
+            f"The clouds of {sample.method} have the same mass on every path, so they estimate the "
+            "normalised filter, and its unnormalised errors mean nothing. Give it "
+            "`normalised = True`, or scale each cloud by its estimate of the likelihood ratio."
+        )
+    if sample.note:
+        yield f"The error of {sample.method} could not be followed over time: {sample.note}."

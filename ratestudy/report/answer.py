@@ -1,0 +1,194 @@
+"""The answer that comes first: one table, a line for each filter that needs one, and advice."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ratestudy.assess.claims import CONVERGES, UNBIASED
+from ratestudy.assess.doubts import Reason
+from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, INCONCLUSIVE, NOT_APPLICABLE
+from ratestudy.report.footnotes import Footnotes
+from ratestudy.report.outline import Outline
+from ratestudy.report.phrases import figures, power, power_of_two, subject_of
+from ratestudy.stats.ladder import EPSILON, PARTICLES
+from ratestudy.study.metrics import MEAN
+from ratestudy.wording import duration, percent, rounded
+
+TOLD_AT_THE_TOP = (Reason.PARTIAL, Reason.FEW_PATHS)
+_WORDS = {
+    CONSISTENT: "yes",
+    CONTRADICTED: "NO",
+    INCONCLUSIVE: "undecided",
+    NOT_APPLICABLE: "biased",
+}
+_OUTCOMES = {
+    CONSISTENT: "It converges. ",
+    CONTRADICTED: "It does not converge. ",
+    INCONCLUSIVE: "It is undecided. ",
+}
+_EXTRAPOLATED = "*"
+_FURTHEST_BELOW = 4  # times fewer particles than were run, that the table will quote
+_NOTABLE_SHARE = 0.01  # of runs that lost the track
+
+
+class AnswerTable(NamedTuple):
+    headings: list[str]
+    rows: list[list[str]]
+    verdicts: list[str]  # of each row
+    legend: str
+
+
+class Line(NamedTuple):
+    subject: str  # the user's own text
+    sentence: str
+
+    def __str__(self) -> str:
+        return f"{self.subject}: {self.sentence}"
+
+
+def _of(table: pd.DataFrame, answer: Any) -> pd.DataFrame:
+    """Return a table's rows for the method, measure and varied value of an answer."""
+    rows = table[(table.method == answer.method) & (table.measure == answer.measure)]
+    if "varied" in rows:
+        return rows[
+            rows.varied.isna() if math.isnan(answer.varied) else rows.varied == answer.varied
+        ]
+    return rows
+
+
+def answer_table(outline: Outline, answers: pd.DataFrame, fits: pd.DataFrame) -> AnswerTable:
+    """A column with nothing in it is left out."""
+    footnotes = Footnotes("†‡§¶")
+    columns: dict[str, list[str]] = {}
+    for answer in answers.itertuples():
+        cells = {
+            "filter": subject_of(outline, answer),
+            "converges?": _WORDS[answer.verdict],
+            "error falls like": _rate(answer),
+            "RMS error in ε": _rate_in_epsilon(outline, _of(fits, answer), footnotes),
+            f"error at n = {max(outline.sizes):,}": _size(answer.error),
+            "time of a run": duration(answer.cpu_seconds) if answer.cpu_seconds > 0 else "",
+            f"n for error {outline.target:g}": _count(outline, answer.target_particles),
+            "n for variance 1": _count(outline, answer.unit_particles),
+        }
+        for heading, cell in cells.items():
+            columns.setdefault(heading, []).append(cell)
+    columns = {heading: cells for heading, cells in columns.items() if any(cells)}
+    legend = [" ".join(_legend(outline, answers))]
+    counts = *answers.target_particles, *answers.unit_particles
+    if any(_is_extrapolated(outline, count) for count in counts):
+        legend.append(f"{_EXTRAPOLATED} Extrapolated beyond the n that were run.")
+    legend += [f"{mark} {note}" for mark, note in footnotes.notes]
+    rows = [list(row) for row in zip(*columns.values(), strict=True)]
+    return AnswerTable(list(columns), rows, list(answers.verdict), "\n".join(legend).strip())
+
+
+def _rate(answer: Any) -> str:
+    if answer.exact is True:
+        return "exact"
+    return power(PARTICLES, answer.exponent, answer.low, answer.high)
+
+
+def _rate_in_epsilon(outline: Outline, fits: pd.DataFrame, footnotes: Footnotes) -> str:
+    """Give that of the study's first metric."""
+    for fit in fits[(fits.variable == EPSILON) & (fits.metric == outline.metrics[0])].itertuples():
+        return power(EPSILON, fit.exponent, fit.low, fit.high) + footnotes.mark(fit.flag, outline)
+    return ""
+
+
+def _size(error: float) -> str:
+    return figures(error) if math.isfinite(error) else ""
+
+
+def _is_extrapolated(outline: Outline, particles: float) -> bool:
+    is_outside = particles < min(outline.sizes) or particles > max(outline.sizes)
+    return bool(is_outside) and not _is_far_below(outline, particles)
+
+
+def _is_far_below(outline: Outline, particles: float) -> bool:
+    """Errors follow no law at a small n, so all that is then known is a bound."""
+    return particles < min(outline.sizes) / _FURTHEST_BELOW
+
+
+def _count(outline: Outline, particles: float) -> str:
+    if math.isnan(particles):
+        return ""
+    if _is_far_below(outline, particles):
+        return f"under {min(outline.sizes):,}"
+    return rounded(particles) + _EXTRAPOLATED * _is_extrapolated(outline, particles)
+
+
+def _error_in_words(outline: Outline, answers: pd.DataFrame) -> Iterator[str]:
+    data = "in a typical run" if outline.record else "on a typical data set"
+    at = f", at ε = {power_of_two(outline.finest)}" * outline.has_spacing
+    kinds = answers.dropna(subset="error").groupby(["metric", "over_time"], sort=False)
+    for (metric, is_over_time), rows in kinds:
+        whose = f" of {', '.join(rows.method.unique())}" * (len(kinds) > 1)
+        if metric == MEAN:
+            centre = "median" if outline.has_jumps else "mean"
+            when = "over time" if is_over_time else "at the last time"
+            yield (
+                f"Errors{whose} are those of the posterior {centre} {when}, in posterior standard "
+                f"deviations, {data}{at}."
+            )
+        else:
+            yield f'Errors{whose} are in the metric "{metric}", {data}{at}.'
+            if rows.target_particles.notna().any():
+                yield f"The n is for a {outline.goal}. {outline.goal_in_full}"
+
+
+def _legend(outline: Outline, answers: pd.DataFrame) -> Iterator[str]:
+    yield from _error_in_words(outline, answers)
+    if (answers.high > answers.low).any():
+        yield "± gives a 95% interval."
+    if answers.unit_particles.notna().any():
+        yield "Particle MCMC wants a log-likelihood variance of 1."
+
+
+def row_in_words(outline: Outline, answer: Any, verdicts: pd.DataFrame) -> Line:
+    """Say what a row of the table does, for a reader who has no table."""
+    (sentence,) = _of(verdicts[verdicts.claim == CONVERGES.name], answer).sentence
+    sentences = [_OUTCOMES.get(answer.verdict, "") + sentence]
+    goal = f"A {outline.goal}"
+    if answer.metric == MEAN:
+        goal = f"A typical error of {outline.target:g} posterior standard deviations"
+    goals = {goal: answer.target_particles, "A log-likelihood variance of 1": answer.unit_particles}
+    for goal, particles in goals.items():
+        if _is_far_below(outline, particles):
+            sentences.append(f"{goal} takes under {min(outline.sizes):,} particles.")
+        elif not math.isnan(particles):
+            beyond = " (extrapolated)" * _is_extrapolated(outline, particles)
+            sentences.append(f"{goal} takes about {rounded(particles)} particles{beyond}.")
+    return Line(subject_of(outline, answer), " ".join(sentences))
+
+
+def answer_lines(
+    outline: Outline, answers: pd.DataFrame, verdicts: pd.DataFrame, errors: pd.DataFrame
+) -> list[Line]:
+    """Return a line for each filter that fails or is undecided, or that a "yes" would flatter.
+    Filters with the same sentence share a line."""
+    subjects: dict[str, list[str]] = {}
+    for answer in answers.itertuples():
+        found = {row.claim: row for row in _of(verdicts, answer).itertuples()}
+        converges = found[CONVERGES.name]
+        sentences = []
+        is_suspicious = answer.identical is True and answer.exact is False
+        needs_a_line = answer.verdict != CONSISTENT or is_suspicious
+        if needs_a_line and converges.reason not in TOLD_AT_THE_TOP:
+            sentences.append(converges.sentence)
+        if answer.verdict != CONTRADICTED:
+            if found[UNBIASED.name].verdict == CONTRADICTED:
+                sentences.append(f"It is not unbiased. {found[UNBIASED.name].sentence}")
+            sentences += _on_lost_runs(_of(errors, answer))
+        if sentences:
+            subjects.setdefault(" ".join(sentences), []).append(subject_of(outline, answer))
+    return [Line("; ".join(names), sentence) for sentence, names in subjects.items()]
+
+
+def _on_lost_runs(errors: pd.DataFrame) -> Iterator[str]:
+    """A typical error hides rare failures, so tell of the largest n that has some."""
+    notable = errors[errors.lost >= _NOTABLE_SHARE].sort_values(["particles", "lost"])
+    for row in notable.tail(1).itertuples():
+        yield f"With {row.particles:,} particles, {percent(row.lost)} of its runs lost the track."

@@ -1,0 +1,148 @@
+"""The verdict on `converges` in a sentence: what is wrong, where, and by how much."""
+
+from ratestudy.assess import doubts
+from ratestudy.assess.convergence import Convergence
+from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, NOT_APPLICABLE
+from ratestudy.assess.judging import Ruling
+from ratestudy.assess.outputs import SHAPE, Instant
+from ratestudy.assess.reduction import Stored
+from ratestudy.assess.samples import Sample
+from ratestudy.report.phrases import error_name, figures, power, power_of_two
+from ratestudy.report.statements import DOUBTS
+from ratestudy.stats.convergence import CLEARS, FALLING, Fault
+from ratestudy.stats.ladder import PARTICLES
+from ratestudy.stats.outputs import ALL_TIMES
+from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN
+from ratestudy.wording import listed, percent
+
+_NOUNS = {"deviation": "standard deviation", SHAPE: "posterior's shape"}
+_IDENTICAL = "Its runs on the same data are identical: it is deterministic, or ignores `rng`"
+
+
+def on_convergence(ruling: Ruling) -> str:
+    """Return the sentence, without its capital and its last full stop."""
+    sample = ruling.sample
+    found = [each.finding for each in ruling.deciding if isinstance(each.finding, Convergence)]
+    if ruling.verdict == CONSISTENT:
+        text = _converging(sample, found)
+    elif ruling.verdict == CONTRADICTED:
+        # A fault in the mean brings the rest of the posterior with it, so one of them is told.
+        told = [found[0], *(each for each in found[1:] if each.name == LOG_LIKELIHOOD)]
+        faults = ", and ".join(_fault(sample, each) for each in told)
+        text = f"{faults}, even with {_largest(sample)} particles"
+    elif ruling.verdict == NOT_APPLICABLE:
+        text = _by_design(sample, found)
+    else:
+        assert ruling.doubt is not None
+        return _undecided(sample, found[0], ruling.doubt)
+    signed = found[0].output.signed
+    is_identical = signed and signed.is_deterministic and not found[0].output.is_exact
+    return f"{text}. {_IDENTICAL}" if is_identical else text
+
+
+def _largest(sample: Sample) -> str:
+    return f"{max(sample.study.sweep.particles):,}"
+
+
+def _noun(finding: Convergence) -> str:
+    return _NOUNS.get(finding.name, finding.name)
+
+
+def _rate(finding: Convergence) -> str:
+    return power(PARTICLES, *finding.estimate)
+
+
+def _amount(sample: Sample, finding: Convergence, size: float) -> str:
+    """Write a size in its output's units."""
+    if finding.name == MEAN or (finding.name == SHAPE and sample.has(Stored.NORMALISED_OWN_WAVES)):
+        return f"{figures(size)} posterior standard deviations"
+    if finding.name == "deviation":
+        return percent(size)
+    return figures(size, 3 if finding.name == LOG_LIKELIHOOD and size >= 10 else 2)
+
+
+def _converging(sample: Sample, found: list[Convergence]) -> str:
+    judged = listed([_noun(each) for each in found])
+    is_over_time = sample.is_followed and not sample.note
+    scope = "" if is_over_time else " at the last time"
+    if all(each.output.is_exact for each in found):
+        return f"its {judged} cannot be told from the exact filter's{scope}"
+    return (
+        f"its typical {error_name(found[0].name)} falls like {_rate(found[0])}, and no lasting "
+        f"bias is found in its {judged}{scope}"
+    )
+
+
+def _by_design(sample: Sample, found: list[Convergence]) -> str:
+    opening = "it has a bias by design, which is measured and not judged"
+    for finding in found:
+        if (fault := finding.judgement.fault) and fault.is_bias:
+            return f"{opening}: {_fault(sample, finding)}"
+    return f"{opening}: with {_largest(sample)} particles, its noise still hides that"
+
+
+def _fault(sample: Sample, finding: Convergence) -> str:
+    fault = finding.judgement.fault
+    assert fault is not None
+    amount = _amount(sample, finding, fault.size)
+    if not fault.is_bias:
+        pace = "does not fall" if finding.estimate.value > FALLING else "falls too slowly"
+        return f"its {error_name(finding.name)} {pace} ({_rate(finding)}) and is still {amount}"
+    where = _where(sample, finding, fault)
+    if not fault.direction or finding.name == SHAPE:
+        return f"its {_noun(finding)} is off by about {amount}{where}"
+    words = ("small", "large") if finding.name == "deviation" else ("low", "high")
+    return f"its {_noun(finding)} is {amount} too {words[fault.direction > 0]}{where}"
+
+
+def _where(sample: Sample, finding: Convergence, fault: Fault) -> str:
+    """Say when a bias shows. With several ε, say that for the one where it shows most often."""
+    shown = [finding.instants[k] for k in fault.times]
+    if not shown:
+        return ""
+    epsilons = [instant.epsilon for instant in shown]
+    epsilon = max(dict.fromkeys(epsilons), key=epsilons.count)
+    at = f" at ε = {power_of_two(epsilon)}" * (len(sample.study.sweep.epsilon) > 1)
+    if finding.name == LOG_LIKELIHOOD:
+        return at
+    read = [instant.time for instant in finding.instants if instant.epsilon == epsilon]
+    times = [instant.time for instant in shown if instant.epsilon == epsilon]
+    if len(read) == 1:
+        return f" at the last time{at}"
+    word = "step" if sample.study.model.signal.is_discrete else "time"
+    if len(times) == 1:
+        return f" at {word} {times[0]:g}{at}"
+    # Between two times that were read, nothing is known.
+    is_sharp = times[0] == read[0] or times[0] - read[read.index(times[0]) - 1] < 1.5 * epsilon
+    start = f" from {'' if is_sharp else 'about '}{word} {times[0]:g}"
+    # The last time may miss the level by chance, and is then known by the size of its bias.
+    last = finding.instants.index(Instant(epsilon, read[-1]))
+    biases = finding.output.biases[-1, ALL_TIMES + 1 :]
+    lasts = times[-1] == read[-1] or biases[last] > biases[fault.times].mean() / 2
+    return f"{start} on{at}" if lasts else f"{start} to {times[-1]:g}{at}"
+
+
+def _undecided(sample: Sample, finding: Convergence, doubt: doubts.Doubt) -> str:
+    falls = f"its {error_name(finding.name)} goes like {_rate(finding)}"
+    if doubt is doubts.SURPRISING:
+        return f"{_fault(sample, finding)}, but {DOUBTS[doubt.code]}"
+    if doubt is doubts.FEW_PARTICLES and finding.excess_scatter >= 1:
+        output = finding.output
+        scatter = _amount(sample, finding, finding.excess_scatter * output.most_scatter)
+        is_bound = output.signed and not output.signed.is_paired[-1]
+        apart = f" differ by {'up to ' if is_bound else ''}{scatter} in the {_noun(finding)}"
+        return (
+            f"too few particles: with {_largest(sample)}, runs on the same data"
+            f"{apart if output.guard is None else ' differ widely'}"
+        )
+    if doubt is doubts.FEW_PARTICLES and finding.is_measured:
+        is_slow = finding.estimate.value >= finding.output.slowest
+        return f"too few particles: {falls}" + ", but a bias still shows in it" * (not is_slow)
+    if doubt is doubts.WIDE:
+        opening = f"too few {'runs' if sample.is_one_record else 'data sets'}"
+        if finding.judgement.chance <= CLEARS:
+            chance = f"p = {figures(finding.judgement.chance, 1)}"
+            return f"{opening}: there are signs of a fault in its {_noun(finding)} ({chance})"
+        is_wide = not finding.estimate.high < finding.output.slowest
+        return f"{opening}: {falls}" + ", but a bias in it is not excluded" * (not is_wide)
+    return DOUBTS[doubt.code]

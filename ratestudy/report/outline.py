@@ -1,0 +1,89 @@
+"""What figures and summaries need to know of a set of tables, wherever they came from."""
+
+import math
+from typing import NamedTuple, Protocol
+
+import pandas as pd
+
+from ratestudy.stats.ladder import EPSILON, PARTICLES
+from ratestudy.storage.manifest import Manifest, MethodFacts
+from ratestudy.study.vary import short_name
+from ratestudy.wording import rounded
+
+# Varied numbers whose exponent is an order that people ask for.
+_HAS_AN_ORDER = ("horizon", "step", "max_step")
+
+
+def is_about_the_paper(manifest: Manifest) -> bool:
+    """Whether a study runs only the paper's filter, at several ε. Others are about filters."""
+    is_papers = all(facts.follows_paper for facts in manifest.methods.values())
+    return is_papers and len(manifest.study.sweep.epsilon) > 1
+
+
+class Outline(NamedTuple):
+    methods: dict[str, MethodFacts]
+    measures: tuple[str, ...]
+    metrics: tuple[str, ...]
+    sizes: tuple[int, ...]  # the values of n that were run at every ε
+    epsilons: tuple[float, ...] = ()
+    complete: bool = True
+    is_about_the_paper: bool = False
+    has_jumps: bool = False
+    has_brownian_noise: bool = True  # which the paper's exponents are for
+    is_discrete: bool = False  # whether the signal is, so that ε is always 1
+    varied: str = ""  # the key of sweep.vary
+    record: str = ""  # what the real record is called, if the study has one
+    target: float = 0.01  # the error whose cost is told
+    draws: float = math.nan  # from a normal filter, that have this error; NaN if not standardised
+    too_few_paths: int = 0  # how many there are, if that is too few for any interval
+
+    @property
+    def has_ladder(self) -> bool:
+        return len(self.epsilons) > 1
+
+    @property
+    def finest(self) -> float:
+        return min(self.epsilons)
+
+    @property
+    def variables(self) -> list[str]:
+        """Those whose exponents are shown. fits.csv has that of any varied number."""
+        has_order = self.varied and short_name(self.varied) in _HAS_AN_ORDER
+        return [EPSILON, PARTICLES, *[self.varied] * bool(has_order)]
+
+    @property
+    def goal(self) -> str:
+        """The target in words, such as "1% standardised error"."""
+        return f"{100 * self.target:.3g}% {'standardised ' * math.isfinite(self.draws)}error"
+
+    @property
+    def goal_in_full(self) -> str:
+        """Say what that target means."""
+        if math.isnan(self.draws):
+            return "That is an RMS error, over the norm of a point mass, and depends on x's units."
+        draws = rounded(self.draws)
+        return f"That is the RMS error of about {draws} independent draws from a normal posterior."
+
+    @property
+    def has_spacing(self) -> bool:
+        """Whether ε is the study's to choose, and so worth naming."""
+        return not (self.is_discrete or self.record)
+
+
+class Rates(Protocol):
+    """A study's `Results`, or the `Fits` of a table of errors."""
+
+    @property
+    def outline(self) -> Outline: ...
+
+    @property
+    def errors(self) -> pd.DataFrame: ...
+
+    @property
+    def fits(self) -> pd.DataFrame: ...
+
+    @property
+    def slopes(self) -> pd.DataFrame: ...
+
+    @property
+    def scaled(self) -> pd.DataFrame: ...
