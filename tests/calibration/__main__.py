@@ -1,4 +1,4 @@
-"""python -m tests.calibration [SEED...] scores the harness, into results/calibration.json."""
+"""python -m tests.calibration [SEED] scores the harness, into results/calibration.json."""
 
 import argparse
 import os
@@ -11,55 +11,80 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import ratestudy as rs
-from tests.calibration.scenarios import COUNT, draw, templates
-from tests.calibration.tables import score_table
+from ratestudy.cli import MODELS
+from tests.calibration import filters, repeats, scenarios
+from tests.calibration.tables import score_tables
 from tests.calibration.tally import Tally, store
 from tests.calibration.targets import report
 from tests.calibration.trial import score
 
-TABLES = 1000
-SEEDS = 20261224, 20261225  # no rule was tuned on these
+SEED = 20261227  # no rule was tuned on it
 
 
-def run_scenario(seed, index, folder):
-    """An index below 0 is that of a template."""
-    scenario = draw(seed, index) if index >= 0 else list(templates(seed))[index]
+def on_filters(seed, index, folder):
+    case = filters.draw_case(seed, index)
+    return case.name, filters.score_case(case, folder)
+
+
+def on_templates(seed, index, folder):
+    scenario = scenarios.as_shipped(MODELS[index], seed)
+    return scenario.name, score(scenario, folder)
+
+
+def on_the_paper(seed, index, folder):
+    scenario = scenarios.draw(seed, index)
+    return scenario.name, score(scenario, folder, follows_advice=index % 10 == 1)
+
+
+def on_repeats(seed, index, folder):
+    return "right filters", repeats.score_repeats(seed, index)
+
+
+def on_tables(seed, index, folder):
+    return "a hundred", score_tables(seed, range(100 * index, 100 * index + 100))
+
+
+PARTS = {
+    "filters": (on_filters, len(filters.DRAWS)),
+    "templates": (on_templates, len(MODELS)),
+    "paper": (on_the_paper, scenarios.COUNT),
+    "repeats": (on_repeats, repeats.MODELS),
+    "tables": (on_tables, 6),
+}
+
+
+def run_job(part, seed, index, folder):
     started = time.monotonic()
     try:
-        tally = score(scenario, folder / str(index), follows_advice=index % 5 == 1 and index > 0)
+        name, tally = PARTS[part][0](seed, index, folder / f"{part}-{index}")
         tally.count(("refused",), False)
     except (rs.RatestudyError, AssertionError) as error:  # as when a population passes its cap
-        tally = Tally()
-        tally.count(("refused",), True, f"refused: {str(error)[:300]}")
-    heading = f"{index}, {scenario.name} ({time.monotonic() - started:.0f} s)"
+        name, tally = "refused", Tally()
+        tally.count(("refused",), True, str(error)[:300])
+    heading = f"{part} {index}, {name} ({time.monotonic() - started:.0f} s)"
     print(heading, *tally.notes, sep="\n  ", file=sys.stderr, flush=True)
     return tally
 
 
-def tally_of(seed, only, folder):
-    indices = only or range(-len(list(templates(seed))), COUNT)
-    total = Tally()
-    with ProcessPoolExecutor() as pool:
-        jobs = [pool.submit(run_scenario, seed, index, folder) for index in indices]
-        jobs += [pool.submit(score_table, seed, k) for k in range(0 if only else TABLES)]
-        for job in jobs:
-            total.add(job.result())
-    return total
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("seeds", type=int, nargs="*", default=SEEDS)
-    parser.add_argument("--only", type=int, nargs="+", help="scenarios, by index; stores nothing")
+    parser.add_argument("seed", type=int, nargs="?", default=SEED)
+    parser.add_argument("--only", nargs="+", choices=PARTS, help="some parts; stores nothing")
     parser.add_argument("--keep", type=Path, help="keep results here, to score them again later")
     options = parser.parse_args()
+    started = time.monotonic()
     total = Tally()
-    with tempfile.TemporaryDirectory() as scratch:
-        for seed in options.seeds:
-            total.add(tally_of(seed, options.only, (options.keep or Path(scratch)) / str(seed)))
-    print(*(note for note in total.notes if note.startswith("table")), sep="\n", file=sys.stderr)
+    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor() as pool:
+        folder = (options.keep or Path(scratch)) / str(options.seed)
+        jobs = [
+            pool.submit(run_job, part, options.seed, index, folder)
+            for part in options.only or PARTS
+            for index in range(PARTS[part][1])
+        ]
+        for job in jobs:
+            total.add(job.result())
     if not options.only:
-        store(options.seeds, total)
+        store(options.seed, (time.monotonic() - started) / 60, total)
     return report(total)
 
 

@@ -125,3 +125,46 @@ def _sensor(rng, kind, law, dimension, unit):
         "student": {"dof": pick(rng, (3, 8)), "noise": 1.5},
     }
     return {"kind": kind, "law": law} | sensors[kind] | laws.get(law, {})
+
+
+def autoregression(steps, decay=0.9, sigma=0.5, noise=1.0, start=1.0, dimension=1):
+    identity = np.eye(dimension)
+    return {
+        "horizon": steps,
+        "signal": {
+            "kind": "discrete",
+            "sigma": [sigma] * dimension,
+            "map": {"kind": "linear", "matrix": (decay * identity).tolist()},
+        },
+        "prior": {"kind": "normal", "mean": [0.0] * dimension, "std": [start] * dimension},
+        "sensors": [{"kind": "linear", "gain": row, "noise": noise} for row in identity.tolist()],
+    }
+
+
+def hard_model(rng, index):
+    """Return the name of one on which a bootstrap filter struggles, and the model."""
+    squared = {"kind": "polynomial", "coefficients": [0, 0.05, 1], "noise": 0.4}
+    models = {
+        "a diffuse prior": autoregression(8, start=10 ** rng.uniform(1, 3.5)),
+        "a nearly static state": autoregression(20, 1, 10 ** rng.uniform(-3, -1.5), 0.3),
+        "a precise sensor": autoregression(8, noise=10 ** rng.uniform(-3.5, -1)),
+        "many dimensions": autoregression(6, dimension=int(rng.integers(4, 11))),
+        "two modes": autoregression(12, 0.95, 0.3) | {"sensors": [squared]},
+    }
+    return list(models.items())[index % len(models)]
+
+
+def misfitting_record(rng, index):
+    """Return the name of a misfit, a model, and observations that have it to some degree."""
+    steps = 16
+    size = rng.uniform(2, 10)
+    after = np.arange(steps) >= rng.integers(3, 12)
+    misfits = {
+        "a shift in level": size * after,
+        "an outlier": 1.5 * size * np.diff(after, prepend=False),
+        "a trend": size * np.arange(steps) / 8,
+        "too much noise": size / 2 * rng.standard_normal(steps),
+    }
+    name, misfit = list(misfits.items())[index % len(misfits)]
+    model = autoregression(steps, 0.9, pick(rng, (0.1, 0.3, 0.6)))
+    return name, model, rng.standard_normal(steps) + misfit

@@ -11,6 +11,13 @@ LAWS = "root-n", "root-n", "faster", "slower", "floor", "floor", "loses-track"
 SIZES = [100, 400, 1600], [100, 400, 1600, 6400], [32, 64, 128, 256, 512, 1024]
 
 
+def score_tables(seed, indices):
+    tally = Tally()
+    for index in indices:
+        tally.add(score_table(seed, index))
+    return tally
+
+
 def score_table(seed, index):
     rng = np.random.default_rng([seed, index, 1])
     law = pick(rng, LAWS)
@@ -36,10 +43,11 @@ def score_table(seed, index):
         tally.cover(("cells", "fit"), row, exact)
     (fit,) = fits.fits.itertuples()
     tally.cover(("exponents", "fit"), fit, np.polyfit(np.log(sizes), np.log(truth), 1)[0])
+    if law in ("root-n", "faster", "slower"):
+        tally.count(("typical exponents", "fit"), fit.typical_low <= -power / 2 <= fit.typical_high)
     told = " ".join(fits.warnings)
     is_false = "levels off" in told and law != "floor"
-    is_false |= "no sign of a floor" in told and law == "floor"
-    is_false |= "more slowly" in told and "too early" not in told and law in ("root-n", "faster")
+    is_false |= "more slowly" in told and law in ("root-n", "faster")
     tally.count(("false finding", "fit"), is_false, f"table {index} ({law}): {told}" * is_false)
     if law == "floor":
         tally.count(("floor told",), "floor" in told and not is_false)

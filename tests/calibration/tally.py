@@ -38,20 +38,20 @@ class Tally:
         self.count(("flagged", *what) if row.flag else what, row.low <= truth <= row.high)
 
 
-def store(seeds, tally):
+def store(seed, minutes, tally):
     counts = {
         _JOIN.join(key): f"{tally.hits[key]} of {tries}" for key, tries in tally.tried.items()
     }
-    content = {"seeds": list(seeds), "counts": dict(sorted(counts.items()))}
+    content = {"seed": seed, "minutes": round(minutes, 1), "counts": dict(sorted(counts.items()))}
     CALIBRATION.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
 
 
 @cache
 def stored():
-    """Return the seeds and the tally of the last whole calibration."""
+    """Return the seed, the minutes and the tally of the last whole calibration."""
     content = json.loads(CALIBRATION.read_text(encoding="utf-8"))
     tally = Tally()
     for name, counts in content["counts"].items():
         key = tuple(name.split(_JOIN))
         tally.hits[key], tally.tried[key] = map(int, counts.split(" of "))
-    return content["seeds"], tally
+    return content["seed"], content["minutes"], tally

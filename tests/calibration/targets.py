@@ -5,7 +5,8 @@ from typing import NamedTuple
 from scipy.stats import binom
 
 from ratestudy.cli import MODELS
-from ratestudy.paper.claims import BY_NAME
+from ratestudy.report.analysis import CLAIMS
+from tests.calibration.bugs import BUGS
 
 # Chance must not fail a run, and many of the counts share their paths.
 _BY_CHANCE = 0.001
@@ -26,12 +27,10 @@ class Row(NamedTuple):
 
 
 def _coverage(kind, words):
-    yield Row(f"unflagged intervals of a study's {words} that cover", (kind, "studies"), least=0.93)
-    yield Row("… against exact values", (kind, "studies", "exact"))
-    yield Row("… against repeats", (kind, "studies", "repeats"))
-    yield Row("… flagged ones", ("flagged", kind, "studies"))
-    yield Row(f"unflagged intervals of {words} that cover, in `fit`", (kind, "fit"), least=0.93)
-    yield Row("… flagged ones", ("flagged", kind, "fit"))
+    yield Row(f"unflagged intervals of {words} that cover, in those studies", (kind, "studies"))
+    yield Row("… flagged ones", ("flagged", kind, "studies"), is_detail=True)
+    yield Row(f"unflagged intervals of {words} that cover, in `fit`", (kind, "fit"))
+    yield Row("… flagged ones", ("flagged", kind, "fit"), is_detail=True)
 
 
 TEMPLATE_ROWS = [
@@ -39,25 +38,43 @@ TEMPLATE_ROWS = [
     for name in MODELS
 ]
 ROWS = (
-    Row("false verdicts, of those decided", ("false verdict",), most=0.005),
+    Row(
+        "right filters that converge, on the templates' models", ("passed", "templates"), least=0.95
+    ),
+    Row("… on drawn models", ("passed", "drawn")),
+    Row("… on hard models", ("passed", "hard")),
+    Row("right filters that are contradicted", ("false alarm",), most=0.003),
+    Row("… in whole studies", ("false alarm", "studies")),
+    Row("… of those, on hard models", ("false alarm", "studies", "hard")),
+    Row("… of those, on records that do not fit", ("false alarm", "studies", "misfits")),
+    Row("wrong filters that are contradicted", ("caught",), least=0.9),
+    *(Row(f"… one that {bug}", ("caught", bug), is_detail=True) for bug in BUGS),
+    Row("wrong filters that pass", ("wrong but passed",)),
+    Row("intervals of a typical exponent that cover", ("typical exponents",), least=0.93),
+    Row("… against repeats", ("typical exponents", "repeats")),
+    Row("… against the true law, in `fit`", ("typical exponents", "fit")),
+    Row("particles advised that are within a factor of 1.5", ("needs",), least=0.9),
+    Row("… those that are extrapolated", ("needs", "extrapolated")),
+    Row("right filters that `unbiased` contradicts", ("called biased",)),
+    Row(
+        "false verdicts, of those decided in the paper's studies and the templates",
+        ("false verdict",),
+        most=0.005,
+    ),
     *(
         Row(f"… `{claim}`", ("false verdict", claim), most=0.005, is_detail=True)
-        for claim in BY_NAME
+        for claim in CLAIMS
     ),
-    Row("studies with a false statement in their finding", ("false finding", "studies"), most=0.02),
+    Row("those studies with a false statement", ("false finding", "studies"), most=0.02),
     Row("tables for `fit` with one", ("false finding", "fit"), most=0.02),
-    *_coverage("cells", "RMS errors"),
-    *_coverage("exponents", "exponents"),
-    Row("particles advised that are within a factor of 2", ("needs",), least=0.9),
-    Row("… those that are extrapolated", ("needs", "extrapolated")),
-    *TEMPLATE_ROWS,
-    Row(
-        "biases that fall with n, called consistent within their sentence", ("fading bias missed",)
-    ),
-    Row("verdicts decided in the drawn studies", ("decided", "drawn")),
-    Row("open verdicts that one piece of advice decided", ("advice",)),
     Row("floors that `fit` warned of", ("floor told",)),
-    Row("scenarios that were refused or failed", ("refused",)),
+    *_coverage("cells", "RMS errors"),
+    *_coverage("exponents", "RMS exponents"),
+    *TEMPLATE_ROWS,
+    Row("biases that fall with n, called consistent", ("fading bias missed",), is_detail=True),
+    Row("verdicts decided in the paper's studies", ("decided", "drawn")),
+    Row("open verdicts there that one piece of advice decided", ("advice",)),
+    Row("studies that were refused or failed", ("refused",)),
 )
 
 

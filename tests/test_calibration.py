@@ -12,10 +12,12 @@ from ratestudy.model.paths import MEASURES
 from ratestudy.model.priors import Prior
 from ratestudy.model.sensors import Sensor
 from ratestudy.study.metrics import METRICS
-from tests.calibration import scenarios
-from tests.calibration.altered import CHANGES
+from tests.calibration import filters, repeats
+from tests.calibration.bugs import BUGS, Bootstrap
+from tests.calibration.models import autoregression
 from tests.calibration.scenarios import (
     ONE_BY_ONE,
+    SEED,
     SHORT,
     TINY,
     Scenario,
@@ -33,19 +35,19 @@ def classes_of(union):
 
 
 def test_everything_built_in_is_drawn():
-    studies = [scenarios.draw(scenarios.SEED, k).study for k in range(scenarios.COUNT)]
+    studies = [filters.draw_case(SEED, k).study for k in range(len(filters.DRAWS))]
     models = [study.model for study in studies]
-    methods = [study.sweep.entries[0] for study in studies]
+    methods = [method for study in studies for method in study.sweep.entries]
     parts = [(m.signal, m.prior, *m.sensors, *m.signal.inner_parts) for m in models]
     kinds = set().union(*map(classes_of, (AnySignal, Drift, Prior, Sensor)))
     assert kinds <= {type(part) for each in parts for part in each}
     laws = get_args(rs.LinearSensor.model_fields["law"].annotation)
     assert set(laws) <= {sensor.law for model in models for sensor in model.sensors}
     assert set(rs.METHODS) <= {method.name for method in methods}
-    assert set(CHANGES) <= {method.parameters.get("change") for method in methods}
-    assert {*METRICS, scenarios.OWN_METRIC} == {m for study in studies for m in study.error.metrics}
+    assert set(BUGS) <= set(methods)
+    assert {*METRICS, filters.OWN_METRIC} == {m for study in studies for m in study.error.metrics}
     assert set(MEASURES) == {study.sweep.measures[0] for study in studies}
-    assert {model.d1 for model in models} == {1, 2, 3, 5}
+    assert {min(model.d1, 5) for model in models} >= {1, 2, 3, 5}
     assert any(study.sweep.record for study in studies)
 
 
@@ -75,6 +77,25 @@ def test_a_seeded_part_of_the_calibration(scenario, tmp_path):
 def test_a_false_verdict_is_counted(tmp_path):
     tally = score(replace(WRONG_GAIN, truth={"converges": None}), tmp_path)
     assert tally.share("false verdict", "unbiased") == tally.share("false finding") == (1, 1)
+
+
+def test_right_and_wrong_filters_are_counted(tmp_path):
+    methods = ["adaptive", {"name": Bootstrap(), "label": "forgets its weights"}]
+    methods.append({"name": Bootstrap("forgets its weights"), "label": "said to be right"})
+    sweep = filters.DESIGN | {"methods": methods, "particles": [64, 256, 1024]}
+    study = rs.Study(model=autoregression(4), sweep=sweep, error={"target": 0.05})
+    tally = filters.score_case(filters.Case("templates", "", study), tmp_path)
+    assert tally.share("false alarm") == tally.share("passed") == (1, 2)
+    assert (tally.share("caught"), tally.share("needs")) == ((0, 1), (1, 1))
+
+
+def test_the_repeats_would_count_a_false_alarm(monkeypatch):
+    monkeypatch.setattr(
+        repeats, "FILTERS", {"": Bootstrap(), "wrong": Bootstrap("takes the next parent", 1)}
+    )
+    monkeypatch.setattr(repeats, "REPEATS", 2)
+    monkeypatch.setattr(repeats, "_model", lambda *_: (rs.Model(**autoregression(3)), 1.0))
+    assert repeats.score_repeats(SEED, 0).share("false alarm") == (2, 4)
 
 
 @pytest.mark.parametrize("hits, words", [(94, "met"), (90, "within chance"), (80, "FAILED")])

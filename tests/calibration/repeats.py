@@ -1,0 +1,116 @@
+"""Many right filters, each repeated on fresh paths, for the rate of false alarms and for coverage.
+
+A whole study spends most of its time on reading and storing its runs. Here the runs on a path are
+made together, and their errors go straight to the rule, which no doubt then holds back.
+"""
+
+import math
+
+import numpy as np
+
+import ratestudy as rs
+from ratestudy.measures.moments import Moments
+from ratestudy.measures.standard import Standard
+from ratestudy.reference.solver import solve_throughout
+from ratestudy.stats import convergence as rule
+from ratestudy.stats.outputs import Output, Signed
+from tests.calibration.bugs import Bootstrap
+from tests.calibration.filters import DESIGN
+from tests.calibration.models import draw_model, hard_model, pick
+from tests.calibration.tally import Tally
+from tests.stats.filters import log_errors_over_times
+
+MODELS, REPEATS = 44, 4
+FILTERS = {
+    "adaptive": Bootstrap(),
+    "rarely": Bootstrap(threshold=0.2),
+    "systematic": Bootstrap(threshold=1),
+    "multinomial": Bootstrap(threshold=0.7, multinomial=True),
+    "shrinking jitter": Bootstrap(shrinking_jitter=True),
+}
+SIZES = np.array(DESIGN["particles"])
+_TOLERANCE = 1e-5
+_SHIFT_ON_WAVES = 0.3
+
+
+def _model(rng, index):
+    """Every fifth is hard. The others have few steps, and no jumps."""
+    if index % 5 == 0:
+        return rs.Model(**hard_model(rng, index // 5)[1]), 1.0
+    while True:
+        model = rs.Model(**draw_model(rng, pick(rng, (1, 1, 1, 1, 2, 3))))
+        steps = pick(rng, (3, 5, 8))
+        epsilon = 1.0 if model.signal.is_discrete else min(model.horizon / steps, 1.0)
+        is_quick = not model.signal.time_step or (
+            model.d1 == 1 and epsilon < 2 * model.signal.time_step
+        )
+        if is_quick and not model.signal.heavy_tailed:
+            return model.model_copy(update={"horizon": steps * epsilon}), epsilon
+
+
+def _errors(method, model, observed, exact, last, n, rng):
+    """Return each output's errors, by run, time and coordinate.
+
+    `exact` has the exact moments at each time, and `last` the exact coordinates at the end.
+    """
+    runs = DESIGN["replicates"]
+    means, covariances = [], []
+    for step in method.steps(model, observed, n, runs, rng):
+        x, weights, total = step
+        means.append((weights[:, None] @ x)[:, 0])
+        offsets = x - means[-1][:, None]
+        covariances.append((weights[:, None] * offsets.swapaxes(1, 2)) @ offsets)
+    moments = Moments(np.swapaxes(means, 0, 1), np.swapaxes(covariances, 0, 1))
+    errors = dict(zip(("mean", "deviation", "correlation"), moments.errors(exact), strict=True))
+    labels = np.repeat(np.arange(runs), n)
+    tracking = last.tracking(x.reshape(runs * n, -1), weights.ravel(), labels, runs)
+    errors["shape"] = tracking.standard_errors[:, None] / _SHIFT_ON_WAVES
+    errors["likelihood"] = (total - last.exact.log_mass)[:, None, None]
+    return {name: values for name, values in errors.items() if values.size}
+
+
+def _judged(model, epsilon, rng):
+    """Return each filter's judgements on one set of paths."""
+    found = {name: [] for name in FILTERS}
+    for _ in range(DESIGN["paths"]):
+        observed = rs.SamplePath(model, [epsilon], rng).observe(epsilon)
+        filters = list(solve_throughout(model, observed, observed.readouts, _TOLERANCE, "auto"))
+        exact = Moments(*map(np.array, zip(*(each.moments() for each in filters), strict=True)))
+        known = observed, exact, Standard(filters[-1], -5)
+        for name, method in FILTERS.items():
+            found[name].append([_errors(method, model, *known, n, rng) for n in SIZES])
+    return {name: rule.judge(SIZES * 1.0, _outputs(paths)) for name, paths in found.items()}
+
+
+def _outputs(paths):
+    outputs = {}
+    for name in paths[0][0]:
+        errors = np.array([[each[name] for each in path] for path in paths])
+        outputs[name] = Output(
+            log_errors_over_times(errors),
+            Signed.of(errors),
+            slowest=rule.ROOT_N if name == "mean" else rule.FALLING,
+            most_scatter=rule.PRECISE_LIKELIHOOD
+            if name == "likelihood"
+            else rule.PRECISE_POSTERIOR,
+            guard=outputs["mean"] if name in ("deviation", "correlation") else None,
+        )
+    return outputs
+
+
+def score_repeats(seed, index):
+    rng = np.random.default_rng([seed, index, 3])
+    model, epsilon = _model(rng, index)
+    repeats = [_judged(model, epsilon, rng) for _ in range(REPEATS)]
+    tally = Tally()
+    for name in FILTERS:
+        exponents = [repeat[name]["mean"].exponent for repeat in repeats]
+        for k, repeat in enumerate(repeats):
+            faults = {output: each for output, each in repeat[name].items() if each.fault}
+            note = f"{name} is contradicted: {faults}" * bool(faults)
+            tally.count(("false alarm", "repeats"), bool(faults), note)
+            # The other repeats are noisy too, so shrink the gap to the variance of its own error.
+            others = np.mean([each.value for each in exponents[:k] + exponents[k + 1 :]])
+            gap = (exponents[k].value - others) * math.sqrt(1 - 1 / REPEATS)
+            tally.count(("typical exponents", "repeats"), abs(gap) <= exponents[k].half_width)
+    return tally
