@@ -18,11 +18,11 @@ from distributed import LocalCluster
 
 import ratestudy as rs
 from ratestudy.cli import MODELS
-from ratestudy.paper.claims import BY_NAME
+from ratestudy.report.statements import STATEMENTS
 from ratestudy.study.schema import METRICS
 from tests.manual.figures import PAGES, QUOTED, filled
 from tests.manual.reference import reference
-from tests.manual.studies import tutorial
+from tests.manual.studies import tutorial, tutorial_output
 from tests.support import GIVEN, ROOT, cli, fill, model, write_study
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -110,7 +110,7 @@ def test_the_example_of_a_whole_filter(tmp_path):
         ("converges", "inflated EnKF", "contradicted"),
     ]
     first, second = results.findings
-    assert "a 1% standardised error takes" in first
+    assert "standard deviations takes" in first
     assert "does not converge" in second and "takes" not in second
 
 
@@ -118,7 +118,7 @@ def test_the_example_of_a_guided_filter(tmp_path):
     fill(ROOT / "examples/guided.toml", tmp_path / "guided")
     results = rs.load_results(tmp_path / "guided")
     found = results.verdicts.query("method == 'guided:Guided'").set_index("claim").verdict
-    assert found["unbiased"] == "consistent" and found["converges"] != "contradicted"
+    assert found["unbiased"] == "consistent" and found["converges"] == "consistent"
     guided, plain = results.errors.query("metric == 'mean' and particles == 1024").itertuples()
     assert guided.method == "guided:Guided" and guided.high < plain.low
 
@@ -128,29 +128,30 @@ def test_the_tutorial(tmp_path):
     study, methods = blocks("tutorial.md", "toml")
     assert study == (ROOT / "studies/tutorial.toml").read_text(encoding="utf-8")
     (tmp_path / "uneven.py").write_text(own)
-    study = re.sub(r"methods = .*\n", methods, study).replace("paths = 96", "paths = 16")
-    (tmp_path / "tutorial.toml").write_text(study.replace("= 8", "= 2"), encoding="utf-8")
+    study = re.sub(r"methods = .*\n", methods, study).replace("paths = 32", "paths = 16")
+    (tmp_path / "tutorial.toml").write_text(
+        study.replace("replicates = 4", "replicates = 2"), encoding="utf-8"
+    )
     fill(tmp_path / "tutorial.toml", tmp_path / "answer")
     names = {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*non-interactive")
         exec(figure, names)
     assert b"Type3" not in (tmp_path / "mine.pdf").read_bytes()
-    assert names["results"].findings[0].startswith("mine ")
+    assert names["results"].findings[-1].startswith("mine: ")
 
 
 def test_the_tutorial_says_what_its_study_found():
     results = tutorial()
-    needs = results.needs.set_index("method")
-    assert needs.particles["sqmc"] < needs.particles["adaptive"] < needs.particles["multinomial"]
-    assert dict(needs.flag) == {"multinomial": "", "adaptive": "", "sqmc": "heavy tails"}
-    undecided = results.verdicts.query("verdict == 'inconclusive'")
-    assert list(zip(undecided.claim, undecided.method, strict=True)) == [("converges", "sqmc")]
+    needs = results.needs.set_index("method").typical_particles
+    assert needs["sqmc"] < needs["adaptive"] < needs["multinomial"]
+    assert set(results.answers.verdict) == {"consistent"} and not results.answer_lines
 
 
 def test_the_readme_has_the_tutorials_study():
     (short,) = map(tomllib.loads, blocks("../README.md", "toml"))
     assert short.items() <= tomllib.loads(blocks("tutorial.md", "toml")[0]).items()
+    assert "seed" in short and len(tutorial_output().split()) < 150
 
 
 def test_the_round_trip_of_errors_from_elsewhere(tmp_path, monkeypatch):
@@ -211,7 +212,7 @@ def test_the_study_file_page(tmp_path):
 def test_every_name_is_documented():
     for names, name in (
         (METRICS, "study-file.md"),
-        (BY_NAME, "claims.md"),
+        (STATEMENTS, "claims.md"),
         (rs.METHODS, "methods.md"),
     ):
         assert [word for word in names if f"`{word}`" not in page(name)] == []

@@ -1,14 +1,15 @@
 """The figures that the manual quotes from results/calibration.json."""
 
-from ratestudy.paper.claims import BY_NAME
+from ratestudy.report.statements import STATEMENTS
 from ratestudy.wording import listed
+from tests.calibration.bugs import BUGS
 from tests.calibration.tally import stored
 from tests.calibration.targets import ROWS, TEMPLATE_ROWS, in_figures, outcome
 from tests.manual.markdown import table
 
 
 def share(*key):
-    return stored()[1].share(*key)
+    return stored()[2].share(*key)
 
 
 def summary():
@@ -34,9 +35,14 @@ def templates_together():
 
 
 def by_claim():
-    counts = {claim: share("false verdict", claim) for claim in BY_NAME}
+    counts = {claim: share("false verdict", claim) for claim in STATEMENTS}
     rows = [(f"`{claim}`", str(tries), str(hits)) for claim, (hits, tries) in counts.items()]
     return table(("claim", "decided", "false"), rows)
+
+
+def by_bug():
+    rows = [(bug, "{} of {}".format(*share("caught", bug))) for bug in BUGS]
+    return table(("a filter that", "is contradicted"), rows)
 
 
 def beyond_chance():
@@ -49,16 +55,13 @@ def beyond_chance():
     return f"it fails, on {listed(failed)}" if failed else "it passes"
 
 
-def coverage():
-    hits, tries = share("cells", "studies")
-    return f"{hits / tries:.0%}"
-
-
 FIGURES = {
     "calibration": summary,
     "calibration-by-claim": by_claim,
     "calibration-outcome": beyond_chance,
-    "calibration-seeds": lambda: listed(list(map(str, stored()[0]))),
-    "false-verdicts": lambda: "{} of {}".format(*share("false verdict")),
-    "coverage": coverage,
+    "calibration-by-bug": by_bug,
+    "calibration-seed": lambda: str(stored()[0]),
+    "calibration-minutes": lambda: f"{stored()[1]:.0f}",
+    "false-alarms": lambda: "{:,} of {:,}".format(*share("false alarm")),
+    "caught": lambda: "{} of {}".format(*share("caught")),
 }

@@ -1,19 +1,20 @@
 """The figures that the manual quotes from the shipped studies, or computes exactly."""
 
+import io
 import json
 import textwrap
+from contextlib import redirect_stdout
 from functools import cache
 
 import numpy as np
 import pandas as pd
 
 import ratestudy as rs
-from ratestudy.assess.doubts import power_of_two
-from ratestudy.assess.wording import symbol
 from ratestudy.measures.waves import draws_for
-from ratestudy.paper.claims import BY_NAME
-from ratestudy.report.footnotes import Footnotes
+from ratestudy.report.phrases import power_of_two, symbol
+from ratestudy.report.statements import STATEMENTS
 from ratestudy.report.stored import results_in
+from ratestudy.report.terminal import print_summary
 from ratestudy.wording import duration, rounded
 from tests.manual.markdown import table, two_figures
 from tests.support import ROOT
@@ -63,11 +64,11 @@ def verdicts():
         ("theorem4", "proposition-2", "error over its exact value:", 1),
         ("theorem4", "quarter-rate", "ε:", 0),
     ):
-        found, title = verdict(study, claim)["verdict"], BY_NAME[claim].title
+        found, title = verdict(study, claim)["verdict"], STATEMENTS[claim].title
         rows.append(
             (
                 "Our own" if claim == "quarter-rate" else title,
-                BY_NAME[claim].gist,
+                STATEMENTS[claim].gist,
                 f"{what} {tested(study, claim, index)}",
                 f"**{found}**" if found == "contradicted" else found,
                 f"[{study}](results/{study})",
@@ -191,7 +192,13 @@ def volatility():
 
 
 def coarse():
-    needs = table_of("coarse", "needs").sort_values("cpu_seconds").groupby("method").head(1)
+    needs = (
+        table_of("coarse", "needs")
+        .dropna(subset="particles")
+        .sort_values("cpu_seconds")
+        .groupby("method")
+        .head(1)
+    )
     rows = [
         (
             need.method,
@@ -218,59 +225,23 @@ def tutorial():
     return results_in(ROOT / "results/tutorial")
 
 
-def tutorial_finding():
-    (finding,) = (text for text in tutorial().findings if text.startswith("adaptive"))
-    return "\n\n" + textwrap.indent(textwrap.fill(finding, 98), "> ") + "\n\n"
+def tutorial_output():
+    with redirect_stdout(io.StringIO()) as printed:
+        print_summary(tutorial())
+    return "\n".join(line.rstrip() for line in printed.getvalue().strip("\n").splitlines())
 
 
-def tutorial_needs():
-    results = tutorial()
-    unit = results.likelihood.groupby("method").last()
-    fits = results.fits.query("metric == 'mean'").set_index("method")
-    footnotes = Footnotes(marks=(r"\*", "†", "‡"))
-    rows = []
-    for need in results.needs.itertuples():
-        fit = fits.loc[need.method]
-        count = rounded(need.particles) + footnotes.mark(need.flag)
-        rows.append(
-            (
-                f"`{need.method}`",
-                number(fit.exponent, fit.low, fit.high) + footnotes.mark(fit.flag),
-                count + " (extrapolated)" * need.extrapolated,
-                for_variance(need.method) + footnotes.mark(unit.flag[need.method]),
-            )
-        )
-    headings = "method", "exponent of n", "n for a 1% error", "n for a log-likelihood variance of 1"
-    return table(headings, rows) + "".join(f"{mark} {note}\n\n" for mark, note in footnotes.notes)
-
-
-def for_error():
-    (need,) = tutorial().needs.query("method == 'adaptive'").itertuples()
-    return f"about {rounded(need.particles)}" + " (extrapolated)" * need.extrapolated
-
-
-def for_variance(method):
-    results = tutorial()
-    count = results.likelihood.groupby("method").last().unit_particles[method]
-    is_inside = min(results.outline.sizes) <= count <= max(results.outline.sizes)
-    return rounded(count) + " (extrapolated)" * (not is_inside)
-
-
-def median_against_rms():
-    errors = tutorial().errors.query("method == 'sqmc' and metric == 'mean'")
-    last = errors.iloc[-1]
-    return f"{last.rms / last['median']:.0f}"
+def rms_against_typical():
+    errors = tutorial().errors.query("method == 'sqmc' and metric == 'log-likelihood'")
+    return f"{errors.rms.iloc[-1] / errors.typical.iloc[-1]:.0f}"
 
 
 FIGURES = {
-    "tutorial-for-error": for_error,
-    "tutorial-for-variance": lambda: f"about {for_variance('adaptive')}",
-    "tutorial-median": median_against_rms,
-    "tutorial-finding": tutorial_finding,
-    "tutorial-needs": tutorial_needs,
+    "tutorial-output": lambda: f"\n\n```text\n{tutorial_output()}\n```\n\n",
+    "tutorial-tails": rms_against_typical,
     "trap": trap,
     "draws": lambda: rounded(draws_for(0.01, -5, 1)),
-    "caveat": lambda: "\n\n" + textwrap.fill(BY_NAME["equation-2"].caveat, 100) + "\n\n",
+    "caveat": lambda: "\n\n" + textwrap.fill(STATEMENTS["equation-2"].caveat, 100) + "\n\n",
     "coarse": coarse,
     "volatility": volatility,
     "verdicts": verdicts,
