@@ -1,0 +1,226 @@
+"""The runs of filters that yield clouds of particles."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+
+from ratestudy.errors import RatestudyError
+from ratestudy.execution.allocation import Allocation
+from ratestudy.execution.following import Course
+from ratestudy.execution.measuring import Measurer, Readings, reading_rule
+from ratestudy.execution.path_runs import LONGEST_EXACT, PathRuns, Replicate
+from ratestudy.execution.study_reference import Exact
+from ratestudy.execution.tasks import TOLERANCE_WITH_DRIFT
+from ratestudy.filters.protocol import asks_the_law, has_own_loop, is_normalised
+from ratestudy.measures.rule import NormRule
+from ratestudy.model.model import precise_form
+from ratestudy.model.observations import Observations
+from ratestudy.reference.tracer import Trace
+from ratestudy.storage.rows import RHO_POWERS, Block
+from ratestudy.study.limits import paths_with_exact_variances
+from ratestudy.study.methods import Method
+from ratestudy.study.schema import Study
+from ratestudy.study.seeds import generator, seeded_globals
+from ratestudy.theory import pairs
+from ratestudy.theory.exact import DEFAULT_TOLERANCE, exact_grid, exact_mse
+from ratestudy.theory.mass import exact_mass_variance
+from ratestudy.theory.scope import is_homogeneous
+
+_PROBED_PATHS = 8  # on which a followed run is also timed unread, and has its effective sizes taken
+_UNKNOWN = {"exact_mse": math.nan, "exact_mass_variance": math.nan}
+
+
+class Clouds:
+    """Makes and measures the runs of these methods, under one measure."""
+
+    def __init__(self, study: Study, measure: str, methods: Sequence[Method]) -> None:
+        self._study = study
+        self._measure = measure
+        self._methods = methods
+
+    @cached_property
+    def _rule(self) -> NormRule:
+        return reading_rule(self._study)
+
+    @cached_property
+    def _allocation(self) -> Allocation:
+        return Allocation.of(self._study, self._measure)
+
+    def blocks(self, paths: Sequence[PathRuns], seconds: float) -> Iterator[Block]:
+        """Yield the rows of paths at one ε, which should take about `seconds` in all."""
+        measurer = Measurer(self._study, paths[0].observed.epsilon, self._rule)
+        # On a real record every path is the same one, which is solved once.
+        distinct = paths[:1] if self._study.observed else paths
+        forms = [self._precise_form(runs.observed) for runs in distinct]
+        solve = _solver(measurer, [weighed for weighed, _ in forms])
+        for index, runs in zip(cycle(range(len(forms))), paths):
+            if runs.outcome.hopeless:
+                break
+            weighed, log_factor = forms[index]
+            on_path = _OnPath(
+                replace(runs, observed=weighed), self._allocation, measurer, log_factor
+            )
+            with runs.outcome.attempt(f"{runs}, the reference", seconds):
+                yield from on_path.blocks(*solve(index))
+
+    def _precise_form(self, observed: Observations) -> tuple[Observations, float]:
+        """Centre a record that is far from 0, if the metrics and every method allow that."""
+        study = self._study
+        form = precise_form(study.model, observed)
+        if form[0] is observed or any(m.scales_with_mass for m in study.error.declared):
+            return observed, 0.0
+        methods = (method.make(study.code) for method in self._methods)
+        return form if all(map(asks_the_law, methods)) else (observed, 0.0)
+
+
+def _solver(
+    measurer: Measurer, records: list[Observations]
+) -> Callable[[int], tuple[Exact, Course | None]]:
+    """Return what solves a record, given its index: at the horizon, and along it if need be."""
+    study = measurer.study
+    at_horizon = measurer.reference.solver(records)
+
+    @lru_cache(1)
+    def solve(index: int) -> tuple[Exact, Course | None]:
+        exact = at_horizon(index)
+        if not study.follows_time:
+            return exact, None
+        return exact, Course.of(study, records[index], exact.trace.last)
+
+    return solve
+
+
+@dataclass
+class _OnPath:
+    """One path at one ε."""
+
+    runs: PathRuns
+    allocation: Allocation
+    measurer: Measurer
+    log_factor: float  # that centring took out of the exact mass
+
+    @property
+    def study(self) -> Study:
+        return self.runs.manifest.study
+
+    @property
+    def observed(self) -> Observations:
+        return self.runs.observed
+
+    def blocks(self, reference: Exact, course: Course | None) -> Iterator[Block]:
+        study = self.study
+        trace = reference.trace
+        shared = self.runs.columns() | {
+            "log_exact_mass": trace.log_masses[-1] + self.log_factor,
+            "log_divisor": self._log_divisor - self.log_factor,
+            "reference_error": reference.error,
+            "time_points": study.error.time_points if course else 0,
+        }
+        shared |= _rho_moments(study, self.observed, generator(study.seed, "rho"))
+        variances = {
+            name: self._exact_variances
+            if self.runs.manifest.methods[name].follows_paper
+            else _UNKNOWN
+            for name in self.runs.wanted
+        }
+        for replicate, attempt in self.runs.replicates():
+            with attempt:
+                columns = self._replicate(replicate, trace, course)
+                size = len(columns["alive"])
+                columns |= {"particles": replicate.particles, "replicate": replicate.number}
+                columns |= self.runs.columns_of(replicate.method) | variances[replicate.method]
+                yield Block(size, shared | columns | {"run": np.arange(size)})
+
+    def _replicate(
+        self, replicate: Replicate, trace: Trace, course: Course | None
+    ) -> dict[str, Any]:
+        """A time loop of the user's own may serve the horizon, and fail at any other time."""
+        try:
+            return self._runs(replicate, trace, course)
+        except Exception as error:
+            method = replicate.method.make(self.study.code)
+            if not course or course.note or course.has_mse or not has_own_loop(method):
+                raise
+            course = course.at_horizon_only(str(error) or repr(error))
+        return self._runs(replicate, trace, course)
+
+    def _runs(self, replicate: Replicate, trace: Trace, course: Course | None) -> dict[str, Any]:
+        study = self.study
+        name, n, number = replicate
+        runs = self.allocation.runs(n, trace.log_masses[-1])
+        coordinates = self.runs.coordinates(replicate)
+        rng = generator(study.seed, "run", *coordinates, *([runs] if runs > 1 else []))
+        is_probed = course is not None and number == 0 and self.runs.path < _PROBED_PATHS
+        seconds = math.nan
+        parts = list[dict[str, Any]]()
+        held = list[Readings]()
+        with _seeded(study, name, *coordinates):
+            method = name.make(study.code)
+            job = method, self.observed, n, runs, rng
+            for readings in self.measurer.run(*job, trace.last, course, is_probed):
+                held.append(readings.with_masses(trace) if is_normalised(method) else readings)
+                if len(held) * len(readings.shapes) >= self.measurer.runs_at_once:
+                    parts.append(
+                        self.measurer.columns(Readings.join(held), trace, self._log_divisor)
+                    )
+                    held.clear()
+            if is_probed:
+                seconds = self.measurer.unread_seconds(*job)
+        if held:
+            parts.append(self.measurer.columns(Readings.join(held), trace, self._log_divisor))
+        columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        return columns | ({"note": course.note, "unread_seconds": seconds} if course else {})
+
+    @cached_property
+    def _log_divisor(self) -> float:
+        return float(self.study.model.law.log_reference(self.observed).sum())
+
+    @cached_property
+    def _exact_variances(self) -> dict[str, float]:
+        """The exact variances given Y. They are costly, so only the first few paths get them."""
+        model = self.study.model
+        gamma = self.study.error.gamma
+        found = dict(_UNKNOWN)
+        is_covered = is_homogeneous(model) and self.observed.is_plain and not self.study.observed
+        if not is_covered or self.runs.path >= paths_with_exact_variances(
+            model, self.observed.steps
+        ):
+            return found
+        with suppress(RatestudyError):
+            found["exact_mass_variance"] = exact_mass_variance(model, self.observed)
+        tolerance = DEFAULT_TOLERANCE if model.signal.is_levy else TOLERANCE_WITH_DRIFT
+        with suppress(RatestudyError):
+            if (
+                model.d1 == 1
+                and self.observed.steps
+                * pairs.step_seconds(exact_grid(model, gamma, tolerance, self.observed.epsilon))
+                < LONGEST_EXACT
+            ):
+                found["exact_mse"] = exact_mse(model, self.observed, gamma, tolerance)
+        return found
+
+
+def _seeded(
+    study: Study, method: Method, *coordinates: str | int | float
+) -> AbstractContextManager[None]:
+    """Seed the global generators for a run, if the method is the user's and so may use them."""
+    return nullcontext() if method.is_built_in else seeded_globals(study.seed, *coordinates)
+
+
+def _rho_moments(
+    study: Study, observed: Observations, rng: np.random.Generator
+) -> dict[str, float]:
+    """Return means of |ρ_k(x)|^r over k, at the x with the largest |h| among 64 draws."""
+    model = study.model
+    x = np.array(model.prior.sample(64, rng), dtype=float)
+    model.signal.for_spacing(max(study.sweep.epsilon)).move(x, model.horizon / 2, rng)
+    strongest = x[[(model.scaled_h(x) ** 2).sum(axis=1).argmax()]]
+    log_ratios = np.concatenate([np.empty((0, 1)), *observed.log_ratios(model.law.at(strongest))])
+    size = np.abs(np.expm1(np.minimum(log_ratios, 100)))
+    return {f"rho_{r}": float((size**r).sum() / max(len(size), 1)) for r in RHO_POWERS}

@@ -1,0 +1,90 @@
+"""What the runs on one path share, whatever kind of method makes them."""
+
+import math
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ratestudy.arrays import Floats, Mask
+from ratestudy.errors import RatestudyError
+from ratestudy.execution.outcome import Outcome
+from ratestudy.model.observations import Observations
+from ratestudy.storage.manifest import Manifest
+from ratestudy.study.methods import Method
+from ratestudy.study.metrics import LOG_LIKELIHOOD, metric_named
+from ratestudy.theory.likelihood import terms_within
+
+LONGEST_EXACT = 2.5  # estimated seconds for an exact variance on one path
+_LONGEST_ON_A_RECORD = 60.0  # where there is only one path
+
+
+class Replicate(NamedTuple):
+    method: Method
+    particles: int
+    number: int
+
+
+@dataclass(frozen=True)
+class PathRuns:
+    """The runs that are wanted on one path, at one ε and under one measure."""
+
+    manifest: Manifest
+    outcome: Outcome  # where failures are noted
+    measure: str
+    path: int
+    observed: Observations
+    methods: tuple[Method, ...]
+    missing: Mask  # by cell, method and replicate
+    replicate_seconds: Floats  # by cell and method
+
+    def __str__(self) -> str:
+        return f"measure={self.measure}, path={self.path}, epsilon={self.observed.epsilon:g}"
+
+    @property
+    def wanted(self) -> list[Method]:
+        return [self.methods[m] for m in np.flatnonzero(self.missing.any(axis=(0, 2)))]
+
+    def replicates(self) -> Iterator[tuple[Replicate, AbstractContextManager[None]]]:
+        """Yield each that is missing, with the context in which to attempt it."""
+        cells = self.manifest.study.sweep.cells
+        for c, m, number in np.argwhere(self.missing).tolist():
+            method = self.methods[m]
+            n = cells[c].particles
+            what = f"{self}, method={method}, particles={n}, replicate={number}"
+            attempt = self.outcome.attempt(what, self.replicate_seconds[c, m], method)
+            yield Replicate(method, n, number), attempt
+
+    def coordinates(self, replicate: Replicate) -> tuple[str | int | float, ...]:
+        """Return what seeds a replicate, together with the study's seed."""
+        return self.measure, self.path, self.observed.epsilon, *replicate
+
+    def columns(self) -> dict[str, Any]:
+        """Return the stored values that are the same for all its runs."""
+        manifest = self.manifest
+        columns: dict[str, Any] = {"measure": self.measure, "path": self.path}
+        columns["epsilon"] = self.observed.epsilon
+        if manifest.study.sweep.vary:
+            columns["varied"] = float(manifest.varied)
+        for name, code in manifest.metric_code.items():
+            columns[metric_named(name).code_column] = code
+        return columns | self._difficulty()
+
+    def columns_of(self, method: Method) -> dict[str, str]:
+        """Return the stored values that say which method made a run."""
+        fingerprint = self.manifest.fingerprints[f"{method}/{self.measure}"]
+        return {"method": str(method), "fingerprint": fingerprint}
+
+    def _difficulty(self) -> dict[str, float]:
+        """Return σ² and its largest term, on a record or for the log-likelihood, unless that would
+        take too long. A record's paths are all the same, so only its first has them."""
+        study = self.manifest.study
+        is_wanted = self.path == 0 if study.observed else LOG_LIKELIHOOD in study.error.metrics
+        seconds = _LONGEST_ON_A_RECORD if study.observed else LONGEST_EXACT
+        terms = np.array([math.nan])
+        if is_wanted:
+            with suppress(RatestudyError):
+                terms = terms_within(study.model, self.observed, study.reference.method, seconds)
+        return {"bootstrap_variance": terms.sum(), "hardest_step": terms.max(initial=0)}
