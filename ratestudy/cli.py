@@ -7,7 +7,6 @@ import signal
 import sys
 from collections.abc import Callable
 from functools import partial
-from importlib.resources import files
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -15,23 +14,11 @@ import click
 
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.options import Spelling, spelled_as
+from ratestudy.study.templates import TEMPLATES, template_code, template_file
 from ratestudy.version import __version__
 
 FAILED, BAD_INPUT = 1, 2
 PATH = click.Path(path_type=Path, readable=False)
-MODELS: tuple[str, ...] = (
-    "brownian",
-    "ornstein-uhlenbeck",
-    "benes",
-    "cubic-sensor",
-    "double-well",
-    "van-der-pol",
-    "volatility",
-    "counts",
-    "growth",
-    "linear-gaussian",
-)
-_CODE = {"growth": "growth_map.py"}  # that a model's study imports, and so is written beside it
 FRACTION = click.FloatRange(0, 1, min_open=True, max_open=True)
 COLUMNS: dict[str, Any] = {"metavar": "COLUMN", "multiple": True}
 
@@ -74,17 +61,15 @@ def _option(name: str, help_text: str, **settings: Any) -> Callable[..., Any]:
 
 @commands.command()
 @click.argument("file", type=PATH)
-@_option("--model", "The model to start from.", type=click.Choice(MODELS), default=MODELS[0])
+@_option("--model", "The model to start from.", type=click.Choice(TEMPLATES), default=TEMPLATES[0])
 def init(file: Path, model: str) -> None:
     """Write a commented starter study."""
     from ratestudy.files import write_atomically
 
-    templates = files("ratestudy").joinpath("study")
-    template = "starter.toml" if model == MODELS[0] else f"models/{model}.toml"
-    contents = {file: templates.joinpath(template).read_bytes()}
-    if name := _CODE.get(model):
-        code = templates.joinpath(f"models/{name}").read_bytes()
-        module = file.parent / name
+    contents = {file: template_file(model).read_bytes()}
+    if source := template_code(model):
+        code = source.read_bytes()
+        module = file.parent / source.name
         if not (module.is_file() and module.read_bytes() == code):
             contents[module] = code
     for path in contents:

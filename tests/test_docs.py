@@ -17,9 +17,9 @@ import tomli_w
 from distributed import LocalCluster
 
 import ratestudy as rs
-from ratestudy.cli import MODELS
 from ratestudy.report.statements import STATEMENTS
 from ratestudy.study.schema import METRICS
+from ratestudy.study.templates import TEMPLATES
 from tests.manual.figures import PAGES, QUOTED, filled
 from tests.manual.reference import reference
 from tests.manual.studies import tutorial, tutorial_output
@@ -177,7 +177,7 @@ def test_the_models_on_a_page(name, tmp_path):
     assert (tmp_path / "0.csv").exists()
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", TEMPLATES)
 def test_each_standard_model_can_be_studied(name, tmp_path):
     assert cli("init", "m.toml", "--model", name).exit_code == 0 and f"`{name}`" in page(
         "models.md"

@@ -11,7 +11,7 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import ratestudy as rs
-from ratestudy.cli import MODELS
+from ratestudy.study.templates import TEMPLATES
 from tests.calibration import filters, repeats, scenarios
 from tests.calibration.tables import score_tables
 from tests.calibration.tally import Tally, store
@@ -27,7 +27,7 @@ def on_filters(seed, index, folder):
 
 
 def on_templates(seed, index, folder):
-    scenario = scenarios.as_shipped(MODELS[index], seed)
+    scenario = scenarios.as_shipped(TEMPLATES[index], seed)
     return scenario.name, score(scenario, folder)
 
 
@@ -46,7 +46,7 @@ def on_tables(seed, index, folder):
 
 PARTS = {
     "filters": (on_filters, len(filters.DRAWS)),
-    "templates": (on_templates, len(MODELS)),
+    "templates": (on_templates, len(TEMPLATES)),
     "paper": (on_the_paper, scenarios.COUNT),
     "repeats": (on_repeats, repeats.MODELS),
     "tables": (on_tables, 6),

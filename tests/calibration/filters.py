@@ -7,9 +7,9 @@ from unittest.mock import patch
 import numpy as np
 
 import ratestudy as rs
-from ratestudy.cli import MODELS
 from ratestudy.study.metrics import METRICS, metric_named
 from ratestudy.study.schedule import Reading
+from ratestudy.study.templates import TEMPLATES
 from tests.calibration.bugs import BUGS, Bootstrap, can_have
 from tests.calibration.models import draw_model, hard_model, misfitting_record, pick
 from tests.calibration.scenarios import NO, YES, estimate, template
@@ -55,7 +55,7 @@ def _bugs(model, index, count):
 
 
 def on_a_template(rng, index):
-    name = MODELS[index % len(MODELS)]
+    name = TEMPLATES[index % len(TEMPLATES)]
     model = template(name).model
     sweep = {} if model.signal.is_discrete else {"epsilon": 1 / 16}
     study = _study(rng, model, _in_turn(RESAMPLERS, index, 6), _bugs(model, index, 4), **sweep)
@@ -99,7 +99,7 @@ def on_a_misfit(rng, index):
 
 
 DRAWS = [
-    *((on_a_template, index) for index in range(len(MODELS))),
+    *((on_a_template, index) for index in range(len(TEMPLATES))),
     *((on_a_drawn_model, index) for index in range(DRAWN)),
     *((on_a_hard_model, index) for index in range(HARD)),
     *((on_a_misfit, index) for index in range(MISFITS)),

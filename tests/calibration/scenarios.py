@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 import ratestudy as rs
-from ratestudy.cli import MODELS
 from ratestudy.execution.plan import StudyPlan, budgets_of
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
+from ratestudy.study.templates import template_file
 from ratestudy.workflow import _whole_study
 from tests.calibration.models import pick
 from tests.support import ROOT
@@ -73,8 +73,7 @@ def faulty(name, **settings):
 
 
 def template(name):
-    file = "starter.toml" if name == MODELS[0] else f"models/{name}.toml"
-    return rs.load_study(ROOT / "ratestudy/study" / file)
+    return rs.load_study(template_file(name))
 
 
 def as_shipped(name, seed):

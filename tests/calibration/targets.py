@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from scipy.stats import binom
 
-from ratestudy.cli import MODELS
 from ratestudy.report.analysis import CLAIMS
+from ratestudy.study.templates import TEMPLATES
 from tests.calibration.bugs import BUGS
 
 # Chance must not fail a run, and many of the counts share their paths.
@@ -35,7 +35,7 @@ def _coverage(kind, words):
 
 TEMPLATE_ROWS = [
     Row(f"verdicts decided in `{name}`", ("decided", name), least=0.95, is_detail=True)
-    for name in MODELS
+    for name in TEMPLATES
 ]
 ROWS = (
     Row(
