@@ -10,7 +10,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.kernels.elementary import log, sin_cos
-from ratestudy.kernels.jit import inline, kernel
+from ratestudy.kernels.jit import inline, kernel, uncompiled
 from ratestudy.kernels.variates import to_uniform
 
 _DEPTH = 52  # times are resolved to span / 2^52, which is the precision of a double
@@ -50,3 +50,25 @@ def brownian_values(key: np.uint64, span: float, times: Floats, out: Floats) -> 
                 top += 1
                 ticks[top], values[top] = middle, value
         out[i] = at_left
+
+
+def few_brownian_values(keys: np.ndarray, span: float, times: Floats) -> Floats:
+    """Return what `brownian_values` gives, by time and key, with nothing to compile.
+
+    Each midpoint adds a tent to the path. The work is that of every time at every depth.
+    """
+
+    def normals(ticks: np.ndarray) -> Floats:
+        counters = 2 * ticks[..., None] + np.array([0, 1]).reshape(2, *[1] * (ticks.ndim + 1))
+        words = uncompiled(_splitmix)(keys, counters)
+        radii, turns = ((words >> np.uint64(12)) + 0.5) * 2.0**-52
+        return np.sqrt(-2 * np.log(radii)) * np.cos(2 * np.pi * turns)
+
+    targets = (np.minimum(times / span, 1.0) * 2.0**_DEPTH).astype(np.int64)
+    halves = 2 ** np.arange(_DEPTH)
+    halves = halves[(targets[:, None] % (2 * halves)).any(axis=0)]  # the others add nothing
+    offsets = targets[:, None] % (2 * halves) - halves
+    heights = (1 - np.abs(offsets) / halves) * np.sqrt(halves * span * 2.0 ** -(_DEPTH + 1))
+    tents = np.einsum("td,tdk->tk", heights, normals(targets[:, None] - offsets))
+    ends = math.sqrt(span) * normals(np.array([2**_DEPTH]))
+    return targets[:, None] * 2.0**-_DEPTH * ends + tents

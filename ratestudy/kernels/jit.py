@@ -5,7 +5,9 @@ import os
 import tempfile
 import threading
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -109,3 +111,17 @@ def summing_kernel(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """A piece of a kernel. It cannot allocate, and in return counts no references."""
     return cast(Function, numba.njit(**_OPTIONS, **_inlining_options())(function))
+
+
+@cache
+def uncompiled(function: Function) -> Function:
+    """Return a kernel as plain Python, with those that it calls. For a small job that is quicker
+    than compiling it, or even than loading it."""
+    plain = getattr(function, "py_func", None)
+    if plain is None:  # compiling is turned off
+        return function
+    names = dict(plain.__globals__)
+    for name in plain.__code__.co_names:
+        if hasattr(names.get(name), "py_func"):
+            names[name] = uncompiled(names[name])
+    return cast(Function, FunctionType(plain.__code__, names, plain.__name__))

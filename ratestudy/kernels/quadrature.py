@@ -6,10 +6,19 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.kernels.elementary import exp
-from ratestudy.kernels.jit import kernel
+from ratestudy.kernels.jit import inline, kernel
 
 _SHALLOW = 24.0  # a point so far below the peak adds too little for its resolution to matter
 _SPARE_DEPTH = 20.0  # to which each part is summed, beyond the window, so that no edge shows
+
+
+@inline
+def _largest(values: Floats) -> float:
+    """Numba takes longer to compile an array's max() than a whole kernel."""
+    largest = -math.inf
+    for value in values:
+        largest = max(largest, value)
+    return largest
 
 
 @kernel
@@ -102,7 +111,7 @@ def survey_logs(logs: Floats, depth: float) -> tuple[int, int, float, float]:
 
     A peak may lie between two points, so each is allowed to rise by half its second difference.
     """
-    top = logs.max()
+    top = _largest(logs)
     first, last = len(logs), -1
     sharpest = total = 0.0
     for i in range(len(logs)):
@@ -122,7 +131,7 @@ def survey_logs(logs: Floats, depth: float) -> tuple[int, int, float, float]:
 def steepest_move(logs: Floats, means: Floats, stds: Floats) -> float:
     """Return the largest square of the change in a step's law between neighbouring points that
     matter, in that law's own deviations."""
-    top = logs.max()
+    top = _largest(logs)
     steepest = 0.0
     for j in range(1, len(logs)):
         weight = 1 - (top - max(logs[j - 1], logs[j])) / _SHALLOW

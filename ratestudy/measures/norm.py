@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import finufft
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from ratestudy.arrays import Complexes, Floats, Mask
 from ratestudy.errors import AccuracyWarning, InputError, ToleranceError
@@ -274,7 +274,7 @@ def _pair_sum(atoms: _Signed, weight: SobolevWeight) -> float | None:
     x, w = atoms.x, atoms.w
     if not len(x):
         return 0.0
-    tree, reach = KDTree(x), _reach(weight)
+    tree, reach = scipy.spatial.KDTree(x), _reach(weight)
     if tree.count_neighbors(tree, reach) > _MAX_PAIRS:
         return None
     i, j = tree.query_pairs(reach, output_type="ndarray").T

@@ -8,7 +8,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels.brownian import brownian_values
+from ratestudy.kernels.brownian import brownian_values, few_brownian_values
 from ratestudy.kernels.drift import walk_chain, walk_linearly
 from ratestudy.model.gaussian import square_root
 from ratestudy.model.model import Model
@@ -19,6 +19,7 @@ PHYSICAL, REFERENCE = "physical", "reference"
 MEASURES = (PHYSICAL, REFERENCE)
 _BASE_STEPS = 2**16
 _BLOCK = 1024  # moves drawn at once, since a draw's values depend on how many are made with it
+_FEW_TIMES = 257  # up to which NumPy draws a path about as fast as the kernels do
 _ANY_SPAN = 2.0**25  # no horizon is longer, and times are still resolved to 2^-27
 
 
@@ -125,6 +126,8 @@ class SamplePath:
         return np.arange(count_steps(self._model.horizon, epsilon) + 1) * float(epsilon)
 
     def _brownian(self, keys: np.ndarray, times: Floats) -> Floats:
+        if len(times) <= _FEW_TIMES:
+            return few_brownian_values(keys, self._span, times)
         values = np.empty((len(keys), len(times)))
         for key, row in zip(keys, values, strict=True):
             brownian_values(key, self._span, times, row)
@@ -141,7 +144,12 @@ class SamplePath:
         brownian = self._brownian(self._keys[self._model.d2 : -1], times)
         noise = np.diff(brownian @ chain.noise_matrix.T, axis=0)
         path = np.ascontiguousarray(np.vstack([self._start, noise]))
-        if stride := chain.stride(step):
+        if chain.is_linear and len(times) <= _FEW_TIMES:
+            matrix, shift, _ = chain.transition(step)
+            with np.errstate(over="ignore", invalid="ignore"):
+                for k in range(1, len(path)):
+                    path[k] += matrix.dot(path[k - 1]) + shift
+        elif stride := chain.stride(step):
             walk_chain(stride.field, step, path)
         else:
             for k, normals in enumerate(np.diff(brownian, axis=0) / math.sqrt(step)):

@@ -8,6 +8,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import ToleranceError
+from ratestudy.kernels.jit import uncompiled
 from ratestudy.kernels.kalman import kalman_steps
 from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.model.model import Model
@@ -17,6 +18,7 @@ from ratestudy.model.signal_protocol import Transitions
 from ratestudy.reference.progress import advance
 
 MAX_DIMENSION = 100
+_FEW_ENTRIES = 2000  # of covariances to update, which Python does in milliseconds
 _SAME_GAP = 1e-12  # the relative difference that rounding makes between even gaps
 
 
@@ -87,15 +89,18 @@ def kalman_filters(
     breaks = np.r_[np.flatnonzero(np.abs(np.diff(gaps)) > _SAME_GAP * gaps[1:]) + 1, observed.steps]
     mean = np.array(model.prior.parts().means[0], dtype=float)
     covariance = np.array(model.prior.covariances()[0], dtype=float)
+    is_small = observed.steps * model.d2 * model.d1**2 <= _FEW_ENTRIES
+    take_steps = uncompiled(kalman_steps) if is_small else kalman_steps
     log_density = 0.0
     seen = 0
     for readout in readouts:
         while seen < readout.seen:
             steps = slice(seen, min(breaks[breaks.searchsorted(seen, "right")], readout.seen))
             move = move_over(float(gaps[seen]))
-            log_density += kalman_steps(
-                mean, covariance, move, gains, values[steps], variances[steps]
-            )
+            with np.errstate(all="ignore"):
+                log_density += take_steps(
+                    mean, covariance, move, gains, values[steps], variances[steps]
+                )
             seen = steps.stop
             advance(seen, observed.steps)
         matrix, shift, noise = move_over(max(readout.time - observed.time_of(seen), 0.0))

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, ToleranceError
@@ -274,7 +274,9 @@ def _sum_over_times(
     edges = np.unique(np.rint(np.geomspace(1, steps + 1, _AGE_BLOCKS))) - 1
     before_last = epsilon * (edges[:-1] + edges[1:] - 1) / 2
     last = steps * epsilon
-    smooth = CubicSpline(np.arange(len(rest)) * last / len(rest), rest[::-1])(before_last)
+    smooth = scipy.interpolate.CubicSpline(np.arange(len(rest)) * last / len(rest), rest[::-1])(
+        before_last
+    )
     return float(
         epsilon * np.diff(edges) @ (smooth * siblings(max(horizon - last, 0) + before_last))
     )

@@ -8,6 +8,7 @@ from numba import njit
 from scipy import stats
 
 from ratestudy.kernels import elementary, resampling, schemes, variates
+from ratestudy.kernels.brownian import brownian_values, few_brownian_values
 from tests.support import assert_mean
 
 
@@ -73,3 +74,13 @@ def test_parents_repeat_each_index(counts):
     out = np.zeros(sum(counts) + 1, dtype=np.int64)
     resampling.fill_parents(np.array(counts), out)
     assert out[:-1].tolist() == np.repeat(np.arange(len(counts)), counts).tolist()
+
+
+@given(st.lists(st.floats(0, 8), min_size=1, max_size=6), st.sampled_from([8.0, 2.0**25]))
+def test_a_short_brownian_path_is_the_same_with_nothing_compiled(times, span):
+    times = np.sort([*times, 0, 3, 8])
+    keys = np.random.default_rng(4).integers(2**64, size=2, dtype=np.uint64)
+    compiled = np.empty((2, len(times)))
+    for key, row in zip(keys, compiled, strict=True):
+        brownian_values(key, span, times, row)
+    assert few_brownian_values(keys, span, times) == pytest.approx(compiled.T, abs=1e-11)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.stats import laplace, multivariate_normal, norm
 
 import ratestudy as rs
+from ratestudy.reference.kalman import kalman_filters
 from tests.quadrature import quadrature
 from tests.support import assert_mean, linear
 
@@ -173,3 +174,15 @@ def test_what_a_discrete_signal_refuses():
         rs.filter_record(problem, rs.Observations.from_measurements([1, 1.5], [0, 0]))
     with pytest.raises(ValueError, match=r"sweep\.epsilon"):
         rs.Study(model=problem, sweep={"epsilon": [0.5], "particles": [8], "paths": 2})
+
+
+def test_a_short_record_and_its_filter_begin_a_long_one_that_the_kernels_make():
+    signal = rs.DiscreteSignal(sigma=[0.5, 0.3], map=linear([[0.7, 0.4], [-0.2, 0.9]], [0.3, -1]))
+    parts = {"signal": signal, "prior": rs.NormalPrior(mean=[1, 2], std=[0.5, 2])}
+    parts["sensors"] = [rs.LinearSensor(gain=[1.5, -0.5], noise=0.7)]
+    means = []
+    for horizon in (20, 600):
+        model = rs.Model(horizon=horizon, **parts)
+        observed = rs.SamplePath(model, [1], np.random.default_rng(2), any_horizon=True).observe(1)
+        means.append(next(kalman_filters(model, observed, [rs.Readout(20, 20)])).mean)
+    assert means[0] == pytest.approx(means[1], abs=1e-10)
