@@ -58,7 +58,7 @@ class Clouds:
         # On a real record every path is the same one, which is solved once.
         distinct = paths[:1] if self._study.observed else paths
         forms = [self._precise_form(runs.observed) for runs in distinct]
-        solve = _solver(measurer, [weighed for weighed, _ in forms])
+        solve = _solver(measurer, self._measure, [weighed for weighed, _ in forms])
         for index, runs in zip(cycle(range(len(forms))), paths):
             if runs.outcome.hopeless:
                 break
@@ -80,7 +80,7 @@ class Clouds:
 
 
 def _solver(
-    measurer: Measurer, records: list[Observations]
+    measurer: Measurer, measure: str, records: list[Observations]
 ) -> Callable[[int], tuple[Exact, Course | None]]:
     """Return what solves a record, given its index: at the horizon, and along it if need be."""
     study = measurer.study
@@ -91,7 +91,7 @@ def _solver(
         exact = at_horizon(index)
         if not study.follows_time:
             return exact, None
-        return exact, Course.of(study, records[index], exact.trace.last)
+        return exact, Course.of(study, records[index], measure, exact.trace.last)
 
     return solve
 

@@ -1,5 +1,7 @@
 """Following runs along a record: their signed errors at several times."""
 
+import math
+from bisect import bisect_left
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,9 +13,9 @@ from ratestudy.errors import RatestudyError
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.moments import Moments, effective_size, moments_of_cloud
 from ratestudy.measures.standard import ExactFilter, centre_and_covariance
-from ratestudy.model.model import precise_form
 from ratestudy.model.observations import Observations, Readout
-from ratestudy.reference.solver import solve_throughout
+from ratestudy.model.paths import PHYSICAL
+from ratestudy.reference.moments import ExactMoments, solve_moments
 from ratestudy.storage.rows import OVER_TIME
 from ratestudy.study.metrics import MSE
 from ratestudy.study.schema import Study
@@ -25,36 +27,36 @@ class Course:
 
     readouts: list[Readout]  # the last is the horizon
     stored: Integers  # the places of those whose errors are kept
-    exact: Moments  # by readout
     uses_quantiles: bool
     has_mse: bool  # then it has every observation
+    exact: ExactMoments  # with a note, only the last moments are known
     note: str = ""  # why only the horizon is read
 
     @classmethod
-    def of(cls, study: Study, observed: Observations, at_horizon: ExactFilter) -> "Course":
+    def of(
+        cls, study: Study, observed: Observations, measure: str, fallback: ExactFilter | None = None
+    ) -> "Course":
+        """`fallback` is the filter at the horizon, for use if the earlier ones are out of reach."""
         model = study.model
         stored = study.followed_readouts(observed.epsilon)
         has_mse = MSE in study.error.metrics
         readouts = sorted({*stored, *observed.readouts}) if has_mse else stored
         uses_quantiles = model.signal.heavy_tailed
-        exact = Moments.unknown((len(readouts),), model.d1)
+        is_simulated = measure == PHYSICAL and not study.observed
+        solver = study.tolerance, study.reference.method
         note = ""
         try:
-            precise, _ = precise_form(model, observed)
-            solver = study.reference.method
-            filters = solve_throughout(model, precise, readouts, study.tolerance, solver)
-            for place, each in enumerate(filters):
-                found = centre_and_covariance(each, uses_quantiles)
-                exact.means[place], exact.covariances[place] = found
+            exact = solve_moments(model, observed, readouts, *solver, is_simulated)
         except RatestudyError as error:  # the first steps may need a far finer grid than the last
-            if has_mse:
+            if has_mse or fallback is None:
                 raise
             note = str(error)
-            exact.means[-1], exact.covariances[-1] = centre_and_covariance(
-                at_horizon, uses_quantiles
-            )
-        places = np.array([readouts.index(readout) for readout in stored])
-        return cls(readouts, places, exact, uses_quantiles, has_mse, note)
+            moments = Moments.unknown((len(readouts),), model.d1)
+            last = centre_and_covariance(fallback, uses_quantiles)
+            moments.means[-1], moments.covariances[-1] = last
+            exact = ExactMoments(moments, math.nan, math.nan)
+        places = np.array([bisect_left(readouts, readout) for readout in stored])
+        return cls(readouts, places, uses_quantiles, has_mse, exact, note)
 
     def at_horizon_only(self, note: str) -> "Course":
         return replace(self, note=note)
@@ -73,7 +75,7 @@ class Tracks:
         """With `counts_particles`, the first run's effective sizes are measured, which is slow."""
         self._course = course
         shape = runs, len(course.readouts)
-        self._moments = Moments.unknown(shape, course.exact.means.shape[1])
+        self._moments = Moments.unknown(shape, course.exact.moments.means.shape[1])
         self._sizes = np.full(shape, np.nan)
         self._counted = set(course.stored.tolist()) if counts_particles else set()
 
@@ -90,7 +92,7 @@ class Tracks:
         course = self._course
         runs = len(self._sizes)
         with np.errstate(all="ignore"):
-            errors = self._moments.errors(course.exact)
+            errors = self._moments.errors(course.exact.moments)
         columns = {
             name: values[:, course.stored].reshape(runs, -1)
             for name, values in zip(OVER_TIME.values(), errors, strict=True)
@@ -102,7 +104,7 @@ class Tracks:
 
     def _mean_squares(self) -> Floats:
         """An extinct run counts as one draw from the exact filter does on average."""
-        exact = self._course.exact
+        exact = self._course.exact.moments
         squares = (self._moments.means - exact.means) ** 2
         by_step = np.where(np.isnan(squares), exact.deviations**2, squares).sum(axis=2)
         # The horizon may lie after the last observation, and is then no step.

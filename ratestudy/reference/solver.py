@@ -81,7 +81,14 @@ def solve_throughout(
     model: Model, observed: Observations, readouts: Sequence[Readout], tolerance: float, method: str
 ) -> Iterable[ExactFilter]:
     """Return the filter at each readout, with each coordinate's law within `tolerance`."""
-    return _solve(model, observed, readouts, tolerance, method, _at_every_readout).measures
+    return solution_throughout(model, observed, readouts, tolerance, method).measures
+
+
+def solution_throughout(
+    model: Model, observed: Observations, readouts: Sequence[Readout], tolerance: float, method: str
+) -> Solution:
+    """Return what `solve_throughout` does, with an estimate of its error."""
+    return _solve(model, observed, readouts, tolerance, method, _at_every_readout)
 
 
 def _solve(

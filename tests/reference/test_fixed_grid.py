@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ratestudy as rs
+from ratestudy.reference.fixed_grid import by_fixed_grid
+from ratestudy.reference.moments import solve_moments
+from tests.support import linear
+
+MIXTURE = rs.MixturePrior(
+    weights=[0.3, 0.7], components=[rs.PointPrior(location=2.0), rs.NormalPrior(mean=-1, std=0.4)]
+)
+
+
+def autoregression(rho=0.8, sigma=0.6, offset=0.3, **changes):
+    signal = rs.DiscreteSignal(sigma=sigma, map=linear(rho, [offset]))
+    parts = {"signal": signal, "prior": rs.NormalPrior(mean=0.5, std=1.5)}
+    parts["sensors"] = [rs.LinearSensor(gain=1.3, offset=0.2, noise=0.7)]
+    return rs.Model(horizon=12, **parts | changes)
+
+
+def simulated(model, seed=3):
+    return rs.SamplePath(model, [1], np.random.default_rng(seed)).observe(1)
+
+
+@given(st.floats(-0.95, 1), st.floats(0.3, 1.5), st.floats(-3, 3), st.integers(0, 99))
+def test_it_gives_kalmans_filter_or_nothing(rho, sigma, offset, seed):
+    model = autoregression(rho, sigma, offset)
+    observed = simulated(model, seed)
+    kalman = solve_moments(model, observed, observed.readouts, 1e-6, "kalman")
+    found = solve_moments(model, observed, observed.readouts, 1e-6, "grid", is_simulated=True)
+    assert found.moments.means == pytest.approx(kalman.moments.means, abs=1e-6)
+    assert found.moments.deviations == pytest.approx(kalman.moments.deviations, rel=1e-6)
+    assert found.log_likelihood == pytest.approx(kalman.log_likelihood, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"sensors": [rs.LinearSensor(gain=0.8, law="volatility", noise=1.7)]},
+        {"sensors": [rs.LinearSensor(gain=0.5, offset=1, law="poisson")], "prior": MIXTURE},
+        {"sensors": [rs.PolynomialSensor(coefficients=[0, 0, 0.4], noise=0.8)]},
+        {"signal": rs.DiscreteSignal(sigma=lambda x: 0.7 + 0.2 * np.tanh(x), map=np.sin)},
+    ],
+)
+def test_it_agrees_with_the_grid_that_follows_the_filter(changes):
+    model = autoregression(**changes)
+    observed = simulated(model)
+    steps, error = by_fixed_grid(model, observed, 1e-6)
+    exact = solve_moments(model, observed, observed.readouts, 1e-9, "grid")
+    assert error <= 1e-6
+    assert steps.means == pytest.approx(exact.moments.means[:, 0], abs=1e-6)
+    assert steps.deviations == pytest.approx(exact.moments.deviations[:, 0], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"sensors": [rs.LinearSensor(gain=1, noise=1e-3)]},
+        {"sensors": [lambda x: np.sin(x[:, 0])]},
+        {"signal": rs.DiscreteSignal(sigma=0.6, map=lambda x, k: x / 2 + k)},
+        # Rare paths run away, though none of those that size the grid does.
+        {"signal": rs.DiscreteSignal(sigma=0.6, map=lambda x: np.where(x > 2.9, x + 9, 0 * x))},
+    ],
+)
+def test_it_declines_what_it_cannot_vouch_for(changes):
+    model = autoregression(prior=rs.NormalPrior(mean=0, std=0.2), **changes)
+    assert by_fixed_grid(model, simulated(model), 1e-6) is None
+
+
+def test_a_record_that_was_not_simulated_does_not_take_it():
+    """On the grid, the filter would pile up at the edge, and two grids could agree on that."""
+    model = autoregression()
+    observed = rs.Observations(1, np.full(12, 60.0))
+    found = solve_moments(model, observed, observed.readouts, 1e-6, "grid")
+    kalman = solve_moments(model, observed, observed.readouts, 1e-6, "kalman")
+    assert found.moments.means == pytest.approx(kalman.moments.means, abs=1e-5)
