@@ -3,6 +3,8 @@ BIN := .venv/bin
 READY := .venv/.installed
 OLDEST := .venv-oldest/.installed
 PEER := .venv-peer/.installed
+# It asks for NumPy 1, but the filters in examples/ run on NumPy 2.
+PARTICLES := --no-deps particles==0.4
 STUDIES := $(filter-out quick,$(basename $(notdir $(wildcard studies/*.toml))))
 
 .DEFAULT_GOAL := help
@@ -18,6 +20,7 @@ $(READY): pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --prefer-binary --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet $(PARTICLES)
 	@touch $@
 
 study: $(READY)  ## measure Theorem 4 and Corollary 5, and put both on one page in results/summary
@@ -45,6 +48,7 @@ $(OLDEST): pyproject.toml
 	$(PYTHON) -m venv --clear .venv-oldest
 	sed -n '/^dependencies/,/^]/s/^ *"\([^[>]*\).*>=\(.*\)",/\1==\2/p' $< >.venv-oldest/oldest.txt
 	.venv-oldest/bin/python -m pip install --quiet --prefer-binary --constraint .venv-oldest/oldest.txt --editable '.[dev]'
+	.venv-oldest/bin/python -m pip install --quiet $(PARTICLES)
 	@touch $@
 
 calibrate: $(READY)  ## score verdicts and intervals on studies with known answers (SEED= for others)

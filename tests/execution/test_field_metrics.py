@@ -292,7 +292,6 @@ def test_an_undeclared_likelihood_that_overflows_is_explained():
 
 
 def test_the_example_that_wraps_the_package_particles(tmp_path):
-    pytest.importorskip("particles")
     fill(ROOT / "examples/wrapped.toml", tmp_path)
     rows = rows_in(tmp_path).query("method == 'wrapped:Smc' and particles == 400")
     assert_mean(rows.mass_error, 0, resolution=0.03)
