@@ -15,6 +15,7 @@ from ratestudy.report.style import render
 
 Plot = Callable[[], Figure]
 _INHERITED: list[Plot] = []
+_WITH_HIDDEN_THREADS = frozenset({"jax", "torch"})  # which a user's filter may have imported
 
 
 def rendered(plots: Sequence[Plot]) -> list[dict[str, bytes]]:
@@ -33,6 +34,8 @@ def rendered(plots: Sequence[Plot]) -> list[dict[str, bytes]]:
 
 def _is_alone() -> bool:
     """The threads of a Dask cluster that has been closed only wait for work."""
+    if not _WITH_HIDDEN_THREADS.isdisjoint(sys.modules):
+        return False
     others = (t.name for t in threading.enumerate() if t is not threading.current_thread())
     return all(name.startswith("Dask-Offload") for name in others)
 

@@ -18,3 +18,10 @@ def line(slope):
 def test_forks_draw_the_same_files_in_the_same_order():
     plots = [partial(line, slope) for slope in (1, -1, 0)]
     assert drawing._in_forks(plots, 2) == [render(plot()) for plot in plots]
+
+
+def test_nothing_is_forked_beside_jax(monkeypatch):
+    monkeypatch.setattr(drawing.threading, "enumerate", list)
+    assert drawing._is_alone()
+    monkeypatch.setitem(sys.modules, "jax", None)
+    assert not drawing._is_alone()
