@@ -78,7 +78,7 @@ class SignedErrors:
 
     @classmethod
     def of(cls, sample: Sample, of_waves: bool = True) -> "SignedErrors":
-        waves = sample.waves(normalised=False) if of_waves and not sample.is_one_atom else None
+        waves = sample.waves(normalised=False) if of_waves and sample.has_posterior else None
         kinds = [Stored.MASS, *filter(None, [waves])]
         means = np.concatenate([sample.columns[kind] for kind in kinds], axis=2)
         squares = np.concatenate([sample.columns[squares_column(kind)] for kind in kinds], axis=2)
@@ -247,7 +247,7 @@ def has_steady_bias(sample: Sample) -> bool:
 
 def is_blind(sample: Sample) -> bool:
     """Whether it has only format 1's cos x and sin x, in units where those can see no bias."""
-    if sample.has_waves:
+    if sample.has_waves or sample.facts.is_function:
         return False
     spread = np.ptp(signal_box(sample.study.model, 1), axis=0)[0] / 2
     return not _FIXED_WAVES_SERVE[0] <= spread <= _FIXED_WAVES_SERVE[1]

@@ -41,6 +41,7 @@ def metric_of_needs(samples: list[Sample]) -> str:
     is_known = all(
         STANDARDISED in sample.study.error.metrics or sample.has(Stored.NORMALISED_OWN_WAVES)
         for sample in samples
+        if not sample.facts.is_function
     )
     return STANDARDISED if is_known else "normalised"
 
@@ -65,7 +66,7 @@ def need_of(converges: Ruling, metric: str) -> Need | None:
     typical = typical if typical <= most else math.nan
 
     particles = math.nan
-    if study.model.d1 <= MAX_DIMENSION and not sample.is_one_atom:
+    if study.model.d1 <= MAX_DIMENSION and sample.has_posterior:
         squares = _squared_shares(sample, metric) / study.error.target**2
         particles = size_at(sample.ladder(squares).where(cells))
     if not particles <= most:

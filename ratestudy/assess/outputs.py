@@ -5,6 +5,7 @@ several ε, the times of each are put end to end.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from ratestudy.study.schedule import Reading
 SHAPE = "shape"  # of the whole posterior at the horizon, on the waves
 _SHIFT_ON_WAVES = 0.3  # the RMS error over the waves, of a normal law shifted by one deviation
 _LEAST_ACCURACY = 1e-5  # posterior deviations. A filter in single precision is no nearer
+_MOST_ROUNDING = 1e-3  # of a log-likelihood
 _REFERENCE_ERRORS = 3  # a moment's error may be so many times that of the transform
 
 
@@ -36,21 +38,21 @@ def instants_of(sample: Sample, epsilons: Sequence[float]) -> list[Instant]:
 
 
 def outputs_of(sample: Sample, epsilons: Sequence[float]) -> dict[str, Output]:
-    """Return the outputs at these ε, by name. The mean leads, or failing that the shape."""
+    """Return the outputs at these ε, by name. The first leads, and must fall like n^(-1/2)."""
     reader = _Reader(sample, [sample.rung(epsilon) for epsilon in epsilons])
     outputs: dict[str, Output] = {}
-    if sample.is_followed:
-        outputs[MEAN] = mean = reader.over_time(MEAN, rule.ROOT_N)
-        for name in ("deviation", *["correlation"] * (sample.study.model.d1 > 1)):
-            if not sample.is_one_atom:
-                outputs[name] = reader.over_time(name, rule.FALLING, mean)
-    if not sample.is_one_atom:
+
+    def slowest_allowed() -> float:
+        return rule.FALLING if outputs else rule.ROOT_N
+
+    for name in filter(sample.gives, OVER_TIME):
+        outputs[name] = reader.over_time(name, slowest_allowed(), outputs.get(MEAN))
+    if sample.has_posterior:
         waves = sample.waves(normalised=True) or Stored.FIXED_WAVES
-        slowest = rule.FALLING if outputs else rule.ROOT_N
-        outputs[SHAPE] = reader.at_horizon(waves, slowest, rule.PRECISE_POSTERIOR, _SHIFT_ON_WAVES)
+        limits = slowest_allowed(), rule.PRECISE_POSTERIOR
+        outputs[SHAPE] = reader.at_horizon(waves, *limits, _SHIFT_ON_WAVES)
     if not (sample.has_fixed_mass or all(metric.normalised for metric in sample.metrics)):
-        limits = rule.FALLING, rule.PRECISE_LIKELIHOOD
-        outputs[LOG_LIKELIHOOD] = reader.at_horizon(Stored.LOG_MASS, *limits)
+        outputs[LOG_LIKELIHOOD] = reader.log_likelihood(slowest_allowed())
     leading = next(iter(outputs.values()), None)
     for metric in sample.metrics:
         # These see what the signed errors above may not, but have no sign themselves.
@@ -90,6 +92,14 @@ class _Reader:
         signed = Signed.join([self._signed(column, c, 1, slots, unit) for c in self._rungs])
         logs = self.logs(column) - np.log(unit)
         return Output(logs, signed, slowest, most_scatter, self._accuracy / unit)
+
+    def log_likelihood(self, slowest: float) -> Output:
+        """It is a sum over the steps, and so is its rounding."""
+        output = self.at_horizon(Stored.LOG_MASS, slowest, rule.PRECISE_LIKELIHOOD)
+        study = self._sample.study
+        steps = study.last_readout(min(study.sweep.epsilon)).seen
+        rounding = min(steps * _LEAST_ACCURACY, _MOST_ROUNDING)
+        return replace(output, accuracy=max(output.accuracy, rounding))
 
     def _signed(
         self, column: str, cells: Mask, times: int, coordinates: int, unit: float = 1.0

@@ -235,6 +235,9 @@ def _choices(
         places = entries.series * shape[1] + entries.cell
         adder = _Adder(entries, places, 1 / runs[entries.row, entries.cell])
         by_slot = adder.add(numbers(entries.table, metric.name), by_slot)
+    if np.isnan(by_slot[..., 0]).all():  # no method has this metric
+        first = _Choice(metric, np.zeros(shape, dtype=int), np.ones(shape))
+        return dict.fromkeys([metric.name, metric.coarse_column], first)
     divisors = np.ones(by_slot.shape[1:])
     on_coarse_grid = np.zeros(by_slot.shape[1:], dtype=bool)
     schedules = {epsilon: study.schedule(epsilon) for epsilon in study.sweep.epsilon}
@@ -311,15 +314,21 @@ def _over_time(table: Any, dimension: int) -> dict[str, Floats]:
     if "times" not in table.column_names:
         return {}
     times = numbers(table, "times", np.nan)
-    found = {"followed": np.ones((len(table), 1)), "times": times}
+    found = {"followed": 1.0 * ~np.isnan(times[:, :1]), "times": times}
     found["time_count"] = (~np.isnan(times)).sum(axis=1, keepdims=True) * 1.0
+
+    def column(name: str) -> Floats:
+        is_stored = name in table.column_names
+        return numbers(table, name, np.nan) if is_stored else np.full((len(table), 1), np.nan)
+
     for name in list(OVER_TIME.values())[: 2 + (dimension > 1)]:
-        errors = numbers(table, name, np.nan)
+        errors = column(name)
+        found[f"has {name}"] = 1.0 * ~np.isnan(errors).all(axis=1, keepdims=True)
         # An extinct run has no moments, and counts as one deviation off.
         errors[np.isnan(errors) & (numbers(table, "extinct") > 0)] = 1.0
         found |= _signed_columns(name, errors)
     for name in ("effective_sizes", "unread_seconds"):  # which only a few runs have
-        values = numbers(table, name, np.nan)
+        values = column(name)
         found[name] = np.nan_to_num(values)
         found[f"has {name}"] = 1.0 * ~np.isnan(values)
     return found

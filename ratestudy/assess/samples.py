@@ -59,7 +59,10 @@ class Sample:
     @property
     def metrics(self) -> list[Metric]:
         """Those of the study's that make sense for this method."""
-        return [m for m in self.study.error.declared if m.normalised or not self.facts.normalised]
+        declared = self.study.error.declared
+        if self.facts.is_function:
+            return [m for m in declared if not np.isnan(self.column(m.name)).all()]
+        return [m for m in declared if m.normalised or not self.facts.normalised]
 
     def first_metric(self, names: Sequence[str]) -> str:
         """Return the first of these metrics that it has, or ""."""
@@ -73,16 +76,25 @@ class Sample:
         return is_stored and self.study.follows_time
 
     @cached_property
-    def is_one_atom(self) -> bool:
-        """Whether each of its clouds is one point, which is a mean and not a posterior."""
-        return bool((self.column("alive") == 1).all() and self.particles.max() > 1)
+    def has_posterior(self) -> bool:
+        """Whether it gives a whole posterior. A cloud that is always one point is only a mean."""
+        is_one_atom = (self.column("alive") == 1).all() and self.particles.max() > 1
+        return not (self.facts.is_function or is_one_atom)
+
+    def gives(self, output: str) -> bool:
+        """Whether it has errors over time in one of the outputs of OVER_TIME."""
+        if not self.is_followed or (output == "correlation" and self.study.model.d1 == 1):
+            return False
+        if self.facts.is_function:
+            return bool(self.column(f"has {OVER_TIME[output]}").any())
+        return output == MEAN or self.has_posterior
 
     @cached_property
     def has_fixed_mass(self) -> bool:
         """Whether its clouds' mass is the same on every path, while the exact filter's is not."""
         log_exact = self.column("log_exact_mass")
         clear = np.abs(log_exact).max(axis=1) < _CLEAR_LOG_MASS
-        if self.facts.normalised or clear.sum() < 2 or np.ptp(log_exact[clear]) < 1e-3:
+        if not self._has_scaled_clouds or clear.sum() < 2 or np.ptp(log_exact[clear]) < 1e-3:
             return False
         masses = np.exp(log_exact[clear]) * (1 + self.column(Stored.MASS)[clear])
         return bool((np.ptp(masses, axis=0) < 1e-5 * masses.mean(axis=0)).all())
@@ -92,7 +104,11 @@ class Sample:
         """Whether its clouds' mass is the ordinary likelihood, though it does not say so."""
         most = self.particles == self.particles.max()
         errors, divisors = (self.column(n)[:, most] for n in ("log_mass_error", "log_divisor"))
-        return not self.facts.normalised and explained_by_divisor(errors, divisors)
+        return self._has_scaled_clouds and explained_by_divisor(errors, divisors)
+
+    @property
+    def _has_scaled_clouds(self) -> bool:
+        return not (self.facts.normalised or self.facts.is_function)
 
     @cached_property
     def epsilon(self) -> Floats:
@@ -258,12 +274,16 @@ def _samples(ledger: Ledger, store: Store, complete: bool) -> Iterator[Sample]:
             reduced.notes.get(i * len(study.sweep.methods) + j),
             *(r["note"] for r in timelines),
         ]
+        columns = reduced.of(i, j)
+        facts = manifest.methods[method]
+        if facts.is_function:  # only its results show whether it gives a likelihood
+            facts = facts._replace(normalised=bool(np.isnan(columns["log_mass_error"]).all()))
         yield Sample(
             study=study,
             method=method,
             measure=measure,
-            facts=manifest.methods[method],
-            columns=reduced.of(i, j),
+            facts=facts,
+            columns=columns,
             medians={name: found[i, j] for name, found in reduced.medians.items()},
             exact={
                 epsilon: known[epsilon].mse

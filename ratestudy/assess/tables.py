@@ -208,7 +208,7 @@ def _lines(sample: Sample) -> Iterator[LineRow]:
 
 def _increments(sample: Sample) -> Iterator[IncrementRow]:
     known = known_flags(sample, METRICS["increment"])
-    for c, schedule in enumerate(() if sample.facts.normalised else sample.schedules):
+    for c, schedule in enumerate(sample.schedules if sample.first_metric(["increment"]) else ()):
         squares = sample.columns[BY_LAG][:, c, : len(schedule.increments)]
         in_cell = {flag: np.broadcast_to(known[flag], len(sample.epsilon))[c] for flag in known}
         roots = roots_of(squares, sample.bootstrap, in_cell)

@@ -35,12 +35,14 @@ def timeline_rows(sample: Sample) -> Iterator[TimelineRow]:
     coordinates = sample.study.model.d1
     if sample.note:
         return
-    if sample.is_followed:
+    if sample.gives(MEAN):
         mean = outputs_of(sample, [cell.epsilon])[MEAN]
         assert mean.signed is not None
         times = sample.times(sample.rung(cell.epsilon))
         squares = np.nan_to_num(mean.signed.mean_squares[:, -1])
-        sizes = sample.effective_sizes[sample.study.sweep.cells.index(cell)]
+        sizes = np.full(len(times), math.nan)
+        if not sample.facts.is_function:
+            sizes = sample.effective_sizes[sample.study.sweep.cells.index(cell)]
     elif rows := sample.timelines:
         times = rows[0]["times"]
         squares = np.array([row["error"] for row in rows]) / coordinates

@@ -8,6 +8,7 @@ import numpy as np
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.execution.measuring import Measurer, reading_rule
+from ratestudy.filters.plain import PlainFilter
 from ratestudy.filters.protocol import PYTHON_LOOP, Cost, check_reads
 from ratestudy.model.observations import Observations
 from ratestudy.model.paths import PHYSICAL
@@ -98,8 +99,10 @@ def _try_the_observations(study: Study) -> None:
 def _costs(study: Study, epsilon: float) -> list[Cost]:
     try:
         methods = [method.make(study.code) for method in study.sweep.entries]
-        if study.observed:
-            for method in methods:
+        for method in methods:
+            if isinstance(method, PlainFilter):
+                method.check_suits(study.last_readout(epsilon), epsilon, study.observed)
+            elif study.observed:
                 check_reads(method, study.observed)
         return [
             method.estimated_cost(study.model, epsilon)

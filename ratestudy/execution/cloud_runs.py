@@ -75,7 +75,7 @@ class Clouds:
         form = precise_form(study.model, observed)
         if form[0] is observed or any(m.scales_with_mass for m in study.error.declared):
             return observed, 0.0
-        methods = (method.make(study.code) for method in self._methods)
+        methods = (method.make_with_clouds(study.code) for method in self._methods)
         return form if all(map(asks_the_law, methods)) else (observed, 0.0)
 
 
@@ -144,7 +144,7 @@ class _OnPath:
         try:
             return self._runs(replicate, trace, course)
         except Exception as error:
-            method = replicate.method.make(self.study.code)
+            method = replicate.method.make_with_clouds(self.study.code)
             if not course or course.note or course.has_mse or not has_own_loop(method):
                 raise
             course = course.at_horizon_only(str(error) or repr(error))
@@ -161,7 +161,7 @@ class _OnPath:
         parts = list[dict[str, Any]]()
         held = list[Readings]()
         with _seeded(study, name, *coordinates):
-            method = name.make(study.code)
+            method = name.make_with_clouds(study.code)
             job = method, self.observed, n, runs, rng
             for readings in self.measurer.run(*job, trace.last, course, is_probed):
                 held.append(readings.with_masses(trace) if is_normalised(method) else readings)

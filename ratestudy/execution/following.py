@@ -67,6 +67,23 @@ class Course:
         first = len(self.readouts) - 1 if self.note else 0
         return {self.readouts[place]: place for place in range(first, len(self.readouts))}
 
+    @property
+    def times(self) -> list[float]:
+        """Those at which errors are kept."""
+        return [self.readouts[place].time for place in self.stored]
+
+    def mean_squares(self, means: Floats) -> Floats:
+        """Return each run's `mse`, given its means by readout and coordinate.
+
+        An extinct run counts as one draw from the exact filter does on average.
+        """
+        exact = self.exact.moments
+        squares = (means - exact.means) ** 2
+        by_step = np.where(np.isnan(squares), exact.deviations**2, squares).sum(axis=2)
+        # The horizon may lie after the last observation, and is then no step.
+        seen = [readout.seen for readout in self.readouts]
+        return by_step[:, np.unique(seen, return_index=True)[1]].mean(axis=1)
+
 
 class Tracks:
     """The moments of some runs along a course, which are filled in as the runs are made."""
@@ -97,16 +114,8 @@ class Tracks:
             name: values[:, course.stored].reshape(runs, -1)
             for name, values in zip(OVER_TIME.values(), errors, strict=True)
         }
-        times = [course.readouts[place].time for place in course.stored]
-        columns["times"] = np.tile(times, (runs, 1))
+        columns["times"] = np.tile(course.times, (runs, 1))
         columns["effective_sizes"] = self._sizes[:, course.stored]
-        return columns | ({MSE: self._mean_squares()} if course.has_mse else {})
-
-    def _mean_squares(self) -> Floats:
-        """An extinct run counts as one draw from the exact filter does on average."""
-        exact = self._course.exact.moments
-        squares = (self._moments.means - exact.means) ** 2
-        by_step = np.where(np.isnan(squares), exact.deviations**2, squares).sum(axis=2)
-        # The horizon may lie after the last observation, and is then no step.
-        seen = [readout.seen for readout in self._course.readouts]
-        return by_step[:, np.unique(seen, return_index=True)[1]].mean(axis=1)
+        if course.has_mse:
+            columns[MSE] = course.mean_squares(self._moments.means)
+        return columns

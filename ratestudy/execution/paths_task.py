@@ -8,6 +8,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats, Mask
 from ratestudy.execution.cloud_runs import Clouds
+from ratestudy.execution.function_runs import Functions
 from ratestudy.execution.outcome import Outcome
 from ratestudy.execution.path_runs import PathRuns
 from ratestudy.execution.tasks import Task
@@ -60,7 +61,12 @@ class PathsTask(Task):
         outcome = Outcome()
         blocks = list[Block]()
         epsilons = np.array([cell.epsilon for cell in study.sweep.cells])
-        clouds = Clouds(study, self.measure, self.methods)
+        is_function = np.array([manifest.methods[name].is_function for name in self.methods])
+        with_clouds = [name for name in self.methods if not manifest.methods[name].is_function]
+        runners: list[tuple[Clouds | Functions, Mask]] = [
+            (Clouds(study, self.measure, with_clouds), ~is_function),
+            (Functions(study), is_function),
+        ]
         observers = [observer(study, path) for path in self.paths]
         for epsilon in study.sweep.epsilon:
             missing = self.missing & (epsilons == epsilon)[:, None, None]
@@ -78,8 +84,10 @@ class PathsTask(Task):
                     )
                     for p in np.flatnonzero(missing.any(axis=(1, 2, 3)))
                 ]
-                if paths:
-                    blocks += clouds.blocks(paths, self.seconds)
+                for runner, is_its in runners:
+                    own = (replace(runs, missing=runs.missing & is_its[:, None]) for runs in paths)
+                    if wanted := [runs for runs in own if runs.missing.any()]:
+                        blocks += runner.blocks(wanted, self.seconds)
         manifest.check_code()
         outcome.shard = encode(Kind.RUNS, blocks) if blocks else b""
         return outcome

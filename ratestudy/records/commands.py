@@ -112,7 +112,7 @@ def _by_particles(
     problem: Problem, record: Record, level: float, method: Method, particles: int, seed: int | None
 ) -> Filtered:
     seed = problem.seed if seed is None else seed
-    made = method.make(problem.code)
+    made = method.make_with_clouds(problem.code)
     try:
         with seeded_globals(seed, "filter"):
             rng = generator(seed, "filter")

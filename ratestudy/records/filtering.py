@@ -108,7 +108,7 @@ def filter_record(
     check_record_steps(model, observed, "the record")
     if isinstance(method, str) and method == EXACT:
         return filter_exactly(model, observed, level, tolerance, reference).track.table
-    chosen = chosen_method(method).make(UserCode())
+    chosen = chosen_method(method).make_with_clouds(UserCode())
     found = filter_by_particles(
         model, observed, level, chosen, particles, rng or np.random.default_rng(0)
     )

@@ -13,7 +13,7 @@ from ratestudy.report.footnotes import Footnotes
 from ratestudy.report.outline import Outline
 from ratestudy.report.phrases import figures, power, power_of_two, subject_of
 from ratestudy.stats.ladder import EPSILON, PARTICLES
-from ratestudy.study.metrics import MEAN
+from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN
 from ratestudy.wording import duration, percent, rounded
 
 TOLD_AT_THE_TOP = (Reason.PARTIAL, Reason.FEW_PATHS)
@@ -133,10 +133,12 @@ def _error_in_words(outline: Outline, answers: pd.DataFrame) -> Iterator[str]:
                 f"Errors{whose} are those of the posterior {centre} {when}, in posterior standard "
                 f"deviations, {data}{at}."
             )
+        elif metric == LOG_LIKELIHOOD:
+            yield f"Errors{whose} are those of the log-likelihood, {data}{at}."
         else:
             yield f'Errors{whose} are in the metric "{metric}", {data}{at}.'
-            if rows.target_particles.notna().any():
-                yield f"The n is for a {outline.goal}. {outline.goal_in_full}"
+        if metric != MEAN and rows.target_particles.notna().any():
+            yield f"The n is for a {outline.goal}. {outline.goal_in_full}"
 
 
 def _legend(outline: Outline, answers: pd.DataFrame) -> Iterator[str]:

@@ -63,7 +63,7 @@ def _amount(sample: Sample, finding: Convergence, size: float) -> str:
 
 def _converging(sample: Sample, found: list[Convergence]) -> str:
     judged = listed([_noun(each) for each in found])
-    is_over_time = sample.is_followed and not sample.note
+    is_over_time = (sample.is_followed and not sample.note) or sample.facts.is_function
     scope = "" if is_over_time else " at the last time"
     if all(each.output.is_exact for each in found):
         return f"its {judged} cannot be told from the exact filter's{scope}"

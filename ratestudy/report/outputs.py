@@ -91,7 +91,8 @@ def planned_exhibits(manifest: Manifest) -> Iterator[Exhibit]:
     captions = {}
     if TABLES["likelihood"].applies(study):
         captions["likelihood_variance"] = CAPTIONS["likelihood_variance"]
-    if TABLES["timeline"].applies(study):
+    has_clouds = not all(facts.is_function for facts in manifest.methods.values())
+    if TABLES["timeline"].applies(study) and has_clouds:  # it shows the effective sample size
         captions["over_time"] = CAPTIONS["over_time"]
     if TABLES["slopes"].applies(study):
         captions["local_slopes"] = _caption_for(first, LOCAL_SLOPES)

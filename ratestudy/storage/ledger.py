@@ -109,7 +109,7 @@ class Ledger:
         flat = np.ravel_multi_index(indices, self.done.shape)
         # A replicate may be stored again for another metric, so each copy is judged on its own.
         copy = np.cumsum(run == 0)
-        usable = ~np.isin(copy[positions], copy[~self._has_metrics(table)])
+        usable = ~np.isin(copy[positions], copy[~self._has_metrics(table, method)])
         new = np.flatnonzero(usable & ~self.done.flat[flat])
         # A table may hold a run twice, where a study lost rows and then got them back.
         _, first = np.unique(flat[new] * (run.max() + 1) + run[positions[new]], return_index=True)
@@ -127,19 +127,21 @@ class Ledger:
         ]
         return (np.array(valid)[..., None] == found)[measure, method, encoded.indices.to_numpy()]
 
-    def _has_metrics(self, table: Any) -> Mask:
+    def _has_metrics(self, table: Any, method: Integers) -> Mask:
         """A row made for other metrics serves only if it holds sound values of these, and its
-        errors at the study's times. A row of a format that had no such errors serves without."""
+        errors at the study's times. A row of a format that had no such errors serves without, and
+        a plain function has only the metrics that its results allow."""
         if not set(self._metric_columns) <= set(table.column_names):
             return np.zeros(len(table), dtype=bool)
         study = self.manifest.study
         sound = np.ones(len(table), dtype=bool)
         if study.follows_time and "time_points" in table.column_names:
             sound &= table["time_points"].to_numpy() == study.error.time_points
+        facts = self.manifest.methods
+        is_function = np.array([facts[name].is_function for name in study.sweep.methods])[method]
+        log_masses = table["log_exact_mass"].to_numpy()
         for metric in study.error.declared:
-            sound &= metric.is_sound(
-                numbers(table, metric.name), table["log_exact_mass"].to_numpy()
-            )
+            sound &= is_function | metric.is_sound(numbers(table, metric.name), log_masses)
         return sound
 
 

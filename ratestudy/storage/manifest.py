@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 
 from ratestudy.errors import InputError, RatestudyError
+from ratestudy.filters.plain import PlainFilter
 from ratestudy.filters.protocol import Family, is_normalised
 from ratestudy.model.functions import UsersFunction
 from ratestudy.model.model import Model
@@ -21,7 +22,7 @@ from ratestudy.storage.identity import fingerprints_of, identity_of
 from ratestudy.storage.migrations import upgrade
 from ratestudy.study.fingerprints import Code, method_code, named_code, object_code
 from ratestudy.study.methods import STORED, Method
-from ratestudy.study.metrics import metric_named
+from ratestudy.study.metrics import MSE, metric_named, metrics_of_functions
 from ratestudy.study.own_metrics import GivenMetric, function_of
 from ratestudy.study.schema import Study
 from ratestudy.study.sources import is_library, loaded_digest
@@ -44,6 +45,7 @@ class MethodFacts(NamedTuple):
     normalised: bool = False
     family: str = Family.OTHER
     biased: bool = False
+    is_function: bool = False  # a plain one, which gives moments or a likelihood, and no cloud
 
 
 @dataclass
@@ -74,6 +76,8 @@ class Manifest:
         declared = {method: _declarations(study, method) for method in study.sweep.entries}
         codes = {method: method_code(study.code, method, with_pydantic) for method in declared}
         methods = {str(m): facts._replace(code=codes[m].digest) for m, facts in declared.items()}
+        if any(facts.is_function for facts in methods.values()):
+            study = _with_metrics_of_functions(study)
         if any(facts.normalised for facts in methods.values()):
             study = _with_normalised_first(study)
         functions = (*study.model.sensors, *study.model.signal.inner_parts)
@@ -239,6 +243,8 @@ def _declarations(study: Study, entry: Method) -> MethodFacts:
         order = None if order is None else float(order)
     except (ValueError, TypeError) as error:
         raise InputError(f"{study.file}: sweep.methods: {error}") from error
+    if isinstance(method, PlainFilter):
+        return MethodFacts("", None, follows_paper=False, is_function=True)
     normalised = is_normalised(method)
     family = getattr(method, "family", None)
     follows_paper = bool(getattr(method, "follows_paper", False)) and not normalised
@@ -258,7 +264,19 @@ def _with_normalised_first(study: Study) -> Study:
     """Put a normalised metric first, so that the main figures can show every method."""
     names = study.error.metrics
     first = [name for name in names if metric_named(name).normalised] or ["normalised"]
-    error = study.error.model_copy(update={"metrics": tuple(dict.fromkeys([*first, *names]))})
+    return _with_metrics(study, [*first, *names])
+
+
+def _with_metrics_of_functions(study: Study) -> Study:
+    """Add the metrics that a plain function can have. They replace the default one."""
+    names = study.error.metrics if "metrics" in study.error.model_fields_set else ()
+    added = metrics_of_functions(study.model)
+    shared = [name for name in names if name in (*added, MSE)]
+    return _with_metrics(study, [*shared, *added, *names])
+
+
+def _with_metrics(study: Study, names: list[str]) -> Study:
+    error = study.error.model_copy(update={"metrics": tuple(dict.fromkeys(names))})
     return study.model_copy(update={"error": error})
 
 

@@ -23,6 +23,7 @@ OVER_TIME = {
 }
 
 _TEXT, _WHOLE, _REAL, _REALS = pa.string(), pa.int64(), pa.float64(), pa.list_(pa.float64())
+_BLANKS = {_TEXT: "", _WHOLE: 0, _REAL: np.nan, _REALS: [np.nan]}
 
 
 class Kind(StrEnum):
@@ -121,37 +122,40 @@ def columns_of(kind: Kind, names: Iterable[str] = ()) -> tuple[Column, ...]:
 
 
 class Block(NamedTuple):
-    """Rows with the same columns. A value is one for all rows, or an array with a row for each, and
-    a column has the same form in every block."""
+    """Rows with the same columns. A value is one for all rows, or an array with a row for each. A
+    column that only other blocks have is blank here."""
 
     size: int
     values: Mapping[str, Any]
 
 
 def encode(kind: Kind, blocks: Sequence[Block]) -> bytes:
-    declared = {column.name: column for column in columns_of(kind, blocks[0].values)}
-    if unknown := blocks[0].values.keys() - declared.keys():
+    names = dict.fromkeys(name for block in blocks for name in block.values)
+    declared = {column.name: column for column in columns_of(kind, names)}
+    if unknown := names.keys() - declared.keys():
         raise KeyError(f"the columns {sorted(unknown)} are not declared")
-    sizes = [block.size for block in blocks]
-    arrays = {
-        name: _array(column, [block.values[name] for block in blocks], sizes)
-        for name, column in declared.items()
-        if name in blocks[0].values
-    }
+    arrays = {name: _array(column, blocks) for name, column in declared.items() if name in names}
     made_with = json.dumps({"ratestudy": __version__, "numpy": np.__version__})
     sink = pa.BufferOutputStream()
     pq.write_table(pa.table(arrays, metadata={"versions": made_with}), sink)
     return sink.getvalue().to_pybytes()
 
 
-def _array(column: Column, parts: list[Any], sizes: list[int]) -> Any:
+def _array(column: Column, blocks: Sequence[Block]) -> Any:
+    sizes = [block.size for block in blocks]
+    parts = [block.values.get(column.name, _BLANKS.get(column.type)) for block in blocks]
     if column.type == _REALS:
+        parts = list(map(_by_row, parts, sizes))
         lengths = np.repeat([part.shape[1] for part in parts], sizes)
         flat = np.concatenate([part.ravel() for part in parts])
         return pa.ListArray.from_arrays(np.r_[0, lengths.cumsum()].astype(np.int32), flat)
     if not any(isinstance(part, np.ndarray) for part in parts):
         return pa.array(parts, column.type).take(np.repeat(np.arange(len(parts)), sizes))
-    return pa.array(np.concatenate(parts), column.type)
+    return pa.array(np.concatenate(list(map(_by_row, parts, sizes))), column.type)
+
+
+def _by_row(value: Any, size: int) -> np.ndarray:
+    return value if isinstance(value, np.ndarray) else np.array([value] * size)
 
 
 def decode(kind: Kind, content: bytes, wanted: Iterable[str] | None = None) -> Any:

@@ -1,21 +1,24 @@
-"""An entry of sweep.methods: a name, a table with parameters and a label, or a filter object."""
+"""An entry of sweep.methods: a name, a table with parameters and a label, or a filter itself."""
 
 import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import MISSING, fields, is_dataclass
+from functools import partial
 from numbers import Real
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator, SerializationInfo, ValidationInfo
 
+from ratestudy.errors import InputError
 from ratestudy.filters.catalogue import METHODS
+from ratestudy.filters.plain import PlainFilter
 from ratestudy.filters.protocol import Filter
 from ratestudy.model.fields import parse_number
 from ratestudy.model.functions import OBJECT_NAME, name_in_python
 from ratestudy.model.paths import MEASURES
-from ratestudy.study.usercode import UserCode, configured
+from ratestudy.study.usercode import NOT_A_FILTER, AnyFilter, UserCode, configured
 from ratestudy.wording import suggestion
 
 _LONGEST_LABEL = 80
@@ -41,8 +44,9 @@ class Method(str):
             raise ValueError('has no name, as in { name = "adaptive", threshold = 0.2 }')
         source = parameters.pop("name")
         label = parameters.pop("label", None)
-        given = source if isinstance(source, Filter) else None
-        name = _checked_name(source) if given is None else name_in_python(given)
+        given = source if isinstance(source, Filter) or callable(source) else None
+        inner = given.func if isinstance(given, partial) else given
+        name = _checked_name(source) if given is None else name_in_python(inner)
         base = None
         if name in METHODS:
             parameters = {key: _as_number(value) for key, value in parameters.items()}
@@ -78,12 +82,19 @@ class Method(str):
     def is_built_in(self) -> bool:
         return all(name in METHODS for name in self.names)
 
-    def make(self, code: UserCode) -> Filter:
+    def make(self, code: UserCode) -> AnyFilter:
         if self.base:
-            return code.method(self.name, self.parameters | {"base": self.base.make(code)})
+            base = self.base.make_with_clouds(code)
+            return code.method(self.name, self.parameters | {"base": base})
         if self.given is None:
             return code.method(self.name, self.parameters)
         return configured(self, self.given, self.parameters)
+
+    def make_with_clouds(self, code: UserCode) -> Filter:
+        """For any use but a study or a check, which alone can do without the particles."""
+        if isinstance(made := self.make(code), PlainFilter):
+            raise InputError(f"{self} is a plain function, and this needs a filter's particles")
+        return made
 
     def with_parameter(self, name: str, value: Any) -> "Method":
         """Return the method with one parameter set, under the same label."""
@@ -138,7 +149,7 @@ def _checked_name(name: Any) -> str:
     if isinstance(name, str) and (name in METHODS or OBJECT_NAME.fullmatch(name)):
         return name
     if not isinstance(name, str | int | float | list):
-        raise ValueError(f"{name!r} is not a filter: subclass SelectionFilter, or define run()")
+        raise ValueError(f"{name!r} {NOT_A_FILTER}")
     raise ValueError(
         f'{name!r} is not known: {suggestion(name, METHODS)}, or name your own as "module:object"'
     )
@@ -155,15 +166,19 @@ def _checked_label(label: Any) -> str:
 
 
 def _changed_fields(given: Any) -> dict[str, Any]:
-    """Return the fields of a dataclass that can tell it from others of its class in a label."""
-    if isinstance(given, type) or not is_dataclass(given):
-        return {}
-    values = {field: getattr(given, field.name) for field in fields(given)}
+    """Return what can tell a dataclass or a partial function from others like it in a label."""
+    values: dict[str, Any] = {}
+    defaults: dict[str, Any] = {}
+    if isinstance(given, partial):
+        values = given.keywords
+    elif is_dataclass(given) and not isinstance(given, type):
+        values = {field.name: getattr(given, field.name) for field in fields(given)}
+        defaults = {field.name: field.default for field in fields(given)}
     return {
-        field.name: getattr(value, "__name__", value)
-        for field, value in values.items()
+        name: getattr(value, "__name__", value)
+        for name, value in values.items()
         if (isinstance(value, str | Real) or hasattr(value, "__name__"))
-        and (field.default is MISSING or value != field.default)
+        and value != defaults.get(name, MISSING)
     }
 
 

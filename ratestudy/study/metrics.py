@@ -11,6 +11,7 @@ from ratestudy.arrays import Complexes, Floats, Mask
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.rule import NormRule
 from ratestudy.measures.standard import Standard
+from ratestudy.model.model import Model
 from ratestudy.study.schedule import Reading, Schedule
 
 # Past exp(±this) the square of a mass leaves the range of a double.
@@ -138,6 +139,11 @@ def _test_functions(errors: Errors) -> Floats:
 
 def _at_probes(rule: NormRule) -> Floats:
     return np.bincount(rule.probes, minlength=len(rule.weights)) * 1.0
+
+
+def metrics_of_functions(model: Model) -> list[str]:
+    """Return those that any filter can have, even a plain function. With jumps there is no mean."""
+    return [LOG_LIKELIHOOD] if model.signal.heavy_tailed else [MEAN, LOG_LIKELIHOOD]
 
 
 def metric_named(name: str) -> Metric:

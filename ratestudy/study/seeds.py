@@ -3,8 +3,9 @@
 import hashlib
 import json
 import random
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -23,17 +24,30 @@ def global_generators() -> dict[str, Any]:
     return {name: function.__self__ for name, function in functions.items()}
 
 
-@contextmanager
-def seeded_globals(seed: int, *coordinates: str | int | float) -> Iterator[None]:
-    """For a user's filter, whose libraries may draw from the global generator of NumPy, Python or
-    Numba. The first two are put back afterwards."""
-    before = np.random.get_state(), random.getstate()  # noqa: NPY002
+def seed_globals(seed: int, *coordinates: str | int | float) -> None:
+    """For a user's filter, whose libraries may draw from the global generator of NumPy, Python,
+    Numba or PyTorch."""
     words = generator(seed, "global", *coordinates).integers(2**32, size=4)
     seed_compiled_code(int(words[0]))
     np.random.seed(words)  # noqa: NPY002
     random.seed(words.tobytes())
-    try:
+    if torch := sys.modules.get("torch"):
+        torch.default_generator.manual_seed(int(words[1]))
+
+
+@contextmanager
+def globals_put_back() -> Iterator[None]:
+    """Undo `seed_globals` afterwards, except for Numba, which does not give out its state."""
+    with ExitStack() as undoing:
+        undoing.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
+        undoing.callback(random.setstate, random.getstate())
+        if torch := sys.modules.get("torch"):
+            undoing.callback(torch.default_generator.set_state, torch.default_generator.get_state())
         yield
-    finally:
-        np.random.set_state(before[0])  # noqa: NPY002
-        random.setstate(before[1])
+
+
+@contextmanager
+def seeded_globals(seed: int, *coordinates: str | int | float) -> Iterator[None]:
+    with globals_put_back():
+        seed_globals(seed, *coordinates)
+        yield

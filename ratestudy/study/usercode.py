@@ -14,12 +14,18 @@ from typing import Any
 
 from ratestudy.errors import InputError
 from ratestudy.filters.catalogue import METHODS
+from ratestudy.filters.plain import PlainFilter
 from ratestudy.filters.protocol import Filter
 from ratestudy.study.importing import Importer
 from ratestudy.study.packages import Package
 from ratestudy.study.sources import is_library, top_of
 from ratestudy.wording import suggestion
 
+AnyFilter = Filter | PlainFilter
+NOT_A_FILTER = (
+    "is not a filter: give a function f(observations, particles, rng), a subclass of "
+    "SelectionFilter, or an object with run()"
+)
 _STUDY_MODULES = Importer()
 
 
@@ -50,7 +56,7 @@ class UserCode:
             except (Exception, SystemExit) as error:
                 raise InputError(f"cannot load {name}: {error!r}") from error
 
-    def method(self, name: str, parameters: Mapping[str, Any] | None = None) -> Filter:
+    def method(self, name: str, parameters: Mapping[str, Any] | None = None) -> AnyFilter:
         found = METHODS[name] if name in METHODS else self.load(name)
         return configured(name, found, parameters or {})
 
@@ -90,8 +96,10 @@ class NamedFunction:
         return self.loaded(*arguments)
 
 
-def configured(name: str, found: Any, parameters: Mapping[str, Any]) -> Filter:
-    """A filter from its class, or a copy of a dataclass with other values."""
+def configured(name: str, found: Any, parameters: Mapping[str, Any]) -> AnyFilter:
+    """A filter from its class, a copy of a dataclass with other values, or a plain function."""
+    if callable(found) and not (isinstance(found, type | Filter) or is_dataclass(found)):
+        return _plain(name, found, parameters)
     if parameters and is_dataclass(found) and not isinstance(found, type):
         known = [field.name for field in fields(found) if field.init]
         for key in parameters.keys() - known:
@@ -108,9 +116,18 @@ def configured(name: str, found: Any, parameters: Mapping[str, Any]) -> Filter:
     except Exception as error:
         how = f"with {', '.join(parameters)}" if parameters else "without arguments"
         raise InputError(f"cannot create {name} {how}: {error!r}") from error
-    if not isinstance(found, Filter):
-        raise InputError(f"{name} is not a filter: subclass SelectionFilter, or define run()")
-    return found
+    if isinstance(found, Filter):
+        return found
+    if not callable(found):
+        raise InputError(f"{name} {NOT_A_FILTER}")
+    return _plain(name, found, {})
+
+
+def _plain(name: str, function: Any, parameters: Mapping[str, Any]) -> PlainFilter:
+    try:
+        return PlainFilter(function, parameters)
+    except InputError as error:
+        raise InputError(f"{name} {error}") from None
 
 
 def _package_in(folder: Path, top: str) -> Package | None:

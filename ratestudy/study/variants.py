@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel, ValidationError
 
 from ratestudy.errors import InputError
+from ratestudy.filters.plain import PlainFilter
 from ratestudy.study.methods import Method
 from ratestudy.study.schema import Study
+from ratestudy.study.usercode import AnyFilter
 from ratestudy.study.vary import HORIZON, is_of_model, parts_of
 from ratestudy.wording import suggestion
 
@@ -89,7 +91,7 @@ def _of_methods(study: Study, key: str, values: list[float]) -> list[Variant]:
     reached = [
         method
         for method in named
-        if parameter in method.parameters or hasattr(method.make(study.code), parameter)
+        if parameter in method.parameters or _has_parameter(method.make(study.code), parameter)
     ]
     if not reached:
         hint = "" if subject else '. A key of the model begins with "model."'
@@ -101,6 +103,12 @@ def _of_methods(study: Study, key: str, values: list[float]) -> list[Variant]:
     if others := [method for method in study.sweep.entries if method not in reached]:
         variants.append(Variant(math.nan, with_methods(study, others)))
     return variants
+
+
+def _has_parameter(method: AnyFilter, name: str) -> bool:
+    return (
+        name in method.parameter_names if isinstance(method, PlainFilter) else hasattr(method, name)
+    )
 
 
 def _methods_named(study: Study, subject: str) -> list[Method]:

@@ -1,0 +1,166 @@
+"""The runs of filters that are plain functions."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ratestudy.arrays import Floats
+from ratestudy.errors import InputError
+from ratestudy.execution.following import Course
+from ratestudy.execution.path_runs import PathRuns, Replicate
+from ratestudy.execution.stopwatch import Stopwatch
+from ratestudy.filters.estimates import Estimates, read_estimates
+from ratestudy.filters.plain import PlainFilter
+from ratestudy.measures.standard import whitening
+from ratestudy.model.observations import Observations
+from ratestudy.model.state_space import ModelFunctions, as_array
+from ratestudy.storage.rows import OVER_TIME, Block
+from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN, MSE
+from ratestudy.study.schema import Study
+from ratestudy.study.seeds import generator, globals_put_back, seed_globals
+from ratestudy.wording import listed
+
+_LARGEST_LOG_RATIO = 100.0  # so that the powers of a likelihood ratio stay within floating point
+
+
+class Caller:
+    """Calls one plain function, and reads its results."""
+
+    def __init__(self, study: Study, function: PlainFilter) -> None:
+        self._model = study.model
+        self._function = function
+        self._given: list[str] = []
+
+    def run(
+        self, observed: Observations, model: ModelFunctions, n: int, rng: np.random.Generator
+    ) -> tuple[Estimates, float]:
+        """Return a run's results and its seconds. JAX works until they are read, so that counts."""
+        observations = as_array(observed)
+
+        def estimates() -> Estimates:
+            returned = self._function.call(observations, n, rng, model)
+            return read_estimates(returned, observed.steps, self._model.d1)
+
+        stopwatch = Stopwatch()
+        found = stopwatch.time(estimates)
+        self._check_outputs(found.given)
+        return found, stopwatch.seconds
+
+    def _check_outputs(self, given: list[str]) -> None:
+        if self._given and given != self._given:
+            raise InputError(
+                f"it returned {listed(given)}, and before that {listed(self._given)}: every run "
+                "should return the same outputs"
+            )
+        if self._model.signal.heavy_tailed and given != ["log_likelihood"]:
+            raise InputError(
+                "it returned moments, which the filter of a signal with jumps need not have: "
+                "return the log-likelihood alone"
+            )
+        self._given = given
+
+
+class Functions:
+    """Makes and measures the runs of plain functions."""
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self._callers: dict[str, Caller] = {}
+
+    def blocks(self, paths: Sequence[PathRuns], seconds: float) -> Iterator[Block]:
+        """Yield the rows of paths at one ε, which should take about `seconds` in all."""
+        study = self._study
+        course = None
+        for runs in paths:
+            if runs.outcome.hopeless:
+                break
+            with runs.outcome.attempt(f"{runs}, the reference", seconds):
+                if course is None or not study.observed:  # a record's paths are all the same
+                    course = Course.of(study, runs.observed, runs.measure)
+                yield from self._on_path(runs, course)
+
+    def _on_path(self, runs: PathRuns, course: Course) -> Iterator[Block]:
+        study = self._study
+        model = ModelFunctions(study.model, runs.observed)
+        made: dict[str, list[tuple[Replicate, int, Estimates, float]]] = {}
+        with globals_put_back():
+            for replicate, attempt in runs.replicates():
+                with attempt:
+                    results = self._replicate(runs, replicate, model)
+                    made.setdefault(replicate.method, []).extend(
+                        (replicate, run, *result) for run, result in enumerate(results)
+                    )
+        log_divisor = float(study.model.law.log_reference(runs.observed).sum())
+        shared = runs.columns() | {
+            "log_exact_mass": course.exact.log_likelihood - log_divisor,
+            "log_divisor": log_divisor,
+            "reference_error": course.exact.error,
+            "time_points": study.error.time_points,
+        }
+        for rows in made.values():
+            replicates, numbers, estimates, seconds = zip(*rows, strict=True)
+            columns = shared | runs.columns_of(replicates[0].method)
+            columns["particles"] = np.array([each.particles for each in replicates])
+            columns["replicate"] = np.array([each.number for each in replicates])
+            columns["run"] = np.array(numbers)
+            columns["seconds"] = np.array(seconds)
+            yield Block(len(rows), columns | _errors(study, course, estimates))
+
+    def _replicate(
+        self, runs: PathRuns, replicate: Replicate, model: ModelFunctions
+    ) -> list[tuple[Estimates, float]]:
+        study = self._study
+        method, n, _ = replicate
+        if method not in self._callers:
+            function = method.make(study.code)
+            assert isinstance(function, PlainFilter)
+            self._callers[method] = Caller(study, function)
+        coordinates = runs.coordinates(replicate)
+        rng = generator(study.seed, "run", *coordinates)
+        seed_globals(study.seed, *coordinates)
+        caller = self._callers[method]
+        return [caller.run(runs.observed, model, n, rng) for _ in range(study.sweep.batch_size(n))]
+
+
+def _errors(study: Study, course: Course, runs: Sequence[Estimates]) -> dict[str, Any]:
+    """Return the stored errors of some runs. A metric that they do not give is NaN."""
+    columns: dict[str, Any] = {
+        name: np.full((len(runs), 1) if metric.slots else len(runs), math.nan)
+        for metric in study.error.declared
+        for name in metric.columns
+    }
+    is_extinct = np.array([run.is_extinct for run in runs])
+    columns["extinct"] = is_extinct
+    given = runs[0]
+    if given.log_likelihood is not None:
+        errors = np.array([run.log_likelihood for run in runs]) - course.exact.log_likelihood
+        columns["log_mass_error"] = errors
+        columns["mass_error"] = np.expm1(np.minimum(errors, _LARGEST_LOG_RATIO))
+        columns[LOG_LIKELIHOOD] = errors**2
+    if given.mean is None and given.std is None:
+        return columns
+
+    steps = [readout.seen - 1 for readout in course.readouts]
+    exact = course.exact.moments
+
+    def at_readouts(values: Floats) -> Floats:
+        return np.where(is_extinct[:, None, None], np.nan, values[:, steps])
+
+    def stored(errors: Floats) -> Floats:
+        return errors[:, course.stored].reshape(len(runs), -1)
+
+    columns["times"] = np.tile(course.times, (len(runs), 1))
+    if given.std is not None:
+        deviations = at_readouts(np.array([run.std for run in runs]))
+        columns[OVER_TIME["deviation"]] = stored(deviations / exact.units - 1)
+    if given.mean is not None:
+        means = at_readouts(np.array([run.mean for run in runs]))
+        columns[OVER_TIME[MEAN]] = stored((means - exact.means) / exact.units)
+        scores = (means[:, -1] - exact.means[-1]) @ whitening(exact.covariances[-1])
+        # As for a cloud, an extinct run counts as one draw from the exact filter does on average.
+        columns[MEAN] = np.where(is_extinct, study.model.d1, (scores**2).sum(axis=1))
+        if course.has_mse:
+            columns[MSE] = course.mean_squares(means)
+    return columns
