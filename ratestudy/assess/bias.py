@@ -36,6 +36,7 @@ _REFERENCE_ERRORS = 10  # a bias within so many of these may be the reference's 
 # A squared error over its own estimate of variance has mean 1 if errors are symmetric, and more if
 # they are skewed. Weights that are not degenerate stay well within this.
 _SKEW_ALLOWANCE = 3.0
+_SINGLE_PRECISION = 1e-4  # what that does to a likelihood. JAX and PyTorch use it by default
 _TO_SPARE = 1.5  # times the runs that would just bring the bound down to the tolerance
 _FIXED_WAVES_SERVE = (0.4, 2.5)  # spreads of the signal for which cos x and sin x can see a bias
 
@@ -91,6 +92,7 @@ class SignedErrors:
         mean = np.einsum("pcf,pc->pf", self.means[:, cells], weights * runs)
         own = np.einsum("pcf,pc->pf", self.squares[:, cells], weights**2 * runs)
         floor = 1e-9 + _REFERENCE_ERRORS * math.sqrt(sample.column("reference_relative").mean())
+        floor += _SINGLE_PRECISION * sample.facts.is_function
         log_mass = sample.column("log_exact_mass")[:, cells].mean(axis=1, keepdims=True)
         contrast = np.tanh((log_mass - log_mass.mean()) / (log_mass.std() + 1e-9))
         contrast *= not sample.is_one_record

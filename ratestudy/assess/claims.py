@@ -1,9 +1,13 @@
 """The claims that are judged on any filter."""
 
+import math
+from functools import partial
+
 from ratestudy.assess import doubts
 from ratestudy.assess.bias import bias_of
 from ratestudy.assess.convergence import convergence_of
 from ratestudy.assess.judging import Claim, Hypothesis, Test
+from ratestudy.stats.convergence import CONVICTS
 
 HAS_MASS = Hypothesis("has-mass", lambda sample: not sample.facts.normalised)
 
@@ -18,22 +22,23 @@ NO_BIAS = Test(
     ),
 )
 UNBIASED = Claim("unbiased", (HAS_MASS,), (NO_BIAS,))
-CONVERGES = Claim(
-    "converges",
-    (),
-    (
-        Test(
-            convergence_of,
-            blocked_by=(
-                doubts.ONE_SIZE,
-                doubts.EXTINCT,
-                doubts.WITHIN_REFERENCE,
-                doubts.SURPRISING,
-                doubts.FEW_PARTICLES,
-                doubts.WIDE,
-                doubts.STEADY_BIAS,
-                doubts.BLIND_ROWS,
-            ),
-        ),
-    ),
-)
+
+
+def converges(level: float = CONVICTS, tolerance: float = math.inf) -> Claim:
+    """`level` is the p-value that convicts, and `tolerance` the bias that a pass must exclude."""
+    blocked_by = (
+        doubts.ONE_SIZE,
+        doubts.EXTINCT,
+        doubts.WITHIN_REFERENCE,
+        doubts.SURPRISING,
+        doubts.FEW_PARTICLES,
+        doubts.WIDE,
+        doubts.STEADY_BIAS,
+        doubts.POSSIBLE_BIAS,
+        doubts.BLIND_ROWS,
+    )
+    test = Test(partial(convergence_of, level=level, tolerance=tolerance), blocked_by)
+    return Claim("converges", (), (test,))
+
+
+CONVERGES = converges()

@@ -18,6 +18,7 @@ from ratestudy.assess.samples import Sample
 from ratestudy.stats.convergence import Judgement, Outcome, judge
 from ratestudy.stats.outputs import ALL_TIMES, Output
 from ratestudy.storage.rows import OVER_TIME
+from ratestudy.study.metrics import MEAN
 
 _VERDICTS = {Outcome.CONVERGES: CONSISTENT, Outcome.FAILS: CONTRADICTED}
 
@@ -30,6 +31,7 @@ class Convergence(Finding):
     output: Output
     judgement: Judgement
     instants: list[Instant]  # of the output's times
+    tolerance: float  # the bias that a pass must exclude
 
     @property
     def error(self) -> float:
@@ -40,18 +42,22 @@ class Convergence(Finding):
         return self.output.accuracy
 
     @property
+    def bias_bound(self) -> float:
+        return 0.0 if self.output.is_exact else float(self.output.bias_bounds[-1])
+
+    @property
     def excess_scatter(self) -> float:
         return float(self.output.excess_scatter[-1, ALL_TIMES])
 
 
-def convergence_of(sample: Sample) -> list[Convergence]:
+def convergence_of(sample: Sample, level: float, tolerance: float) -> list[Convergence]:
     """Judge each output. A method that declares a bias is measured, and not judged."""
     sweep = sample.study.sweep
     epsilons = sorted(sweep.epsilon, reverse=True)
     outputs = outputs_of(sample, epsilons)
     at_horizon = [Instant(epsilon, sample.study.model.horizon) for epsilon in epsilons]
     findings = []
-    for name, judgement in judge(np.sort(sweep.particles) * 1.0, outputs).items():
+    for name, judgement in judge(np.sort(sweep.particles) * 1.0, outputs, level).items():
         output = outputs[name]
         verdict = _VERDICTS.get(judgement.outcome, INCONCLUSIVE)
         bias = float(output.biases[-1, ALL_TIMES])
@@ -67,6 +73,7 @@ def convergence_of(sample: Sample) -> list[Convergence]:
             output=output,
             judgement=judgement,
             instants=instants_of(sample, epsilons) if is_followed else at_horizon,
+            tolerance=tolerance if name == MEAN else math.inf,
         )
         findings.append(finding)
     return findings

@@ -102,9 +102,8 @@ def _is_within_reference(sample: Sample, finding: Convergence) -> bool:
 
 def _hides_a_bias(sample: Sample, finding: Convergence) -> bool:
     """The tests of `unbiased` take each wave alone, and so see a bias far below the noise."""
-    return (
-        finding.name == LOG_LIKELIHOOD and finding.verdict == CONSISTENT and has_steady_bias(sample)
-    )
+    passes = finding.name == LOG_LIKELIHOOD and finding.verdict == CONSISTENT
+    return passes and not finding.output.is_exact and has_steady_bias(sample)
 
 
 def _lacks_pairs(sample: Sample, finding: Bias) -> bool:
@@ -159,6 +158,12 @@ STEADY_BIAS = Doubt(
     Reason.SMALL_N,
     _hides_a_bias,
     lambda sample, _: remedies.more_particles(sample.study, 16),
+)
+POSSIBLE_BIAS = Doubt(
+    "possible-bias",
+    Reason.SMALL_N,
+    lambda _, finding: finding.verdict == CONSISTENT and finding.bias_bound > finding.tolerance,
+    lambda sample, _: remedies.more_particles(sample.study, 4),
 )
 UNPAIRED = Doubt("unpaired", Reason.UNPAIRED, _lacks_pairs, lambda *_: {"sweep.replicates": 4})
 DEGENERATE = Doubt(

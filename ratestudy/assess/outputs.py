@@ -83,7 +83,8 @@ class _Reader:
         column = OVER_TIME[name]
         parts = [self._signed(column, c, *self._sample.layout(name, c)) for c in self._rungs]
         limits = slowest, rule.PRECISE_POSTERIOR, self._accuracy
-        return Output(self.logs(column), Signed.join(parts), *limits, guard)
+        has_axes = name != "correlation"
+        return Output(self.logs(column), Signed.join(parts), *limits, guard, has_axes)
 
     def at_horizon(
         self, column: str, slowest: float, most_scatter: float, unit: float = 1.0

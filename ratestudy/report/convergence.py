@@ -15,7 +15,8 @@ from ratestudy.stats.outputs import ALL_TIMES
 from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN
 from ratestudy.wording import listed, percent
 
-_NOUNS = {"deviation": "standard deviation", SHAPE: "posterior's shape"}
+NOUNS = {"deviation": "standard deviation", SHAPE: "posterior's shape"}
+_MOSTLY = 2 / 3
 _IDENTICAL = "Its runs on the same data are identical: it is deterministic, or ignores `rng`"
 
 
@@ -45,7 +46,7 @@ def _largest(sample: Sample) -> str:
 
 
 def _noun(finding: Convergence) -> str:
-    return _NOUNS.get(finding.name, finding.name)
+    return NOUNS.get(finding.name, finding.name)
 
 
 def _rate(finding: Convergence) -> str:
@@ -89,10 +90,18 @@ def _fault(sample: Sample, finding: Convergence) -> str:
         pace = "does not fall" if finding.estimate.value > FALLING else "falls too slowly"
         return f"its {error_name(finding.name)} {pace} ({_rate(finding)}) and is still {amount}"
     where = _where(sample, finding, fault)
-    if not fault.direction or finding.name == SHAPE:
-        return f"its {_noun(finding)} is off by about {amount}{where}"
+    subject = f"its {_noun(finding)}"
+    if fault.coordinate is not None:
+        subject += f" of x[{fault.coordinate}]"
+    if finding.name == SHAPE:
+        return f"{subject} is off by about {amount}{where}"
     words = ("small", "large") if finding.name == "deviation" else ("low", "high")
-    return f"its {_noun(finding)} is {amount} too {words[fault.direction > 0]}{where}"
+    if fault.direction:
+        return f"{subject} is {amount} too {words[fault.direction > 0]}{where}"
+    way = "either way"
+    if max(fault.share_high, 1 - fault.share_high) > _MOSTLY:
+        way = f"mostly too {words[fault.share_high > 1 / 2]}"
+    return f"{subject} is off by about {amount}{where} ({way})"
 
 
 def _where(sample: Sample, finding: Convergence, fault: Fault) -> str:
@@ -112,13 +121,20 @@ def _where(sample: Sample, finding: Convergence, fault: Fault) -> str:
     word = "step" if sample.study.model.signal.is_discrete else "time"
     if len(times) == 1:
         return f" at {word} {times[0]:g}{at}"
-    # Between two times that were read, nothing is known.
-    is_sharp = times[0] == read[0] or times[0] - read[read.index(times[0]) - 1] < 1.5 * epsilon
-    start = f" from {'' if is_sharp else 'about '}{word} {times[0]:g}"
-    # The last time may miss the level by chance, and is then known by the size of its bias.
-    last = finding.instants.index(Instant(epsilon, read[-1]))
     biases = finding.output.biases[-1, ALL_TIMES + 1 :]
-    lasts = times[-1] == read[-1] or biases[last] > biases[fault.times].mean() / 2
+
+    def seems_biased(time: float) -> bool:
+        """A time may miss the level by chance, and is then known by the size of its bias."""
+        bias = biases[finding.instants.index(Instant(epsilon, time))]
+        return bool(bias > biases[fault.times].mean() / 2)
+
+    before = read[read.index(times[0]) - 1]
+    # Between two times that were read, nothing is known.
+    is_sharp = times[0] == read[0] or (
+        times[0] - before < 1.5 * epsilon and not seems_biased(before)
+    )
+    start = f" from {'' if is_sharp else 'about '}{word} {times[0]:g}"
+    lasts = times[-1] == read[-1] or seems_biased(read[-1])
     return f"{start} on{at}" if lasts else f"{start} to {times[-1]:g}{at}"
 
 
@@ -138,6 +154,12 @@ def _undecided(sample: Sample, finding: Convergence, doubt: doubts.Doubt) -> str
     if doubt is doubts.FEW_PARTICLES and finding.is_measured:
         is_slow = finding.estimate.value >= finding.output.slowest
         return f"too few particles: {falls}" + ", but a bias still shows in it" * (not is_slow)
+    if doubt is doubts.POSSIBLE_BIAS:
+        bound = _amount(sample, finding, finding.bias_bound)
+        return (
+            f"no fault is found, but with {_largest(sample)} particles a bias of {bound} in its "
+            f"mean is not excluded, and the tolerance is {finding.tolerance:g}"
+        )
     if doubt is doubts.WIDE:
         opening = f"too few {'runs' if sample.is_one_record else 'data sets'}"
         if finding.judgement.chance <= CLEARS:

@@ -132,12 +132,13 @@ DOUBTS = {
     "few-paths": "there are too few data sets, or runs on a record",
     "no-metric": "the study lacks the metric",
     "one-size": "the study has only one value of n",
-    "extinct": "over a tenth of the runs die out, even at the largest n",
+    "extinct": "over a tenth of the runs die out, with a likelihood of 0, even at the largest n",
     "within-reference": "the error is too near the reference's own",
     "surprising-data": "on data that surprise the model, as these may, right filters all lag "
     "behind alike: test it on data that are simulated from the model",
     "few-particles": "there are too few particles",
     "steady-bias": "a bias shows at the largest n, too small beside the noise to say if it stays",
+    "possible-bias": "a bias above the tolerance is not excluded",
     "unpaired": "a bias cannot be told from noise with one run on a path",
     "degenerate": "the weights are degenerate: the likelihoods of runs on the same data differ by "
     "more than a factor of 2",

@@ -33,6 +33,7 @@ CONVICTS, CLEARS = 0.001, 0.05  # p-values, after allowing for the number of tes
 _MOST_SHARE = 1 / 4  # a pass needs a smaller common share: a bias under half of the error
 _MOSTLY_BIAS = 1 / 2
 _SHOWN = 0.01  # the p-value at which a single time counts as part of a fault that is proved
+_ONE_COORDINATE = 0.9  # of a squared bias, from which it is put down to that coordinate
 _ONE_WAY = 0.8  # the mean of the paths' biases over their RMS, from which a bias has a direction
 
 
@@ -49,7 +50,9 @@ class Fault(NamedTuple):
     is_bias: bool  # or else the error does not fall as it should, though no bias is shown
     size: float  # of the bias, or else of the error
     times: Integers  # the indices of those at which it shows; none if only all together show it
-    direction: int  # 1 or -1 if nearly every path is off that way, and otherwise 0
+    direction: int = 0  # 1 or -1 if nearly every path is off that way by about `size`
+    share_high: float = math.nan  # of the paths and those times, at which it is too high
+    coordinate: int | None = None  # that has nearly all of the bias. The rest is then about it
 
 
 class Judgement(NamedTuple):
@@ -61,16 +64,20 @@ class Judgement(NamedTuple):
     fault: Fault | None = None
 
 
-def judge(sizes: Floats, outputs: Mapping[str, Output]) -> dict[str, Judgement]:
+def judge(
+    sizes: Floats, outputs: Mapping[str, Output], level: float = CONVICTS
+) -> dict[str, Judgement]:
     """Judge each output over the increasing numbers of particles `sizes`. The first one leads:
-    a pass must also bound its bias."""
+    a pass must also bound its bias. `level` is the p-value that convicts."""
     return {
-        name: _judge_output(sizes, output, len(outputs), leads=place == 0)
+        name: _judge_output(sizes, output, len(outputs), level, leads=place == 0)
         for place, (name, output) in enumerate(outputs.items())
     }
 
 
-def _judge_output(sizes: Floats, output: Output, outputs: int, leads: bool) -> Judgement:
+def _judge_output(
+    sizes: Floats, output: Output, outputs: int, level: float, leads: bool
+) -> Judgement:
     exponent = mean_of(path_slopes(output.log_errors, sizes))
     if output.is_exact:
         return Judgement(Outcome.CONVERGES, exponent, 1.0)
@@ -80,10 +87,12 @@ def _judge_output(sizes: Floats, output: Output, outputs: int, leads: bool) -> J
     of_bias = float((tests * chances).min())
     of_slowness = 2 * outputs * _chance_of_slowness(sizes, output)
     chance = min(of_bias, of_slowness, 1.0)
-    if of_bias < CONVICTS and output.signed:
+    if of_bias < level and output.signed:
         return Judgement(Outcome.FAILS, exponent, chance, _bias(output, output.signed, chances))
-    if of_slowness < CONVICTS:
-        fault = Fault(False, float(output.typical[-1, ALL_TIMES]), np.empty(0, dtype=int), 0)
+    if of_slowness < level:
+        fault = Fault(False, float(output.typical[-1, ALL_TIMES]), np.empty(0, dtype=int))
+        if output.signed and output.signed.is_deterministic:  # all of its error is a bias
+            fault = _bias(output, output.signed, 1.0 * ~(output.typical[-1] > output.accuracy))
         return Judgement(Outcome.FAILS, exponent, chance, fault)
 
     # More paths narrow an interval, but do not move it.
@@ -147,11 +156,23 @@ def _bias(output: Output, signed: Signed, chances: Floats) -> Fault:
     # Some single times are significant by chance, but hardly with a bias like that of the others.
     times = np.flatnonzero(is_shown & (biases > biases[is_shown].max(initial=0) / 4))
     measured = times if len(times) else np.arange(len(biases))
+    coordinate = _sole_coordinate(signed, measured) if output.has_axes else None
+    if coordinate is not None:
+        signed = signed.of_coordinate(coordinate)
     error = typical_error(log_size(known_mean(signed.mean_squares[:, -1, measured], axis=1)))
     share = known_mean(signed.shares[:, -1, 1 + measured], axis=(0, 1))
     size = error.value * math.sqrt(max(float(share), 0))
     errors = signed.sums[:, -1, measured] / signed.runs[:, -1, measured, None]
     mean = float(known_mean(errors, axis=(0, 1, 2)))
+    share_high = float((errors[~np.isnan(errors)] > 0).mean())
     if abs(mean) > _ONE_WAY * math.sqrt(known_mean(errors**2, axis=(0, 1, 2))):
-        return Fault(True, abs(mean), times, int(math.copysign(1, mean)))
-    return Fault(True, size, times, 0)
+        return Fault(True, abs(mean), times, int(math.copysign(1, mean)), share_high, coordinate)
+    return Fault(True, size, times, 0, share_high, coordinate)
+
+
+def _sole_coordinate(signed: Signed, times: Integers) -> int | None:
+    """Return the one of several coordinates that has nearly all of the bias, if any does."""
+    products = signed.sums[:, -1, times] ** 2 - signed.squares[:, -1, times]
+    squared_biases = np.maximum(np.nan_to_num(known_mean(products, axis=(0, 1))), 0)
+    is_sole = squared_biases.max() > _ONE_COORDINATE * squared_biases.sum()
+    return int(squared_biases.argmax()) if is_sole and len(squared_biases) > 1 else None

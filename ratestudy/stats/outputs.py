@@ -11,9 +11,11 @@ import numpy as np
 from scipy.special import digamma
 
 from ratestudy.arrays import Floats
-from ratestudy.stats.typical import known_mean, log_size
+from ratestudy.stats.bootstrap import Estimate
+from ratestudy.stats.typical import known_mean, log_size, mean_of
 
 ALL_TIMES = 0  # the first window
+_EASIEST = 0.5  # of a typical mean square error. It caps the weight of a place with little error
 _ROUNDING = 1e-12  # of a mean square. A smaller variance means that the runs are identical
 
 
@@ -47,6 +49,16 @@ class Signed:
             np.concatenate([part.runs for part in parts], axis=2),
         )
 
+    def of_coordinate(self, coordinate: int) -> "Signed":
+        return Signed(self.sums[..., [coordinate]], self.squares[..., [coordinate]], self.runs)
+
+    def shifted(self, offsets: Floats) -> "Signed":
+        """Add to every run's errors `offsets`, which are indexed by path, time and coordinate."""
+        offsets = offsets[:, None]
+        runs = self.runs[..., None]
+        squares = self.squares + 2 * offsets * self.sums + runs * offsets**2
+        return Signed(self.sums + runs * offsets, np.maximum(squares, 0), self.runs)
+
     @cached_property
     def is_paired(self) -> np.ndarray:
         """For each n, whether most paths have two runs or more."""
@@ -56,6 +68,13 @@ class Signed:
     def mean_squares(self) -> Floats:
         """By path, n and time."""
         return known_mean(self.squares, axis=3) / self.runs
+
+    @cached_property
+    def products(self) -> Floats:
+        """The mean product of two different runs' errors, by path, n and time."""
+        sums, squares, runs = self._in_pairs
+        with np.errstate(all="ignore"):
+            return known_mean(sums**2 - squares, axis=3) / (runs * (runs - 1))
 
     @cached_property
     def shares(self) -> Floats:
@@ -128,6 +147,8 @@ class Output:
     guard : Output, optional
         Another output that must be precise too, in the same windows. A cloud that has collapsed
         has the deviation 0 in every run, and only its mean shows the scatter.
+    has_axes : bool
+        Whether its coordinates are those of the state, so that a fault can name one.
     """
 
     log_errors: Floats
@@ -136,6 +157,7 @@ class Output:
     most_scatter: float = np.inf
     accuracy: float = 0.0
     guard: "Output | None" = None
+    has_axes: bool = False
 
     @cached_property
     def window_log_errors(self) -> Floats:
@@ -171,3 +193,33 @@ class Output:
         if self.signed is None:
             return np.full_like(self.typical, np.nan)
         return self.typical * np.sqrt(np.maximum(known_mean(self.signed.shares, axis=0), 0))
+
+    @cached_property
+    def bias_bounds(self) -> Floats:
+        """By n, the bias over all times that is excluded. It is NaN without pairs of signed errors.
+
+        `biases` rests on ratios, which run low, so it gives no bound. The product of two runs'
+        errors has exactly the squared bias as its mean.
+        """
+        sizes = len(self.typical)
+        if self.signed is None or not self.signed.is_paired.all():
+            return np.full(sizes, np.nan)
+        relative = self.signed.mean_squares / self.typical[:, [ALL_TIMES]] ** 2
+        bounds = []
+        for k in range(sizes):
+            # Hard places count for less, as the runs at the other n show them.
+            others = np.delete(relative, k, axis=1).sum(axis=1) / max(sizes - 1, 1)
+            square = _weighted_mean(self.signed.products[:, k], 1 / (others + _EASIEST))
+            # An estimate below 0 is luck, which must not make the bound absurdly small.
+            bounds.append(np.sqrt(max(square.value, 0) + square.high - square.value))
+        return np.array(bounds)
+
+
+def _weighted_mean(values: Floats, weights: Floats) -> Estimate:
+    """Both are by path and time. The interval is over paths."""
+    is_known = ~np.isnan(values + weights)
+    totals = np.where(is_known, weights * values, 0).sum(axis=1)
+    path_weights = np.where(is_known, weights, 0).sum(axis=1)
+    with np.errstate(invalid="ignore"):
+        mean = totals.sum() / path_weights.sum()
+        return mean_of(mean + (totals - mean * path_weights) / path_weights.mean())
