@@ -43,6 +43,7 @@ from .model.signal import Atom as Atom
 from .model.signal import StableSignal as StableSignal
 from .records.filtering import filter_record as filter_record
 from .reference.solver import solve_reference as solve_reference
+from .report.check import Check as Check
 from .report.comparison import Comparison as Comparison
 from .report.comparisons import plot_disturbed as plot_disturbed
 from .report.comparisons import plot_increments as plot_increments
@@ -59,6 +60,8 @@ from .report.stability import plot_likelihood_variance as plot_likelihood_varian
 from .report.stability import plot_over_time as plot_over_time
 from .report.typical import plot_typical_error as plot_typical_error
 from .study.schema import Study as Study
+from .testing import assert_converges as assert_converges
+from .testing import check_filter as check_filter
 from .theory.constant import Constant as Constant
 from .theory.constant import exact_constant as exact_constant
 from .theory.exact import exact_mse as exact_mse

@@ -13,7 +13,7 @@ BASE = ["version", "errors", "arrays", "wording", "options", "locks", "kernels"]
 NUMERICS = ["stats", "model", "measures", "reference", "theory", "filters"]
 STUDIES = ["files", "study", "storage", "execution", "assess", "paper", "report", "records"]
 OLD_PATHS = ["analysis", "verdicts"]
-ORDER = [*BASE, *NUMERICS, *STUDIES, "workflow", "cli", *OLD_PATHS]
+ORDER = [*BASE, *NUMERICS, *STUDIES, "workflow", "testing", "cli", *OLD_PATHS]
 # Where a release defined an exported name. Programs may import it from there.
 RELEASED_HOMES = {
     "analysis.external": "Fits",

@@ -19,8 +19,7 @@ from ratestudy.stats.medians import root_medians
 from ratestudy.stats.typical import known_mean, log_errors_by_place, log_size
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
-from ratestudy.storage.rows import OVER_TIME, RHO_POWERS, Kind, numbers
-from ratestudy.storage.store import Store
+from ratestudy.storage.rows import OVER_TIME, RHO_POWERS, Kind, Rows, numbers
 from ratestudy.study.metrics import Metric
 from ratestudy.study.schema import Study
 
@@ -102,7 +101,7 @@ def analysis_bytes(study: Study) -> float:
     return _PROCESS_BYTES + for_medians + for_means
 
 
-def reduce_rows(ledger: Ledger, store: Store) -> Reduced:
+def reduce_rows(ledger: Ledger, store: Rows) -> Reduced:
     """`ledger` says which runs are stored."""
     manifest = ledger.manifest
     whole: Mask = np.swapaxes(ledger.done.all(axis=(2, 4)), 1, 2)
@@ -133,7 +132,7 @@ def _notes(entries: _Entries) -> dict[int, str]:
 
 
 def _entries(
-    manifest: Manifest, store: Store, whole: Mask, only_metrics: bool = False
+    manifest: Manifest, store: Rows, whole: Mask, only_metrics: bool = False
 ) -> Iterator[_Entries]:
     """Read the rows once more: every column, or only the coordinates and the metrics."""
     ledger = Ledger(manifest)
@@ -180,7 +179,7 @@ class _Choice(NamedTuple):
 
 
 def _by_run(
-    manifest: Manifest, store: Store, whole: Mask, runs: Floats
+    manifest: Manifest, store: Rows, whole: Mask, runs: Floats
 ) -> tuple[dict[str, Floats], dict[str, Floats], dict[str, Floats]]:
     """Return the sums of the metrics that have slots, and every metric's medians and log errors."""
     declared = manifest.study.error.declared
@@ -220,7 +219,7 @@ def _by_run(
 
 
 def _choices(
-    manifest: Manifest, store: Store, whole: Mask, metric: Metric, runs: Floats
+    manifest: Manifest, store: Rows, whole: Mask, metric: Metric, runs: Floats
 ) -> dict[str, _Choice]:
     """Find the slot where a metric's mean is largest, and over time also that on half the grid.
 

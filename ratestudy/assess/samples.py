@@ -15,8 +15,7 @@ from ratestudy.stats.bootstrap import Bootstrap
 from ratestudy.stats.ladder import Ladder
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest, MethodFacts
-from ratestudy.storage.rows import OVER_TIME, Kind
-from ratestudy.storage.store import Store
+from ratestudy.storage.rows import OVER_TIME, Kind, Rows
 from ratestudy.study.metrics import MEAN, Metric, metric_named
 from ratestudy.study.schedule import Schedule
 from ratestudy.study.schema import Line, Study
@@ -247,7 +246,7 @@ class Sample:
         return self.column("disturbed") / np.maximum(self.column("particle_steps"), 1e-300)
 
 
-def load_samples(manifest: Manifest, store: Store) -> tuple[list[Sample], list[Ledger]]:
+def load_samples(manifest: Manifest, store: Rows) -> tuple[list[Sample], list[Ledger]]:
     """Return a sample for each method, measure and varied value, and the ledgers of stored runs.
 
     Only paths on which every run is stored are used, so that all cells share their paths.
@@ -260,7 +259,7 @@ def load_samples(manifest: Manifest, store: Store) -> tuple[list[Sample], list[L
     return samples, ledgers
 
 
-def _samples(ledger: Ledger, store: Store, complete: bool) -> Iterator[Sample]:
+def _samples(ledger: Ledger, store: Rows, complete: bool) -> Iterator[Sample]:
     manifest = ledger.manifest
     study = manifest.study
     reduced = reduce_rows(ledger, store)
@@ -298,7 +297,7 @@ def _samples(ledger: Ledger, store: Store, complete: bool) -> Iterator[Sample]:
         )
 
 
-def _old_timelines(manifest: Manifest, store: Store) -> dict[tuple[str, str], list[dict[str, Any]]]:
+def _old_timelines(manifest: Manifest, store: Rows) -> dict[tuple[str, str], list[dict[str, Any]]]:
     """Return format 3's valid runs over time by method and measure, in the order of their paths."""
     study = manifest.study
     wanted = (*study.sweep.last_cell, study.error.time_points)

@@ -122,13 +122,12 @@ class _OnPath:
             "reference_error": reference.error,
             "time_points": study.error.time_points if course else 0,
         }
-        shared |= _rho_moments(study, self.observed, generator(study.seed, "rho"))
-        variances = {
-            name: self._exact_variances
-            if self.runs.manifest.methods[name].follows_paper
-            else _UNKNOWN
-            for name in self.runs.wanted
-        }
+        variances = dict.fromkeys(self.runs.wanted, _UNKNOWN)
+        if not self.runs.is_check:
+            shared |= _rho_moments(study, self.observed, generator(study.seed, "rho"))
+            for name in variances:
+                if self.runs.manifest.methods[name].follows_paper:
+                    variances[name] = self._exact_variances
         for replicate, attempt in self.runs.replicates():
             with attempt:
                 columns = self._replicate(replicate, trace, course)
@@ -156,7 +155,8 @@ class _OnPath:
         runs = self.allocation.runs(n, trace.log_masses[-1])
         coordinates = self.runs.coordinates(replicate)
         rng = generator(study.seed, "run", *coordinates, *([runs] if runs > 1 else []))
-        is_probed = course is not None and number == 0 and self.runs.path < _PROBED_PATHS
+        is_first = number == 0 and self.runs.path < _PROBED_PATHS
+        is_probed = is_first and course is not None and not self.runs.is_check
         seconds = math.nan
         parts = list[dict[str, Any]]()
         held = list[Readings]()

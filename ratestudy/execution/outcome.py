@@ -27,6 +27,7 @@ class Outcome:
     kind: Kind = Kind.RUNS
     shard: bytes = b""
     failures: list[Failure] = field(default_factory=list)
+    raises: bool = False  # a failure as it is, in place of noting it
 
     @property
     def hopeless(self) -> bool:
@@ -39,6 +40,8 @@ class Outcome:
         try:
             yield
         except (Exception, SystemExit) as error:
+            if self.raises:
+                raise
             if DEBUGGING.get():
                 if not getattr(error, "__notes__", None):
                     error.add_note(f"In the run with {what}")

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ratestudy.arrays import Floats, Mask
-from ratestudy.errors import RatestudyError
+from ratestudy.errors import InputError, RatestudyError
 from ratestudy.execution.outcome import Outcome
 from ratestudy.model.observations import Observations
 from ratestudy.storage.manifest import Manifest
@@ -29,7 +29,10 @@ class Replicate(NamedTuple):
 
 @dataclass(frozen=True)
 class PathRuns:
-    """The runs that are wanted on one path, at one ε and under one measure."""
+    """The runs that are wanted on one path, at one ε and under one measure.
+
+    Those of a check skip what only a report needs, and raise their first failure.
+    """
 
     manifest: Manifest
     outcome: Outcome  # where failures are noted
@@ -39,6 +42,7 @@ class PathRuns:
     methods: tuple[Method, ...]
     missing: Mask  # by cell, method and replicate
     replicate_seconds: Floats  # by cell and method
+    is_check: bool
 
     def __str__(self) -> str:
         return f"measure={self.measure}, path={self.path}, epsilon={self.observed.epsilon:g}"
@@ -55,7 +59,20 @@ class PathRuns:
             n = cells[c].particles
             what = f"{self}, method={method}, particles={n}, replicate={number}"
             attempt = self.outcome.attempt(what, self.replicate_seconds[c, m], method)
+            if self.is_check:
+                attempt = self._naming(method, n)
             yield Replicate(method, n, number), attempt
+
+    @contextmanager
+    def _naming(self, method: Method, n: int) -> Iterator[None]:
+        """Say which filter has failed, and on what. The user's own exception stays the cause."""
+        try:
+            yield
+        except Exception as error:
+            is_ours = isinstance(error, RatestudyError)
+            cause = str(error) if is_ours else f"it raised {error!r}"
+            message = f"{method}, on data set {self.path} with {n:,} particles: {cause}"
+            raise InputError(message) from (error.__cause__ if is_ours else error)
 
     def coordinates(self, replicate: Replicate) -> tuple[str | int | float, ...]:
         """Return what seeds a replicate, together with the study's seed."""
@@ -84,7 +101,7 @@ class PathRuns:
         is_wanted = self.path == 0 if study.observed else LOG_LIKELIHOOD in study.error.metrics
         seconds = _LONGEST_ON_A_RECORD if study.observed else LONGEST_EXACT
         terms = np.array([math.nan])
-        if is_wanted:
+        if is_wanted and not self.is_check:
             with suppress(RatestudyError):
                 terms = terms_within(study.model, self.observed, study.reference.method, seconds)
         return {"bootstrap_variance": terms.sum(), "hardest_step": terms.max(initial=0)}

@@ -28,6 +28,7 @@ class PathsTask(Task):
     missing: Mask  # by path in the block, cell, method and replicate
     replicate_seconds: Floats  # by cell and method
     reference_seconds: float  # for one path
+    is_check: bool = False  # see PathRuns
 
     def __str__(self) -> str:
         return f"measure={self.measure}, path={','.join(map(str, self.paths))}"
@@ -58,7 +59,7 @@ class PathsTask(Task):
 
     def run(self, manifest: Manifest) -> Outcome:
         study = manifest.study
-        outcome = Outcome()
+        outcome = Outcome(raises=self.is_check)
         blocks = list[Block]()
         epsilons = np.array([cell.epsilon for cell in study.sweep.cells])
         is_function = np.array([manifest.methods[name].is_function for name in self.methods])
@@ -81,6 +82,7 @@ class PathsTask(Task):
                         methods=self.methods,
                         missing=missing[p],
                         replicate_seconds=self.replicate_seconds,
+                        is_check=self.is_check,
                     )
                     for p in np.flatnonzero(missing.any(axis=(1, 2, 3)))
                 ]

@@ -10,6 +10,7 @@ from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.wording import suggestion
 
+_LARGEST = 1e50  # a result past this has run away, and its powers would overflow
 _EXPECTED = (
     "its means, its log-likelihood, the pair (means, log_likelihood), or a mapping with any of "
     "mean, std and log_likelihood"
@@ -124,16 +125,19 @@ def _one_number(values: Floats | None) -> float | None:
             f"it returned a log-likelihood of shape {values.shape}, and should return one number, "
             "for all the observations together"
         )
-    if not (value := values.item()) < math.inf:
-        raise InputError(f"it returned a log-likelihood of {value}, and should return a finite one")
-    return float(value)
+    value = float(values.item())
+    if not (abs(value) < _LARGEST or value == -math.inf):
+        raise InputError(
+            f"it returned a log-likelihood of {value:g}, and should return a finite one"
+        )
+    return value
 
 
 def _check_values(found: Estimates) -> None:
     for noun, values, least in (("mean", found.mean, -math.inf), ("deviation", found.std, 0.0)):
         if values is None:
             continue
-        if not (is_sound := np.isfinite(values) & (values >= least)).all():
+        if not (is_sound := (np.abs(values) < _LARGEST) & (values >= least)).all():
             step, coordinate = np.argwhere(~is_sound)[0]
             raise InputError(
                 f"it returned a {noun} of {values[step, coordinate]:g} at step {step + 1}, and "

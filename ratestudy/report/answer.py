@@ -8,21 +8,15 @@ import pandas as pd
 
 from ratestudy.assess.claims import CONVERGES, UNBIASED
 from ratestudy.assess.doubts import Reason
-from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, INCONCLUSIVE, NOT_APPLICABLE
+from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, INCONCLUSIVE
 from ratestudy.report.footnotes import Footnotes
 from ratestudy.report.outline import Outline
-from ratestudy.report.phrases import figures, power, power_of_two, subject_of
+from ratestudy.report.phrases import VERDICT_WORDS, figures, power, power_of_two, subject_of
 from ratestudy.stats.ladder import EPSILON, PARTICLES
 from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN
 from ratestudy.wording import duration, percent, rounded
 
 TOLD_AT_THE_TOP = (Reason.PARTIAL, Reason.FEW_PATHS)
-_WORDS = {
-    CONSISTENT: "yes",
-    CONTRADICTED: "NO",
-    INCONCLUSIVE: "undecided",
-    NOT_APPLICABLE: "biased",
-}
 _OUTCOMES = {
     CONSISTENT: "It converges. ",
     CONTRADICTED: "It does not converge. ",
@@ -65,7 +59,7 @@ def answer_table(outline: Outline, answers: pd.DataFrame, fits: pd.DataFrame) ->
     for answer in answers.itertuples():
         cells = {
             "filter": subject_of(outline, answer),
-            "converges?": _WORDS[answer.verdict],
+            "converges?": VERDICT_WORDS[answer.verdict],
             "error falls like": _rate(answer),
             "RMS error in ε": _rate_in_epsilon(outline, _of(fits, answer), footnotes),
             f"error at n = {max(outline.sizes):,}": _size(answer.error),

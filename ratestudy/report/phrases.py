@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from typing import Any
 
+from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, INCONCLUSIVE, NOT_APPLICABLE
 from ratestudy.assess.series import Flag
 from ratestudy.report.outline import Outline
 from ratestudy.stats.ladder import EPSILON, PARTICLES
@@ -15,6 +16,12 @@ SYMBOLS = {EPSILON: "ε", PARTICLES: "n"}
 FLAG_SEPARATOR = "; "
 # On a real record, runs take the place of paths.
 ON_A_RECORD = {Flag.FEW_PATHS: "few runs", Flag.ONE_PATH: "one run dominates"}
+VERDICT_WORDS = {
+    CONSISTENT: "yes",
+    CONTRADICTED: "NO",
+    INCONCLUSIVE: "undecided",
+    NOT_APPLICABLE: "biased",
+}
 _PARTS = ("mean", "median", "log-likelihood", "deviation", "correlation", "shape")
 
 

@@ -8,8 +8,7 @@ import numpy as np
 from ratestudy.arrays import Integers, Mask
 from ratestudy.storage.identity import EXACT
 from ratestudy.storage.manifest import Manifest
-from ratestudy.storage.rows import Kind, numbers
-from ratestudy.storage.store import Store
+from ratestudy.storage.rows import Kind, Rows, numbers
 from ratestudy.study.metrics import metric_named
 from ratestudy.theory.onset import Onset
 
@@ -47,7 +46,7 @@ class Ledger:
         self.onsets: dict[str, Onset] = {}  # by metric
 
     @classmethod
-    def scan(cls, manifest: Manifest, store: Store) -> "Ledger":
+    def scan(cls, manifest: Manifest, store: Rows) -> "Ledger":
         ledger = cls(manifest)
         ledger.enter_exact(store)
         for table in store.tables(Kind.RUNS, ledger.columns):
@@ -77,13 +76,13 @@ class Ledger:
             map(self.missing_exact, self.manifest.exact_measures)
         )
 
-    def enter_exact(self, store: Store) -> None:
+    def enter_exact(self, store: Rows) -> None:
         for row in self._own_rows(store, Kind.EXACT):
             self.exact[row["measure"], row["epsilon"]] = ExactValue(row["exact_mse"], row["note"])
         for row in self._own_rows(store, Kind.ONSET):
             self.onsets[row["metric"]] = Onset(row["steady"], row["growing"])
 
-    def _own_rows(self, store: Store, kind: Kind) -> Iterable[dict[str, Any]]:
+    def _own_rows(self, store: Rows, kind: Kind) -> Iterable[dict[str, Any]]:
         for table in store.tables(kind):
             for row in table.to_pylist():
                 if self.manifest.current(row["fingerprint"]) == self.manifest.fingerprints[EXACT]:

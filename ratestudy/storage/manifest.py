@@ -18,7 +18,7 @@ from ratestudy.filters.protocol import Family, is_normalised
 from ratestudy.model.functions import UsersFunction
 from ratestudy.model.model import Model
 from ratestudy.model.refusals import explain
-from ratestudy.storage.identity import fingerprints_of, identity_of
+from ratestudy.storage.identity import EXACT, fingerprints_of, identity_of
 from ratestudy.storage.migrations import upgrade
 from ratestudy.study.fingerprints import Code, method_code, named_code, object_code
 from ratestudy.study.methods import STORED, Method
@@ -70,6 +70,13 @@ class Manifest:
         for value, variant in variants_of(whole.study) if study.sweep.vary else ():
             whole.parts += (replace(cls._of_plain(variant, with_pydantic), varied=value),)
         return whole
+
+    @classmethod
+    def unstored(cls, study: Study) -> "Manifest":
+        """For rows that never leave this process, and so need no digest of the user's code."""
+        methods = {str(method): _declarations(study, method) for method in study.sweep.entries}
+        series = (f"{name}/{measure}" for name in methods for measure in study.sweep.measures)
+        return cls(study, {}, methods, dict.fromkeys([EXACT, *series], ""), {}, exact_measures=())
 
     @classmethod
     def _of_plain(cls, study: Study, with_pydantic: bool) -> "Manifest":

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from enum import StrEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -170,6 +170,27 @@ def decode(kind: Kind, content: bytes, wanted: Iterable[str] | None = None) -> A
             filled = pa.repeat(pa.scalar(column.older, column.type), len(table))
             table = table.append_column(column.name, filled)
     return table
+
+
+class Rows(Protocol):
+    """Where a study's rows are read from: a result folder, or memory."""
+
+    def tables(self, kind: Kind, columns: Iterable[str] | None = None) -> Iterator[Any]:
+        """Yield Arrow tables that have at least `columns`, where the rows have them at all."""
+        ...
+
+
+class HeldRows:
+    """Rows that are kept in memory."""
+
+    def __init__(self) -> None:
+        self._tables: list[tuple[Kind, Any]] = []
+
+    def add(self, kind: Kind, content: bytes) -> None:
+        self._tables.append((kind, decode(kind, content)))
+
+    def tables(self, kind: Kind, columns: Iterable[str] | None = None) -> Iterator[Any]:
+        return (table for own, table in self._tables if own is kind)
 
 
 def numbers(table: Any, name: str, padding: float = 0.0) -> np.ndarray:

@@ -47,17 +47,17 @@ def with_model_value(study: Study, value: float) -> Study:
         return study
     if value > (end := record.observed.time_of(record.observed.steps)):
         raise ValueError(f"{value:g} is past the end of the record, {end:g}")
-    return _with_sweep(
+    return with_sweep(
         study, record=record.model_copy(update={"observed": record.observed.until(value)})
     )
 
 
 def with_methods(study: Study, labels: Collection[str]) -> Study:
     """Return the study with only these of its methods."""
-    return _with_sweep(study, methods=tuple(m for m in study.sweep.entries if m in labels))
+    return with_sweep(study, methods=tuple(m for m in study.sweep.entries if m in labels))
 
 
-def _with_sweep(study: Study, **changes: Any) -> Study:
+def with_sweep(study: Study, **changes: Any) -> Study:
     return study.model_copy(update={"sweep": study.sweep.model_copy(update=changes)})
 
 
@@ -99,7 +99,7 @@ def _of_methods(study: Study, key: str, values: list[float]) -> list[Variant]:
     variants = []
     for value in values:
         methods = tuple(method.with_parameter(parameter, value) for method in reached)
-        variants.append(Variant(value, _with_sweep(study, methods=methods)))
+        variants.append(Variant(value, with_sweep(study, methods=methods)))
     if others := [method for method in study.sweep.entries if method not in reached]:
         variants.append(Variant(math.nan, with_methods(study, others)))
     return variants

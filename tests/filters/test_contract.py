@@ -97,3 +97,10 @@ def test_the_declared_order_is_that_of_the_noise_it_adds(method, rng):
     assert np.log(added[0] / added[1]) / np.log(16) / 2 == pytest.approx(
         method.epsilon_order, abs=0.07
     )
+
+
+def test_it_passes_its_check(method):
+    """No number here is 1, so a lost gain, noise or ε shows."""
+    sensors = [rs.BumpSensor(height=1.6, center=0.4, width=0.8, noise=0.7)]
+    problem = model(weights=(0.35, 0.35), prior=rs.NormalPrior(mean=0.3, std=0.9), sensors=sensors)
+    rs.assert_converges(method, problem, epsilon=1 / 8, particles=(128, 512, 2048), tolerance=0.02)

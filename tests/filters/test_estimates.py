@@ -82,6 +82,7 @@ def test_one_number_is_a_log_likelihood(returned):
         ({"std": -MEANS}, 1, "a deviation of -0.5 at step 1, and each should be finite and at"),
         ((MEANS, np.nan), 1, "a log-likelihood of nan"),
         ((MEANS, np.inf), 1, "a log-likelihood of inf"),
+        ([0.5, 1.0, -1e200], 1, "a mean of -1e+200 at step 3"),
         (MEANS + 1j, 1, "cannot be read as real numbers"),
         ("done", 1, "of type str, cannot be read"),
         ((mean for mean in MEANS), 1, "of type generator, cannot be read"),

@@ -1,0 +1,162 @@
+"""The usual causes of a proved fault. Each is named only if a test of its own bears it out."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from enum import Enum, auto
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ratestudy.arrays import Floats
+from ratestudy.assess.convergence import Convergence
+from ratestudy.assess.findings import CONSISTENT, CONTRADICTED
+from ratestudy.assess.judging import Ruling
+from ratestudy.assess.samples import Sample
+from ratestudy.errors import RatestudyError
+from ratestudy.stats.convergence import judge
+from ratestudy.stats.typical import known_mean, log_size
+from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN
+
+_FITS = 0.01  # the p-value above which means show no fault against other exact ones
+_EXPLAINS = 0.7  # the share of the error at a fault's times that may be left against those
+_UNEXPLAINED = 0.2  # of an error in the log-likelihood, that a cause may leave
+_MOST_VARIANCE = 3.0  # of a constant over paths, in units of what the runs' noise explains
+_ROUNDING = 1e-4  # of a constant, in a filter that has no noise
+_CLOSE = 0.02  # the relative gap within which a constant is recognised
+_FEWEST_STEPS = 4  # for the start of a record to be told from the rest
+
+
+class Kind(Enum):
+    STEP_LATE = auto()
+    STEP_EARLY = auto()
+    UNWEIGHED = auto()
+    OBSERVED_START = auto()
+    FADES = auto()
+    CONSTANT = auto()
+    NORMAL_CONSTANT = auto()
+    LOG_OF_N = auto()
+    FIRST_TERM = auto()
+    RIGHT_MEANS = auto()
+    UNSEEDED = auto()
+
+
+class Cause(NamedTuple):
+    kind: Kind
+    size: float = math.nan  # of a constant, at the largest n
+
+
+class Evidence(Protocol):
+    """What `execution.in_process.Probes` finds out, and documents."""
+
+    def is_repeatable(self) -> bool: ...
+
+    def likelihood_errors(self, steps: int) -> Floats: ...
+
+    def gaps_from_steps_away(self, steps: int) -> Floats: ...
+
+    def gaps_from_predictions(self) -> Floats: ...
+
+    def gaps_from_observed_start(self) -> Floats: ...
+
+
+def causes_of(ruling: Ruling, evidence: Evidence) -> Iterator[Cause]:
+    """A filter that is not repeatable is told so whatever its verdict."""
+    sample = ruling.sample
+    tested = {t.finding.name: t for t in ruling.tested if isinstance(t.finding, Convergence)}
+    verdicts = {name: each.verdict for name, each in tested.items()}
+    if verdicts.get(MEAN) == CONTRADICTED:
+        mean = tested[MEAN].finding
+        assert isinstance(mean, Convergence)
+        yield from _of_means(sample, mean, evidence)
+    if verdicts.get(LOG_LIKELIHOOD) == CONTRADICTED:
+        if verdicts.get(MEAN) == CONSISTENT:
+            yield Cause(Kind.RIGHT_MEANS)
+        yield from _of_likelihood(sample, evidence)
+    if not evidence.is_repeatable():
+        yield Cause(Kind.UNSEEDED)
+
+
+def _of_means(sample: Sample, mean: Convergence, evidence: Evidence) -> Iterator[Cause]:
+    others: dict[Kind, Callable[[], Floats]] = {
+        Kind.STEP_LATE: partial(evidence.gaps_from_steps_away, -1),
+        Kind.STEP_EARLY: partial(evidence.gaps_from_steps_away, 1),
+        Kind.UNWEIGHED: evidence.gaps_from_predictions,
+        Kind.OBSERVED_START: evidence.gaps_from_observed_start,
+    }
+    fitting = []
+    for kind, gaps in others.items():
+        with suppress(RatestudyError):  # what cannot be tested is not offered
+            if _fit(sample, mean, gaps()):
+                fitting.append(kind)
+    if fitting:
+        yield from map(Cause, fitting)
+    elif _fades(mean):
+        yield Cause(Kind.FADES)
+
+
+def _fit(sample: Sample, mean: Convergence, gaps: Floats) -> bool:
+    """Whether the filter's means show no fault against other ones, and are clearly nearer them."""
+    output = mean.output
+    fault = mean.judgement.fault
+    assert output.signed is not None and fault is not None
+    steps = [round(instant.time / instant.epsilon) - 1 for instant in mean.instants]
+    signed = output.signed.shifted(gaps[:, steps])
+    logs = log_size(known_mean(signed.mean_squares, axis=2))
+    other = replace(output, log_errors=logs, signed=signed)
+    if np.isnan(logs).all() or judge(sample.particles, {MEAN: other})[MEAN].chance < _FITS:
+        return False
+    windows = 1 + fault.times if len(fault.times) else [0]
+    left = other.typical[-1, windows] / output.typical[-1, windows]
+    return bool(known_mean(left, axis=0) < _EXPLAINS)
+
+
+def _fades(mean: Convergence) -> bool:
+    """Whether a bias shows at the first step, and at none in the second half of the record."""
+    fault = mean.judgement.fault
+    assert fault is not None
+    steps = len(mean.instants)
+    if steps < _FEWEST_STEPS or 0 not in fault.times:
+        return False
+    biases = np.nan_to_num(mean.output.biases[-1, 1:])
+    return bool(fault.times[-1] < steps / 2 and biases[steps // 2 :].mean() < biases[0] / 3)
+
+
+def _of_likelihood(sample: Sample, evidence: Evidence) -> Iterator[Cause]:
+    """Shorter records show how the error builds up."""
+    study = sample.study
+    steps = study.last_readout(study.sweep.epsilon[0]).seen
+    errors = sample.column("log_mass_error")
+    if steps < _FEWEST_STEPS or not np.isfinite(errors).all():
+        return
+    whole = errors[:, -1]
+    first = evidence.likelihood_errors(1)
+    if _explains(first, whole):
+        yield Cause(Kind.FIRST_TERM)
+        return
+    constants = errors.mean(axis=0) / steps  # by n
+    constant = float(constants[-1])
+    if not (_is_same_on_all_paths(sample) and _explains(constant, first.mean())):
+        return
+    if not _explains(steps // 2 * constant, evidence.likelihood_errors(steps // 2).mean()):
+        return
+    kind = Kind.CONSTANT
+    if np.allclose(np.abs(constants), np.log(sample.particles), rtol=_CLOSE):
+        kind = Kind.LOG_OF_N
+    elif math.isclose(constant, study.model.d2 * math.log(2 * math.pi) / 2, rel_tol=_CLOSE):
+        kind = Kind.NORMAL_CONSTANT
+    yield Cause(kind, constant)
+
+
+def _is_same_on_all_paths(sample: Sample) -> bool:
+    """Whether the log-likelihood's error differs between paths by no more than its noise does."""
+    errors = sample.column("log_mass_error")[:, -1]
+    squares = sample.column(LOG_LIKELIHOOD)[:, -1]
+    noise = np.maximum(squares - errors**2, 0).mean() / (sample.study.sweep.replicates - 1)
+    return bool(errors.var() < _MOST_VARIANCE * noise + (_ROUNDING * errors.mean()) ** 2)
+
+
+def _explains(expected: Floats | float, errors: Floats | float) -> bool:
+    return bool(np.linalg.norm(errors - expected) < _UNEXPLAINED * np.linalg.norm(errors))

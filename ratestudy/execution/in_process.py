@@ -1,0 +1,139 @@
+"""A check's work, in the calling process: a study's runs, and probes for the cause of a fault."""
+
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from ratestudy.arrays import Floats
+from ratestudy.errors import RatestudyError
+from ratestudy.execution.function_runs import Caller
+from ratestudy.execution.paths_task import PathsTask
+from ratestudy.filters.catalogue import run_filter
+from ratestudy.filters.plain import PlainFilter
+from ratestudy.measures.moments import Moments
+from ratestudy.model.model import over_record
+from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.paths import PHYSICAL
+from ratestudy.model.state_space import ModelFunctions
+from ratestudy.reference.moments import ExactMoments, solve_moments
+from ratestudy.storage.ledger import Ledger
+from ratestudy.storage.manifest import Manifest
+from ratestudy.storage.rows import HeldRows
+from ratestudy.study.paths import observer
+from ratestudy.study.schema import Study
+from ratestudy.study.seeds import generator, seeded_globals
+
+
+def add_missing_runs(manifest: Manifest, rows: HeldRows) -> None:
+    """Make the runs of a study under the physical measure that `rows` lack."""
+    sweep = manifest.study.sweep
+    (done,) = Ledger.scan(manifest, rows).done
+    paths = np.flatnonzero(~done.all(axis=(1, 2, 3)))
+    task = PathsTask(
+        measure=PHYSICAL,
+        paths=tuple(paths.tolist()),
+        methods=sweep.entries,
+        missing=~done[paths],
+        replicate_seconds=np.zeros((len(sweep.cells), len(sweep.methods))),
+        reference_seconds=0.0,
+        is_check=True,
+    )
+    outcome = task.run(manifest)
+    rows.add(outcome.kind, outcome.shard)
+
+
+class Probes:
+    """Further questions to a study's only filter and to the exact one, on the study's data sets.
+
+    Those about other means raise RatestudyError if the solver cannot give them.
+    """
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        (self._epsilon,) = study.sweep.epsilon
+        (self._method,) = study.sweep.entries
+
+    def _record(self, path: int) -> Observations:
+        return observer(self._study, path)(self._epsilon, PHYSICAL)
+
+    @cached_property
+    def _records(self) -> list[Observations]:
+        return list(map(self._record, range(self._study.sweep.paths)))
+
+    def _solve(
+        self, observed: Observations, readouts: list[Readout], is_simulated: bool = True
+    ) -> ExactMoments:
+        study = self._study
+        solver = study.tolerance, study.reference.method
+        return solve_moments(study.model, observed, readouts, *solver, is_simulated)
+
+    def _run(self, observed: Observations, n: int, path: int) -> tuple[Floats, float]:
+        """Return numbers that depend on all of a run's draws, and its log-likelihood."""
+        study = self._study
+        model = over_record(study.model, observed)
+        method = self._method.make(study.code)
+        rng = generator(study.seed, "probe", path)
+        with seeded_globals(study.seed, "probe", path):
+            if not isinstance(method, PlainFilter):
+                cloud = run_filter(model, observed, n, method, rng=rng)
+                return cloud.positions, cloud.log_mass + model.law.log_reference(observed).sum()
+            found, _ = Caller(study, method).run(observed, ModelFunctions(model, observed), n, rng)
+        numbers = np.concatenate([np.ravel(part) for part in found if part is not None])
+        return numbers, np.nan if found.log_likelihood is None else found.log_likelihood
+
+    def is_repeatable(self) -> bool:
+        """Whether two runs with the same `rng` and the same global generators are the same."""
+        job = self._record(0), min(self._study.sweep.particles), 0
+        try:
+            first, second = (self._run(*job)[0] for _ in range(2))
+        except RatestudyError:  # a rare failure shows nothing about `rng`
+            return True
+        return first.shape == second.shape and np.allclose(first, second, atol=0, equal_nan=True)
+
+    def likelihood_errors(self, steps: int) -> Floats:
+        """Return, by path, the error in the log-likelihood of only the first observations.
+
+        It is NaN if the filter cannot take a shorter record.
+        """
+        n = max(self._study.sweep.particles)
+        errors = np.full(self._study.sweep.paths, np.nan)
+        with suppress(Exception):
+            for path, observed in enumerate(self._records):
+                short = observed.until(observed.time_of(steps))
+                exact = self._solve(observed, short.readouts[-1:]).log_likelihood
+                errors[path] = self._run(short, n, path)[1] - exact
+        return errors
+
+    def gaps_from_steps_away(self, steps: int) -> Floats:
+        """Return the exact means less those of so many steps later, or earlier if it is negative.
+
+        Like the gaps below, they are in exact deviations, by path, step and coordinate.
+        """
+        means = self._exact_moments.means
+        others = np.roll(means, -steps, axis=1)
+        places = np.arange(means.shape[1]) + steps
+        others[:, (places < 0) | (places >= len(places))] = np.nan
+        return (means - others) / self._exact_moments.units
+
+    def gaps_from_predictions(self) -> Floats:
+        """Return the exact means less those from just before each observation."""
+        before = [Readout(time, seen - 1) for time, seen in self._records[0].readouts]
+        others = [self._solve(observed, before).moments.means for observed in self._records]
+        return (self._exact_moments.means - others) / self._exact_moments.units
+
+    def gaps_from_observed_start(self) -> Floats:
+        """Return the exact means less those that hold if the first observation is of X_0."""
+        if not self._study.model.signal.is_discrete:
+            raise RatestudyError("in continuous time there is no first step to leave out")
+        others = []
+        for observed in self._records:
+            moved = Observations.from_measurements(np.arange(observed.steps), observed.increments)
+            others.append(self._solve(moved, moved.readouts, is_simulated=False).moments.means)
+        return (self._exact_moments.means - others) / self._exact_moments.units
+
+    @cached_property
+    def _exact_moments(self) -> Moments:
+        """By path and step."""
+        found = [self._solve(observed, observed.readouts).moments for observed in self._records]
+        return Moments._make(map(np.array, zip(*found, strict=True)))

@@ -1,0 +1,180 @@
+"""What a check found: its verdict, its table, and the words that help to find a bug."""
+
+import textwrap
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from ratestudy.assess.causes import Cause, Kind
+from ratestudy.assess.convergence import Convergence
+from ratestudy.assess.doubts import Reason
+from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, INCONCLUSIVE
+from ratestudy.assess.judging import Ruling
+from ratestudy.report.convergence import NOUNS, on_convergence
+from ratestudy.report.phrases import VERDICT_WORDS, figures, power, power_of_two
+from ratestudy.stats.ladder import PARTICLES
+from ratestudy.stats.outputs import ALL_TIMES
+from ratestudy.stats.typical import typical_error
+from ratestudy.study.metrics import MEAN
+
+# A check that passes shows nothing, and so need not wait for these to be imported.
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_WIDTH = 96  # pytest puts a few characters before each line
+_COLUMNS = ("output", "particles", "typical", "typical_low", "typical_high", "bias", "bias_high")
+_OUTCOMES = {
+    CONSISTENT: "converges",
+    CONTRADICTED: "does not converge",
+    INCONCLUSIVE: "is undecided",
+}
+_CAUSES = {
+    Kind.STEP_LATE: "Its means fit the exact ones of a step earlier: they are one step late.",
+    Kind.STEP_EARLY: "Its means fit the exact ones of a step later: they are one step ahead.",
+    Kind.UNWEIGHED: "Its means fit the exact predictions, from before each observation is taken "
+    "in. Take the mean after weighing.",
+    Kind.OBSERVED_START: "Its means fit a model whose first observation is of X_0. In this one the "
+    "state moves once before it is first observed.",
+    Kind.FADES: "The fault is there at the first step, and is gone in the second half of the "
+    "record. Look at the initial draws, and at how the first step differs from the others.",
+    Kind.CONSTANT: "Its log-likelihood gains a constant {size} at each step, on every data set and "
+    "on shorter ones. Look at the density's normalising constant.",
+    Kind.NORMAL_CONSTANT: "Its log-likelihood gains a constant {size} at each step, which is what "
+    "leaving 1/√(2π) out of each normal density does.",
+    Kind.LOG_OF_N: "Its log-likelihood gains a constant {size} at each step, which is ln n in size "
+    "at every n. Look for a sum of weights in place of their mean, or the reverse.",
+    Kind.FIRST_TERM: "The error in its log-likelihood is all there after the first step, and later "
+    "steps add little. Look at the first observation's term.",
+    Kind.RIGHT_MEANS: "Its means pass, so look at how the likelihood is added up.",
+    Kind.UNSEEDED: "Two of its runs with the same `rng` differ, so it ignores `rng` for some of "
+    "its draws, and this check cannot be repeated.",
+}
+_UNITS = {
+    MEAN: " Those of the mean are in posterior standard deviations.",
+    "deviation": " Those of the standard deviation are relative.",
+}
+
+
+class Check:
+    """The outcome of `check_filter`. Print it for the table and what it means.
+
+    Attributes
+    ----------
+    verdict : {"consistent", "contradicted", "inconclusive"}
+    table : DataFrame
+        For each `output` and number of `particles` at the last look: the `typical` error with its
+        95% interval, the `bias` as estimated, and `bias_high`, above which a bias is excluded.
+    sentence : str
+        The verdict, and where and by how much the filter is wrong.
+    causes : list of str
+        The usual causes of such a fault that were tested, and that the evidence bears out.
+    paths : int
+        The data sets at the last look.
+    """
+
+    def __init__(self, ruling: Ruling, causes: Sequence[Cause]) -> None:
+        self._ruling = ruling
+        self._study = ruling.sample.study
+        self._findings = {
+            tested.finding.name: (tested.finding, tested.verdict)
+            for tested in ruling.tested
+            if isinstance(tested.finding, Convergence)
+        }
+        self.verdict = ruling.verdict
+        self.paths = ruling.sample.paths
+        self._causes = causes
+        subject = ruling.sample.method
+        self.sentence = f"{subject} {_OUTCOMES[self.verdict]}: {on_convergence(ruling)}."
+
+    @property
+    def causes(self) -> list[str]:
+        return [_CAUSES[kind].format(size=f"{size:+.3g}") for kind, size in self._causes]
+
+    @cached_property
+    def table(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        rows = []
+        for name, (finding, _) in self._findings.items():
+            output = finding.output
+            for k, n in enumerate(self._study.sweep.particles):
+                biases = output.biases[k, ALL_TIMES], output.bias_bounds[k]
+                rows.append((name, n, *typical_error(output.log_errors[:, k]), *biases))
+        return pd.DataFrame(rows, columns=_COLUMNS)
+
+    def plot(self, *, ax: "Sequence[Axes] | None" = None) -> "Figure":
+        """Draw each output's error against n, and the bias over time at the largest n.
+
+        Parameters
+        ----------
+        ax : a pair of Axes, optional
+            To draw on.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from ratestudy.report.check_plot import plot_check
+
+        findings = [finding for finding, _ in self._findings.values()]
+        return plot_check(self._ruling.sample, self.table, findings, ax=ax)
+
+    def __repr__(self) -> str:
+        from ratestudy.report.display import table_as_text
+
+        opening = [textwrap.fill(text, _WIDTH) for text in self._opening()]
+        table = table_as_text(*self._summary())
+        return "\n\n".join(["\n".join(opening), table, textwrap.fill(self._legend(), _WIDTH)])
+
+    def _repr_html_(self) -> str:
+        from ratestudy.report.display import as_html, table_as_html
+
+        return as_html([*self._opening(), self._legend()], [], {}, table_as_html(*self._summary()))
+
+    def _opening(self) -> Iterator[str]:
+        yield self.sentence
+        yield from self.causes
+        doubt = self._ruling.doubt
+        if doubt and doubt.reason is Reason.REFERENCE:
+            yield "Give the model as a file or a Study, with a lower reference.tolerance."
+        elif doubt and doubt.reason is Reason.WIDE:
+            yield "The check stopped at its limits: raise `paths` or `max_particles`."
+        elif doubt and doubt.reason in (Reason.SMALL_N, Reason.FEW_SIZES):
+            yield "The check stopped at `max_particles`: raise that, or try an easier model."
+        if note := self._ruling.sample.note:
+            yield f"It could be read only at the last step: {note}."
+
+    def _summary(self) -> tuple[list[str], list[list[str]]]:
+        """Return the headings and the rows of the printed table."""
+        first, *others = (f"{n:,}" for n in self._study.sweep.particles)
+        headings = ["output", "right?", f"error at n = {first}", *others, "falls like", "bias"]
+        rows = []
+        for name, (finding, verdict) in self._findings.items():
+            errors = map(figures, finding.output.typical[:, ALL_TIMES])
+            rate = "exact" if finding.output.is_exact else power(PARTICLES, *finding.estimate)
+            noun = NOUNS.get(name, name)
+            rows.append([noun, VERDICT_WORDS[verdict], *errors, rate, _bias(finding)])
+        return headings, rows
+
+    def _legend(self) -> str:
+        study = self._study
+        (epsilon,) = study.sweep.epsilon
+        steps = f"{study.last_readout(epsilon).seen:,} steps"
+        if not study.model.signal.is_discrete:
+            steps += f" of {power_of_two(epsilon)}"
+        units = "".join(words for name, words in _UNITS.items() if name in self._findings)
+        return (
+            f"From {self.paths} data sets of {steps}, simulated from {study.file}, with "
+            f"{study.sweep.replicates} runs on each at each n. Errors and biases are typical ones, "
+            f"over all steps together.{units}"
+        )
+
+
+def _bias(finding: Convergence) -> str:
+    """A bias that is not proved is mostly noise, so only its bound is shown."""
+    fault = finding.judgement.fault
+    if fault and fault.is_bias:
+        return figures(finding.output.biases[-1, ALL_TIMES])
+    return f"under {figures(finding.bias_bound)}" if finding.bias_bound > 0 else ""

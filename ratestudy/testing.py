@@ -1,0 +1,152 @@
+"""Checking one filter in the calling process, as a test suite does."""
+
+import sys
+from collections.abc import Sequence
+from itertools import count
+from os import PathLike
+from typing import Any
+
+from ratestudy.assess.causes import causes_of
+from ratestudy.assess.claims import converges
+from ratestudy.assess.findings import CONSISTENT
+from ratestudy.assess.judging import Ruling, judge
+from ratestudy.assess.looks import level_at, next_study
+from ratestudy.assess.samples import load_samples
+from ratestudy.errors import RatestudyError
+from ratestudy.execution.in_process import Probes, add_missing_runs
+from ratestudy.model.model import Model
+from ratestudy.reference.cache import unchanging
+from ratestudy.report.check import Check
+from ratestudy.storage.manifest import Manifest
+from ratestudy.storage.rows import HeldRows
+from ratestudy.study.checks import CheckSettings, first_study
+from ratestudy.study.schema import Problem, Study
+
+AnyModel = Model | Problem | str | PathLike[str]
+_PARTICLES = (256, 1024, 4096)
+
+
+def check_filter(
+    method: Any,
+    model: AnyModel,
+    *,
+    particles: Sequence[int] = _PARTICLES,
+    paths: int = 32,
+    replicates: int = 4,
+    tolerance: float = 0.01,
+    max_particles: int = 65536,
+    seed: int = 0,
+    reference: str = "auto",
+    epsilon: float | str | None = None,
+    progress: bool = False,
+) -> Check:
+    """Test a filter against the exact one, on data that are simulated from the model.
+
+    It runs in this process, and adds data sets or particles until it can decide. A right filter is
+    contradicted less than once in 1,000 checks. The same seed gives the same answer.
+
+    Parameters
+    ----------
+    method : function, or anything else that `sweep.methods` takes
+        A function is called as `f(observations, particles, rng)`, and with `model` too if it has
+        such a parameter. It returns its means, its log-likelihood, that pair, or a mapping with
+        any of `mean`, `std` and `log_likelihood`.
+    model : Model, Study, a template's name, or the path of a study file
+    particles : sequence of int, default (256, 1024, 4096)
+        The sizes to start with. The default is scaled down to fit `max_particles`.
+    paths : int, default 32
+        The data sets to start with. It may go on to four times as many.
+    replicates : int, default 4
+        Runs on each data set at each size.
+    tolerance : float, default 0.01
+        The bias in the mean that a pass must exclude, in posterior standard deviations, over all
+        steps together. A smaller bias still fails the filter if it is proved.
+    max_particles : int, default 65536
+        Where it stops, as inconclusive if need be.
+    seed : int, default 0
+    reference : {"auto", "grid", "kalman"}
+        What gives the exact filter.
+    epsilon : float, optional
+        For a model in continuous time, the time between observations. By default it is the largest
+        in the model's study, or else a sixteenth of the horizon.
+    progress : bool, default False
+        Say on standard error what each look runs.
+
+    Returns
+    -------
+    Check
+
+    Raises
+    ------
+    InputError
+        If an argument is wrong, or if the filter raises or returns what it should not.
+
+    Examples
+    --------
+    >>> ratestudy.check_filter("adaptive", "volatility").verdict
+    'consistent'
+    """
+    __tracebackhide__ = True
+    if particles is _PARTICLES and isinstance(max_particles, int) and max_particles < particles[-1]:
+        particles = [max(n * max_particles // particles[-1], 1) for n in particles]
+    try:
+        settings = CheckSettings.of(
+            particles=particles,
+            paths=paths,
+            replicates=replicates,
+            tolerance=tolerance,
+            max_particles=max_particles,
+            seed=seed,
+            reference=reference,
+            epsilon=epsilon,
+        )
+        study = first_study(method, model, settings)
+        with unchanging(study.model):
+            ruling = _last_ruling(study, settings, progress)
+            return Check(ruling, list(causes_of(ruling, Probes(ruling.sample.study))))
+    except RatestudyError as error:
+        # The message says all, and any cause has the user's own frames. Ours would only bury it.
+        raise error.with_traceback(None) from error.__cause__
+
+
+def assert_converges(method: Any, model: AnyModel, **options: Any) -> Check:
+    """Raise AssertionError, with a table and what it means, unless a filter passes its check.
+
+    Parameters
+    ----------
+    method, model, options
+        As for `check_filter`.
+
+    Returns
+    -------
+    Check
+
+    Examples
+    --------
+    >>> def test_adaptive():
+    ...     ratestudy.assert_converges("adaptive", "volatility")
+    """
+    __tracebackhide__ = True
+    check = check_filter(method, model, **options)
+    if check.verdict != CONSISTENT:
+        raise AssertionError(str(check))
+    return check
+
+
+def _last_ruling(study: Study, settings: CheckSettings, progress: bool) -> Ruling:
+    """Run and judge ever larger studies, each of which keeps the runs of those before."""
+    rows = HeldRows()
+    for look in count():
+        if progress:
+            sizes = ", ".join(f"{n:,}" for n in study.sweep.particles)
+            print(f"Look {look + 1}: {study.sweep.paths} data sets, n = {sizes}.", file=sys.stderr)
+        manifest = Manifest.unstored(study)
+        # A check is asked whether the filter is right, even one that declares a bias.
+        manifest.methods = {k: v._replace(biased=False) for k, v in manifest.methods.items()}
+        add_missing_runs(manifest, rows)
+        (sample,), _ = load_samples(manifest, rows)
+        ruling = judge(converges(level_at(look), settings.tolerance), sample)
+        if (larger := next_study(ruling, settings)) is None:
+            break
+        study = larger
+    return ruling
