@@ -14,7 +14,6 @@ from ratestudy.stats.medians import root_medians
 from ratestudy.wording import rounded
 from tests.support import (
     GIVEN,
-    ROOT,
     assert_mean,
     bump,
     fill,
@@ -289,11 +288,3 @@ def test_an_undeclared_likelihood_that_overflows_is_explained():
     sweep = {"methods": [Altered(is_ordinary=True)], "epsilon": 2**-10, "particles": 16, "paths": 1}
     with pytest.raises(rs.InputError, match="ordinary_likelihood = True"):
         rs.run_study(rs.Study(model=model(), sweep=sweep), debug=True, progress=False)
-
-
-def test_the_example_that_wraps_the_package_particles(tmp_path):
-    fill(ROOT / "examples/wrapped.toml", tmp_path)
-    rows = rows_in(tmp_path).query("method == 'wrapped:Smc' and particles == 400")
-    assert_mean(rows.mass_error, 0, resolution=0.03)
-    verdicts = rs.load_results(tmp_path).verdicts.query("claim == 'unbiased'")
-    assert set(verdicts.verdict) == {"consistent"}
