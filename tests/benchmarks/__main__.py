@@ -13,7 +13,7 @@ for library in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
 
 
 def main(peer_python, *names):
-    from tests.benchmarks import equal_error, filters, numerics, race, studies
+    from tests.benchmarks import checks, equal_error, filters, numerics, race, studies
     from tests.benchmarks.common import Peer, store
 
     peer = Peer(peer_python, "peer.py")
@@ -35,6 +35,8 @@ def main(peer_python, *names):
         "scaling": filters.scaling,
         "memory": filters.peak_memory,
         "compile": filters.compile_time,
+        "check": checks.overhead,
+        "check-cold": checks.cold_start,
         "help": studies.help_time,
         "paths": studies.more_paths,
         "units": studies.other_units,

@@ -1,10 +1,12 @@
 """What the benchmarks share."""
 
+import io
 import json
 import os
 import platform
 import re
 import subprocess
+import tarfile
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -41,6 +43,14 @@ def seconds(work, repeats=5):
         work()
         best = min(best, time.perf_counter() - started)
     return best
+
+
+def checkout(commit, folder):
+    """Unpack the source and the studies of an earlier commit."""
+    archive = subprocess.check_output(["git", "archive", commit, "ratestudy", "studies"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    return folder
 
 
 def machine():

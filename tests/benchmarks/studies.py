@@ -1,11 +1,9 @@
 """Whole studies, through the command."""
 
-import io
 import os
 import re
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from contextlib import suppress
@@ -14,7 +12,7 @@ from pathlib import Path
 import pandas as pd
 import psutil
 
-from tests.benchmarks.common import ROOT, seconds
+from tests.benchmarks.common import ROOT, checkout, seconds
 from tests.calibration.scenarios import papers_study
 from tests.support import fill
 
@@ -64,12 +62,7 @@ def times_of(root, scratch):
 def against_release():
     """The two take turns, since a shared machine's speed drifts."""
     with tempfile.TemporaryDirectory() as folder:
-        release = Path(folder, "release")
-        archive = subprocess.check_output(
-            ["git", "archive", RELEASE, "ratestudy", "studies"], cwd=ROOT
-        )
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(release, filter="data")
+        release = checkout(RELEASE, Path(folder, "release"))
         outs = [Path(folder, str(turn)) for turn in range(4)]
         then, now, again, last = map(times_of, (release, ROOT, ROOT, release), outs)
         for index, case in enumerate(("make study", "simulate")):
