@@ -91,7 +91,8 @@ def _judge_output(
         return Judgement(Outcome.FAILS, exponent, chance, _bias(output, output.signed, chances))
     if of_slowness < level:
         fault = Fault(False, float(output.typical[-1, ALL_TIMES]), np.empty(0, dtype=int))
-        if output.signed and output.signed.is_deterministic:  # all of its error is a bias
+        # Without noise, an error that does not fall at all is a bias.
+        if output.signed and output.signed.is_deterministic and exponent.value > FALLING:
             fault = _bias(output, output.signed, 1.0 * ~(output.typical[-1] > output.accuracy))
         return Judgement(Outcome.FAILS, exponent, chance, fault)
 

@@ -125,7 +125,7 @@ def test_an_error_that_falls_too_slowly_fails_without_a_bias(tmp_path):
     "change, verdict, words",
     [
         ("exact mean", "consistent", "Its mean cannot be told from the exact filter's."),
-        ("wrong mean", "contradicted", "Its error in the mean does not fall"),
+        ("wrong mean", "contradicted", "deviations from step 1 on"),
         ("seeded", "consistent", "ignores `rng`"),
     ],
 )
