@@ -9,10 +9,10 @@ STUDIES := $(filter-out quick,$(basename $(notdir $(wildcard studies/*.toml))))
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help setup study study-all check test test-oldest calibrate lint wheel-check bench docs
+.PHONY: help setup study study-all check test test-oldest calibrate calibrate-checks lint wheel-check bench docs
 
 help:  ## list the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-17s %s\n", $$1, $$2 }' Makefile
 
 setup: $(READY)  ## create .venv and install into it
 
@@ -53,6 +53,9 @@ $(OLDEST): pyproject.toml
 
 calibrate: $(READY)  ## score verdicts and intervals on studies with known answers (SEED= for others)
 	$(BIN)/python -m tests.calibration $(SEED); scored=$$?; $(BIN)/python -m tests.manual && exit $$scored
+
+calibrate-checks: $(READY)  ## count how often check_filter is wrong (SEED= for others)
+	$(BIN)/python -m tests.calibration.checks $(SEED); scored=$$?; $(BIN)/python -m tests.manual && exit $$scored
 
 docs: $(READY)  ## rewrite the reference, and the figures that the manual quotes from results/
 	$(BIN)/python -m tests.manual

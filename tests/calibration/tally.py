@@ -8,6 +8,7 @@ from functools import cache
 from tests.support import ROOT
 
 CALIBRATION = ROOT / "results/calibration.json"
+CHECKS = ROOT / "results/checks.json"
 _JOIN = " / "  # the words of a key
 
 
@@ -38,18 +39,18 @@ class Tally:
         self.count(("flagged", *what) if row.flag else what, row.low <= truth <= row.high)
 
 
-def store(seed, minutes, tally):
+def store(seed, minutes, tally, file=CALIBRATION):
     counts = {
         _JOIN.join(key): f"{tally.hits[key]} of {tries}" for key, tries in tally.tried.items()
     }
     content = {"seed": seed, "minutes": round(minutes, 1), "counts": dict(sorted(counts.items()))}
-    CALIBRATION.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
+    file.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
 
 
 @cache
-def stored():
+def stored(file=CALIBRATION):
     """Return the seed, the minutes and the tally of the last whole calibration."""
-    content = json.loads(CALIBRATION.read_text(encoding="utf-8"))
+    content = json.loads(file.read_text(encoding="utf-8"))
     tally = Tally()
     for name, counts in content["counts"].items():
         key = tuple(name.split(_JOIN))
