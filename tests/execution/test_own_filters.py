@@ -146,7 +146,9 @@ def test_filter_objects_are_told_apart_or_refused(tmp_path):
     with pytest.raises(rs.InputError, match="Locked cannot be sent to a worker"):
         rs.run_study(study(Locked()), tmp_path / "out")
     with pytest.raises(ValueError, match="is not a filter"):
-        study(np.sum)
+        study(np.ones(3))
+    with pytest.raises(rs.InputError, match=r"cannot be called as f\(observations, particles, rng"):
+        rs.run_study(study(lambda observations: observations), tmp_path / "out")
 
 
 def test_a_normalised_cloud_is_judged_only_where_that_makes_sense(tmp_path):
