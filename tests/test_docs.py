@@ -90,8 +90,8 @@ def test_the_cluster_page_with_a_local_stand_in_for_slurm(monkeypatch):
 
 
 def test_the_example_of_your_own(tmp_path):
-    files = [ROOT / f"examples/{name}.py" for name in ("mine", "whole", "guided", "wrapped")]
-    assert blocks("your-own.md", "python")[:4] == [file.read_text() for file in files]
+    files = [ROOT / f"examples/{name}.py" for name in ("mine", "whole", "guided")]
+    assert blocks("your-own.md", "python")[:3] == [file.read_text() for file in files]
     fill(ROOT / "examples/mine.toml", tmp_path / "mine")
     results = rs.load_results(tmp_path / "mine")
     assert set(results.verdicts.query("claim == 'unbiased'").verdict) == {"consistent"}
@@ -99,6 +99,19 @@ def test_the_example_of_your_own(tmp_path):
         "method == 'mine:Residual' and variable == 'particles'"
     ).itertuples()
     assert abs(fit.exponent + 0.5) < fit.high - fit.low
+
+
+def test_the_page_on_testing():
+    example, general = blocks("testing.md", "python")
+    assert example == (ROOT / "examples/test_bootstrap.py").read_text()
+    names = {}
+    exec(example.replace(" / np.sqrt(2 * np.pi)", ""), names)
+    with pytest.raises(AssertionError) as caught:
+        names["test_bootstrap"]()
+    (shown,) = blocks("testing.md", "text")
+    assert shown.split("\n\n")[0] == str(caught.value).split("\n\n")[0]
+    exec(general, names)
+    names["test_any_model"]("linear-gaussian")
 
 
 def test_the_example_of_a_whole_filter(tmp_path):

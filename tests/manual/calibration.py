@@ -3,7 +3,7 @@
 from ratestudy.report.statements import STATEMENTS
 from ratestudy.wording import listed
 from tests.calibration.bugs import BUGS
-from tests.calibration.tally import stored
+from tests.calibration.tally import CHECKS, stored
 from tests.calibration.targets import ROWS, TEMPLATE_ROWS, in_figures, outcome
 from tests.manual.markdown import table
 
@@ -55,7 +55,23 @@ def beyond_chance():
     return f"it fails, on {listed(failed)}" if failed else "it passes"
 
 
+def of_checks():
+    tally = stored(CHECKS)[2]
+    words = {
+        ("right", "fails"): "right filters that fail, as contradicted or as inconclusive",
+        ("right", "one look"): "right filters that pass at the first look",
+        ("wrong", "fails"): "wrong filters that fail",
+        ("wrong", "named"): "failures that are told their cause, where it is one of those above",
+        ("wrong", "false cause"): "failures that are told a false cause",
+        ("refused",): "checks that were refused, as when the exact filter is out of reach",
+    }
+    rows = [(what, "{:,} of {:,}".format(*tally.share(*key))) for key, what in words.items()]
+    return table(("what", "measured"), rows)
+
+
 FIGURES = {
+    "checks": of_checks,
+    "checks-minutes": lambda: f"{stored(CHECKS)[1]:.0f}",
     "calibration": summary,
     "calibration-by-claim": by_claim,
     "calibration-outcome": beyond_chance,

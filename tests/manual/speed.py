@@ -148,6 +148,36 @@ def against_release():
     return table((f"against the release {release}", "measured", "ratio", "target"), rows)
 
 
+def against_target(ratio, target):
+    return f"{ratio:.2f}" + ": **missed**" * (ratio > target)
+
+
+def check():
+    rows = [
+        (
+            f"`{each['template']}`",
+            time(each["own"]),
+            time(each["seconds"]),
+            against_target(each["seconds"] / each["own"], 4 / 3),
+        )
+        for each in records("check")
+    ]
+    return table(("template", "the filter's own runs", "the whole check", "ratio"), rows)
+
+
+def cold_check():
+    rows = [
+        (
+            f"`{each['template']}`",
+            *("{:.1f} + {:.1f} s".format(*each[side]) for side in ("ours", "theirs")),
+            against_target(sum(each["ours"]) / sum(each["theirs"]), 1 / 3),
+        )
+        for each in records("check-cold")
+    ]
+    release = f"the release {records('check-cold')[0]['release']}"
+    return table(("template", "importing + compiling", release, "ratio"), rows)
+
+
 def faster(name):
     (record,) = records(name)
     return f"{two_figures(record['theirs'] / record['ours'])} times as fast: {time(record['ours'])}"
@@ -226,6 +256,8 @@ FIGURES = {
     "floors": floors,
     "resamplers": resamplers,
     "against-release": against_release,
+    "check": check,
+    "check-cold": cold_check,
     "the-rest": the_rest,
     "reach": reach,
 }
