@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ratestudy.arrays import Floats
+from ratestudy.assess.claims import findings_by_output
 from ratestudy.assess.convergence import Convergence
 from ratestudy.assess.findings import CONSISTENT, CONTRADICTED
 from ratestudy.assess.judging import Ruling
@@ -65,12 +66,10 @@ class Evidence(Protocol):
 def causes_of(ruling: Ruling, evidence: Evidence) -> Iterator[Cause]:
     """A filter that is not repeatable is told so whatever its verdict."""
     sample = ruling.sample
-    tested = {t.finding.name: t for t in ruling.tested if isinstance(t.finding, Convergence)}
-    verdicts = {name: each.verdict for name, each in tested.items()}
+    findings = findings_by_output(ruling)
+    verdicts = {name: finding.verdict for name, finding in findings.items()}
     if verdicts.get(MEAN) == CONTRADICTED:
-        mean = tested[MEAN].finding
-        assert isinstance(mean, Convergence)
-        yield from _of_means(sample, mean, evidence)
+        yield from _of_means(sample, findings[MEAN], evidence)
     if verdicts.get(LOG_LIKELIHOOD) == CONTRADICTED:
         if verdicts.get(MEAN) == CONSISTENT:
             yield Cause(Kind.RIGHT_MEANS)

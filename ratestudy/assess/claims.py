@@ -1,12 +1,13 @@
 """The claims that are judged on any filter."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 from ratestudy.assess import doubts
 from ratestudy.assess.bias import bias_of
-from ratestudy.assess.convergence import convergence_of
-from ratestudy.assess.judging import Claim, Hypothesis, Test
+from ratestudy.assess.convergence import Convergence, convergence_of
+from ratestudy.assess.judging import Claim, Hypothesis, Ruling, Test
 from ratestudy.stats.convergence import CONVICTS
 
 HAS_MASS = Hypothesis("has-mass", lambda sample: not sample.facts.normalised)
@@ -42,3 +43,12 @@ def converges(level: float = CONVICTS, tolerance: float = math.inf) -> Claim:
 
 
 CONVERGES = converges()
+
+
+def findings_by_output(ruling: Ruling) -> dict[str, Convergence]:
+    """Return the findings of `converges`, each with the verdict that is left after its doubts."""
+    return {
+        each.finding.name: replace(each.finding, verdict=each.verdict)
+        for each in ruling.tested
+        if isinstance(each.finding, Convergence)
+    }

@@ -6,11 +6,12 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from ratestudy.assess.causes import Cause, Kind
+from ratestudy.assess.claims import findings_by_output
 from ratestudy.assess.convergence import Convergence
 from ratestudy.assess.doubts import Reason
 from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, INCONCLUSIVE
 from ratestudy.assess.judging import Ruling
-from ratestudy.report.convergence import NOUNS, on_convergence
+from ratestudy.report.convergence import on_convergence, output_noun
 from ratestudy.report.phrases import VERDICT_WORDS, figures, power, power_of_two
 from ratestudy.stats.ladder import PARTICLES
 from ratestudy.stats.outputs import ALL_TIMES
@@ -77,11 +78,7 @@ class Check:
     def __init__(self, ruling: Ruling, causes: Sequence[Cause]) -> None:
         self._ruling = ruling
         self._study = ruling.sample.study
-        self._findings = {
-            tested.finding.name: (tested.finding, tested.verdict)
-            for tested in ruling.tested
-            if isinstance(tested.finding, Convergence)
-        }
+        self._findings = findings_by_output(ruling)
         self.verdict = ruling.verdict
         self.paths = ruling.sample.paths
         self._causes = causes
@@ -97,7 +94,7 @@ class Check:
         import pandas as pd
 
         rows = []
-        for name, (finding, _) in self._findings.items():
+        for name, finding in self._findings.items():
             output = finding.output
             for k, n in enumerate(self._study.sweep.particles):
                 biases = output.biases[k, ALL_TIMES], output.bias_bounds[k]
@@ -118,7 +115,7 @@ class Check:
         """
         from ratestudy.report.check_plot import plot_check
 
-        findings = [finding for finding, _ in self._findings.values()]
+        findings = list(self._findings.values())
         return plot_check(self._ruling.sample, self.table, findings, ax=ax)
 
     def __repr__(self) -> str:
@@ -151,11 +148,11 @@ class Check:
         first, *others = (f"{n:,}" for n in self._study.sweep.particles)
         headings = ["output", "right?", f"error at n = {first}", *others, "falls like", "bias"]
         rows = []
-        for name, (finding, verdict) in self._findings.items():
+        for name, finding in self._findings.items():
             errors = map(figures, finding.output.typical[:, ALL_TIMES])
             rate = "exact" if finding.output.is_exact else power(PARTICLES, *finding.estimate)
-            noun = NOUNS.get(name, name)
-            rows.append([noun, VERDICT_WORDS[verdict], *errors, rate, _bias(finding)])
+            verdict = VERDICT_WORDS[finding.verdict]
+            rows.append([output_noun(name), verdict, *errors, rate, _bias(finding)])
         return headings, rows
 
     def _legend(self) -> str:

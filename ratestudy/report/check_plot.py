@@ -14,7 +14,7 @@ from ratestudy.assess.convergence import Convergence
 from ratestudy.assess.samples import Sample
 from ratestudy.errors import InputError
 from ratestudy.report import style
-from ratestudy.report.convergence import NOUNS
+from ratestudy.report.convergence import output_noun
 from ratestudy.report.panels import draw_root_n
 from ratestudy.report.view import as_typical
 from ratestudy.stats.outputs import Output
@@ -61,7 +61,7 @@ def _draw_errors(axes: Axes, table: pd.DataFrame, looks: dict[str, dict]) -> Non
     sizes = table.particles.unique()
     for name, dodge in zip(looks, style.dodges(np.log(sizes), len(looks)), strict=True):
         rows = table[table.output == name]
-        label = NOUNS.get(name, name)
+        label = output_noun(name)
         style.draw(axes, rows.particles * np.exp(dodge), rows, "rms", label, **looks[name])
     draw_root_n(axes, table.head(len(sizes)))
     axes.set(xlabel=style.PARTICLES_LABEL, ylabel="typical error")

@@ -15,7 +15,7 @@ from ratestudy.stats.outputs import ALL_TIMES
 from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN
 from ratestudy.wording import listed, percent
 
-NOUNS = {"deviation": "standard deviation", SHAPE: "posterior's shape"}
+_NOUNS = {"deviation": "standard deviation", SHAPE: "posterior's shape"}
 _MOSTLY = 2 / 3
 _IDENTICAL = "Its runs on the same data are identical: it is deterministic, or ignores `rng`"
 
@@ -45,8 +45,8 @@ def _largest(sample: Sample) -> str:
     return f"{max(sample.study.sweep.particles):,}"
 
 
-def _noun(finding: Convergence) -> str:
-    return NOUNS.get(finding.name, finding.name)
+def output_noun(name: str) -> str:
+    return _NOUNS.get(name, name)
 
 
 def _rate(finding: Convergence) -> str:
@@ -63,7 +63,7 @@ def _amount(sample: Sample, finding: Convergence, size: float) -> str:
 
 
 def _converging(sample: Sample, found: list[Convergence]) -> str:
-    judged = listed([_noun(each) for each in found])
+    judged = listed([output_noun(each.name) for each in found])
     is_over_time = (sample.is_followed and not sample.note) or sample.facts.is_function
     scope = "" if is_over_time else " at the last time"
     if all(each.output.is_exact for each in found):
@@ -90,7 +90,7 @@ def _fault(sample: Sample, finding: Convergence) -> str:
         pace = "does not fall" if finding.estimate.value > FALLING else "falls too slowly"
         return f"its {error_name(finding.name)} {pace} ({_rate(finding)}) and is still {amount}"
     where = _where(sample, finding, fault)
-    subject = f"its {_noun(finding)}"
+    subject = f"its {output_noun(finding.name)}"
     if fault.coordinate is not None:
         subject += f" of x[{fault.coordinate}]"
     if finding.name == SHAPE:
@@ -139,6 +139,7 @@ def _where(sample: Sample, finding: Convergence, fault: Fault) -> str:
 
 
 def _undecided(sample: Sample, finding: Convergence, doubt: doubts.Doubt) -> str:
+    noun = output_noun(finding.name)
     falls = f"its {error_name(finding.name)} goes like {_rate(finding)}"
     if doubt is doubts.SURPRISING:
         return f"{_fault(sample, finding)}, but {DOUBTS[doubt.code]}"
@@ -146,7 +147,7 @@ def _undecided(sample: Sample, finding: Convergence, doubt: doubts.Doubt) -> str
         output = finding.output
         scatter = _amount(sample, finding, finding.excess_scatter * output.most_scatter)
         is_bound = output.signed and not output.signed.is_paired[-1]
-        apart = f" differ by {'up to ' if is_bound else ''}{scatter} in the {_noun(finding)}"
+        apart = f" differ by {'up to ' if is_bound else ''}{scatter} in the {noun}"
         return (
             f"too few particles: with {_largest(sample)}, runs on the same data"
             f"{apart if output.guard is None else ' differ widely'}"
@@ -164,7 +165,7 @@ def _undecided(sample: Sample, finding: Convergence, doubt: doubts.Doubt) -> str
         opening = f"too few {'runs' if sample.is_one_record else 'data sets'}"
         if finding.judgement.chance <= CLEARS:
             chance = f"p = {figures(finding.judgement.chance, 1)}"
-            return f"{opening}: there are signs of a fault in its {_noun(finding)} ({chance})"
+            return f"{opening}: there are signs of a fault in its {noun} ({chance})"
         is_wide = not finding.estimate.high < finding.output.slowest
         return f"{opening}: {falls}" + ", but a bias in it is not excluded" * (not is_wide)
     return DOUBTS[doubt.code]
