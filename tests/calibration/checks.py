@@ -13,20 +13,19 @@ from functools import partial
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
-from scipy.stats import binom
 
 import ratestudy as rs
 from ratestudy.assess.causes import Kind
 from ratestudy.study.templates import TEMPLATES
 from tests.calibration.models import draw_model, pick
 from tests.calibration.tally import CHECKS, Tally, store
+from tests.calibration.targets import Row, outcome
 from tests.functions import bootstrap, systematic
 
 SEED = 20261231  # nothing was tuned on it
-RIGHT, WRONG = 3050, 195  # a few are refused. With no failure, 3,000 show a rate under 1 in 1,000
+RIGHT, WRONG = 3050, 195  # with no failure, 3,000 show a rate under 1 in 1,000
 _TEMPLATE_EVERY = 49
-MOST_FAILURES = 0.001
-_BY_CHANCE = 0.001
+TARGET = Row("right filters that fail", ("right", "fails"), most=0.001)
 OUTPUTS = (
     ("mean",),
     ("log_likelihood",),
@@ -151,8 +150,7 @@ def main():
         store(options.seed, (time.monotonic() - started) / 60, total, CHECKS)
     for key, tries in sorted(total.tried.items()):
         print(f"{', '.join(key)}: {total.hits[key]:,} of {tries:,}")
-    failures, tries = total.share("right", "fails")
-    return bool(binom.sf(failures - 1, tries, MOST_FAILURES) < _BY_CHANCE)
+    return outcome(TARGET, *total.share(*TARGET.key)) == "FAILED"
 
 
 if __name__ == "__main__":
