@@ -57,10 +57,11 @@ class PathRuns:
         for c, m, number in np.argwhere(self.missing).tolist():
             method = self.methods[m]
             n = cells[c].particles
-            what = f"{self}, method={method}, particles={n}, replicate={number}"
-            attempt = self.outcome.attempt(what, self.replicate_seconds[c, m], method)
             if self.is_check:
                 attempt = self._naming(method, n)
+            else:
+                what = f"{self}, method={method}, particles={n}, replicate={number}"
+                attempt = self.outcome.attempt(what, self.replicate_seconds[c, m], method)
             yield Replicate(method, n, number), attempt
 
     @contextmanager
