@@ -274,9 +274,8 @@ def _sum_over_times(
     edges = np.unique(np.rint(np.geomspace(1, steps + 1, _AGE_BLOCKS))) - 1
     before_last = epsilon * (edges[:-1] + edges[1:] - 1) / 2
     last = steps * epsilon
-    smooth = scipy.interpolate.CubicSpline(np.arange(len(rest)) * last / len(rest), rest[::-1])(
-        before_last
-    )
+    spline = scipy.interpolate.CubicSpline(np.arange(len(rest)) * last / len(rest), rest[::-1])
+    smooth = spline(before_last)
     return float(
         epsilon * np.diff(edges) @ (smooth * siblings(max(horizon - last, 0) + before_last))
     )
