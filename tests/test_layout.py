@@ -10,7 +10,7 @@ import ratestudy as rs
 from tests.support import ROOT
 
 BASE = ["version", "errors", "arrays", "wording", "options", "locks", "kernels"]
-NUMERICS = ["stats", "model", "measures", "reference", "theory", "filters"]
+NUMERICS = ["stats", "model", "measures", "filters", "reference", "theory"]
 STUDIES = ["files", "study", "storage", "execution", "assess", "paper", "report", "records"]
 OLD_PATHS = ["analysis", "verdicts"]
 ORDER = [*BASE, *NUMERICS, *STUDIES, "workflow", "testing", "cli", *OLD_PATHS]

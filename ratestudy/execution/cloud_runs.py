@@ -19,7 +19,7 @@ from ratestudy.execution.study_reference import Exact
 from ratestudy.execution.tasks import TOLERANCE_WITH_DRIFT
 from ratestudy.filters.protocol import asks_the_law, has_own_loop, is_normalised
 from ratestudy.measures.rule import NormRule
-from ratestudy.model.model import precise_form
+from ratestudy.model.core import precise_form
 from ratestudy.model.observations import Observations
 from ratestudy.reference.tracer import Trace
 from ratestudy.storage.rows import RHO_POWERS, Block

@@ -12,7 +12,7 @@ from ratestudy.execution.paths_task import PathsTask
 from ratestudy.filters.catalogue import run_filter
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.measures.moments import Moments
-from ratestudy.model.model import over_record
+from ratestudy.model.core import over_record
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.model.paths import PHYSICAL
 from ratestudy.model.state_space import ModelFunctions

@@ -10,7 +10,7 @@ from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
 from ratestudy.kernels import blocks as kernels
 from ratestudy.kernels.blocks import DAMPING, DURATION, INCREMENT, MATRICES, STIFFNESS
-from ratestudy.model.law import ObservationLaw
+from ratestudy.model.law import LawOfSensors
 from ratestudy.model.model import Model
 from ratestudy.model.noises import Noise
 from ratestudy.model.observations import Observations, count_steps
@@ -79,7 +79,7 @@ def read_blocks(
     return reader, reader.whole_blocks(step)
 
 
-class BlockLaw(ObservationLaw):
+class BlockLaw(LawOfSensors):
     """Observation k weighs a particle by terms[k].
 
     For order 2, `axes` are rows a_j with X = Σ a_j·W_j apart from its drift. Otherwise it has none.

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ratestudy.filters.protocol import Batch, Batching, Cost, Family, Snapshot, 
 from ratestudy.filters.selection import Selection, Step
 from ratestudy.filters.thinned import run_thinned, thinned_cost, thinning_needs
 from ratestudy.kernels.selecting import BRANCHING, LARGEST_LOG_RATIO, Rule
+from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import overrides
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
@@ -46,50 +48,50 @@ class Branching(SelectionFilter, Batching):
 
     def run(
         self,
-        model: Model,
+        model: ModelCore,
         observed: Observations,
         particles: int,
         rng: np.random.Generator,
         readouts: Sequence[Readout],
     ) -> Iterator[Snapshot]:
-        if not self._thins(model, observed):
+        if not (thinned := self._to_thin(model, observed)):
             return super().run(model, observed, particles, rng, readouts)
-        batches = run_thinned(model, observed, particles, 1, rng, readouts, self.population_cap)
+        batches = run_thinned(thinned, observed, particles, 1, rng, readouts, self.population_cap)
         return map(Batch.snapshot, batches)
 
     def run_batch(
         self,
-        model: Model,
+        model: ModelCore,
         observed: Observations,
         particles: int,
         runs: int,
         rng: np.random.Generator,
         readouts: Sequence[Readout],
     ) -> Iterator[Batch] | None:
-        if overrides(self, Branching, "run") or not self._thins(model, observed):
+        if overrides(self, Branching, "run") or not (thinned := self._to_thin(model, observed)):
             return None
-        return run_thinned(model, observed, particles, runs, rng, readouts, self.population_cap)
+        return run_thinned(thinned, observed, particles, runs, rng, readouts, self.population_cap)
 
-    def estimated_cost(self, model: Model, epsilon: float) -> Cost:
-        return (
-            thinned_cost(model, epsilon)
-            if self._thins(model)
-            else super().estimated_cost(model, epsilon)
-        )
+    def estimated_cost(self, model: ModelCore, epsilon: float) -> Cost:
+        if thinned := self._to_thin(model):
+            return thinned_cost(thinned, epsilon)
+        return super().estimated_cost(model, epsilon)
 
     def _rule(self) -> Rule:
         return Rule(BRANCHING)
 
-    def _thins(self, model: Model, observed: Observations | None = None) -> bool:
+    def _to_thin(self, model: ModelCore, observed: Observations | None = None) -> Model | None:
+        """Return the model if the thinned engine is to run on it, and otherwise None."""
         need = thinning_needs(model)
+        whole = cast(Model, model)  # as it is, if nothing is needed
         if overrides(self, Branching, "select"):
             need = "the paper's own select"
         elif observed and observed.times is not None:
             need = "observations at ε, 2ε, and so on"
         elif observed and not observed.is_plain:
             need = "a record whose rows are whole, and have their sensors' noise"
-        elif not (need or model.signal.kernel_law):
+        elif not (need or whole.signal.kernel_law):
             need = "a signal that the kernels can move, not one with its own move or sample"
         if need and self.engine == "thinned":
             raise InputError(f"the thinned engine needs {need}")
-        return self.engine != "plain" and not need
+        return None if need or self.engine == "plain" else whole

@@ -22,7 +22,7 @@ from ratestudy.filters.protocol import (
 )
 from ratestudy.filters.sqmc import Sqmc
 from ratestudy.measures.atomic import AtomicMeasure
-from ratestudy.model.model import Model, precise_form
+from ratestudy.model.core import ModelCore, precise_form
 from ratestudy.model.observations import Observations
 
 METHODS: Mapping[str, SelectionFilter | Lazy | Sqmc | Coarse] = MappingProxyType(
@@ -31,7 +31,7 @@ METHODS: Mapping[str, SelectionFilter | Lazy | Sqmc | Coarse] = MappingProxyType
 
 
 def run_filter(
-    model: Model,
+    model: ModelCore,
     observed: Observations,
     particles: int,
     method: str | Filter = "branching",

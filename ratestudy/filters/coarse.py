@@ -29,10 +29,11 @@ from ratestudy.filters.resampling import Adaptive
 from ratestudy.filters.sqmc import Sqmc, moved_evenly
 from ratestudy.kernels.blocks import DURATION, INCREMENT
 from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.model.core import ModelCore
 from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
-from ratestudy.model.signal_protocol import Signal
+from ratestudy.model.solvable import SolvableSignal
 from ratestudy.wording import suggestion
 
 
@@ -81,8 +82,8 @@ class Coarse:
             Adaptive(base.population_cap, threshold=base.threshold) if type(base) is Lazy else base
         )
 
-    def estimated_cost(self, model: Model, epsilon: float) -> Cost:
-        self._check(model)
+    def estimated_cost(self, model: ModelCore, epsilon: float) -> Cost:
+        model = self._suited(model)
         if self.order == 2:
             self._check_base()
         share = min(epsilon / self.step, 1.0)
@@ -93,13 +94,13 @@ class Coarse:
 
     def run(
         self,
-        model: Model,
+        model: ModelCore,
         observed: Observations,
         particles: int,
         rng: np.random.Generator,
         readouts: Sequence[Readout],
     ) -> Iterator[Snapshot]:
-        self._check(model)
+        model = self._suited(model)
         noise = tuple(sensor.noise for sensor in model.sensors)
         noise = noise if model.uses_sensors else tuple(model.noise)
         reader, blocks = read_blocks(observed, noise, self.step, self.order)
@@ -131,7 +132,12 @@ class Coarse:
             yield Snapshot(cloud.measure, snapshot.particle_steps, snapshot.disturbed)
 
     def _problem(
-        self, model: Model, signal: Signal, observed: Observations, blocks: Blocks, law: BlockLaw
+        self,
+        model: Model,
+        signal: SolvableSignal,
+        observed: Observations,
+        blocks: Blocks,
+        law: BlockLaw,
     ) -> tuple[Model, Observations]:
         """Return what the base filters. Even sums are an ordinary record, which any can read."""
         sums, durations = law.terms[..., INCREMENT], law.terms[..., DURATION]
@@ -148,13 +154,15 @@ class Coarse:
         record = Observations.from_measurements(blocks.times[2 - self.order :], means)
         return BlockModel.model_construct(horizon=horizon, block_law=law, **parts), record
 
-    def _check(self, model: Model) -> None:
+    def _suited(self, model: ModelCore) -> Model:
+        """Raises InputError unless the model offers what this order needs."""
         law = model.law
-        signal = model.signal
-        if not (law.has_running_sums or (model.accumulates and law.depends_only_on_h)):
+        adds_up = law.has_running_sums or (model.accumulates and law.depends_only_on_h)
+        if not (adds_up and isinstance(model, Model)):
             raise InputError(f"coarse needs observations that add up, normal or counts, not {law}")
+        signal = model.signal
         if self.order == 1:
-            return
+            return model
         if not law.has_running_sums:
             need = f"normal noise, not {law}"
         elif signal.transitions is None or signal.is_discrete:
@@ -162,7 +170,7 @@ class Coarse:
         elif not signal.has_constant_noise:
             need = "a constant sigma"
         else:
-            return
+            return model
         raise InputError(f"coarse of order 2 needs {need}: use order = 1")
 
     def _check_base(self) -> None:
@@ -175,7 +183,7 @@ class Coarse:
             )
 
 
-def _for_blocks(signal: Signal, step: float, gap: float) -> Signal:
+def _for_blocks(signal: SolvableSignal, step: float, gap: float) -> SolvableSignal:
     """Euler's chain has an error of the order of its own step, so that is kept below step²."""
     if not (isinstance(signal, DiffusionSignal) and signal.time_step):
         return signal
@@ -183,7 +191,7 @@ def _for_blocks(signal: Signal, step: float, gap: float) -> Signal:
     return signal.model_copy(update={"max_step": longest})
 
 
-def _noise_axes(signal: Signal) -> Floats:
+def _noise_axes(signal: SolvableSignal) -> Floats:
     if (axes := signal.brownian_axes) is not None:
         return axes
     assert signal.transitions is not None
@@ -193,7 +201,9 @@ def _noise_axes(signal: Signal) -> Floats:
 class _Finishing:
     """A cloud at a block's edge, taken on to a readout with no selection."""
 
-    def __init__(self, cloud: AtomicMeasure, time: float, law: BlockLaw, signal: Signal) -> None:
+    def __init__(
+        self, cloud: AtomicMeasure, time: float, law: BlockLaw, signal: SolvableSignal
+    ) -> None:
         self.measure = cloud
         self._time = time
         self._law = law

@@ -22,6 +22,7 @@ from ratestudy.filters.protocol import (
 )
 from ratestudy.filters.selection import Selection, Step
 from ratestudy.kernels.selecting import Rule
+from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import overrides
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Glance, Observations, Readout
@@ -87,22 +88,23 @@ class SelectionFilter(ABC):
         inherits its parent's."""
         return np.asarray(step.values)[parents]
 
-    def estimated_cost(self, model: Model, epsilon: float) -> Cost:
+    def estimated_cost(self, model: ModelCore, epsilon: float) -> Cost:
         return COMPILED_LOOP if self._compiled_rule(model, epsilon) else PYTHON_LOOP
 
     def _rule(self) -> Rule | None:
         """Return what stands for `select` in the compiled loop, or None if nothing does."""
         return None
 
-    def _compiled_rule(self, model: Model, epsilon: float) -> Rule | None:
+    def _compiled_rule(self, model: ModelCore, epsilon: float) -> Rule | None:
         owner = next(cls for cls in type(self).__mro__ if "_rule" in vars(cls))
         if overrides(self, owner, "select", "first_values", "next_values"):
             return None
-        return self._rule() if model.law.table and model.signal.stride(epsilon) else None
+        is_compiled = isinstance(model, Model) and model.law.table and model.signal.stride(epsilon)
+        return self._rule() if is_compiled else None
 
     def run(
         self,
-        model: Model,
+        model: ModelCore,
         observed: Observations,
         particles: int,
         rng: np.random.Generator,

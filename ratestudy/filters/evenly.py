@@ -7,8 +7,9 @@ import numpy as np
 
 from ratestudy.arrays import Floats, Integers
 from ratestudy.kernels import quasi
+from ratestudy.model.core import Start
 from ratestudy.model.gaussian import square_root
-from ratestudy.model.priors import Prior
+from ratestudy.model.priors import MixturePrior, NormalPrior, PointPrior
 
 _KEY_BITS = 62
 _SPARE_BITS = 3  # on each axis, beyond those that give every particle a cell
@@ -66,9 +67,9 @@ def _sobol(n: int, dimension: int) -> Integers:
     return (points[:n] * 2**_SOBOL_BITS).astype(np.int64)
 
 
-def from_prior(prior: Prior, n: int, rng: np.random.Generator) -> Floats:
+def from_prior(prior: Start, n: int, rng: np.random.Generator) -> Floats:
     """Return n draws from the prior: evenly spread, unless it has a sampler of its own."""
-    if not prior.built_in:
+    if not (isinstance(prior, NormalPrior | PointPrior | MixturePrior) and prior.built_in):
         return np.array(prior.sample(n, rng), dtype=float)
     probabilities, means, _ = prior.parts()
     which = _strata(probabilities, n, rng)

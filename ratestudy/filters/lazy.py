@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from ratestudy.filters.thinned import COMPILED_STEP, catch_up, thinning_needs
 from ratestudy.kernels import visiting
 from ratestudy.kernels.stable import BATCH
 from ratestudy.kernels.variates import new_stream
+from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import overrides
 from ratestudy.model.law import Ranges
 from ratestudy.model.model import Model
@@ -68,7 +69,7 @@ class Lazy(Batching):
 
     def run(
         self,
-        model: Model,
+        model: ModelCore,
         observed: Observations,
         particles: int,
         rng: np.random.Generator,
@@ -78,7 +79,7 @@ class Lazy(Batching):
 
     def run_batch(
         self,
-        model: Model,
+        model: ModelCore,
         observed: Observations,
         particles: int,
         runs: int,
@@ -89,15 +90,13 @@ class Lazy(Batching):
             return None
         return self._batches(model, observed, particles, runs, rng, readouts)
 
-    def estimated_cost(self, model: Model, epsilon: float) -> Cost:
+    def estimated_cost(self, model: ModelCore, epsilon: float) -> Cost:
+        model = _suited(model)
         overhead = COMPILED_STEP if self._compiles(model) else 2 * PYTHON_LOOP.overhead
         width = float(np.ptp(model.scaled_bounds or (), axis=1).sum())
         return Cost(min(width * math.sqrt(2 * epsilon / math.pi), 1), overhead, batched=True)
 
     def _compiles(self, model: Model) -> bool:
-        model.law.require_running_sums("lazy")
-        if need := thinning_needs(model):
-            raise InputError(f"lazy needs {need}. For this model use adaptive")
         possible = bool(model.law.table and model.signal.kernel_law)
         if self.engine == "compiled" and not possible:
             raise InputError("the compiled engine needs a built-in signal and built-in sensors")
@@ -105,7 +104,7 @@ class Lazy(Batching):
 
     def _batches(
         self,
-        model: Model,
+        model: ModelCore,
         observed: Observations,
         particles: int,
         runs: int,
@@ -114,6 +113,7 @@ class Lazy(Batching):
     ) -> Iterator[Batch]:
         if not observed.is_plain:
             raise InputError("lazy needs whole rows, with their sensors' noise. Use adaptive")
+        model = _suited(model)
         engine = _CompiledCloud if self._compiles(model) else _Cloud
         cloud = engine(model, model.law.scaled(observed), runs * particles, rng)
         labels = np.repeat(np.arange(runs, dtype=np.int32), particles)
@@ -150,6 +150,14 @@ def visit_schedule(observed: Observations, ranges: Ranges) -> tuple[Floats, Inte
     watched = observed.epsilon * ~observed.missing
     looks = np.flatnonzero(np.diff(np.floor(np.cumsum(chances**2) / _LOOK), prepend=0)) + 1
     return np.column_stack([times, chances, spacings, watched]), np.r_[looks, observed.steps + 1]
+
+
+def _suited(model: ModelCore) -> Model:
+    """Raises InputError unless the model offers what `lazy` needs."""
+    model.law.require_running_sums("lazy")
+    if need := thinning_needs(model):
+        raise InputError(f"lazy needs {need}. For this model use adaptive")
+    return cast(Model, model)
 
 
 class _Cloud:

@@ -19,6 +19,7 @@ from ratestudy.kernels.likelihood import Table
 from ratestudy.kernels.resampling import exp_relative, fill_parents, survey_offspring
 from ratestudy.kernels.selecting import Cloud, Rule, select_through
 from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.model.core import ModelCore
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
 
@@ -35,7 +36,7 @@ class Population:
     def __init__(
         self,
         method: Selector,
-        model: Model,
+        model: ModelCore,
         observed: Observations,
         particles: int,
         rng: np.random.Generator,
@@ -88,12 +89,12 @@ class Population:
     @cached_property
     def _compiled_problem(self) -> tuple[Stride, Table, Floats]:
         """Made once, since a run that is followed over time enters the loop many times."""
-        stride = cast(Stride, self._model.signal.stride(self._observed.epsilon))
+        stride = cast(Stride, cast(Model, self._model).signal.stride(self._observed.epsilon))
         return stride, cast(Table, self._law.table), self._law.scaled(self._observed).increments
 
     def take_in(self, rule: Rule, seen: int, last: int) -> None:
         """Take in the observations after `seen`, up to `last`, in the compiled loop."""
-        model = self._model
+        model = cast(Model, self._model)
         epsilon = self._observed.epsilon
         cap = self._method.population_cap
         stride, table, increments = self._compiled_problem

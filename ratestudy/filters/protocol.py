@@ -12,7 +12,7 @@ import numpy as np
 from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError, PopulationError, RatestudyError
 from ratestudy.measures.atomic import AtomicMeasure
-from ratestudy.model.model import Model
+from ratestudy.model.core import ModelCore
 from ratestudy.model.observations import Observations, Readout
 
 POPULATION_CAP = 20_000_000
@@ -79,7 +79,7 @@ class Batching(ABC):
     @abstractmethod
     def run_batch(
         self,
-        model: Model,
+        model: ModelCore,
         observed: Observations,
         particles: int,
         runs: int,
@@ -147,7 +147,7 @@ class Filter(Protocol):
 
     def run(
         self,
-        model: Model,
+        model: ModelCore,
         observed: Observations,
         particles: int,
         rng: np.random.Generator,
@@ -164,7 +164,7 @@ def is_normalised(method: Filter) -> bool:
 
 def snapshots_of(
     method: Filter,
-    model: Model,
+    model: ModelCore,
     observed: Observations,
     particles: int,
     rng: np.random.Generator,

@@ -27,10 +27,12 @@ from ratestudy.kernels import sqmc as kernels
 from ratestudy.kernels.drift import Field
 from ratestudy.kernels.variates import new_stream
 from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.model.core import ModelCore
 from ratestudy.model.law import ObservationLaw
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
-from ratestudy.model.signal_protocol import Signal, Transitions
+from ratestudy.model.signal_protocol import Transitions
+from ratestudy.model.solvable import SolvableSignal
 
 ENGINES = ("auto", "plain", "compiled")
 _NO_MOVE = (1.0, 0.0, 0.0, 0.0, 0)
@@ -66,14 +68,15 @@ class Sqmc:
         """True, unless a subclass has replaced the time loop."""
         return type(self).run is Sqmc.run
 
-    def estimated_cost(self, model: Model, epsilon: float) -> Cost:
-        if self.engine != "plain" and model.law.table and _line_move(model.signal, epsilon):
+    def estimated_cost(self, model: ModelCore, epsilon: float) -> Cost:
+        may_compile = self.engine != "plain" and model.law.table
+        if may_compile and isinstance(model, Model) and _line_move(model.signal, epsilon):
             return COMPILED_LOOP
         return Cost(4.0, 3 * PYTHON_LOOP.overhead)
 
     def run(
         self,
-        model: Model,
+        model: ModelCore,
         observed: Observations,
         particles: int,
         rng: np.random.Generator,
@@ -86,7 +89,7 @@ class Sqmc:
                 "the compiled engine needs a built-in model on a line with no jumps, and whole rows"
             )
         if line:
-            cloud: _Cloud | _CompiledCloud = _CompiledCloud(model, line, particles, rng)
+            cloud: _Cloud | _CompiledCloud = _CompiledCloud(line, particles, rng)
         else:
             cloud = _Cloud(model, law, observed, particles, rng)
         for time, seen in readouts:
@@ -127,7 +130,7 @@ class _Cloud:
 
     def __init__(
         self,
-        model: Model,
+        model: ModelCore,
         law: ObservationLaw,
         observed: Observations,
         particles: int,
@@ -184,6 +187,7 @@ class _Cloud:
 class _Line(NamedTuple):
     """A model and a record as `kernels.sqmc_on_line` takes them."""
 
+    model: Model
     moves: Floats
     field: tuple[Any, ...]
     table: tuple[Floats, ...]
@@ -191,20 +195,22 @@ class _Line(NamedTuple):
     variance: float
 
     @classmethod
-    def of(cls, model: Model, law: ObservationLaw, observed: Observations) -> "_Line | None":
+    def of(cls, model: ModelCore, law: ObservationLaw, observed: Observations) -> "_Line | None":
         table = law.line_table if isinstance(law, BlockLaw) else law.table
-        if not (table and observed.is_plain and model.prior.built_in):
+        if not (table and observed.is_plain and isinstance(model, Model) and model.prior.built_in):
             return None
         if not (moves := _line_moves(model.signal, observed)):
             return None
         if isinstance(law, BlockLaw):
-            return cls(*moves, tuple(table), law.terms, law.variance)
+            return cls(model, *moves, tuple(table), law.terms, law.variance)
         terms = np.full((*observed.increments.shape, 2), observed.epsilon)
         terms[..., 0] = law.scaled(observed).increments
-        return cls(*moves, tuple(table), terms, 0.0)
+        return cls(model, *moves, tuple(table), terms, 0.0)
 
 
-def _line_moves(signal: Signal, observed: Observations) -> tuple[Floats, tuple[Any, ...]] | None:
+def _line_moves(
+    signal: SolvableSignal, observed: Observations
+) -> tuple[Floats, tuple[Any, ...]] | None:
     """Return a row of the kernel's moves for each observation, and the field that they share."""
     gaps = [observed.epsilon] if observed.times is None else observed.gaps.tolist()
     if not (longest := _line_move(signal, max(gaps, default=0.0) or observed.epsilon)):
@@ -216,14 +222,18 @@ def _line_moves(signal: Signal, observed: Observations) -> tuple[Floats, tuple[A
     return moves, longest[1]
 
 
-def _line_move(signal: Signal, gap: float) -> tuple[tuple[float, ...], tuple[Any, ...]] | None:
+def _line_move(
+    signal: SolvableSignal, gap: float
+) -> tuple[tuple[float, ...], tuple[Any, ...]] | None:
     """Return the move over `gap` and its field, if the signal is built in, on a line, and
     normal."""
     return _built_in_move(signal, gap) if signal.built_in else None
 
 
 @lru_cache(maxsize=4096)
-def _built_in_move(signal: Signal, gap: float) -> tuple[tuple[float, ...], tuple[Any, ...]] | None:
+def _built_in_move(
+    signal: SolvableSignal, gap: float
+) -> tuple[tuple[float, ...], tuple[Any, ...]] | None:
     if signal.d1 > 1 or signal.heavy_tailed or not (stride := signal.stride(gap)):
         return None
     field: Field = stride.field
@@ -238,13 +248,13 @@ def _built_in_move(signal: Signal, gap: float) -> tuple[tuple[float, ...], tuple
 
 
 class _CompiledCloud:
-    def __init__(self, model: Model, line: _Line, particles: int, rng: np.random.Generator) -> None:
-        self._signal = model.signal
+    def __init__(self, line: _Line, particles: int, rng: np.random.Generator) -> None:
+        self._signal = line.model.signal
         self._line = line
         self._rng = rng
         self._stream = new_stream(rng)
         self._state = np.empty((2, particles))
-        probabilities, means, stds = model.prior.parts()
+        probabilities, means, stds = line.model.prior.parts()
         self._prior = np.array([probabilities, means[:, 0], stds[:, 0]], dtype=float)
         self._log_mass = 0.0
         self._seen = self._reached = 0

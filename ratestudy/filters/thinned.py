@@ -13,10 +13,11 @@ from ratestudy.kernels import thinning as loop
 from ratestudy.kernels.likelihood import Table
 from ratestudy.kernels.stable import BATCH
 from ratestudy.kernels.variates import new_stream
+from ratestudy.model.core import ModelCore
 from ratestudy.model.law import Ranges
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Glance, Observations, Readout
-from ratestudy.model.signal_protocol import Signal
+from ratestudy.model.solvable import SolvableSignal
 
 _GROWTH = 1.25
 # Families are independent, so they can be run in groups that stay in the processor's cache.
@@ -27,7 +28,7 @@ _NO_LABELS = np.empty(0, dtype=np.int32)
 COMPILED_STEP, _CALLBACK_STEP = 5e-8, 2e-5
 
 
-def thinning_needs(model: Model) -> str:
+def thinning_needs(model: ModelCore) -> str:
     """Return what the model lacks, if particles are to be left alone between visits."""
     if not model.law.depends_only_on_h:
         return f"a built-in law, not {model.law}"
@@ -138,7 +139,7 @@ class _Group:
 
 
 def catch_up(
-    signal: Signal, cloud: Floats, readout: Readout, x: Floats, rng: np.random.Generator
+    signal: SolvableSignal, cloud: Floats, readout: Readout, x: Floats, rng: np.random.Generator
 ) -> None:
     """Move rows that begin (time last moved, position...) on to a readout. `x` gets the positions,
     and after a glance the rows are left as they were."""

@@ -8,14 +8,14 @@ import numpy as np
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import InputError
 from ratestudy.model.model import Model
-from ratestudy.model.signal_protocol import Signal
+from ratestudy.model.solvable import SolvableSignal
 
 _DRAWS = 100_000
 _STANDARD_ERRORS = 6.0  # with these draws, a gap of about 0.02 in a transform is refused
 _FREQUENCIES = (0.3, 1.0, 2.5)  # in units of one over the draws' spread
 
 
-def check_solvable(signal: Signal) -> None:
+def check_solvable(signal: SolvableSignal) -> None:
     if not signal.can_be_solved:
         raise InputError(
             f"{type(signal).__name__} has its own move(), is_levy or can_be_solved, so the solver "

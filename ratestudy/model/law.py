@@ -64,9 +64,6 @@ class ObservationLaw(ABC):
     are plain.
     """
 
-    def __init__(self, model: Sensing) -> None:
-        self._model = model
-
     @abstractmethod
     def log_ratio(self, x: Floats, observed: Observations, step: int) -> Floats:
         """Return ln(1 + ρ) at the rows of `x`, for the observation at index `step`."""
@@ -104,8 +101,7 @@ class ObservationLaw(ABC):
 
     def scaled(self, observed: Observations) -> Observations:
         """Return a plain record in units of the noise, as every fast path takes it."""
-        noise = self._model.noise
-        return observed if (noise == 1).all() else _divided(observed, tuple(noise))
+        return observed
 
     def rounding(self, observed: Observations) -> float:
         """Estimate what rounding does to the log-mass if the record is not centred. That matters
@@ -143,6 +139,17 @@ class ObservationLaw(ABC):
     def require_running_sums(self, purpose: str) -> None:
         if not self.has_running_sums:
             raise InputError(f"{purpose} needs observations with normal noise, not {self}")
+
+
+class LawOfSensors(ObservationLaw):
+    """The law of a model that has sensors."""
+
+    def __init__(self, model: Sensing) -> None:
+        self._model = model
+
+    def scaled(self, observed: Observations) -> Observations:
+        noise = self._model.noise
+        return observed if (noise == 1).all() else _divided(observed, tuple(noise))
 
 
 @lru_cache(maxsize=1)

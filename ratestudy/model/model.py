@@ -8,17 +8,18 @@ from pydantic import Discriminator, Tag, ValidationInfo, field_validator, model_
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.kernels.likelihood import Table
+from ratestudy.model.core import ModelCore
 from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.discrete import DiscreteSignal
 from ratestudy.model.fields import NotEmpty, Positive, ScalarAsList, Spec, overrides
 from ratestudy.model.law import ObservationLaw
-from ratestudy.model.observations import MAX_STEPS, Observations, Readout, count_steps
+from ratestudy.model.observations import MAX_STEPS, Observations
 from ratestudy.model.overrides import check_overrides
 from ratestudy.model.priors import MixturePrior, Prior
 from ratestudy.model.sensor_law import OverriddenLaw, SensorLaw
 from ratestudy.model.sensors import GaussianSensor, LinearSensor, PolynomialSensor, Sensor, table_of
 from ratestudy.model.signal import StableSignal
-from ratestudy.model.signal_protocol import Signal
+from ratestudy.model.solvable import SolvableSignal
 
 
 def _kind_of(signal: Any) -> str:
@@ -35,7 +36,7 @@ AnySignal = Annotated[
 ]
 
 
-class Model(Spec):
+class Model(ModelCore):
     """A filtering problem: X moves from its prior, and is observed through its sensors h.
 
     Parameters
@@ -68,7 +69,7 @@ class Model(Spec):
 
     @field_validator("signal")
     @classmethod
-    def _dimension_from_prior(cls, signal: Signal, info: ValidationInfo) -> Signal:
+    def _dimension_from_prior(cls, signal: SolvableSignal, info: ValidationInfo) -> SolvableSignal:
         if signal.has_dimension or "prior" not in info.data:
             return signal
         return signal.model_copy(update={"dimension": info.data["prior"].d1})
@@ -108,10 +109,6 @@ class Model(Spec):
         return self
 
     @property
-    def d1(self) -> int:
-        return self.signal.d1
-
-    @property
     def d2(self) -> int:
         return len(self.sensors)
 
@@ -122,7 +119,6 @@ class Model(Spec):
 
     @property
     def components(self) -> list[Spec]:
-        """The model itself and each part of it, any of which may be a user's subclass."""
         mixed = self.prior.components if isinstance(self.prior, MixturePrior) else ()
         return [self, self.signal, self.prior, *mixed, *self.sensors, *self.signal.inner_parts]
 
@@ -163,26 +159,13 @@ class Model(Spec):
 
     @property
     def takes_measurements(self) -> bool:
-        """Whether its observations can only be plain measurements, and not increments of Y."""
         laws = [sensor.noise_law for sensor in self.sensors]
         return self.signal.is_discrete or not any(law and law.accumulates for law in laws)
 
     @property
     def accumulates(self) -> bool:
-        """Whether all its observations are increments, which add up to a cumulative Y."""
         laws = [sensor.noise_law for sensor in self.sensors]
         return not self.signal.is_discrete and all(law and law.accumulates for law in laws)
-
-    @property
-    def has_brownian_noise(self) -> bool:
-        """Whether it is observed as in the paper: in continuous time, through normal noise."""
-        return self.law.has_running_sums and not self.signal.is_discrete
-
-    def check_spacing(self, epsilon: float) -> None:
-        if self.signal.is_discrete and epsilon != 1:
-            raise InputError(
-                f"a discrete signal is observed at each step: epsilon is 1, not {epsilon}"
-            )
 
     def h(self, x: Floats) -> Floats:
         """The sensors at points of shape (m, d1), as an array of shape (m, d2)."""
@@ -205,53 +188,3 @@ class Model(Spec):
                 f"({self.d2},), not {x.shape} and {increment.shape}"
             )
         return SensorLaw(self).of_increment(x, increment, epsilon)
-
-    def final_readout(self, observed: Observations) -> Readout:
-        """The horizon, after checking that `observed` is a record of this model."""
-        law = self.law  # which refuses a faulty subclass first
-        self.check_spacing(observed.epsilon)
-        if observed.increments.shape[1] == self.d2:
-            law.check(observed)
-        if self.signal.is_discrete and observed.times is not None and (observed.times % 1).any():
-            raise InputError("a discrete signal is observed only at whole numbers of steps")
-        if not observed.fills_horizon:
-            end = observed.time_of(observed.steps)
-            if observed.increments.shape[1] != self.d2 or end > self.horizon:
-                raise InputError(
-                    f"the record has {observed.increments.shape[1]} column(s) and ends at "
-                    f"{end:g}, but the model has {self.d2} sensor(s) and the "
-                    f"horizon {self.horizon:g}"
-                )
-            return Readout(self.horizon, observed.steps)
-        expected = count_steps(self.horizon, observed.epsilon), self.d2
-        if observed.increments.shape != expected and (observed.steps or expected[0]):
-            raise InputError(
-                f"increments has shape {observed.increments.shape}, but horizon {self.horizon:g}, "
-                f"epsilon {observed.epsilon:g} and {self.d2} sensor(s) need (steps, d2) = "
-                f"{expected}"
-            )
-        return Readout.at(self.horizon, observed.epsilon)
-
-
-def over_record(model: Model, observed: Observations) -> Model:
-    """Return the model with the record's length as its horizon. Raises if they do not match."""
-    if not observed.steps:
-        raise InputError("the record has no observations")
-    model = model.model_copy(update={"horizon": observed.time_of(observed.steps) or 1.0})
-    model.final_readout(observed)
-    return model
-
-
-def precise_form(
-    model: Model, observed: Observations, allowed: float = 1e-4
-) -> tuple[Observations, float]:
-    """Return the record in a form whose log-mass is rounded by less than `allowed`, which is
-    usually itself, and what to add to the logarithm of a filter's mass to undo that.
-
-    The default is far below a particle method's own error.
-    """
-    law = model.law
-    if observed.centred or model.signal.heavy_tailed or law.rounding(observed) <= allowed:
-        return observed, 0.0
-    centred = observed.as_centred()
-    return centred, float((law.log_reference(centred) - law.log_reference(observed)).sum())

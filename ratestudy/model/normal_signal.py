@@ -12,12 +12,13 @@ from ratestudy.model.drifts import CustomDrift, LinearDrift
 from ratestudy.model.fields import Spec, nearest_of_ours, overrides
 from ratestudy.model.gaussian import Transition
 from ratestudy.model.sigma import CustomSigma, constant_part, dimension_of
-from ratestudy.model.signal_protocol import LIGHT_TAILS, Signal, Transitions
+from ratestudy.model.signal_protocol import LIGHT_TAILS, Transitions
+from ratestudy.model.solvable import SolvableSignal
 
 _FARTHEST = 1e100
 
 
-class NormalSignal(Signal):
+class NormalSignal(SolvableSignal):
     """Each subclass declares its fields itself, since their order is part of a stored identity."""
 
     if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import numpy as np
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.kernels.likelihood import Table, fill_log_ratio
-from ratestudy.model.law import ObservationLaw, Ranges, Sensing
+from ratestudy.model.law import LawOfSensors, Ranges, Sensing
 from ratestudy.model.noises import Noise, Normal, Poisson
 from ratestudy.model.normal import normal_log_ratio
 from ratestudy.model.observations import Observations, PointLaw
@@ -18,7 +18,7 @@ from ratestudy.model.sensors import DensitySensor
 _FAR = 10.0  # in units of the noise: further from 0 than pure noise goes
 
 
-class SensorLaw(ObservationLaw):
+class SensorLaw(LawOfSensors):
     """Given the signal the sensors are independent, and each has its own law."""
 
     def __init__(self, model: Sensing) -> None:
@@ -170,7 +170,7 @@ def _in_units(noise: Noise, h: Floats, sizes: Floats | float) -> Floats:
     return h / sizes if noise.is_added else h
 
 
-class OverriddenLaw(ObservationLaw):
+class OverriddenLaw(LawOfSensors):
     """Whatever the `log_ratio` of a subclass of Model says, against its sensors' pure noise."""
 
     def __str__(self) -> str:

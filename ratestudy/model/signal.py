@@ -18,7 +18,8 @@ from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.drifts import field_of
 from ratestudy.model.fields import NonNegative, ScalarAsList, Spec, Vector, number, overrides, whole
 from ratestudy.model.gaussian import square_root
-from ratestudy.model.signal_protocol import Signal, Transitions, checked_durations
+from ratestudy.model.signal_protocol import Transitions, checked_durations
+from ratestudy.model.solvable import SolvableSignal
 
 _Atoms = tuple[tuple[tuple[float, ...], float], ...]  # directions and weights
 
@@ -45,7 +46,7 @@ class Atom(Spec):
         return direction
 
 
-class StableSignal(Signal):
+class StableSignal(SolvableSignal):
     """A Lévy-stable process.
 
     A subclass may override `move` or `sample`. Every filter and path then obeys it, without the

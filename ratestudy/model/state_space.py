@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.model.model import Model, precise_form
+from ratestudy.model.core import precise_form
+from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
 
 _ROUNDING = 1e-10  # the most that an observation's distance from 0 may add to its log-density

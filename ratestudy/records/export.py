@@ -7,7 +7,7 @@ import pandas as pd
 
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.measures.standard import Standard
-from ratestudy.model.model import precise_form
+from ratestudy.model.core import precise_form
 from ratestudy.model.observations import Observations
 from ratestudy.records.names import numbered
 from ratestudy.records.simulation import record_of

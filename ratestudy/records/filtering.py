@@ -25,7 +25,8 @@ from ratestudy.filters.protocol import (
 )
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.measure import Measure
-from ratestudy.model.model import Model, over_record, precise_form
+from ratestudy.model.core import over_record, precise_form
+from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
 from ratestudy.model.signal import StableSignal
 from ratestudy.options import option

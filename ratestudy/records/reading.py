@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ratestudy.errors import InputError
-from ratestudy.model.model import over_record
+from ratestudy.model.core import over_record
 from ratestudy.options import Spelling, option, spelled_as
 from ratestudy.records.record import Layout, Record, load_record
 from ratestudy.study.limits import check_record_steps

@@ -7,7 +7,8 @@ import numpy as np
 
 from ratestudy.measures.moments import Moments
 from ratestudy.measures.standard import centre_and_covariance
-from ratestudy.model.model import Model, precise_form
+from ratestudy.model.core import precise_form
+from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.reference.choice import uses_kalman
 from ratestudy.reference.fixed_grid import by_fixed_grid

@@ -12,7 +12,8 @@ from ratestudy.errors import ToleranceError
 from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.measures.standard import ExactFilter
-from ratestudy.model.model import Model, precise_form
+from ratestudy.model.core import precise_form
+from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.reference.choice import (
     AUTO,

@@ -15,7 +15,8 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import ToleranceError
-from ratestudy.model.model import Model, over_record, precise_form
+from ratestudy.model.core import over_record, precise_form
+from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
 from ratestudy.reference.choice import AUTO, first_that_answers, suits_fourier, uses_kalman
 from ratestudy.reference.grid import Grid

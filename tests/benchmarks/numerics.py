@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import levy_stable
 
 import ratestudy as rs
-from ratestudy.model.model import precise_form
+from ratestudy.model.core import precise_form
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.recursion import Recursion
 from ratestudy.reference.solver import ROUNDING, solve_throughout

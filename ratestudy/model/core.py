@@ -1,0 +1,132 @@
+"""What a filter needs of any model: to draw a start, to move, to weigh, and to draw data."""
+
+from abc import abstractmethod
+from typing import TYPE_CHECKING, Protocol, TypeVar
+
+import numpy as np
+
+from ratestudy.arrays import Floats
+from ratestudy.errors import InputError
+from ratestudy.model.fields import Spec
+from ratestudy.model.law import ObservationLaw
+from ratestudy.model.observations import Observations, Readout, count_steps
+from ratestudy.model.signal_protocol import Signal
+
+
+class Start(Protocol):
+    def sample(self, size: int, rng: np.random.Generator) -> Floats:
+        """Return independent draws of X_0, of shape (size, d1)."""
+        ...
+
+
+class ModelCore(Spec):
+    """The four functions of a state-space model, on states that are rows of floats.
+
+    They are `prior.sample`, `signal.motion`, `law.log_ratio` and `law.draw`. A `Model` offers
+    more, to the exact solvers and the fast engines.
+    """
+
+    if TYPE_CHECKING:  # each subclass has these as fields or as properties
+
+        @property
+        def horizon(self) -> float: ...
+
+        @property
+        def prior(self) -> Start: ...
+
+        @property
+        def signal(self) -> Signal: ...
+
+    @property
+    @abstractmethod
+    def law(self) -> ObservationLaw:
+        """The law of the observations given the signal."""
+
+    @property
+    def d1(self) -> int:
+        """The dimension of the state."""
+        return self.signal.d1
+
+    @property
+    @abstractmethod
+    def d2(self) -> int:
+        """How many numbers an observation has."""
+
+    @property
+    def components(self) -> list[Spec]:
+        """The model itself and each part of it, any of which may hold the user's code."""
+        return [self]
+
+    @property
+    def takes_measurements(self) -> bool:
+        """Whether its observations can only be plain measurements, and not increments of Y."""
+        return True
+
+    @property
+    def accumulates(self) -> bool:
+        """Whether all its observations are increments, which add up to a cumulative Y."""
+        return False
+
+    @property
+    def has_brownian_noise(self) -> bool:
+        """Whether it is observed as in the paper: in continuous time, through normal noise."""
+        return self.law.has_running_sums and not self.signal.is_discrete
+
+    def check_spacing(self, epsilon: float) -> None:
+        if self.signal.is_discrete and epsilon != 1:
+            raise InputError(
+                f"a discrete signal is observed at each step: epsilon is 1, not {epsilon}"
+            )
+
+    def final_readout(self, observed: Observations) -> Readout:
+        """The horizon, after checking that `observed` is a record of this model."""
+        law = self.law  # which refuses a faulty subclass first
+        self.check_spacing(observed.epsilon)
+        if observed.increments.shape[1] == self.d2:
+            law.check(observed)
+        if self.signal.is_discrete and observed.times is not None and (observed.times % 1).any():
+            raise InputError("a discrete signal is observed only at whole numbers of steps")
+        if not observed.fills_horizon:
+            end = observed.time_of(observed.steps)
+            if observed.increments.shape[1] != self.d2 or end > self.horizon:
+                raise InputError(
+                    f"the record has {observed.increments.shape[1]} column(s) and ends at "
+                    f"{end:g}, but the model has {self.d2} sensor(s) and the "
+                    f"horizon {self.horizon:g}"
+                )
+            return Readout(self.horizon, observed.steps)
+        expected = count_steps(self.horizon, observed.epsilon), self.d2
+        if observed.increments.shape != expected and (observed.steps or expected[0]):
+            raise InputError(
+                f"increments has shape {observed.increments.shape}, but horizon {self.horizon:g}, "
+                f"epsilon {observed.epsilon:g} and {self.d2} sensor(s) need (steps, d2) = "
+                f"{expected}"
+            )
+        return Readout.at(self.horizon, observed.epsilon)
+
+
+SomeModel = TypeVar("SomeModel", bound=ModelCore)
+
+
+def over_record(model: SomeModel, observed: Observations) -> SomeModel:
+    """Return the model with the record's length as its horizon. Raises if they do not match."""
+    if not observed.steps:
+        raise InputError("the record has no observations")
+    model = model.model_copy(update={"horizon": observed.time_of(observed.steps) or 1.0})
+    model.final_readout(observed)
+    return model
+
+
+def precise_form(
+    model: ModelCore, observed: Observations, allowed: float = 1e-4
+) -> tuple[Observations, float]:
+    """Return the record in a form whose log-mass is rounded by less than `allowed`, which is
+    usually itself, and what to add to the logarithm of a filter's mass to undo that.
+
+    The default is far below a particle method's own error.
+    """
+    law = model.law
+    if observed.centred or model.signal.heavy_tailed or law.rounding(observed) <= allowed:
+        return observed, 0.0
+    centred = observed.as_centred()
+    return centred, float((law.log_reference(centred) - law.log_reference(observed)).sum())
