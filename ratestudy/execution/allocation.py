@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ratestudy.model.paths import PHYSICAL
+from ratestudy.reference.drift_bounds import typical_h
 from ratestudy.study.schema import BY_MASS, Study
 from ratestudy.study.seeds import generator
 
@@ -52,5 +53,5 @@ def _log_mass_variance(study: Study) -> float:
     signal = model.signal.for_spacing(max(study.sweep.epsilon))
     for k in range(_TIMES):
         signal.move(x, step if k else step / 2, rng)
-        total += step * float((model.scaled_h(x).mean(axis=0) ** 2).sum())
+        total += step * float((typical_h(model, x).mean(axis=0) ** 2).sum())
     return total

@@ -90,7 +90,7 @@ def _try_the_observations(study: Study) -> None:
     x = model.prior.sample(64, rng)
     for measure in study.sweep.measures:
         signal = x if measure == PHYSICAL else None
-        drawn = model.law.draw(epsilon, signal, np.zeros((len(x), model.d2)), rng)
+        drawn = model.law.at_time(epsilon).draw(epsilon, signal, np.zeros((len(x), model.d2)), rng)
         observed = Observations(epsilon, drawn)
         if not model.law.table:  # a built-in law cannot be faulty, and would be slow to compile
             model.law.log_ratio(x, observed, 0)

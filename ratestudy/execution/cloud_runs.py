@@ -124,7 +124,8 @@ class _OnPath:
         }
         variances = dict.fromkeys(self.runs.wanted, _UNKNOWN)
         if not self.runs.is_check:
-            shared |= _rho_moments(study, self.observed, generator(study.seed, "rho"))
+            if study.model.has_brownian_noise:
+                shared |= _rho_moments(study, self.observed, generator(study.seed, "rho"))
             for name in variances:
                 if self.runs.manifest.methods[name].follows_paper:
                     variances[name] = self._exact_variances

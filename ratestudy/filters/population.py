@@ -16,7 +16,12 @@ from ratestudy.filters.protocol import (
 from ratestudy.filters.selection import Selection, Selector, Step
 from ratestudy.kernels.drift import Stride
 from ratestudy.kernels.likelihood import Table
-from ratestudy.kernels.resampling import exp_relative, fill_parents, survey_offspring
+from ratestudy.kernels.resampling import (
+    exp_relative,
+    fill_parents,
+    survey_offspring,
+    survey_weights,
+)
 from ratestudy.kernels.selecting import Cloud, Rule, select_through
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.model.core import ModelCore
@@ -54,6 +59,7 @@ class Population:
         )
         self._log_weights: Floats | float = 0.0
         self._particle_steps = self._disturbed = 0
+        self._weights: Floats | None = None  # at the last observation, before any selection
 
     def observe(self, observation: int) -> None:
         observed = self._observed
@@ -75,6 +81,7 @@ class Population:
         if not math.isfinite(largest := logs.max()):
             raise beyond_floating_point(observation)
         step = Step(self._particles, log_ratio, exp_relative(logs, largest), self._values)
+        self._weights = step.weights
         parents = None
         if (selection := method.select(step, rng)) is None:
             self._log_weights = logs + common if common else logs
@@ -118,6 +125,7 @@ class Population:
             raise beyond_floating_point(seen + taken + 1)
         check_population(population, cap, seen + taken + 1)
         self.x = cloud.x
+        self._weights = None
         self._log_weights = cloud.log_weights
         self.motion.now = last * epsilon
         self._values = None if self._values is None else cloud.tickets
@@ -163,7 +171,8 @@ class Population:
         log_scale = float(np.max(self._log_weights)) if len(self.x) else 0.0
         weights = np.exp(self._log_weights - log_scale) / self._particles if len(self.x) else 0.0
         cloud = AtomicMeasure(self.x.copy(), weights, log_scale)
-        return Snapshot(cloud, self._particle_steps, self._disturbed)
+        effective = None if self._weights is None else survey_weights(self._weights)[1]
+        return Snapshot(cloud, self._particle_steps, self._disturbed, effective)
 
 
 def _checked(selection: Any) -> Selection:

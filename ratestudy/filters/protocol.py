@@ -12,6 +12,7 @@ import numpy as np
 from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError, PopulationError, RatestudyError
 from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.measures.moments import effective_size
 from ratestudy.model.core import ModelCore
 from ratestudy.model.observations import Observations, Readout
 
@@ -34,11 +35,14 @@ class Snapshot:
         Particles alive, summed over the observations.
     disturbed : int, default 0
         How many of those left a number of offspring other than one.
+    effective_size : float, optional
+        (Σw)²/Σw² of the weights at the last observation, if the cloud has been resampled since.
     """
 
     cloud: AtomicMeasure
     particle_steps: int = 0
     disturbed: int = 0
+    effective_size: float | None = None
 
 
 class Batch(NamedTuple):
@@ -155,6 +159,17 @@ class Filter(Protocol):
     ) -> Iterator[Snapshot]:
         """Yield one snapshot for each readout, in order, taking all randomness from `rng`."""
         ...
+
+
+def worth_of(snapshot: Snapshot, has_ties: bool) -> float:
+    """Return how many independent particles a cloud is worth.
+
+    Particles in one place are copies, and count once, unless independent ones can have ties too.
+    """
+    cloud = snapshot.cloud
+    if cloud.extinct or not has_ties:
+        return effective_size(cloud)
+    return snapshot.effective_size or cloud.shape_mass**2 / float(cloud.weights @ cloud.weights)
 
 
 def is_normalised(method: Filter) -> bool:

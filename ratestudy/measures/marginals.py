@@ -61,8 +61,6 @@ def _nodes(radius: float, band: float, tail_index: float) -> tuple[Floats, Float
 
 
 class NormalMarginal:
-    effective_size = math.inf
-
     def __init__(self, measure: GaussianMeasure, coordinate: int) -> None:
         self._mean = float(measure.mean[coordinate])
         self._std = math.sqrt(max(measure.covariance[coordinate, coordinate], 0))
@@ -79,8 +77,6 @@ class NormalMarginal:
 
 class PeriodicMarginal:
     """With light tails the density is a Fourier series, whose integral is the distribution."""
-
-    effective_size = math.inf
 
     def __init__(self, measure: GriddedMeasure, coordinate: int) -> None:
         self._axis = measure.axes[coordinate]
@@ -120,8 +116,6 @@ class PeriodicMarginal:
 
 class HeavyTailedMarginal:
     """By Gil-Pelaez's inversion: F(x) = 1/2 + ∫_0^∞ Im(exp(iθx)·μ̂(θ)) / (πθ) dθ."""
-
-    effective_size = math.inf
 
     def __init__(self, measure: GriddedMeasure, coordinate: int) -> None:
         self._measure, self._coordinate = measure, coordinate

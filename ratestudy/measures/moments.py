@@ -7,7 +7,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.measures.atomic import AtomicMeasure
-from ratestudy.measures.marginals import marginal
+from ratestudy.measures.marginals import CloudMarginal
 from ratestudy.measures.rule import MAX_DIMENSION
 from ratestudy.measures.standard import centre_and_covariance
 
@@ -69,4 +69,4 @@ def effective_size(cloud: AtomicMeasure) -> float:
     """Return how many independent particles a cloud is worth. Copies of one particle count once."""
     if cloud.extinct:
         return 0.0
-    return max(marginal(cloud, j).effective_size for j in range(cloud.dimension))
+    return max(CloudMarginal(cloud, j).effective_size for j in range(cloud.dimension))

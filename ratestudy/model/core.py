@@ -72,6 +72,10 @@ class ModelCore(Spec):
         """Whether it is observed as in the paper: in continuous time, through normal noise."""
         return self.law.has_running_sums and not self.signal.is_discrete
 
+    @abstractmethod
+    def has_ties(self, time: float) -> bool:
+        """Whether independent draws of the state at `time` can be equal."""
+
     def check_spacing(self, epsilon: float) -> None:
         if self.signal.is_discrete and epsilon != 1:
             raise InputError(

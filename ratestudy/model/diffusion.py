@@ -13,7 +13,7 @@ from ratestudy.kernels import drift as kernels
 from ratestudy.kernels.stable import BATCH, Law, move_points
 from ratestudy.kernels.variates import new_stream
 from ratestudy.model.chain import ChainMotion
-from ratestudy.model.drifts import Drift, LinearDrift, affine_field
+from ratestudy.model.drifts import CustomDrift, Drift, LinearDrift, affine_field
 from ratestudy.model.fields import Positive, whole
 from ratestudy.model.gaussian import (
     NormalStep,
@@ -25,7 +25,7 @@ from ratestudy.model.gaussian import (
 )
 from ratestudy.model.normal_signal import NormalSignal
 from ratestudy.model.observations import Observations
-from ratestudy.model.sigma import Sigma, root_at
+from ratestudy.model.sigma import NoiseCovariance, Sigma, root_at
 from ratestudy.model.signal_protocol import (
     Motion,
     checked_durations,
@@ -42,12 +42,14 @@ class DiffusionSignal(NormalSignal):
     ----------
     sigma : float, array of shape (d1,) or (d1, d1), or callable
         A number serves every coordinate, and a list is a diagonal. On a line it may be a function
-        of X.
+        of (x), or of (x, t).
     drift : LinearDrift, PolynomialDrift, TanhDrift, CustomDrift or callable, optional
         By default there is none. A function takes (x), or (x, t).
     max_step : float, default 2^-6
     dimension : int, optional
         By default that of `sigma`, of the drift, or of the model's prior.
+    covariance : float, or array of shape (d1,) or (d1, d1), optional
+        σσ', in place of `sigma`. It may be singular.
 
     Examples
     --------
@@ -60,21 +62,26 @@ class DiffusionSignal(NormalSignal):
     """
 
     kind: Literal["diffusion"] = "diffusion"
-    sigma: Sigma
+    sigma: Sigma = None
     drift: Drift | None = None
     max_step: Positive = 2.0**-6
     dimension: Annotated[int, whole(1, 1000)] | None = None
+    covariance: NoiseCovariance | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self._check_dimensions()
-        if self.depends_on_time and self._replaces("velocity"):
+        self._check_keys()
+        if self._drift_takes_time and self._replaces("velocity"):
             raise ValueError("velocity() is overridden, and cannot pass the time on to the drift")
         return self
 
     @property
     def _function(self) -> tuple[str, Any]:
         return "drift", self.drift
+
+    @property
+    def _drift_takes_time(self) -> bool:
+        return isinstance(self.drift, CustomDrift) and self.drift.takes_time
 
     @property
     def is_levy(self) -> bool:
@@ -104,7 +111,7 @@ class DiffusionSignal(NormalSignal):
             return self.drift(x) if self.drift else np.zeros(x.shape)
 
     def _velocity_at(self, x: Floats, time: float) -> Floats:
-        if not (self.drift and self.depends_on_time):
+        if not (self.drift and self._drift_takes_time):
             return self.velocity(x)
         with np.errstate(over="ignore", invalid="ignore"):
             return self.drift.at_time(x, time)
@@ -124,7 +131,7 @@ class DiffusionSignal(NormalSignal):
         if self.is_linear:
             move = _linear_move(self, duration) if self.built_in else self.transition(duration)
             return move.applied_to(x)
-        root = math.sqrt(duration) * root_at(self.sigma, self.noise_matrix, x)
+        root = math.sqrt(duration) * root_at(self.sigma, self.noise_matrix, x, time)
         return NormalStep(x + duration * self._velocity_at(x, time), root)
 
     def legs(self, time: float, gap: float) -> list[tuple[float, int]]:
@@ -181,15 +188,16 @@ class DiffusionSignal(NormalSignal):
         counts = self.steps_in(durations)
         for k in range(counts.max()):
             steps = np.where(k < counts, durations / np.maximum(counts, 1), 0.0)
+            now = time + k * steps.max()
             with np.errstate(over="ignore", invalid="ignore"):
-                change = steps[:, None] * self._velocity_at(points, time + k * steps.max())
+                change = steps[:, None] * self._velocity_at(points, now)
                 if self.has_constant_noise:
                     points += change
                     move_points(stream, law, steps, points)
                 else:
                     noise = np.zeros(points.shape)
                     move_points(stream, law, steps, noise)
-                    points += change + self.sigma(points)[:, None] * noise
+                    points += change + self.sigma.at_time(points, now)[:, None] * noise
 
     def _move_linearly(self, points: Floats, durations: Floats, rng: np.random.Generator) -> None:
         law = _linear_law(self)

@@ -15,7 +15,7 @@ from ratestudy.model.fields import overrides, whole
 from ratestudy.model.gaussian import NormalStep, Transition, brownian_law
 from ratestudy.model.normal_signal import NormalSignal
 from ratestudy.model.observations import Observations
-from ratestudy.model.sigma import Sigma, root_at
+from ratestudy.model.sigma import NoiseCovariance, Sigma, root_at
 from ratestudy.model.signal_protocol import Motion, checked_durations
 
 
@@ -26,11 +26,13 @@ class DiscreteSignal(NormalSignal):
     ----------
     sigma : float, array of shape (d1,) or (d1, d1), or callable
         A number serves every coordinate, and a list is a diagonal. On a line it may be a function
-        of X_{k-1}.
+        of (x), or of (x, k), where x is X_{k-1}.
     map : LinearDrift, PolynomialDrift, TanhDrift, CustomDrift or callable, optional
         By default the identity. A function takes (x), or (x, k) with k from 1.
     dimension : int, optional
         By default that of `sigma`, of the map, or of the model's prior.
+    covariance : float, or array of shape (d1,) or (d1, d1), optional
+        σσ', in place of `sigma`. It may be singular.
 
     Examples
     --------
@@ -41,13 +43,14 @@ class DiscreteSignal(NormalSignal):
     """
 
     kind: Literal["discrete"] = "discrete"
-    sigma: Sigma
+    sigma: Sigma = None
     map: Drift | None = None
     dimension: Annotated[int, whole(1, 1000)] | None = None
+    covariance: NoiseCovariance | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self._check_dimensions()
+        self._check_keys()
         return self
 
     @property
@@ -107,9 +110,10 @@ class DiscreteSignal(NormalSignal):
         """Return the law of the step after `time`, or for a linear map of all within `duration`."""
         if self.is_linear and duration != 1:
             return self.transition(duration).applied_to(x)
+        step = int(self.steps_in(time)) + 1
         with np.errstate(over="ignore", invalid="ignore"):
-            mean = self.map.at_time(x, int(self.steps_in(time)) + 1) if self.map else x
-        return NormalStep(mean, root_at(self.sigma, self.noise_matrix, x))
+            mean = self.map.at_time(x, step) if self.map else x
+        return NormalStep(mean, root_at(self.sigma, self.noise_matrix, x, step))
 
     def stride(self, dt: float) -> kernels.Stride | None:
         return _stride(self, int(self.steps_in(dt))) if self.built_in else None

@@ -21,7 +21,13 @@ from ratestudy.model.fields import (
     Vector,
     whole,
 )
-from ratestudy.model.functions import Function, UsersFunction, as_custom, takes_two_arguments
+from ratestudy.model.functions import (
+    Function,
+    UsersFunction,
+    as_custom,
+    naming_the_instant,
+    needs_arguments,
+)
 
 
 def field_of(terms: Iterable[tuple[int, Any, Any]], d1: int) -> kernels.Field:
@@ -184,11 +190,14 @@ class CustomDrift(UsersFunction, _Drift):
         return self._checked(x, 0.0)
 
     def at_time(self, x: Floats, time: float) -> Floats:
-        return self._checked(x, time) if self.takes_time else self(x)
+        if not self.takes_time:
+            return self(x)
+        with naming_the_instant(time):
+            return self._checked(x, time)
 
     @property
     def takes_time(self) -> bool:
-        return takes_two_arguments(self.function)
+        return needs_arguments(self.function, 2)
 
     def _checked(self, x: Floats, time: float) -> Floats:
         velocity = self.values(x, "drift", time) if self.takes_time else self.values(x, "drift")

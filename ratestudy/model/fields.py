@@ -161,6 +161,24 @@ def _square(rows: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...
 
 Matrix = Annotated[tuple[Vector, ...], ScalarAsList, NotEmpty, AfterValidator(_square)]
 
+
+def correlations_of(covariance: np.ndarray) -> np.ndarray:
+    scales = np.sqrt(np.abs(np.diag(covariance)))
+    scales[scales == 0] = 1.0
+    return covariance / scales / scales[:, None]
+
+
+def _is_a_covariance(rows: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
+    matrix = correlations_of(np.array(rows))
+    if not np.allclose(matrix, matrix.T, rtol=0, atol=1e-9):
+        raise ValueError("must be symmetric")
+    if not np.linalg.eigvalsh(matrix).min() >= -1e-9:
+        raise ValueError("must be positive semi-definite, but gives a negative variance")
+    return rows
+
+
+Covariance = Annotated[Matrix, AfterValidator(_is_a_covariance)]
+
 HIGHEST_POWER = 32
 
 

@@ -2,7 +2,8 @@
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any, ClassVar
 
@@ -93,27 +94,42 @@ def one_each(values: Floats, x: Floats, subject: str) -> Floats:
     return values.reshape(-1)
 
 
-def takes_two_arguments(function: Any) -> bool:
-    """Whether a function needs a second argument. One with a default does not count."""
+def needs_arguments(function: Any, count: int) -> bool:
+    """Whether a function needs so many arguments. One with a default does not count."""
+    return len(required_parameters(function)) == count
+
+
+def required_parameters(function: Any) -> tuple[str, ...]:
+    """Return the names of a function's positional parameters that have no default."""
     function = getattr(function, "loaded", function)
     try:
-        return _needs_two(function)
+        return _required(function)
     except TypeError:  # it cannot be hashed, and so not remembered
-        return _needs_two.__wrapped__(function)
+        return _required.__wrapped__(function)
 
 
 @lru_cache(maxsize=32)
-def _needs_two(function: Any) -> bool:
+def _required(function: Any) -> tuple[str, ...]:
     try:
-        signature = inspect.signature(function)
-        signature.bind(0, 0)
+        parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
-        return False
+        return ()
+    positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
+    return tuple(p.name for p in positional if p.default is p.empty)
+
+
+def instant(time: float) -> str:
+    """Name the instant that a function was given. A discrete signal's is a whole step."""
+    return f"step {time}" if isinstance(time, int) else f"time {time:g}"
+
+
+@contextmanager
+def naming_the_instant(time: float) -> Iterator[None]:
+    """Add to the refusal of a user's function the step or the time that it was given."""
     try:
-        signature.bind(0)
-    except TypeError:
-        return True
-    return False
+        yield
+    except InputError as error:
+        raise InputError(f"at {instant(time)}, {error}") from error.__cause__
 
 
 def as_custom(value: Any) -> Any:

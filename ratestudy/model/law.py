@@ -64,6 +64,12 @@ class ObservationLaw(ABC):
     are plain.
     """
 
+    depends_on_time = False
+
+    def at_time(self, time: float) -> "ObservationLaw":
+        """Return the law of the observation at `time`, to draw or weigh many of that one."""
+        return self
+
     @abstractmethod
     def log_ratio(self, x: Floats, observed: Observations, step: int) -> Floats:
         """Return ln(1 + ρ) at the rows of `x`, for the observation at index `step`."""
@@ -89,7 +95,8 @@ class ObservationLaw(ABC):
         """Return an observation for each row of `signal`, or pure noise if that is None.
 
         `brownian` holds normal draws of variance ε, of shape (steps, d2). A path gives the same
-        Brownian motion at every ε, and an `rng` in the same state.
+        Brownian motion at every ε, and an `rng` in the same state. The rows are those at ε, 2ε, and
+        so on.
         """
 
     def check(self, observed: Observations) -> None:

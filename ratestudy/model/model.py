@@ -18,8 +18,10 @@ from ratestudy.model.overrides import check_overrides
 from ratestudy.model.priors import MixturePrior, Prior
 from ratestudy.model.sensor_law import OverriddenLaw, SensorLaw
 from ratestudy.model.sensors import GaussianSensor, LinearSensor, PolynomialSensor, Sensor, table_of
+from ratestudy.model.sigma import needs_a_line
 from ratestudy.model.signal import StableSignal
 from ratestudy.model.solvable import SolvableSignal
+from ratestudy.model.timed_law import TimedLaw
 
 
 def _kind_of(signal: Any) -> str:
@@ -86,6 +88,8 @@ class Model(ModelCore):
                 raise ValueError(
                     f"sensors[{index}].axis must be from 0 to {self.d1 - 1}, not {sensor.axis}"
                 )
+        if self.prior.d1 > 1 and not self.signal.has_constant_noise:
+            raise ValueError(f"signal.{needs_a_line(self.prior.d1)}")
         source = " (the direction of its atoms)" if isinstance(self.signal, StableSignal) else ""
         for key, size in sizes.items():
             if size != self.d1:
@@ -127,7 +131,11 @@ class Model(ModelCore):
         """The law of the observations given the signal. Everything that uses a model asks for it,
         so this is also where a subclass is checked."""
         check_overrides(self.components, self.prior, len(self.sensors))
-        return OverriddenLaw(self) if overrides(self, Model, "log_ratio") else SensorLaw(self)
+        if overrides(self, Model, "log_ratio"):
+            return OverriddenLaw(self)
+        if self.uses_sensors and any(sensor.takes_time for sensor in self.sensors):
+            return TimedLaw(self, self.signal.is_discrete)
+        return SensorLaw(self)
 
     @property
     def noise(self) -> Floats:
@@ -166,6 +174,9 @@ class Model(ModelCore):
     def accumulates(self) -> bool:
         laws = [sensor.noise_law for sensor in self.sensors]
         return not self.signal.is_discrete and all(law and law.accumulates for law in laws)
+
+    def has_ties(self, time: float) -> bool:
+        return not time and not self.prior.parts().stds.any(axis=1).all()
 
     def h(self, x: Floats) -> Floats:
         """The sensors at points of shape (m, d1), as an array of shape (m, d2)."""

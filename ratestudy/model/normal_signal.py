@@ -1,6 +1,7 @@
 """What diffusions and discrete signals share: each step adds normal noise to a function of x."""
 
 from abc import abstractmethod
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -10,8 +11,8 @@ from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import RatestudyError
 from ratestudy.model.drifts import CustomDrift, LinearDrift
 from ratestudy.model.fields import Spec, nearest_of_ours, overrides
-from ratestudy.model.gaussian import Transition
-from ratestudy.model.sigma import CustomSigma, constant_part, dimension_of
+from ratestudy.model.gaussian import Transition, square_root
+from ratestudy.model.sigma import CustomSigma, Rows, constant_part, dimension_of, needs_a_line
 from ratestudy.model.signal_protocol import LIGHT_TAILS, Transitions
 from ratestudy.model.solvable import SolvableSignal
 
@@ -23,6 +24,7 @@ class NormalSignal(SolvableSignal):
 
     if TYPE_CHECKING:
         sigma: Any
+        covariance: Any
         dimension: int | None
 
     @property
@@ -45,13 +47,21 @@ class NormalSignal(SolvableSignal):
         key, function = self._function
         sizes = {
             "dimension": self.dimension,
-            "sigma": dimension_of(self.sigma),
+            "covariance" if self.covariance else "sigma": dimension_of(
+                self.covariance or self.sigma
+            ),
             key: function.d1 if function else None,
         }
         return {key: size for key, size in sizes.items() if size}
 
-    def _check_dimensions(self) -> None:
+    def _check_keys(self) -> None:
+        if self.sigma and self.covariance:
+            raise ValueError("give sigma or covariance, not both")
+        if not (self.sigma or self.covariance):
+            raise ValueError("sigma is missing: give sigma, or covariance")
         if len(set((sizes := self._sizes).values())) > 1:
+            if not self.has_constant_noise:
+                raise ValueError(needs_a_line(max(sizes.values())))
             found = " and ".join(f"{key} gives {size}" for key, size in sizes.items())
             raise ValueError(f"the dimensions must match, but {found}")
 
@@ -75,6 +85,8 @@ class NormalSignal(SolvableSignal):
     @property
     def noise_matrix(self) -> Floats:
         """σ as a matrix, or 1 if it is a function of the state."""
+        if self.covariance:
+            return constant_part(_root_of(self.covariance), self.d1)
         return constant_part(self.sigma, self.d1)
 
     @property
@@ -83,8 +95,8 @@ class NormalSignal(SolvableSignal):
 
     @property
     def depends_on_time(self) -> bool:
-        _, function = self._function
-        return isinstance(function, CustomDrift) and function.takes_time
+        parts = self.inner_parts
+        return any(isinstance(p, CustomDrift | CustomSigma) and p.takes_time for p in parts)
 
     @property
     def is_linear(self) -> bool:
@@ -152,3 +164,8 @@ class NormalSignal(SolvableSignal):
     def check(self, points: Floats) -> None:
         if not np.abs(points).max(initial=0) < _FARTHEST:
             raise self.explosion()
+
+
+@lru_cache(maxsize=64)
+def _root_of(covariance: Rows) -> Rows:
+    return tuple(map(tuple, square_root(np.array(covariance)).tolist()))

@@ -1,20 +1,21 @@
 """Laws of the initial state. Every one is a mixture of normals, some perhaps of zero spread."""
 
 from abc import abstractmethod
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.model.fields import (
-    Matrix,
+    Covariance,
     NonNegative,
     NotEmpty,
     ScalarAsList,
     Spec,
     Vector,
+    correlations_of,
     overrides,
 )
 from ratestudy.model.gaussian import square_root
@@ -86,18 +87,7 @@ class NormalPrior(_Prior):
     kind: Literal["normal"] = "normal"
     mean: Vector
     std: Annotated[tuple[NonNegative, ...], ScalarAsList, NotEmpty] | None = None
-    covariance: Matrix | None = None
-
-    @field_validator("covariance")
-    @classmethod
-    def _is_a_covariance(cls, rows: Any) -> Any:
-        if rows is not None:
-            matrix = _correlations(np.array(rows))
-            if not np.allclose(matrix, matrix.T, rtol=0, atol=1e-9):
-                raise ValueError("must be symmetric")
-            if not np.linalg.eigvalsh(matrix).min() >= -1e-9:
-                raise ValueError("must be positive semi-definite, but gives a negative variance")
-        return rows
+    covariance: Covariance | None = None
 
     @model_validator(mode="after")
     def _same_dimension(self) -> Self:
@@ -117,13 +107,7 @@ class NormalPrior(_Prior):
         return Parts(np.ones(1), np.array([self.mean]), np.array([stds]))
 
     def correlations(self) -> Floats | None:
-        return _correlations(np.array(self.covariance))[None] if self.covariance else None
-
-
-def _correlations(covariance: Floats) -> Floats:
-    scales = np.sqrt(np.abs(np.diag(covariance)))
-    scales[scales == 0] = 1.0
-    return covariance / scales / scales[:, None]
+        return correlations_of(np.array(self.covariance))[None] if self.covariance else None
 
 
 class PointPrior(_Prior):

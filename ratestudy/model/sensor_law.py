@@ -36,7 +36,7 @@ class SensorLaw(LawOfSensors):
         if self.has_running_sums and observed.centred and not observed.absent[step].any():
             # A long record far from 0 spends most of its time here.
             sizes = self._sizes if observed.noise is None else observed.noise[step]
-            residuals = observed.increments[step] - observed.epsilon * self._model.h(x)
+            residuals = observed.increments[step] - observed.epsilon * self.h(x)
             return residuals**2 @ (-0.5 / observed.epsilon / sizes**2)
         return self.at(x).log_ratios(observed, slice(step, step + 1))[0]
 
@@ -48,11 +48,11 @@ class SensorLaw(LawOfSensors):
             fill_log_ratio(self.table, scaled, epsilon, np.require(x, float, ["C", "W"]), out)
             return out
         if self.has_running_sums:
-            return normal_log_ratio(self._model.scaled_h(x), scaled, epsilon)
+            return normal_log_ratio(self.h(x) / self._sizes, scaled, epsilon)
         return self.at(x).log_ratios(Observations(epsilon, increment[None]), slice(1))[0]
 
     def at(self, x: Floats) -> PointLaw:
-        h = self._model.h(x)
+        h = self.h(x)
 
         def log_ratios(observed: Observations, steps: slice) -> Floats:
             if self.has_running_sums and observed.is_plain:
@@ -61,7 +61,7 @@ class SensorLaw(LawOfSensors):
             total = np.zeros((len(observed.increments[steps]), len(x)))
             for j, noise, y, sizes, present in self._columns(observed, steps):
                 if noise is None:
-                    terms = [self._density(j).log_densities(value, x) for value in y[:, 0]]
+                    terms = [self._log_densities(j, value, x) for value in y[:, 0]]
                     total[present] += np.reshape(terms, (-1, len(x)))
                     continue
                 weigh = noise.log_kernel if observed.centred else noise.log_ratio
@@ -82,6 +82,16 @@ class SensorLaw(LawOfSensors):
                 sizes = observed.noise[steps][present, j, None]
             yield j, noise, observed.increments[steps][present, j, None] / sizes, sizes, present
 
+    def h(self, x: Floats) -> Floats:
+        """Return the sensors' values, by point and sensor."""
+        return self._model.h(x)
+
+    def _log_densities(self, j: int, y: float, x: Floats) -> Floats:
+        return self._density(j).log_densities(y, x)
+
+    def _draw_density(self, j: int, x: Floats | None, rng: np.random.Generator) -> Floats:
+        return self._density(j).draw(x, rng)
+
     def _density(self, j: int) -> DensitySensor:
         sensor = self._model.sensors[j]
         assert isinstance(sensor, DensitySensor)
@@ -98,7 +108,7 @@ class SensorLaw(LawOfSensors):
         return total[:, 0]
 
     def misfit(self, x: Floats, observed: Observations, step: int) -> Floats | None:
-        h = self._model.h(x)
+        h = self.h(x)
         total = np.zeros((1, len(x)))
         for j, noise, y, sizes, present in self._columns(observed, slice(step, step + 1)):
             # A return of exactly 0 would be infinitely likely under some volatility.
@@ -111,13 +121,13 @@ class SensorLaw(LawOfSensors):
     def draw(
         self, epsilon: float, signal: Floats | None, brownian: Floats, rng: np.random.Generator
     ) -> Floats:
-        h = np.zeros(brownian.shape) if signal is None else self._model.h(signal)
+        h = np.zeros(brownian.shape) if signal is None else self.h(signal)
         if self.has_running_sums:
             return brownian * self._sizes + epsilon * h
         columns = []
         for j, (noise, own_rng) in enumerate(zip(self._noises, rng.spawn(h.shape[1]), strict=True)):
             if noise is None:
-                columns.append(self._density(j).draw(signal, own_rng))
+                columns.append(self._draw_density(j, signal, own_rng))
                 continue
             values = _in_units(noise, h[:, j], self._sizes[j])
             columns.append(self._sizes[j] * noise.draw(values, epsilon, brownian[:, j], own_rng))

@@ -22,7 +22,16 @@ from ratestudy.model.fields import (
     overrides,
     whole,
 )
-from ratestudy.model.functions import Function, UsersFunction, as_custom, call, one_each, read_only
+from ratestudy.model.functions import (
+    Function,
+    UsersFunction,
+    as_custom,
+    call,
+    needs_arguments,
+    one_each,
+    read_only,
+    required_parameters,
+)
 from ratestudy.model.noises import Noise, Normal, Poisson, Student, Volatility
 
 Axis = Annotated[int, whole(0, 999)]
@@ -52,6 +61,15 @@ class _Sensor(Spec):
 
     @abstractmethod
     def __call__(self, x: Floats) -> Floats: ...
+
+    @property
+    def takes_time(self) -> bool:
+        """Whether it depends on the step or the time. Only the user's own function can."""
+        return False
+
+    def at_time(self, x: Floats, time: float) -> Floats:
+        """Return its values for the observation at `time`."""
+        return self(x)
 
     @property
     def bounds(self) -> tuple[float, float] | None:
@@ -221,8 +239,8 @@ class CustomSensor(UsersFunction, _Sensor):
     Parameters
     ----------
     function : callable
-        Takes points of shape (m, d1), and returns m values. In a study file it is
-        "module:object", which loading the study resolves.
+        Takes points of shape (m, d1), and returns m values. If it needs a second argument, that is
+        the time of the observation, or its step k. In a study file it is "module:object".
     range : (float, float), optional
         Its lowest and highest values. The thinned engine and `lazy` need them.
     noise, law, dof
@@ -250,8 +268,23 @@ class CustomSensor(UsersFunction, _Sensor):
     def bounds(self) -> tuple[float, float] | None:
         return self.range
 
+    @property
+    def takes_time(self) -> bool:
+        return needs_arguments(self.function, 2) and not overrides(self, CustomSensor, "__call__")
+
     def __call__(self, x: Floats) -> Floats:
-        values = one_each(self.values(x, "sensor"), x, f"sensor {self.name}")
+        if self.takes_time:
+            raise InputError(
+                f"sensor {self.name} takes the step or the time, which h(x) does not say: weigh by "
+                "model.law.log_ratio(x, observed, step)"
+            )
+        return self._checked(x)
+
+    def at_time(self, x: Floats, time: float) -> Floats:
+        return self._checked(x, time) if self.takes_time else self(x)
+
+    def _checked(self, x: Floats, *time: float) -> Floats:
+        values = one_each(self.values(x, "sensor", *time), x, f"sensor {self.name}")
         low, high = self.range or (-math.inf, math.inf)
         wrong = ~(np.isfinite(values) & (values >= low) & (values <= high))
         if wrong.any():
@@ -267,9 +300,11 @@ class DensitySensor(UsersFunction, _Sensor):
     Parameters
     ----------
     log_density : callable
-        Takes one observation y and points of shape (m, d1), and returns m log-densities.
+        Takes one observation y and points of shape (m, d1), and returns m log-densities. If it
+        needs a third argument, that is the time of the observation, or its step k.
     sample : callable, optional
-        Takes such points and a generator, and returns m observations. Simulation needs it.
+        Takes such points and a generator, and returns m observations. Simulation needs it. With
+        the step it is `sample(x, k, rng)`.
     noise, law, dof
         These must be left as they are.
     """
@@ -293,21 +328,29 @@ class DensitySensor(UsersFunction, _Sensor):
     def __call__(self, x: Floats) -> Floats:
         return np.zeros(len(x))
 
-    def log_densities(self, y: float, x: Floats) -> Floats:
-        logs = call(self.log_density, "density", float(y), read_only(x))
+    @property
+    def takes_time(self) -> bool:
+        return any(needs_arguments(function, 3) for function in self.functions.values())
+
+    def log_densities(self, y: float, x: Floats, time: float | None = None) -> Floats:
+        when = [time] if time is not None and needs_arguments(self.log_density, 3) else []
+        logs = call(self.log_density, "density", float(y), read_only(x), *when)
         logs = one_each(logs, x, f"density {self.name}")
         if not (valid := logs < math.inf).all():
             at = int(valid.argmin())
             raise InputError(f"density {self.name} is {logs[at]} at y = {y}, x = {x[at].tolist()}")
         return logs
 
-    def draw(self, x: Floats | None, rng: np.random.Generator) -> Floats:
+    def draw(self, x: Floats | None, rng: np.random.Generator, time: float | None = None) -> Floats:
         """Return an observation for each row of `x`. None would stand for pure noise."""
         if x is None:
             raise InputError(f"density {self.name} has no reference measure: use the physical one")
         if self.sample is None:
             raise InputError(f"density {self.name} needs a sample function, to be simulated")
-        draws = call(self.sample, "sampler", read_only(x), rng)
+        arguments: list[Any] = [rng]
+        if time is not None and len(names := required_parameters(self.sample)) == 3:
+            arguments = [rng, time] if names[1] == "rng" else [time, rng]
+        draws = call(self.sample, "sampler", read_only(x), *arguments)
         return one_each(draws, x, f"the sampler of density {self.name}")
 
 

@@ -3,24 +3,32 @@
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import PlainValidator, TypeAdapter
+from pydantic import BeforeValidator, PlainValidator, TypeAdapter
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.model.fields import Matrix
-from ratestudy.model.functions import Function, UsersFunction, as_custom, one_each
+from ratestudy.model.fields import Covariance, Matrix
+from ratestudy.model.functions import (
+    Function,
+    UsersFunction,
+    as_custom,
+    naming_the_instant,
+    needs_arguments,
+    one_each,
+)
 
 Rows = tuple[tuple[float, ...], ...]
 _MATRIX: TypeAdapter[Rows] = TypeAdapter(Matrix)
 
 
 class CustomSigma(UsersFunction):
-    """Noise whose size depends on the state, for a signal on a line.
+    """Noise whose size depends on the state or on time, for a signal on a line.
 
     Parameters
     ----------
     function : callable
-        Takes points of shape (m, 1), and returns m standard deviations. In a study file it is
+        Takes points of shape (m, 1), and returns m standard deviations, which may be 0. If it needs
+        a second argument, that is the time, or the number k of the step. In a study file it is
         "module:object".
     """
 
@@ -28,23 +36,56 @@ class CustomSigma(UsersFunction):
     function: Function
 
     def __call__(self, x: Floats) -> Floats:
-        sizes = one_each(self.values(x, "sigma"), x, f"sigma {self.name}")
+        return self._checked(x, 0.0) if self.takes_time else self._checked(x)
+
+    def at_time(self, x: Floats, time: float) -> Floats:
+        if not self.takes_time:
+            return self(x)
+        with naming_the_instant(time):
+            return self._checked(x, time)
+
+    @property
+    def takes_time(self) -> bool:
+        return needs_arguments(self.function, 2)
+
+    def _checked(self, x: Floats, *time: float) -> Floats:
+        values = self.values(x, "sigma", *time)
+        values = np.full(len(x), values) if time and not values.ndim else values
+        sizes = one_each(values, x, f"sigma {self.name}")
         if (wrong := np.isnan(sizes) & (np.abs(x[:, 0]) < 1e9)).any():
-            raise InputError(f"sigma {self.name} is nan at x = {x[wrong.argmax(), 0]}")
+            raise InputError(
+                f"sigma {self.name} is nan at x = {x[wrong.argmax(), 0]}: where a step can cross "
+                "a boundary, return 0 beyond it"
+            )
         return np.abs(sizes)
 
 
-def _as_sigma(value: Any) -> Rows | CustomSigma:
-    """A number, or one for each coordinate, stands for a diagonal matrix."""
+def _as_sigma(value: Any) -> Rows | CustomSigma | None:
+    if value is None:
+        return None
     if isinstance(value, dict) or callable(value) or (isinstance(value, str) and ":" in value):
         return CustomSigma.model_validate(as_custom(value))
+    return _MATRIX.validate_python(_as_rows(value))
+
+
+def _as_rows(value: Any) -> Any:
+    """A list of numbers stands for a diagonal matrix."""
     value = value.tolist() if isinstance(value, np.ndarray) else value
     if isinstance(value, list | tuple) and not any(np.ndim(item) for item in value):
         value = [[item if r == c else 0 for c in range(len(value))] for r, item in enumerate(value)]
-    return _MATRIX.validate_python(value)
+    return value
 
 
-Sigma = Annotated[Any, PlainValidator(_as_sigma)]  # Rows, or a CustomSigma
+Sigma = Annotated[Any, PlainValidator(_as_sigma)]  # Rows, a CustomSigma, or None
+NoiseCovariance = Annotated[Covariance, BeforeValidator(_as_rows)]
+
+
+def needs_a_line(d1: int) -> str:
+    """Say why a function cannot be σ in so many dimensions."""
+    return (
+        f"sigma is a function, which only a state of one dimension can have, and this one has "
+        f"{d1}: write the model as a StateSpaceModel"
+    )
 
 
 def dimension_of(sigma: Rows | CustomSigma) -> int | None:
@@ -61,6 +102,8 @@ def constant_part(sigma: Rows | CustomSigma, d1: int) -> Floats:
     return np.array(sigma) if len(sigma) > 1 else sigma[0][0] * np.eye(d1)
 
 
-def root_at(sigma: Rows | CustomSigma, matrix: Floats, x: Floats) -> Floats:
+def root_at(sigma: Any, matrix: Floats, x: Floats, time: float) -> Floats:
     """Return σ at the rows of `x`: its constant `matrix`, or else one for each row."""
-    return sigma(x)[:, None, None] * matrix if isinstance(sigma, CustomSigma) else matrix
+    if not isinstance(sigma, CustomSigma):
+        return matrix
+    return sigma.at_time(x, time)[:, None, None] * matrix

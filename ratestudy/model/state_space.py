@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.model.core import precise_form
+from ratestudy.model.law import ObservationLaw
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
 
@@ -61,14 +62,17 @@ class ModelFunctions:
         record, log_divisor = self._as_record(tuple(np.ravel(y).tolist()), k)
         if record.missing[0]:
             return np.zeros(len(points))
-        return self._law.at(points).log_ratios(record, slice(1))[0] + log_divisor
+        return self._law_at(k).at(points).log_ratios(record, slice(1))[0] + log_divisor
 
     def observe(self, x: ArrayLike, k: int, rng: np.random.Generator) -> Floats:
         """Return a draw of Y_k for each X_k in `x`, with each sensor's usual noise."""
         points = self._points(x, k, "observe")
         epsilon = self._observed.epsilon
         brownian = math.sqrt(epsilon) * rng.standard_normal((len(points), self._model.d2))
-        return _squeezed(self._law.draw(epsilon, points, brownian, rng))
+        return _squeezed(self._law_at(k).draw(epsilon, points, brownian, rng))
+
+    def _law_at(self, k: int) -> ObservationLaw:
+        return self._law.at_time(self._observed.time_of(k))
 
     def _points(self, x: ArrayLike, k: int, caller: str) -> Floats:
         """Return a copy of the states with a row for each, after checking them and the step."""

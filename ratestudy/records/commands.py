@@ -87,7 +87,7 @@ def filter_file(
             if variances is not None:
                 folder.write(_VARIANCES, _as_csv(variances, "%.4g"))
         folder.tidy()
-    if (dead := np.flatnonzero(found.track.effective == 0)).size:
+    if (dead := np.flatnonzero(found.track.table.get("effective_size", 1) == 0)).size:
         raise RatestudyError(
             f"the particles died out at time {record.labels[dead[0]]}, so {out / _TABLE} has no "
             "quantiles from then on: use more --particles, or another --method"

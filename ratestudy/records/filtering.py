@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ratestudy.arrays import Mask
+from ratestudy.arrays import Floats, Mask
 from ratestudy.errors import AccuracyWarning, InputError, RatestudyError
 from ratestudy.filters.catalogue import METHODS, run_filter
 from ratestudy.filters.protocol import (
@@ -22,6 +22,7 @@ from ratestudy.filters.protocol import (
     has_own_loop,
     is_normalised,
     snapshots_of,
+    worth_of,
 )
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.measure import Measure
@@ -155,20 +156,23 @@ def filter_by_particles(
     precise, _ = precise_form(model, observed)
     weighed = precise if asks_the_law(method) else observed
     misfits: list[float] = []
+    sizes: list[float] = []
 
     def clouds() -> Iterator[AtomicMeasure]:
         snapshots = snapshots_of(method, model, weighed, particles, rng, observed.readouts)
         for step, snapshot in enumerate(snapshots):
             misfits.append(_misfit(model, observed, step, snapshot.cloud))
+            sizes.append(worth_of(snapshot, model.has_ties(observed.time_of(step + 1))))
             yield snapshot.cloud
 
     track = _track(model, observed, weighed, clouds(), level)
+    effective = np.array(sizes)
     table = track.table
     likelihoods = [name for name in table if name.startswith("log_likelihood")]
     logs = table.log_likelihood_ratio
     is_own = not type(method).__module__.startswith("ratestudy.")
     has_fixed_mass = is_own and len(logs) > 1 and logs.max() - logs.min() < 1e-9
-    doubts = list(_doubts(track, particles, np.array(misfits), model.d2))
+    doubts = list(_doubts(effective, particles, np.array(misfits), model.d2))
     if is_normalised(method) or has_fixed_mass:
         table[likelihoods] = np.nan
     elif weighed is not precise:
@@ -179,7 +183,7 @@ def filter_by_particles(
         table[likelihoods] = np.nan
         doubts.append(Doubt("ordinary likelihood", 0, DECLARE_ORDINARY))
     flags = [[d.flag for d in doubts if d.first <= row] for row in range(len(table))]
-    table = table.assign(flag=list(map("; ".join, flags)), effective_size=track.effective)
+    table = table.assign(flag=list(map("; ".join, flags)), effective_size=effective)
     return Filtered(replace(track, table=table), doubts)
 
 
@@ -229,14 +233,16 @@ def _misfit(model: Model, observed: Observations, step: int, cloud: AtomicMeasur
     return 0.0 if misfits is None else float(np.average(misfits, weights=cloud.weights[alive]))
 
 
-def _doubts(track: Track, particles: int, misfits: np.ndarray, sensors: int) -> Iterator[Doubt]:
-    collapsed = track.effective < min(_FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE * particles)
+def _doubts(
+    effective: Floats, particles: int, misfits: np.ndarray, sensors: int
+) -> Iterator[Doubt]:
+    collapsed = effective < min(_FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE * particles)
     if collapsed.any():
         yield Doubt(
             "weights collapsed",
             int(collapsed.argmax()),
             f"the weights collapsed at time {{time}}: at worst the cloud was worth "
-            f"{track.effective.min():.1f} of its {particles:,} particles. The numbers from then on "
+            f"{effective.min():.1f} of its {particles:,} particles. The numbers from then on "
             "are flagged: use more particles, or another method",
         )
     if (surprising := _surprising(misfits, sensors)).any():

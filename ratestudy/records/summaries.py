@@ -23,7 +23,6 @@ class Track:
 
     table: pd.DataFrame
     level: float
-    effective: Floats  # how many independent particles each cloud is worth; inf if exact
     pictured: Integers  # rows of the table
     edges: list[Floats]
     densities: list[Floats]  # by time and bin
@@ -46,7 +45,6 @@ def summarise(
     words = "median", "low", "high", *(("mean", "std") if moments else ())
     names = {word: numbered(word, d1) for word in words}
     rows = []
-    effective = []
     pictured = dict[int, list[tuple[Floats, Floats]]]()
     for k, measure in enumerate(measures, 1):
         row = {"time": observed.time_of(k), "log_likelihood_ratio": measure.log_mass}
@@ -59,7 +57,6 @@ def summarise(
             if (observed.steps - k) % stride == 0 and j < _PICTURED_COORDINATES:
                 pictured.setdefault(k - 1, []).append(_sketch(law, low, high))
         rows.append(row)
-        effective.append(max((law.effective_size for law in laws), default=0.0))
     table = pd.DataFrame(rows, columns=["time", "log_likelihood_ratio", *chain(*names.values())])
     edges = list[Floats]()
     densities = list[Floats]()
@@ -69,7 +66,7 @@ def summarise(
         edges.append(np.linspace(low - margin, high + margin, _PICTURE_BINS + 1))
         below = np.array([np.interp(edges[j], *sketches[j]) for sketches in pictured.values()])
         densities.append(np.maximum(np.diff(below, axis=1), 0) / np.diff(edges[j]))
-    return Track(table, level, np.array(effective), np.array(list(pictured)), edges, densities, d1)
+    return Track(table, level, np.array(list(pictured)), edges, densities, d1)
 
 
 def _sketch(law: Marginal, low: float, high: float) -> tuple[Floats, Floats]:

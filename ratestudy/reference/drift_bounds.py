@@ -6,6 +6,7 @@ Their random numbers are fixed, so that a model always gets the same grid.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -17,6 +18,7 @@ from ratestudy.model.gaussian import linear_transition
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
 from ratestudy.model.signal_protocol import Transitions
+from ratestudy.model.timed_law import TimedLaw
 from ratestudy.reference.cache import remembered
 
 _DRAWS, _DRAWS_REACH = 512, 3.0  # so many paths stray about so many standard deviations
@@ -57,6 +59,14 @@ class _Exploration(NamedTuple):
     box: Floats  # infinite if the paths exploded
     sites: Floats  # some of the places visited
     step: float
+
+
+def typical_h(model: Model, x: Floats) -> Floats:
+    """Return the sensors in units of their noise: at the horizon, if they depend on time."""
+    law = model.law
+    if isinstance(law, TimedLaw):
+        return law.at_time(model.horizon).h(x) / model.noise
+    return model.scaled_h(x)
 
 
 def _transitions(model: Model) -> Transitions:
@@ -163,7 +173,7 @@ def filter_band(model: Model, time: float, digits: float, cadence: Cadence) -> F
         if not signal.has_constant_noise:
             noise = np.quantile(transitions.step_from(sites, 1.0).covariance, 0.1, axis=0)
     growing = [sensor.growth > 0 for sensor in model.sensors]
-    gains = _jacobians(model.scaled_h, sites)[:, growing]
+    gains = _jacobians(partial(typical_h, model), sites)[:, growing]
     information = gains.swapaxes(1, 2) @ gains * cadence.epsilon / cadence.gap
     if signal.is_discrete:
         return _discrete_band(slopes + np.eye(d1), noise, information, digits)

@@ -29,7 +29,7 @@ def narrowest_bump(model: Model) -> float:
 
 class Features:
     """A likelihood of the user's own is sampled closely: at first, at ever longer intervals, and
-    whenever the filter reaches new ground."""
+    whenever the filter reaches new ground. One that depends on time is sampled at every step."""
 
     def __init__(self, model: Model, observed: Observations) -> None:
         self._law = model.law
@@ -47,7 +47,8 @@ class Features:
         if self._is_known:
             return self._declared
         latest = observations[-1]
-        if latest >= self._due or low < self._low or high > self._high:
+        is_due = latest >= self._due or self._law.depends_on_time
+        if is_due or low < self._low or high > self._high:
             self._due = latest + 1 if latest < _FIRST_SURVEYS else max(self._due, 2 * latest)
             margin = (high - low) / 2
             self._low, self._high = low - margin, high + margin

@@ -10,7 +10,7 @@ from ratestudy.measures.measure import lattice_points
 from ratestudy.model.model import Model
 from ratestudy.model.sensors import GaussianSensor
 from ratestudy.reference.cache import remembered
-from ratestudy.reference.drift_bounds import Cadence, drift_box, filter_band
+from ratestudy.reference.drift_bounds import Cadence, drift_box, filter_band, typical_h
 
 _PROBES = (2**16, 2**9, 2**6)  # points on each axis when a user's sensor is surveyed
 _FREQUENCIES = np.geomspace(1e-9, 1e12, 1000)  # among which a band is sought, to 5%
@@ -103,7 +103,7 @@ def _surveyed(model: Model, index: int, digits: float) -> Footprint:
 def _sampled(model: Model, index: int, digits: float, box: Floats) -> Footprint:
     axes = [np.linspace(low, high, _PROBES[model.d1 - 1]) for low, high in box.T]
     points = lattice_points(axes)
-    values = model.scaled_h(points.reshape(-1, model.d1))[:, index].reshape(points.shape[:-1])
+    values = typical_h(model, points.reshape(-1, model.d1))[:, index].reshape(points.shape[:-1])
     height = float(np.abs(values).max())
     if height == 0:
         return Footprint(box, box, np.zeros(model.d1), 0.0)

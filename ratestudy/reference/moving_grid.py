@@ -25,6 +25,7 @@ from ratestudy.model.observations import Observations, Readout
 from ratestudy.model.signal_protocol import LIGHT_TAILS, Transitions
 from ratestudy.reference.features import Features
 from ratestudy.reference.progress import advance
+from ratestudy.reference.start import known_start
 
 _MOST_POINTS = 2**21
 _MOST_TERMS = 2e9  # of one prediction, which then takes some seconds
@@ -32,6 +33,9 @@ _FIRST_LOOK = 512  # points across a prediction, if the last spacing would need 
 # Points in one standard deviation: of the filter, which must be read up to their band, and of a
 # step's noise, over which they need only sum.
 _POINTS_IN_FILTER, _POINTS_IN_NOISE = 1.9, 1.25
+_POINTS_AT_BOUNDARY = 6.0  # in the usual noise of a step, where some steps have far less
+_VANISHING = 1 / 16  # of the usual noise
+_NEGLIGIBLE = 24.0  # below the peak of the filter's logarithm
 _MARGIN = 0.9  # of the spacing that would do, so that the next step seldom needs a second try
 _MOST_ZOOM = 64.0
 _TRIES = 16
@@ -58,6 +62,7 @@ class Nodes(NamedTuple):
     logs: Floats
     log_mass: float
     wanted_step: float  # that would just resolve it
+    has_boundary: bool  # whether it has reached a place where the signal's noise vanishes
 
     @property
     def points(self) -> Floats:
@@ -100,6 +105,9 @@ class MovingGrid:
         probabilities, means, stds = model.prior.parts()
         with np.errstate(divide="ignore"):
             self._mixture = _Mixture(np.log(probabilities), means[:, 0] * 1.0, stds[:, 0] * 1.0)
+        self._is_start_known = known_start(model) is not None
+        self._has_constant_noise = model.signal.has_constant_noise
+        self.least_noise = 0.0  # that a step is given, once the noise has been seen to vanish
         self._pending: tuple[int, ...] = ()
         self._nodes: Nodes | None = None
         self._log_mass = 0.0
@@ -113,7 +121,8 @@ class MovingGrid:
     def stages(self) -> list[Stage]:
         """Go through the whole record, and return what a pass backwards needs of it."""
         stages = self._stages = []
-        (last,) = deque(self.filters(self._observed.readouts), maxlen=1)
+        readouts = [r for r in self._observed.readouts if r.time or not self._is_start_known]
+        (last,) = deque(self.filters(readouts), maxlen=1)
         return [*stages, Stage(last, self._mixture, self._pending)]
 
     def filters(self, readouts: Sequence[Readout]) -> Iterator[Nodes]:
@@ -123,8 +132,7 @@ class MovingGrid:
             while self._seen < readout.seen:
                 self._move(gaps[self._seen], gaps[self._seen])
                 if not observed.missing[self._seen]:
-                    self._pending += (self._seen,)
-                    self._nodes = None
+                    self._weigh(self._seen)
                 self._seen += 1
                 advance(self._seen, observed.steps)
             reader = self
@@ -132,6 +140,15 @@ class MovingGrid:
                 reader = self._fork()
                 reader._move(later, observed.gap_after(self._seen))
             yield reader._laid_out()
+
+    def _weigh(self, observation: int) -> None:
+        if self._is_start_known and not self._observed.time_of(observation + 1):
+            start = self._mixture.means[:, None]
+            self._log_mass += float(self._law.log_ratio(start, self._observed, observation)[0])
+            self.log_masses[observation + 1] = self._log_mass
+        else:
+            self._pending += (observation,)
+            self._nodes = None
 
     def _fork(self) -> "MovingGrid":
         """Return a copy that can be moved on without changing this one."""
@@ -177,10 +194,11 @@ class MovingGrid:
         nodes = self._laid_out()
         for _ in range(_TRIES):
             means, stds = self._step_from(nodes.points, length, time)
+            stds = self._floored(stds, nodes.logs)
             steepness = kernels.steepest_move(nodes.logs, means, stds)
             if not steepness < math.inf:
                 raise self._refusal("a step of the signal has no noise, or no finite value, there")
-            wanted = self._spacing(nodes.step, steepness, _POINTS_IN_NOISE)
+            wanted = max(self._spacing(nodes.step, steepness, _POINTS_IN_NOISE), self.least_noise)
             self._step = _MARGIN * min(wanted, nodes.wanted_step)
             if nodes.step <= wanted:
                 if self._stages is not None:
@@ -190,6 +208,20 @@ class MovingGrid:
                 return _Mixture(logs, means, stds)
             nodes = self._lay_out(nodes.origin, nodes.points[-1], self._step)
         raise self._refusal("the signal's step has a jump, which no grid resolves")
+
+    def _floored(self, stds: Floats, logs: Floats) -> Floats:
+        """Raise the deviations of a step, if they vanish at a boundary that the filter reaches.
+
+        No grid resolves such steps. The floor falls with the spacing, so its effect is of the
+        second order in that, and comparing passes shows it.
+        """
+        if self._has_constant_noise:
+            return stds
+        matters = (logs > logs.max() - _NEGLIGIBLE) & np.isfinite(stds)
+        usual = math.sqrt(np.exp(logs[matters]) @ stds[matters] ** 2)
+        if self.least_noise or stds[matters].min(initial=math.inf) < _VANISHING * usual:
+            self.least_noise = usual / (_POINTS_AT_BOUNDARY * self.resolution.sharpness)
+        return np.maximum(stds, self.least_noise)
 
     def _step_from(self, x: Floats, length: float, time: float) -> tuple[Floats, Floats]:
         """Return the mean and the deviation of one step from each point."""
@@ -232,11 +264,16 @@ class MovingGrid:
             before = sharpest
             first, last, sharpest, log_sum = kernels.survey_logs(logs, self.resolution.depth)
             wanted = self._spacing(step, sharpest, _POINTS_IN_FILTER)
+            if self.least_noise:  # the steps from a boundary leave bumps as narrow as that
+                deviation = step * kernels.mean_and_deviation(logs - log_sum)[1]
+                closest = deviation / (_POINTS_AT_BOUNDARY * self.resolution.sharpness)
+                wanted = max(wanted, min(closest, self.least_noise))
             # At a jump, closer points change nothing. Comparing passes then shows what it costs.
             if step <= wanted or sharpest > _MARGIN * before:
                 kept = logs[first : last + 1] - log_sum
                 log_mass = self._log_mass + log_sum + math.log(step)
-                return Nodes(origin + first * step, step, kept, log_mass, max(wanted, step))
+                origin += first * step
+                return Nodes(origin, step, kept, log_mass, max(wanted, step), self.least_noise > 0)
             low, high = origin + (first - 1) * step, origin + (last + 1) * step
             sharpest = math.inf if wanted < step / _MOST_ZOOM else sharpest
             step = max(_MARGIN * wanted, step / _MOST_ZOOM)

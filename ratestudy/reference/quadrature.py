@@ -22,6 +22,8 @@ _DEEPER, _SHARPER = 1.3, 1.25
 _CLOSE_PASSES = 4
 _SMOOTH_SHARPNESS = 3.125  # above that of any close pass
 _KINK_GAIN = 4.0  # by which doubling the points cuts the error that a kink makes
+_ERRATIC = 3.0  # by which an error at a boundary can differ with where the points fall
+_BAND_AT_BOUNDARY = 2.0  # in one over the filter's deviation
 _MOST_BLOCKS, _PROBES = 1024, 513
 _DESIGN_DIGITS = -math.log(1e-6)  # for which a sharpness of 1 is meant
 
@@ -31,6 +33,11 @@ def quadrature_applies(model: Model) -> bool:
     transitions = model.signal.transitions
     is_noisy = transitions is not None and transitions.noise_matrix.any()
     return model.d1 == 1 and bool(is_noisy) and model.prior.built_in
+
+
+def signal_steps(model: Model, observed: Observations) -> float:
+    """Return how many steps the signal takes over a record."""
+    return float(np.ceil(observed.gaps / (model.signal.time_step or np.inf)).clip(1).sum())
 
 
 def by_quadrature(
@@ -78,12 +85,15 @@ def refine_passes(
             error = differences[-1]
             if resolution.sharpness > _SMOOTH_SHARPNESS:  # passes can meet a kink alike by chance
                 error = max(error, differences[-2] / _KINK_GAIN)
+            if grid.least_noise:  # its effect falls with the square of the sharpness
+                error *= 2 if done <= _CLOSE_PASSES else 1 / 2
             if error <= tolerance:
                 return fine, error
-            best = min(best, error)
+            best = min(best, error * (_ERRATIC if grid.least_noise else 1))
         coarse = fine
         resolution = _finer(resolution, done, least_depth + gain)
-        if resolution.sharpness > _sharpest(observed):
+        steps = signal_steps(model, observed) if grid.least_noise else observed.steps
+        if resolution.sharpness > _sharpest(steps):
             break
     cause = "finer grids do not agree, as when the model has a jump or a kink"
     raise out_of_reach("the reference solver", tolerance, best, cause)
@@ -98,9 +108,9 @@ def _finer(resolution: Resolution, done: int, needed_depth: float) -> Resolution
     return Resolution(max(depth, needed_depth), 2 * max(sharpness, _SMOOTH_SHARPNESS))
 
 
-def _sharpest(observed: Observations) -> float:
+def _sharpest(steps: float) -> float:
     """A step's cost grows with the square of the sharpness. At this one, a pass takes seconds."""
-    return min(max(math.sqrt(2e5 / (observed.steps + 1)), 8), 256)
+    return min(max(math.sqrt(2e5 / (steps + 1)), 8), 256)
 
 
 def _deepest(observed: Observations) -> float:
@@ -116,7 +126,10 @@ def _difference(coarse: list[Nodes], fine: list[Nodes]) -> float:
     )
     gaps = np.maximum(np.abs(first - second) - 4 * np.spacing(np.abs(second)), 0)
     gaps[:, 1:] /= second[:, 2:]
-    theta = np.linspace(0, np.pi / coarse[-1].step, 32, endpoint=False)
+    band = np.pi / coarse[-1].step
+    if fine[-1].has_boundary:  # the density jumps there, so its transform hardly falls
+        band = min(band, _BAND_AT_BOUNDARY / second[-1, 2])
+    theta = np.linspace(0, band, 32, endpoint=False)
     transforms = [
         np.exp(-1j * np.outer(theta, nodes.points - second[-1, 1])) @ np.exp(nodes.logs)
         for nodes in (coarse[-1], fine[-1])

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from ratestudy.reference.grid import MAX_DIMENSION, Grid
 from ratestudy.reference.quadrature import STEP_SECONDS, quadrature_applies
 from ratestudy.reference.recursion import recursion_for
 from ratestudy.reference.refinement import affordable_grid, check_tolerance, finer, refine
+from ratestudy.reference.start import filters_at_start
 from ratestudy.reference.tracer import Trace, Tracer, pass_seconds, relative_gap
 from ratestudy.reference.widening import covering
 
@@ -89,7 +91,11 @@ def solution_throughout(
     model: Model, observed: Observations, readouts: Sequence[Readout], tolerance: float, method: str
 ) -> Solution:
     """Return what `solve_throughout` does, with an estimate of its error."""
-    return _solve(model, observed, readouts, tolerance, method, _at_every_readout)
+    first = filters_at_start(model, observed, readouts)
+    if len(first) == len(readouts):
+        return Solution(first, 0.0)
+    later = _solve(model, observed, readouts[len(first) :], tolerance, method, _at_every_readout)
+    return later._replace(measures=chain(first, later.measures))
 
 
 def _solve(

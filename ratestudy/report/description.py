@@ -136,9 +136,9 @@ def _signal(model: Model) -> str:
     signal = model.signal
     if isinstance(signal, DiscreteSignal):
         image = _drift(signal.map, model.d1) if signal.map else "x"
-        return f"Each step takes x to {image}, plus σ·N(0, I) with σ = {_sigma(signal.sigma)}."
+        return f"Each step takes x to {image}, plus σ·N(0, I) with {_noise(signal)}."
     if isinstance(signal, DiffusionSignal):
-        equation = f"dX = {'b(X) dt + ' * bool(signal.drift)}σ dW, with σ = {_sigma(signal.sigma)}"
+        equation = f"dX = {'b(X) dt + ' * bool(signal.drift)}σ dW, with {_noise(signal)}"
         drift = f" and b(x) = {_drift(signal.drift, model.d1)}" if signal.drift else ""
         steps = f", by Euler steps of at most {signal.max_step:g}" * (not signal.is_linear)
         return f"It follows {equation}{drift}{steps}."
@@ -154,8 +154,11 @@ def _signal(model: Model) -> str:
     )
 
 
-def _sigma(sigma: Any) -> str:
-    return f"{sigma.name}(x)" if isinstance(sigma, UsersFunction) else _numbers(sigma)
+def _noise(signal: DiscreteSignal | DiffusionSignal) -> str:
+    if signal.covariance:
+        return f"σσ' = {_numbers(signal.covariance)}"
+    is_function = isinstance(signal.sigma, UsersFunction)
+    return f"σ = {signal.sigma.name}(x)" if is_function else f"σ = {_numbers(signal.sigma)}"
 
 
 def _drift(drift: Any, d1: int) -> str:

@@ -296,7 +296,9 @@ class Study(Problem):
     def tolerance(self) -> float:
         """For the reference, in the norm and relative to the mass."""
         needed = self.needed_tolerance
-        return self.reference.tolerance or (min(needed, 1e-6) if self.model.d1 == 1 else needed)
+        # More digits cost little on a line, unless the noise may vanish at a boundary.
+        is_cheap = self.model.d1 == 1 and self.model.signal.has_constant_noise
+        return self.reference.tolerance or (min(needed, 1e-6) if is_cheap else needed)
 
     @property
     def observed(self) -> Observations | None:

@@ -5,14 +5,15 @@ from ratestudy.model.model import Model
 
 
 def is_homogeneous(model: Model) -> bool:
-    """Whether the signal moves in continuous time, by the same rule and noise at all times."""
+    """Whether the signal moves in continuous time, and nothing in the model changes with that."""
     signal = model.signal
-    return signal.has_constant_noise and not (signal.is_discrete or signal.depends_on_time)
+    changes = signal.depends_on_time or model.law.depends_on_time
+    return signal.has_constant_noise and not (signal.is_discrete or changes)
 
 
 def check_homogeneous(model: Model) -> None:
     if not is_homogeneous(model):
         raise ToleranceError(
-            "the exact error needs a signal in continuous time, with constant noise and a drift "
-            "that does not depend on time"
+            "the exact error needs a signal in continuous time, with constant noise, and a drift "
+            "and sensors that do not depend on time"
         )
