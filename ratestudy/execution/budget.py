@@ -1,5 +1,6 @@
 """What a study will cost. The estimates size its tasks, and never affect a result."""
 
+import math
 from dataclasses import dataclass
 
 import cloudpickle
@@ -69,8 +70,7 @@ class Budget:
         solves = _SOLVES_WITH_VARIANCE if LOG_LIKELIHOOD in study.error.metrics else 1
         solves += study.follows_time
         reference = {
-            epsilon: _SOLVE
-            + solves * study.last_readout(epsilon).seen * measurer.reference.step_seconds
+            epsilon: _SOLVE + solves * measurer.reference.seconds(study.last_readout(epsilon).seen)
             for epsilon, measurer in measurers.items()
         }
         grids = [finer(m.reference.grid) for m in measurers.values() if m.reference.grid]
@@ -137,7 +137,8 @@ def _replicate_seconds(study: Study, measurer: Measurer, particles: int, cost: C
     followed = len(study.followed_readouts(measurer.schedule.epsilon)) if study.follows_time else 0
     readouts += steps if MSE in study.error.metrics else followed
     each_call = _RUN + readouts * _READOUT + steps * cost.overhead
-    visit = _DRAW * model.signal.draw_cost * measurer.reference.signal_steps + _SENSOR * model.d2
+    moves = math.ceil(measurer.schedule.epsilon / (model.signal.time_step or math.inf)) or 1
+    visit = _DRAW * model.signal.draw_cost * moves + _SENSOR * model.d2
     wave_share = model.d1**-2.0 if measurer.rule.axes else model.d1 / 4
     each_particle = (
         steps * cost.visited * visit + readouts * _DRAW + measurer.values * _WAVE * wave_share

@@ -12,10 +12,11 @@ from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import RatestudyError
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.moments import Moments, effective_size, moments_of_cloud
-from ratestudy.measures.standard import ExactFilter, centre_and_covariance
+from ratestudy.measures.standard import Posterior, centre_and_covariance
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.model.paths import PHYSICAL
-from ratestudy.reference.moments import ExactMoments, solve_moments
+from ratestudy.reference.choice import exact_references, moments_of
+from ratestudy.reference.protocol import ReferenceMoments
 from ratestudy.storage.rows import OVER_TIME
 from ratestudy.study.metrics import MSE
 from ratestudy.study.schema import Study
@@ -29,12 +30,12 @@ class Course:
     stored: Integers  # the places of those whose errors are kept
     uses_quantiles: bool
     has_mse: bool  # then it has every observation
-    exact: ExactMoments  # with a note, only the last moments are known
+    exact: ReferenceMoments  # with a note, only the last moments are known
     note: str = ""  # why only the horizon is read
 
     @classmethod
     def of(
-        cls, study: Study, observed: Observations, measure: str, fallback: ExactFilter | None = None
+        cls, study: Study, observed: Observations, measure: str, fallback: Posterior | None = None
     ) -> "Course":
         """`fallback` is the filter at the horizon, for use if the earlier ones are out of reach."""
         model = study.model
@@ -43,10 +44,10 @@ class Course:
         readouts = sorted({*stored, *observed.readouts}) if has_mse else stored
         uses_quantiles = model.signal.heavy_tailed
         is_simulated = measure == PHYSICAL and not study.observed
-        solver = study.tolerance, study.reference.method
+        references = exact_references(study.model, study.reference.method, study.tolerance)
         note = ""
         try:
-            exact = solve_moments(model, observed, readouts, *solver, is_simulated)
+            exact = moments_of(references, observed, readouts, is_simulated)
         except RatestudyError as error:  # the first steps may need a far finer grid than the last
             if has_mse or fallback is None:
                 raise
@@ -54,7 +55,7 @@ class Course:
             moments = Moments.unknown((len(readouts),), model.d1)
             last = centre_and_covariance(fallback, uses_quantiles)
             moments.means[-1], moments.covariances[-1] = last
-            exact = ExactMoments(moments, math.nan, math.nan)
+            exact = ReferenceMoments(moments, math.nan, math.nan, "")
         places = np.array([bisect_left(readouts, readout) for readout in stored])
         return cls(readouts, places, uses_quantiles, has_mse, exact, note)
 

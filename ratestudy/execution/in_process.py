@@ -16,7 +16,8 @@ from ratestudy.model.core import over_record
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.model.paths import PHYSICAL
 from ratestudy.model.state_space import ModelFunctions
-from ratestudy.reference.moments import ExactMoments, solve_moments
+from ratestudy.reference.choice import exact_references, moments_of
+from ratestudy.reference.protocol import ReferenceMoments
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import HeldRows
@@ -63,10 +64,10 @@ class Probes:
 
     def _solve(
         self, observed: Observations, readouts: list[Readout], is_simulated: bool = True
-    ) -> ExactMoments:
+    ) -> ReferenceMoments:
         study = self._study
-        solver = study.tolerance, study.reference.method
-        return solve_moments(study.model, observed, readouts, *solver, is_simulated)
+        references = exact_references(study.model, study.reference.method, study.tolerance)
+        return moments_of(references, observed, readouts, is_simulated)
 
     def _run(self, observed: Observations, n: int, path: int) -> tuple[Floats, float]:
         """Return numbers that depend on all of a run's draws, and its log-likelihood."""

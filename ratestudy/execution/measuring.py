@@ -23,11 +23,12 @@ from ratestudy.filters.protocol import (
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.labelled import LabelledReader
 from ratestudy.measures.rule import MAX_DIMENSION, NormRule
-from ratestudy.measures.standard import ExactFilter, Standard
+from ratestudy.measures.standard import Posterior, Standard
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Glance, Observations, Readout
-from ratestudy.reference.choice import uses_kalman
+from ratestudy.reference.choice import exact_references
 from ratestudy.reference.model_bounds import signal_band, signal_box
+from ratestudy.reference.solvers import Kalman
 from ratestudy.reference.tracer import Trace
 from ratestudy.study.metrics import Errors, measure_all
 from ratestudy.study.own_metrics import function_of, squared_error
@@ -78,7 +79,8 @@ def reading_rule(study: Study) -> NormRule:
     """
     model = study.model
     is_unread = all(metric.reduce is None or metric.relative for metric in study.error.declared)
-    if is_unread and model.d1 > 1 and uses_kalman(model, study.reference.method):
+    (solver, *_) = exact_references(model, study.reference.method, study.tolerance)
+    if is_unread and model.d1 > 1 and isinstance(solver, Kalman):
         return NormRule.without_norm(_probes(model))
     return norm_rule(study)
 
@@ -148,7 +150,7 @@ class Measurer:
         particles: int,
         runs: int,
         rng: np.random.Generator,
-        exact: ExactFilter,
+        exact: Posterior,
         course: Course | None = None,
         counts_particles: bool = False,
     ) -> Iterator[Readings]:

@@ -17,6 +17,7 @@ from ratestudy.measures.rule import NormRule
 from ratestudy.measures.waves import wave_frequencies
 
 ExactFilter = GriddedMeasure | GaussianMeasure
+Posterior = ExactFilter | AtomicMeasure  # as any reference gives it
 
 _QUARTILES = (0.25, 0.5, 0.75)
 _NORMAL_RANGE = 2 * float(ndtri(0.75))  # between the quartiles, in deviations
@@ -41,7 +42,7 @@ class Standard:
     standard normal law.
     """
 
-    def __init__(self, exact: ExactFilter, gamma: float) -> None:
+    def __init__(self, exact: Posterior, gamma: float) -> None:
         self.exact = exact
         self._gamma = gamma
         self.uses_quantiles = isinstance(exact, GriddedMeasure) and exact.heavy_tailed
@@ -127,9 +128,7 @@ class Standard:
         )
 
 
-def centre_and_covariance(
-    measure: ExactFilter | AtomicMeasure, uses_quantiles: bool
-) -> tuple[Floats, Floats]:
+def centre_and_covariance(measure: Posterior, uses_quantiles: bool) -> tuple[Floats, Floats]:
     """Return a filter's moments, or those of independent normal laws with the same quartiles."""
     if not uses_quantiles:
         return measure.moments()

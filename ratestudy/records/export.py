@@ -12,7 +12,8 @@ from ratestudy.model.observations import Observations
 from ratestudy.records.names import numbered
 from ratestudy.records.simulation import record_of
 from ratestudy.reference.cache import unchanging
-from ratestudy.reference.solver import ROUNDING, solve_throughout
+from ratestudy.reference.protocol import ROUNDING
+from ratestudy.reference.solver import solve_throughout
 from ratestudy.storage.ownership import OwnedFolder
 from ratestudy.study.limits import check_steps
 from ratestudy.study.paths import sample_path

@@ -34,7 +34,8 @@ from ratestudy.options import option
 from ratestudy.records.method_option import parse_method
 from ratestudy.records.summaries import Track, summarise
 from ratestudy.reference.choice import AUTO
-from ratestudy.reference.solver import DEFAULT_TOLERANCE, ROUNDING, solve_throughout
+from ratestudy.reference.protocol import ROUNDING
+from ratestudy.reference.solver import DEFAULT_TOLERANCE, solve_throughout
 from ratestudy.study.limits import check_record_steps
 from ratestudy.study.methods import Method
 from ratestudy.study.usercode import UserCode

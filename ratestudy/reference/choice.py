@@ -1,78 +1,117 @@
-"""Which solver gives a model's exact filter."""
+"""Which references can serve a model, and in what order they are tried."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, TypeVar
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 from ratestudy.errors import InputError, ToleranceError
-from ratestudy.measures.standard import ExactFilter
 from ratestudy.model.agreement import check_samplers
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.reference.cache import remembered
 from ratestudy.reference.drift_bounds import UnstableSignal
 from ratestudy.reference.grid import MAX_DIMENSION
-from ratestudy.reference.kalman import kalman_filters, kalman_needs
-from ratestudy.reference.moving_grid import Nodes
-from ratestudy.reference.quadrature import by_quadrature, quadrature_applies
+from ratestudy.reference.kalman import kalman_needs
+from ratestudy.reference.protocol import Reference, ReferenceMoments, Solution
+from ratestudy.reference.quadrature import quadrature_applies
+from ratestudy.reference.refinement import check_tolerance
+from ratestudy.reference.solvers import Fourier, Kalman, Quadrature, Solver
 from ratestudy.wording import suggestion
 
 AUTO, GRID, KALMAN = "auto", "grid", "kalman"
 SOLVERS = (AUTO, GRID, KALMAN)
 
 Value = TypeVar("Value")
+Some = TypeVar("Some", bound=Reference)
 
 
-class Solution(NamedTuple):
-    measures: Iterable[ExactFilter]  # one for each readout
-    error: float
-
-
-def uses_kalman(model: Model, method: str) -> bool:
-    """Raises InputError if `method` cannot serve the model."""
+def exact_references(model: Model, method: str, tolerance: float) -> list[Solver]:
+    """Return the solvers that may give a model's exact filter. Raises InputError if none can."""
+    check_tolerance(tolerance)
     if method not in SOLVERS:
         raise InputError(
             f"the reference's method cannot be {method!r}: {suggestion(method, SOLVERS)}"
         )
     need = kalman_needs(model)
     remembered(check_samplers, model)
-    if need and method == KALMAN:
+    if not need and method != GRID:
+        return [Kalman(model, tolerance)]
+    if method == KALMAN:
         raise InputError(f"Kalman's filter needs {need}")
-    if model.d1 > MAX_DIMENSION and (need or method == GRID):
+    if model.d1 > MAX_DIMENSION:
         other = f", and Kalman's filter needs {need}" if need else ""
         raise InputError(f"the reference's grid takes d1 = 1, 2 or 3, not {model.d1}{other}")
-    return method != GRID and not need
+    return [kind(model, tolerance) for kind in _grids_for(model)]
 
 
-def suits_fourier(model: Model) -> bool:
-    """Whether to try the Fourier recursion. Quadrature finds its own points, so on a line it is
-    the better where little is known of the signal or of the likelihood in advance."""
+def _grids_for(model: Model) -> list[type[Solver]]:
+    """Quadrature finds its own points, so on a line it alone serves where little is known of the
+    signal or of the likelihood in advance."""
     signal = model.signal
+    if not quadrature_applies(model):
+        if not signal.has_constant_noise:
+            raise InputError("a function as sigma needs a prior with no sampler of its own")
+        return [Fourier]
     is_known = signal.has_constant_noise and model.law.depends_only_on_h
     is_known &= not (signal.is_discrete or signal.depends_on_time)
-    if not (signal.has_constant_noise or quadrature_applies(model)):
-        raise InputError("noise that depends on the state needs a prior with no sampler of its own")
-    return is_known or not quadrature_applies(model)
+    return [Fourier, Quadrature] if is_known else [Quadrature]
 
 
-def solve_directly(
-    model: Model, observed: Observations, readouts: Sequence[Readout], tolerance: float, method: str
-) -> Solution:
-    """Solve by Kalman's filter if `method` allows that, and otherwise by quadrature."""
-    if uses_kalman(model, method):
-        return Solution(kalman_filters(model, observed, readouts), 0.0)
-    nodes, error = by_quadrature(model, observed, readouts, tolerance)
-    return Solution(map(Nodes.measure, nodes), error)
+def first_that_answers(
+    references: Sequence[Some],
+    seconds: Callable[[Some], float],
+    attempt: Callable[[Some, float], Value],
+) -> Value:
+    """Do a job by the reference that should be quickest at it, and failing that by the next.
 
-
-def first_that_answers(*attempts: Callable[[], Value]) -> Value:
-    """Return the answer of the first attempt that has one. If all fail, raise the failure that came
-    nearest, or else the last. A signal that explodes fails them all."""
+    `attempt` takes a reference and a budget, which is what the next would cost. One that gave up
+    has its full try last. If all fail, the failure that came nearest is raised, or else the last.
+    """
+    if len(references) == 1:
+        return attempt(references[0], math.inf)
+    costs = {reference: _cost(reference, seconds) for reference in references}
+    order = sorted(references, key=costs.__getitem__)
+    budgets = [*(costs[reference] for reference in order[1:]), math.inf]
+    tries = list(zip(order, budgets, strict=True))
+    tries += [(r, math.inf) for r, budget in tries if r.can_give_up and budget < math.inf]
     failures = []
-    for attempt in attempts:
+    for reference, budget in tries:
         try:
-            return attempt()
-        except UnstableSignal:
+            return attempt(reference, budget)
+        except UnstableSignal:  # which fails them all
             raise
         except ToleranceError as failure:
             failures.append(failure)
     raise min(reversed(failures), key=lambda failure: failure.reachable or 1.0)
+
+
+def _cost(reference: Some, seconds: Callable[[Some], float]) -> float:
+    try:
+        return seconds(reference)
+    except UnstableSignal:
+        raise
+    except ToleranceError:  # no grid fits
+        return math.inf
+
+
+def solution_of(
+    references: Sequence[Reference], observed: Observations, readouts: Sequence[Readout]
+) -> Solution:
+    return first_that_answers(
+        references,
+        lambda reference: reference.seconds(observed, readouts),
+        lambda reference, budget: reference.solve(observed, readouts, budget),
+    )
+
+
+def moments_of(
+    references: Sequence[Reference],
+    observed: Observations,
+    readouts: Sequence[Readout],
+    is_simulated: bool = False,
+) -> ReferenceMoments:
+    return first_that_answers(
+        references,
+        lambda reference: reference.seconds(observed, readouts),
+        lambda reference, budget: reference.moments(observed, readouts, budget, is_simulated),
+    )

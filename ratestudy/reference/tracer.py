@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Complexes, Floats
-from ratestudy.measures.standard import ExactFilter
+from ratestudy.measures.standard import Posterior
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.reference.grid import Grid
@@ -25,7 +25,7 @@ class Trace(NamedTuple):
 
     log_masses: Floats
     shapes: Complexes  # the normalised transform
-    last: ExactFilter  # the whole filter, at the last readout
+    last: Posterior  # the whole filter, at the last readout
 
 
 def relative_gap(coarse: Trace, fine: Trace) -> Complexes:

@@ -12,7 +12,7 @@ from ratestudy.model.fields import Epsilon, NotEmpty, Positive, ScalarAsList, Sp
 from ratestudy.model.model import Model
 from ratestudy.model.observations import count_steps
 from ratestudy.model.refusals import explain
-from ratestudy.reference.choice import AUTO, SOLVERS, uses_kalman
+from ratestudy.reference.choice import AUTO, SOLVERS, exact_references
 from ratestudy.study.limits import check_steps
 from ratestudy.study.loading import read_problem
 from ratestudy.study.methods import Method
@@ -75,7 +75,6 @@ def first_study(entry: Any, model: Any, settings: CheckSettings) -> Study:
     reference = problem.reference
     if settings.reference != AUTO:
         reference = reference.model_copy(update={"method": settings.reference})
-    uses_kalman(problem.model, reference.method)
     sweep = {"methods": [method], "epsilon": epsilon, "particles": sorted(settings.particles)}
     sweep |= {"paths": settings.paths, "replicates": settings.replicates}
     keys: dict[str, Any] = {"sweep": sweep, "seed": settings.seed, "reference": reference}
@@ -84,7 +83,9 @@ def first_study(entry: Any, model: Any, settings: CheckSettings) -> Study:
         "metrics": metrics_of_functions(problem.model),
         "time_points": _MOST_TIME_POINTS,
     }
-    return Study(**keys, file=problem.file, code=problem.code)
+    study = Study(**keys, file=problem.file, code=problem.code)
+    exact_references(study.model, reference.method, study.tolerance)
+    return study
 
 
 def _source(model: Any, method: Method) -> _Source:

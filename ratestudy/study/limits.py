@@ -7,7 +7,7 @@ from ratestudy.filters.protocol import POPULATION_CAP
 from ratestudy.measures.rule import MAX_DIMENSION
 from ratestudy.model.model import Model
 from ratestudy.model.observations import MAX_STEPS, Observations
-from ratestudy.reference.choice import uses_kalman
+from ratestudy.reference.choice import exact_references
 from ratestudy.study.metrics import MEAN, METRICS, MSE
 from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import Problem, Study
@@ -52,7 +52,7 @@ def check_sizes(study: Study) -> None:
             )
 
     try:
-        uses_kalman(study.model, study.reference.method)
+        exact_references(study.model, study.reference.method, study.tolerance)
     except InputError as error:
         raise InputError(f"{study.file}: model: {error}") from error
     _check_metrics(study)

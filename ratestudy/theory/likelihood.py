@@ -8,6 +8,7 @@ where η_k is the law of X_k given the observations before k, and β_k(x) is the
 k on, given X_k = x. Each of the reference's solvers has a pass backwards that gives the ratios.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -18,11 +19,12 @@ from ratestudy.errors import ToleranceError
 from ratestudy.model.core import over_record, precise_form
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
-from ratestudy.reference.choice import AUTO, first_that_answers, suits_fourier, uses_kalman
+from ratestudy.reference.choice import AUTO, exact_references, first_that_answers
 from ratestudy.reference.grid import Grid
-from ratestudy.reference.quadrature import STEP_SECONDS, quadrature_applies, refine_passes
+from ratestudy.reference.protocol import ROUNDING
+from ratestudy.reference.quadrature import STEP_SECONDS, refine_passes, signal_steps
 from ratestudy.reference.refinement import affordable_grid, check_tolerance, finer, refine
-from ratestudy.reference.solver import ROUNDING
+from ratestudy.reference.solvers import Kalman, Quadrature, Solver
 from ratestudy.reference.widening import covering
 from ratestudy.theory import backward
 
@@ -69,38 +71,46 @@ def likelihood_variance(
     >>> len(terms) == observed.steps, round(float(terms.sum()), 2)
     (True, 0.41)
     """
+    return _terms(model, observed, method, tolerance, math.inf)
+
+
+def terms_within(model: Model, observed: Observations, method: str, seconds: float) -> Floats:
+    """Return the terms to a few digits. Raises ToleranceError if that would take over `seconds`."""
+    return _terms(model, observed, method, _FEW_DIGITS, seconds)
+
+
+def _terms(
+    model: Model, observed: Observations, method: str, tolerance: float, longest: float
+) -> Floats:
     check_tolerance(tolerance)
     if not observed.steps:
         return np.zeros(0)
     model = over_record(model, observed)
     weighed, _ = precise_form(model, observed, ROUNDING)
-    if uses_kalman(model, method):
-        log_ratios = backward.by_kalman(model, weighed)
-    else:
-        ways = [_by_quadrature] if quadrature_applies(model) else []
-        ways += [_by_fourier] if suits_fourier(model) else []
-        log_ratios = first_that_answers(*(partial(way, model, weighed, tolerance) for way in ways))
+    seconds = partial(_estimated_seconds, observed)
+
+    def log_ratios(solver: Solver, budget: float) -> Floats:
+        if longest < math.inf and seconds(solver) > longest:
+            raise ToleranceError(
+                "it would be slow, but ratestudy.likelihood_variance will compute it"
+            )
+        if isinstance(solver, Kalman):
+            return backward.by_kalman(model, weighed)
+        if isinstance(solver, Quadrature):
+            return _by_quadrature(model, weighed, tolerance)
+        return _by_fourier(model, weighed, tolerance, budget)
+
+    logs = first_that_answers(exact_references(model, method, tolerance), seconds, log_ratios)
     with np.errstate(over="ignore"):
-        return np.expm1(np.maximum(log_ratios, 0))
+        return np.expm1(np.maximum(logs, 0))
 
 
-def terms_within(model: Model, observed: Observations, method: str, seconds: float) -> Floats:
-    """Return the terms to a few digits. Raises ToleranceError if that would take over `seconds`."""
-    if (
-        observed.steps
-        and _estimated_seconds(over_record(model, observed), observed, method) > seconds
-    ):
-        raise ToleranceError("it would be slow, but ratestudy.likelihood_variance will compute it")
-    return likelihood_variance(model, observed, _FEW_DIGITS, method=method)
-
-
-def _estimated_seconds(model: Model, observed: Observations, method: str) -> float:
-    if uses_kalman(model, method):
+def _estimated_seconds(observed: Observations, solver: Solver) -> float:
+    if isinstance(solver, Kalman):
         return observed.steps * _KALMAN_SECONDS
-    if quadrature_applies(model):
-        moves = np.ceil(observed.gaps / (model.signal.time_step or np.inf)).clip(1).sum()
-        return float(moves) * _QUADRATURE_SOLVES * STEP_SECONDS
-    grid = finer(_first_grid(model, observed, _FEW_DIGITS))
+    if isinstance(solver, Quadrature):
+        return signal_steps(solver.model, observed) * _QUADRATURE_SOLVES * STEP_SECONDS
+    grid = finer(_first_grid(solver.model, observed, _FEW_DIGITS))
     return observed.steps * (_FOURIER_SOLVES * grid.step_seconds + _FOURIER_SECONDS)
 
 
@@ -109,13 +119,16 @@ def _by_quadrature(model: Model, observed: Observations, tolerance: float) -> Fl
     return refine_passes(model, observed, solve, _difference, tolerance)[0]
 
 
-def _by_fourier(model: Model, observed: Observations, tolerance: float) -> Floats:
+def _by_fourier(
+    model: Model, observed: Observations, tolerance: float, budget: float = math.inf
+) -> Floats:
     def seconds(grid: Grid) -> float:
         return _FOURIER_SOLVES * observed.steps * grid.step_seconds
 
     grid = covering(model, _first_grid(model, observed, tolerance), observed)
     solve = partial(backward.on_fixed_grid, model, observed)
-    return refine(grid, solve, _difference, tolerance, seconds, "the likelihood's variance").value
+    subject = "the likelihood's variance"
+    return refine(grid, solve, _difference, tolerance, seconds, subject, budget).value
 
 
 def _first_grid(model: Model, observed: Observations, tolerance: float) -> Grid:

@@ -8,8 +8,9 @@ from scipy.stats import levy_stable
 import ratestudy as rs
 from ratestudy.model.core import precise_form
 from ratestudy.reference.grid import Grid
+from ratestudy.reference.protocol import ROUNDING
 from ratestudy.reference.recursion import Recursion
-from ratestudy.reference.solver import ROUNDING, solve_throughout
+from ratestudy.reference.solver import solve_throughout
 from tests.benchmarks.common import model, record, seconds
 from tests.reference.test_hard_records import HARD, measured, noisy_walk, walk
 from tests.support import DOUBLE_WELL, GIVEN, diffusion, model_in

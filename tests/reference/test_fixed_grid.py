@@ -4,9 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ratestudy as rs
+from ratestudy.reference.choice import exact_references, moments_of
 from ratestudy.reference.fixed_grid import by_fixed_grid
-from ratestudy.reference.moments import solve_moments
 from tests.support import linear
+
+
+def solve_moments(model, observed, readouts, tolerance, method, is_simulated=False):
+    return moments_of(exact_references(model, method, tolerance), observed, readouts, is_simulated)
+
 
 MIXTURE = rs.MixturePrior(
     weights=[0.3, 0.7], components=[rs.PointPrior(location=2.0), rs.NormalPrior(mean=-1, std=0.4)]

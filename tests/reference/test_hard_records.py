@@ -5,7 +5,8 @@ import pytest
 from scipy.stats import multivariate_normal, norm
 
 import ratestudy as rs
-from ratestudy.reference import moving_grid, progress, solver
+from ratestudy.reference import moving_grid, progress
+from ratestudy.reference.solvers import Quadrature
 from tests.quadrature import quadrature
 from tests.support import ROOT, diffusion, linear
 
@@ -206,5 +207,5 @@ def test_a_long_solve_says_how_far_it_is(monkeypatch):
 def test_a_long_record_stays_with_the_cheaper_solver_through_several_refinements(monkeypatch, rng):
     model = rs.load_study(ROOT / "studies/methods-long.toml").model
     observed = rs.SamplePath(model, [2**-8], rng).observe(2**-8, "physical")
-    monkeypatch.setattr(solver, "solve_directly", lambda *_: pytest.fail("it went to quadrature"))
+    monkeypatch.setattr(Quadrature, "solve", lambda *_: pytest.fail("it went to quadrature"))
     assert rs.solve_reference(model, observed).error < 1e-6
