@@ -14,12 +14,13 @@ from ratestudy.execution.stopwatch import Stopwatch
 from ratestudy.filters.estimates import Estimates, read_estimates
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.measures.standard import whitening
+from ratestudy.model.as_functions import ModelFunctions, as_array
+from ratestudy.model.global_generators import globals_put_back
 from ratestudy.model.observations import Observations
-from ratestudy.model.state_space import ModelFunctions, as_array
 from ratestudy.storage.rows import OVER_TIME, Block
 from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN, MSE
 from ratestudy.study.schema import Study
-from ratestudy.study.seeds import generator, globals_put_back, seed_globals
+from ratestudy.study.seeds import generator, seed_globals
 from ratestudy.wording import listed
 
 _LARGEST_LOG_RATIO = 100.0  # so that the powers of a likelihood ratio stay within floating point

@@ -12,10 +12,10 @@ from ratestudy.execution.paths_task import PathsTask
 from ratestudy.filters.catalogue import run_filter
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.measures.moments import Moments
+from ratestudy.model.as_functions import ModelFunctions
 from ratestudy.model.core import over_record
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.model.paths import PHYSICAL
-from ratestudy.model.state_space import ModelFunctions
 from ratestudy.reference.choice import exact_references, moments_of
 from ratestudy.reference.protocol import ReferenceMoments
 from ratestudy.storage.ledger import Ledger

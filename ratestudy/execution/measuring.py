@@ -31,9 +31,10 @@ from ratestudy.reference.model_bounds import signal_band, signal_box
 from ratestudy.reference.solvers import Kalman
 from ratestudy.reference.tracer import Trace
 from ratestudy.study.metrics import Errors, measure_all
-from ratestudy.study.own_metrics import function_of, squared_error
+from ratestudy.study.own_metrics import squared_error
 from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import Study
+from ratestudy.study.usercode import function_of
 
 _WAVES = (1.0, 2.0)  # frequencies of the test functions for bias, in one over the signal's spread
 _RIPPLE_DIGITS = 12.0  # where the free transform is below exp(-this), mean squares have no ripples

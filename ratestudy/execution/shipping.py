@@ -12,10 +12,10 @@ from typing import Any
 import cloudpickle
 
 from ratestudy.errors import RatestudyError
+from ratestudy.model.global_generators import global_generators
 from ratestudy.storage.manifest import Manifest
 from ratestudy.study.importing import Importer
 from ratestudy.study.packages import Package
-from ratestudy.study.seeds import global_generators
 from ratestudy.study.sources import files_digest, files_of, is_installed
 from ratestudy.version import build
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
+from ratestudy.model.as_functions import ModelFunctions
 from ratestudy.model.observations import Observations, Readout
-from ratestudy.model.state_space import ModelFunctions
 
 _MODEL = "model"
 _USUAL = ("observations", "particles", "rng")

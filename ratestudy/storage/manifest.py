@@ -23,10 +23,9 @@ from ratestudy.storage.migrations import upgrade
 from ratestudy.study.fingerprints import Code, method_code, named_code, object_code
 from ratestudy.study.methods import STORED, Method
 from ratestudy.study.metrics import MSE, metric_named, metrics_of_functions
-from ratestudy.study.own_metrics import GivenMetric, function_of
 from ratestudy.study.schema import Study
 from ratestudy.study.sources import is_library, loaded_digest
-from ratestudy.study.usercode import NamedFunction
+from ratestudy.study.usercode import GivenFunction, NamedFunction, function_of
 from ratestudy.study.variants import variants_of, with_methods, with_model_value
 from ratestudy.study.vary import is_of_model
 from ratestudy.theory.scope import is_homogeneous
@@ -304,7 +303,9 @@ def _metric_code(study: Study, name: str) -> Code:
         function = function_of(name, study.code)
     except InputError as error:
         raise InputError(f"{study.file}: error.metrics: {error}") from error
-    return object_code(function) if isinstance(name, GivenMetric) else named_code(study.code, name)
+    return (
+        object_code(function) if isinstance(name, GivenFunction) else named_code(study.code, name)
+    )
 
 
 def _model_code(model: Model, with_pydantic: bool) -> Code:

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import BaseModel
 
+from ratestudy.model.global_generators import global_generators
 from ratestudy.study.methods import Method
-from ratestudy.study.seeds import global_generators
 from ratestudy.study.sources import digest, files_digest, is_library, packages_behind, top_of
 from ratestudy.study.usercode import UserCode
 

@@ -5,30 +5,15 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import PlainSerializer, PlainValidator, SerializationInfo
+from pydantic import PlainSerializer, PlainValidator
 
 from ratestudy.errors import InputError
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.standard import Standard
-from ratestudy.model.functions import OBJECT_NAME, call, name_in_python
+from ratestudy.model.functions import OBJECT_NAME, call
 from ratestudy.study.metrics import METRICS
-from ratestudy.study.usercode import NamedFunction, UserCode
+from ratestudy.study.usercode import GivenFunction, as_written
 from ratestudy.wording import suggestion
-
-
-class GivenMetric(str):
-    """The name of a metric that was passed in from Python, which also holds the function."""
-
-    function: Callable[..., Any]
-
-
-def function_of(name: str, code: UserCode) -> Callable[..., Any]:
-    """Return the function behind a metric of the user's own."""
-    if isinstance(name, GivenMetric):
-        return name.function
-    if not callable(code.load(name)):
-        raise InputError(f"{name} is not a function")
-    return NamedFunction(name, code)
 
 
 def squared_error(function: Callable[..., Any], cloud: AtomicMeasure, standard: Standard) -> float:
@@ -58,13 +43,7 @@ def _as_name(entry: Any) -> str:
     if not callable(entry):
         own = 'or name your own as "module:object"'
         raise ValueError(f"{entry!r} is not known: {suggestion(entry, METRICS)}, {own}")
-    name = GivenMetric(name_in_python(entry))
-    name.function = entry
-    return name
+    return GivenFunction.of(entry)
 
 
-def _as_written(name: str, info: SerializationInfo) -> Any:
-    return name.function if isinstance(name, GivenMetric) and not info.mode_is_json() else str(name)
-
-
-MetricEntry = Annotated[str, PlainValidator(_as_name), PlainSerializer(_as_written)]
+MetricEntry = Annotated[str, PlainValidator(_as_name), PlainSerializer(as_written)]

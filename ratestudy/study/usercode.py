@@ -5,17 +5,20 @@ Modules beside the study file travel to the workers as files, so workers need no
 
 import importlib
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property, reduce
 from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
+from pydantic import SerializationInfo
+
 from ratestudy.errors import InputError
 from ratestudy.filters.catalogue import METHODS
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.filters.protocol import Filter
+from ratestudy.model.functions import name_in_python
 from ratestudy.study.importing import Importer
 from ratestudy.study.packages import Package
 from ratestudy.study.sources import is_library, top_of
@@ -94,6 +97,33 @@ class NamedFunction:
 
     def __call__(self, *arguments: Any) -> Any:
         return self.loaded(*arguments)
+
+
+class GivenFunction(str):
+    """The name of a function that was passed in from Python, which also holds the function."""
+
+    function: Callable[..., Any]
+
+    @classmethod
+    def of(cls, function: Callable[..., Any]) -> "GivenFunction":
+        name = cls(name_in_python(function))
+        name.function = function
+        return name
+
+
+def function_of(name: str, code: UserCode) -> Callable[..., Any]:
+    """Return the function behind a GivenFunction or a "module:object"."""
+    if isinstance(name, GivenFunction):
+        return name.function
+    if not callable(code.load(name)):
+        raise InputError(f"{name} is not a function")
+    return NamedFunction(name, code)
+
+
+def as_written(name: str, info: SerializationInfo) -> Any:
+    """Serialise a key whose value may be a GivenFunction."""
+    is_given = isinstance(name, GivenFunction) and not info.mode_is_json()
+    return function_of(name, UserCode()) if is_given else str(name)
 
 
 def configured(name: str, found: Any, parameters: Mapping[str, Any]) -> AnyFilter:

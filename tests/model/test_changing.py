@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import multivariate_normal, norm, poisson
 
 import ratestudy as rs
-from ratestudy.model.state_space import ModelFunctions
+from ratestudy.model.as_functions import ModelFunctions
 from tests.support import assert_mean, linear
 
 STEPS = np.arange(1, 7)

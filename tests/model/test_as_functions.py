@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import ratestudy as rs
-from ratestudy.model.state_space import ModelFunctions, as_array
+from ratestudy.model.as_functions import ModelFunctions, as_array
 from tests.support import assert_mean, diffusion, linear
 
 X = np.array([-0.4, 0.3, 1.2])
