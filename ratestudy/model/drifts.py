@@ -23,10 +23,8 @@ from ratestudy.model.fields import (
 )
 from ratestudy.model.functions import (
     Function,
-    UsersFunction,
+    FunctionOfTime,
     as_custom,
-    naming_the_instant,
-    needs_arguments,
 )
 
 
@@ -172,7 +170,7 @@ class TanhDrift(_Drift):
         return self.gain * np.tanh(self.slope * x)
 
 
-class CustomDrift(UsersFunction, _Drift):
+class CustomDrift(FunctionOfTime, _Drift):
     """A user's own function as a drift, or as the map of a discrete signal.
 
     Parameters
@@ -186,21 +184,8 @@ class CustomDrift(UsersFunction, _Drift):
     kind: Literal["custom"] = "custom"
     function: Function
 
-    def __call__(self, x: Floats) -> Floats:
-        return self._checked(x, 0.0)
-
-    def at_time(self, x: Floats, time: float) -> Floats:
-        if not self.takes_time:
-            return self(x)
-        with naming_the_instant(time):
-            return self._checked(x, time)
-
-    @property
-    def takes_time(self) -> bool:
-        return needs_arguments(self.function, 2)
-
-    def _checked(self, x: Floats, time: float) -> Floats:
-        velocity = self.values(x, "drift", time) if self.takes_time else self.values(x, "drift")
+    def _checked(self, x: Floats, *time: float) -> Floats:
+        velocity = self.values(x, "drift", *time)
         if velocity.shape not in (x.shape, (x.size,) if x.shape[1] == 1 else x.shape):
             raise InputError(
                 f"drift {self.name} must return a velocity for each point: "

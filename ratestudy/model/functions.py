@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
@@ -59,6 +60,26 @@ class UsersFunction(Spec):
     def values(self, x: Floats, role: str, *more: Any) -> Floats:
         """Call `function` on a view of `x` that it cannot change, and on any `more` arguments."""
         return call(self.functions["function"], role, read_only(x), *more)
+
+
+class FunctionOfTime(UsersFunction):
+    """A user's function of the state, whose second argument, if it needs one, is the time."""
+
+    def __call__(self, x: Floats) -> Floats:
+        return self._checked(x, 0.0) if self.takes_time else self._checked(x)
+
+    def at_time(self, x: Floats, time: float) -> Floats:
+        if not self.takes_time:
+            return self(x)
+        with naming_the_instant(time):
+            return self._checked(x, time)
+
+    @property
+    def takes_time(self) -> bool:
+        return needs_arguments(self.functions["function"], 2)
+
+    @abstractmethod
+    def _checked(self, x: Floats, *time: float) -> Floats: ...
 
 
 def name_of(function: Any) -> str:

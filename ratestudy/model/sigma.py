@@ -10,10 +10,8 @@ from ratestudy.errors import InputError
 from ratestudy.model.fields import Covariance, Matrix
 from ratestudy.model.functions import (
     Function,
-    UsersFunction,
+    FunctionOfTime,
     as_custom,
-    naming_the_instant,
-    needs_arguments,
     one_each,
 )
 
@@ -21,7 +19,7 @@ Rows = tuple[tuple[float, ...], ...]
 _MATRIX: TypeAdapter[Rows] = TypeAdapter(Matrix)
 
 
-class CustomSigma(UsersFunction):
+class CustomSigma(FunctionOfTime):
     """Noise whose size depends on the state or on time, for a signal on a line.
 
     Parameters
@@ -34,19 +32,6 @@ class CustomSigma(UsersFunction):
 
     kind: Literal["custom"] = "custom"
     function: Function
-
-    def __call__(self, x: Floats) -> Floats:
-        return self._checked(x, 0.0) if self.takes_time else self._checked(x)
-
-    def at_time(self, x: Floats, time: float) -> Floats:
-        if not self.takes_time:
-            return self(x)
-        with naming_the_instant(time):
-            return self._checked(x, time)
-
-    @property
-    def takes_time(self) -> bool:
-        return needs_arguments(self.function, 2)
 
     def _checked(self, x: Floats, *time: float) -> Floats:
         values = self.values(x, "sigma", *time)
