@@ -11,7 +11,8 @@ from scipy.stats import qmc
 import ratestudy
 
 THEIRS = models.StochVol(mu=-1.0, rho=0.8, sigma=0.6)
-# They observe X_0 and we do not, but the prior is stationary, so that makes no difference.
+# StateSpaceModel.from_particles(THEIRS, horizon=20) would do too, but a Model has an exact
+# filter, which is quicker. They observe X_0 and we do not, but the prior is stationary.
 OURS = ratestudy.Model(
     horizon=20,
     prior=ratestudy.NormalPrior(mean=-1.0, std=1.0),

@@ -211,6 +211,7 @@ def exact(study: Path, measure: str) -> None:
 
     The value is V = n times the branching filter's mean square error.
     """
+    from ratestudy.model.agreement import solvable
     from ratestudy.report.analysis import CLAIMS
     from ratestudy.study.loading import read_study
     from ratestudy.theory.exact import exact_mse
@@ -218,7 +219,7 @@ def exact(study: Path, measure: str) -> None:
     loaded = read_study(study, CLAIMS)
     for index, epsilon in enumerate(loaded.sweep.epsilon):
         try:
-            value = exact_mse(loaded.model, epsilon, loaded.error.gamma, measure=measure)
+            value = exact_mse(solvable(loaded.model), epsilon, loaded.error.gamma, measure=measure)
         except RatestudyError as error:
             raise type(error)(f"{study}: model: {error}") from error
         click.echo(("" if index else "epsilon,exact_mse\n") + f"{epsilon!r},{value:.6g}")
@@ -249,11 +250,14 @@ def exact(study: Path, measure: str) -> None:
 )
 @_option(
     "--method",
-    'The exact solver, or a method such as "adaptive(threshold=0.2)" or "module:object".',
+    'The study\'s reference, or a method such as "adaptive(threshold=0.2)" or "module:object".',
     default="reference",
 )
 @_option(
-    "--particles", "For a particle method.", type=click.IntRange(1, 20_000_000), default=10_000
+    "--particles",
+    "For a particle method or reference.",
+    type=click.IntRange(1, 20_000_000),
+    default=10_000,
 )
 @_option("--level", "The probability of the credible band.", type=FRACTION, default=0.95)
 @_option("--tolerance", "For the exact solver.  [default: the study's, or 1e-6]", type=FRACTION)

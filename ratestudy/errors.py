@@ -9,6 +9,10 @@ class InputError(RatestudyError, ValueError):
     """A file or an argument is wrong. The message says where and why."""
 
 
+class NoMassLeft(InputError):
+    """An observation is impossible at every particle."""
+
+
 class PopulationError(RatestudyError, RuntimeError):
     """A branching population outgrew its cap."""
 
@@ -29,3 +33,9 @@ class ToleranceError(RatestudyError, RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """A value is less accurate than its documentation promises."""
+
+
+def from_users_call(error: BaseException) -> BaseException:
+    """Return what a user's function raised, less our own frame that called it and caught it."""
+    ours = error.__traceback__
+    return error.with_traceback(ours and ours.tb_next)

@@ -1,28 +1,32 @@
 """Checking one filter in the calling process, as a test suite does."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import count
 from os import PathLike
 from typing import Any
 
+from ratestudy.assess.accuracy import is_refused, reference_row
 from ratestudy.assess.causes import causes_of
 from ratestudy.assess.claims import converges
 from ratestudy.assess.findings import CONSISTENT
 from ratestudy.assess.judging import Ruling, judge
 from ratestudy.assess.looks import level_at, next_study
 from ratestudy.assess.samples import load_samples
-from ratestudy.errors import RatestudyError
+from ratestudy.errors import RatestudyError, ToleranceError
 from ratestudy.execution.in_process import Probes, add_missing_runs
 from ratestudy.model.model import Model
+from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.reference.cache import unchanging
+from ratestudy.reference.choice import with_offer
 from ratestudy.report.check import Check
+from ratestudy.report.reference import on_reference
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import HeldRows
 from ratestudy.study.checks import CheckSettings, first_study
 from ratestudy.study.schema import Problem, Study
 
-AnyModel = Model | Problem | str | PathLike[str]
+AnyModel = Model | StateSpaceModel | Problem | str | PathLike[str]
 _PARTICLES = (256, 1024, 4096)
 
 
@@ -36,11 +40,11 @@ def check_filter(
     tolerance: float = 0.01,
     max_particles: int = 65536,
     seed: int = 0,
-    reference: str = "auto",
+    reference: str | Callable[..., Any] = "auto",
     epsilon: float | str | None = None,
     progress: bool = False,
 ) -> Check:
-    """Test a filter against the exact one, on data that are simulated from the model.
+    """Test a filter against a reference, on data that are simulated from the model.
 
     It runs in this process, and adds data sets or particles until it can decide. A right filter is
     contradicted less than once in 1,000 checks. The same seed gives the same answer.
@@ -51,7 +55,7 @@ def check_filter(
         A function is called as `f(observations, particles, rng)`, and with `model` too if it has
         such a parameter. It returns its means, its log-likelihood, that pair, or a mapping with
         any of `mean`, `std` and `log_likelihood`.
-    model : Model, Study, a template's name, or the path of a study file
+    model : Model, StateSpaceModel, Study, a template's name, or the path of a study file
     particles : sequence of int, default (256, 1024, 4096)
         The sizes to start with. The default is scaled down to fit `max_particles`.
     paths : int, default 32
@@ -64,8 +68,10 @@ def check_filter(
     max_particles : int, default 65536
         Where it stops, as inconclusive if need be.
     seed : int, default 0
-    reference : {"auto", "grid", "kalman"}
-        What gives the exact filter.
+    reference : {"auto", "grid", "kalman", "particles"} or function
+        "auto" takes the exact filter of a Model, and "particles" for a StateSpaceModel: runs of a
+        bootstrap filter with 16 times the largest n. A function is your own exact filter. It takes
+        the observations, and returns a mapping with `mean` and `std`, or `log_likelihood`, or all.
     epsilon : float, optional
         For a model in continuous time, the time between observations. By default it is the largest
         in the model's study, or else a sixteenth of the horizon.
@@ -80,6 +86,8 @@ def check_filter(
     ------
     InputError
         If an argument is wrong, or if the filter raises or returns what it should not.
+    ToleranceError
+        If the reference cannot be made accurate enough.
 
     Examples
     --------
@@ -143,8 +151,14 @@ def _last_ruling(study: Study, settings: CheckSettings, progress: bool) -> Rulin
         manifest = Manifest.unstored(study)
         # A check is asked whether the filter is right, even one that declares a bias.
         manifest.methods = {k: v._replace(biased=False) for k, v in manifest.methods.items()}
-        add_missing_runs(manifest, rows)
+        try:
+            add_missing_runs(manifest, rows)
+        except ToleranceError as error:  # only a solver raises it
+            raise with_offer(error) from None
         (sample,), _ = load_samples(manifest, rows)
+        if is_refused(sample):
+            refusal = on_reference(study, [reference_row(sample)])
+            raise ToleranceError(f"{refusal} Start from more `particles`, or try an easier model.")
         ruling = judge(converges(level_at(look), settings.tolerance), sample)
         if (larger := next_study(ruling, settings)) is None:
             break

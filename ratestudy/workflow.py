@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ratestudy.assess.external import COLUMNS
-from ratestudy.errors import InputError, RatestudyError
+from ratestudy.errors import InputError, RatestudyError, ToleranceError
 from ratestudy.options import option
 from ratestudy.report.analysis import CLAIMS
 from ratestudy.report.fits import Fits, fits_of
@@ -185,8 +185,10 @@ def _run(
                 else:
                     execute_here(plan, store)
         results = list(map(_report, stores))
-    for manifest, store in zip(manifests, stores, strict=True):
+    for manifest, store, found in zip(manifests, stores, results, strict=True):
         _raise_failures(manifest, store.folder)
+        if found.references.refused.any():
+            raise ToleranceError(f"{manifest.study.file}: {found.reference} {found.advice}")
     return results
 
 
@@ -206,6 +208,8 @@ def _begin(
     if store.damaged:
         say(f"{len(store.damaged)} damaged shard(s) will be computed again.")
     store.clear_damage()
+    if plan.has_slow_solver:
+        say(plan.on_reference)
     if plan.stored_runs:
         say(f"Resuming: {plan.stored_runs:,} of {manifest.planned_runs:,} runs are already stored.")
     return plan

@@ -252,7 +252,7 @@ def test_an_exception_has_the_users_frames_and_no_others():
     [
         ({"problem": "volatilty"}, 'did you mean "volatility"'),
         ({"problem": "absent.toml"}, "absent.toml"),
-        ({"problem": 3}, "model must be a Model, a template's name or a file"),
+        ({"problem": 3}, "model must be a Model, a StateSpaceModel, a template's name or a file"),
         ({"problem": model()}, "in continuous time: give epsilon"),
         ({"epsilon": 0.5}, "a discrete signal is observed at each step"),
         ({"method": 2.5}, "the filter: 2.5 is not known"),

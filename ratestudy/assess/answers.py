@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from ratestudy.assess.accuracy import has_errors, resolved_cells
 from ratestudy.assess.findings import CONTRADICTED
 from ratestudy.assess.judging import Ruling
 from ratestudy.assess.likelihood import unit_particles
@@ -28,12 +29,31 @@ class Answer(NamedTuple):
     unit_particles: float  # for a log-likelihood variance of 1
     exact: bool  # whether the error is below the reference's own
     identical: bool  # whether its runs on one path are
+    limited: bool = False  # whether the error is too near a particle reference's own to be measured
 
 
 def answer_of(converges: Ruling, need: Need | None) -> Answer:
     sample = converges.sample
     epsilon, largest = sample.study.sweep.last_cell
     cells = sample.rung(epsilon)
+    has_variance = sample.first_metric([LOG_LIKELIHOOD]) and converges.verdict != CONTRADICTED
+    without_errors = Answer(
+        verdict=converges.verdict,
+        metric=LOG_LIKELIHOOD,
+        over_time=False,
+        exponent=math.nan,
+        low=math.nan,
+        high=math.nan,
+        particles=largest,
+        error=math.nan,
+        cpu_seconds=sample.seconds[cells][-1],
+        target_particles=math.nan,
+        unit_particles=unit_particles(sample, epsilon) if has_variance else math.nan,
+        exact=False,
+        identical=False,
+    )
+    if not has_errors(sample):
+        return without_errors
     outputs = outputs_of(sample, [epsilon])
     metric = MEAN if MEAN in outputs else sample.metrics[0].name
     logs = outputs[MEAN].log_errors if MEAN in outputs else sample.log_errors(metric)[:, cells]
@@ -41,17 +61,17 @@ def answer_of(converges: Ruling, need: Need | None) -> Answer:
     needed = math.nan
     if need:
         needed = need.typical_particles if metric == MEAN else need.particles
-    has_variance = sample.first_metric([LOG_LIKELIHOOD]) and converges.verdict != CONTRADICTED
-    return Answer(
-        converges.verdict,
-        metric,
-        sample.is_followed and not sample.note,
-        *mean_of(path_slopes(logs, sample.particles[cells])),
-        particles=largest,
+    resolved = resolved_cells(sample, metric)[cells]
+    exponent = mean_of(path_slopes(logs[:, resolved], sample.particles[cells][resolved]))
+    return without_errors._replace(
+        metric=metric,
+        over_time=sample.is_followed and not sample.note,
+        exponent=exponent.value,
+        low=exponent.low,
+        high=exponent.high,
         error=typical_error(logs[:, -1]).value,
-        cpu_seconds=sample.seconds[cells][-1],
         target_particles=needed,
-        unit_particles=unit_particles(sample, epsilon) if has_variance else math.nan,
         exact=leading.is_exact,
         identical=leading.signed is not None and leading.signed.is_deterministic,
+        limited=not resolved[-1],
     )

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import chdtrc, stdtr
 
 from ratestudy.arrays import Floats, Mask
+from ratestudy.assess.accuracy import is_sampled, reference_bias
 from ratestudy.assess.findings import (
     CONSISTENT,
     CONTRADICTED,
@@ -25,6 +26,8 @@ from ratestudy.assess.findings import (
 from ratestudy.assess.reduction import Stored, squares_column
 from ratestudy.assess.samples import Sample
 from ratestudy.assess.tails import degenerate
+from ratestudy.model.agreement import solvable
+from ratestudy.reference.choice import ReferenceKind
 from ratestudy.reference.model_bounds import signal_box
 from ratestudy.stats.bootstrap import Estimate, mean_intervals
 from ratestudy.stats.typical import mean_of
@@ -33,6 +36,7 @@ TOLERANCE = 0.03  # the RMS bias, relative to the mass, that must be excluded
 # The chance that any one of an unbiased filter's many tests is as extreme, by Bonferroni's bound.
 CERTAIN, SUSPECT = 2e-4, 5e-3
 _REFERENCE_ERRORS = 10  # a bias within so many of these may be the reference's own
+_SAMPLED_BIASES = 2  # the same for a particle reference, whose bias is known better
 # A squared error over its own estimate of variance has mean 1 if errors are symmetric, and more if
 # they are skewed. Weights that are not degenerate stay well within this.
 _SKEW_ALLOWANCE = 3.0
@@ -79,7 +83,7 @@ class SignedErrors:
 
     @classmethod
     def of(cls, sample: Sample, of_waves: bool = True) -> "SignedErrors":
-        waves = sample.waves(normalised=False) if of_waves and sample.has_posterior else None
+        waves = sample.waves(normalised=False) if of_waves and sample.has_shape else None
         kinds = [Stored.MASS, *filter(None, [waves])]
         means = np.concatenate([sample.columns[kind] for kind in kinds], axis=2)
         squares = np.concatenate([sample.columns[squares_column(kind)] for kind in kinds], axis=2)
@@ -91,7 +95,8 @@ class SignedErrors:
         weights = self._precisions(cells) / (runs @ self._precisions(cells))[:, None]
         mean = np.einsum("pcf,pc->pf", self.means[:, cells], weights * runs)
         own = np.einsum("pcf,pc->pf", self.squares[:, cells], weights**2 * runs)
-        floor = 1e-9 + _REFERENCE_ERRORS * math.sqrt(sample.column("reference_relative").mean())
+        allowed = _SAMPLED_BIASES if is_sampled(sample) else _REFERENCE_ERRORS
+        floor = 1e-9 + allowed * reference_bias(sample)
         floor += _SINGLE_PRECISION * sample.facts.is_function
         log_mass = sample.column("log_exact_mass")[:, cells].mean(axis=1, keepdims=True)
         contrast = np.tanh((log_mass - log_mass.mean()) / (log_mass.std() + 1e-9))
@@ -249,7 +254,8 @@ def has_steady_bias(sample: Sample) -> bool:
 
 def is_blind(sample: Sample) -> bool:
     """Whether it has only format 1's cos x and sin x, in units where those can see no bias."""
-    if sample.has_waves or sample.facts.is_function:
+    is_exact = sample.study.reference_kind is ReferenceKind.EXACT
+    if sample.has_waves or sample.facts.is_function or not is_exact:
         return False
-    spread = np.ptp(signal_box(sample.study.model, 1), axis=0)[0] / 2
+    spread = np.ptp(signal_box(solvable(sample.study.model), 1), axis=0)[0] / 2
     return not _FIXED_WAVES_SERVE[0] <= spread <= _FIXED_WAVES_SERVE[1]

@@ -38,6 +38,11 @@ class Convergence(Finding):
         return float(self.output.typical[-1, ALL_TIMES])
 
     @property
+    def is_measured(self) -> bool:
+        """An error that is down at a particle reference's own has no exponent, but is judged."""
+        return super().is_measured or self.output.is_limited
+
+    @property
     def accuracy(self) -> float:
         return self.output.accuracy
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ratestudy.assess import remedies
+from ratestudy.assess.accuracy import is_refused
 from ratestudy.assess.bias import Bias, has_steady_bias, is_blind
 from ratestudy.assess.convergence import Convergence
 from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, INCONCLUSIVE, Finding
@@ -114,6 +115,12 @@ def _lacks_pairs(sample: Sample, finding: Bias) -> bool:
 
 
 UNDECLARED = Doubt("undeclared", Reason.UNDECLARED, lambda sample, _: sample.omits_divisor)
+REFUSED_REFERENCE = Doubt(
+    "refused-reference",
+    Reason.REFERENCE,
+    lambda sample, _: is_refused(sample),
+    lambda sample, _: remedies.finer_reference(sample.study, 2),
+)
 PARTIAL = Doubt("partial", Reason.PARTIAL, lambda sample, _: not sample.complete)
 FEW_PATHS = Doubt(
     "few-paths",

@@ -1,23 +1,24 @@
 """One metric's errors in a study, and the flags that need more than the errors themselves."""
 
 from ratestudy.arrays import Mask
+from ratestudy.assess.accuracy import most_share, reference_share, resolved_cells
 from ratestudy.assess.samples import Sample
 from ratestudy.assess.series import Flag, Series
 from ratestudy.assess.tails import degenerate, has_heavy_masses, has_rare_failures, inflation_of
 from ratestudy.stats.bootstrap import FEWEST_PATHS
 from ratestudy.study.metrics import Metric
 
-MAX_REFERENCE_SHARE = 0.01  # of an RMS error, that the reference's own may be
-
 
 def series_of(sample: Sample, metric: Metric) -> Series:
     known = known_flags(sample, metric)
-    known[Flag.REFERENCE] = sample.reference_share(metric.name) > MAX_REFERENCE_SHARE
+    resolved = resolved_cells(sample, metric.name)
+    known[Flag.REFERENCE] = ~resolved | (reference_share(sample, metric.name) > most_share(sample))
     exact = sample.exact if metric.name == "final" and sample.facts.follows_paper else {}
     ladder = sample.ladder(sample.squared_errors(metric.name))
     logs = sample.log_errors(metric.name)
     has_effective_paths = sample.paths >= inflation_of(sample)
-    return Series(metric.name, ladder, logs, sample.on_grid, known, exact, has_effective_paths)
+    fitted = sample.on_grid & resolved
+    return Series(metric.name, ladder, logs, fitted, known, exact, has_effective_paths)
 
 
 def known_flags(sample: Sample, metric: Metric) -> dict[Flag, Mask | bool]:

@@ -10,11 +10,17 @@ from ratestudy.assess.doubts import Doubt, Reason
 from ratestudy.assess.findings import INCONCLUSIVE, NOT_APPLICABLE, PRECEDENCE, Finding
 from ratestudy.assess.remedies import Settings, furthest
 from ratestudy.assess.samples import Sample
+from ratestudy.reference.choice import ReferenceKind
 
 
 class Hypothesis(NamedTuple):
     code: str
     holds: Callable[[Sample], bool]
+
+
+HAS_REFERENCE = Hypothesis(
+    "has-reference", lambda s: s.study.reference_kind is not ReferenceKind.NONE
+)
 
 
 class Role(Enum):
@@ -75,8 +81,11 @@ class Ruling(NamedTuple):
 
 def judge(claim: Claim, sample: Sample) -> Ruling:
     """One contradicted test contradicts the claim. It is consistent only if every test is."""
-    if unmet := [each for each in claim.hypotheses if not each.holds(sample)]:
+    if unmet := [each for each in (*claim.hypotheses, HAS_REFERENCE) if not each.holds(sample)]:
         return Ruling(claim, sample, NOT_APPLICABLE, [], [], unmet, {})
+    if (refusal := doubts.REFUSED_REFERENCE).detector(sample, None):
+        blocked = Tested(None, refusal, refusal.remedy(sample, None))
+        return Ruling(claim, sample, INCONCLUSIVE, [blocked], [blocked], [], blocked.remedy)
     tested = []
     counted = []
     for test in claim.tests:

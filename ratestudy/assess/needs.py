@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Floats
+from ratestudy.assess.accuracy import has_errors, resolved_cells
 from ratestudy.assess.doubts import Reason
 from ratestudy.assess.findings import CONSISTENT, CONTRADICTED
 from ratestudy.assess.judging import Ruling
@@ -48,7 +49,7 @@ def metric_of_needs(samples: list[Sample]) -> str:
 
 def need_of(converges: Ruling, metric: str) -> Need | None:
     """A filter that fails has none. Above the ladder, nor has one unless it is on course."""
-    if converges.verdict == CONTRADICTED:
+    if converges.verdict == CONTRADICTED or not has_errors(converges.sample):
         return None
     sample = converges.sample
     study = sample.study
@@ -61,12 +62,19 @@ def need_of(converges: Ruling, metric: str) -> Need | None:
 
     typical = math.nan
     mean = outputs_of(sample, [epsilon]).get(MEAN)
-    if mean and not mean.is_exact:
-        typical = typical_size_at(sizes, mean.log_errors, study.error.target)
+    if mean and not mean.is_exact and mean.resolved != 0:
+        logs = mean.log_errors[:, : mean.resolved]
+        typical = typical_size_at(sizes[: mean.resolved], logs, study.error.target)
+        if mean.is_limited and typical > sizes[logs.shape[1] - 1]:
+            typical = math.nan  # how it goes on from there is hidden by the reference
     typical = typical if typical <= most else math.nan
 
     particles = math.nan
-    if study.model.d1 <= MAX_DIMENSION and sample.has_posterior:
+    if (
+        study.model.d1 <= MAX_DIMENSION
+        and sample.has_shape
+        and resolved_cells(sample, metric)[cells].all()
+    ):
         squares = _squared_shares(sample, metric) / study.error.target**2
         particles = size_at(sample.ladder(squares).where(cells))
     if not particles <= most:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Floats, Mask
+from ratestudy.assess.accuracy import SHIFT_ON_WAVES, is_sampled, resolved_cells, solver_error
 from ratestudy.assess.reduction import Stored, squares_column
 from ratestudy.assess.samples import Sample
 from ratestudy.stats import convergence as rule
@@ -21,9 +22,10 @@ from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN
 from ratestudy.study.schedule import Reading
 
 SHAPE = "shape"  # of the whole posterior at the horizon, on the waves
-_SHIFT_ON_WAVES = 0.3  # the RMS error over the waves, of a normal law shifted by one deviation
 _LEAST_ACCURACY = 1e-5  # posterior deviations. A filter in single precision is no nearer
 _MOST_ROUNDING = 1e-3  # of a log-likelihood
+# On discrete states: n times the error of two misplaced particles, in quarters of a spacing.
+_GRAIN, _MOST_GRAIN = 8.0, 0.02
 _REFERENCE_ERRORS = 3  # a moment's error may be so many times that of the transform
 
 
@@ -47,10 +49,10 @@ def outputs_of(sample: Sample, epsilons: Sequence[float]) -> dict[str, Output]:
 
     for name in filter(sample.gives, OVER_TIME):
         outputs[name] = reader.over_time(name, slowest_allowed(), outputs.get(MEAN))
-    if sample.has_posterior:
+    if sample.has_shape:
         waves = sample.waves(normalised=True) or Stored.FIXED_WAVES
         limits = slowest_allowed(), rule.PRECISE_POSTERIOR
-        outputs[SHAPE] = reader.at_horizon(waves, *limits, _SHIFT_ON_WAVES)
+        outputs[SHAPE] = reader.at_horizon(waves, *limits, SHIFT_ON_WAVES)
     if not (sample.has_fixed_mass or all(metric.normalised for metric in sample.metrics)):
         outputs[LOG_LIKELIHOOD] = reader.log_likelihood(slowest_allowed())
     leading = next(iter(outputs.values()), None)
@@ -60,7 +62,7 @@ def outputs_of(sample: Sample, epsilons: Sequence[float]) -> dict[str, Output]:
         if sees_more or (metric.name == MEAN and not sample.is_followed) or not outputs:
             slowest = rule.FALLING if metric.is_own else rule.ROOT_N
             outputs[metric.name] = Output(reader.logs(metric.name), None, slowest, guard=leading)
-    return outputs
+    return {name: reader.with_limit(name, output) for name, output in outputs.items()}
 
 
 class _Reader:
@@ -69,11 +71,22 @@ class _Reader:
     def __init__(self, sample: Sample, rungs: list[Mask]) -> None:
         self._sample = sample
         self._rungs = rungs
-        reference = float(np.sqrt(sample.column("reference_relative").max()))
+        reference = solver_error(sample)
         # The filter over time is known only to be within the tolerance. Kalman's has no error.
         if reference and sample.is_followed:
             reference = max(reference, sample.study.tolerance)
         self._accuracy = max(_REFERENCE_ERRORS * reference, _LEAST_ACCURACY)
+
+    def with_limit(self, name: str, output: Output) -> Output:
+        """Say how far down an output's error can be measured."""
+        study = self._sample.study
+        if study.model.spacings.any() and name in (*OVER_TIME, SHAPE):
+            grain = min(_GRAIN / max(study.sweep.particles), _MOST_GRAIN)
+            output = replace(output, grain=grain)
+        if not is_sampled(self._sample):
+            return output
+        resolved = resolved_cells(self._sample, name)
+        return replace(output, resolved=min(int(resolved[cells].sum()) for cells in self._rungs))
 
     def logs(self, name: str) -> Floats:
         by_rung = [self._sample.log_errors(name)[:, cells] for cells in self._rungs]

@@ -25,6 +25,7 @@ from ratestudy.study.schema import Study
 
 MASS_POWERS = (2, 4)
 BY_LAG = "increment by lag"
+OWN_LOG_MASS = "own log-mass"  # of a run, about the mean of a particle reference's runs
 _RUN_KEYS = ("replicate", "run")
 _COUNTS = ("extinct", "lost", "alive", "particle_steps", "disturbed", "seconds")
 _LOGS = ("log_exact_mass", "log_mass_error", "log_divisor", "bootstrap_variance", "hardest_step")
@@ -67,7 +68,8 @@ class Reduced(NamedTuple):
     columns: dict[str, Floats]
     whole: Mask  # which have a row, by measure, method and path; the rows are in that order
     medians: dict[str, Floats]  # of each metric over all runs, by measure, method and cell
-    notes: dict[int, str]  # why some run could not be followed over time, by series
+    notes: dict[int, set[str]]  # why some run could not be followed over time, by series
+    references: dict[int, set[str]]  # the names of those that were used, by series
 
     def of(self, measure: int, method: int) -> dict[str, Floats]:
         """Return the columns of one method under one measure, indexed by path, cell and slot."""
@@ -107,9 +109,11 @@ def reduce_rows(ledger: Ledger, store: Rows) -> Reduced:
     whole: Mask = np.swapaxes(ledger.done.all(axis=(2, 4)), 1, 2)
     shape = int(whole.sum()), len(manifest.study.sweep.cells)
     sums: dict[str, Floats] = {}
-    notes: dict[int, str] = {}
+    notes: dict[int, set[str]] = {}
+    references: dict[int, set[str]] = {}
     for entries in _entries(manifest, store, whole):
-        notes = _notes(entries) | notes
+        _add_texts(entries, "note", notes)
+        _add_texts(entries, "reference", references)
         adder = _Adder(entries, entries.row * shape[1] + entries.cell)
         for name, values in _quantities(entries.table, manifest.study):
             sums[name] = adder.add(values, sums.get(name, np.zeros((*shape, 0))))
@@ -120,15 +124,15 @@ def reduce_rows(ledger: Ledger, store: Rows) -> Reduced:
         sums |= at_worst
     for name in sums.keys() - {"runs"}:
         sums[name] /= np.maximum(sums["runs"], 1)
-    return Reduced(sums | logs, whole, medians, notes)
+    return Reduced(sums | logs, whole, medians, notes, references)
 
 
-def _notes(entries: _Entries) -> dict[int, str]:
-    if "note" not in entries.table.column_names:
-        return {}
-    notes = entries.table["note"].take(entries.positions).to_pylist()
-    pairs = zip(entries.series.tolist(), notes, strict=True)
-    return {series: note for series, note in pairs if note}
+def _add_texts(entries: _Entries, name: str, by_series: dict[int, set[str]]) -> None:
+    if name in entries.table.column_names:
+        texts = entries.table[name].take(entries.positions).to_pylist()
+        for series, text in set(zip(entries.series.tolist(), texts, strict=True)):
+            if text:
+                by_series.setdefault(series, set()).add(text)
 
 
 def _entries(
@@ -299,6 +303,9 @@ def _quantities(table: Any, study: Study) -> Iterator[tuple[str, Floats]]:
             tame, n * column("final") / column("exact_mse"), np.nan
         )
         derived["relative_variance"] = variance / mass**2
+    if "reference_scatter" in table.column_names:
+        derived["reference_scatter"] = column("reference_scatter")
+        derived |= _signed_columns(OWN_LOG_MASS, log_error + column("reference_offset"))
     yield from derived.items()
     yield from _over_time(table, study.model.d1).items()
 

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from ratestudy.filters.protocol import POPULATION_CAP
+from ratestudy.reference.choice import ReferenceKind
 from ratestudy.study.schema import MOST_PATHS, Study
 
 Settings = dict[str, Any]
@@ -15,6 +16,7 @@ _MOST_GROWTH = 64  # of a ladder at once: further than that, nothing is known of
 _FURTHER: dict[str, Callable[[Any, Any], Any]] = {
     "sweep.paths": max,
     "sweep.replicates": max,
+    "reference.particles": max,
     "sweep.particles": partial(max, key=max),
     "sweep.epsilon": partial(min, key=min),
 }
@@ -72,6 +74,9 @@ def more_sizes(study: Study) -> Settings:
 
 
 def finer_reference(study: Study, factor: float) -> Settings:
-    """Lower the tolerance by more than `factor`, to a power of 10."""
+    """Lower the reference's error by more than `factor`."""
+    if study.reference_kind is ReferenceKind.PARTICLES:
+        particles = study.sampling().particles
+        return {"reference.particles": min(_enlarged(particles, 4 * factor**2), POPULATION_CAP)}
     tolerance = 10.0 ** math.floor(math.log10(study.tolerance / factor / 10))
     return {"reference.tolerance": min(tolerance, 1e-4)}

@@ -11,12 +11,13 @@ from ratestudy.arrays import Floats, Integers, Mask
 from ratestudy.assess.reduction import Stored, log_column, reduce_rows
 from ratestudy.filters.protocol import explained_by_divisor
 from ratestudy.measures.moments import correlated_pairs
+from ratestudy.reference.choice import ReferenceKind
 from ratestudy.stats.bootstrap import Bootstrap
 from ratestudy.stats.ladder import Ladder
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest, MethodFacts
 from ratestudy.storage.rows import OVER_TIME, Kind, Rows
-from ratestudy.study.metrics import MEAN, Metric, metric_named
+from ratestudy.study.metrics import MEAN, Metric
 from ratestudy.study.schedule import Schedule
 from ratestudy.study.schema import Line, Study
 from ratestudy.study.seeds import generator
@@ -45,6 +46,7 @@ class Sample:
     varied: float  # the value of sweep.vary's key, or NaN
     timelines: list[dict[str, Any]]  # format 3's runs over time, one row for each of a few paths
     note: str  # why some run could not be followed over time
+    references: tuple[str, ...] = ()  # the names of those that were used. Older rows have none
 
     @property
     def paths(self) -> int:
@@ -59,8 +61,8 @@ class Sample:
     def metrics(self) -> list[Metric]:
         """Those of the study's that make sense for this method."""
         declared = self.study.error.declared
-        if self.facts.is_function:
-            return [m for m in declared if not np.isnan(self.column(m.name)).all()]
+        if self.facts.is_function or self.study.reference_kind is ReferenceKind.OWN:
+            declared = [m for m in declared if not np.isnan(self.column(m.name)).all()]
         return [m for m in declared if m.normalised or not self.facts.normalised]
 
     def first_metric(self, names: Sequence[str]) -> str:
@@ -80,13 +82,23 @@ class Sample:
         is_one_atom = (self.column("alive") == 1).all() and self.particles.max() > 1
         return not (self.facts.is_function or is_one_atom)
 
+    @property
+    def has_shape(self) -> bool:
+        """Whether its whole posterior is compared, which needs one of the reference too."""
+        return self.has_posterior and self.study.reference_kind is not ReferenceKind.OWN
+
     def gives(self, output: str) -> bool:
         """Whether it has errors over time in one of the outputs of OVER_TIME."""
         if not self.is_followed or (output == "correlation" and self.study.model.d1 == 1):
             return False
-        if self.facts.is_function:
-            return bool(self.column(f"has {OVER_TIME[output]}").any())
-        return output == MEAN or self.has_posterior
+        is_own = self.study.reference_kind is ReferenceKind.OWN
+        if is_own and output == "correlation":
+            return False
+        # A function may leave an output out, and a discrete state's spread is often not measured.
+        may_lack = self.facts.is_function or is_own or self.study.model.spacings.any()
+        if may_lack and self.column(f"has {OVER_TIME[output]}").any(axis=1).mean() < 1 / 2:
+            return False
+        return output == MEAN or self.has_posterior or self.facts.is_function
 
     @cached_property
     def has_fixed_mass(self) -> bool:
@@ -232,15 +244,6 @@ class Sample:
         """Return a metric's mean squares by path and cell, at its worst slot if it has many."""
         return self.column(metric)
 
-    def reference_share(self, metric: str) -> Floats:
-        """The RMS error of the reference as a share of the metric's, in each cell."""
-        if not metric_named(metric).scales_with_mass:
-            reference = 4 * self.column("reference_relative")  # normalising can double an error
-        else:
-            reference = self.column("reference")
-        errors = self.squared_errors(metric).mean(axis=0)
-        return np.sqrt(reference.mean(axis=0) / np.where(errors > 0, errors, np.inf))
-
     def disturbed_share(self) -> Floats:
         """Return the share of particles disturbed, by path and cell, or 0 if none are counted."""
         return self.column("disturbed") / np.maximum(self.column("particle_steps"), 1e-300)
@@ -269,13 +272,14 @@ def _samples(ledger: Ledger, store: Rows, complete: bool) -> Iterator[Sample]:
         method = str(study.sweep.methods[j])
         known = {e: v for (m, e), v in ledger.exact.items() if m == measure and not v.note}
         timelines = old_timelines.get((method, measure), [])
-        notes = [
-            reduced.notes.get(i * len(study.sweep.methods) + j),
-            *(r["note"] for r in timelines),
-        ]
+        series = i * len(study.sweep.methods) + j
+        notes = [*sorted(reduced.notes.get(series, ())), *(row["note"] for row in timelines)]
         columns = reduced.of(i, j)
         facts = manifest.methods[method]
-        if facts.is_function:  # only its results show whether it gives a likelihood
+        # Only its results show whether a function gives a likelihood, as method or as reference.
+        if facts.is_function or (
+            study.reference_kind is ReferenceKind.OWN and not facts.normalised
+        ):
             facts = facts._replace(normalised=bool(np.isnan(columns["log_mass_error"]).all()))
         yield Sample(
             study=study,
@@ -294,6 +298,7 @@ def _samples(ledger: Ledger, store: Rows, complete: bool) -> Iterator[Sample]:
             varied=float(manifest.varied),
             timelines=timelines,
             note=next(filter(None, notes), ""),
+            references=tuple(sorted(reduced.references.get(series, ()))),
         )
 
 

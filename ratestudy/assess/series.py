@@ -142,7 +142,7 @@ class Series:
     metric: str
     ladder: Ladder  # of squared errors
     log_errors: Floats  # by independent unit and cell
-    on_grid: Mask  # the cells that are fitted, as against those only on a line
+    on_grid: Mask  # the cells that are fitted, and are not only on a line, for one
     known: Mapping[Flag, Mask | bool] = field(default_factory=dict)  # for each cell, or for all
     exact: Mapping[float, float] = field(default_factory=dict)  # n × the mean square, by ε
     has_effective_paths: bool = True  # false if the exact masses leave less than one
@@ -173,6 +173,8 @@ class Series:
 
     def scaled(self) -> Iterator[ScaledRow]:
         """Yield √n times the error at each ε, pooled over n."""
+        if not self.on_grid.any():
+            return
         grid = self.ladder.where(self.on_grid)
         rungs, squares = pooled_over_sizes(grid, grid.values * grid.particles)
         known: dict[Flag, Mask] = {

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ratestudy.assess.accuracy import ReferenceRow, reference_row, reference_share, resolved_cells
 from ratestudy.assess.flags import known_flags, series_of
 from ratestudy.assess.likelihood import LikelihoodRow, likelihood_rows
 from ratestudy.assess.outputs import SHAPE, outputs_of
@@ -17,6 +18,7 @@ from ratestudy.assess.reduction import BY_LAG
 from ratestudy.assess.samples import Sample
 from ratestudy.assess.series import (
     FitRow,
+    Flag,
     Flags,
     ScaledRow,
     SlopeRow,
@@ -63,6 +65,7 @@ class OutputRow(NamedTuple):
     typical_low: float
     typical_high: float
     bias: float
+    flag: Flags
 
 
 class CpuSlopeRow(NamedTuple):
@@ -126,7 +129,7 @@ def _errors(sample: Sample) -> Iterator[ErrorRow]:
     extinct = sample.total("extinct")
     lost = sample.column("lost").mean(axis=0)
     for metric in sample.metrics:
-        shares = sample.reference_share(metric.name)
+        shares = reference_share(sample, metric.name)
         series = series_of(sample, metric)
         for c, root in enumerate(series.roots()):
             typical = typical_error(series.log_errors[:, c])
@@ -168,9 +171,11 @@ def _outputs(sample: Sample) -> Iterator[OutputRow]:
         outputs = outputs_of(sample, [epsilon])
         for name in filter(outputs.__contains__, (*OVER_TIME, SHAPE)):
             biases = outputs[name].biases[:, ALL_TIMES]
+            resolved = resolved_cells(sample, name)[sample.rung(epsilon)]
             for k, n in enumerate(sizes):
                 typical = typical_error(outputs[name].log_errors[:, k])
-                yield OutputRow(name, epsilon, n, *typical, biases[k])
+                flags = () if resolved[k] else (Flag.REFERENCE,)
+                yield OutputRow(name, epsilon, n, *typical, biases[k], flags)
 
 
 def _cpu_slopes(sample: Sample) -> Iterator[CpuSlopeRow]:
@@ -181,8 +186,11 @@ def _cpu_slopes(sample: Sample) -> Iterator[CpuSlopeRow]:
     # Where a fixed cost is most of a run, the times differ only by noise.
     if seconds.min() > 0 and seconds[-1] > _LEAST_TIME_RATIO * seconds[0]:
         for metric in sample.metrics:
-            slopes = path_slopes(sample.log_errors(metric.name)[:, cells], seconds)
-            yield CpuSlopeRow(metric.name, epsilon, *mean_of(slopes))
+            fitted = cells & resolved_cells(sample, metric.name)
+            if fitted.sum() > 1:
+                logs = sample.log_errors(metric.name)[:, fitted]
+                slopes = path_slopes(logs, sample.seconds[fitted])
+                yield CpuSlopeRow(metric.name, epsilon, *mean_of(slopes))
 
 
 def _slopes(sample: Sample) -> Iterator[SlopeRow]:
@@ -276,6 +284,7 @@ class Table(NamedTuple):
     columns: tuple[str, ...]
     rows: Callable[[Sample], Iterator[Any]]
     applies: Callable[[Study], bool] = lambda study: True
+    needs_errors: bool = True  # and so a reference
 
 
 TABLES = {
@@ -291,11 +300,17 @@ TABLES = {
         TimeGridRow._fields, _time_grid, lambda study: Reading.TIME_GRID in study.error.readings
     ),
     "likelihood": Table(
-        LikelihoodRow._fields, likelihood_rows, lambda study: LOG_LIKELIHOOD in study.error.metrics
+        LikelihoodRow._fields,
+        likelihood_rows,
+        lambda study: LOG_LIKELIHOOD in study.error.metrics,
+        needs_errors=False,
     ),
     "timeline": Table(TimelineRow._fields, timeline_rows, lambda study: study.follows_time),
     "disturbed": Table(DisturbedRow._fields, _disturbed),
-    "timings": Table(TimingRow._fields, _timings),
+    "timings": Table(TimingRow._fields, _timings, needs_errors=False),
     "outputs": Table(OutputRow._fields, _outputs, lambda study: study.follows_time),
     "cpu_slopes": Table(CpuSlopeRow._fields, _cpu_slopes),
+    "references": Table(
+        ReferenceRow._fields, lambda s: iter([reference_row(s)]), needs_errors=False
+    ),
 }

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ratestudy.assess.accuracy import resolved_cells
 from ratestudy.assess.outputs import outputs_of
 from ratestudy.assess.samples import Sample
 from ratestudy.assess.series import Flag, Flags, roots_of
@@ -51,7 +52,9 @@ def timeline_rows(sample: Sample) -> Iterator[TimelineRow]:
         return
     bootstrap = Bootstrap(len(squares), generator(sample.study.seed, "bootstrap"))
     # The RMS error is a length over all coordinates, as that of the metric `mean` is.
-    roots = roots_of(coordinates * squares, bootstrap, {Flag.PARTIAL: not sample.complete})
+    is_resolved = resolved_cells(sample, MEAN)[sample.study.sweep.cells.index(cell)]
+    known = {Flag.PARTIAL: not sample.complete, Flag.REFERENCE: not is_resolved}
+    roots = roots_of(coordinates * squares, bootstrap, known)
     for k, (time, root) in enumerate(zip(times, roots, strict=True)):
         typical = typical_error(log_size(squares[:, k]) if root.value else np.array([math.nan]))
         yield TimelineRow(*cell, time, *root[:3], sizes[k], root.flags, *typical)

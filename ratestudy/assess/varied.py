@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ratestudy.assess.accuracy import resolved_cells
 from ratestudy.assess.flags import series_of
 from ratestudy.assess.samples import Sample
 from ratestudy.assess.series import FitRow, flags_of_fit, flags_of_shape
@@ -20,7 +21,7 @@ def varied_fits(samples: list[Sample]) -> Iterator[tuple[Sample, FitRow]]:
     """
     groups: dict[tuple[str, str], list[Sample]] = {}
     for sample in samples:
-        if sample.varied > 0:
+        if sample.varied > 0 and not sample.study.sweep.has_sets:
             groups.setdefault((sample.method, sample.measure), []).append(sample)
     for group in groups.values():
         yield from ((group[0], row) for row in _fits(group))
@@ -36,6 +37,8 @@ def _fits(group: list[Sample]) -> Iterator[FitRow]:
     own_paths = CellBootstrap(generator(first.study.seed, "bootstrap"))
     bootstrap = first.bootstrap if first.complete else own_paths
     for metric in first.metrics:
+        if not all(resolved_cells(sample, metric.name)[cell] for sample in group):
+            continue
         squares = padded([sample.squared_errors(metric.name)[:, cell] for sample in group])
         fixed = np.ones(len(group))
         fit = Ladder(fixed, fixed, squares, bootstrap).fit_in(values, fixed)

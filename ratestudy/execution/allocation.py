@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ratestudy.model.agreement import solvable
 from ratestudy.model.paths import PHYSICAL
 from ratestudy.reference.drift_bounds import typical_h
 from ratestudy.study.schema import BY_MASS, Study
@@ -45,7 +46,7 @@ class Allocation:
 
 def _log_mass_variance(study: Study) -> float:
     """Roughly: ∫|E h(X_t)|² dt, as if the data taught the filter nothing."""
-    model = study.model
+    model = solvable(study.model)
     rng = generator(study.seed, "allocation")
     x = np.array(model.prior.sample(_DRAWS, rng), dtype=float)
     step = model.horizon / _TIMES

@@ -7,24 +7,30 @@ import cloudpickle
 import numpy as np
 
 from ratestudy.arrays import Floats
-from ratestudy.errors import InputError, RatestudyError
-from ratestudy.execution.measuring import Measurer, reading_rule
+from ratestudy.errors import InputError, RatestudyError, ToleranceError
+from ratestudy.execution.exact_traces import ExactTraces
+from ratestudy.execution.following import course_readouts
+from ratestudy.execution.measuring import Measurer
+from ratestudy.execution.reading_rule import reading_rule
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.filters.protocol import PYTHON_LOOP, Cost, check_reads
 from ratestudy.model.observations import Observations
 from ratestudy.model.paths import PHYSICAL
+from ratestudy.model.signal_protocol import DRAW_SECONDS
+from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.reference.cache import unchanging
+from ratestudy.reference.choice import OFFER, ReferenceKind
 from ratestudy.reference.refinement import finer
 from ratestudy.study.limits import MAX_NORM_VALUES, check_sizes
 from ratestudy.study.metrics import LOG_LIKELIHOOD, MSE
 from ratestudy.study.schema import Study
 from ratestudy.study.seeds import generator
+from ratestudy.study.tracebacks import users_traceback
 
 # Seconds on one current core, as measured on the shipped studies.
 _RUN = 1e-4  # seeding a run, and making its row
 _READOUT = 8e-5  # the Python around one reading of a cloud
-_DRAW = 1e-8  # one normal variate, with the arithmetic that goes with it
-_SENSOR = _DRAW / 2  # one sensor at one particle
+_SENSOR = DRAW_SECONDS / 2  # one sensor at one particle
 _WAVE = 1e-9  # one particle at one of the norm's nodes; a lattice's waves factorise, and cost less
 _SOLVE = 3e-3  # laying out and reading the reference on one path
 
@@ -49,13 +55,21 @@ class Budget:
         _check_travels(study)
         model = study.model
         sweep = study.sweep
+        is_exact = study.reference_kind is ReferenceKind.EXACT
         try:
+            _try_the_observations(study)
             with unchanging(model):
                 rule = reading_rule(study)
                 measurers = {epsilon: Measurer(study, epsilon, rule) for epsilon in sweep.epsilon}
-            _try_the_observations(study)
+                exact = {
+                    epsilon: ExactTraces(study, measurer.schedule, rule)
+                    for epsilon, measurer in (measurers.items() if is_exact else ())
+                }
         except RatestudyError as error:
-            raise InputError(f"{study.file}: model: {error}") from error
+            offer = f". {OFFER}" * (is_exact and isinstance(error, ToleranceError))
+            raise InputError(
+                f"{study.file}: model: {error}{offer}{users_traceback(error)}"
+            ) from error
         values = max(measurer.values for measurer in measurers.values())
         if values > MAX_NORM_VALUES:
             raise InputError(
@@ -67,19 +81,31 @@ class Budget:
             [_replicate_seconds(study, measurers[epsilon], n, cost) for cost in costs[epsilon]]
             for epsilon, n in sweep.cells
         ]
-        solves = _SOLVES_WITH_VARIANCE if LOG_LIKELIHOOD in study.error.metrics else 1
-        solves += study.follows_time
         reference = {
-            epsilon: _SOLVE + solves * measurer.reference.seconds(study.last_readout(epsilon).seen)
-            for epsilon, measurer in measurers.items()
+            epsilon: _SOLVE + _reference_seconds(study, epsilon, exact.get(epsilon))
+            for epsilon in sweep.epsilon
         }
-        grids = [finer(m.reference.grid) for m in measurers.values() if m.reference.grid]
+        grids = [finer(traces.grid) for traces in exact.values() if traces.grid]
         nodes = max((int(grid.nodes) for grid in grids), default=0)
         observations = model.d2 * study.last_readout(min(sweep.epsilon)).seen
         memory = _PARTICLE_BYTES * model.d1 * max(sweep.most_particles, sweep.batch or 0)
         memory += _VALUE_BYTES * int(nodes + values + observations)
+        if study.reference_kind is ReferenceKind.PARTICLES:  # one run at work, and all at their end
+            particles, runs, _ = study.sampling()
+            memory += particles * (model.d1 * _PARTICLE_BYTES + runs * (model.d1 + 1) * 8)
         together = bool(grids) and all(grid.dense for grid in grids)
         return cls(np.array(seconds), reference, _PROCESS_BYTES + memory, nodes, together)
+
+
+def _reference_seconds(study: Study, epsilon: float, exact: ExactTraces | None) -> float:
+    """Estimate the reference's time on one path."""
+    steps = study.last_readout(epsilon).seen
+    if exact:
+        solves = _SOLVES_WITH_VARIANCE if LOG_LIKELIHOOD in study.error.metrics else 1
+        return (solves + study.follows_time) * exact.seconds(steps)
+    observed = study.observed or Observations(epsilon, np.zeros(steps))
+    (reference,) = study.references()
+    return reference.seconds(observed, course_readouts(study, observed))
 
 
 def _try_the_observations(study: Study) -> None:
@@ -88,6 +114,10 @@ def _try_the_observations(study: Study) -> None:
     epsilon = max(study.sweep.epsilon)
     rng = generator(study.seed, "budget")
     x = model.prior.sample(64, rng)
+    if study.observed:  # nothing is drawn
+        if not model.law.table:
+            model.law.log_ratio(x, study.observed, int(study.observed.missing.argmin()))
+        return
     for measure in study.sweep.measures:
         signal = x if measure == PHYSICAL else None
         drawn = model.law.at_time(epsilon).draw(epsilon, signal, np.zeros((len(x), model.d2)), rng)
@@ -118,13 +148,16 @@ def _check_travels(study: Study) -> None:
     for key, entries in (
         ("sweep.methods", study.sweep.entries),
         ("error.metrics", study.error.metrics),
+        ("reference.method", [study.reference.method]),
+        ("model", [study.model] if isinstance(study.model, StateSpaceModel) else []),
     ):
         for entry in entries:
             try:
                 cloudpickle.dumps(entry)
             except Exception as error:
+                subject = entry if isinstance(entry, str) else "the model"
                 raise InputError(
-                    f"{study.file}: {key}: {entry} cannot be sent to a worker, since it or "
+                    f"{study.file}: {key}: {subject} cannot be sent to a worker, since it or "
                     f"something that it uses cannot be pickled: {error}"
                 ) from error
 
@@ -138,9 +171,11 @@ def _replicate_seconds(study: Study, measurer: Measurer, particles: int, cost: C
     readouts += steps if MSE in study.error.metrics else followed
     each_call = _RUN + readouts * _READOUT + steps * cost.overhead
     moves = math.ceil(measurer.schedule.epsilon / (model.signal.time_step or math.inf)) or 1
-    visit = _DRAW * model.signal.draw_cost * moves + _SENSOR * model.d2
+    visit = DRAW_SECONDS * model.signal.draw_cost * moves + _SENSOR * model.d2
     wave_share = model.d1**-2.0 if measurer.rule.axes else model.d1 / 4
     each_particle = (
-        steps * cost.visited * visit + readouts * _DRAW + measurer.values * _WAVE * wave_share
+        steps * cost.visited * visit
+        + readouts * DRAW_SECONDS
+        + measurer.values * _WAVE * wave_share
     )
     return each_call * (1 if cost.batched else runs) + each_particle * particles * runs

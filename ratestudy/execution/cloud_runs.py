@@ -1,11 +1,10 @@
 """The runs of filters that yield clouds of particles."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-from itertools import cycle
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,17 @@ import numpy as np
 from ratestudy.errors import RatestudyError
 from ratestudy.execution.allocation import Allocation
 from ratestudy.execution.following import Course
-from ratestudy.execution.measuring import Measurer, Readings, reading_rule
+from ratestudy.execution.measuring import Measurer, Readings
 from ratestudy.execution.path_runs import LONGEST_EXACT, PathRuns, Replicate
-from ratestudy.execution.study_reference import Exact
+from ratestudy.execution.reading_rule import reading_rule
+from ratestudy.execution.targets import Target
 from ratestudy.execution.tasks import TOLERANCE_WITH_DRIFT
-from ratestudy.filters.protocol import asks_the_law, has_own_loop, is_normalised
+from ratestudy.filters.protocol import has_own_loop, is_normalised
 from ratestudy.measures.rule import NormRule
-from ratestudy.model.core import precise_form
+from ratestudy.measures.standard import Standard
+from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
+from ratestudy.reference.choice import ReferenceKind
 from ratestudy.reference.tracer import Trace
 from ratestudy.storage.rows import RHO_POWERS, Block
 from ratestudy.study.limits import paths_with_exact_variances
@@ -37,12 +39,14 @@ _UNKNOWN = {"exact_mse": math.nan, "exact_mass_variance": math.nan}
 
 
 class Clouds:
-    """Makes and measures the runs of these methods, under one measure."""
+    """Makes and measures the runs of methods that yield clouds, under one measure."""
 
-    def __init__(self, study: Study, measure: str, methods: Sequence[Method]) -> None:
+    def __init__(self, study: Study, measure: str) -> None:
         self._study = study
         self._measure = measure
-        self._methods = methods
+
+    def measurer(self, epsilon: float) -> Measurer:
+        return Measurer(self._study, epsilon, self._rule)
 
     @cached_property
     def _rule(self) -> NormRule:
@@ -52,48 +56,13 @@ class Clouds:
     def _allocation(self) -> Allocation:
         return Allocation.of(self._study, self._measure)
 
-    def blocks(self, paths: Sequence[PathRuns], seconds: float) -> Iterator[Block]:
-        """Yield the rows of paths at one ε, which should take about `seconds` in all."""
-        measurer = Measurer(self._study, paths[0].observed.epsilon, self._rule)
-        # On a real record every path is the same one, which is solved once.
-        distinct = paths[:1] if self._study.observed else paths
-        forms = [self._precise_form(runs.observed) for runs in distinct]
-        solve = _solver(measurer, self._measure, [weighed for weighed, _ in forms])
-        for index, runs in zip(cycle(range(len(forms))), paths):
-            if runs.outcome.hopeless:
-                break
-            weighed, log_factor = forms[index]
-            on_path = _OnPath(
-                replace(runs, observed=weighed), self._allocation, measurer, log_factor
-            )
-            with runs.outcome.attempt(f"{runs}, the reference", seconds):
-                yield from on_path.blocks(*solve(index))
-
-    def _precise_form(self, observed: Observations) -> tuple[Observations, float]:
-        """Centre a record that is far from 0, if the metrics and every method allow that."""
-        study = self._study
-        form = precise_form(study.model, observed)
-        if form[0] is observed or any(m.scales_with_mass for m in study.error.declared):
-            return observed, 0.0
-        methods = (method.make_with_clouds(study.code) for method in self._methods)
-        return form if all(map(asks_the_law, methods)) else (observed, 0.0)
-
-
-def _solver(
-    measurer: Measurer, measure: str, records: list[Observations]
-) -> Callable[[int], tuple[Exact, Course | None]]:
-    """Return what solves a record, given its index: at the horizon, and along it if need be."""
-    study = measurer.study
-    at_horizon = measurer.reference.solver(records)
-
-    @lru_cache(1)
-    def solve(index: int) -> tuple[Exact, Course | None]:
-        exact = at_horizon(index)
-        if not study.follows_time:
-            return exact, None
-        return exact, Course.of(study, records[index], measure, exact.trace.last)
-
-    return solve
+    def blocks(
+        self, runs: PathRuns, target_of: Callable[[int], Target], measurer: Measurer
+    ) -> Iterator[Block]:
+        """Yield the rows of one path."""
+        weighed, log_factor = target_of(0).weighed
+        on_path = _OnPath(replace(runs, observed=weighed), self._allocation, measurer, log_factor)
+        return on_path.blocks(target_of)
 
 
 @dataclass
@@ -113,44 +82,48 @@ class _OnPath:
     def observed(self) -> Observations:
         return self.runs.observed
 
-    def blocks(self, reference: Exact, course: Course | None) -> Iterator[Block]:
+    def blocks(self, target_of: Callable[[int], Target]) -> Iterator[Block]:
         study = self.study
-        trace = reference.trace
         shared = self.runs.columns() | {
-            "log_exact_mass": trace.log_masses[-1] + self.log_factor,
             "log_divisor": self._log_divisor - self.log_factor,
-            "reference_error": reference.error,
-            "time_points": study.error.time_points if course else 0,
+            "time_points": study.error.time_points if study.follows_time else 0,
         }
         variances = dict.fromkeys(self.runs.wanted, _UNKNOWN)
         if not self.runs.is_check:
-            if study.model.has_brownian_noise:
-                shared |= _rho_moments(study, self.observed, generator(study.seed, "rho"))
+            shared |= _rho_moments(study, self.observed, generator(study.seed, "rho"))
             for name in variances:
                 if self.runs.manifest.methods[name].follows_paper:
                     variances[name] = self._exact_variances
         for replicate, attempt in self.runs.replicates():
+            target = target_of(replicate.number)
+            assert target.exact is not None
+            trace, error, reference = target.exact
+            course = target.course if study.follows_time else None
             with attempt:
-                columns = self._replicate(replicate, trace, course)
+                columns = self._replicate(replicate, trace, target.standard, course)
                 size = len(columns["alive"])
                 columns |= {"particles": replicate.particles, "replicate": replicate.number}
                 columns |= self.runs.columns_of(replicate.method) | variances[replicate.method]
+                columns["log_exact_mass"] = trace.log_masses[-1] + self.log_factor
+                columns |= {"reference": reference, "reference_error": error} | target.columns
                 yield Block(size, shared | columns | {"run": np.arange(size)})
 
     def _replicate(
-        self, replicate: Replicate, trace: Trace, course: Course | None
+        self, replicate: Replicate, trace: Trace, standard: Standard | None, course: Course | None
     ) -> dict[str, Any]:
         """A time loop of the user's own may serve the horizon, and fail at any other time."""
         try:
-            return self._runs(replicate, trace, course)
+            return self._runs(replicate, trace, standard, course)
         except Exception as error:
             method = replicate.method.make_with_clouds(self.study.code)
             if not course or course.note or course.has_mse or not has_own_loop(method):
                 raise
             course = course.at_horizon_only(str(error) or repr(error))
-        return self._runs(replicate, trace, course)
+        return self._runs(replicate, trace, standard, course)
 
-    def _runs(self, replicate: Replicate, trace: Trace, course: Course | None) -> dict[str, Any]:
+    def _runs(
+        self, replicate: Replicate, trace: Trace, standard: Standard | None, course: Course | None
+    ) -> dict[str, Any]:
         study = self.study
         name, n, number = replicate
         runs = self.allocation.runs(n, trace.log_masses[-1])
@@ -164,7 +137,7 @@ class _OnPath:
         with _seeded(study, name, *coordinates):
             method = name.make_with_clouds(study.code)
             job = method, self.observed, n, runs, rng
-            for readings in self.measurer.run(*job, trace.last, course, is_probed):
+            for readings in self.measurer.run(*job, standard, course, is_probed):
                 held.append(readings.with_masses(trace) if is_normalised(method) else readings)
                 if len(held) * len(readings.shapes) >= self.measurer.runs_at_once:
                     parts.append(
@@ -189,9 +162,10 @@ class _OnPath:
         gamma = self.study.error.gamma
         found = dict(_UNKNOWN)
         is_covered = is_homogeneous(model) and self.observed.is_plain and not self.study.observed
-        if not is_covered or self.runs.path >= paths_with_exact_variances(
-            model, self.observed.steps
-        ):
+        is_covered &= self.study.reference_kind is ReferenceKind.EXACT
+        if not (
+            is_covered and isinstance(model, Model)
+        ) or self.runs.path >= paths_with_exact_variances(model, self.observed.steps):
             return found
         with suppress(RatestudyError):
             found["exact_mass_variance"] = exact_mass_variance(model, self.observed)
@@ -219,6 +193,8 @@ def _rho_moments(
 ) -> dict[str, float]:
     """Return means of |ρ_k(x)|^r over k, at the x with the largest |h| among 64 draws."""
     model = study.model
+    if not (isinstance(model, Model) and model.has_brownian_noise):  # as Lemma 3 needs
+        return {}
     x = np.array(model.prior.sample(64, rng), dtype=float)
     model.signal.for_spacing(max(study.sweep.epsilon)).move(x, model.horizon / 2, rng)
     strongest = x[[(model.scaled_h(x) ** 2).sum(axis=1).argmax()]]

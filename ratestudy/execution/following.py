@@ -1,6 +1,5 @@
 """Following runs along a record: their signed errors at several times."""
 
-import math
 from bisect import bisect_left
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,55 +8,60 @@ from typing import Any
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.errors import RatestudyError
-from ratestudy.measures.atomic import AtomicMeasure
-from ratestudy.measures.moments import Moments, effective_size, moments_of_cloud
-from ratestudy.measures.standard import Posterior, centre_and_covariance
+from ratestudy.filters.protocol import Snapshot, worth_of
+from ratestudy.measures.moments import Moments, Scale, moments_of_cloud
+from ratestudy.model.core import ModelCore
 from ratestudy.model.observations import Observations, Readout
-from ratestudy.model.paths import PHYSICAL
-from ratestudy.reference.choice import exact_references, moments_of
 from ratestudy.reference.protocol import ReferenceMoments
 from ratestudy.storage.rows import OVER_TIME
 from ratestudy.study.metrics import MSE
 from ratestudy.study.schema import Study
 
 
+def course_readouts(study: Study, observed: Observations) -> list[Readout]:
+    """Return the instants at which the reference's moments are needed."""
+    if not study.follows_time:
+        return [study.last_readout(observed.epsilon)]
+    stored = study.followed_readouts(observed.epsilon)
+    return sorted({*stored, *observed.readouts}) if MSE in study.error.metrics else stored
+
+
 @dataclass(frozen=True)
 class Course:
-    """The instants at which runs on one record are followed, and the exact filter there."""
+    """The instants at which runs on one record are followed, and the reference there."""
 
+    model: ModelCore
     readouts: list[Readout]  # the last is the horizon
     stored: Integers  # the places of those whose errors are kept
-    uses_quantiles: bool
     has_mse: bool  # then it has every observation
     exact: ReferenceMoments  # with a note, only the last moments are known
+    scale: Scale
     note: str = ""  # why only the horizon is read
 
     @classmethod
     def of(
-        cls, study: Study, observed: Observations, measure: str, fallback: Posterior | None = None
+        cls,
+        study: Study,
+        readouts: list[Readout],
+        epsilon: float,
+        exact: ReferenceMoments,
+        pooled: Moments | None = None,
     ) -> "Course":
-        """`fallback` is the filter at the horizon, for use if the earlier ones are out of reach."""
-        model = study.model
-        stored = study.followed_readouts(observed.epsilon)
-        has_mse = MSE in study.error.metrics
-        readouts = sorted({*stored, *observed.readouts}) if has_mse else stored
-        uses_quantiles = model.signal.heavy_tailed
-        is_simulated = measure == PHYSICAL and not study.observed
-        references = exact_references(study.model, study.reference.method, study.tolerance)
-        note = ""
-        try:
-            exact = moments_of(references, observed, readouts, is_simulated)
-        except RatestudyError as error:  # the first steps may need a far finer grid than the last
-            if has_mse or fallback is None:
-                raise
-            note = str(error)
-            moments = Moments.unknown((len(readouts),), model.d1)
-            last = centre_and_covariance(fallback, uses_quantiles)
-            moments.means[-1], moments.covariances[-1] = last
-            exact = ReferenceMoments(moments, math.nan, math.nan, "")
-        places = np.array([bisect_left(readouts, readout) for readout in stored])
-        return cls(readouts, places, uses_quantiles, has_mse, exact, note)
+        """`readouts` are those of `course_readouts`. `pooled` has all the runs of a particle
+        reference, of which `exact` is one."""
+        stored = study.followed_readouts(epsilon) if study.follows_time else readouts
+        return cls(
+            model=study.model,
+            readouts=readouts,
+            stored=np.array([bisect_left(readouts, readout) for readout in stored]),
+            has_mse=MSE in study.error.metrics,
+            exact=exact,
+            scale=Scale.of(pooled or exact.moments, study.model.spacings),
+        )
+
+    @property
+    def has_moments(self) -> bool:
+        return not np.isnan(self.exact.moments.means[-1]).any()
 
     def at_horizon_only(self, note: str) -> "Course":
         return replace(self, note=note)
@@ -97,20 +101,21 @@ class Tracks:
         self._sizes = np.full(shape, np.nan)
         self._counted = set(course.stored.tolist()) if counts_particles else set()
 
-    def read(self, run: int, readout: Readout, cloud: AtomicMeasure) -> None:
+    def read(self, run: int, readout: Readout, snapshot: Snapshot) -> None:
         place = self._course.places[readout]
-        mean, covariance = moments_of_cloud(cloud, self._course.uses_quantiles)
+        model = self._course.model
+        mean, covariance = moments_of_cloud(snapshot.cloud, model.signal.heavy_tailed)
         self._moments.means[run, place] = mean
         self._moments.covariances[run, place] = covariance
         if run == 0 and place in self._counted:
-            self._sizes[run, place] = effective_size(cloud)
+            self._sizes[run, place] = worth_of(snapshot, model.has_ties(readout.time))
 
     def columns(self) -> dict[str, Any]:
         """Return the stored columns, with a row for each run."""
         course = self._course
         runs = len(self._sizes)
         with np.errstate(all="ignore"):
-            errors = self._moments.errors(course.exact.moments)
+            errors = self._moments.errors(course.exact.moments, course.scale)
         columns = {
             name: values[:, course.stored].reshape(runs, -1)
             for name, values in zip(OVER_TIME.values(), errors, strict=True)

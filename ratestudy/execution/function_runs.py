@@ -1,8 +1,8 @@
 """The runs of filters that are plain functions."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ratestudy.errors import InputError
 from ratestudy.execution.following import Course
 from ratestudy.execution.path_runs import PathRuns, Replicate
 from ratestudy.execution.stopwatch import Stopwatch
+from ratestudy.execution.targets import Target
 from ratestudy.filters.estimates import Estimates, read_estimates
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.measures.standard import whitening
@@ -38,7 +39,7 @@ class Caller:
         self, observed: Observations, model: ModelFunctions, n: int, rng: np.random.Generator
     ) -> tuple[Estimates, float]:
         """Return a run's results and its seconds. JAX works until they are read, so that counts."""
-        observations = as_array(observed)
+        observations = as_array(observed, self._model.observation_form)
 
         def estimates() -> Estimates:
             returned = self._function.call(observations, n, rng, model)
@@ -70,39 +71,34 @@ class Functions:
         self._study = study
         self._callers: dict[str, Caller] = {}
 
-    def blocks(self, paths: Sequence[PathRuns], seconds: float) -> Iterator[Block]:
-        """Yield the rows of paths at one ε, which should take about `seconds` in all."""
-        study = self._study
-        course = None
-        for runs in paths:
-            if runs.outcome.hopeless:
-                break
-            with runs.outcome.attempt(f"{runs}, the reference", seconds):
-                if course is None or not study.observed:  # a record's paths are all the same
-                    course = Course.of(study, runs.observed, runs.measure)
-                yield from self._on_path(runs, course)
-
-    def _on_path(self, runs: PathRuns, course: Course) -> Iterator[Block]:
+    def blocks(self, runs: PathRuns, target_of: Callable[[int], Target]) -> Iterator[Block]:
+        """Yield the rows of one path."""
         study = self._study
         model = ModelFunctions(study.model, runs.observed)
-        made: dict[str, list[tuple[Replicate, int, Estimates, float]]] = {}
+        # Runs with one method and one target are measured together.
+        made: dict[tuple[str, int], list[tuple[Replicate, int, Estimates, float]]] = {}
         with globals_put_back():
             for replicate, attempt in runs.replicates():
+                target = target_of(replicate.number)
                 with attempt:
                     results = self._replicate(runs, replicate, model)
-                    made.setdefault(replicate.method, []).extend(
+                    _check_comparable(results[0][0], target)
+                    made.setdefault((replicate.method, id(target)), []).extend(
                         (replicate, run, *result) for run, result in enumerate(results)
                     )
         log_divisor = float(study.model.law.log_reference(runs.observed).sum())
         shared = runs.columns() | {
-            "log_exact_mass": course.exact.log_likelihood - log_divisor,
             "log_divisor": log_divisor,
-            "reference_error": course.exact.error,
-            "time_points": study.error.time_points,
+            "time_points": study.error.time_points if study.follows_time else 0,
         }
         for rows in made.values():
             replicates, numbers, estimates, seconds = zip(*rows, strict=True)
-            columns = shared | runs.columns_of(replicates[0].method)
+            target = target_of(replicates[0].number)
+            course = cast(Course, target.course)
+            columns = shared | runs.columns_of(replicates[0].method) | target.columns
+            columns["log_exact_mass"] = course.exact.log_likelihood - log_divisor
+            columns["reference"] = course.exact.name
+            columns["reference_error"] = course.exact.error
             columns["particles"] = np.array([each.particles for each in replicates])
             columns["replicate"] = np.array([each.number for each in replicates])
             columns["run"] = np.array(numbers)
@@ -125,6 +121,15 @@ class Functions:
         return [caller.run(runs.observed, model, n, rng) for _ in range(study.sweep.batch_size(n))]
 
 
+def _check_comparable(found: Estimates, target: Target) -> None:
+    course = cast(Course, target.course)
+    in_moments = course.has_moments and (found.mean is not None or found.std is not None)
+    has_likelihood = not math.isnan(course.exact.log_likelihood)
+    if not (in_moments or (has_likelihood and found.log_likelihood is not None)):
+        wanted = "log_likelihood" if has_likelihood else "mean"
+        raise InputError(f"it returned only {listed(found.given)}, and this needs its {wanted}")
+
+
 def _errors(study: Study, course: Course, runs: Sequence[Estimates]) -> dict[str, Any]:
     """Return the stored errors of some runs. A metric that they do not give is NaN."""
     columns: dict[str, Any] = {
@@ -140,11 +145,12 @@ def _errors(study: Study, course: Course, runs: Sequence[Estimates]) -> dict[str
         columns["log_mass_error"] = errors
         columns["mass_error"] = np.expm1(np.minimum(errors, _LARGEST_LOG_RATIO))
         columns[LOG_LIKELIHOOD] = errors**2
-    if given.mean is None and given.std is None:
+    if not course.has_moments or (given.mean is None and given.std is None):
         return columns
 
     steps = [readout.seen - 1 for readout in course.readouts]
     exact = course.exact.moments
+    scale = course.scale
 
     def at_readouts(values: Floats) -> Floats:
         return np.where(is_extinct[:, None, None], np.nan, values[:, steps])
@@ -155,11 +161,13 @@ def _errors(study: Study, course: Course, runs: Sequence[Estimates]) -> dict[str
     columns["times"] = np.tile(course.times, (len(runs), 1))
     if given.std is not None:
         deviations = at_readouts(np.array([run.std for run in runs]))
-        columns[OVER_TIME["deviation"]] = stored(deviations / exact.units - 1)
+        columns[OVER_TIME["deviation"]] = stored(
+            (deviations - exact.deviations) / scale.of_deviations
+        )
     if given.mean is not None:
         means = at_readouts(np.array([run.mean for run in runs]))
-        columns[OVER_TIME[MEAN]] = stored((means - exact.means) / exact.units)
-        scores = (means[:, -1] - exact.means[-1]) @ whitening(exact.covariances[-1])
+        columns[OVER_TIME[MEAN]] = stored((means - exact.means) / scale.of_means)
+        scores = (means[:, -1] - exact.means[-1]) @ whitening(scale.covariances[-1])
         # As for a cloud, an extinct run counts as one draw from the exact filter does on average.
         columns[MEAN] = np.where(is_extinct, study.model.d1, (scores**2).sum(axis=1))
         if course.has_mse:

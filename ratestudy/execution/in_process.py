@@ -16,7 +16,7 @@ from ratestudy.model.as_functions import ModelFunctions
 from ratestudy.model.core import over_record
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.model.paths import PHYSICAL
-from ratestudy.reference.choice import exact_references, moments_of
+from ratestudy.reference.choice import ReferenceKind, moments_of
 from ratestudy.reference.protocol import ReferenceMoments
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
@@ -47,7 +47,7 @@ def add_missing_runs(manifest: Manifest, rows: HeldRows) -> None:
 class Probes:
     """Further questions to a study's only filter and to the exact one, on the study's data sets.
 
-    Those about other means raise RatestudyError if the solver cannot give them.
+    Those about other means raise RatestudyError if the reference cannot give them.
     """
 
     def __init__(self, study: Study) -> None:
@@ -63,10 +63,9 @@ class Probes:
         return list(map(self._record, range(self._study.sweep.paths)))
 
     def _solve(
-        self, observed: Observations, readouts: list[Readout], is_simulated: bool = True
+        self, path: int, observed: Observations, readouts: list[Readout], is_simulated: bool = True
     ) -> ReferenceMoments:
-        study = self._study
-        references = exact_references(study.model, study.reference.method, study.tolerance)
+        references = self._study.references(PHYSICAL, path, self._epsilon)
         return moments_of(references, observed, readouts, is_simulated)
 
     def _run(self, observed: Observations, n: int, path: int) -> tuple[Floats, float]:
@@ -102,7 +101,7 @@ class Probes:
         with suppress(Exception):
             for path, observed in enumerate(self._records):
                 short = observed.until(observed.time_of(steps))
-                exact = self._solve(observed, short.readouts[-1:]).log_likelihood
+                exact = self._solve(path, observed, short.readouts[-1:]).log_likelihood
                 errors[path] = self._run(short, n, path)[1] - exact
         return errors
 
@@ -119,22 +118,36 @@ class Probes:
 
     def gaps_from_predictions(self) -> Floats:
         """Return the exact means less those from just before each observation."""
+        self._require_an_exact_solver()
         before = [Readout(time, seen - 1) for time, seen in self._records[0].readouts]
-        others = [self._solve(observed, before).moments.means for observed in self._records]
+        others = self._along(before).means
         return (self._exact_moments.means - others) / self._exact_moments.units
 
     def gaps_from_observed_start(self) -> Floats:
         """Return the exact means less those that hold if the first observation is of X_0."""
         if not self._study.model.signal.is_discrete:
             raise RatestudyError("in continuous time there is no first step to leave out")
+        self._require_an_exact_solver()
         others = []
-        for observed in self._records:
+        for path, observed in enumerate(self._records):
             moved = Observations.from_measurements(np.arange(observed.steps), observed.increments)
-            others.append(self._solve(moved, moved.readouts, is_simulated=False).moments.means)
+            others.append(
+                self._solve(path, moved, moved.readouts, is_simulated=False).moments.means
+            )
         return (self._exact_moments.means - others) / self._exact_moments.units
 
     @cached_property
     def _exact_moments(self) -> Moments:
         """By path and step."""
-        found = [self._solve(observed, observed.readouts).moments for observed in self._records]
+        return self._along(self._records[0].readouts)
+
+    def _along(self, readouts: list[Readout]) -> Moments:
+        paths = enumerate(self._records)
+        found = [self._solve(path, observed, readouts).moments for path, observed in paths]
         return Moments._make(map(np.array, zip(*found, strict=True)))
+
+    def _require_an_exact_solver(self) -> None:
+        """A function has no predictions, and each pass of particles would cost as much as the
+        check."""
+        if self._study.reference_kind is not ReferenceKind.EXACT:
+            raise RatestudyError("this reference gives no other means")

@@ -1,7 +1,7 @@
 """Measuring runs against the reference: the columns of their stored rows."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +9,8 @@ import numpy as np
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.execution.following import Course, Tracks
+from ratestudy.execution.reading_rule import box_of, reading_rule
 from ratestudy.execution.stopwatch import Stopwatch
-from ratestudy.execution.study_reference import StudyReference
 from ratestudy.filters.protocol import (
     DECLARE_ORDINARY,
     Batch,
@@ -19,25 +19,20 @@ from ratestudy.filters.protocol import (
     Snapshot,
     explained_by_divisor,
     snapshots_of,
+    until_extinct,
 )
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.labelled import LabelledReader
-from ratestudy.measures.rule import MAX_DIMENSION, NormRule
-from ratestudy.measures.standard import Posterior, Standard
-from ratestudy.model.model import Model
+from ratestudy.measures.rule import NormRule
+from ratestudy.measures.standard import Standard
 from ratestudy.model.observations import Glance, Observations, Readout
-from ratestudy.reference.choice import exact_references
-from ratestudy.reference.model_bounds import signal_band, signal_box
-from ratestudy.reference.solvers import Kalman
+from ratestudy.reference.choice import ReferenceKind
 from ratestudy.reference.tracer import Trace
-from ratestudy.study.metrics import Errors, measure_all
+from ratestudy.study.metrics import MEAN, Errors, measure_all
 from ratestudy.study.own_metrics import squared_error
-from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import Study
 from ratestudy.study.usercode import function_of
 
-_WAVES = (1.0, 2.0)  # frequencies of the test functions for bias, in one over the signal's spread
-_RIPPLE_DIGITS = 12.0  # where the free transform is below exp(-this), mean squares have no ripples
 _READER_DEVIATIONS = 5  # particles farther out are few, and are summed one by one
 _NO_LABELS = np.empty(0, dtype=int)
 _BATCH_VALUES = 2**22  # transforms held at once
@@ -68,46 +63,12 @@ class Readings(NamedTuple):
         return self._replace(shapes=shapes, log_scales=0 * self.log_scales + exact.log_masses)
 
 
+def _snapshots(result: Snapshot | Batch) -> Iterable[Snapshot]:
+    return [result] if isinstance(result, Snapshot) else map(Snapshot, result.clouds())
+
+
 def _clouds(result: Snapshot | Batch) -> Iterable[AtomicMeasure]:
     return [result.cloud] if isinstance(result, Snapshot) else result.clouds()
-
-
-def reading_rule(study: Study) -> NormRule:
-    """Return the frequencies at which a study reads its filters.
-
-    The norm is stored even if no metric asks for it, so that one can be added later. But beside
-    Kalman's filter in several dimensions, its lattice would be most of the study's cost.
-    """
-    model = study.model
-    is_unread = all(metric.reduce is None or metric.relative for metric in study.error.declared)
-    (solver, *_) = exact_references(model, study.reference.method, study.tolerance)
-    if is_unread and model.d1 > 1 and isinstance(solver, Kalman):
-        return NormRule.without_norm(_probes(model))
-    return norm_rule(study)
-
-
-def _probes(model: Model) -> Floats:
-    spreads = np.ptp(signal_box(model, 1), axis=0) / 2
-    return np.outer(1 / np.where(spreads > 0, spreads, 1.0), _WAVES)
-
-
-def norm_rule(study: Study) -> NormRule:
-    """Return the frequencies of a study's norm, with their weights, and of its test functions."""
-    model = study.model
-    probes = _probes(model)
-    if model.d1 > MAX_DIMENSION:
-        return NormRule.without_norm(probes)
-    # A maximum within each run needs each run's norm, and not only their mean square.
-    exact_runs = (
-        Reading.TIME_GRID in study.error.readings or Reading.INCREMENTS in study.error.readings
-    )
-    return NormRule.build(
-        study.error.gamma,
-        np.ptp(signal_box(model, 4), axis=0),
-        model.signal.heavy_tailed,
-        bands=None if exact_runs else signal_band(model, model.horizon, _RIPPLE_DIGITS),
-        probes=probes,
-    )
 
 
 class Measurer:
@@ -117,12 +78,10 @@ class Measurer:
         self.study = study
         self.schedule = study.schedule(epsilon)
         self.rule = rule or reading_rule(study)
-        self.reference = StudyReference(study, self.schedule, self.rule)
         self._nodes = self.rule.nodes
         self._scheduled = set(self.schedule.readouts)
-        center = signal_box(study.model, 1).mean(axis=0)
+        center = box_of(study, 1).mean(axis=0)
         self._to_center = np.exp(1j * self._nodes[self.rule.probes] @ center)
-        self._standard = lru_cache(1)(partial(Standard, gamma=study.error.gamma))
 
     @cached_property
     def _own(self) -> dict[str, Callable[..., Any]]:
@@ -132,7 +91,7 @@ class Measurer:
 
     @cached_property
     def _batch_reader(self) -> LabelledReader:
-        box = signal_box(self.study.model, _READER_DEVIATIONS)
+        box = box_of(self.study, _READER_DEVIATIONS)
         return LabelledReader(self._nodes, box, self.rule.axes)
 
     @property
@@ -151,19 +110,18 @@ class Measurer:
         particles: int,
         runs: int,
         rng: np.random.Generator,
-        exact: Posterior,
+        standard: Standard | None,
         course: Course | None = None,
         counts_particles: bool = False,
     ) -> Iterator[Readings]:
         """Make independent runs, in one population if the method can do that.
 
-        `exact` is the filter at the horizon, for the metrics that compare whole clouds with it.
+        `standard` is the reference at the horizon, if it has moments there.
         With a `course` the runs are followed along it. For `counts_particles`, see `Tracks`.
         """
         followed: dict[Readout, int] = course.places if course else {}
         glances = {Glance(*each) for each in followed.keys() - self._scheduled}
         readouts = sorted(self._scheduled | glances)
-        standard = self._standard(exact)
         while runs:
             size, results = self._start(method, observed, particles, runs, rng, readouts)
             tracks = Tracks(course, size, counts_particles) if course else None
@@ -174,8 +132,8 @@ class Measurer:
                 if readout in self._scheduled:
                     transforms.append(self._transforms(result))
                 if tracks and readout in followed:
-                    for run, cloud in enumerate(_clouds(result)):
-                        tracks.read(run, readout, cloud)
+                    for run, snapshot in enumerate(_snapshots(result)):
+                        tracks.read(run, readout, snapshot)
             counts = self._counts(result, standard)
             counts["seconds"] = np.full(size, stopwatch.seconds / size)
             counts |= tracks.columns() if tracks else {}
@@ -216,7 +174,8 @@ class Measurer:
             size = min(self.runs_at_once, runs)
             if batches := method.run_batch(model, observed, particles, size, rng, readouts):
                 return size, batches
-        return 1, snapshots_of(method, model, observed, particles, rng, readouts)
+        snapshots = snapshots_of(method, model, observed, particles, rng, readouts)
+        return 1, until_extinct(snapshots, model.d1)
 
     def _transforms(self, result: Snapshot | Batch) -> tuple[Complexes, Floats]:
         """Return each run's shape at the nodes, and its log-scale."""
@@ -226,17 +185,17 @@ class Measurer:
         shapes = self._batch_reader.read(result.positions, result.labels, runs, result.weights)
         return shapes, result.log_scales
 
-    def _counts(self, last: Snapshot | Batch, standard: Standard) -> dict[str, Any]:
+    def _counts(self, last: Snapshot | Batch, standard: Standard | None) -> dict[str, Any]:
         """Measure runs at the horizon. A batch's work is shared evenly among its runs."""
         if isinstance(last, Snapshot):
             cloud = last.cloud
             alive = np.array([len(cloud)])
             extinct = np.array([cloud.extinct])
-            tracking = standard.tracking(cloud.positions, cloud.weights, _NO_LABELS, 1)
+            particles: tuple[Floats, Any, Any] = cloud.positions, cloud.weights, _NO_LABELS
         else:
             alive = last.alive
             extinct = alive == 0
-            tracking = standard.tracking(last.positions, last.weights, last.labels, len(alive))
+            particles = last.positions, last.weights, last.labels
         runs = np.arange(len(alive))
         counts = {
             "extinct": extinct,
@@ -244,6 +203,9 @@ class Measurer:
             "particle_steps": (int(last.particle_steps) + runs) // len(runs),
             "disturbed": (int(last.disturbed) + runs) // len(runs),
         }
+        if standard is None:
+            return counts | {MEAN: np.full(len(runs), np.nan)}
+        tracking = standard.tracking(*particles, len(runs))
         return counts | tracking._asdict() | self._of_clouds(last, standard)
 
     def _of_clouds(self, last: Snapshot | Batch, standard: Standard) -> dict[str, Floats]:
@@ -272,8 +234,10 @@ class Measurer:
             unnormalised = relative * np.exp(exact.log_masses)[:, None]
             errors = Errors(self.rule, self.schedule, unnormalised, normalised, log_mass)
             metrics = measure_all(errors) | readings.counts
+        # The user's own reference need not give what every metric is measured from.
+        is_checked = self.study.reference_kind is not ReferenceKind.OWN
         for metric in self.study.error.declared:
-            if not metric.is_sound(metrics[metric.name], exact.log_masses[-1]).all():
+            if is_checked and not metric.is_sound(metrics[metric.name], exact.log_masses[-1]).all():
                 if explained_by_divisor(log_mass, np.array([log_divisor])):
                     raise InputError(DECLARE_ORDINARY)
                 raise RatestudyError(

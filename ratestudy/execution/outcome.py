@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from ratestudy.errors import RatestudyError, ToleranceError
 from ratestudy.execution.activity import NOTICEBOARD
+from ratestudy.reference.choice import OFFER
 from ratestudy.storage.rows import Kind
 from ratestudy.study.tracebacks import users_traceback
 
@@ -48,7 +49,7 @@ class Outcome:
                 raise
             fatal, cause = isinstance(error, ToleranceError), str(error)
             if fatal and not method:
-                cause += " (the key is reference.tolerance)"
+                cause += f" (the key is reference.tolerance). {OFFER}"
             elif not isinstance(error, RatestudyError):
                 frame = traceback.extract_tb(error.__traceback__)[-1]
                 cause = f"{error!r} ({PurePath(frame.filename).name}, line {frame.lineno})"

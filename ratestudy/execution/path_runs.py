@@ -12,6 +12,7 @@ from ratestudy.arrays import Floats, Mask
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.execution.outcome import Outcome
 from ratestudy.model.observations import Observations
+from ratestudy.reference.choice import ReferenceKind
 from ratestudy.storage.manifest import Manifest
 from ratestudy.study.methods import Method
 from ratestudy.study.metrics import LOG_LIKELIHOOD, metric_named
@@ -102,7 +103,7 @@ class PathRuns:
         is_wanted = self.path == 0 if study.observed else LOG_LIKELIHOOD in study.error.metrics
         seconds = _LONGEST_ON_A_RECORD if study.observed else LONGEST_EXACT
         terms = np.array([math.nan])
-        if is_wanted and not self.is_check:
+        if is_wanted and study.reference_kind is ReferenceKind.EXACT and not self.is_check:
             with suppress(RatestudyError):
                 terms = terms_within(study.model, self.observed, study.reference.method, seconds)
         return {"bootstrap_variance": terms.sum(), "hardest_step": terms.max(initial=0)}

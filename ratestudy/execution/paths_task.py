@@ -1,6 +1,6 @@
 """The filters' runs on a block of paths."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,6 +11,7 @@ from ratestudy.execution.cloud_runs import Clouds
 from ratestudy.execution.function_runs import Functions
 from ratestudy.execution.outcome import Outcome
 from ratestudy.execution.path_runs import PathRuns
+from ratestudy.execution.targets import targets_of
 from ratestudy.execution.tasks import Task
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import Block, Kind, encode
@@ -62,12 +63,8 @@ class PathsTask(Task):
         outcome = Outcome(raises=self.is_check)
         blocks = list[Block]()
         epsilons = np.array([cell.epsilon for cell in study.sweep.cells])
-        is_function = np.array([manifest.methods[name].is_function for name in self.methods])
-        with_clouds = [name for name in self.methods if not manifest.methods[name].is_function]
-        runners: list[tuple[Clouds | Functions, Mask]] = [
-            (Clouds(study, self.measure, with_clouds), ~is_function),
-            (Functions(study), is_function),
-        ]
+        clouds = Clouds(study, self.measure)
+        functions = Functions(study)
         observers = [observer(study, path) for path in self.paths]
         for epsilon in study.sweep.epsilon:
             missing = self.missing & (epsilons == epsilon)[:, None, None]
@@ -86,10 +83,28 @@ class PathsTask(Task):
                     )
                     for p in np.flatnonzero(missing.any(axis=(1, 2, 3)))
                 ]
-                for runner, is_its in runners:
-                    own = (replace(runs, missing=runs.missing & is_its[:, None]) for runs in paths)
-                    if wanted := [runs for runs in own if runs.missing.any()]:
-                        blocks += runner.blocks(wanted, self.seconds)
+                blocks += self._blocks(paths, clouds, functions) if paths else ()
         manifest.check_code()
         outcome.shard = encode(Kind.RUNS, blocks) if blocks else b""
         return outcome
+
+    def _blocks(
+        self, paths: list[PathRuns], clouds: Clouds, functions: Functions
+    ) -> Iterator[Block]:
+        """Yield the rows of some paths at one ε."""
+        first = paths[0]
+        is_function = np.array([first.manifest.methods[name].is_function for name in self.methods])
+        has_clouds = any(runs.missing[:, ~is_function].any() for runs in paths)
+        measurer = clouds.measurer(first.observed.epsilon) if has_clouds else None
+        targets = targets_of(paths, measurer)
+        for index, runs in enumerate(paths):
+            if runs.outcome.hopeless:
+                break
+            of_clouds = replace(runs, missing=runs.missing & ~is_function[:, None])
+            of_functions = replace(runs, missing=runs.missing & is_function[:, None])
+            with runs.outcome.attempt(f"{runs}, the reference", self.seconds):
+                target_of = targets.on_path(index)
+                if measurer and of_clouds.missing.any():
+                    yield from clouds.blocks(of_clouds, target_of, measurer)
+                if of_functions.missing.any():
+                    yield from functions.blocks(of_functions, target_of)

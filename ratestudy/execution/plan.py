@@ -1,6 +1,5 @@
 """The tasks that a study still needs."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +12,8 @@ from ratestudy.errors import InputError
 from ratestudy.execution.budget import Budget
 from ratestudy.execution.paths_task import PathsTask
 from ratestudy.execution.tasks import ExactTask, OnsetTask, Task
+from ratestudy.reference.choice import OFFER, SLOW_SECONDS, ReferenceKind
+from ratestudy.reference.particles import RUNS_ON_A_RECORD
 from ratestudy.reference.recursion import PATHS_AT_ONCE
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
@@ -31,6 +32,7 @@ _TASKS_LISTED = 12
 class Totals(NamedTuple):
     tasks: int
     seconds: float  # estimated, on one core
+    reference_seconds: float  # of those
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,10 @@ class Plan:
             if epsilons := self.ledger.missing_exact(measure):
                 yield ExactTask(measure, tuple(epsilons))
         has_onsets = self.ledger.onsets.keys() >= set(study.error.metrics)
-        if study.model.has_brownian_noise and not (has_onsets or sweep.record):
+        is_judged = (
+            study.model.has_brownian_noise and study.reference_kind is not ReferenceKind.NONE
+        )
+        if is_judged and not (has_onsets or sweep.record):
             yield OnsetTask()
         size = self._block_size
         solve = sum(self.budget.reference_seconds.values())
@@ -76,6 +81,8 @@ class Plan:
         reference = sum(self.budget.reference_seconds.values())
         runs = sweep.replicates * self.budget.replicate_seconds.sum()
         most = sweep.paths / _FEWEST_BLOCKS
+        if sweep.record and study.reference_kind is ReferenceKind.PARTICLES:
+            return RUNS_ON_A_RECORD  # which share the reference's runs
         if sweep.record:  # each task solves it, which should be a small part of its work
             return int(max(min(max(_TASK_SECONDS, 4 * reference) / runs, most), 1))
         path_seconds = runs + reference
@@ -114,11 +121,43 @@ class StudyPlan:
 
     @cached_property
     def totals(self) -> Totals:
-        costs = [task.seconds for task in self]
-        return Totals(len(costs), sum(costs))
+        tasks = 0
+        seconds = reference = 0.0
+        for task in self:
+            tasks += 1
+            seconds += task.seconds
+            if isinstance(task, PathsTask):
+                reference += len(task.paths) * task.reference_seconds
+        return Totals(tasks, seconds, reference)
+
+    @property
+    def has_slow_solver(self) -> bool:
+        is_exact = self.manifest.study.reference_kind is ReferenceKind.EXACT
+        return is_exact and self.totals.reference_seconds > SLOW_SECONDS
+
+    @property
+    def on_reference(self) -> str:
+        """Say what the reference is, and what it will cost."""
+        study = self.manifest.study
+        particles, runs, _ = study.sampling()
+        match study.reference_kind:
+            case ReferenceKind.NONE:
+                return "Reference: none."
+            case ReferenceKind.EXACT:
+                what = "the exact filter"
+            case ReferenceKind.OWN:
+                what = study.reference.method
+            case ReferenceKind.PARTICLES if study.sweep.record:
+                what = f"a run of {particles:,} particles for each replicate"
+            case ReferenceKind.PARTICLES:
+                what = f"{runs:,} runs of {particles:,} particles on each data set"
+        offer = f" {OFFER}." if self.has_slow_solver else ""
+        return (
+            f"Reference: {what}, at about {duration(self.totals.reference_seconds)} of CPU.{offer}"
+        )
 
     def describe(self, workers: int, refusal: str, report_bytes: float = 0.0) -> str:
-        tasks, seconds = self.totals
+        tasks, seconds, _ = self.totals
         planned = self.manifest.planned_runs
         lines = [
             f"{planned:,} runs, of which {self.stored_runs:,} are stored. {tasks:,} tasks to do:"
@@ -127,6 +166,7 @@ class StudyPlan:
             lines.append(f"  {self.manifest.variants[task.variant].setting}{task}")
         if tasks > _TASKS_LISTED:
             lines.append(f"  and {tasks - _TASKS_LISTED:,} more")
+        lines.append(self.on_reference)
         if nodes := max(plan.budget.grid_nodes for plan in self.plans):
             lines.append(f"Reference grid: about {nodes:,} nodes.")
         lines += [
@@ -153,6 +193,7 @@ def budgets_of(study: Study) -> list[Budget]:
         try:
             budgets.append(Budget.of(variant))
         except InputError as error:
-            at = "" if math.isnan(value) else f" (with {study.sweep.varied_key} = {value:g})"
-            raise InputError(f"{error}{at}") from error
+            keys = study.sweep.variations.get(value, {})
+            at = " and ".join(f"{key} = {number:g}" for key, number in keys.items())
+            raise InputError(f"{error} (with {at})" if at else str(error)) from error
     return budgets

@@ -11,9 +11,10 @@ from typing import Any, Self
 
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.execution.activity import NOTICEBOARD
-from ratestudy.execution.measuring import norm_rule
 from ratestudy.execution.outcome import Outcome
+from ratestudy.execution.reading_rule import norm_rule
 from ratestudy.execution.stopwatch import counted_as_a_task
+from ratestudy.model.agreement import solvable
 from ratestudy.model.paths import PHYSICAL, REFERENCE
 from ratestudy.reference.cache import unchanging
 from ratestudy.storage.identity import EXACT
@@ -118,7 +119,7 @@ class ExactTask(Task):
                     if not note:  # a finer ε would fail as the last did, and as slowly
                         self._check_affordable(study, epsilon)
                         value = exact_mse(
-                            study.model,
+                            solvable(study.model),
                             epsilon,
                             study.error.gamma,
                             measure=self.measure,
@@ -136,7 +137,7 @@ class ExactTask(Task):
         return outcome
 
     def _tolerance(self, study: Study) -> float:
-        is_levy = study.model.signal.is_levy
+        is_levy = solvable(study.model).signal.is_levy
         return _CURVE_TOLERANCE[self.measure] if is_levy else TOLERANCE_WITH_DRIFT
 
     def _check_affordable(self, study: Study, epsilon: float) -> None:
@@ -144,7 +145,7 @@ class ExactTask(Task):
         settings = study.error.gamma, self._tolerance(study), self.measure
         if (
             study.model.signal.time_step
-            and averaging_seconds(study.model, epsilon, *settings) > _LONGEST_PASSES
+            and averaging_seconds(solvable(study.model), epsilon, *settings) > _LONGEST_PASSES
         ):
             raise RatestudyError(
                 "it would take too long with this drift, but ratestudy exact will try"
@@ -164,7 +165,7 @@ class OnsetTask(Task):
         with outcome.attempt(str(self), self.seconds):
             rule = norm_rule(study)
             theta = rule.nodes
-            found = onset_by_frequency(study.model, theta, generator(study.seed, "onset"))
+            found = onset_by_frequency(solvable(study.model), theta, generator(study.seed, "onset"))
             blocks = []
             for name in dict.fromkeys([*METRICS, *study.error.metrics]):
                 metric = metric_named(name)

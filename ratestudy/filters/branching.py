@@ -32,6 +32,7 @@ class Branching(SelectionFilter, Batching):
 
     epsilon_order = -0.25
     follows_paper = True
+    has_unit_masses = True
     family = Family.BRANCHING
 
     def __post_init__(self) -> None:

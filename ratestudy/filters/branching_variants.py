@@ -114,6 +114,7 @@ class Ticketed(SelectionFilter):
     """
 
     epsilon_order, family = 0.0, Family.BRANCHING
+    has_unit_masses = True
 
     def first_values(self, particles: int, rng: np.random.Generator) -> Floats:
         return 1 - rng.random(particles)

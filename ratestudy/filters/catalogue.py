@@ -44,7 +44,7 @@ def run_filter(
 
     Parameters
     ----------
-    model : Model
+    model : Model or StateSpaceModel
     observed : Observations
     particles : int
         n, the number to start with.

@@ -54,6 +54,7 @@ class SelectionFilter(ABC):
     epsilon_order: ClassVar[float | None] = None
     follows_paper: ClassVar[bool] = False
     family: ClassVar[Family] = Family.OTHER
+    has_unit_masses: ClassVar[bool] = False  # so that its population follows the weights' size
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A required field cannot follow one with a default, so beside one the cap becomes

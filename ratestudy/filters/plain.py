@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ratestudy.arrays import Floats
-from ratestudy.errors import InputError
+from ratestudy.errors import InputError, from_users_call
 from ratestudy.model.as_functions import ModelFunctions
 from ratestudy.model.observations import Observations, Readout
 
@@ -58,11 +58,10 @@ class PlainFilter:
         try:
             return self._function(*arguments, **keywords)
         except (Exception, SystemExit) as error:
-            ours = error.__traceback__
             raise InputError(
                 f"it raised {error!r}. It was given read-only observations of shape "
                 f"{observations.shape}, a number of particles and a NumPy Generator"
-            ) from error.with_traceback(ours and ours.tb_next)
+            ) from from_users_call(error)
 
     def check_suits(self, horizon: Readout, epsilon: float, record: Observations | None) -> None:
         """Raises InputError if the function could not know all that the exact filter does."""

@@ -8,10 +8,12 @@ import numpy as np
 
 from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
+from ratestudy.filters.divisors import rough_divisors
 from ratestudy.filters.protocol import (
     Snapshot,
     beyond_floating_point,
     check_population,
+    unweighable,
 )
 from ratestudy.filters.selection import Selection, Selector, Step
 from ratestudy.kernels.drift import Stride
@@ -60,6 +62,9 @@ class Population:
         self._log_weights: Floats | float = 0.0
         self._particle_steps = self._disturbed = 0
         self._weights: Floats | None = None  # at the last observation, before any selection
+        needs_divisors = method.has_unit_masses and not self._law.has_pure_noise
+        self._divisors = rough_divisors(model, observed, particles, rng) if needs_divisors else None
+        self._log_divisor = 0.0  # their sum so far
 
     def observe(self, observation: int) -> None:
         observed = self._observed
@@ -69,6 +74,9 @@ class Population:
             return
         self.motion.advance(self.x, observed.time_of(observation), rng)
         log_ratio = self._law.log_ratio(self.x, observed, observation - 1)
+        if self._divisors is not None:
+            log_ratio = log_ratio - self._divisors[observation - 1]
+            self._log_divisor += self._divisors[observation - 1]
         self._particle_steps += len(self.x)
         # The new log-weights are common + logs.
         logs: Floats
@@ -79,7 +87,7 @@ class Population:
             common = self._log_weights
             logs = log_ratio
         if not math.isfinite(largest := logs.max()):
-            raise beyond_floating_point(observation)
+            raise unweighable(self._law, observed, observation, logs)
         step = Step(self._particles, log_ratio, exp_relative(logs, largest), self._values)
         self._weights = step.weights
         parents = None
@@ -170,7 +178,7 @@ class Population:
     def snapshot(self) -> Snapshot:
         log_scale = float(np.max(self._log_weights)) if len(self.x) else 0.0
         weights = np.exp(self._log_weights - log_scale) / self._particles if len(self.x) else 0.0
-        cloud = AtomicMeasure(self.x.copy(), weights, log_scale)
+        cloud = AtomicMeasure(self.x.copy(), weights, log_scale + self._log_divisor)
         effective = None if self._weights is None else survey_weights(self._weights)[1]
         return Snapshot(cloud, self._particle_steps, self._disturbed, effective)
 

@@ -4,16 +4,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from itertools import repeat
 from numbers import Real
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.errors import InputError, PopulationError, RatestudyError
+from ratestudy.errors import InputError, NoMassLeft, PopulationError, RatestudyError
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.moments import effective_size
 from ratestudy.model.core import ModelCore
+from ratestudy.model.law import ObservationLaw
 from ratestudy.model.observations import Observations, Readout
 
 POPULATION_CAP = 20_000_000
@@ -261,6 +263,28 @@ def check_cap(method: Any) -> None:
 
 def beyond_floating_point(observation: int) -> RatestudyError:
     return RatestudyError(f"the weights are beyond floating point at observation {observation}")
+
+
+def unweighable(
+    law: ObservationLaw, observed: Observations, observation: int, log_weights: Floats
+) -> RatestudyError:
+    """Return the error for log-weights whose largest is not finite."""
+    if not (law.own_density and log_weights.max() == -np.inf):
+        return beyond_floating_point(observation)
+    time = observed.time_of(observation)
+    where = f"step {time:g}" if observed.epsilon == 1 and not time % 1 else f"time {time:g}"
+    return NoMassLeft(
+        f"at {where}, {law.own_density} is -inf at all {len(log_weights):,} particles, so no mass "
+        "is left: the observation is impossible under the model, or needs more particles"
+    )
+
+
+def until_extinct(snapshots: Iterator[Snapshot], dimension: int) -> Iterator[Snapshot]:
+    """Yield a run's snapshots, and once it has no mass left, empty ones without end."""
+    try:
+        yield from snapshots
+    except NoMassLeft:
+        yield from repeat(Snapshot(AtomicMeasure(np.empty((0, dimension)), 0.0)))
 
 
 def check_population(count: float, cap: int, step: int, hint: str = "") -> None:

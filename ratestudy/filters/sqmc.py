@@ -22,6 +22,7 @@ from ratestudy.filters.protocol import (
     beyond_floating_point,
     check_cap,
     check_engine,
+    unweighable,
 )
 from ratestudy.kernels import sqmc as kernels
 from ratestudy.kernels.drift import Field
@@ -178,7 +179,7 @@ class _Cloud:
                 cloud.weights
             )
         if not math.isfinite(largest := logs.max()):
-            raise beyond_floating_point(step + 1)
+            raise unweighable(self._law, self._observed, step + 1, logs)
         self._measure = AtomicMeasure(
             cloud.positions, np.exp(logs - largest), cloud.log_scale + largest
         )

@@ -42,14 +42,39 @@ class Moments(NamedTuple):
         scales = self.deviations[..., first] * self.deviations[..., second]
         return self.covariances[..., first, second] / np.where(scales == 0, np.inf, scales)
 
-    def errors(self, exact: "Moments") -> tuple[Floats, Floats, Floats]:
-        """Return the signed errors of the means and of the deviations, both in exact deviations,
-        and those of the correlations. They are NaN for a coordinate that is known exactly."""
-        units = exact.units
+    def errors(self, exact: "Moments", scale: "Scale") -> tuple[Floats, Floats, Floats]:
+        """Return the signed errors of the means, of the deviations and of the correlations. They
+        are NaN where the scale has no unit for them."""
+        units = scale.of_deviations
         first, second = correlated_pairs(units.shape[-1])
         is_defined = ~np.isnan(units[..., first] + units[..., second])
         correlations = np.where(is_defined, self.correlations - exact.correlations, np.nan)
-        return (self.means - exact.means) / units, self.deviations / units - 1, correlations
+        means = (self.means - exact.means) / scale.of_means
+        return means, (self.deviations - exact.deviations) / units, correlations
+
+
+class Scale(NamedTuple):
+    """The units of errors, which are the reference's deviations.
+
+    A discrete state that is nearly certain owes its deviation to a few rare particles, and errors
+    in that unit would follow no law at any practical n. So below a quarter of the spacing, the mean
+    is measured in that quarter, and the deviation is left out.
+    """
+
+    of_means: Floats
+    of_deviations: Floats
+    covariances: Floats  # whose deviations are `of_means`, or 0
+
+    @classmethod
+    def of(cls, reference: Moments, spacings: Floats) -> "Scale":
+        """`spacings` are between the values of each coordinate, and are 0 if it is continuous."""
+        units = reference.units
+        lacking = np.nan_to_num(np.maximum((spacings / 4) ** 2 - units**2, 0))
+        return cls(
+            of_means=np.maximum(units, spacings / 4),
+            of_deviations=np.where(lacking > 0, np.nan, units),
+            covariances=reference.covariances + lacking[..., None] * np.eye(len(spacings)),
+        )
 
 
 def correlated_pairs(dimension: int) -> tuple[list[int], list[int]]:

@@ -42,14 +42,27 @@ class Standard:
     standard normal law.
     """
 
-    def __init__(self, exact: Posterior, gamma: float) -> None:
+    def __init__(
+        self,
+        exact: Posterior,
+        gamma: float,
+        uses_quantiles: bool = False,
+        covariance: Floats | None = None,
+        has_shape: bool = True,
+    ) -> None:
+        """A `covariance` replaces the filter's own. Without `has_shape`, only its moments count."""
         self.exact = exact
         self._gamma = gamma
-        self.uses_quantiles = isinstance(exact, GriddedMeasure) and exact.heavy_tailed
+        self.uses_quantiles = uses_quantiles or (
+            isinstance(exact, GriddedMeasure) and exact.heavy_tailed
+        )
+        self._covariance = covariance
+        self._has_shape = has_shape
 
     @cached_property
     def centre_and_covariance(self) -> tuple[Floats, Floats]:
-        return centre_and_covariance(self.exact, self.uses_quantiles)
+        centre, covariance = centre_and_covariance(self.exact, self.uses_quantiles)
+        return centre, covariance if self._covariance is None else self._covariance
 
     @cached_property
     def _whitening(self) -> Floats:
@@ -93,7 +106,7 @@ class Standard:
         """Return the exact filter's transform in these coordinates."""
         theta = np.ascontiguousarray(frequencies @ self._whitening.T)
         centring = np.exp(1j * theta @ self.centre_and_covariance[0])
-        return self.exact.shape_transform(theta) * centring
+        return self.exact.normalised().shape_transform(theta) * centring
 
     def tracking(
         self, positions: Floats, weights: Floats | float, labels: Integers, runs: int
@@ -105,7 +118,7 @@ class Standard:
         likely.
         """
         dimension = self.exact.dimension
-        if not self._is_resolved:
+        if not (self._has_shape and self._is_resolved):
             slots = 2 * len(wave_frequencies(dimension))
             return Tracking(np.full(runs, math.nan), np.full((runs, slots), math.nan))
         with np.errstate(over="ignore", invalid="ignore"):

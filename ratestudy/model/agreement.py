@@ -7,12 +7,20 @@ import numpy as np
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import InputError
+from ratestudy.model.core import ModelCore
 from ratestudy.model.model import Model
 from ratestudy.model.solvable import SolvableSignal
 
 _DRAWS = 100_000
 _STANDARD_ERRORS = 6.0  # with these draws, a gap of about 0.02 in a transform is refused
 _FREQUENCIES = (0.3, 1.0, 2.5)  # in units of one over the draws' spread
+
+
+def solvable(model: ModelCore) -> Model:
+    """Return the model, if it offers what exact values are computed from."""
+    if not isinstance(model, Model):
+        raise InputError("a StateSpaceModel has no exact filter, since it only draws its steps")
+    return model
 
 
 def check_solvable(signal: SolvableSignal) -> None:

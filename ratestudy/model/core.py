@@ -1,20 +1,21 @@
 """What a filter needs of any model: to draw a start, to move, to weigh, and to draw data."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Protocol, TypeVar
+from typing import TYPE_CHECKING, Protocol, Self, TypeVar
 
 import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.model.fields import Spec
+from ratestudy.model.forms import Form
 from ratestudy.model.law import ObservationLaw
 from ratestudy.model.observations import Observations, Readout, count_steps
 from ratestudy.model.signal_protocol import Signal
 
 
 class Start(Protocol):
-    def sample(self, size: int, rng: np.random.Generator) -> Floats:
+    def sample(self, size: int, rng: np.random.Generator, /) -> Floats:
         """Return independent draws of X_0, of shape (size, d1)."""
         ...
 
@@ -51,6 +52,24 @@ class ModelCore(Spec):
     @abstractmethod
     def d2(self) -> int:
         """How many numbers an observation has."""
+
+    @property
+    def state_form(self) -> Form:
+        """A state as the user's functions have it."""
+        return Form.of_size(self.d1)
+
+    @property
+    def observation_form(self) -> Form:
+        return Form.of_size(self.d2)
+
+    @property
+    def spacings(self) -> Floats:
+        """The gap between the values of each coordinate of the state, or 0 if it is continuous."""
+        return np.zeros(self.d1)
+
+    def for_columns(self, columns: int) -> Self:
+        """Return the model for a record with so many columns. Most models say that themselves."""
+        return self
 
     @property
     def components(self) -> list[Spec]:
@@ -118,7 +137,7 @@ def over_record(model: SomeModel, observed: Observations) -> SomeModel:
         raise InputError("the record has no observations")
     model = model.model_copy(update={"horizon": observed.time_of(observed.steps) or 1.0})
     model.final_readout(observed)
-    return model
+    return model.for_columns(observed.increments.shape[1])
 
 
 def precise_form(

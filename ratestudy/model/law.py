@@ -12,7 +12,7 @@ from ratestudy.errors import InputError
 from ratestudy.kernels.likelihood import Table
 from ratestudy.model.noises import Noise, Normal
 from ratestudy.model.observations import Observations, PointLaw
-from ratestudy.model.sensors import Sensor
+from ratestudy.model.sensors import DensitySensor, Sensor
 
 Bounds = tuple[tuple[float, float], ...]
 
@@ -65,6 +65,12 @@ class ObservationLaw(ABC):
     """
 
     depends_on_time = False
+    has_pure_noise = True  # if not, weights are densities, which need not be near 1
+
+    @property
+    def own_density(self) -> str:
+        """What a message calls the user's log-density, if there is one. Only that can be -inf."""
+        return ""
 
     def at_time(self, time: float) -> "ObservationLaw":
         """Return the law of the observation at `time`, to draw or weigh many of that one."""
@@ -153,6 +159,11 @@ class LawOfSensors(ObservationLaw):
 
     def __init__(self, model: Sensing) -> None:
         self._model = model
+
+    @property
+    def own_density(self) -> str:
+        names = [s.name for s in self._model.sensors if isinstance(s, DensitySensor)]
+        return f"density {' or '.join(names)}" if names else ""
 
     def scaled(self, observed: Observations) -> Observations:
         noise = self._model.noise

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.kernels.brownian import brownian_values, few_brownian_values
 from ratestudy.kernels.drift import walk_chain, walk_linearly
+from ratestudy.model.core import ModelCore
 from ratestudy.model.gaussian import square_root
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, check_epsilon, count_steps
@@ -29,7 +31,7 @@ def check_measure(measure: str) -> str:
     return measure
 
 
-def _span(model: Model) -> float:
+def _span(model: ModelCore) -> float:
     return 2.0 ** math.ceil(math.log2(model.horizon))
 
 
@@ -39,13 +41,13 @@ def _divisors(epsilon: float, steps: Sequence[float]) -> Floats:
     return np.array(steps)[np.abs(ratios - np.rint(ratios)) <= 1e-13 * ratios]
 
 
-def _chain_of(model: Model) -> Transitions | None:
+def _chain_of(model: ModelCore) -> Transitions | None:
     """Return the signal's transitions, if it is Euler's chain."""
     return model.signal.transitions if model.signal.time_step else None
 
 
 def signal_mesh(
-    model: Model, epsilons: Iterable[float], any_horizon: bool = False
+    model: ModelCore, epsilons: Iterable[float], any_horizon: bool = False
 ) -> tuple[float, ...]:
     """The spacings whose multiples are the times at which the signal is drawn.
 
@@ -53,7 +55,7 @@ def signal_mesh(
     Where the kernels make it cheap, a fixed fine spacing is included, so that most dyadic ladders
     share their paths. That spacing follows the horizon, so it is left out for `any_horizon`.
     """
-    if model.signal.brownian_axes is not None or _chain_of(model):
+    if not isinstance(model, Model) or model.signal.brownian_axes is not None or _chain_of(model):
         return ()
     base = [_span(model) / _BASE_STEPS] if model.signal.kernel_law and not any_horizon else []
     mesh: list[float] = []
@@ -68,7 +70,7 @@ class SamplePath:
 
     Parameters
     ----------
-    model : Model
+    model : Model or StateSpaceModel
     epsilons : iterable of float
         The spacings at which it will be read.
     rng : numpy.random.Generator
@@ -84,7 +86,7 @@ class SamplePath:
 
     def __init__(
         self,
-        model: Model,
+        model: ModelCore,
         epsilons: Iterable[float],
         rng: np.random.Generator,
         any_horizon: bool = False,
@@ -101,6 +103,8 @@ class SamplePath:
         """X at 0, ε, 2ε, ..., of shape (steps + 1, d1)."""
         model = self._model
         times = self._times(epsilon)
+        if not isinstance(model, Model):
+            return self._step_by_step.copy()
         if (axes := model.signal.brownian_axes) is not None:
             return self._start + self._brownian(self._keys[model.d2 :][: len(axes)], times) @ axes
         if chain := _chain_of(model):
@@ -159,10 +163,22 @@ class SamplePath:
         return path[::each]
 
     @cached_property
+    def _step_by_step(self) -> Floats:
+        """The path of a model that offers nothing but its four functions."""
+        rng = np.random.default_rng(self._keys[-1])
+        motion = self._model.signal.motion(Observations(1, []))
+        x = self._start.copy()
+        path = []
+        for time in self._times(1).tolist():
+            motion.advance(x, time, rng)
+            path.append(x[0].copy())
+        return np.array(path)
+
+    @cached_property
     def _on_mesh(self) -> tuple[Floats, Floats]:
         mesh = np.unique(np.concatenate([self._times(step) for step in self._mesh]))
         rng = np.random.default_rng(self._keys[-1])
-        signal = self._model.signal
+        signal = cast(Model, self._model).signal
         steps = np.diff(mesh, prepend=0.0)
         if signal.transitions and signal.kernel_law:
             return mesh, _linear_path(signal.transitions, self._start, steps[1:], rng)

@@ -14,6 +14,7 @@ from ratestudy.model.fields import Spec
 from ratestudy.model.gaussian import NormalStep, Transition
 from ratestudy.model.observations import Observations
 
+DRAW_SECONDS = 1e-8  # for one normal variate, with the arithmetic that goes with it
 LIGHT_TAILS = 2.0  # the tail index of a law that decays faster than any power
 
 

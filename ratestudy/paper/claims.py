@@ -1,14 +1,17 @@
 """The paper's claims, and ours about the order in ε. `report/statements.py` words them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+from ratestudy.assess.accuracy import resolved_cells
 from ratestudy.assess.claims import NO_BIAS
 from ratestudy.assess.doubts import Doubt
 from ratestudy.assess.findings import INCONCLUSIVE
 from ratestudy.assess.judging import Claim, Hypothesis, Role, Test, first_doubt
 from ratestudy.assess.reduction import MASS_POWERS
 from ratestudy.assess.samples import Sample
+from ratestudy.model.model import Model
 from ratestudy.paper import doubts, exponents, identities
 from ratestudy.paper.exponents import Exponent, in_epsilon, in_particles
 from ratestudy.paper.rules import Within, at_least, at_most, equal_to
@@ -17,18 +20,24 @@ from ratestudy.storage.rows import RHO_POWERS
 from ratestudy.study.metrics import METRICS
 from ratestudy.theory.scope import is_homogeneous
 
+
+def _of_model(code: str, holds: Callable[[Model, Sample], bool]) -> Hypothesis:
+    """Nothing of the kind is known to hold of a StateSpaceModel."""
+    return Hypothesis(code, lambda s: isinstance(s.study.model, Model) and holds(s.study.model, s))
+
+
 PAPER = Hypothesis("paper", lambda s: s.facts.follows_paper)
-STABLE = Hypothesis("stable", lambda s: s.study.model.signal.is_levy)
-BOUNDED = Hypothesis("bounded", lambda s: not s.study.model.growth)
+STABLE = _of_model("stable", lambda model, _: model.signal.is_levy)
+BOUNDED = _of_model("bounded", lambda model, _: not model.growth)
 NORMAL_NOISE = Hypothesis("normal-noise", lambda s: s.study.model.has_brownian_noise)
 HOMOGENEOUS = Hypothesis("homogeneous", lambda s: is_homogeneous(s.study.model))
 SIMULATED = Hypothesis("simulated", lambda s: not s.is_one_record)
 BROWNIAN = Hypothesis("brownian", lambda s: not s.study.model.signal.heavy_tailed)
 ON_A_LINE = Hypothesis("on-a-line", lambda s: s.study.model.d1 == 1)
 HAS_ORDER = Hypothesis("has-order", lambda s: s.facts.epsilon_order is not None)
-SMOOTH = Hypothesis(
+SMOOTH = _of_model(
     "smooth",
-    lambda s: s.study.error.gamma < -(s.study.model.d1 / 2 + 2 * s.study.model.signal.tail_index),
+    lambda model, s: s.study.error.gamma < -(model.d1 / 2 + 2 * model.signal.tail_index),
 )
 
 _AS_IN_PAPER = PAPER, STABLE, BOUNDED, NORMAL_NOISE, SIMULATED
@@ -134,7 +143,8 @@ DECLARED_ORDER = Claim(
 
 def doubt_of_fit(sample: Sample, metric: str, variable: str) -> Doubt | None:
     """Return why an exponent of fits.csv may not be the order, whatever is claimed of it."""
-    found = exponents.of_error(sample, metric, sample.on_grid, variable, equal_to(-1 / 4))
+    fitted = sample.on_grid & resolved_cells(sample, metric)
+    found = exponents.of_error(sample, metric, fitted, variable, equal_to(-1 / 4))
     has_penalty = sample.facts.follows_paper or (sample.facts.epsilon_order or 0) < 0
     unsettled = doubts.UNSETTLED if variable == EPSILON and has_penalty else ()
     candidates = *doubts.UNSOUND, *unsettled, doubts.DRIFT

@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from ratestudy.assess import remedies
+from ratestudy.assess.accuracy import most_share, reference_share
 from ratestudy.assess.doubts import FEW_RUNS, WIDE, Doubt, Reason, is_open
 from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, INCONCLUSIVE, Finding
-from ratestudy.assess.flags import MAX_REFERENCE_SHARE
 from ratestudy.assess.remedies import Settings
 from ratestudy.assess.samples import Sample
 from ratestudy.assess.tails import has_heavy_masses, inflation_of
@@ -86,8 +86,8 @@ def _has_few_rungs(found: Exponent, variable: str) -> bool:
 
 
 def _reference_excess(sample: Sample, found: Exponent) -> float:
-    share = sample.reference_share(found.metric)[found.cells].max() if found.metric else 0.0
-    return float(share / MAX_REFERENCE_SHARE)
+    share = reference_share(sample, found.metric)[found.cells].max() if found.metric else 0.0
+    return float(share / most_share(sample))
 
 
 def _claims_no_penalty(found: Exponent) -> bool:

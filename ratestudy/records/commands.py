@@ -1,6 +1,7 @@
 """What `ratestudy filter` does."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +14,14 @@ from ratestudy.records.filtering import (
     Filtered,
     chosen_method,
     filter_by_particles,
-    filter_exactly,
+    filter_by_reference,
 )
 from ratestudy.records.picture import plot_density
 from ratestudy.records.reading import record_for
 from ratestudy.records.record import Layout, Record
 from ratestudy.records.summaries import Track
+from ratestudy.reference.choice import ReferenceKind, kind_of
+from ratestudy.reference.particles import RUNS_ON_A_RECORD, Sampling
 from ratestudy.reference.progress import reporting
 from ratestudy.reference.solver import DEFAULT_TOLERANCE
 from ratestudy.report.style import render
@@ -64,6 +67,7 @@ def filter_file(
     layout = Layout(
         increments, time, y, time_unit, missing == "skip", measurements, cumulative, start, y_error
     )
+    seed = problem.seed if seed is None else seed
     record = record_for(problem, observations, layout, ladder)
     for note in record.notes:
         say(note)
@@ -78,10 +82,11 @@ def filter_file(
             found = _by_particles(problem, record, level, chosen, particles, seed)
         else:
             with reporting(warn):
-                found = _exactly(problem, record, level, tolerance)
+                found = _by_reference(problem, record, level, tolerance, particles, seed)
+            say(found.reference)
         _write(folder, found.track, record)
         folder.remove(_VARIANCES)
-        if not chosen:
+        if not chosen and kind_of(problem.model, problem.reference.method) is ReferenceKind.EXACT:
             sentence, variances = difficulty_of(problem, record)
             say(sentence)
             if variances is not None:
@@ -97,21 +102,32 @@ def filter_file(
     return f"{_outcome(found, record, method)}. Wrote {out / _TABLE}"
 
 
-def _exactly(problem: Problem, record: Record, level: float, tolerance: float | None) -> Filtered:
+def _by_reference(
+    problem: Problem,
+    record: Record,
+    level: float,
+    tolerance: float | None,
+    particles: int,
+    seed: int,
+) -> Filtered:
     settings = problem.reference
     tolerance = tolerance or settings.tolerance or DEFAULT_TOLERANCE
+    rng_of = partial(generator, seed, "reference")
+    sampling = Sampling(max(settings.particles or 0, particles), RUNS_ON_A_RECORD, rng_of)
     try:
-        return filter_exactly(problem.model, record.observed, level, tolerance, settings.method)
+        method = settings.resolved(problem.code)
+        return filter_by_reference(
+            problem.model, record.observed, level, tolerance, method, sampling
+        )
     except ToleranceError as error:
         raise ToleranceError(f"{problem.file}: {error}. See --tolerance and --method") from error
     except InputError as error:
-        raise InputError(f"{problem.file}: {error}") from error
+        raise InputError(f"{problem.file}: {error}{users_traceback(error)}") from error
 
 
 def _by_particles(
-    problem: Problem, record: Record, level: float, method: Method, particles: int, seed: int | None
+    problem: Problem, record: Record, level: float, method: Method, particles: int, seed: int
 ) -> Filtered:
-    seed = problem.seed if seed is None else seed
     made = method.make_with_clouds(problem.code)
     try:
         with seeded_globals(seed, "filter"):
@@ -133,7 +149,9 @@ def _outcome(found: Filtered, record: Record, method: str) -> str:
         else f"observations with epsilon = {observed.epsilon:g}"
     )
     doubted = f" (in doubt: {'; '.join(d.flag for d in found.doubts)})" if found.doubts else ""
-    if np.isnan(last.log_likelihood_ratio):
+    if "log_likelihood_ratio" not in last and np.isnan(last.log_likelihood):
+        likelihood = "The reference gives no likelihood"
+    elif np.isnan(last.get("log_likelihood_ratio", 0)):
         cause = "" if doubted else ", as they are normalised"
         likelihood = f"The clouds of {method} give no likelihood{cause}"
     elif "log_likelihood" in last:

@@ -35,12 +35,16 @@ def difficulty_of(problem: Problem, record: Record) -> Difficulty:
     if not math.isfinite(total):
         time = record.labels[costliest[0]]
         return Difficulty(f"No bootstrap filter can estimate the likelihood at time {time}.", table)
-    sentence = (
-        f"A bootstrap filter's log-likelihood has the variance {total:.4g}/n for large n, so a "
-        f"variance of 1 takes about {rounded(max(total, 1))} particles."
-    )
-    if total > 1 and terms.max() > _FEW * total:
-        sentence += " That is rough, since one observation carries so much."
+    sentence = f"A bootstrap filter's log-likelihood has the variance {total:.4g}/n for large n"
+    if total <= 1:
+        sentence += "."
+    elif terms.max() > _FEW * total:
+        sentence += (
+            ". One observation carries so much that the n for a variance of 1 does not follow: a "
+            "study on this record measures it."
+        )
+    else:
+        sentence += f", so a variance of 1 takes about {rounded(total)} particles."
     if total > 0:
         shares = (f"{record.labels[k]} ({100 * terms[k] / total:.3g}%)" for k in costliest)
         sentence += f" The observations that cost most are at {', '.join(shares)}."

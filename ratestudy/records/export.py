@@ -12,8 +12,9 @@ from ratestudy.model.observations import Observations
 from ratestudy.records.names import numbered
 from ratestudy.records.simulation import record_of
 from ratestudy.reference.cache import unchanging
-from ratestudy.reference.protocol import ROUNDING
-from ratestudy.reference.solver import solve_throughout
+from ratestudy.reference.choice import ReferenceKind, solution_of
+from ratestudy.reference.protocol import ROUNDING, Solution
+from ratestudy.report.reference import on_solvers
 from ratestudy.storage.ownership import OwnedFolder
 from ratestudy.study.limits import check_steps
 from ratestudy.study.paths import sample_path
@@ -34,6 +35,11 @@ def export_records(study: Study, out: Path) -> str:
         raise InputError(
             f"{study.file}: sweep.{key}: records are simulated from one model: remove it"
         )
+    if study.reference_kind is not ReferenceKind.EXACT:
+        raise InputError(
+            f"{study.file}: reference: exact values need an exact solver, which this study does "
+            "not use. Its records alone come from ratestudy simulate, with a --seed for each"
+        )
     check_steps(study, min(sweep.epsilon))
     digits = len(str(sweep.paths - 1))
     names = {
@@ -42,18 +48,20 @@ def export_records(study: Study, out: Path) -> str:
         for epsilon in sweep.epsilon
     }
     folder = OwnedFolder(out)
-    rows = []
+    rows, solvers, errors = [], [], []
     with folder.locked(), unchanging(study.model):
         folder.refuse_clashes([EXACT_VALUES, *names.values()])
         folder.remove(EXACT_VALUES)  # so that it never stands beside another study's records
         for (path, epsilon), name in names.items():
             drawn = sample_path(study, path)
             try:
-                values = _exact_values(study, drawn.observe(epsilon))
+                values, solution = _exact_values(study, drawn.observe(epsilon))
             except RatestudyError as error:
                 raise type(error)(
                     f"{study.file}: path={path}, epsilon={epsilon:g}: {error}"
                 ) from error
+            solvers.append(solution.name)
+            errors.append(solution.error)
             rows.append({"record": name, "path": path, "epsilon": epsilon} | values)
             folder.write(name, record_of(study.model, drawn, epsilon, increments=True).csv)
         for name, _ in folder.recorded():
@@ -63,17 +71,18 @@ def export_records(study: Study, out: Path) -> str:
         folder.tidy()
     return (
         f"Wrote {len(rows):,} records to {out}, and their exact values to {out / EXACT_VALUES}. "
-        f"Next: ratestudy fit ESTIMATES --exact {out} --out DIR"
+        f"{on_solvers(solvers, max(errors))} Next: ratestudy fit ESTIMATES --exact {out} --out DIR"
     )
 
 
-def _exact_values(study: Study, observed: Observations) -> dict[str, float]:
-    """Return the log-likelihood, and the filter's centre and spread at the horizon."""
+def _exact_values(study: Study, observed: Observations) -> tuple[dict[str, float], Solution]:
+    """Return the log-likelihood and the filter's last centre and spread, and their source."""
     model = study.model
     law = model.law
     weighed, log_factor = precise_form(model, observed, ROUNDING)
     readouts = [model.final_readout(observed)]
-    (exact,) = solve_throughout(model, weighed, readouts, study.tolerance, study.reference.method)
+    solution = solution_of(study.references(), weighed, readouts)
+    (exact,) = solution.measures
     standard = Standard(exact, study.error.gamma)
     centre, covariance = standard.centre_and_covariance
     values = {
@@ -85,4 +94,4 @@ def _exact_values(study: Study, observed: Observations) -> dict[str, float]:
         values |= dict(zip(numbered(word, model.d1), numbers.tolist(), strict=True))
     for row, column in () if standard.uses_quantiles else combinations(range(model.d1), 2):
         values[covariance_name(row, column)] = covariance[row, column]
-    return values
+    return values, solution

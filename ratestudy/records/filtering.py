@@ -1,8 +1,7 @@
 """Filtering one record, with a summary at every observation."""
 
 import warnings
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -10,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ratestudy.arrays import Floats, Mask
-from ratestudy.errors import AccuracyWarning, InputError, RatestudyError
+from ratestudy.errors import AccuracyWarning, InputError, RatestudyError, ToleranceError
 from ratestudy.filters.catalogue import METHODS, run_filter
 from ratestudy.filters.protocol import (
     DECLARE_ORDINARY,
     POPULATION_CAP,
     Filter,
+    Snapshot,
     asks_the_law,
     check_reads,
     explained_by_divisor,
@@ -26,16 +26,20 @@ from ratestudy.filters.protocol import (
 )
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.measure import Measure
-from ratestudy.model.core import over_record, precise_form
-from ratestudy.model.model import Model
+from ratestudy.model.core import ModelCore, over_record, precise_form
+from ratestudy.model.functions import name_of
 from ratestudy.model.observations import Observations
 from ratestudy.model.signal import StableSignal
 from ratestudy.options import option
 from ratestudy.records.method_option import parse_method
+from ratestudy.records.names import numbered
 from ratestudy.records.summaries import Track, summarise
-from ratestudy.reference.choice import AUTO
+from ratestudy.reference.choice import AUTO, references_for, solution_of, with_offer
+from ratestudy.reference.own import OwnFilter
+from ratestudy.reference.particles import RUNS_ON_A_RECORD, Particles, Sampling
 from ratestudy.reference.protocol import ROUNDING
-from ratestudy.reference.solver import DEFAULT_TOLERANCE, solve_throughout
+from ratestudy.reference.solver import DEFAULT_TOLERANCE
+from ratestudy.report.reference import TOO_COARSE, on_function, on_particles, on_solvers
 from ratestudy.study.limits import check_record_steps
 from ratestudy.study.methods import Method
 from ratestudy.study.usercode import UserCode
@@ -61,17 +65,18 @@ class Doubt(NamedTuple):
 class Filtered(NamedTuple):
     track: Track  # whose table is that of filter.csv
     doubts: list[Doubt]
+    reference: str = ""  # which was used and how accurate it is, unless a method was run
 
 
 def filter_record(
-    model: Model,
+    model: ModelCore,
     observed: Observations,
     method: Any = EXACT,
     *,
     particles: int = 10_000,
     level: float = 0.95,
     tolerance: float = DEFAULT_TOLERANCE,
-    reference: str = AUTO,
+    reference: str | Callable[..., Any] = AUTO,
     rng: np.random.Generator | None = None,
 ) -> pd.DataFrame:
     """Filter one record, and summarise the filter at every observation.
@@ -81,25 +86,27 @@ def filter_record(
 
     Parameters
     ----------
-    model : Model
+    model : Model or StateSpaceModel
     observed : Observations
     method : str, dict or Filter, default "reference"
-        The exact filter, or a particle method: a name, a dict with its `name` and parameters, or a
+        The reference, or a particle method: a name, a dict with its `name` and parameters, or a
         filter object.
     particles : int, default 10,000
+        For a particle method, or for each of the four runs of a particle reference.
     level : float, default 0.95
         The probability of the credible band.
     tolerance : float, default 1e-6
         For the exact filter.
-    reference : {"auto", "grid", "kalman"}
-        How the exact filter is found.
+    reference : {"auto", "grid", "kalman", "particles"} or function
+        As for `check_filter`.
     rng : numpy.random.Generator, optional
-        For a particle method. By default the same numbers are drawn on every call.
+        For particles. By default the same numbers are drawn on every call.
 
     Returns
     -------
     DataFrame
-        The table that `ratestudy filter` writes to filter.csv.
+        The table that `ratestudy filter` writes to filter.csv. From a reference, its
+        `attrs["reference"]` says which was used and how accurate it is.
 
     Examples
     --------
@@ -109,12 +116,14 @@ def filter_record(
     ([1.0, 2.0, 4.0], ['mean', 'std', 'log_likelihood'])
     """
     check_record_steps(model, observed, "the record")
+    rng = rng or np.random.default_rng(0)
     if isinstance(method, str) and method == EXACT:
-        return filter_exactly(model, observed, level, tolerance, reference).track.table
-    chosen = chosen_method(method).make_with_clouds(UserCode())
-    found = filter_by_particles(
-        model, observed, level, chosen, particles, rng or np.random.default_rng(0)
-    )
+        sampling = Sampling(particles, RUNS_ON_A_RECORD, lambda run: rng.spawn(1)[0])
+        found = filter_by_reference(model, observed, level, tolerance, reference, sampling)
+        found.track.table.attrs["reference"] = found.reference
+    else:
+        chosen = chosen_method(method).make_with_clouds(UserCode())
+        found = filter_by_particles(model, observed, level, chosen, particles, rng)
     for doubt in found.doubts:
         time = f"{observed.time_of(doubt.first + 1):g}"
         warnings.warn(doubt.warning.format(time=time), AccuracyWarning, stacklevel=2)
@@ -133,47 +142,79 @@ def chosen_method(method: Any) -> Method:
         raise InputError(f"{option('method', method)}: {error}") from error
 
 
-def filter_exactly(
-    model: Model, observed: Observations, level: float, tolerance: float, solver: str
+def filter_by_reference(
+    model: ModelCore,
+    observed: Observations,
+    level: float,
+    tolerance: float,
+    method: str | Callable[..., Any],
+    sampling: Sampling,
 ) -> Filtered:
     model = over_record(model, observed)
+    references = references_for(model, method, tolerance, sampling)
+    first = references[0]
+    if isinstance(first, Particles):
+        return _by_particle_reference(first, observed, level)
+    if isinstance(first, OwnFilter):
+        return Filtered(_track_of_moments(first, observed, level), [], on_function(name_of(method)))
     weighed, _ = precise_form(model, observed, ROUNDING)
-    measures = solve_throughout(model, weighed, observed.readouts, tolerance, solver)
-    return Filtered(_track(model, observed, weighed, measures, level), [])
+    try:
+        measures, error, name = solution_of(references, weighed, observed.readouts)
+    except ToleranceError as refusal:
+        raise with_offer(refusal) from None
+    track = _track(model, observed, weighed, measures, level)
+    return Filtered(track, [], on_solvers([name], error))
+
+
+def _by_particle_reference(reference: Particles, observed: Observations, level: float) -> Filtered:
+    model = reference.model
+    particles, runs, _ = reference.sampling
+    _check_particles(particles)
+    weighed, _ = precise_form(model, observed)
+    snapshots = reference.together(weighed, observed.readouts)
+    found = _summarised(model, observed, weighed, snapshots, runs * particles, level)
+    sentence = on_particles(runs, particles, reference.scatter)
+    if not reference.scatter.is_precise():
+        raise ToleranceError(f"{sentence} {TOO_COARSE}: raise {option('particles')}")
+    return _flagged(found._replace(reference=sentence))
+
+
+def _track_of_moments(reference: OwnFilter, observed: Observations, level: float) -> Track:
+    """The user's function gives no quantiles, and only the last log-likelihood."""
+    d1 = reference.model.d1
+    given = reference.moments(observed, observed.readouts)
+    table = pd.DataFrame({"time": [readout.time for readout in observed.readouts]})
+    table[numbered("mean", d1)] = given.moments.means
+    table[numbered("std", d1)] = given.moments.deviations
+    table["log_likelihood"] = [*[np.nan] * (observed.steps - 1), given.log_likelihood]
+    return Track(table, level, np.empty(0, dtype=int), [], [], d1)
+
+
+def _check_particles(particles: int) -> None:
+    if not (isinstance(particles, Integral) and 1 <= particles <= POPULATION_CAP):
+        raise InputError(f"particles must be a whole number from 1 to {POPULATION_CAP:,}")
 
 
 def filter_by_particles(
-    model: Model,
+    model: ModelCore,
     observed: Observations,
     level: float,
     method: Filter,
     particles: int,
     rng: np.random.Generator,
 ) -> Filtered:
-    if not (isinstance(particles, Integral) and 1 <= particles <= POPULATION_CAP):
-        raise InputError(f"particles must be a whole number from 1 to {POPULATION_CAP:,}")
+    _check_particles(particles)
     model = over_record(model, observed)
     check_reads(method, observed)
     precise, _ = precise_form(model, observed)
     weighed = precise if asks_the_law(method) else observed
-    misfits: list[float] = []
-    sizes: list[float] = []
-
-    def clouds() -> Iterator[AtomicMeasure]:
-        snapshots = snapshots_of(method, model, weighed, particles, rng, observed.readouts)
-        for step, snapshot in enumerate(snapshots):
-            misfits.append(_misfit(model, observed, step, snapshot.cloud))
-            sizes.append(worth_of(snapshot, model.has_ties(observed.time_of(step + 1))))
-            yield snapshot.cloud
-
-    track = _track(model, observed, weighed, clouds(), level)
-    effective = np.array(sizes)
-    table = track.table
+    snapshots = snapshots_of(method, model, weighed, particles, rng, observed.readouts)
+    found = _summarised(model, observed, weighed, snapshots, particles, level)
+    table, doubts = found.track.table, found.doubts
     likelihoods = [name for name in table if name.startswith("log_likelihood")]
     logs = table.log_likelihood_ratio
     is_own = not type(method).__module__.startswith("ratestudy.")
     has_fixed_mass = is_own and len(logs) > 1 and logs.max() - logs.min() < 1e-9
-    doubts = list(_doubts(effective, particles, np.array(misfits), model.d2))
     if is_normalised(method) or has_fixed_mass:
         table[likelihoods] = np.nan
     elif weighed is not precise:
@@ -183,13 +224,42 @@ def filter_by_particles(
     elif has_own_loop(method) and _omits_divisor(model, weighed, logs.iloc[-1], rng):
         table[likelihoods] = np.nan
         doubts.append(Doubt("ordinary likelihood", 0, DECLARE_ORDINARY))
-    flags = [[d.flag for d in doubts if d.first <= row] for row in range(len(table))]
-    table = table.assign(flag=list(map("; ".join, flags)), effective_size=effective)
-    return Filtered(replace(track, table=table), doubts)
+    return _flagged(found)
+
+
+def _summarised(
+    model: ModelCore,
+    observed: Observations,
+    weighed: Observations,
+    snapshots: Iterable[Snapshot],
+    particles: int,
+    level: float,
+) -> Filtered:
+    """Summarise a cloud at every observation, and look for signs that it has failed."""
+    misfits: list[float] = []
+    sizes: list[float] = []
+
+    def clouds() -> Iterator[AtomicMeasure]:
+        for step, snapshot in enumerate(snapshots):
+            misfits.append(_misfit(model, observed, step, snapshot.cloud))
+            sizes.append(worth_of(snapshot, model.has_ties(observed.time_of(step + 1))))
+            yield snapshot.cloud
+
+    track = _track(model, observed, weighed, clouds(), level)
+    track.table["flag"] = ""
+    track.table["effective_size"] = sizes
+    return Filtered(track, list(_doubts(np.array(sizes), particles, np.array(misfits), model.d2)))
+
+
+def _flagged(found: Filtered) -> Filtered:
+    table = found.track.table
+    flags = [[d.flag for d in found.doubts if d.first <= row] for row in range(len(table))]
+    table["flag"] = list(map("; ".join, flags))
+    return found
 
 
 def _track(
-    model: Model,
+    model: ModelCore,
     observed: Observations,
     weighed: Observations,
     measures: Iterable[Measure],
@@ -214,7 +284,7 @@ def _track(
 
 
 def _omits_divisor(
-    model: Model, observed: Observations, log_ratio: float, rng: np.random.Generator
+    model: ModelCore, observed: Observations, log_ratio: float, rng: np.random.Generator
 ) -> bool:
     """Whether a supposed log-likelihood ratio is the log-likelihood, by a rough filter of ours."""
     try:
@@ -225,7 +295,7 @@ def _omits_divisor(
     return explained_by_divisor(np.array([log_ratio - rough]), divisor)
 
 
-def _misfit(model: Model, observed: Observations, step: int, cloud: AtomicMeasure) -> float:
+def _misfit(model: ModelCore, observed: Observations, step: int, cloud: AtomicMeasure) -> float:
     """Return the mean over a cloud of how badly it fits the observation that it has just seen."""
     if cloud.extinct or step >= observed.steps:
         return 0.0

@@ -15,7 +15,7 @@ from ratestudy.study.schema import Problem, Study
 
 def record_for(problem: Problem, file: Path, layout: Layout, ladder: Sequence[float]) -> Record:
     """Read a file as the model's sensors need, and refuse values that they cannot have given."""
-    model = problem.model
+    model = problem.model.for_columns(len(layout.y) or 1)
     is_summed = layout.increments or layout.cumulative
     measurements = layout.measurements or (model.takes_measurements and not is_summed)
     is_discrete = model.signal.is_discrete

@@ -8,8 +8,8 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, RatestudyError
+from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import parse_number
-from ratestudy.model.model import Model
 from ratestudy.model.observations import check_epsilon, count_steps
 from ratestudy.model.paths import SamplePath
 from ratestudy.records.names import numbered
@@ -39,7 +39,7 @@ class Simulated(NamedTuple):
 
 
 def simulate_record(
-    model: Model, epsilon: float, rng: np.random.Generator, increments: bool = False
+    model: ModelCore, epsilon: float, rng: np.random.Generator, increments: bool = False
 ) -> "pd.DataFrame":
     """Return a new path's record, as `simulate` writes it."""
     import pandas as pd  # which the command does without, as it is slow to import
@@ -48,7 +48,7 @@ def simulate_record(
     return pd.DataFrame(values, columns=names)
 
 
-def record_of(model: Model, path: SamplePath, epsilon: float, increments: bool) -> Simulated:
+def record_of(model: ModelCore, path: SamplePath, epsilon: float, increments: bool) -> Simulated:
     observed = np.vstack([np.zeros(model.d2), path.observe(epsilon).increments])
     times = np.arange(len(observed)) * epsilon
     is_cumulative = model.accumulates and not increments

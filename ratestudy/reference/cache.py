@@ -6,27 +6,28 @@ from contextvars import ContextVar
 from functools import lru_cache, partial
 from typing import Any, TypeVar
 
+from ratestudy.model.core import ModelCore
 from ratestudy.model.model import Model
 
 Value = TypeVar("Value")
 
 _KEPT = 32  # values of each kind
-_UNCHANGING: ContextVar[tuple[Model | None, Callable[..., Any]]] = ContextVar(
+_UNCHANGING: ContextVar[tuple[ModelCore | None, Callable[..., Any]]] = ContextVar(
     "unchanging", default=(None, id)
 )
 
 
-def remembered(work: Callable[..., Value], model: Model, *arguments: Hashable) -> Value:
+def remembered(work: Callable[..., Value], model: ModelCore, *arguments: Hashable) -> Value:
     """work(model, *arguments). The user's own code is run afresh, since it may have changed while
     staying the same object, except inside `unchanging`."""
-    if model.table and model.signal.built_in and model.prior.built_in:
+    if isinstance(model, Model) and model.table and model.signal.built_in and model.prior.built_in:
         return _recent(work)(model, *arguments)
     held, recent = _UNCHANGING.get()
     return recent(work)(*arguments) if model is held else work(model, *arguments)
 
 
 @contextmanager
-def unchanging(model: Model) -> Iterator[None]:
+def unchanging(model: ModelCore) -> Iterator[None]:
     token = _UNCHANGING.set(
         (model, lru_cache(_KEPT)(lambda work: lru_cache(_KEPT)(partial(work, model))))
     )

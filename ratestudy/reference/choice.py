@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from enum import StrEnum
+from typing import Any, TypeVar
 
 from ratestudy.errors import InputError, ToleranceError
-from ratestudy.model.agreement import check_samplers
+from ratestudy.model.agreement import check_samplers, solvable
+from ratestudy.model.core import ModelCore
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.reference.cache import remembered
 from ratestudy.reference.drift_bounds import UnstableSignal
 from ratestudy.reference.grid import MAX_DIMENSION
 from ratestudy.reference.kalman import kalman_needs
+from ratestudy.reference.own import NoReference, OwnFilter
+from ratestudy.reference.particles import Particles, Sampling
 from ratestudy.reference.protocol import Reference, ReferenceMoments, Solution
 from ratestudy.reference.quadrature import quadrature_applies
 from ratestudy.reference.refinement import check_tolerance
@@ -20,18 +24,65 @@ from ratestudy.wording import suggestion
 
 AUTO, GRID, KALMAN = "auto", "grid", "kalman"
 SOLVERS = (AUTO, GRID, KALMAN)
+OFFER = 'Any model can take a particle reference, with reference = "particles"'
+SLOW_SECONDS = 3600.0  # of an exact reference, past which that is offered unasked
+
+
+class ReferenceKind(StrEnum):
+    EXACT = "exact"  # by one of our solvers
+    PARTICLES = "particles"
+    OWN = "function"
+    NONE = "none"
+
+
+METHODS = (*SOLVERS, str(ReferenceKind.PARTICLES), str(ReferenceKind.NONE))
 
 Value = TypeVar("Value")
+Refusal = TypeVar("Refusal", bound=Exception)
 Some = TypeVar("Some", bound=Reference)
 
 
-def exact_references(model: Model, method: str, tolerance: float) -> list[Solver]:
+def kind_of(model: ModelCore, method: str) -> ReferenceKind:
+    """`method` is one of METHODS, or else the name of the user's function."""
+    if method == AUTO and not isinstance(model, Model):
+        return ReferenceKind.PARTICLES
+    if method in SOLVERS:
+        return ReferenceKind.EXACT
+    return ReferenceKind(method) if method in METHODS else ReferenceKind.OWN
+
+
+def references_for(
+    model: ModelCore, method: str | Callable[..., Any], tolerance: float, sampling: Sampling
+) -> Sequence[Reference]:
+    """Return the references that may serve a model, for `first_that_answers` to choose among."""
+    if callable(method):
+        return [OwnFilter(model, method)]
+    match kind_of(model, method):
+        case ReferenceKind.PARTICLES:
+            return [Particles(model, sampling)]
+        case ReferenceKind.NONE:
+            return [NoReference(model)]
+    try:
+        return exact_references(model, method, tolerance)
+    except InputError as error:
+        raise with_offer(error) from error.__cause__
+
+
+def with_offer(refusal: Refusal) -> Refusal:
+    """Return a solver's refusal, with what can be had in its place."""
+    if not str(refusal).endswith(OFFER):
+        refusal.args = (f"{refusal}. {OFFER}",)
+    return refusal
+
+
+def exact_references(model: ModelCore, method: str, tolerance: float) -> list[Solver]:
     """Return the solvers that may give a model's exact filter. Raises InputError if none can."""
     check_tolerance(tolerance)
     if method not in SOLVERS:
         raise InputError(
             f"the reference's method cannot be {method!r}: {suggestion(method, SOLVERS)}"
         )
+    model = solvable(model)
     need = kalman_needs(model)
     remembered(check_samplers, model)
     if not need and method != GRID:

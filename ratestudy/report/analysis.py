@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from ratestudy.assess.accuracy import has_errors
 from ratestudy.assess.answers import Answer, answer_of
 from ratestudy.assess.claims import CONVERGES, UNBIASED
 from ratestudy.assess.findings import CONTRADICTED
@@ -18,12 +19,15 @@ from ratestudy.assess.tables import TABLES, as_frame
 from ratestudy.assess.varied import varied_fits
 from ratestudy.model.paths import PHYSICAL, REFERENCE
 from ratestudy.paper import claims as paper
+from ratestudy.reference.choice import ReferenceKind
 from ratestudy.report.phrases import ON_A_RECORD
 from ratestudy.report.statements import DOUBTS
 from ratestudy.report.verdicts import Verdict, verdict_of
 from ratestudy.storage.ledger import ExactValue, Ledger
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
+from ratestudy.study.schema import Study
+from ratestudy.wording import listed
 
 CLAIMS = {claim.name: claim for claim in (*paper.CLAIMS, UNBIASED, CONVERGES, paper.DECLARED_ORDER)}
 # Columns that are newer than `varied` follow it, so that none that a program reads has moved.
@@ -34,6 +38,7 @@ _AFTER_VARIED = (
     "typical_high",
     "typical_particles",
     "doubt",
+    "limited",
 )
 
 
@@ -56,18 +61,24 @@ def analyse(manifest: Manifest, store: Store) -> dict[str, Any]:
     rulings = [judge(claim, sample) for claim in CLAIMS.values() for sample in samples]
     converging = [ruling for ruling in rulings if ruling.claim is CONVERGES]
     failing = [ruling.sample for ruling in converging if ruling.verdict == CONTRADICTED]
+    compared = list(filter(has_errors, samples))
 
     rows: dict[str, list[tuple[Sample, Any]]] = {
-        name: [(s, row) for s in samples if table.applies(study) for row in table.rows(s)]
+        name: [
+            (sample, row)
+            for sample in (compared if table.needs_errors else samples)
+            if table.applies(study)
+            for row in table.rows(sample)
+        ]
         for name, table in TABLES.items()
     }
     rows["fits"] = [(sample, _with_doubt(sample, row)) for sample, row in rows["fits"]]
-    rows["fits"] += [(replace(s, varied=math.nan), row) for s, row in varied_fits(samples)]
+    rows["fits"] += [(replace(s, varied=math.nan), row) for s, row in varied_fits(compared)]
     rows["likelihood"] = [
         (sample, row._replace(unit_particles=math.nan) if sample in failing else row)
         for sample, row in rows["likelihood"]
     ]
-    metric = metric_of_needs(samples)
+    metric = metric_of_needs(compared)
     needs = [(ruling, need_of(ruling, metric)) for ruling in converging]
     rows["needs"] = [(ruling.sample, need) for ruling, need in needs if need]
     rows["answers"] = [(ruling.sample, answer_of(ruling, need)) for ruling, need in needs]
@@ -81,13 +92,15 @@ def analyse(manifest: Manifest, store: Store) -> dict[str, Any]:
     values["exact"] = [value for value, _ in exact]
     if study.sweep.vary:
         tables = {name: with_varied(table, values[name]) for name, table in tables.items()}
+    if study.sweep.has_sets:
+        for name in ("answers", "likelihood"):
+            tables[name]["setting"] = tables[name].varied.map(study.sweep.settings)
 
     warnings = [*_unfinished(manifest, ledgers, store)]
-    warnings += dict.fromkeys(text for sample in samples for text in _misgivings(sample))
-    if any(Flag.REFERENCE in row.flag for _, row in rows["errors"]):
-        warnings.append(
-            "The reference's error is above 1% of an RMS error: see reference.tolerance."
-        )
+    warnings += dict.fromkeys(text for sample in compared for text in _misgivings(sample))
+    warnings += _on_coarse_reference(
+        study, [s for s, row in rows["errors"] if Flag.REFERENCE in row.flag]
+    )
     coarsest = {row.note: row.epsilon for _, row in reversed(exact) if row.note}
     warnings += [f"No exact error from ε = {e:g} down: {note}." for note, e in coarsest.items()]
     return tables | {
@@ -152,6 +165,17 @@ def _unfinished(manifest: Manifest, ledgers: list[Ledger], store: Store) -> Iter
         yield f"{len(store.damaged)} damaged shard(s) were left out: run the study again."
     if manifest.failures:
         yield "Some runs failed, so the paths that remain are not a random sample."
+
+
+def _on_coarse_reference(study: Study, flagged: list[Sample]) -> Iterator[str]:
+    if flagged and study.reference_kind is ReferenceKind.PARTICLES:
+        methods = listed(list(dict.fromkeys(sample.method for sample in flagged)))
+        yield (
+            f"Some errors of {methods} are under three times the reference's own. They are "
+            "flagged, and left out of the exponents: see reference.particles."
+        )
+    elif flagged:
+        yield "The reference's error is above 1% of an RMS error: see reference.tolerance."
 
 
 def _misgivings(sample: Sample) -> Iterator[str]:

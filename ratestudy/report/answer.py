@@ -12,6 +12,7 @@ from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, INCONCLUSIVE
 from ratestudy.report.footnotes import Footnotes
 from ratestudy.report.outline import Outline
 from ratestudy.report.phrases import VERDICT_WORDS, figures, power, power_of_two, subject_of
+from ratestudy.stats.convergence import ROOT_N
 from ratestudy.stats.ladder import EPSILON, PARTICLES
 from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN
 from ratestudy.wording import duration, percent, rounded
@@ -22,7 +23,9 @@ _OUTCOMES = {
     CONTRADICTED: "It does not converge. ",
     INCONCLUSIVE: "It is undecided. ",
 }
+_NO_COUNT = "No n that was run gives a log-likelihood variance of 1."
 _EXTRAPOLATED = "*"
+_LIMITED = "much of it is the reference's own error"
 _FURTHEST_BELOW = 4  # times fewer particles than were run, that the table will quote
 _NOTABLE_SHARE = 0.01  # of runs that lost the track
 
@@ -30,7 +33,7 @@ _NOTABLE_SHARE = 0.01  # of runs that lost the track
 class AnswerTable(NamedTuple):
     headings: list[str]
     rows: list[list[str]]
-    verdicts: list[str]  # of each row
+    verdicts: list[str]  # of each row, if the second column gives one
     legend: str
 
 
@@ -62,7 +65,8 @@ def answer_table(outline: Outline, answers: pd.DataFrame, fits: pd.DataFrame) ->
             "converges?": VERDICT_WORDS[answer.verdict],
             "error falls like": _rate(answer),
             "RMS error in ε": _rate_in_epsilon(outline, _of(fits, answer), footnotes),
-            f"error at n = {max(outline.sizes):,}": _size(answer.error),
+            f"error at n = {max(outline.sizes):,}": _size(answer.error)
+            + footnotes.mark(_LIMITED * (answer.limited is True), outline),
             "time of a run": duration(answer.cpu_seconds) if answer.cpu_seconds > 0 else "",
             f"n for error {outline.target:g}": _count(outline, answer.target_particles),
             "n for variance 1": _count(outline, answer.unit_particles),
@@ -71,12 +75,42 @@ def answer_table(outline: Outline, answers: pd.DataFrame, fits: pd.DataFrame) ->
             columns.setdefault(heading, []).append(cell)
     columns = {heading: cells for heading, cells in columns.items() if any(cells)}
     legend = [" ".join(_legend(outline, answers))]
-    counts = *answers.target_particles, *answers.unit_particles
-    if any(_is_extrapolated(outline, count) for count in counts):
-        legend.append(f"{_EXTRAPOLATED} Extrapolated beyond the n that were run.")
-    legend += [f"{mark} {note}" for mark, note in footnotes.notes]
+    legend += _notes(outline, [*answers.target_particles, *answers.unit_particles], footnotes)
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
     return AnswerTable(list(columns), rows, list(answers.verdict), "\n".join(legend).strip())
+
+
+def variance_table(
+    outline: Outline, answers: pd.DataFrame, likelihood: pd.DataFrame
+) -> AnswerTable:
+    """The answer of a study that has no reference: the particles that particle MCMC needs."""
+    footnotes = Footnotes("†‡§¶")
+    largest = max(outline.sizes)
+    at_the_top = likelihood[
+        (likelihood.particles == largest) & (likelihood.epsilon == outline.finest)
+    ]
+    rows = []
+    for answer in answers.itertuples():
+        (top,) = _of(at_the_top, answer).itertuples()
+        count = _count(outline, answer.unit_particles) or f"over {largest:,}" * (top.variance > 1)
+        ends = f" [{figures(top.low)}, {figures(top.high)}]" * math.isfinite(top.high - top.low)
+        variance = figures(top.variance) + ends + footnotes.mark(top.flag, outline)
+        rows.append([subject_of(outline, answer), count, variance, duration(answer.cpu_seconds)])
+    headings = ["filter", "n for variance 1", f"variance at n = {largest:,}", "time of a run"]
+    data = "on this record" if outline.record else "on average over data simulated from the model"
+    legend = [
+        f"Particle MCMC wants a log-likelihood variance of 1. These are measured {data}. Brackets "
+        "are 95% intervals.",
+        *_notes(outline, list(answers.unit_particles), footnotes),
+    ]
+    return AnswerTable(headings, rows, [], "\n".join(legend))
+
+
+def _notes(outline: Outline, counts: list[float], footnotes: Footnotes) -> Iterator[str]:
+    if any(_is_extrapolated(outline, count) for count in counts):
+        yield f"{_EXTRAPOLATED} Extrapolated beyond the n that were run."
+    for mark, note in footnotes.notes:
+        yield f"{mark} {note}"
 
 
 def _rate(answer: Any) -> str:
@@ -146,7 +180,7 @@ def _legend(outline: Outline, answers: pd.DataFrame) -> Iterator[str]:
 def row_in_words(outline: Outline, answer: Any, verdicts: pd.DataFrame) -> Line:
     """Say what a row of the table does, for a reader who has no table."""
     (sentence,) = _of(verdicts[verdicts.claim == CONVERGES.name], answer).sentence
-    sentences = [_OUTCOMES.get(answer.verdict, "") + sentence]
+    sentences = [_OUTCOMES.get(answer.verdict, "") + sentence] if outline.has_reference else []
     goal = f"A {outline.goal}"
     if answer.metric == MEAN:
         goal = f"A typical error of {outline.target:g} posterior standard deviations"
@@ -157,7 +191,7 @@ def row_in_words(outline: Outline, answer: Any, verdicts: pd.DataFrame) -> Line:
         elif not math.isnan(particles):
             beyond = " (extrapolated)" * _is_extrapolated(outline, particles)
             sentences.append(f"{goal} takes about {rounded(particles)} particles{beyond}.")
-    return Line(subject_of(outline, answer), " ".join(sentences))
+    return Line(subject_of(outline, answer), " ".join(sentences) or _NO_COUNT)
 
 
 def answer_lines(
@@ -171,7 +205,8 @@ def answer_lines(
         converges = found[CONVERGES.name]
         sentences = []
         is_suspicious = answer.identical is True and answer.exact is False
-        needs_a_line = answer.verdict != CONSISTENT or is_suspicious
+        is_slow = answer.exact is False and answer.metric == MEAN and answer.exponent > ROOT_N
+        needs_a_line = answer.verdict != CONSISTENT or is_suspicious or is_slow
         if needs_a_line and converges.reason not in TOLD_AT_THE_TOP:
             sentences.append(converges.sentence)
         if answer.verdict != CONTRADICTED:

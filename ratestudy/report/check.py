@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+from ratestudy.assess.accuracy import reference_row
 from ratestudy.assess.causes import Cause, Kind
 from ratestudy.assess.claims import findings_by_output
 from ratestudy.assess.convergence import Convergence
@@ -13,6 +14,7 @@ from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, INCONCLUSIVE
 from ratestudy.assess.judging import Ruling
 from ratestudy.report.convergence import on_convergence, output_noun
 from ratestudy.report.phrases import VERDICT_WORDS, figures, power, power_of_two
+from ratestudy.report.reference import on_reference
 from ratestudy.stats.ladder import PARTICLES
 from ratestudy.stats.outputs import ALL_TIMES
 from ratestudy.stats.typical import typical_error
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_LIMITED = "†"
 _WIDTH = 96  # pytest puts a few characters before each line
 _COLUMNS = ("output", "particles", "typical", "typical_low", "typical_high", "bias", "bias_high")
 _OUTCOMES = {
@@ -32,8 +35,8 @@ _OUTCOMES = {
     INCONCLUSIVE: "is undecided",
 }
 _CAUSES = {
-    Kind.STEP_LATE: "Its means fit the exact ones of a step earlier: they are one step late.",
-    Kind.STEP_EARLY: "Its means fit the exact ones of a step later: they are one step ahead.",
+    Kind.STEP_LATE: "Its means fit the reference's of a step earlier: they are one step late.",
+    Kind.STEP_EARLY: "Its means fit the reference's of a step later: they are one step ahead.",
     Kind.UNWEIGHED: "Its means fit the exact predictions, from before each observation is taken "
     "in. Take the mean after weighing.",
     Kind.OBSERVED_START: "Its means fit a model whose first observation is of X_0. In this one the "
@@ -73,6 +76,8 @@ class Check:
         The usual causes of such a fault that were tested, and that the evidence bears out.
     paths : int
         The data sets at the last look.
+    reference : str
+        What the filter was compared with, and how accurate that is.
     """
 
     def __init__(self, ruling: Ruling, causes: Sequence[Cause]) -> None:
@@ -82,6 +87,7 @@ class Check:
         self.verdict = ruling.verdict
         self.paths = ruling.sample.paths
         self._causes = causes
+        self.reference = on_reference(self._study, [reference_row(ruling.sample)])
         subject = ruling.sample.method
         self.sentence = f"{subject} {_OUTCOMES[self.verdict]}: {on_convergence(ruling)}."
 
@@ -149,7 +155,10 @@ class Check:
         headings = ["output", "right?", f"error at n = {first}", *others, "falls like", "bias"]
         rows = []
         for name, finding in self._findings.items():
-            errors = map(figures, finding.output.typical[:, ALL_TIMES])
+            pairs = zip(
+                finding.output.typical[:, ALL_TIMES], finding.output.near_reference, strict=True
+            )
+            errors = [figures(error) + _LIMITED * is_near for error, is_near in pairs]
             rate = "exact" if finding.output.is_exact else power(PARTICLES, *finding.estimate)
             verdict = VERDICT_WORDS[finding.verdict]
             rows.append([output_noun(name), verdict, *errors, rate, _bias(finding)])
@@ -162,10 +171,12 @@ class Check:
         if not study.model.signal.is_discrete:
             steps += f" of {power_of_two(epsilon)}"
         units = "".join(words for name, words in _UNITS.items() if name in self._findings)
+        is_limited = any(finding.output.is_limited for finding in self._findings.values())
+        limit = f" {_LIMITED} Under three times that, and left out of the rate." * is_limited
         return (
             f"From {self.paths} data sets of {steps}, simulated from {study.file}, with "
             f"{study.sweep.replicates} runs on each at each n. Errors and biases are typical ones, "
-            f"over all steps together.{units}"
+            f"over all steps together.{units} {self.reference}{limit}"
         )
 
 

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ratestudy.arrays import Floats
 from ratestudy.assess.convergence import Convergence
+from ratestudy.assess.flags import Flag
 from ratestudy.assess.samples import Sample
 from ratestudy.errors import InputError
 from ratestudy.report import style
@@ -46,7 +47,10 @@ def plot_check(
             raise InputError("ax must be a pair of Matplotlib Axes")
         figure = cast(Figure, panels[0].get_figure(root=True))
     looks = {finding.name: style.look(place) for place, finding in enumerate(findings)}
-    _draw_errors(panels[0], as_typical(table), looks)
+    flags = [
+        Flag.REFERENCE * is_near for each in findings for is_near in each.output.near_reference
+    ]
+    _draw_errors(panels[0], as_typical(table.assign(flag=flags)), looks)
     if followed and len(panels) > 1:
         _draw_biases(panels[1], sample, followed, looks)
     entries = style.legend_entries(panels[:count])

@@ -24,7 +24,7 @@ class Comparison(View):
         By the names that the tables and figures use.
     errors, fits, verdicts : DataFrame
         The results' tables together, with a first column `result`.
-    findings, warnings : list of str
+    findings, on_references, warnings : list of str
     """
 
     results: Mapping[str, Results]
@@ -46,6 +46,10 @@ class Comparison(View):
         return [f"{name}: {text}" for name, each in self.results.items() for text in each.findings]
 
     @property
+    def on_references(self) -> list[str]:
+        return [f"{name}: {each.reference}" for name, each in self.results.items()]
+
+    @property
     def warnings(self) -> list[str]:
         return [f"{name}: {text}" for name, each in self.results.items() for text in each.warnings]
 
@@ -56,7 +60,7 @@ class Comparison(View):
         return with_varied(table, varied) if varied.notna().any() else table
 
     def _repr_html_(self) -> str:
-        return as_html(self.findings, self.warnings, {"fits": self.fits})
+        return as_html([*self.findings, *self.on_references], self.warnings, {"fits": self.fits})
 
     def __repr__(self) -> str:
         tables = {"errors": self.errors, "fits": self.fits, "verdicts": self.verdicts}

@@ -24,6 +24,8 @@ def on_convergence(ruling: Ruling) -> str:
     """Return the sentence, without its capital and its last full stop."""
     sample = ruling.sample
     found = [each.finding for each in ruling.deciding if isinstance(each.finding, Convergence)]
+    if ruling.doubt and not found:
+        return DOUBTS[ruling.doubt.code]
     if ruling.verdict == CONSISTENT:
         text = _converging(sample, found)
     elif ruling.verdict == CONTRADICTED:
@@ -53,6 +55,15 @@ def _rate(finding: Convergence) -> str:
     return power(PARTICLES, *finding.estimate)
 
 
+def _pace(finding: Convergence, verb: str) -> str:
+    if finding.output.is_limited:
+        rate = f"{verb} like {_rate(finding)} until it " if _rate(finding) else ""
+        return f"{rate}is under three times the reference's own"
+    if finding.output.is_within_grain:
+        return "is less than two misplaced particles would make"
+    return f"{verb} like {_rate(finding)}"
+
+
 def _amount(sample: Sample, finding: Convergence, size: float) -> str:
     """Write a size in its output's units."""
     if finding.name == MEAN or (finding.name == SHAPE and sample.has(Stored.NORMALISED_OWN_WAVES)):
@@ -69,8 +80,8 @@ def _converging(sample: Sample, found: list[Convergence]) -> str:
     if all(each.output.is_exact for each in found):
         return f"its {judged} cannot be told from the exact filter's{scope}"
     return (
-        f"its typical {error_name(found[0].name)} falls like {_rate(found[0])}, and no lasting "
-        f"bias is found in its {judged}{scope}"
+        f"its typical {error_name(found[0].name)} {_pace(found[0], 'falls')}, and no lasting bias "
+        f"is found in its {judged}{scope}"
     )
 
 
@@ -140,7 +151,7 @@ def _where(sample: Sample, finding: Convergence, fault: Fault) -> str:
 
 def _undecided(sample: Sample, finding: Convergence, doubt: doubts.Doubt) -> str:
     noun = output_noun(finding.name)
-    falls = f"its {error_name(finding.name)} goes like {_rate(finding)}"
+    falls = f"its {error_name(finding.name)} {_pace(finding, 'goes')}"
     if doubt is doubts.SURPRISING:
         return f"{_fault(sample, finding)}, but {DOUBTS[doubt.code]}"
     if doubt is doubts.FEW_PARTICLES and finding.excess_scatter >= 1:
@@ -153,7 +164,9 @@ def _undecided(sample: Sample, finding: Convergence, doubt: doubts.Doubt) -> str
             f"{apart if output.guard is None else ' differ widely'}"
         )
     if doubt is doubts.FEW_PARTICLES and finding.is_measured:
-        is_slow = finding.estimate.value >= finding.output.slowest
+        is_slow = (
+            not finding.output.has_bottomed and finding.estimate.value >= finding.output.slowest
+        )
         return f"too few particles: {falls}" + ", but a bias still shows in it" * (not is_slow)
     if doubt is doubts.POSSIBLE_BIAS:
         bound = _amount(sample, finding, finding.bias_bound)
@@ -166,6 +179,8 @@ def _undecided(sample: Sample, finding: Convergence, doubt: doubts.Doubt) -> str
         if finding.judgement.chance <= CLEARS:
             chance = f"p = {figures(finding.judgement.chance, 1)}"
             return f"{opening}: there are signs of a fault in its {noun} ({chance})"
-        is_wide = not finding.estimate.high < finding.output.slowest
+        is_wide = not (
+            finding.output.has_bottomed or finding.estimate.high < finding.output.slowest
+        )
         return f"{opening}: {falls}" + ", but a bias in it is not excluded" * (not is_wide)
     return DOUBTS[doubt.code]

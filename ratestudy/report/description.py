@@ -11,7 +11,10 @@ from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.discrete import DiscreteSignal
 from ratestudy.model.functions import UsersFunction
 from ratestudy.model.model import Model
-from ratestudy.study.schema import Study
+from ratestudy.model.state_space import StateSpaceModel
+from ratestudy.reference.choice import ReferenceKind
+from ratestudy.study.own_models import AnyModel, stored_form
+from ratestudy.study.schema import Study, Sweep
 
 _RAISED = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LOWERED = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
@@ -25,23 +28,48 @@ _MEASURES = {
 def describe(study: Study) -> dict[str, str]:
     """Return the study's model and its error in words, by heading."""
     model = study.model
-    space = "on a line" if model.d1 == 1 else f"in {model.d1} dimensions"
-    span = (
-        f"for {model.horizon:g} steps"
-        if model.signal.is_discrete
-        else f"up to the time T = {model.horizon:g}"
-    )
-    measures = " ".join(_MEASURES[measure] for measure in study.sweep.measures)
-    if record := study.sweep.record:
+    sweep = study.sweep
+    measures = " ".join(_MEASURES[measure] for measure in sweep.measures)
+    if record := sweep.record:
         measures = f"They are those of {record.name}, which sets the horizon."
-    key = study.sweep.varied_key
-    values = ", ".join(f"{value:g}" for value in study.sweep.varied_values)
-    varied = {"Varied": f"{key} takes the values {values}, in place of any below."} if key else {}
-    return varied | {
-        "Signal": f"X moves {space} {span}. {_signal(model)}",
+    parts = _of_model(model) if isinstance(model, Model) else _of_functions(model)
+    parts["Observations"] += f" {measures}"
+    if sweep.vary:
+        parts = {"Varied": f"{_varied(sweep)}, in place of any below."} | parts
+    return parts if study.reference_kind is ReferenceKind.NONE else parts | {"Error": _error(study)}
+
+
+def _varied(sweep: Sweep) -> str:
+    if sweep.has_sets:
+        return "The sets are " + "; ".join(f"({k}) {keys}" for k, keys in sweep.settings.items())
+    values = ", ".join(f"{value:g}" for value in sweep.varied_values)
+    return f"{sweep.varied_key} takes the values {values}"
+
+
+def _motion(model: AnyModel) -> str:
+    space = "on a line" if model.d1 == 1 else f"in {model.d1} dimensions"
+    if model.signal.is_discrete:
+        return f"X moves {space} for {model.horizon:g} steps."
+    return f"X moves {space} up to the time T = {model.horizon:g}."
+
+
+def _of_model(model: Model) -> dict[str, str]:
+    return {
+        "Signal": f"{_motion(model)} {_signal(model)}",
         "Start": f"X is {_prior(model.prior)}.",
-        "Observations": f"{_observations(model)} {measures}",
-        "Error": _error(study),
+        "Observations": _observations(model),
+    }
+
+
+def _of_functions(model: StateSpaceModel) -> dict[str, str]:
+    stored = stored_form(model)
+    source = stored["name"].removeprefix("python:") or "a StateSpaceModel"
+    given = "".join(f", with {key} = {value}" for key, value in stored["parameters"].items())
+    whole = " Its values are whole numbers." * model.state_form.is_whole
+    numbers = "one number" if model.d2 == 1 else f"{model.d2} numbers"
+    return {
+        "Signal": f"{_motion(model)} It follows the functions of {source}{given}.{whole}",
+        "Observations": f"Each step has {numbers}, drawn or weighed by those functions.",
     }
 
 
@@ -81,18 +109,18 @@ def _error(study: Study) -> str:
     if any(metric.needs_norm or metric.name == "test-functions" for metric in study.error.declared):
         in_norm = f", in the norm ‖e‖² = ∫|ê(θ)|²(1 + |θ|²)^γ dθ with γ = {study.error.gamma:g}"
         sentences.append(
-            "The particles' measure μⁿ less the exact filter μ, or e for short"
+            "The particles' measure μⁿ less the reference μ, or e for short"
             f"{in_norm if study.model.d1 <= MAX_DIMENSION else ''}. Divided by their masses, they "
             "are πⁿ and π."
         )
     if "mean" in study.error.metrics:
         sentences.append(
-            "The error in the mean is the distance from the particles' mean to the exact "
-            "posterior's, in that posterior's standard deviations (Mahalanobis's distance)."
+            "The error in the mean is the distance from the particles' mean to the "
+            "reference's, in that posterior's standard deviations (Mahalanobis's distance)."
         )
     if "mse" in study.error.metrics:
         sentences.append(
-            "The mse is the squared distance from the particles' mean to the exact one, in the "
+            "The mse is the squared distance from the particles' mean to the reference's, in the "
             "state's own units, averaged over the steps. Tables and figures give its root."
         )
     if "standardised" in study.error.metrics:
@@ -101,7 +129,7 @@ def _error(study: Study) -> str:
             "covariance, or with jumps the median and quartiles of a standard normal law."
         )
     if "log-likelihood" in study.error.metrics:
-        sentences.append("The error in the log-likelihood is the run's less the exact one.")
+        sentences.append("The error in the log-likelihood is the run's less the reference's.")
     sentences += [f"{m.name} is the study's own metric." for m in study.error.declared if m.is_own]
     return " ".join(sentences)
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+from ratestudy.model.model import Model
 from ratestudy.report.footnotes import Footnotes
 from ratestudy.report.latex import as_latex
 from ratestudy.report.outline import Outline, Rates
@@ -41,7 +42,9 @@ class ExponentRow(NamedTuple):
 
 def _is_papers_model(results: Rates) -> bool:
     model = results.study.model if isinstance(results, Results) else None
-    return bool(model and model.signal.is_levy and model.has_brownian_noise and not model.growth)
+    if not isinstance(model, Model):
+        return False
+    return model.signal.is_levy and model.has_brownian_noise and not model.growth
 
 
 def _papers_exponent(results: Rates, fit: Any) -> str:
@@ -64,7 +67,7 @@ def exponent_rows(view: View) -> list[ExponentRow]:
         if math.isfinite(fit.typical_exponent) and not outline.is_about_the_paper:
             ends = interval(fit.typical_low, fit.typical_high)
             typical = Cell(f"{fit.typical_exponent:.3f}", ends, outline)
-        setting = "" if math.isnan(fit.varied) else f"{symbol(outline.varied)} = {fit.varied:g}"
+        setting = "" if math.isnan(fit.varied) else outline.settings[fit.varied]
         series = fit.result, fit.method, fit.measure, fit.metric
         rows.append(ExponentRow(*series, setting, symbol(fit.variable), rms, typical))
     return rows

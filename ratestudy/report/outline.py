@@ -1,10 +1,12 @@
 """What figures and summaries need to know of a set of tables, wherever they came from."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 import pandas as pd
 
+from ratestudy.reference.choice import ReferenceKind
 from ratestudy.stats.ladder import EPSILON, PARTICLES
 from ratestudy.storage.manifest import Manifest, MethodFacts
 from ratestudy.study.vary import short_name
@@ -17,7 +19,8 @@ _HAS_AN_ORDER = ("horizon", "step", "max_step")
 def is_about_the_paper(manifest: Manifest) -> bool:
     """Whether a study runs only the paper's filter, at several ε. Others are about filters."""
     is_papers = all(facts.follows_paper for facts in manifest.methods.values())
-    return is_papers and len(manifest.study.sweep.epsilon) > 1
+    has_errors = manifest.study.reference_kind is not ReferenceKind.NONE
+    return is_papers and has_errors and len(manifest.study.sweep.epsilon) > 1
 
 
 class Outline(NamedTuple):
@@ -36,6 +39,9 @@ class Outline(NamedTuple):
     target: float = 0.01  # the error whose cost is told
     draws: float = math.nan  # from a normal filter, that have this error; NaN if not standardised
     too_few_paths: int = 0  # how many there are, if that is too few for any interval
+    settings: Mapping[float, str] = {}  # each varied value in words
+    varies_model: bool = False
+    has_reference: bool = True
 
     @property
     def has_ladder(self) -> bool:

@@ -5,17 +5,18 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ratestudy.assess.tables import TABLES
+from ratestudy.reference.choice import ReferenceKind
 from ratestudy.report.outline import is_about_the_paper
 from ratestudy.report.phrases import error_name
 from ratestudy.storage.manifest import Manifest
 from ratestudy.study.metrics import metric_named
-from ratestudy.study.vary import is_of_model
 
 TABLE_NAMES = (*TABLES, "exact", "needs", "answers")
 VERDICTS, EXPONENTS, PAGE = "verdicts.json", "exponents.tex", "report.html"
 _FIGURES, _KINDS = "figures/", ("png", "pdf")
 COMPARED = "compared.json"
 LOCAL_SLOPES = "The slope of the {} between neighbouring ε."
+_VARIANCE = "The log-likelihood's variance given the data."
 CAPTIONS = {
     "typical_error": (
         "The typical error in the posterior mean (with jumps, the median): over all times against "
@@ -30,8 +31,8 @@ CAPTIONS = {
     ),
     "error_vs_particles": "The {} against n.",
     "likelihood_variance": (
-        "The log-likelihood's variance given the data. σ²/n is that of the plain bootstrap filter "
-        "for large n, computed without simulation."
+        f"{_VARIANCE} σ²/n, where it is drawn, is that of the plain bootstrap filter for large n, "
+        "computed without simulation."
     ),
     "over_time": (
         "The error in the mean (with jumps, the median) and the effective sample size over time, "
@@ -77,9 +78,12 @@ def planned_exhibits(manifest: Manifest) -> Iterator[Exhibit]:
     metrics = study.error.metrics
     first = metrics[0]
     typical = not is_about_the_paper(manifest)
+    if study.reference_kind is ReferenceKind.NONE:
+        yield Exhibit("likelihood_variance", _VARIANCE, "likelihood_variance")
+        return
     if typical and study.follows_time:
         yield Exhibit("typical_error", CAPTIONS["typical_error"], "typical_error")
-    if sweep.vary:
+    if sweep.vary and not sweep.has_sets:
         yield from for_each_metric("error_vs_varied", metrics, CAPTIONS["error_vs_varied"], typical)
     if len(sweep.epsilon) > 1:
         yield from for_each_metric("error_vs_epsilon", metrics, CAPTIONS["error_vs_epsilon"])
@@ -107,7 +111,7 @@ def planned_exhibits(manifest: Manifest) -> Iterator[Exhibit]:
         captions["disturbed"] = (
             "The share of particles that leave no offspring, or several, at one observation."
         )
-    if len(sweep.methods) > 1 or (sweep.vary and not is_of_model(sweep.varied_key)):
+    if len(sweep.methods) > 1 or (sweep.vary and not sweep.varies_model):
         captions["work_precision"] = _caption_for(first, CAPTIONS["work_precision"], typical)
     for name, caption in captions.items():
         yield Exhibit(name, caption, name, typical=typical and name in _WITH_TYPICAL)

@@ -74,7 +74,7 @@ def subject_of(outline: Outline, row: Any) -> str:
     """Name a table's row by its method, and by its measure and varied value if it has a choice."""
     words = [row.method, *[row.measure] * (len(outline.measures) > 1)]
     if outline.varied and not math.isnan(row.varied):
-        words.append(f"{symbol(outline.varied)} = {row.varied:g}")
+        words.append(outline.settings[row.varied])
     return ", ".join(words)
 
 

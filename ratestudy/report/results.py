@@ -8,17 +8,27 @@ from pathlib import Path
 
 import pandas as pd
 
+from ratestudy.assess.accuracy import ReferenceRow
 from ratestudy.assess.findings import NOT_APPLICABLE
 from ratestudy.assess.needs import STANDARDISED
 from ratestudy.errors import InputError
 from ratestudy.measures.rule import MAX_DIMENSION
 from ratestudy.measures.waves import draws_for
+from ratestudy.reference.choice import ReferenceKind
 from ratestudy.report.analysis import COLUMNS, analyse
-from ratestudy.report.answer import AnswerTable, Line, answer_lines, answer_table, row_in_words
+from ratestudy.report.answer import (
+    AnswerTable,
+    Line,
+    answer_lines,
+    answer_table,
+    row_in_words,
+    variance_table,
+)
 from ratestudy.report.claims import advice_of
 from ratestudy.report.display import as_html, as_text, table_as_html, table_as_text
 from ratestudy.report.findings import on_scope, on_the_paper
 from ratestudy.report.outline import Outline, is_about_the_paper
+from ratestudy.report.reference import on_reference
 from ratestudy.stats.bootstrap import FEWEST_PATHS
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
@@ -36,12 +46,14 @@ class Results:
     Attributes
     ----------
     answers, errors, fits, outputs, likelihood, timeline, timings, cpu_slopes, needs : DataFrame
-    slopes, scaled, exact, lines, increments, time_grid, disturbed : DataFrame
+    references, slopes, scaled, exact, lines, increments, time_grid, disturbed : DataFrame
         Each has the columns of the CSV file of the same name.
     verdicts : DataFrame
         The entries of verdicts.json.
     findings : list of str
         What the study found, in a few sentences.
+    reference : str
+        Which reference was used, and how accurate it is.
     complete : bool
         Whether every run is stored.
     stored_runs : int
@@ -70,6 +82,7 @@ class Results:
     answers: pd.DataFrame = field(default_factory=_empty("answers"))
     outputs: pd.DataFrame = field(default_factory=_empty("outputs"))
     cpu_slopes: pd.DataFrame = field(default_factory=_empty("cpu_slopes"))
+    references: pd.DataFrame = field(default_factory=_empty("references"))
 
     @property
     def study(self) -> Study:
@@ -93,11 +106,19 @@ class Results:
             has_jumps=model.signal.heavy_tailed,
             is_discrete=model.signal.is_discrete,
             varied=sweep.varied_key,
+            settings=sweep.settings,
+            varies_model=sweep.varies_model,
+            has_reference=self.study.reference_kind is not ReferenceKind.NONE,
             record=sweep.record.name if sweep.record else "",
             target=error.target,
             draws=draws_for(error.target, error.gamma, model.d1) if is_standardised else math.nan,
             too_few_paths=sweep.paths if sweep.paths < FEWEST_PATHS else 0,
         )
+
+    @property
+    def reference(self) -> str:
+        rows = self.references[list(ReferenceRow._fields)].itertuples(index=False)
+        return on_reference(self.study, list(map(ReferenceRow._make, rows)))
 
     @property
     def opening(self) -> list[str]:
@@ -114,11 +135,13 @@ class Results:
         """The table of filters. A study of the paper's claims has its finding instead."""
         if self.outline.is_about_the_paper or not self.complete or self.answers.empty:
             return None
+        if not self.outline.has_reference:
+            return variance_table(self.outline, self.answers, self.likelihood)
         return answer_table(self.outline, self.answers, self.fits)
 
     @property
     def answer_lines(self) -> list[Line]:
-        if not self.answer:
+        if not (self.answer and self.outline.has_reference):
             return []
         return answer_lines(self.outline, self.answers, self.verdicts, self.errors)
 
@@ -136,7 +159,9 @@ class Results:
 
     def _under_the_table(self) -> list[str]:
         legend = [answer.legend] if (answer := self.answer) else []
-        return list(filter(None, [*legend, *map(str, self.answer_lines), self.advice]))
+        return list(
+            filter(None, [*legend, self.reference, *map(str, self.answer_lines), self.advice])
+        )
 
     def _repr_html_(self) -> str:
         judged = self.verdicts[self.verdicts.verdict != NOT_APPLICABLE]

@@ -24,10 +24,8 @@ from ratestudy.report.panels import (
     one_each,
     value_in_title,
 )
-from ratestudy.report.phrases import symbol
 from ratestudy.report.view import Plotted, Series, View, as_typical, metric_label
 from ratestudy.study.metrics import MEAN
-from ratestudy.study.vary import is_of_model
 
 
 @style.public
@@ -131,8 +129,8 @@ def _draw_limits(axes: Axes, found: list[Series]) -> None:
     for series in found:
         rows = series.rows.dropna(subset="bootstrap_variance")
         for first in rows.head(1).itertuples():
-            key = series.outline.varied
-            value = f"{symbol(key)} = {first.varied:g}" if is_of_model(key) else ""
+            outline = series.outline
+            value = outline.settings[first.varied] if outline.varies_model else ""
             curves.setdefault((first.result, first.measure, value), rows)
     differs = [len(set(words)) > 1 for words in zip(*curves, strict=True)]
     for place, (words, rows) in enumerate(curves.items()):

@@ -122,12 +122,14 @@ HYPOTHESES = {
     "on-a-line": "d1 = 1",
     "has-order": "a method that declares its order",
     "smooth": "γ < -(d1/2 + 2α)",
+    "has-reference": "a study that has a reference",
     "has-mass": "estimates of the unnormalised filter",
 }
 
 DECLARE_NORMALISED = "its clouds are normalised: declare that with `normalised = True`"
 DOUBTS = {
     "undeclared": DECLARE_ORDINARY,
+    "refused-reference": "the particle reference is refused, since its own runs do not agree",
     "partial": "the run is partial",
     "few-paths": "there are too few data sets, or runs on a record",
     "no-metric": "the study lacks the metric",
@@ -153,7 +155,7 @@ DOUBTS = {
     "few-epsilons": "the ladder has too few points",
     "few-sizes": "the ladder has too few points",
     "not-finite": "the error is zero or infinite in some cell",
-    "coarse-reference": "the reference's own error is above 1% of the filter's",
+    "coarse-reference": "the reference's own error is too large a share of the filter's",
     "no-onset": "rows of format 1 do not say where the ε penalty sets in: run the study again, "
     "which keeps them and adds that",
     "no-branching": "the sensors are 0 wherever the signal was drawn, so nothing branches: move "

@@ -17,7 +17,18 @@ from ratestudy.storage.store import Store
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 _UNRECORDED = "the cause was not stored"  # by formats whose needs.csv has no flag
 _LABELS = ("result", "method")
-_TEXTS = (*_LABELS, "measure", "metric", "variable", "flag", "note", "output", "verdict")
+_TEXTS = (
+    *_LABELS,
+    "measure",
+    "metric",
+    "variable",
+    "flag",
+    "note",
+    "output",
+    "verdict",
+    "reference",
+    "setting",
+)
 
 
 def as_csv(table: Any) -> str:
@@ -57,7 +68,7 @@ def results_in(folder: Path) -> Results:
             tables["answers"] = answers.reindex(columns=[*columns["answers"], *varied])
         needs = tables["needs"]
         needs.loc[~needs.confirmed.astype(bool) & (needs.flag == ""), "flag"] = _UNRECORDED
-        if status["complete"] and tables["errors"].empty:
+        if status["complete"] and not (folder / "errors.csv").exists():
             raise ValueError("errors.csv is missing")
         return Results(
             manifest, status["complete"], status["stored_runs"], status["warnings"], **tables

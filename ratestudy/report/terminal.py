@@ -88,10 +88,11 @@ def print_summary(results: Results) -> None:
         width = min(console.width, TABLE_WIDTH)
         console.print(plain_table(answer.headings, answer.rows), width=width)
         console.print()
-        console.print(answer.legend, end="\n\n", width=width)
+        console.print(f"{answer.legend}\n{results.reference}", end="\n\n", width=width)
         _print_paragraphs(console, [*map(str, results.answer_lines), *results.on_the_paper])
     else:
         _print_exponents(console, results)
+        _print_paragraphs(console, [results.reference])
     if results.complete:
         claims = concerning(results.study, outline, results.verdicts)
         if not outline.too_few_paths:
@@ -110,7 +111,7 @@ def print_summary(results: Results) -> None:
 
 def print_comparison(comparison: Comparison) -> None:
     console = _console()
-    _print_paragraphs(console, comparison.findings)
+    _print_paragraphs(console, [*comparison.findings, "\n".join(comparison.on_references)])
     claims, left_out = compared_claims(comparison.results)
     _print_verdicts(console, claims, "in")
     if left_out:

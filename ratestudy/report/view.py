@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from ratestudy.assess.series import Flag
 from ratestudy.errors import InputError
 from ratestudy.filters.catalogue import METHODS
 from ratestudy.report import style
 from ratestudy.report.outline import Outline, Rates
-from ratestudy.report.phrases import symbol
 from ratestudy.storage.manifest import MethodFacts
 from ratestudy.study.metrics import METRICS
 
@@ -96,7 +96,8 @@ class View:
     def series(self, table: pd.DataFrame, by_value: bool = True) -> list[Series]:
         """Split a table into the series that have rows. A look is the same in every figure."""
         keys = _KEYS if by_value else _KEYS[:-1]
-        everyone = self.table("errors")[keys].drop_duplicates()
+        # A study with no reference has no errors.
+        everyone = pd.concat([self.table("errors")[keys], table[keys]]).drop_duplicates()
         # Where it can, a built-in method keeps its look from study to study too.
         known = list(METHODS)[:_DISTINCT_LOOKS]
         is_usual = everyone.method.is_unique and everyone.method.isin(known).all()
@@ -120,7 +121,7 @@ class View:
         if len(outline.measures) > 1:
             words.append(row.measure if words else f"{row.measure} measure")
         if "varied" in everyone and not math.isnan(row.varied):
-            words.append(f"{symbol(outline.varied)} = {row.varied:g}")
+            words.append(outline.settings[row.varied])
         words += [row.metric] if shows_metric else []
         return textwrap.fill(style.plain(", ".join(words) or row.method), _LABEL_WIDTH)
 
@@ -129,8 +130,11 @@ Plotted = Rates | Sequence[Rates] | Mapping[str, Rates] | View
 
 
 def as_typical(table: pd.DataFrame) -> pd.DataFrame:
-    """Put the typical errors in the columns that figures draw. Flags are about the RMS alone."""
-    return table.assign(rms=table.typical, low=table.typical_low, high=table.typical_high, flag="")
+    """Put the typical errors in the columns that figures draw. Only one flag is about them too."""
+    flags = [Flag.REFERENCE * (Flag.REFERENCE in flag) for flag in table.flag]
+    return table.assign(
+        rms=table.typical, low=table.typical_low, high=table.typical_high, flag=flags
+    )
 
 
 def metric_label(metric: str, typical: bool) -> str:

@@ -78,7 +78,7 @@ def judge(
 def _judge_output(
     sizes: Floats, output: Output, outputs: int, level: float, leads: bool
 ) -> Judgement:
-    exponent = mean_of(path_slopes(output.log_errors, sizes))
+    exponent = mean_of(output.slopes(sizes))
     if output.is_exact:
         return Judgement(Outcome.CONVERGES, exponent, 1.0)
     chances = _chances_of_bias(sizes, output)
@@ -97,9 +97,10 @@ def _judge_output(
         return Judgement(Outcome.FAILS, exponent, chance, fault)
 
     # More paths narrow an interval, but do not move it.
-    is_on_course = output.excess_scatter[-1, ALL_TIMES] < 1 and exponent.value < output.slowest
-    is_shown = chance > CLEARS and exponent.high < output.slowest
-    if (signed := output.signed) and not signed.is_deterministic:
+    falls = output.has_bottomed or exponent.value < output.slowest
+    is_on_course = output.excess_scatter[-1, ALL_TIMES] < 1 and falls
+    is_shown = chance > CLEARS and (output.has_bottomed or exponent.high < output.slowest)
+    if (signed := output.signed) and not (signed.is_deterministic or output.is_within_grain):
         shares = _lasting_shares(sizes, output, signed)[:, ALL_TIMES]
         is_on_course &= not mean_of(shares).value >= _MOST_SHARE
         if leads and signed.is_paired[-1]:
@@ -126,7 +127,8 @@ def _chances_of_bias(sizes: Floats, output: Output) -> Floats:
     if signed is None or signed.is_deterministic:
         return chances
     lasting = _lasting_shares(sizes, output, signed)
-    can_convict = (output.excess_scatter[-1] < 1) & (output.typical[-1] > output.accuracy)
+    is_visible = output.typical[-1] > max(output.accuracy, output.grain)
+    can_convict = (output.excess_scatter[-1] < 1) & is_visible
     for window in np.flatnonzero(can_convict):
         is_positive = chance_above(signed.shares[:, -1, window], 0)
         has_risen = chance_above(lasting[:, window] - signed.shares[:, 0, window], 0)
@@ -141,7 +143,7 @@ def _chance_of_slowness(sizes: Floats, output: Output) -> float:
     Until its runs agree, a right filter's error may fall at any rate, so only precise n count.
     """
     is_precise = output.excess_scatter[:, ALL_TIMES] < 1
-    if len(sizes) < 2 or not is_precise[-2:].all():
+    if len(sizes) < 2 or output.has_bottomed or not is_precise[-2:].all():
         return 1.0
     last = path_slopes(output.log_errors[:, -2:], sizes[-2:])
     if not mean_of(last).value > output.slowest:

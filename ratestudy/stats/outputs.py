@@ -12,7 +12,7 @@ from scipy.special import digamma
 
 from ratestudy.arrays import Floats
 from ratestudy.stats.bootstrap import Estimate
-from ratestudy.stats.typical import known_mean, log_size, mean_of
+from ratestudy.stats.typical import known_mean, log_size, mean_of, path_slopes
 
 ALL_TIMES = 0  # the first window
 _EASIEST = 0.5  # of a typical mean square error. It caps the weight of a place with little error
@@ -149,6 +149,12 @@ class Output:
         has the deviation 0 in every run, and only its mean shows the scatter.
     has_axes : bool
         Whether its coordinates are those of the state, so that a fault can name one.
+    resolved : int, optional
+        At how many of the smallest n the error stands clear of a particle reference's own. By
+        default it does at all.
+    grain : float
+        On discrete states, the error that a particle or two make at the largest n. A smaller one
+        comes from a state too rare for the cloud, which all runs then miss alike.
     """
 
     log_errors: Floats
@@ -158,6 +164,31 @@ class Output:
     accuracy: float = 0.0
     guard: "Output | None" = None
     has_axes: bool = False
+    resolved: int | None = None
+    grain: float = 0.0
+
+    @property
+    def is_within_grain(self) -> bool:
+        return bool(self.typical[-1, ALL_TIMES] < self.grain)
+
+    @property
+    def has_bottomed(self) -> bool:
+        """Whether the error has fallen as far as can be seen, so that no slope is asked of it."""
+        return self.is_limited or self.is_within_grain
+
+    @property
+    def near_reference(self) -> list[bool]:
+        """Whether the error at each n is too near the reference's own to be measured."""
+        places = range(self.log_errors.shape[1])
+        return [self.resolved is not None and place >= self.resolved for place in places]
+
+    @property
+    def is_limited(self) -> bool:
+        return self.near_reference[-1]
+
+    def slopes(self, sizes: Floats) -> Floats:
+        """Return each path's exponent of n, over the sizes that are resolved."""
+        return path_slopes(self.log_errors[:, : self.resolved], sizes[: self.resolved])
 
     @cached_property
     def window_log_errors(self) -> Floats:

@@ -6,7 +6,10 @@ from pydantic import BaseModel
 
 from ratestudy.model.functions import UsersFunction, name_of
 from ratestudy.model.paths import PHYSICAL, signal_mesh
+from ratestudy.model.state_space import StateSpaceModel
+from ratestudy.reference.choice import ReferenceKind
 from ratestudy.study.fingerprints import without_later_keys
+from ratestudy.study.own_models import stored_form
 from ratestudy.study.record_settings import record_digest
 from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import Study
@@ -37,7 +40,11 @@ def _is_default(value: Any, default: Any) -> bool:
 
 
 def identity_of(
-    study: Study, sensor_code: list[str], model_code: str, numerical_version: int
+    study: Study,
+    sensor_code: list[str],
+    model_code: str,
+    numerical_version: int,
+    reference_code: str = "",
 ) -> dict[str, Any]:
     """Metrics count only through the instants that they read, which decide a run's draws."""
     error = _settings(study.error)
@@ -45,19 +52,41 @@ def identity_of(
     error.pop("target", None)
     if Reading.TIME_GRID not in study.error.readings:
         error.pop("time_points", None)
-    if model_code:
+    if isinstance(study.model, StateSpaceModel):
+        model = stored_form(study.model)
+    elif model_code:
         model = without_later_keys(study.model.model_dump(mode="json"))
     else:
         model = _settings(study.model)
-    return {
-        "model": model,
-        "seed": study.seed,
-        "error": error | {"readings": sorted(study.error.readings)},
-        "reference": _settings(study.reference),
-        "sensor code": sensor_code,
-        "model code": model_code,
-        "numerical version": numerical_version,
-    } | ({"record": record_digest(study.observed)} if study.observed else {})
+    return (
+        {
+            "model": model,
+            "seed": study.seed,
+            "error": error | {"readings": sorted(study.error.readings)},
+            "reference": _settings(study.reference),
+            "sensor code": sensor_code,
+            "model code": model_code,
+            "numerical version": numerical_version,
+        }
+        | _of_record(study)
+        | _of_reference(study, reference_code)
+    )
+
+
+def _of_record(study: Study) -> dict[str, Any]:
+    return {"record": record_digest(study.observed)} if study.observed else {}
+
+
+def _of_reference(study: Study, code: str) -> dict[str, Any]:
+    """Return what a reference other than our exact ones depends on, beyond its own keys."""
+    particles, runs, _ = study.sampling()
+    by_kind: dict[ReferenceKind, dict[str, Any]] = {
+        ReferenceKind.EXACT: {},
+        ReferenceKind.PARTICLES: {"the size of the particle reference": [particles, runs]},
+        ReferenceKind.OWN: {"reference code": code},
+        ReferenceKind.NONE: {"the need for a reference": False},
+    }
+    return by_kind[study.reference_kind]
 
 
 def mesh_of(study: Study, measure: str) -> tuple[float | str, ...]:

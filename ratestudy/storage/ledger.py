@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Integers, Mask
+from ratestudy.reference.choice import ReferenceKind
 from ratestudy.storage.identity import EXACT
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import Kind, Rows, numbers
@@ -129,7 +130,7 @@ class Ledger:
     def _has_metrics(self, table: Any, method: Integers) -> Mask:
         """A row made for other metrics serves only if it holds sound values of these, and its
         errors at the study's times. A row of a format that had no such errors serves without, and
-        a plain function has only the metrics that its results allow."""
+        a plain function has only the metrics that its results allow, even as the reference."""
         if not set(self._metric_columns) <= set(table.column_names):
             return np.zeros(len(table), dtype=bool)
         study = self.manifest.study
@@ -138,6 +139,7 @@ class Ledger:
             sound &= table["time_points"].to_numpy() == study.error.time_points
         facts = self.manifest.methods
         is_function = np.array([facts[name].is_function for name in study.sweep.methods])[method]
+        is_function |= study.reference_kind is ReferenceKind.OWN
         log_masses = table["log_exact_mass"].to_numpy()
         for metric in study.error.declared:
             sound &= is_function | metric.is_sound(numbers(table, metric.name), log_masses)

@@ -18,16 +18,18 @@ from ratestudy.filters.protocol import Family, is_normalised
 from ratestudy.model.functions import UsersFunction
 from ratestudy.model.model import Model
 from ratestudy.model.refusals import explain
+from ratestudy.model.state_space import StateSpaceModel
+from ratestudy.reference.choice import ReferenceKind
 from ratestudy.storage.identity import EXACT, fingerprints_of, identity_of
 from ratestudy.storage.migrations import upgrade
 from ratestudy.study.fingerprints import Code, method_code, named_code, object_code
 from ratestudy.study.methods import STORED, Method
 from ratestudy.study.metrics import MSE, metric_named, metrics_of_functions
+from ratestudy.study.own_models import AnyModel, code_behind, stored_form, stored_model
 from ratestudy.study.schema import Study
 from ratestudy.study.sources import is_library, loaded_digest
-from ratestudy.study.usercode import GivenFunction, NamedFunction, function_of
+from ratestudy.study.usercode import NamedFunction, function_of
 from ratestudy.study.variants import variants_of, with_methods, with_model_value
-from ratestudy.study.vary import is_of_model
 from ratestudy.theory.scope import is_homogeneous
 from ratestudy.version import FORMAT_VERSION, NUMERICS_VERSION, __version__
 
@@ -82,23 +84,31 @@ class Manifest:
         declared = {method: _declarations(study, method) for method in study.sweep.entries}
         codes = {method: method_code(study.code, method, with_pydantic) for method in declared}
         methods = {str(m): facts._replace(code=codes[m].digest) for m, facts in declared.items()}
-        if any(facts.is_function for facts in methods.values()):
-            study = _with_metrics_of_functions(study)
-        if any(facts.normalised for facts in methods.values()):
-            study = _with_normalised_first(study)
-        functions = (*study.model.sensors, *study.model.signal.inner_parts)
-        sensor_code = [code for part in functions for code in _function_codes(part, with_pydantic)]
+        study = _with_needed_metrics(study, methods)
+        sensor_code = _codes_of_functions(study.model, with_pydantic)
         model_code = _model_code(study.model, with_pydantic)
         metrics = {
-            str(m.name): _metric_code(study, m.name) for m in study.error.declared if m.is_own
+            str(m.name): _own_code(study, m.name, "error.metrics")
+            for m in study.error.declared
+            if m.is_own
         }
+        is_own = study.reference_kind is ReferenceKind.OWN
+        reference = (
+            _own_code(study, study.reference.method, "reference.method") if is_own else Code()
+        )
         identity = identity_of(
-            study, [code.digest for code in sensor_code], model_code.digest, NUMERICS_VERSION
+            study,
+            [code.digest for code in sensor_code],
+            model_code.digest,
+            NUMERICS_VERSION,
+            reference.digest,
         )
         versions = {"ratestudy": __version__, "python": platform.python_version()}
         versions |= {name: version(name) for name in _LIBRARIES}
         has_exact = (
-            study.model.d1 == 1
+            isinstance(study.model, Model)
+            and study.reference_kind is ReferenceKind.EXACT
+            and study.model.d1 == 1
             and not study.sweep.record
             and not study.model.growth
             and study.model.has_brownian_noise
@@ -114,7 +124,7 @@ class Manifest:
             versions=versions,
             exact_measures=study.sweep.measures if has_exact else (),
             metric_code={name: code.digest for name, code in metrics.items()},
-            code=(*codes.values(), *sensor_code, model_code, *metrics.values()),
+            code=(*codes.values(), *sensor_code, model_code, reference, *metrics.values()),
         )
 
     @property
@@ -129,7 +139,8 @@ class Manifest:
     @property
     def setting(self) -> str:
         """What sets a part apart, to put before a message about it. It is empty for any other."""
-        return "" if math.isnan(self.varied) else f"{self.study.sweep.varied_key}={self.varied:g}, "
+        keys = self.study.sweep.variations.get(self.varied, {})
+        return "".join(f"{key}={value:g}, " for key, value in keys.items())
 
     def inherit(self, inherited: dict[str, str]) -> None:
         for manifest in (self, *self.parts):
@@ -175,10 +186,7 @@ class Manifest:
             **self._of_series(),
             "inherited": self.inherited,
             "metric_code": self.metric_code,
-            "parts": [
-                {"varied": None if math.isnan(part.varied) else part.varied, **part._of_series()}
-                for part in self.parts
-            ],
+            "parts": [part._as_part() for part in self.parts],
             "versions": self.versions,
             "failures": self.failures,
         }
@@ -191,10 +199,18 @@ class Manifest:
             "exact_measures": self.exact_measures,
         }
 
+    def _as_part(self) -> dict[str, Any]:
+        content = {"varied": None if math.isnan(self.varied) else self.varied, **self._of_series()}
+        if isinstance(self.study.model, StateSpaceModel):  # only the user's code could make it
+            content["model"] = stored_form(self.study.model)
+        return content
+
     def _stored_part(self, content: dict[str, Any]) -> "Manifest":
         study = with_methods(self.study, content["methods"])
         varied = math.nan if content["varied"] is None else content["varied"]
-        if is_of_model(study.sweep.varied_key):
+        if "model" in content:
+            study = study.model_copy(update={"model": stored_model(content["model"])})
+        elif study.sweep.varies_model:
             with suppress(ValueError):  # a field of the user's own subclass is not stored
                 study = with_model_value(study, varied)
         return replace(self, study=study, varied=varied, parts=(), **_stored_series(content))
@@ -258,12 +274,31 @@ def _declarations(study: Study, entry: Method) -> MethodFacts:
     model = study.model
     if not model.has_brownian_noise:
         # Orders are declared for Brownian noise. Counts at a bounded rate carry no penalty.
-        counts = all(sensor.law == "poisson" for sensor in model.sensors) and model.bounds
+        counts = (
+            isinstance(model, Model)
+            and model.bounds
+            and all(s.law == "poisson" for s in model.sensors)
+        )
         order = 0.0 if follows_paper and counts and not model.signal.is_discrete else None
         follows_paper &= model.law.depends_only_on_h
     return MethodFacts(
         "", order, follows_paper, normalised, str(family), getattr(method, "biased", False) is True
     )
+
+
+def _with_needed_metrics(study: Study, methods: dict[str, MethodFacts]) -> Study:
+    kind = study.reference_kind
+    normalised = [name for name, facts in methods.items() if facts.normalised]
+    if kind is ReferenceKind.NONE and normalised:
+        raise InputError(
+            f"{study.file}: sweep.methods: {normalised[0]} gives no likelihood, which is all that "
+            "is measured without a reference"
+        )
+    if kind is ReferenceKind.NONE:
+        return study
+    if kind is ReferenceKind.OWN or any(facts.is_function for facts in methods.values()):
+        study = _with_metrics_of_functions(study)
+    return _with_normalised_first(study) if normalised else study
 
 
 def _with_normalised_first(study: Study) -> Study:
@@ -286,29 +321,32 @@ def _with_metrics(study: Study, names: list[str]) -> Study:
     return study.model_copy(update={"error": error})
 
 
-def _function_codes(part: Any, with_pydantic: bool) -> list[Code]:
-    """Digest each function of the user's in a part. A built-in part has one empty digest."""
-    if not isinstance(part, UsersFunction):
-        return [Code()]
-    return [
-        named_code(function.code, function.name)
-        if isinstance(function, NamedFunction)
-        else object_code(function, with_pydantic)
-        for function in part.functions.values()
-    ]
+def _codes_of_functions(model: AnyModel, with_pydantic: bool) -> list[Code]:
+    """Digest each function of the user's in a model. A built-in part has one empty digest."""
+    functions: list[Any] = []
+    if isinstance(model, StateSpaceModel):
+        functions = code_behind(model)
+    else:
+        for part in (*model.sensors, *model.signal.inner_parts):
+            functions += part.functions.values() if isinstance(part, UsersFunction) else [None]
+    return [_code_of(function, with_pydantic) for function in functions]
 
 
-def _metric_code(study: Study, name: str) -> Code:
+def _code_of(function: Any, with_pydantic: bool = False) -> Code:
+    if isinstance(function, NamedFunction):
+        return named_code(function.code, function.name)
+    return Code() if function is None else object_code(function, with_pydantic)
+
+
+def _own_code(study: Study, name: str, key: str) -> Code:
+    """Digest the user's metric or reference."""
     try:
-        function = function_of(name, study.code)
+        return _code_of(function_of(name, study.code))
     except InputError as error:
-        raise InputError(f"{study.file}: error.metrics: {error}") from error
-    return (
-        object_code(function) if isinstance(name, GivenFunction) else named_code(study.code, name)
-    )
+        raise InputError(f"{study.file}: {key}: {error}") from error
 
 
-def _model_code(model: Model, with_pydantic: bool) -> Code:
+def _model_code(model: AnyModel, with_pydantic: bool) -> Code:
     """Digest the parts that are the user's own subclasses."""
     own = [part for part in model.components if not is_library(type(part).__module__)]
     return object_code(own, with_pydantic) if own else Code()

@@ -134,6 +134,7 @@ _OPENINGS = {
     "timings.csv": _SERIES + "epsilon,particles,cpu_seconds",
     "answers.csv": _SERIES + "verdict,metric,over_time,exponent,low,high,particles,error",
     "cpu_slopes.csv": _SERIES + "metric,epsilon,exponent,low,high",
+    "references.csv": _SERIES + "reference,particles,runs,error",
     "exact.csv": "epsilon,exact_mse,note",
     "verdicts.json": '[\n {\n  "claim": "theorem-4-i",',
     "status.json": '{\n "complete": ',

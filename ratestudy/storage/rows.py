@@ -84,6 +84,10 @@ def _run_columns() -> tuple[Column, ...]:
         Column("note", _TEXT),
         Column("unread_seconds", _REAL),
         Column("hardest_step", _REAL),
+        Column("reference", _TEXT),  # its name
+        # Of a particle reference: its runs' scatter, and this one's log-likelihood less their mean.
+        Column("reference_scatter", _REALS),
+        Column("reference_offset", _REAL),
     )
 
 

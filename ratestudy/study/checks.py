@@ -4,22 +4,29 @@ from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
+import numpy as np
 from pydantic import ValidationError, model_validator
 
-from ratestudy.errors import InputError
+from ratestudy.errors import InputError, ToleranceError
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.model.fields import Epsilon, NotEmpty, Positive, ScalarAsList, Spec, whole
+from ratestudy.model.functions import OBJECT_NAME
 from ratestudy.model.model import Model
-from ratestudy.model.observations import count_steps
+from ratestudy.model.observations import Observations, count_steps
 from ratestudy.model.refusals import explain
-from ratestudy.reference.choice import AUTO, SOLVERS, exact_references
+from ratestudy.model.state_space import StateSpaceModel
+from ratestudy.reference.choice import AUTO, OFFER, SLOW_SECONDS, ReferenceKind, with_offer
+from ratestudy.reference.solvers import Fourier
 from ratestudy.study.limits import check_steps
 from ratestudy.study.loading import read_problem
 from ratestudy.study.methods import Method
 from ratestudy.study.metrics import metrics_of_functions
-from ratestudy.study.schema import MOST_PATHS, Particles, Problem, Study, one_of
+from ratestudy.study.own_models import resolved
+from ratestudy.study.reference_settings import ReferenceMethod
+from ratestudy.study.schema import MOST_PATHS, Particles, Problem, Study
 from ratestudy.study.templates import TEMPLATES, template_file
-from ratestudy.wording import suggestion
+from ratestudy.study.usercode import UserCode
+from ratestudy.wording import duration, suggestion
 
 _UNNAMED = "the model"
 _USUAL_STEPS = 16  # in continuous time, if nothing says how often the signal is observed
@@ -35,7 +42,7 @@ class CheckSettings(Spec):
     tolerance: Positive
     max_particles: Particles
     seed: Annotated[int, whole(0, 2**64 - 1)]
-    reference: Annotated[str, one_of(SOLVERS)]
+    reference: ReferenceMethod
     epsilon: Epsilon | None
 
     @classmethod
@@ -66,7 +73,9 @@ def first_study(entry: Any, model: Any, settings: CheckSettings) -> Study:
         method = Method.of(entry)
     except ValueError as error:
         raise InputError(f"the filter: {error}") from None
-    problem, epsilons = _source(model, method)
+    problem, epsilons = _source(model, [*method.names, settings.reference])
+    if isinstance(problem.model, StateSpaceModel):
+        problem.model.try_functions()
     epsilon = settings.epsilon or _usual_epsilon(problem, epsilons, method)
     problem.model.check_spacing(epsilon)
     check_steps(problem, epsilon, "epsilon")
@@ -75,6 +84,8 @@ def first_study(entry: Any, model: Any, settings: CheckSettings) -> Study:
     reference = problem.reference
     if settings.reference != AUTO:
         reference = reference.model_copy(update={"method": settings.reference})
+    if reference.method == ReferenceKind.NONE:
+        raise InputError('a check needs a reference, and cannot take "none"')
     sweep = {"methods": [method], "epsilon": epsilon, "particles": sorted(settings.particles)}
     sweep |= {"paths": settings.paths, "replicates": settings.replicates}
     keys: dict[str, Any] = {"sweep": sweep, "seed": settings.seed, "reference": reference}
@@ -84,28 +95,49 @@ def first_study(entry: Any, model: Any, settings: CheckSettings) -> Study:
         "time_points": _MOST_TIME_POINTS,
     }
     study = Study(**keys, file=problem.file, code=problem.code)
-    exact_references(study.model, reference.method, study.tolerance)
+    _check_affordable(study, steps)
     return study
 
 
-def _source(model: Any, method: Method) -> _Source:
-    if isinstance(model, Model):
+def _check_affordable(study: Study, steps: int) -> None:
+    """Raises InputError if no reference serves, or if `auto` would take a grid that needs hours."""
+    reference, *others = study.references()
+    if others or study.reference.method != AUTO or not isinstance(reference, Fourier):
+        return
+    observed = Observations(study.sweep.epsilon[0], np.zeros((steps, study.model.d2)))
+    try:
+        seconds = study.sweep.paths * reference.seconds(observed, observed.readouts)
+    except ToleranceError as error:
+        raise with_offer(error) from None
+    if seconds > SLOW_SECONDS:
+        raise InputError(
+            f'the exact filter would take about {duration(seconds)}, which reference="grid" '
+            f"accepts. {OFFER}"
+        )
+
+
+def _source(model: Any, names: list[str]) -> _Source:
+    if isinstance(model, Model | StateSpaceModel):
         return _Source(Problem(model=model, file=_UNNAMED))
     if isinstance(model, Problem):
         epsilons = model.sweep.epsilon if isinstance(model, Study) else ()
         return _Source(
             model if model.source else model.model_copy(update={"file": _UNNAMED}), epsilons
         )
+    if callable(model) or (isinstance(model, str) and OBJECT_NAME.fullmatch(model)):
+        return _Source(Problem(model=resolved(model, UserCode()), file=_UNNAMED))
     if not isinstance(model, str | PathLike):
+        hint = ": use StateSpaceModel.from_particles" * hasattr(model, "PX0")
         raise InputError(
-            f"model must be a Model, a template's name or a file, not a {type(model).__name__}"
+            "model must be a Model, a StateSpaceModel, a template's name or a file, not a "
+            f"{type(model).__name__}{hint}"
         )
     if model in TEMPLATES:
         problem, epsilons = read_problem(template_file(str(model)))
         return _Source(problem.model_copy(update={"file": model}), epsilons)
     if not (Path(model).suffix or Path(model).exists()):
         raise InputError(f"model: {model} is no template or file: {suggestion(model, TEMPLATES)}")
-    return _Source(*read_problem(Path(model), method.names))
+    return _Source(*read_problem(Path(model), names))
 
 
 def _usual_epsilon(problem: Problem, epsilons: tuple[float, ...], method: Method) -> float:

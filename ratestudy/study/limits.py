@@ -5,12 +5,15 @@ from pathlib import Path
 from ratestudy.errors import InputError
 from ratestudy.filters.protocol import POPULATION_CAP
 from ratestudy.measures.rule import MAX_DIMENSION
+from ratestudy.model.core import ModelCore
 from ratestudy.model.model import Model
 from ratestudy.model.observations import MAX_STEPS, Observations
-from ratestudy.reference.choice import exact_references
-from ratestudy.study.metrics import MEAN, METRICS, MSE
+from ratestudy.reference.choice import ReferenceKind
+from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN, METRICS, MSE
 from ratestudy.study.schedule import Reading
-from ratestudy.study.schema import Problem, Study
+from ratestudy.study.schema import EVEN, Problem, Study
+from ratestudy.study.vary import HORIZON, is_of_model
+from ratestudy.wording import listed
 
 MAX_CELLS = 10_000  # each has a row in most tables, and tests of its own
 MAX_RUNS = 20_000_000  # their rows fill about 2 GB of disk
@@ -29,7 +32,7 @@ def check_steps(problem: Problem, epsilon: float, key: str = "sweep.epsilon") ->
         )
 
 
-def check_record_steps(model: Model, observed: Observations, file: Path | str) -> None:
+def check_record_steps(model: ModelCore, observed: Observations, file: Path | str) -> None:
     """Refuse a record over which Euler's chain would take too many steps."""
     span = observed.time_of(observed.steps)
     if (step := model.signal.time_step) and not (steps := span / step) <= MAX_STEPS:
@@ -51,16 +54,47 @@ def check_sizes(study: Study) -> None:
                 f"{study.file}: {key}: {size:,} {what} are past the limit of {limit:,}"
             )
 
-    try:
-        exact_references(study.model, study.reference.method, study.tolerance)
-    except InputError as error:
-        raise InputError(f"{study.file}: model: {error}") from error
+    check_reference(study)
     _check_metrics(study)
     cells = len(sweep.epsilon) * (len(sweep.particles) + len(sweep.lines))
     at_most("sweep", cells, MAX_CELLS, "pairs of epsilon and particles")
     at_most("sweep.lines", sweep.most_particles, POPULATION_CAP, "particles")
     runs = sweep.runs * max(len(sweep.varied_values), 1)
     at_most("sweep", runs, MAX_RUNS, "runs in its tasks (paths × replicates × cells)")
+
+
+def check_reference(study: Study) -> None:
+    """Refuse a reference that cannot serve the model, or the rest of the study."""
+    kind = study.reference_kind
+    try:
+        study.references()
+    except InputError as error:
+        key = "reference.method" if kind is ReferenceKind.OWN else "model"
+        raise InputError(f"{study.file}: {key}: {error}") from error
+    if need := _lacking_for(kind, study):
+        raise InputError(f"{study.file}: {need}")
+
+
+def _lacking_for(kind: ReferenceKind, study: Study) -> str:
+    sweep = study.sweep
+    given = {
+        ReferenceKind.OWN: (MEAN, MSE, LOG_LIKELIHOOD),
+        ReferenceKind.NONE: (LOG_LIKELIHOOD,),
+    }.get(kind)
+    if given and (others := [name for name in study.error.metrics if name not in given]):
+        subject = "a function as the reference" if kind is ReferenceKind.OWN else "no reference"
+        return f"error.metrics: with {subject} there is only {listed(given)}, and no {others[0]}"
+    if kind is not ReferenceKind.EXACT and sweep.allocation != EVEN:
+        return "sweep.allocation: it needs the exact filter's mass: remove it"
+    if kind is ReferenceKind.PARTICLES and sweep.batch:
+        return "sweep.batch: each run needs its own run of a particle reference: remove it"
+    has_pairs = sweep.record or sweep.replicates * sweep.batch_size(sweep.most_particles) > 1
+    if kind is ReferenceKind.NONE and not has_pairs:
+        return "sweep.replicates: a variance needs at least 2 runs on each data set: try 4"
+    unknown = [key for key in sweep.varied_keys if is_of_model(key) and key != HORIZON]
+    if kind is ReferenceKind.OWN and unknown:
+        return f"sweep.vary: a function as the reference would not know that {unknown[0]} changes"
+    return ""
 
 
 def _check_metrics(study: Study) -> None:
@@ -87,12 +121,14 @@ def _check_metrics(study: Study) -> None:
             )
 
 
-def exact_steps(model: Model) -> int:
+def exact_steps(model: ModelCore) -> int:
     """A drift needs a larger grid, on which each step costs more."""
-    return _EXACT_STEPS.get(model.d1, 0) // (1 if model.signal.is_levy else 4)
+    return _EXACT_STEPS.get(model.d1, 0) // (
+        1 if isinstance(model, Model) and model.signal.is_levy else 4
+    )
 
 
-def paths_with_exact_variances(model: Model, steps: int) -> int:
+def paths_with_exact_variances(model: ModelCore, steps: int) -> int:
     """How many of the first paths get the exact variances given Y, at an ε with so many steps."""
     paths = min(exact_steps(model) // max(steps, 1), _MOST_EXACT_PATHS.get(model.d1, 0))
     return paths if paths >= _FEWEST_EXACT_PATHS else 0

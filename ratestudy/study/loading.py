@@ -14,7 +14,10 @@ from ratestudy.files import UNDECODED, read_text
 from ratestudy.model.functions import UsersFunction
 from ratestudy.model.refusals import advice_on, explain, keys_of
 from ratestudy.model.sensors import CustomSensor
-from ratestudy.study.schema import Problem, Study, Sweep, with_default_spacing
+from ratestudy.model.state_space import StateSpaceModel
+from ratestudy.study.own_models import name_in, resolved
+from ratestudy.study.schema import Problem, Study, Sweep, with_defaults
+from ratestudy.study.tracebacks import users_traceback
 from ratestudy.study.usercode import NamedFunction, UserCode
 from ratestudy.wording import suggestion
 
@@ -43,7 +46,7 @@ def read_problem(path: Path, also: Collection[str] = ()) -> tuple[Problem, tuple
     problem = _build(Problem, path, text, {k: table[k] for k in table.keys() - of_sweeps}, also)
     if "sweep" not in table:
         return problem, ()
-    sweep = with_default_spacing(table)["sweep"]
+    sweep = with_defaults(table)["sweep"]
     return problem, _validate(_WithSweep, path, {"sweep": sweep}).sweep.epsilon
 
 
@@ -77,6 +80,10 @@ def _build(
 ) -> Loaded:
     for key in table.keys() - keys_of(Study):
         raise InputError(f"{path}: {key}: unknown key: {advice_on(key, Study, Study)}")
+    entry = table.get("model")
+    named = [name] if isinstance(name := name_in(entry), str) else []
+    if named:
+        table = table | {"model": _named_model(path, entry, _code_beside(path, named))}
     loaded = _validate(schema, path, table)
     if isinstance(loaded, Study):
         also = [
@@ -86,14 +93,30 @@ def _build(
         ]
     parts = [part for part in loaded.model.components if isinstance(part, UsersFunction)]
     functions = [name for part in parts for name in part.functions.values()]
-    try:
-        code = UserCode.beside(path, [name for name in (*functions, *also) if ":" in name])
-    except InputError as error:
-        raise InputError(f"{path}: user code: {error}") from error
-    model = _with_functions(loaded.model, code, f"{path}: model")
+    code = _code_beside(path, [*functions, *named, loaded.reference.method, *also])
+    if named:  # again, since all of a study's modules are imported as one set
+        model = _named_model(path, entry, code)
+    else:
+        model = _with_functions(loaded.model, code, f"{path}: model")
     return loaded.model_copy(
         update={"model": model, "file": str(path), "source": text, "code": code}
     )
+
+
+def _code_beside(path: Path, names: Collection[str]) -> UserCode:
+    try:
+        return UserCode.beside(path, [name for name in names if ":" in name])
+    except InputError as error:
+        raise InputError(f"{path}: user code: {error}") from error
+
+
+def _named_model(path: Path, entry: Any, code: UserCode) -> StateSpaceModel:
+    try:
+        model = resolved(entry, code)
+        model.try_functions()
+    except InputError as error:
+        raise InputError(f"{path}: model: {error}{users_traceback(error)}") from error
+    return model
 
 
 def _with_functions(part: Any, code: UserCode, key: str) -> Any:

@@ -107,7 +107,7 @@ class Method(str):
         source = self.name if self.given is None or info.mode_is_json() else self.given
         parameters = self.parameters
         if info.mode_is_json():
-            parameters = _as_json(parameters)
+            parameters = as_json(parameters)
         return {"name": source, "label": str(self), **parameters}
 
 
@@ -124,7 +124,7 @@ def _base_of(name: str, parameters: dict[str, Any]) -> Method | None:
     return base
 
 
-def _as_json(value: Any) -> Any:
+def as_json(value: Any) -> Any:
     """Return a value as plain data, or as text where JSON has no form for it."""
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuUO":
         value = value.tolist()
@@ -133,9 +133,9 @@ def _as_json(value: Any) -> Any:
     if isinstance(value, Real):
         return float(value) if math.isfinite(value) else str(float(value))
     if isinstance(value, Mapping):
-        return {str(key): _as_json(item) for key, item in value.items()}
+        return {str(key): as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
-        return [_as_json(item) for item in value]
+        return [as_json(item) for item in value]
     return repr(value)
 
 

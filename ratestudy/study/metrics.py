@@ -11,7 +11,7 @@ from ratestudy.arrays import Complexes, Floats, Mask
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.rule import NormRule
 from ratestudy.measures.standard import Standard
-from ratestudy.model.model import Model
+from ratestudy.model.core import ModelCore
 from ratestudy.study.schedule import Reading, Schedule
 
 # Past exp(±this) the square of a mass leaves the range of a double.
@@ -141,7 +141,7 @@ def _at_probes(rule: NormRule) -> Floats:
     return np.bincount(rule.probes, minlength=len(rule.weights)) * 1.0
 
 
-def metrics_of_functions(model: Model) -> list[str]:
+def metrics_of_functions(model: ModelCore) -> list[str]:
     """Return those that any filter can have, even a plain function. With jumps there is no mean."""
     return [LOG_LIKELIHOOD] if model.signal.heavy_tailed else [MEAN, LOG_LIKELIHOOD]
 
@@ -222,8 +222,7 @@ METRICS = {
             Reading.HORIZON,
             None,
             "{} error in the mean,\nin deviations",
-            "√E|mean of πⁿ - mean of π|² at the horizon, in the exact posterior's standard "
-            "deviations",
+            "√E|mean of πⁿ - mean of π|² at the horizon, in the reference's standard deviations",
             normalised=True,
             weights=_at_probes,
             of_cloud=Standard.squared_error_of_centre,
@@ -245,7 +244,7 @@ METRICS = {
             Reading.HORIZON,
             None,
             "{} standardised error",
-            "√E‖πⁿ - π‖² at the horizon, in units of the exact posterior's spread",
+            "√E‖πⁿ - π‖² at the horizon, in units of the reference's spread",
             normalised=True,
             weights=_at_probes,
             of_cloud=Standard.squared_distance,
@@ -255,7 +254,7 @@ METRICS = {
             Reading.HORIZON,
             lambda errors: errors.log_mass**2,
             "{} error in the\nlog-likelihood",
-            "√E(ln Zⁿ - ln Z)², where Z is the exact likelihood and Zⁿ its estimate",
+            "√E(ln Zⁿ - ln Z)², where Z is the reference's likelihood and Zⁿ its estimate",
             relative=True,
             weights=lambda rule: np.bincount([0], minlength=len(rule.weights)) * 1.0,
             needs_norm=False,

@@ -1,7 +1,7 @@
 """The keys of a study file."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -23,15 +23,20 @@ from ratestudy.model.fields import (
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.model.paths import MEASURES, PHYSICAL
-from ratestudy.reference.choice import AUTO, SOLVERS
+from ratestudy.reference.choice import AUTO, METHODS, ReferenceKind, kind_of, references_for
+from ratestudy.reference.particles import RUNS_ON_A_RECORD, TIMES_LARGER, Sampling
+from ratestudy.reference.protocol import Reference
 from ratestudy.study import metrics
 from ratestudy.study.methods import Method, MethodEntry, distinct_methods
-from ratestudy.study.metrics import Metric
+from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN, Metric
 from ratestudy.study.own_metrics import MetricEntry, distinct_metrics
+from ratestudy.study.own_models import AnyModel, is_state_space
 from ratestudy.study.record_settings import RecordSettings, with_runs_as_paths
+from ratestudy.study.reference_settings import ReferenceSettings
 from ratestudy.study.schedule import Reading, Schedule, followed_steps
+from ratestudy.study.seeds import generator
 from ratestudy.study.usercode import UserCode
-from ratestudy.study.vary import HORIZON, Vary, at_value
+from ratestudy.study.vary import HORIZON, SET, Vary, at_value, is_of_model, setting_of
 from ratestudy.wording import suggestion
 
 METRICS = tuple(metrics.METRICS)
@@ -122,17 +127,43 @@ class Sweep(Spec):
         return Cell(min(self.epsilon), max(self.particles))
 
     @property
+    def has_sets(self) -> bool:
+        """Whether `vary` is a list of parameter sets. Each then goes by its number, from 1."""
+        return isinstance(self.vary, list)
+
+    @property
     def varied_key(self) -> str:
-        """The key of the number that is varied, or ""."""
-        return next(iter(self.vary or ()), "")
+        """The key of the number that is varied, or SET, or ""."""
+        return SET if self.has_sets else next(iter(self.varied_keys), "")
+
+    @property
+    def variations(self) -> dict[float, dict[str, float]]:
+        """The keys that are set at each varied value, with what they are set to."""
+        if isinstance(self.vary, list):
+            return dict(enumerate(self.vary, 1))
+        table = self.vary or {}
+        return {value: {key: value} for key in table for value in sorted(table[key])}
 
     @property
     def varied_values(self) -> list[float]:
-        return sorted((self.vary or {}).get(self.varied_key, ()))
+        return list(self.variations)
+
+    @property
+    def varied_keys(self) -> list[str]:
+        return list(dict.fromkeys(key for keys in self.variations.values() for key in keys))
+
+    @property
+    def settings(self) -> dict[float, str]:
+        """Each varied value in words, such as "sigma = 0.1, horizon = 50"."""
+        return {v: setting_of(keys, self.varied_keys) for v, keys in self.variations.items()}
+
+    @property
+    def varies_model(self) -> bool:
+        return any(map(is_of_model, self.varied_keys))
 
     @property
     def varies_horizon(self) -> bool:
-        return self.varied_key == HORIZON
+        return HORIZON in self.varied_keys
 
     @property
     def most_particles(self) -> int:
@@ -177,11 +208,6 @@ class ErrorSettings(Spec):
         return frozenset({Reading.HORIZON, *(metric.reads for metric in self.declared)})
 
 
-class ReferenceSettings(Spec):
-    tolerance: Annotated[float, number("in (0, 1)", lambda x: 0 < x < 1)] | None = None
-    method: Annotated[str, one_of(SOLVERS)] = AUTO
-
-
 class ClaimSettings(Spec):
     xi: NonNegative = 1.0
 
@@ -191,7 +217,7 @@ class Problem(Spec):
 
     title: str = ""
     seed: Annotated[int, whole(0, 2**64 - 1)] = 0
-    model: Model
+    model: AnyModel
     reference: ReferenceSettings = ReferenceSettings()
 
     # Filled in when a file is loaded. They are not keys of the file.
@@ -200,14 +226,32 @@ class Problem(Spec):
     code: UserCode = Field(default=UserCode(), exclude=True, repr=False)
 
 
-def with_default_spacing(keys: Any) -> Any:
-    """A discrete signal is observed at each step, so its sweep needs no epsilon."""
+def with_defaults(keys: Any) -> Any:
+    """Fill in the keys of a study whose defaults depend on its other keys.
+
+    A discrete signal is observed at each step. The paper's filter and norm are the defaults only
+    where the question could be the paper's.
+    """
     if not (isinstance(keys, dict) and isinstance(keys.get("sweep"), dict)):
         return keys
-    signal = _entry(keys.get("model"), "signal")
-    if _entry(signal, "kind") != "discrete":
-        return keys
-    return keys | {"sweep": {"epsilon": 1} | keys["sweep"]}
+    sweep: dict[str, Any] = {}
+    error: dict[str, Any] = {}
+    is_functions = is_state_space(keys.get("model"))
+    if is_functions or _entry(_entry(keys.get("model"), "signal"), "kind") == "discrete":
+        sweep["epsilon"] = 1
+    reference = keys.get("reference", AUTO)
+    method = _entry(reference, "method") or reference
+    is_own = callable(method) or (isinstance(method, str) and method not in METHODS)
+    if is_functions or is_own:
+        error["metrics"] = [MEAN, LOG_LIKELIHOOD]
+    if isinstance(keys["sweep"].get("vary"), list | tuple) or method == ReferenceKind.NONE:
+        error["metrics"] = [LOG_LIKELIHOOD]
+    if error:
+        sweep["methods"] = ["adaptive"]
+    filled = keys | {"sweep": sweep | keys["sweep"]}
+    if error and isinstance(given := keys.get("error", {}), dict):
+        filled["error"] = error | given
+    return filled
 
 
 def _entry(table: Any, key: str) -> Any:
@@ -223,7 +267,8 @@ class Study(Problem):
 
     Parameters
     ----------
-    model : Model
+    model : Model or StateSpaceModel
+        Or a function that returns a StateSpaceModel, so that `vary` can set its parameters.
     sweep : dict
         `particles`, `paths`, `epsilon` unless the signal is discrete, and optionally `methods`,
         `measures`, `replicates`, `batch`, `allocation`, `lines` and `vary`. A method may be a
@@ -234,7 +279,10 @@ class Study(Problem):
         the exact filter, both normalised, which returns the run's error.
     seed : int, default 0
     title : str, optional
-    reference, claims, expect : dict, optional
+    reference : str, function or dict, optional
+        What the filters are compared with: a `method` as `check_filter` takes it, or a dict with
+        that, `tolerance` and `particles`.
+    claims, expect : dict, optional
 
     Examples
     --------
@@ -252,8 +300,8 @@ class Study(Problem):
 
     @model_validator(mode="before")
     @classmethod
-    def _spacing_may_be_left_out(cls, keys: Any) -> Any:
-        return with_default_spacing(keys)
+    def _some_defaults_depend_on_the_rest(cls, keys: Any) -> Any:
+        return with_defaults(keys)
 
     @model_validator(mode="after")
     def _spacing_suits_the_signal(self) -> Self:
@@ -297,8 +345,34 @@ class Study(Problem):
         """For the reference, in the norm and relative to the mass."""
         needed = self.needed_tolerance
         # More digits cost little on a line, unless the noise may vanish at a boundary.
-        is_cheap = self.model.d1 == 1 and self.model.signal.has_constant_noise
+        model = self.model
+        is_cheap = isinstance(model, Model) and model.d1 == 1 and model.signal.has_constant_noise
         return self.reference.tolerance or (min(needed, 1e-6) if is_cheap else needed)
+
+    @property
+    def reference_kind(self) -> ReferenceKind:
+        """A list of parameter sets asks how many particles the likelihood needs. If it asks no
+        more, it needs no reference."""
+        is_variance = self.sweep.has_sets and self.error.metrics == (LOG_LIKELIHOOD,)
+        if is_variance and self.reference.method == AUTO:
+            return ReferenceKind.NONE
+        return kind_of(self.model, self.reference.method)
+
+    def sampling(self, *coordinates: str | int | float) -> Sampling:
+        """Return the size of a particle reference, and its seeds for these coordinates."""
+        sweep = self.sweep
+        usual = min(TIMES_LARGER * sweep.most_particles, POPULATION_CAP)
+        return Sampling(
+            particles=self.reference.particles or usual,
+            runs=RUNS_ON_A_RECORD if sweep.record else max(sweep.replicates, 2),
+            rng_of=lambda run: generator(self.seed, "reference", *coordinates, run),
+        )
+
+    def references(self, *coordinates: str | int | float) -> Sequence[Reference]:
+        """Return those that may serve. The coordinates seed one that is made of particles."""
+        is_needed = self.reference_kind is not ReferenceKind.NONE
+        method = self.reference.resolved(self.code) if is_needed else ReferenceKind.NONE
+        return references_for(self.model, method, self.tolerance, self.sampling(*coordinates))
 
     @property
     def observed(self) -> Observations | None:
@@ -315,6 +389,8 @@ class Study(Problem):
         """Whether runs store their errors over time. A study of the paper's own metrics does
         without, since reading a cloud costs more than many of its runs do."""
         is_unnormalised = all(metric.scales_with_mass for metric in self.error.declared)
+        if self.reference_kind is ReferenceKind.NONE:
+            return False
         return self.model.signal.is_discrete or not is_unnormalised
 
     def followed_readouts(self, epsilon: float) -> list[Readout]:

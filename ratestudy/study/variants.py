@@ -1,7 +1,9 @@
 """A study with sweep.vary, as one plain study for each value."""
 
 import math
+from collections import defaultdict
 from collections.abc import Collection
+from itertools import filterfalse
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -9,10 +11,12 @@ from pydantic import BaseModel, ValidationError
 
 from ratestudy.errors import InputError
 from ratestudy.filters.plain import PlainFilter
+from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.study.methods import Method
+from ratestudy.study.own_models import AnyModel, with_parameters
 from ratestudy.study.schema import Study
 from ratestudy.study.usercode import AnyFilter
-from ratestudy.study.vary import HORIZON, is_of_model, parts_of
+from ratestudy.study.vary import HORIZON, SET, is_of_model, parts_of
 from ratestudy.wording import suggestion
 
 
@@ -23,33 +27,43 @@ class Variant(NamedTuple):
 
 def variants_of(study: Study) -> list[Variant]:
     """Return the variants of a study that has sweep.vary. This imports the user's methods."""
-    key = study.sweep.varied_key
-    values = study.sweep.varied_values
-    try:
-        if is_of_model(key):
-            return [Variant(value, with_model_value(study, value)) for value in values]
-        return _of_methods(study, key, values)
-    except ValueError as error:
-        raise InputError(f"{study.file}: sweep.vary: {key}: {error}") from error
+    sweep = study.sweep
+    variants = []
+    reached: set[str] = set()
+    for value, keys in sweep.variations.items():
+        try:
+            variant, reached = _with_parameters(with_model_value(study, value), keys)
+        except ValueError as error:
+            subject = f"{SET} {value}" if sweep.has_sets else sweep.varied_key
+            raise InputError(f"{study.file}: sweep.vary: {subject}: {error}") from error
+        variants.append(Variant(value, variant))
+    others = [method for method in sweep.entries if method not in reached]
+    if sweep.has_sets or sweep.varies_model or not others:
+        return variants
+    own = [Variant(value, with_methods(variant, reached)) for value, variant in variants]
+    return [*own, Variant(math.nan, with_methods(study, others))]
 
 
 def with_model_value(study: Study, value: float) -> Study:
-    """Return the study with the model's varied number set. A shorter horizon cuts a record."""
-    key = study.sweep.varied_key
+    """Return the study with the model's varied numbers set. A shorter horizon cuts a record."""
+    keys = {k: v for k, v in study.sweep.variations[value].items() if is_of_model(k)}
+    if not keys:
+        return study
     try:
-        model = _with_number(study.model, parts_of(key)[1:], value)
+        model = _with_keys(study.model, keys)
     except ValidationError as error:
         cause = str(error).removeprefix(f"{error.title}: ")
-        raise ValueError(f"at {value:g}: {cause}") from None
-    study = study.model_copy(update={"model": model})
+        raise ValueError(cause if study.sweep.has_sets else f"at {value:g}: {cause}") from None
     record = study.sweep.record
-    if not (key == HORIZON and record and record.observed):
-        return study
-    if value > (end := record.observed.time_of(record.observed.steps)):
-        raise ValueError(f"{value:g} is past the end of the record, {end:g}")
-    return with_sweep(
-        study, record=record.model_copy(update={"observed": record.observed.until(value)})
-    )
+    if not (record and (observed := record.observed)):
+        return study.model_copy(update={"model": model})
+    end = observed.time_of(observed.steps)
+    if (horizon := keys.get(HORIZON, study.model.horizon)) > max(end, study.model.horizon):
+        raise ValueError(f"{horizon:g} is past the end of the record, {end:g}")
+    model = model.model_copy(update={"horizon": horizon}).for_columns(study.model.d2)
+    if HORIZON in keys:
+        record = record.model_copy(update={"observed": observed.until(horizon)})
+    return with_sweep(study.model_copy(update={"model": model}), record=record)
 
 
 def with_methods(study: Study, labels: Collection[str]) -> Study:
@@ -61,48 +75,82 @@ def with_sweep(study: Study, **changes: Any) -> Study:
     return study.model_copy(update={"sweep": study.sweep.model_copy(update=changes)})
 
 
-def _with_number(part: Any, path: list[str], value: float) -> Any:
-    """Return a part of a model with one number replaced, checked as if it had been written so."""
-    if isinstance(part, BaseModel):
-        keys = {name: getattr(part, name) for name in type(part).model_fields}
-        if not path:
-            raise ValueError(f"is a table, not a number: add one of {', '.join(keys)}")
-        if path[0] not in keys:
-            raise ValueError(f"there is no {path[0]}: {suggestion(path[0], keys)}")
-        return type(part)(**keys | {path[0]: _with_number(keys[path[0]], path[1:], value)})
+def _with_keys(model: AnyModel, keys: dict[str, float]) -> AnyModel:
+    changes = [(parts_of(key)[1:], value) for key, value in keys.items()]
+    if isinstance(model, StateSpaceModel):
+        return with_parameters(model, {".".join(path): value for path, value in changes})
+    return _with_numbers(model, changes)
+
+
+def _with_numbers(part: Any, changes: list[tuple[list[str], float]]) -> Any:
+    """Return a part of a model with some numbers replaced, checked as if it had been written so.
+
+    They are set together, since one may be valid only with another, as in a covariance.
+    """
+    if not isinstance(part, BaseModel | tuple):
+        (path, value), *others = changes
+        if path or not (part is None or isinstance(part, Real)):
+            raise ValueError("is not a number of this model")
+        if others:
+            raise ValueError("two keys name the same number")
+        return value
     if isinstance(part, tuple):
-        has_place = bool(path) and path[0].isdecimal()
-        if not has_place and len(part) > 1:
-            raise ValueError(f"reaches a list of {len(part)}: say which, as in [0]")
-        place = int(path[0]) if has_place else 0
-        if place >= len(part):
-            raise ValueError(f"a list of {len(part)} has no [{place}]: they count from 0")
-        inner = _with_number(part[place], path[has_place:], value)
-        return (*part[:place], inner, *part[place + 1 :])
-    if path or not (part is None or isinstance(part, Real)):
-        raise ValueError("is not a number of this model")
-    return value
+        located = [(*_in_list(path, len(part)), value) for path, value in changes]
+        return tuple(_with_parts(dict(enumerate(part)), located).values())
+    fields = {name: getattr(part, name) for name in type(part).model_fields}
+    named = [(*_in_table(path, fields), value) for path, value in changes]
+    return type(part)(**_with_parts(fields, named))
 
 
-def _of_methods(study: Study, key: str, values: list[float]) -> list[Variant]:
-    """The methods keep their labels, and so their random numbers."""
-    subject, _, parameter = key.rpartition(".")
-    named = _methods_named(study, subject)
-    reached = [
-        method
-        for method in named
-        if parameter in method.parameters or _has_parameter(method.make(study.code), parameter)
-    ]
-    if not reached:
-        hint = "" if subject else '. A key of the model begins with "model."'
-        raise ValueError(f"is no parameter of {' or '.join(named)}{hint}")
-    variants = []
-    for value in values:
-        methods = tuple(method.with_parameter(parameter, value) for method in reached)
-        variants.append(Variant(value, with_sweep(study, methods=methods)))
-    if others := [method for method in study.sweep.entries if method not in reached]:
-        variants.append(Variant(math.nan, with_methods(study, others)))
-    return variants
+def _with_parts(
+    parts: dict[Any, Any], changes: list[tuple[Any, list[str], float]]
+) -> dict[Any, Any]:
+    """Each change is the key of a part, the path within that part, and the number to put there."""
+    by_key = defaultdict(list)
+    for key, path, value in changes:
+        by_key[key].append((path, value))
+    return parts | {key: _with_numbers(parts[key], own) for key, own in by_key.items()}
+
+
+def _in_table(path: list[str], keys: Collection[str]) -> tuple[str, list[str]]:
+    if not path:
+        raise ValueError(f"is a table, not a number: add one of {', '.join(keys)}")
+    if path[0] not in keys:
+        raise ValueError(f"there is no {path[0]}: {suggestion(path[0], keys)}")
+    return path[0], path[1:]
+
+
+def _in_list(path: list[str], length: int) -> tuple[int, list[str]]:
+    has_place = bool(path) and path[0].isdecimal()
+    if not has_place and length > 1:
+        raise ValueError(f"reaches a list of {length}: say which, as in [0]")
+    place = int(path[0]) if has_place else 0
+    if place >= length:
+        raise ValueError(f"a list of {length} has no [{place}]: they count from 0")
+    return place, path[has_place:]
+
+
+def _with_parameters(study: Study, keys: dict[str, float]) -> tuple[Study, set[str]]:
+    """Set the keys that are of methods, and return the labels of the methods that they reach.
+
+    The methods keep their labels, and so their random numbers.
+    """
+    reached: set[str] = set()
+    for key in filterfalse(is_of_model, keys):
+        subject, _, parameter = key.rpartition(".")
+        named = _methods_named(study, subject)
+        changed = {
+            str(method): method.with_parameter(parameter, keys[key])
+            for method in named
+            if parameter in method.parameters or _has_parameter(method.make(study.code), parameter)
+        }
+        if not changed:
+            hint = "" if subject else '. A key of the model begins with "model."'
+            own = f"{key} " * study.sweep.has_sets
+            raise ValueError(f"{own}is no parameter of {' or '.join(named)}{hint}")
+        study = with_sweep(study, methods=tuple(changed.get(m, m) for m in study.sweep.entries))
+        reached |= changed.keys()
+    return study, reached
 
 
 def _has_parameter(method: AnyFilter, name: str) -> bool:

@@ -16,7 +16,8 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import ToleranceError
-from ratestudy.model.core import over_record, precise_form
+from ratestudy.model.agreement import solvable
+from ratestudy.model.core import ModelCore, over_record, precise_form
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
 from ratestudy.reference.choice import AUTO, exact_references, first_that_answers
@@ -74,18 +75,18 @@ def likelihood_variance(
     return _terms(model, observed, method, tolerance, math.inf)
 
 
-def terms_within(model: Model, observed: Observations, method: str, seconds: float) -> Floats:
+def terms_within(model: ModelCore, observed: Observations, method: str, seconds: float) -> Floats:
     """Return the terms to a few digits. Raises ToleranceError if that would take over `seconds`."""
     return _terms(model, observed, method, _FEW_DIGITS, seconds)
 
 
 def _terms(
-    model: Model, observed: Observations, method: str, tolerance: float, longest: float
+    given: ModelCore, observed: Observations, method: str, tolerance: float, longest: float
 ) -> Floats:
     check_tolerance(tolerance)
     if not observed.steps:
         return np.zeros(0)
-    model = over_record(model, observed)
+    model = over_record(solvable(given), observed)
     weighed, _ = precise_form(model, observed, ROUNDING)
     seconds = partial(_estimated_seconds, observed)
 

@@ -33,7 +33,7 @@ def can_have(model, bug):
     if bug == "has a prior 30% too wide":
         return isinstance(model.prior, rs.NormalPrior)
     if bug == "adds a fixed jitter":
-        return not model.signal.heavy_tailed
+        return not (model.signal.heavy_tailed or model.state_form.is_whole)
     return bug != "resamples each coordinate apart" or model.d1 > 1
 
 
@@ -72,7 +72,7 @@ class Bootstrap:
                 x, weights = self._resampled(x.reshape(runs, n, -1), weights, rng)
             motion.advance(x, observed.time_of(k + 1), rng)
             step = max(k - 1, 0) if bug == "reads the previous observation" else k
-            logs = law.log_ratio(x, observed, step).reshape(runs, n)
+            logs = np.maximum(law.log_ratio(x, observed, step), -1e12).reshape(runs, n)
             logs *= 0.8 if bug == "tempers the likelihood by 0.8" else 1
             largest = logs.max(axis=1)
             densities = np.exp(logs - largest[:, None]) + 1e-300

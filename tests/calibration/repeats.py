@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 import ratestudy as rs
-from ratestudy.measures.moments import Moments
+from ratestudy.measures.moments import Moments, Scale
 from ratestudy.measures.standard import Standard
 from ratestudy.reference.solver import solve_throughout
 from ratestudy.stats import convergence as rule
@@ -61,7 +61,8 @@ def _errors(method, model, observed, exact, last, n, rng):
         offsets = x - means[-1][:, None]
         covariances.append((weights[:, None] * offsets.swapaxes(1, 2)) @ offsets)
     moments = Moments(np.swapaxes(means, 0, 1), np.swapaxes(covariances, 0, 1))
-    errors = dict(zip(("mean", "deviation", "correlation"), moments.errors(exact), strict=True))
+    signed = moments.errors(exact, Scale.of(exact, model.spacings))
+    errors = dict(zip(("mean", "deviation", "correlation"), signed, strict=True))
     labels = np.repeat(np.arange(runs), n)
     tracking = last.tracking(x.reshape(runs * n, -1), weights.ravel(), labels, runs)
     errors["shape"] = tracking.standard_errors[:, None] / _SHIFT_ON_WAVES

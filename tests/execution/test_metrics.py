@@ -5,7 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ratestudy as rs
+from ratestudy.execution.exact_traces import ExactTraces
 from ratestudy.execution.measuring import Measurer
+from ratestudy.measures.standard import Standard
 from ratestudy.study import metrics
 from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import METRICS
@@ -40,8 +42,12 @@ def test_every_metric_is_what_the_library_gives_for_the_same_run(rng):
     problem, epsilon, method = model(horizon=0.9, prior=prior), 0.125, rs.METHODS["branching"]
     observed = rs.SamplePath(problem, [epsilon], rng).observe(epsilon)
     measurer = Measurer(study_of(problem, time_points=4), epsilon)
-    trace = measurer.reference.solver([observed])(0).trace
-    (readings,) = measurer.run(method, observed, 30, 1, np.random.default_rng(0), trace.last)
+    trace = (
+        ExactTraces(measurer.study, measurer.schedule, measurer.rule).solver([observed])(0).trace
+    )
+    (readings,) = measurer.run(
+        method, observed, 30, 1, np.random.default_rng(0), Standard(trace.last, -5)
+    )
     row = {name: values[0] for name, values in measurer.columns(readings, trace).items()}
 
     def exact_transform(readout):

@@ -6,6 +6,7 @@ import pytest
 import ratestudy as rs
 from ratestudy.execution import stopwatch
 from ratestudy.execution.measuring import Measurer
+from ratestudy.measures.standard import Standard
 from tests.support import SMALL, model
 
 
@@ -42,5 +43,7 @@ def test_a_runs_seconds(spent, tasks, seconds, eager, monkeypatch, rng):
 
     measurer = Measurer(rs.Study(**SMALL | {"model": model()}), 0.5)
     exact = rs.GaussianMeasure(np.zeros(1), np.eye(1), 0.0)
-    (readings,) = measurer.run(Working(), rs.Observations(0.5, [0, 0]), 4, 1, rng, exact)
+    (readings,) = measurer.run(
+        Working(), rs.Observations(0.5, [0, 0]), 4, 1, rng, Standard(exact, -5)
+    )
     assert readings.counts["seconds"].tolist() == [seconds]

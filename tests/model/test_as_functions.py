@@ -4,6 +4,7 @@ from scipy import stats
 
 import ratestudy as rs
 from ratestudy.model.as_functions import ModelFunctions, as_array
+from ratestudy.model.forms import Form
 from tests.support import assert_mean, diffusion, linear
 
 X = np.array([-0.4, 0.3, 1.2])
@@ -46,7 +47,7 @@ def test_a_record_gives_its_own_times_noise_and_gaps(rng):
     missing = [[False, True], [False, False]]
     observed = rs.Observations.from_measurements([1, 3], values, missing, [[0.5, 1], [2, 3]])
     model = functions([rs.LinearSensor(gain=1.5), rs.LinearSensor(gain=-2)], observed)
-    first, _ = as_array(observed)
+    first, _ = as_array(observed, Form.of_size(2))
     assert model.horizon == 2 and np.isnan(first[1])
     assert model.log_density(first, X, 1) == pytest.approx(stats.norm(1.5 * X, 0.5).logpdf(1))
     assert_mean(model.transition(np.full(20_000, 2.0), 2, rng), 0.8**2 * 2, resolution=0.03)

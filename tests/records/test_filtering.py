@@ -4,14 +4,14 @@ import pytest
 from scipy import stats
 
 import ratestudy as rs
-from ratestudy.records.filtering import filter_by_particles, filter_exactly
+from ratestudy.records.filtering import filter_by_particles, filter_by_reference
 from ratestudy.records.picture import plot_density
 from ratestudy.records.record import Layout, load_record
 from tests.support import GIVEN, KNOWN, assert_mean, bump, cli, model, model_in, write_study
 
 
 def track(problem, observed, level=0.9):
-    return filter_exactly(problem, observed, level, 1e-6, "auto").track
+    return filter_by_reference(problem, observed, level, 1e-6, "auto", sampling=None).track
 
 
 def test_cauchy_quantiles_though_there_is_no_mean():

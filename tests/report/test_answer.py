@@ -10,6 +10,7 @@ import pytest
 
 import ratestudy as rs
 from ratestudy.assess import doubts
+from ratestudy.assess.judging import HAS_REFERENCE
 from ratestudy.paper import doubts as papers_doubts
 from ratestudy.report.analysis import CLAIMS
 from ratestudy.report.statements import DOUBTS, HYPOTHESES, STATEMENTS
@@ -139,4 +140,5 @@ def test_every_claim_hypothesis_and_doubt_has_its_words():
     declared = [*vars(doubts).values(), *vars(papers_doubts).values()]
     assert {each.code for each in declared if isinstance(each, doubts.Doubt)} == set(DOUBTS)
     assert list(CLAIMS) == list(STATEMENTS)
-    assert {each.code for claim in CLAIMS.values() for each in claim.hypotheses} == set(HYPOTHESES)
+    hypotheses = [HAS_REFERENCE, *(each for claim in CLAIMS.values() for each in claim.hypotheses)]
+    assert {each.code for each in hypotheses} == set(HYPOTHESES)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -12,13 +12,13 @@ from ratestudy.errors import ToleranceError
 from ratestudy.measures.rule import NormRule
 from ratestudy.measures.standard import Posterior
 from ratestudy.model.observations import Observations
-from ratestudy.reference.choice import exact_references, first_that_answers
+from ratestudy.reference.choice import first_that_answers
 from ratestudy.reference.drift_bounds import UnstableSignal
 from ratestudy.reference.features import narrowest_bump
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.protocol import Reference
 from ratestudy.reference.refinement import affordable_grid, finer
-from ratestudy.reference.solvers import Fourier, marginal_probes
+from ratestudy.reference.solvers import Fourier, Solver, marginal_probes
 from ratestudy.reference.tracer import Trace, Tracer
 from ratestudy.study.schedule import Schedule
 from ratestudy.study.schema import Study
@@ -33,7 +33,7 @@ class Exact(NamedTuple):
     name: str  # of the solver
 
 
-class StudyReference:
+class ExactTraces:
     """Everything about solving at one ε that does not depend on the path."""
 
     def __init__(self, study: Study, schedule: Schedule, rule: NormRule) -> None:
@@ -45,7 +45,7 @@ class StudyReference:
         self._later = [readout for readout in schedule.readouts if readout.time >= first_move]
         # A metric of whole clouds reads the filter at its own scale, and not only at the nodes.
         self._is_whole = any(metric.reduce is None for metric in study.error.declared)
-        self._solvers = exact_references(study.model, study.reference.method, study.tolerance)
+        self._solvers = cast(list[Solver], study.references())
         self._model = self._solvers[0].model
         self.grid = self._first_grid() if isinstance(self._solvers[0], Fourier) else None
         if not self.grid:

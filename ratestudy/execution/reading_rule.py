@@ -1,0 +1,79 @@
+"""The frequencies at which a study reads its filters."""
+
+import math
+
+import numpy as np
+
+from ratestudy.arrays import Floats
+from ratestudy.measures.rule import MAX_DIMENSION, NormRule
+from ratestudy.model.agreement import solvable
+from ratestudy.model.core import ModelCore
+from ratestudy.model.observations import Observations
+from ratestudy.reference.cache import remembered
+from ratestudy.reference.choice import ReferenceKind
+from ratestudy.reference.model_bounds import signal_band, signal_box
+from ratestudy.reference.solvers import Kalman
+from ratestudy.study.schedule import Reading
+from ratestudy.study.schema import Study
+
+_WAVES = (1.0, 2.0)  # frequencies of the test functions for bias, in one over the signal's spread
+_RIPPLE_DIGITS = 12.0  # where the free transform is below exp(-this), mean squares have no ripples
+_SCOUTS, _MOST_SCOUTED = 256, 256  # simulated signals, and the times at which they are looked at
+_ONE_DEVIATION = (0.16, 0.84)  # quantiles
+
+
+def box_of(study: Study, deviations: float) -> Floats:
+    """Return the corners of a box that holds the unobserved signal, to so many deviations."""
+    if study.reference_kind is ReferenceKind.EXACT:
+        return signal_box(solvable(study.model), deviations)
+    low, high = remembered(_scouted, study.model)
+    middle = (low + high) / 2
+    radius = deviations * (high - low) / 2
+    return np.array([(middle - radius).min(axis=0), (middle + radius).max(axis=0)])
+
+
+def _scouted(model: ModelCore) -> Floats:
+    """Return two quantiles of the simulated signal, by time and coordinate."""
+    rng = np.random.default_rng(0)  # fixed, so that a model is always read alike
+    gap = min(model.horizon, 1.0)
+    motion = model.signal.motion(Observations(gap, []))
+    x = model.prior.sample(_SCOUTS, rng)
+    quantiles = []
+    for k in range(min(math.floor(model.horizon / gap), _MOST_SCOUTED) + 1):
+        motion.advance(x, k * gap, rng)
+        quantiles.append(np.quantile(x, _ONE_DEVIATION, axis=0))
+    return np.stack(quantiles, axis=1)
+
+
+def reading_rule(study: Study) -> NormRule:
+    """The norm is stored even if no metric asks for it, so that one can be added later. But unless
+    the reference is on a grid or on a line, its lattice would be most of the study's cost."""
+    is_unread = all(metric.reduce is None or metric.relative for metric in study.error.declared)
+    is_cheap = study.reference_kind is ReferenceKind.EXACT and (
+        study.model.d1 == 1 or not isinstance(study.references()[0], Kalman)
+    )
+    return norm_rule(study) if is_cheap or not is_unread else NormRule.without_norm(_probes(study))
+
+
+def _probes(study: Study) -> Floats:
+    spreads = np.ptp(box_of(study, 1), axis=0) / 2
+    return np.outer(1 / np.where(spreads > 0, spreads, 1.0), _WAVES)
+
+
+def norm_rule(study: Study) -> NormRule:
+    """Return the frequencies of a study's norm, with their weights, and of its test functions."""
+    model = study.model
+    if model.d1 > MAX_DIMENSION:
+        return NormRule.without_norm(_probes(study))
+    # A maximum within each run needs each run's norm, and not only their mean square.
+    is_by_run = bool(study.error.readings & {Reading.TIME_GRID, Reading.INCREMENTS})
+    bands = None
+    if study.reference_kind is ReferenceKind.EXACT and not is_by_run:
+        bands = signal_band(solvable(model), model.horizon, _RIPPLE_DIGITS)
+    return NormRule.build(
+        study.error.gamma,
+        np.ptp(box_of(study, 4), axis=0),
+        model.signal.heavy_tailed,
+        bands=bands,
+        probes=_probes(study),
+    )

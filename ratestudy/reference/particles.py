@@ -1,0 +1,133 @@
+"""A reference for any model: a few runs of a bootstrap filter with very many particles.
+
+A filter's run r is compared with the reference's run r. The errors of different runs then stay
+independent, where one shared reference would look like a bias.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import digamma, logsumexp
+
+from ratestudy.arrays import Floats
+from ratestudy.errors import InputError, NoMassLeft
+from ratestudy.filters.protocol import Snapshot, snapshots_of
+from ratestudy.filters.resampling import Adaptive
+from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.measures.moments import Moments, Scale, moments_of_cloud
+from ratestudy.model.core import ModelCore
+from ratestudy.model.observations import Glance, Observations, Readout
+from ratestudy.model.signal_protocol import DRAW_SECONDS
+from ratestudy.reference.protocol import Reference, Solution
+from ratestudy.stats.convergence import PRECISE_LIKELIHOOD, PRECISE_POSTERIOR
+from ratestudy.stats.typical import known_mean, log_size
+
+TIMES_LARGER = 16  # than the filter's largest n, so that it adds a sixteenth to the variance
+RUNS_ON_A_RECORD = 4
+_TRUSTED = Adaptive()
+
+
+class Sampling(NamedTuple):
+    particles: int
+    runs: int
+    rng_of: Callable[[int], np.random.Generator]  # a run, given its number
+
+
+class Scatter(NamedTuple):
+    """The error of one run of the reference, as its runs show it."""
+
+    mean: float  # over all times, in posterior deviations
+    deviation: float  # over all times, and relative
+    log_likelihood: float
+
+    @classmethod
+    def of(cls, runs: Moments, log_likelihoods: Floats, spacings: Floats) -> "Scatter":
+        """`runs` is indexed by run and readout. Each size is taken as a filter's typical error is,
+        so that the two can be compared."""
+        count = len(log_likelihoods)
+        scale = Scale.of(pooled(runs), spacings)
+        sizes = []
+        for values, units in ((runs.means, scale.of_means), (runs.deviations, scale.of_deviations)):
+            squares = ((values - values.mean(axis=0)) / units) ** 2 * count / (count - 1)
+            sizes.append(math.exp(log_size(known_mean(squares, axis=(1, 2))).mean()))
+        spread = log_spread(np.var(log_likelihoods, ddof=1), count - 1)
+        return cls(sizes[0], sizes[1], math.exp(spread))
+
+    def is_precise(self, with_likelihood: bool = True) -> bool:
+        """Whether the runs agree as closely as those of a filter must, for it to be judged."""
+        in_likelihood = with_likelihood and self.log_likelihood >= PRECISE_LIKELIHOOD
+        return not (self.mean >= PRECISE_POSTERIOR or in_likelihood)
+
+
+def log_spread(squares: Any, freedom: Floats | float) -> Floats:
+    """Return an unbiased logarithm of a normal deviation, from a mean of a few squares."""
+    return log_size(squares) + (np.log(freedom / 2) - digamma(freedom / 2)) / 2
+
+
+def pooled(runs: Moments) -> Moments:
+    """Return the moments of an equal mixture of the runs along the first axis."""
+    means = runs.means.mean(axis=0)
+    offsets = runs.means - means
+    between = (offsets[..., :, None] * offsets[..., None, :]).mean(axis=0)
+    return Moments(means, runs.covariances.mean(axis=0) + between)
+
+
+class Particles(Reference):
+    name = "particles"
+
+    def __init__(self, model: ModelCore, sampling: Sampling) -> None:
+        super().__init__(model)
+        self.sampling = sampling
+        self.scatter = Scatter(math.nan, math.nan, math.nan)  # of the last `together` that ended
+
+    def seconds(self, observed: Observations, readouts: Sequence[Readout]) -> float:
+        signal = self.model.signal
+        moves = np.ceil(observed.gaps / (signal.time_step or np.inf)).clip(1).sum()
+        draws = moves * signal.draw_cost + (observed.steps + len(readouts)) * self.model.d1
+        return float(self.sampling.runs * self.sampling.particles * draws * DRAW_SECONDS)
+
+    def run(
+        self, observed: Observations, readouts: Sequence[Readout], number: int
+    ) -> Iterator[Snapshot]:
+        """Yield one run at each readout. It is the same run wherever it is read."""
+        particles, _, rng_of = self.sampling
+        glances = [Glance(*readout) for readout in readouts]
+        try:
+            yield from snapshots_of(
+                _TRUSTED, self.model, observed, particles, rng_of(number), glances
+            )
+        except NoMassLeft as error:
+            raise InputError(f"in the particle reference, {error}") from None
+
+    def together(self, observed: Observations, readouts: Sequence[Readout]) -> Iterator[Snapshot]:
+        """Yield all the runs as one cloud at each readout. Before the last, `scatter` is set."""
+        numbers = range(self.sampling.runs)
+        moments = Moments.unknown((len(numbers), len(readouts)), self.model.d1)
+        runs = [self.run(observed, readouts, number) for number in numbers]
+        for place, snapshots in enumerate(zip(*runs, strict=True)):
+            clouds = [snapshot.cloud for snapshot in snapshots]
+            for number, cloud in enumerate(clouds):
+                found = moments_of_cloud(cloud, self.model.signal.heavy_tailed)
+                moments.means[number, place], moments.covariances[number, place] = found
+            if place == len(readouts) - 1:
+                log_masses = np.array([cloud.log_mass for cloud in clouds])
+                self.scatter = Scatter.of(moments, log_masses, self.model.spacings)
+            worth = sum(snapshot.effective_size or 0 for snapshot in snapshots)
+            yield Snapshot(_joined(clouds), effective_size=worth or None)
+
+    def solve(
+        self, observed: Observations, readouts: Sequence[Readout], budget: float = math.inf
+    ) -> Solution:
+        """Its error is known only afterwards, as `scatter`."""
+        clouds = (snapshot.cloud for snapshot in self.together(observed, readouts))
+        return Solution(clouds, math.nan, self.name)
+
+
+def _joined(clouds: Sequence[AtomicMeasure]) -> AtomicMeasure:
+    """Give each run an equal share of the weight, and take the mean of their masses."""
+    positions = np.vstack([cloud.positions for cloud in clouds])
+    weights = np.concatenate([cloud.normalised().weights for cloud in clouds]) / len(clouds)
+    log_mass = logsumexp([cloud.log_mass for cloud in clouds]) - math.log(len(clouds))
+    return AtomicMeasure(positions, weights, log_mass)
