@@ -5,13 +5,27 @@ import sys
 
 import pytest
 
-from tests.support import ROOT
+import ratestudy as rs
+from tests.support import ROOT, cli
+
+TESTS = {"bootstrap": 1, "particles": 3, "jax": 1, "bearings": 1, "lorenz96": 1, "chain": 1}
 
 
-@pytest.mark.parametrize(("name", "tests"), [("bootstrap", 1), ("particles", 3), ("jax", 1)])
+@pytest.mark.parametrize(("name", "tests"), TESTS.items())
 def test_an_example_passes(name, tests):
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]
     done = subprocess.run(
         [*command, f"examples/test_{name}.py"], cwd=ROOT, capture_output=True, text=True
     )
     assert done.returncode == 0 and f"{tests} passed in" in done.stdout, done.stdout
+
+
+def test_the_epidemic_decides(tmp_path, no_figures):
+    assert cli("run", ROOT / "examples/epidemic.toml", "--out", tmp_path).exit_code == 0
+    assert "all 2 verdicts are as expected" in cli("check", tmp_path).output
+
+
+def test_the_epidemic_has_an_n_for_each_set(tmp_path):
+    results = rs.run_study(ROOT / "examples/epidemic-mcmc.toml", tmp_path, progress=False)
+    assert results.answers.unit_particles.between(8, 512).tolist() == [True] * 3
+    assert (tmp_path / "figures/likelihood_variance.png").exists()
