@@ -6,8 +6,8 @@ from typing import get_args
 import pytest
 
 import ratestudy as rs
-from ratestudy.model.core import AnySignal
 from ratestudy.model.drifts import Drift
+from ratestudy.model.model import AnySignal
 from ratestudy.model.paths import MEASURES
 from ratestudy.model.priors import Prior
 from ratestudy.model.sensors import Sensor
