@@ -114,6 +114,15 @@ def test_the_page_on_testing():
     names["test_any_model"]("linear-gaussian")
 
 
+def test_the_page_on_any_model(tmp_path):
+    assert blocks("any-model.md", "python") == [(ROOT / "examples/test_chain.py").read_text()]
+    study, vary = blocks("any-model.md", "toml")
+    shutil.copy(ROOT / "examples/epidemic.py", tmp_path)
+    for text, reference_line in ((study, "4 runs of 32,768"), (study + vary, "none")):
+        (tmp_path / "page.toml").write_text(text)
+        assert f"Reference: {reference_line}" in cli("run", "page.toml", "--dry-run").output
+
+
 def test_the_example_of_a_whole_filter(tmp_path):
     fill(ROOT / "examples/whole.toml", tmp_path / "whole")
     results = rs.load_results(tmp_path / "whole")
