@@ -7,7 +7,8 @@ from typing import Any
 
 from ratestudy.filters.protocol import POPULATION_CAP
 from ratestudy.reference.choice import ReferenceKind
-from ratestudy.study.schema import MOST_PATHS, Study
+from ratestudy.study.schema import Study
+from ratestudy.study.sweep import MOST_PATHS
 
 Settings = dict[str, Any]
 

@@ -19,8 +19,9 @@ from ratestudy.storage.manifest import Manifest, MethodFacts
 from ratestudy.storage.rows import OVER_TIME, Kind, Rows
 from ratestudy.study.metrics import MEAN, Metric
 from ratestudy.study.schedule import Schedule
-from ratestudy.study.schema import Line, Study
+from ratestudy.study.schema import Study
 from ratestudy.study.seeds import generator
+from ratestudy.study.sweep import Line
 from ratestudy.theory.onset import Onset
 
 Value = TypeVar("Value")

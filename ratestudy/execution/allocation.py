@@ -13,8 +13,9 @@ import numpy as np
 from ratestudy.model.agreement import solvable
 from ratestudy.model.paths import PHYSICAL
 from ratestudy.reference.drift_bounds import typical_h
-from ratestudy.study.schema import BY_MASS, Study
+from ratestudy.study.schema import Study
 from ratestudy.study.seeds import generator
+from ratestudy.study.sweep import BY_MASS
 
 # Runs should go with a path's standard deviation over the root of its cost. On the shipped studies
 # those go with the powers 1.75 and 0.5 of the mass.

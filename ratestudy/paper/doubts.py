@@ -23,7 +23,7 @@ from ratestudy.stats.bootstrap import FEWEST_PATHS
 from ratestudy.stats.ladder import EPSILON, FEWEST_RUNGS, PARTICLES
 from ratestudy.study.limits import exact_steps, paths_with_exact_variances
 from ratestudy.study.metrics import metric_named
-from ratestudy.study.schema import MOST_PATHS
+from ratestudy.study.sweep import MOST_PATHS
 
 _PENALTY = -1 / 4  # the exponent of ε that sets in at the onset
 _AMPLE_EFFECTIVE_PATHS = 60  # what the advice aims at, since the count is itself an estimate

@@ -18,7 +18,7 @@ from ratestudy.paper.rules import FALLS, Within, at_least, cautious
 from ratestudy.stats.convergence import FALLING
 from ratestudy.stats.ladder import EPSILON, FEWEST_RUNGS, MARGIN, PARTICLES, Fit, Ladder
 from ratestudy.study.metrics import metric_named
-from ratestudy.study.schema import Line
+from ratestudy.study.sweep import Line
 
 _WELL_INSIDE = 16  # √ε·n from which the particles add little to the moments of the mass
 _LITTLE_SCATTER = 0.25

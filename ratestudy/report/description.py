@@ -14,7 +14,8 @@ from ratestudy.model.model import Model
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.reference.choice import ReferenceKind
 from ratestudy.study.own_models import AnyModel, stored_form
-from ratestudy.study.schema import Study, Sweep
+from ratestudy.study.schema import Study
+from ratestudy.study.sweep import Sweep
 
 _RAISED = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LOWERED = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")

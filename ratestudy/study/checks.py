@@ -23,7 +23,8 @@ from ratestudy.study.methods import Method
 from ratestudy.study.metrics import metrics_of_functions
 from ratestudy.study.own_models import resolved
 from ratestudy.study.reference_settings import ReferenceMethod
-from ratestudy.study.schema import MOST_PATHS, Particles, Problem, Study
+from ratestudy.study.schema import Problem, Study
+from ratestudy.study.sweep import MOST_PATHS, Particles
 from ratestudy.study.templates import TEMPLATES, template_file
 from ratestudy.study.usercode import UserCode
 from ratestudy.wording import duration, suggestion

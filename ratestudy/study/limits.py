@@ -11,7 +11,8 @@ from ratestudy.model.observations import MAX_STEPS, Observations
 from ratestudy.reference.choice import ReferenceKind
 from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN, METRICS, MSE
 from ratestudy.study.schedule import Reading
-from ratestudy.study.schema import EVEN, Problem, Study
+from ratestudy.study.schema import Problem, Study
+from ratestudy.study.sweep import EVEN
 from ratestudy.study.vary import HORIZON, is_of_model
 from ratestudy.wording import listed
 

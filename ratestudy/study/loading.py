@@ -16,7 +16,8 @@ from ratestudy.model.refusals import advice_on, explain, keys_of
 from ratestudy.model.sensors import CustomSensor
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.study.own_models import name_in, resolved
-from ratestudy.study.schema import Problem, Study, Sweep, with_defaults
+from ratestudy.study.schema import Problem, Study, with_defaults
+from ratestudy.study.sweep import Sweep
 from ratestudy.study.tracebacks import users_traceback
 from ratestudy.study.usercode import NamedFunction, UserCode
 from ratestudy.wording import suggestion

@@ -129,7 +129,7 @@ def test_formulas_have_the_usual_precedence(text, value):
 
 
 def test_a_long_ladder_is_planned_without_listing_its_cells_for_each_rung(tmp_path):
-    from ratestudy.study.schema import _cells
+    from ratestudy.study.sweep import _cells
 
     before = sum(_cells.cache_info()[:2])
     study = write_study(tmp_path, {"sweep.epsilon": [1 / k for k in range(1, 101)]})
