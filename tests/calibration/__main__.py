@@ -18,7 +18,7 @@ from tests.calibration.tally import Tally, store
 from tests.calibration.targets import report
 from tests.calibration.trial import score
 
-SEED = 20261227  # no rule was tuned on it
+SEED = 20270105  # no rule was tuned on it
 
 
 def on_filters(seed, index, folder):

@@ -80,4 +80,5 @@ FIGURES = {
     "calibration-minutes": lambda: f"{stored()[1]:.0f}",
     "false-alarms": lambda: "{:,} of {:,}".format(*share("false alarm")),
     "caught": lambda: "{} of {}".format(*share("caught")),
+    "caught-elsewhere": lambda: "{} of {}".format(*share("other references", "caught")),
 }
