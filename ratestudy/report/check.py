@@ -172,7 +172,10 @@ class Check:
             steps += f" of {power_of_two(epsilon)}"
         units = "".join(words for name, words in _UNITS.items() if name in self._findings)
         is_limited = any(finding.output.is_limited for finding in self._findings.values())
-        limit = f" {_LIMITED} Under three times that, and left out of the rate." * is_limited
+        limit = (
+            f" {_LIMITED} Too near the reference's own error, and left out of the rate."
+            * is_limited
+        )
         return (
             f"From {self.paths} data sets of {steps}, simulated from {study.file}, with "
             f"{study.sweep.replicates} runs on each at each n. Errors and biases are typical ones, "

@@ -29,8 +29,8 @@ def on_solvers(names: Sequence[str], error: float) -> str:
 def on_particles(runs: int, particles: int, scatter: Scatter) -> str:
     return (
         f"Reference: {runs:,} runs of a bootstrap filter with {particles:,} particles, each with "
-        f"an error of about {figures(scatter.mean)} posterior standard deviations in the mean, and "
-        f"{figures(scatter.log_likelihood)} in the log-likelihood."
+        f"an error of about {figures(scatter.mean)} posterior standard deviations in the mean. Its "
+        f"log-likelihood has a standard deviation of {figures(scatter.log_likelihood)}."
     )
 
 
