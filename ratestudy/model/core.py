@@ -140,6 +140,11 @@ def over_record(model: SomeModel, observed: Observations) -> SomeModel:
     return model.for_columns(observed.increments.shape[1])
 
 
+def signal_steps(model: ModelCore, observed: Observations) -> float:
+    """Return how many steps the signal takes over a record."""
+    return float(np.ceil(observed.gaps / (model.signal.time_step or np.inf)).clip(1).sum())
+
+
 def precise_form(
     model: ModelCore, observed: Observations, allowed: float = 1e-4
 ) -> tuple[Observations, float]:

@@ -17,7 +17,7 @@ from ratestudy.filters.protocol import Snapshot, snapshots_of
 from ratestudy.filters.resampling import Adaptive
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.moments import Moments, Scale, moments_of_cloud
-from ratestudy.model.core import ModelCore
+from ratestudy.model.core import ModelCore, signal_steps
 from ratestudy.model.observations import Glance, Observations, Readout
 from ratestudy.model.signal_protocol import DRAW_SECONDS
 from ratestudy.reference.protocol import Reference, Solution
@@ -83,9 +83,8 @@ class Particles(Reference):
         self.scatter = Scatter(math.nan, math.nan, math.nan)  # of the last `together` that ended
 
     def seconds(self, observed: Observations, readouts: Sequence[Readout]) -> float:
-        signal = self.model.signal
-        moves = np.ceil(observed.gaps / (signal.time_step or np.inf)).clip(1).sum()
-        draws = moves * signal.draw_cost + (observed.steps + len(readouts)) * self.model.d1
+        draws = signal_steps(self.model, observed) * self.model.signal.draw_cost
+        draws += (observed.steps + len(readouts)) * self.model.d1
         return float(self.sampling.runs * self.sampling.particles * draws * DRAW_SECONDS)
 
     def run(

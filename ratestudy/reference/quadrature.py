@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from ratestudy.errors import ToleranceError
+from ratestudy.model.core import signal_steps
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.reference.moving_grid import MovingGrid, Nodes, Resolution
@@ -33,11 +34,6 @@ def quadrature_applies(model: Model) -> bool:
     transitions = model.signal.transitions
     is_noisy = transitions is not None and transitions.noise_matrix.any()
     return model.d1 == 1 and bool(is_noisy) and model.prior.built_in
-
-
-def signal_steps(model: Model, observed: Observations) -> float:
-    """Return how many steps the signal takes over a record."""
-    return float(np.ceil(observed.gaps / (model.signal.time_step or np.inf)).clip(1).sum())
 
 
 def by_quadrature(

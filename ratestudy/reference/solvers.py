@@ -11,7 +11,7 @@ import numpy as np
 from ratestudy.arrays import Floats
 from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.measures.moments import Moments
-from ratestudy.model.core import precise_form
+from ratestudy.model.core import precise_form, signal_steps
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.reference.fixed_grid import by_fixed_grid
@@ -25,7 +25,7 @@ from ratestudy.reference.protocol import (
     Solution,
     log_divisor,
 )
-from ratestudy.reference.quadrature import STEP_SECONDS, by_quadrature, signal_steps
+from ratestudy.reference.quadrature import STEP_SECONDS, by_quadrature
 from ratestudy.reference.recursion import recursion_for
 from ratestudy.reference.refinement import affordable_grid, finer, refine
 from ratestudy.reference.start import filters_at_start

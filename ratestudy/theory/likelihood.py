@@ -17,13 +17,13 @@ import numpy as np
 from ratestudy.arrays import Floats
 from ratestudy.errors import ToleranceError
 from ratestudy.model.agreement import solvable
-from ratestudy.model.core import ModelCore, over_record, precise_form
+from ratestudy.model.core import ModelCore, over_record, precise_form, signal_steps
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
 from ratestudy.reference.choice import AUTO, exact_references, first_that_answers
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.protocol import ROUNDING
-from ratestudy.reference.quadrature import STEP_SECONDS, refine_passes, signal_steps
+from ratestudy.reference.quadrature import STEP_SECONDS, refine_passes
 from ratestudy.reference.refinement import affordable_grid, check_tolerance, finer, refine
 from ratestudy.reference.solvers import Kalman, Quadrature, Solver
 from ratestudy.reference.widening import covering
