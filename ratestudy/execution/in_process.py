@@ -144,7 +144,7 @@ class Probes:
     def _along(self, readouts: list[Readout]) -> Moments:
         paths = enumerate(self._records)
         found = [self._solve(path, observed, readouts).moments for path, observed in paths]
-        return Moments._make(map(np.array, zip(*found, strict=True)))
+        return Moments.stacked(found)
 
     def _require_an_exact_solver(self) -> None:
         """A function has no predictions, and each pass of particles would cost as much as the

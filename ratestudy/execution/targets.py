@@ -190,7 +190,7 @@ class _Sampled(Targets):
         (reference,) = study.references(self._paths[index].measure, group, self._epsilon)
         assert isinstance(reference, Particles)
         runs = [self._run(reference, weighed, r) for r in range(reference.sampling.runs)]
-        moments = Moments._make(map(np.array, zip(*(run.moments for run in runs), strict=True)))
+        moments = Moments.stacked(run.moments for run in runs)
         log_likelihoods = np.array([run.log_likelihood for run in runs])
         together = pooled(moments)
         scatter = Scatter.of(moments, log_likelihoods, study.model.spacings)
@@ -230,7 +230,6 @@ class _Sampled(Targets):
             if measurer and readout in scheduled:
                 log_masses.append(cloud.log_mass + log_factors[readout.seen])
                 shapes.append(measurer.rule.read(cloud.normalised()))
-        moments = Moments._make(map(np.array, zip(*along, strict=True)))
         log_likelihood = cloud.log_mass + log_divisor(model, precise, readouts[-1])
         trace = Trace(np.array(log_masses), np.array(shapes), cloud) if measurer else None
-        return _Run(moments, log_likelihood, trace)
+        return _Run(Moments.stacked(along), log_likelihood, trace)

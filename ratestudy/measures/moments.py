@@ -1,5 +1,6 @@
 """A filter's mean, deviations and correlations, and their errors against the exact filter's."""
 
+from collections.abc import Iterable
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
@@ -24,6 +25,12 @@ class Moments(NamedTuple):
     def unknown(cls, shape: tuple[int, ...], dimension: int) -> "Moments":
         means = np.full((*shape, dimension), np.nan)
         return cls(means, np.full((*shape, dimension, dimension), np.nan))
+
+    @classmethod
+    def stacked(cls, parts: Iterable["Moments"]) -> "Moments":
+        """Put several together, along a new first axis."""
+        means, covariances = zip(*parts, strict=True)
+        return cls(np.array(means), np.array(covariances))
 
     @property
     def deviations(self) -> Floats:
