@@ -52,7 +52,7 @@ def is_refused(sample: Sample) -> bool:
 
 def has_errors(sample: Sample) -> bool:
     """Whether there is a reference that errors can be measured from."""
-    return sample.study.reference_kind is not ReferenceKind.NONE and not is_refused(sample)
+    return sample.study.has_reference and not is_refused(sample)
 
 
 def solver_error(sample: Sample) -> float:

@@ -10,7 +10,6 @@ from ratestudy.assess.doubts import Doubt, Reason
 from ratestudy.assess.findings import INCONCLUSIVE, NOT_APPLICABLE, PRECEDENCE, Finding
 from ratestudy.assess.remedies import Settings, furthest
 from ratestudy.assess.samples import Sample
-from ratestudy.reference.choice import ReferenceKind
 
 
 class Hypothesis(NamedTuple):
@@ -18,9 +17,7 @@ class Hypothesis(NamedTuple):
     holds: Callable[[Sample], bool]
 
 
-HAS_REFERENCE = Hypothesis(
-    "has-reference", lambda s: s.study.reference_kind is not ReferenceKind.NONE
-)
+HAS_REFERENCE = Hypothesis("has-reference", lambda s: s.study.has_reference)
 
 
 class Role(Enum):

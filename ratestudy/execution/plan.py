@@ -53,9 +53,7 @@ class Plan:
             if epsilons := self.ledger.missing_exact(measure):
                 yield ExactTask(measure, tuple(epsilons))
         has_onsets = self.ledger.onsets.keys() >= set(study.error.metrics)
-        is_judged = (
-            study.model.has_brownian_noise and study.reference_kind is not ReferenceKind.NONE
-        )
+        is_judged = study.model.has_brownian_noise and study.has_reference
         if is_judged and not (has_onsets or sweep.record):
             yield OnsetTask()
         size = self._block_size

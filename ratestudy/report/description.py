@@ -12,7 +12,6 @@ from ratestudy.model.discrete import DiscreteSignal
 from ratestudy.model.functions import UsersFunction
 from ratestudy.model.model import Model
 from ratestudy.model.state_space import StateSpaceModel
-from ratestudy.reference.choice import ReferenceKind
 from ratestudy.study.own_models import AnyModel, stored_form
 from ratestudy.study.schema import Study
 from ratestudy.study.sweep import Sweep
@@ -37,7 +36,7 @@ def describe(study: Study) -> dict[str, str]:
     parts["Observations"] += f" {measures}"
     if sweep.vary:
         parts = {"Varied": f"{_varied(sweep)}, in place of any below."} | parts
-    return parts if study.reference_kind is ReferenceKind.NONE else parts | {"Error": _error(study)}
+    return parts | {"Error": _error(study)} if study.has_reference else parts
 
 
 def _varied(sweep: Sweep) -> str:

@@ -6,7 +6,6 @@ from typing import NamedTuple, Protocol
 
 import pandas as pd
 
-from ratestudy.reference.choice import ReferenceKind
 from ratestudy.stats.ladder import EPSILON, PARTICLES
 from ratestudy.storage.manifest import Manifest, MethodFacts
 from ratestudy.study.vary import short_name
@@ -19,8 +18,7 @@ _HAS_AN_ORDER = ("horizon", "step", "max_step")
 def is_about_the_paper(manifest: Manifest) -> bool:
     """Whether a study runs only the paper's filter, at several ε. Others are about filters."""
     is_papers = all(facts.follows_paper for facts in manifest.methods.values())
-    has_errors = manifest.study.reference_kind is not ReferenceKind.NONE
-    return is_papers and has_errors and len(manifest.study.sweep.epsilon) > 1
+    return is_papers and manifest.study.has_reference and len(manifest.study.sweep.epsilon) > 1
 
 
 class Outline(NamedTuple):

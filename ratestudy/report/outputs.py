@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ratestudy.assess.tables import TABLES
-from ratestudy.reference.choice import ReferenceKind
 from ratestudy.report.outline import is_about_the_paper
 from ratestudy.report.phrases import error_name
 from ratestudy.storage.manifest import Manifest
@@ -78,7 +77,7 @@ def planned_exhibits(manifest: Manifest) -> Iterator[Exhibit]:
     metrics = study.error.metrics
     first = metrics[0]
     typical = not is_about_the_paper(manifest)
-    if study.reference_kind is ReferenceKind.NONE:
+    if not study.has_reference:
         yield Exhibit("likelihood_variance", _VARIANCE, "likelihood_variance")
         return
     if typical and study.follows_time:

@@ -14,7 +14,6 @@ from ratestudy.assess.needs import STANDARDISED
 from ratestudy.errors import InputError
 from ratestudy.measures.rule import MAX_DIMENSION
 from ratestudy.measures.waves import draws_for
-from ratestudy.reference.choice import ReferenceKind
 from ratestudy.report.analysis import COLUMNS, analyse
 from ratestudy.report.answer import (
     AnswerTable,
@@ -108,7 +107,7 @@ class Results:
             varied=sweep.varied_key,
             settings=sweep.settings,
             varies_model=sweep.varies_model,
-            has_reference=self.study.reference_kind is not ReferenceKind.NONE,
+            has_reference=self.study.has_reference,
             record=sweep.record.name if sweep.record else "",
             target=error.target,
             draws=draws_for(error.target, error.gamma, model.d1) if is_standardised else math.nan,

@@ -287,16 +287,16 @@ def _declarations(study: Study, entry: Method) -> MethodFacts:
 
 
 def _with_needed_metrics(study: Study, methods: dict[str, MethodFacts]) -> Study:
-    kind = study.reference_kind
     normalised = [name for name, facts in methods.items() if facts.normalised]
-    if kind is ReferenceKind.NONE and normalised:
+    if normalised and not study.has_reference:
         raise InputError(
             f"{study.file}: sweep.methods: {normalised[0]} gives no likelihood, which is all that "
             "is measured without a reference"
         )
-    if kind is ReferenceKind.NONE:
+    if not study.has_reference:
         return study
-    if kind is ReferenceKind.OWN or any(facts.is_function for facts in methods.values()):
+    is_own = study.reference_kind is ReferenceKind.OWN
+    if is_own or any(facts.is_function for facts in methods.values()):
         study = _with_metrics_of_functions(study)
     return _with_normalised_first(study) if normalised else study
 

@@ -208,6 +208,10 @@ class Study(Problem):
             return ReferenceKind.NONE
         return kind_of(self.model, self.reference.method)
 
+    @property
+    def has_reference(self) -> bool:
+        return self.reference_kind is not ReferenceKind.NONE
+
     def sampling(self, *coordinates: str | int | float) -> Sampling:
         """Return the size of a particle reference, and its seeds for these coordinates."""
         sweep = self.sweep
@@ -220,8 +224,7 @@ class Study(Problem):
 
     def references(self, *coordinates: str | int | float) -> Sequence[Reference]:
         """Return those that may serve. The coordinates seed one that is made of particles."""
-        is_needed = self.reference_kind is not ReferenceKind.NONE
-        method = self.reference.resolved(self.code) if is_needed else ReferenceKind.NONE
+        method = self.reference.resolved(self.code) if self.has_reference else ReferenceKind.NONE
         return references_for(self.model, method, self.tolerance, self.sampling(*coordinates))
 
     @property
@@ -239,7 +242,7 @@ class Study(Problem):
         """Whether runs store their errors over time. A study of the paper's own metrics does
         without, since reading a cloud costs more than many of its runs do."""
         is_unnormalised = all(metric.scales_with_mass for metric in self.error.declared)
-        if self.reference_kind is ReferenceKind.NONE:
+        if not self.has_reference:
             return False
         return self.model.signal.is_discrete or not is_unnormalised
 
