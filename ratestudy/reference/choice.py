@@ -70,8 +70,7 @@ def references_for(
 
 def with_offer(refusal: Refusal) -> Refusal:
     """Return a solver's refusal, with what can be had in its place."""
-    if not str(refusal).endswith(OFFER):
-        refusal.args = (f"{refusal}. {OFFER}",)
+    refusal.args = (f"{refusal}. {OFFER}",)
     return refusal
 
 
