@@ -142,7 +142,7 @@ class Series:
     metric: str
     ladder: Ladder  # of squared errors
     log_errors: Floats  # by independent unit and cell
-    on_grid: Mask  # the cells that are fitted, and are not only on a line, for one
+    on_grid: Mask  # the cells that are fitted: those of the grid that stand clear of the reference
     known: Mapping[Flag, Mask | bool] = field(default_factory=dict)  # for each cell, or for all
     exact: Mapping[float, float] = field(default_factory=dict)  # n × the mean square, by ε
     has_effective_paths: bool = True  # false if the exact masses leave less than one

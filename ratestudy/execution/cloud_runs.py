@@ -161,11 +161,12 @@ class _OnPath:
         model = self.study.model
         gamma = self.study.error.gamma
         found = dict(_UNKNOWN)
-        is_covered = is_homogeneous(model) and self.observed.is_plain and not self.study.observed
-        is_covered &= self.study.reference_kind is ReferenceKind.EXACT
-        if not (
-            is_covered and isinstance(model, Model)
-        ) or self.runs.path >= paths_with_exact_variances(model, self.observed.steps):
+        is_exact = self.study.reference_kind is ReferenceKind.EXACT
+        if not (is_exact and isinstance(model, Model) and is_homogeneous(model)):
+            return found
+        if self.study.observed or not self.observed.is_plain:
+            return found
+        if self.runs.path >= paths_with_exact_variances(model, self.observed.steps):
             return found
         with suppress(RatestudyError):
             found["exact_mass_variance"] = exact_mass_variance(model, self.observed)

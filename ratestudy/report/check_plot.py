@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 
 from ratestudy.arrays import Floats
 from ratestudy.assess.convergence import Convergence
-from ratestudy.assess.flags import Flag
 from ratestudy.assess.samples import Sample
+from ratestudy.assess.series import Flag
 from ratestudy.errors import InputError
 from ratestudy.report import style
 from ratestudy.report.convergence import output_noun

@@ -122,8 +122,9 @@ def function_of(name: str, code: UserCode) -> Callable[..., Any]:
 
 def as_written(name: str, info: SerializationInfo) -> Any:
     """Serialise a key whose value may be a GivenFunction."""
-    is_given = isinstance(name, GivenFunction) and not info.mode_is_json()
-    return function_of(name, UserCode()) if is_given else str(name)
+    if isinstance(name, GivenFunction) and not info.mode_is_json():
+        return name.function
+    return str(name)
 
 
 def configured(name: str, found: Any, parameters: Mapping[str, Any]) -> AnyFilter:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 import ratestudy as rs
+from ratestudy.assess.series import Flag
 from tests.calibration.bugs import BUGS, Bootstrap, can_have
 from tests.calibration.models import autoregression, pick, wavy_map
 from tests.calibration.scenarios import NO, YES
@@ -13,7 +14,6 @@ from tests.state_spaces import Chain
 
 DESIGN = {"particles": [64, 256, 1024], "paths": 32, "replicates": 4}
 RIGHT = "adaptive", "systematic", "multinomial", "sqmc", "crisan-lyons", "residual", "ssp"
-_COARSE = "reference too coarse"
 
 
 def _normal(values, std):
@@ -162,5 +162,5 @@ def _compare(sampled, exact, tally):
     rows = sampled.errors.merge(
         exact.errors, on=["method", "metric", "particles"], suffixes=("", "_e")
     )
-    for row in rows[~rows.flag.str.contains(_COARSE)].itertuples():
+    for row in rows[~rows.flag.str.contains(Flag.REFERENCE)].itertuples():
         tally.count(("pairs", "errors"), row.typical_low <= row.typical_e <= row.typical_high)
