@@ -2,20 +2,29 @@
 
 import re
 from collections.abc import Callable
-from contextlib import suppress
-from datetime import date, datetime, timedelta
+from datetime import date, datetime, timedelta, timezone
 from decimal import Decimal
 from itertools import pairwise
 from typing import NamedTuple
 
-from dateutil import parser
-
 from ratestudy.records.spacing import Fault
+from ratestudy.records.time_of_day import (
+    FRACTION_OR_MILLISECONDS,
+    SECONDS_IN_A_DAY,
+    hour_of_the_day,
+    read_time_of_day,
+)
 
+# Not from the module `calendar`, whose names follow the machine's language.
+_MONTHS = (
+    *("January", "February", "March", "April", "May", "June"),
+    *("July", "August", "September", "October", "November", "December"),
+)
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _MONTH_NAME = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
 _YEAR = r"(?:1[5-9]|2[0-2])\d\d"
 _DATE = re.compile(
-    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    r"(?:(?P<weekday>(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*),? )?"
     r"(?P<date>\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d\d){1,2}"
     rf"|\d{{1,4}}[-/. ]{_MONTH_NAME}[-/., ]+\d{{1,4}}|{_MONTH_NAME}[-/. ]+\d\d?[-/., ]+\d{{2,4}})"
     r"(?:[T ,_]+(?P<clock>\d.*))?",
@@ -34,7 +43,7 @@ _PERIODS = [
 ]
 _CLOCK = re.compile(
     r"(?:(?P<days>\d+) days?,? )?(?P<hours>\d+):(?P<minutes>[0-5]\d)"
-    r"(?::(?P<seconds>[0-5]\d))?(?P<fraction>[.,]\d+)? ?(?P<half>[AP]M)?",
+    rf"(?::(?P<seconds>[0-5]\d))?{FRACTION_OR_MILLISECONDS} ?(?:(?P<half>[AP])M)?",
     re.IGNORECASE,
 )
 INSTANT = re.compile(
@@ -42,12 +51,10 @@ INSTANT = re.compile(
     re.IGNORECASE,
 )
 
-_FRACTION = re.compile(r"(?<=:\d\d:\d\d)[.,](\d+)")
-_ZONE_NAME = re.compile(r" ?\b[A-Z]{3,5}\b")
-_NAMES = parser.parserinfo()
 _LAST_SHORT_YEAR = 2068  # the latest that two digits stand for, as in POSIX
-_SECOND = timedelta(seconds=1)
+_LONGEST_MONTH = 31
 _ORDERS = {"dmy": "day", "mdy": "month", "ymd": "year"}
+_DOTTED_CLOCK = re.compile(r"([01]?\d|2[0-3])\.[0-5]\d\.[0-5]\d")
 
 
 class Timeline(NamedTuple):
@@ -66,7 +73,7 @@ def read_timeline(cells: list[str], layout: str, fault: Fault) -> Timeline:
     clocks = sum(bool(_CLOCK.fullmatch(cell)) for cell in cells)
     periods = sum(_period(cell) is not None for cell in cells)
     if periods > max(dates, clocks):
-        return _read_periods(cells, fault)
+        return _read_periods(cells, layout, fault)
     if clocks > dates:
         return _read_clocks(cells, layout, fault)
     return _read_dates(cells, layout, fault)
@@ -90,18 +97,24 @@ def spelt_out(digits: str) -> str | None:
 
 def _full_years(written: list[str]) -> list[int]:
     """Give two-digit years the centuries that keep each within 50 years of the one before."""
-    if any(len(year) > 2 for year in written):
-        return [int(year) if len(year) > 2 else 2000 + int(year) for year in written]
-    years = [int(written[0])]
-    for year in written[1:]:
-        years.append(years[-1] + (int(year) - years[-1] + 50) % 100 - 50)
-    centuries = (_LAST_SHORT_YEAR - max(years)) // 100
+    in_full = [int(year) for year in written if len(year) > 2]
+    latest = in_full[0] if in_full else int(written[0])
+    years = []
+    for year in written:
+        nearest = latest + (int(year) - latest + 50) % 100 - 50
+        latest = int(year) if len(year) > 2 else nearest
+        years.append(latest)
+    centuries = 0 if in_full else (_LAST_SHORT_YEAR - max(years)) // 100
     return [year + 100 * centuries for year in years]
 
 
-def _month_number(written: str) -> int:
-    """Return 0 for a word that is no month."""
-    return int(written) if written.isdecimal() else _NAMES.month(written) or 0
+def month_number(written: str) -> int:
+    """Return the number of a month, from that number or the start of its name, or else 0."""
+    if written.isdecimal():
+        return int(written)
+    matches = (name.lower().startswith(written.lower()) for name in _MONTHS)
+    numbers = [number for number, is_match in enumerate(matches, 1) if is_match]
+    return numbers[0] if len(numbers) == 1 else 0
 
 
 def _period(cell: str) -> dict[str, str] | None:
@@ -109,7 +122,7 @@ def _period(cell: str) -> dict[str, str] | None:
     return next((found.groupdict() for found in matches if found), None)
 
 
-def _read_periods(cells: list[str], fault: Fault) -> Timeline:
+def _read_periods(cells: list[str], layout: str, fault: Fault) -> Timeline:
     """Months and quarters are evenly spaced, whatever their numbers of days."""
     years = []
     months = []
@@ -118,15 +131,18 @@ def _read_periods(cells: list[str], fault: Fault) -> Timeline:
         parts = _period(cell) or {}
         month = 3 * int(parts.get("quarter", 0)) - 2
         if not quarterly:
-            month = _month_number(parts.get("month", ""))
+            month = month_number(parts.get("month", ""))
         if not 1 <= month <= 12:
             raise fault(row, f"is not a {'quarter' if quarterly else 'month'}, as the others are")
         years.append(parts["year"])
         months.append(month)
-    for row, (before, month) in enumerate(pairwise(months), 1):
-        if month == before and len(years[row]) == 2:
-            raise fault(row, "may end in a day or in a year: write dates as 2025-03-01")
     counts = [12 * year + month - 1 for year, month in zip(_full_years(years), months, strict=True)]
+    # Jan-05 and Feb-12 are five weeks apart, or seven years. Nov-19 and Dec-19 are a month apart
+    # either way.
+    could_be_days = "y" not in layout and all(int(year) <= _LONGEST_MONTH for year in years)
+    for row, (before, count) in enumerate(pairwise(counts), 1):
+        if could_be_days and not 0 < abs(count - before) < 12:
+            raise fault(row, "may end in a day or in a year: write it with its year in full")
 
     unit, length = ("quarter", 3) if quarterly else ("month", 1)
 
@@ -148,15 +164,16 @@ def _read_clocks(cells: list[str], layout: str, fault: Fault) -> Timeline:
     has_fractions = any(found["fraction"] and not found["seconds"] for found in matches)
     short_is_minutes = has_fractions or layout.startswith("m")
     readings = []
-    for found in matches:
-        hours = int(found["hours"])
-        if found["half"]:
-            hours = hours % 12 + (12 if found["half"].upper() == "PM" else 0)
+    for row, found in enumerate(matches):
+        try:
+            hours = hour_of_the_day(int(found["hours"]), found["half"])
+        except ValueError:
+            raise fault(row, "is not a time of day") from None
         seconds = 60 * hours + int(found["minutes"])
         if found["seconds"] or not short_is_minutes:
             seconds = 60 * seconds + int(found["seconds"] or 0)
-        fraction = Decimal((found["fraction"] or "0").replace(",", "."))
-        readings.append(86_400 * int(found["days"] or 0) + seconds + fraction)
+        fraction = Decimal(f"0.{found['fraction'] or 0}")
+        readings.append(SECONDS_IN_A_DAY * int(found["days"] or 0) + seconds + fraction)
     return Timeline(
         [(reading - readings[0]).normalize() for reading in readings],
         "minutes and seconds" if short_is_minutes else "hours and minutes",
@@ -170,18 +187,21 @@ class _Unreadable(Exception):
         self.cause = cause
 
 
+class _Dates(NamedTuple):
+    """A column of dates, as read in one order of day, month and year."""
+
+    days: list[date]
+    timeline: Timeline
+
+
 def _read_dates(cells: list[str], layout: str, fault: Fault) -> Timeline:
     """Try each order of day, month and year. All that fit every row must give the same spacing."""
     stated = "".join(dict.fromkeys(re.findall("[dmy]", layout.split()[0] if layout else "")))
-    orders = ["dmy", "mdy"]
-    if stated in _ORDERS:
-        orders = [stated]
-    elif all(re.match(r"\d\d-\d\d-\d\d(?!\d)", cell) for cell in cells):
-        orders.append("ymd")
-    elif all(re.match(r"\d{4}", cell) for cell in cells):
-        orders = ["ymd"]
-    readings: dict[str, Timeline] = {}
+    if not stated and all(map(_DOTTED_CLOCK.fullmatch, cells)):
+        raise fault(0, "may be a date or a time of day: write it as 2025-03-01, or as 08:15:30")
+    readings: dict[str, _Dates] = {}
     failures = []
+    orders = [stated] if stated in _ORDERS else _possible_orders(cells)
     for order in orders:
         try:
             readings[order] = _dates_in_order(cells, order)
@@ -190,74 +210,100 @@ def _read_dates(cells: list[str], layout: str, fault: Fault) -> Timeline:
     if not readings:
         latest = max(failures, key=lambda failure: failure.row)
         raise fault(latest.row, latest.cause)
-    (order, timeline), *others = readings.items()
-    for other_order, other in others:
-        for row, seconds in enumerate(other.elapsed):
-            if seconds != timeline.elapsed[row]:
-                raise fault(
-                    row,
-                    f"may have the {_ORDERS[order]} or the {_ORDERS[other_order]} first: write "
-                    'dates as 2025-03-01, or give their form in the header, as "date (dd/mm/yyyy)"',
-                )
-    return timeline
+    # Days that are taken for years start again with each month.
+    if len(readings) > 1 and "ymd" in readings and not _is_sorted(readings["ymd"].timeline.elapsed):
+        del readings["ymd"]
+    first, *others = readings.values()
+    for row, seconds in enumerate(first.timeline.elapsed):
+        if any(other.timeline.elapsed[row] != seconds for other in others):
+            raise fault(row, _in_doubt({order: each.days[row] for order, each in readings.items()}))
+    if len(orders) > 1 and not others:
+        return first.timeline._replace(kind=f"dates with the {_ORDERS[next(iter(readings))]} first")
+    return first.timeline
 
 
-def _dates_in_order(cells: list[str], order: str) -> Timeline:
-    parts = []
+def _possible_orders(cells: list[str]) -> list[str]:
+    """Return the orders that the form of the dates leaves open."""
+    dates = [_fields(found["date"]) for found in map(_DATE.fullmatch, cells) if found]
+    if all(len(fields[0]) > 2 for fields in dates):  # each begins with its year or month's name
+        return ["ymd"]
+    orders = ["dmy"] if all(fields[1].isalpha() for fields in dates) else ["dmy", "mdy"]
+    could_begin_with_year = all(len(fields[0]) == len(fields[2]) == 2 for fields in dates)
+    return [*orders, "ymd"] if could_begin_with_year else orders
+
+
+def _is_sorted(times: list[Decimal]) -> bool:
+    return sorted(times) in (times, times[::-1])
+
+
+def _in_doubt(days: dict[str, date]) -> str:
+    """Say what a cell means in each order, and which heading chooses that."""
+    choices = [
+        f'"date ({"/".join(2 * field for field in order)})" if it is {day.day} '
+        f"{_MONTHS[day.month - 1]} {day.year}"
+        for order, day in days.items()
+    ]
+    firsts = " or the ".join(_ORDERS[order] for order in days)
+    return f"may have the {firsts} first. Head the column {', or '.join(choices)}"
+
+
+def _dates_in_order(cells: list[str], order: str) -> _Dates:
+    matches = []
     for row, cell in enumerate(cells):
         if not (found := _DATE.fullmatch(cell)):
             raise _Unreadable(row)
-        parts.append(_named_parts(found["date"], order) | {"clock": found["clock"] or "00:00"})
-    years = _full_years([part["y"] for part in parts])
-    moments: list[_Moment] = []
-    for row, (part, year) in enumerate(zip(parts, years, strict=True)):
+        matches.append(found)
+    fields = [_named_fields(found["date"], order) for found in matches]
+    years = _full_years([each["y"] for each in fields])
+    days = []
+    times = []
+    for row, found in enumerate(matches):
         try:
-            moment = _moment(date(year, _month_number(part["m"]), int(part["d"])), part["clock"])
-        except (ValueError, OverflowError):
+            days.append(_day(years[row], fields[row]))
+            times.append(read_time_of_day(found["clock"] or "00:00"))
+        except ValueError:
             raise _Unreadable(row) from None
-        if moments and moment.zone != moments[0].zone:
+        weekday = _WEEKDAYS[days[row].weekday()]
+        if not weekday.startswith((found["weekday"] or "").lower()):
+            raise _Unreadable(row, f"falls on a {weekday.title()}")
+        is_like_the_first = (times[row].offset is None) == (times[0].offset is None)
+        if not is_like_the_first or times[row].zone != times[0].zone:
             raise _Unreadable(row, "is in another time zone: give each an offset, such as +01:00")
-        moments.append(moment)
-    first = moments[0]
-    elapsed = [(m.whole - first.whole) // _SECOND + m.fraction - first.fraction for m in moments]
+    instants = [
+        SECONDS_IN_A_DAY * day.toordinal() + time.seconds - (time.offset or 0)
+        for day, time in zip(days, times, strict=True)
+    ]
+    zone = None if times[0].offset is None else timezone(timedelta(seconds=times[0].offset))
+    midnight = datetime.combine(days[0], datetime.min.time(), zone)
 
     def label(seconds: float) -> str:
         try:
-            return str(first.whole + timedelta(seconds=float(first.fraction) + seconds))
+            return str(midnight + timedelta(seconds=float(times[0].seconds) + seconds))
         except OverflowError:
             return f"{seconds:g} s from {cells[0]}"
 
-    return Timeline([seconds.normalize() for seconds in elapsed], "dates", label)
+    elapsed = [(instant - instants[0]).normalize() for instant in instants]
+    return _Dates(days, Timeline(elapsed, "dates", label))
 
 
-def _named_parts(written: str, order: str) -> dict[str, str]:
+def _fields(written: str) -> list[str]:
+    return re.findall(r"[^\W_]+", written)
+
+
+def _named_fields(written: str, order: str) -> dict[str, str]:
     """Split a date into "y", "m" and "d". `order` counts only where the date does not show it."""
-    parts = re.findall(r"[^\W_]+", written)
-    if len(parts[0]) == 4 and parts[0].isdecimal():
-        order = "ymd"
-    elif parts[0].isalpha():
+    fields = _fields(written)
+    if fields[0].isalpha():
         order = "mdy"
-    elif parts[1].isalpha():
+    elif len(fields[0]) > 2:
+        order = "ymd"
+    elif fields[1].isalpha() and order == "mdy":
         order = "dmy"
-    return dict(zip(order, parts, strict=True))
+    return dict(zip(order, fields, strict=True))
 
 
-class _Moment(NamedTuple):
-    whole: datetime  # to the second
-    fraction: Decimal  # of a second, which may be finer than a datetime holds
-    zone: str | None  # None if it has an offset. Otherwise its name, which may be empty
-
-
-def _moment(day: date, clock: str) -> _Moment:
-    fraction = _FRACTION.search(clock)
-    clock = re.sub(r" ?(UTC|GMT)(?=[+-]|$)", lambda found: "Z" * (found.end() == len(clock)), clock)
-    name = _ZONE_NAME.search(clock)
-    text = f"{day} {_ZONE_NAME.sub('', _FRACTION.sub('', clock))}"
-    whole = None
-    with suppress(ValueError):  # far faster than dateutil, where it serves
-        whole = datetime.fromisoformat(text)
-    whole = whole or parser.parse(text)
-    zone = name[0].strip() if name else ""
-    return _Moment(
-        whole, Decimal(f"0.{fraction[1] if fraction else 0}"), None if whole.tzinfo else zone
-    )
+def _day(year: int, fields: dict[str, str]) -> date:
+    """Raises ValueError if there is no such day. `year` is in full."""
+    if len(fields["y"]) not in (2, 4) or len(fields["d"]) > 2:
+        raise ValueError(fields)
+    return date(year, month_number(fields["m"]), int(fields["d"]))

@@ -58,6 +58,18 @@ def gaps(record):
         ("time (UTC)", "2021-03-28 01:00+01:00|2021-03-28 04:00+02:00", "h", [2]),
         ("time", "2021-03-28 01:00 GMT+1|2021-03-28 04:00 GMT+2", "h", [2]),
         ("time", "2021-01-01 00:00:00.000000001|2021-01-01 00:00:00.000000004", "ns", [3]),
+        ("time", "13.12.2020 10.00|13.12.2020 10.15|13.12.2020 11.00.30", "min", [15, 45.5]),
+        ("time", "2020-12-13 08:00:00:750|2020-12-13 08:00:01:000", "ms", [250]),
+        ("time", "08:00:00:750|08:00:01:000", "ms", [250]),
+        ("time", "2020-12-13_08-15-00|2020-12-13_08-45-30", "min", [30.5]),
+        ("time", "2020-12-13 8h|2020-12-13 10h15|2020-12-13 24:00", "h", [2.25, 13.75]),
+        ("time", "2020-12-13 11 am|2020-12-13 1:30 p.m.", "h", [2.5]),
+        ("time", "2020-12-13T0800-0330|2020-12-13T12Z", "h", [0.5]),
+        ("date", "12/31/99|1/1/2000", "day", [1]),
+        ("date", "30-Dec-20|31-Dec-20|01-Jan-21", "day", [1, 1]),
+        ("date", "Sun 13/12/20|Mon 14/12/20", "day", [1]),
+        ("date (yy-mmm-dd)", "13-Dec-20|14-Dec-20", "day", [365]),
+        ("date (mmm-yy)", "Jan-20|Jan-21", "month", [12]),
         ("day", "1|2|3", "day", [1, 1]),
         ("day", "1|2|3", "h", [24, 24]),
         ("month", "1|2|3", None, [1, 1]),
@@ -84,6 +96,16 @@ def test_times_are_read_as_they_are_meant(heading, times, unit, expected, tmp_pa
         ("time", "20201230|20201231|20201232", "line 4: '20201232' in column"),
         ("date", "13122020|20122020", "line 2: '13122020' in column"),
         ("date", "20-12-13|20-12-20", "may have the day or the year first"),
+        ("date", "13/12/20|14/12/20", '"date (yy/mm/dd)" if it is 20 December 2014'),
+        ("date", "13-Dec-20|14-Dec-20", "may have the day or the year first"),
+        ("date", "Jan-05|Feb-12", "may end in a day or in a year"),
+        ("date", "Sun 2020-12-13|Tue 2020-12-14", "falls on a Monday"),
+        ("time", "10.15.10|10.15.20", "may be a date or a time of day"),
+        ("time", "11:00 AM|13:00 AM", "is not a time of day"),
+        ("time", "2020-12-13 10.0|2020-12-13 10.5", "is not a date or a time"),
+        ("time", "2020-12-13 08:00.5|2020-12-13 08:01.5", "is not a date or a time"),
+        ("time", "2020-12-13 08-00|2020-12-13 08-15", "is not a date or a time"),
+        ("time", "2020-12-13 08:00:00:12|2020-12-13 08:00:00:24", "is not a date or a time"),
         ("date", "Jan-20|Jan-21", "may end in a day or in a year"),
         ("date", "2020-12|2020-13", "line 3: '2020-13' in column \"date\" is not a month"),
         ("date", "2021-03-28 01:00 CET|2021-03-28 04:00 CEST", "another time zone"),
@@ -115,7 +137,8 @@ def test_dates_are_read_rightly_or_refused_as_ambiguous(tmp_path_factory, first,
     try:
         record = load(tmp_path_factory.mktemp("d"), "date", [f"{d:{form}}" for d in dates], "day")
     except rs.InputError as error:
-        assert "may have the" in str(error) and form[1] in "dmy" and "B" not in form
+        assert re.search("may (have the|be a date or)", str(error))
+        assert form[1] in "dmy" and "B" not in form
     else:
         assert gaps(record) == pytest.approx(days)
 
