@@ -16,9 +16,10 @@ from ratestudy.records.filtering import (
     filter_by_particles,
     filter_by_reference,
 )
+from ratestudy.records.layout import Layout
 from ratestudy.records.picture import plot_density
 from ratestudy.records.reading import record_for
-from ratestudy.records.record import Layout, Record
+from ratestudy.records.record import Record
 from ratestudy.records.summaries import Track
 from ratestudy.reference.choice import ReferenceKind, kind_of
 from ratestudy.reference.particles import RUNS_ON_A_RECORD, Sampling

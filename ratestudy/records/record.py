@@ -19,30 +19,12 @@ from ratestudy.options import option
 from ratestudy.records.clock import BY_ROWS, Clock, read_clock, row_numbers
 from ratestudy.records.columns import Columns, choose_columns
 from ratestudy.records.headings import split_heading
+from ratestudy.records.layout import AT_FIRST, Layout
 from ratestudy.records.names import Role, role_of
 from ratestudy.records.sheet import Sheet, read_sheet
 from ratestudy.records.spacing import Lattice, recover_lattice
-from ratestudy.records.units import SECONDS_IN, UNIT_NAMES
-from ratestudy.wording import suggestion
 
-AT_FIRST = "first"
 _ZIGZAG, _STANDARD_ERRORS = 0.1, 3.0  # a correlation must pass both
-
-
-@dataclass(frozen=True)
-class Layout:
-    """What the user says of a file."""
-
-    increments: bool = False
-    time: str | None = None
-    y: Sequence[str] = ()
-    time_unit: str | None = None
-    skip_missing: bool = False
-    measurements: bool = False
-    cumulative: bool = False  # said outright, where it is otherwise only assumed
-    start: float | str | None = None  # when the prior holds, for measurements; or AT_FIRST
-    y_error: Sequence[str] = ()  # the columns of each row's own noise
-    discrete: bool = False  # whether the model's signal is, so that rows may be its steps
 
 
 @dataclass(frozen=True)
@@ -65,16 +47,6 @@ def read_record(
 def load_record(path: Path, d2: int, layout: Layout, epsilons: Sequence[float] = ()) -> Record:
     """A table of evenly spaced times and cumulative Y, or ΔY. Rounded times are matched to
     `epsilons` first. Plain measurements may have any times."""
-    if layout.increments + layout.measurements + layout.cumulative > 1:
-        kinds = (option(kind, True) for kind in ("increments", "measurements", "cumulative"))
-        raise InputError(f"give only one of {', '.join(kinds)}")
-    if (layout.start is not None or layout.y_error) and not layout.measurements:
-        given = option("y_error" if layout.y_error else "start")
-        raise InputError(f"{given} is for {option('measurements', True)}")
-    if layout.time_unit is not None and layout.time_unit not in SECONDS_IN:
-        raise InputError(
-            f"{option('time_unit', layout.time_unit)}: {suggestion(layout.time_unit, UNIT_NAMES)}"
-        )
     sheet = read_sheet(path)
     columns = choose_columns(
         sheet, d2, layout.increments, layout.time, layout.y, layout.y_error, not layout.discrete
