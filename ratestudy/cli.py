@@ -232,7 +232,12 @@ def exact(study: Path, measure: str) -> None:
 @_option("--time", "The column of times, by name or by number from 1.", metavar="COLUMN")
 @_option("--y", "A column of observations. Give one for each sensor.", **COLUMNS)
 @_option("--y-error", "A column of each row's own noise. Give one for each sensor.", **COLUMNS)
-@_option("--time-unit", "The model's unit, for times that have one.  [default: s]", metavar="UNIT")
+@_option("--pool", "A column in which measurements that share a time may differ.", **COLUMNS)
+@_option(
+    "--time-unit",
+    'The model\'s unit, for times that have one, or "row" for a step at each row.  [default: s]',
+    metavar="UNIT",
+)
 @_option(
     "--missing",
     "Refuse a dropped or empty sample, or skip it as an instant with no observation.",

@@ -5,8 +5,9 @@ from decimal import Decimal
 
 from ratestudy.errors import InputError
 from ratestudy.options import option
+from ratestudy.records.calendar_parts import joined_cells
 from ratestudy.records.cells import decimal_marks, is_absent
-from ratestudy.records.dates import INSTANT, Timeline, read_timeline, spelt_out
+from ratestudy.records.dates import Timeline, read_timeline, spelt_out
 from ratestudy.records.headings import words_of
 from ratestudy.records.sheet import Sheet
 from ratestudy.records.units import (
@@ -16,6 +17,7 @@ from ratestudy.records.units import (
     TimeHeading,
     read_time_heading,
 )
+from ratestudy.wording import listed
 
 DEFAULT_UNIT = "s"
 BY_ROWS = "by rows"
@@ -43,16 +45,18 @@ def row_numbers(labels: list[str]) -> Clock:
     return Clock([Decimal(row + 1) for row in range(len(labels))], labels, Decimal(1), BY_ROWS)
 
 
-def read_clock(sheet: Sheet, column: int | None, model_unit: str | None) -> Clock:
-    """With no column, the rows are numbered. `model_unit` is None if the user gave none."""
-    if column is None:
+def read_clock(sheet: Sheet, columns: list[int], model_unit: str | None) -> Clock:
+    """Read the time from its columns, or number the rows if it has none.
+
+    `model_unit` is None if the user gave none.
+    """
+    if not columns:
         return row_numbers([str(row + 1) for row in range(len(sheet.rows))])
-    heading = _heading(sheet, column)
-    cells = sheet.cells(column)
-    for row, cell in enumerate(cells):
-        if is_absent(cell):
-            cause = f"holds {cell!r}, and no time" if cell else "is empty"
-            raise sheet.fault(row, f"the cell in column {sheet.name(column)} {cause}")
+    for column in columns:
+        _refuse_absent(sheet, column)
+    column = columns[0]
+    heading = _heading(sheet, column, model_unit)
+    cells = joined_cells(sheet, columns) if len(columns) > 1 else sheet.cells(column)
     dates = cells
     if sum(bool(decimal_marks(cell)) for cell in cells) >= len(cells) / 2:
         readings = [reading for reading in sheet.numbers([column])[0] if reading is not None]
@@ -63,7 +67,7 @@ def read_clock(sheet: Sheet, column: int | None, model_unit: str | None) -> Cloc
         cells = [str(int(reading)) for reading in readings]
 
     def fault(row: int, cause: str) -> InputError:
-        return sheet.fault(row, f"{cells[row]!r} in column {sheet.name(column)} {cause}")
+        return sheet.fault(row, f"{cells[row]!r} in {named(sheet, columns)} {cause}")
 
     layout = heading.layout or ("mm:ss" if SECONDS_IN.get(heading.unit) == 60 else "")
     timeline = read_timeline(dates, layout, fault)
@@ -71,12 +75,22 @@ def read_clock(sheet: Sheet, column: int | None, model_unit: str | None) -> Cloc
     return Clock(timeline.elapsed, cells, scale, how, timeline)
 
 
-def holds_instants(cells: list[str]) -> bool:
-    """Whether most of these cells are dates or times of day, written with separators."""
-    return sum(bool(INSTANT.fullmatch(cell)) for cell in cells) > len(cells) / 2
+def named(sheet: Sheet, columns: list[int]) -> str:
+    """Write 'column "t"', or 'columns "year" and "month"'."""
+    return f"column{'s' * (len(columns) > 1)} {listed([sheet.name(c) for c in columns])}"
 
 
-def _heading(sheet: Sheet, column: int) -> TimeHeading:
+def _refuse_absent(sheet: Sheet, column: int) -> None:
+    for row, cell in enumerate(sheet.cells(column)):
+        if is_absent(cell):
+            cause = f"holds {cell!r}, and no time" if cell else "is empty"
+            raise sheet.fault(row, f"the cell in column {sheet.name(column)} {cause}")
+
+
+def _heading(sheet: Sheet, column: int, model_unit: str | None) -> TimeHeading:
+    """A heading such as "day" is only a name, like "t", unless the user asks for a conversion."""
+    if not model_unit and SECONDS_IN.get(sheet.heading(column).lower(), 0) > 1:
+        return TimeHeading()
     try:
         return read_time_heading(sheet.heading(column))
     except ValueError as error:

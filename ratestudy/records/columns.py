@@ -1,6 +1,5 @@
 """Choosing a record's columns. Between two plausible ones, the user chooses."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,20 +7,28 @@ import numpy as np
 
 from ratestudy.errors import InputError
 from ratestudy.options import option
+from ratestudy.records.calendar_parts import joinable, parts_among
 from ratestudy.records.cells import as_decimal, decimal_marks, is_absent
-from ratestudy.records.clock import holds_instants
-from ratestudy.records.dates import spelt_out
+from ratestudy.records.dates import Form, form_of, spelt_out
+from ratestudy.records.layout import Layout
 from ratestudy.records.names import Name, Role, is_known_name, role_of
 from ratestudy.records.sheet import Sheet
 from ratestudy.records.units import SECONDS_IN
 
 _EVEN = 0.25  # of the usual step: most steps of a clock are this close to it
+_STEP_NAMES = {"step", "k"}
+_COUNT_NAMES = {"count", "n"}
 
 
 class Columns(NamedTuple):
-    time: int | None
+    time: list[int]  # none if the rows are numbered, and several if each holds a part of the time
     observations: list[int]
     errors: list[int]  # the sizes of their noise, if rows have their own
+
+    def unused(self, sheet: Sheet) -> list[int]:
+        """Return the other columns that hold anything."""
+        used = {*self.time, *self.observations, *self.errors}
+        return [c for c in range(sheet.width) if c not in used and any(sheet.cells(c))]
 
 
 class _Column:
@@ -30,7 +37,8 @@ class _Column:
         self.label = sheet.name(index)
         self.heading = sheet.heading(index)
         self.name: Name = role_of(self.heading)
-        self._cells = [cell for cell in sheet.cells(index) if not is_absent(cell)]
+        self._every_cell = sheet.cells(index)
+        self._cells = [cell for cell in self._every_cell if not is_absent(cell)]
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -43,8 +51,13 @@ class _Column:
         return len(self.values) > len(self._cells) / 2
 
     @cached_property
-    def instants(self) -> bool:
-        return not self.numeric and holds_instants(self._cells)
+    def form(self) -> Form | None:
+        """How its dates or times of day are written, if it holds such."""
+        return None if self.numeric else form_of(self._cells)
+
+    @property
+    def is_time(self) -> bool:
+        return self.name.role is Role.TIME or self.form is not None
 
     @property
     def counts_time(self) -> bool:
@@ -60,76 +73,110 @@ class _Column:
             return bool(usual and np.mean(np.abs(steps - usual) <= _EVEN * abs(usual)) > 0.6)
 
     @property
+    def whole(self) -> bool:
+        return bool(np.isfinite(self.values).all() and (self.values % 1 == 0).all())
+
+    @property
     def counts(self) -> bool:
         """Whole numbers that nearly always step by one, as a row's number does."""
         if self.name.role is Role.COUNTER:
             return True
-        whole = np.isfinite(self.values).all() and (self.values % 1 == 0).all()
-        return bool(self.even and whole and abs(np.median(np.diff(self.values))) == 1)
+        return bool(self.even and self.whole and abs(np.median(np.diff(self.values))) == 1)
+
+    @property
+    def skips_steps(self) -> bool:
+        """Whether it numbers steps, and so says more than the order of the rows does."""
+        steps = np.diff(self.values)
+        if not (self.numeric and self.whole) or (steps == 1).all():
+            return False
+        if self.heading.lower() in _STEP_NAMES:
+            return True
+        return self.counts and steps.min() == 1 and self.name.role not in (Role.SIGNAL, Role.ERROR)
+
+    @property
+    def first_text(self) -> int | None:
+        """The first row whose cell is neither a number nor absent."""
+        is_text = (not (is_absent(cell) or decimal_marks(cell)) for cell in self._every_cell)
+        return next((row for row, found in enumerate(is_text) if found), None)
 
 
-def choose_columns(
-    sheet: Sheet,
-    d2: int,
-    increments: bool,
-    time: str | None = None,
-    y: Sequence[str] = (),
-    y_error: Sequence[str] = (),
-    needs_time: bool = True,
-) -> Columns:
-    """Find the time and the observations. `time` and `y` are the user's own choices."""
+def choose_columns(sheet: Sheet, d2: int, layout: Layout) -> Columns:
+    """Find the time and the observations, where the user has not chosen them."""
     columns = [_Column(sheet, index) for index in range(sheet.width)]
-    chosen = [sheet.column_named(name, "y") for name in y]
-    if y and len(set(chosen)) != d2:
+    chosen = [sheet.column_named(name, "y") for name in layout.y]
+    if chosen and len(set(chosen)) != d2:
         raise InputError(
             f"{sheet.path}: the model has {d2} sensor(s), so {option('y')} must name {d2} column(s)"
         )
-    errors = [sheet.column_named(name, "y_error") for name in y_error]
+    errors = [sheet.column_named(name, "y_error") for name in layout.y_error]
     if errors and len(errors) != d2:
         raise InputError(
             f"{sheet.path}: the model has {d2} sensor(s), so {option('y_error')} must name {d2}"
         )
-    free = [c for c in columns if c.index not in chosen + errors and (c.numeric or c.instants)]
-    clock: int | None = None
-    if time is not None:
-        clock = sheet.column_named(time, "time")
-    elif needs_time or any(c.name.role is Role.TIME or c.instants or c.counts_time for c in free):
-        clock = _clock(sheet, columns, free, d2 - len(chosen))
-    if clock is not None and clock in chosen:
+    taken = [*chosen, *errors, *(sheet.column_named(name, "pool") for name in layout.pool)]
+    free = [column for column in columns if column.index not in taken]
+    if layout.time is None:
+        time = _time(sheet, free, d2 - len(chosen), layout.discrete)
+    else:
+        time = [sheet.column_named(layout.time, "time")]
+    if time and time[0] in chosen:
         raise InputError(
-            f"{sheet.path}: column {sheet.name(clock)} cannot be both {option('time')} and "
+            f"{sheet.path}: column {sheet.name(time[0])} cannot be both {option('time')} and "
             f"{option('y')}"
         )
-    chosen = chosen or _observations(sheet, [c for c in free if c.index != clock], d2, increments)
+    free = [column for column in free if column.index not in time]
+    chosen = chosen or _observations(sheet, free, d2, layout.increments)
     for index in chosen:
-        if columns[index].name.role is Role.INCREMENT and not increments:
+        if columns[index].name.role is Role.INCREMENT and not layout.increments:
             raise InputError(
                 f"{sheet.path}: column {sheet.name(index)} holds increments: pass "
                 f"{option('increments', True)}"
             )
-    return Columns(clock, chosen, errors)
+    time = time or _steps(sheet, [column for column in free if column.index not in chosen])
+    return Columns(time, chosen, errors)
 
 
 def _listed(columns: list[_Column]) -> str:
     return ", ".join(column.label for column in columns) or "none"
 
 
-def _clock(sheet: Sheet, every: list[_Column], columns: list[_Column], others: int) -> int:
-    """Find the time among `columns`, of which `others` must be left for the observations."""
-    found = [c for c in columns if c.name.role is Role.TIME or c.instants]
+def _time(sheet: Sheet, free: list[_Column], others: int, is_optional: bool) -> list[int]:
+    """Find the time among the `free` columns, of which `others` must be left as observations."""
+    readable = [c for c in free if c.numeric or c.form]
+    if is_optional and not any(c.is_time or c.counts_time for c in readable):
+        return []
+    found = [c for c in readable if c.is_time]
     # A column named for the time is taken even if it cannot be read, so that its fault is named.
-    found = found or [c for c in every if c.name.role is Role.TIME and is_known_name(c.heading)]
-    found = found or _unnamed_clocks(sheet, columns, others)
-    found = found or [c for c in columns if c.counts_time]
+    found = found or [c for c in free if c.name.role is Role.TIME and is_known_name(c.heading)]
+    found = found or _unnamed_clocks(sheet, readable, others)
+    found = found or [c for c in readable if c.counts_time]
+    parts = parts_among(sheet, [c.index for c in free])
+    of_parts = {part.column for part in parts}
+    is_spread = len(parts) > 1 and bool(found) and all(c.index in of_parts for c in found)
+    leaves_enough = sum(c.numeric and c.index not in of_parts for c in free) >= others
+    dated = [c for c in found if c.form not in (None, Form.CLOCK)]
+    if is_spread and leaves_enough and len(dated) < 2:
+        return [part.column for part in joinable(sheet, parts)]
     if len(found) == 1:
-        return found[0].index
+        return [found[0].index]
     if found:
         cause = f"the time could be in any of the columns {_listed(found)}"
-    elif counters := [c for c in columns if c.counts]:
+    elif counters := [c for c in readable if c.counts]:
         cause = f"no column is clearly the time: {_listed(counters)} may only count the rows"
     else:
-        cause = f"no column is clearly the time, among {_listed(columns)}"
+        cause = f"no column is clearly the time, among {_listed(readable)}"
     raise InputError(f"{sheet.path}: {cause}. Choose one with {option('time')}")
+
+
+def _steps(sheet: Sheet, unused: list[_Column]) -> list[int]:
+    """Return the column that numbers a discrete signal's steps, if the rows' order does not."""
+    found = [column for column in unused if column.skips_steps]
+    if len({tuple(np.diff(column.values)) for column in found}) > 1:
+        raise InputError(
+            f"{sheet.path}: the steps could be counted by any of the columns {_listed(found)}. "
+            f"Choose one with {option('time')}"
+        )
+    return [column.index for column in found[:1]]
 
 
 def _unnamed_clocks(sheet: Sheet, columns: list[_Column], others: int) -> list[_Column]:
@@ -148,25 +195,29 @@ def _unnamed_clocks(sheet: Sheet, columns: list[_Column], others: int) -> list[_
     return [first, *even] if even or none_to_spare else []
 
 
-def _observations(sheet: Sheet, columns: list[_Column], d2: int, increments: bool) -> list[int]:
-    columns = [c for c in columns if c.numeric]
+def _observations(sheet: Sheet, free: list[_Column], d2: int, increments: bool) -> list[int]:
+    kinds = (Role.INCREMENT, Role.OBSERVATION) if increments else (Role.OBSERVATION, Role.INCREMENT)
+    # A column named for the observations is taken even if it cannot be read, as that of times is.
+    columns = [c for c in free if c.numeric or c.name.role in kinds]
     # "obs" is as often a row's number as an observation.
-    plausible = [
-        c for c in columns if not (c.counts and not c.heading.lower().startswith(("y", "d")))
-    ]
+    plausible = [c for c in columns if c.heading.lower().startswith(("y", "d")) or not c.counts]
     if not sheet.header:
         plausible = columns
     by_role = {role: [c for c in plausible if c.name.role is role] for role in Role}
-    kinds = (Role.INCREMENT, Role.OBSERVATION) if increments else (Role.OBSERVATION, Role.INCREMENT)
     named = by_role[kinds[0]] or by_role[kinds[1]]
     found = sorted(named, key=lambda c: c.name.number)
     if len(found) < d2:
         found = [c for c in plausible if c in named or c.name.role is Role.OTHER]
+    if not found:  # "count" is as often an observation as a row's number, which never falls
+        falling = [c for c in columns if (np.diff(c.values) < 0).any() and not c.even]
+        found = [c for c in falling if c.heading.lower() in _COUNT_NAMES]
     headings = {c.heading.lower() or c.index for c in found}
     if len(found) == len(headings) == d2:
         return [c.index for c in found]
     if len(found) >= d2:
         cause = f"the observations could be in any of the columns {_listed(found)}"
+    elif len(columns) < d2 and (texts := [c for c in free if c.first_text is not None]):
+        raise sheet.not_a_number(texts[-1].first_text or 0, texts[-1].index)
     else:
         cause = f"too few columns look like observations, among {_listed(columns)}"
     raise InputError(

@@ -58,6 +58,7 @@ def filter_file(
     cumulative: bool = False,
     start: float | str | None = None,
     y_error: Sequence[str] = (),
+    pool: Sequence[str] = (),
 ) -> str:
     """Filter a file, write the table and the picture, and return a line for the user."""
     chosen = None if method == EXACT else chosen_method(method)
@@ -66,7 +67,16 @@ def filter_file(
             raise InputError(f"{option} must be in (0, 1), not {value}")
     problem, ladder = read_problem(study, chosen.names if chosen else [])
     layout = Layout(
-        increments, time, y, time_unit, missing == "skip", measurements, cumulative, start, y_error
+        increments=increments,
+        time=time,
+        y=y,
+        time_unit=time_unit,
+        skip_missing=missing == "skip",
+        measurements=measurements,
+        cumulative=cumulative,
+        start=start,
+        y_error=y_error,
+        pool=pool,
     )
     seed = problem.seed if seed is None else seed
     record = record_for(problem, observations, layout, ladder)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from datetime import date, datetime, timedelta, timezone
 from decimal import Decimal
+from enum import Enum, auto
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -57,6 +58,15 @@ _ORDERS = {"dmy": "day", "mdy": "month", "ymd": "year"}
 _DOTTED_CLOCK = re.compile(r"([01]?\d|2[0-3])\.[0-5]\d\.[0-5]\d")
 
 
+class Form(Enum):
+    """How a time is written."""
+
+    PERIOD = auto()  # a month or a quarter
+    DATE = auto()
+    DATE_AND_TIME = auto()
+    CLOCK = auto()
+
+
 class Timeline(NamedTuple):
     elapsed: list[Decimal]  # since the first row
     kind: str  # what the cells are, in words
@@ -69,14 +79,32 @@ def read_timeline(cells: list[str], layout: str, fault: Fault) -> Timeline:
 
     `layout` is what the header says of that form, such as "dd/mm/yyyy" or "mm:ss", or is empty.
     """
-    dates = sum(bool(_DATE.fullmatch(cell)) for cell in cells)
-    clocks = sum(bool(_CLOCK.fullmatch(cell)) for cell in cells)
-    periods = sum(_period(cell) is not None for cell in cells)
-    if periods > max(dates, clocks):
-        return _read_periods(cells, layout, fault)
-    if clocks > dates:
-        return _read_clocks(cells, layout, fault)
-    return _read_dates(cells, layout, fault)
+    match _commonest_form(cells)[0]:
+        case Form.PERIOD:
+            return _read_periods(cells, layout, fault)
+        case Form.CLOCK:
+            return _read_clocks(cells, layout, fault)
+        case _:
+            return _read_dates(cells, layout, fault)
+
+
+def form_of(cells: list[str]) -> Form | None:
+    """Return the form of a column of times, or None if most of its cells are something else."""
+    form, count = _commonest_form(cells)
+    if count <= len(cells) / 2:
+        return None
+    dates = filter(None, map(_DATE.fullmatch, cells))
+    has_times = any((found["clock"] or "").strip("0:.") for found in dates)  # other than midnight
+    return Form.DATE_AND_TIME if has_times else form
+
+
+def _commonest_form(cells: list[str]) -> tuple[Form, int]:
+    counts = {
+        Form.DATE: sum(bool(_DATE.fullmatch(cell)) for cell in cells),
+        Form.CLOCK: sum(bool(_CLOCK.fullmatch(cell)) for cell in cells),
+        Form.PERIOD: sum(_period(cell) is not None for cell in cells),
+    }
+    return max(counts.items(), key=lambda item: item[1])
 
 
 def spelt_out(digits: str) -> str | None:

@@ -66,11 +66,12 @@ def _read(study: Study, settings: RecordSettings) -> RecordSettings:
         cumulative=settings.cumulative,
         start=settings.start,
         y_error=settings.y_error,
+        pool=settings.pool,
     )
     file = Path(study.file).parent / settings.file
     with spelled_as(Spelling.RECORD_KEY):
         record = record_for(study, file, layout, study.sweep.epsilon)
-    notes = [note for note in record.notes if note]
+    notes = list(record.notes)
     if study.sweep.epsilon not in ((1,), (record.observed.epsilon,)):
         notes.append("The record's own spacing replaces sweep.epsilon.")
     return settings.model_copy(update={"observed": record.observed, "notes": tuple(notes)})

@@ -16,13 +16,14 @@ from ratestudy.errors import InputError
 from ratestudy.model.fields import LARGEST
 from ratestudy.model.observations import Observations
 from ratestudy.options import option
-from ratestudy.records.clock import BY_ROWS, Clock, read_clock, row_numbers
+from ratestudy.records.clock import BY_ROWS, Clock, named
 from ratestudy.records.columns import Columns, choose_columns
 from ratestudy.records.headings import split_heading
-from ratestudy.records.layout import AT_FIRST, Layout
+from ratestudy.records.layout import AT_FIRST, EACH_ROW, Layout
 from ratestudy.records.names import Role, role_of
 from ratestudy.records.sheet import Sheet, read_sheet
 from ratestudy.records.spacing import Lattice, recover_lattice
+from ratestudy.records.timing import read_timing
 
 _ZIGZAG, _STANDARD_ERRORS = 0.1, 3.0  # a correlation must pass both
 
@@ -47,59 +48,21 @@ def read_record(
 def load_record(path: Path, d2: int, layout: Layout, epsilons: Sequence[float] = ()) -> Record:
     """A table of evenly spaced times and cumulative Y, or ΔY. Rounded times are matched to
     `epsilons` first. Plain measurements may have any times."""
+    if layout.time_unit == EACH_ROW and not layout.discrete:
+        raise InputError(f"{option('time_unit', EACH_ROW)} is for a discrete signal")
     sheet = read_sheet(path)
-    columns = choose_columns(
-        sheet, d2, layout.increments, layout.time, layout.y, layout.y_error, not layout.discrete
-    )
-    clock = read_clock(sheet, columns.time, layout.time_unit)
-    order = ""
-    if clock.readings[0] > clock.readings[-1]:
-        order = ", newest first"
-        sheet = replace(sheet, rows=sheet.rows[::-1])
-        clock = read_clock(sheet, columns.time, layout.time_unit)
+    columns = choose_columns(sheet, d2, layout)
+    sheet, clock, notes_on_time = read_timing(sheet, columns, layout)
     values = _values(sheet, columns, clock)
-    source = ""
-    if columns.time is not None:
-        source = f"Time: column {sheet.name(columns.time)}, {clock.how}{order}."
-    if layout.discrete and not _counts_steps(clock, layout):
-        if isinstance(layout.start, float):
-            raise InputError(
-                f"{option('start')}: each row is one step here, so it can only be {AT_FIRST}"
-            )
-        _check_order(sheet, clock)
-        source = f"Each row is one step of the signal{order}."
-        if columns.time is not None:
-            source += f" Column {sheet.name(columns.time)} only labels it."
-        clock = row_numbers(clock.cells)
     read = _measured if layout.measurements else partial(_evenly_spaced, epsilons=epsilons)
     record = read(sheet, columns, clock, values, layout)
-    notes = [*sheet.notes, source, *record.notes, *_notes_on_units(sheet, columns)]
-    if layout.measurements and not columns.errors:
-        bars = [name for name in sheet.header if role_of(name).role is Role.ERROR]
-        notes += [
-            f'Column "{name}" is not used. For error bars, pass {option("y_error")}.'
-            for name in bars[:1]
-        ]
+    notes = [*sheet.notes, *notes_on_time, *record.notes, *_notes_on_units(sheet, columns)]
+    notes += _notes_on_unused(sheet, columns, layout)
     if clock.timeline is None:
-        is_on_file = columns.time is not None and clock.how != BY_ROWS
-        name = sheet.heading(columns.time or 0) if is_on_file else "step"
+        name = "step" if clock.how == BY_ROWS else sheet.heading(columns.time[0])
         return replace(record, notes=notes, axis_name=name or "time")
     name = f"time since {clock.cells[0]} ({layout.time_unit or clock.timeline.unit})"
     return replace(record, notes=notes, axis=record.axis * float(clock.scale), axis_name=name)
-
-
-def _counts_steps(clock: Clock, layout: Layout) -> bool:
-    """Whether the times are those of a discrete signal's steps, so that a gap is a missing step."""
-    gaps = [(later - earlier) * clock.scale for earlier, later in pairwise(clock.readings)]
-    is_whole = all(gap == int(gap) for gap in gaps) and clock.how != BY_ROWS
-    return is_whole and (layout.time_unit is not None or (1 in gaps and clock.timeline is None))
-
-
-def _check_order(sheet: Sheet, clock: Clock) -> None:
-    for row, (earlier, later) in enumerate(pairwise(clock.readings), 1):
-        if later < earlier:
-            cause = f"time {clock.cells[row]} does not come after {clock.cells[row - 1]}"
-            raise sheet.fault(row, cause)
 
 
 def _evenly_spaced(
@@ -160,7 +123,6 @@ def _measured(
     if not layout.skip_missing:
         _refuse_absent(sheet, columns, values, first_unused=False)
     elapsed = np.array([(time - clock.readings[0]) * clock.scale for time in clock.readings], float)
-    _check_order(sheet, clock)
     start = _start(clock, layout)
     lead = float((clock.readings[0] - start) * clock.scale)
     absent = np.isnan(values)
@@ -230,8 +192,8 @@ def _looks_measured(values: Floats) -> bool:
 
 def _values(sheet: Sheet, columns: Columns, clock: Clock) -> Floats:
     """Return the observed values by row and sensor, with NaN where one is absent."""
-    has_numbers = columns.time is not None and clock.timeline is None
-    numeric = [columns.time or 0] * has_numbers + columns.observations
+    has_numbers = clock.timeline is None and clock.how != BY_ROWS
+    numeric = columns.time * has_numbers + columns.observations
     values = np.array(sheet.numbers(numeric), dtype=float).T  # together, for one decimal mark
     if (huge := np.flatnonzero((np.abs(values) >= LARGEST).any(axis=1))).size:
         raise sheet.fault(huge[0], "holds a number that is too large")
@@ -318,6 +280,16 @@ def _notes_on_units(sheet: Sheet, columns: Columns) -> list[str]:
         for column in columns.observations
         if split_heading(sheet.heading(column))[1]
     ]
+
+
+def _notes_on_unused(sheet: Sheet, columns: Columns, layout: Layout) -> list[str]:
+    if not (unused := columns.unused(sheet)):
+        return []
+    note = f"Not used: {named(sheet, unused)}."
+    has_bars = any(role_of(sheet.heading(column)).role is Role.ERROR for column in unused)
+    if has_bars and layout.measurements and not columns.errors:
+        note += f" For error bars, pass {option('y_error')}."
+    return [note]
 
 
 def _how_to_skip() -> str:

@@ -42,6 +42,13 @@ class Sheet:
     def fault(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.rows[row].number}: {cause}")
 
+    def not_a_number(self, row: int, column: int) -> InputError:
+        cell = self.cells(column)[row]
+        cause = f"{cell!r} in column {self.name(column)} is not a number"
+        if decimal_marks(cell.removesuffix("%").strip()):
+            cause += ": write it as the fraction or the percentage that is meant, with no % sign"
+        return self.fault(row, cause)
+
     def heading(self, column: int) -> str:
         return self.header[column] if self.header else ""
 
@@ -93,7 +100,7 @@ class Sheet:
             for column, cell in zip(columns, cells, strict=True):
                 marks = decimal_marks(cell)
                 if not (marks or is_absent(cell)):
-                    raise self.fault(row, f"{cell!r} in column {self.name(column)} is not a number")
+                    raise self.not_a_number(row, column)
                 if len(marks) == 1:
                     proofs.setdefault(marks[0], cell)
                 if len(proofs) == 2:

@@ -45,6 +45,7 @@ class RecordSettings(Spec):
     time_unit: str | None = None
     missing: Literal["refuse", "skip"] = "refuse"
     start: Annotated[float | str | None, BeforeValidator(_as_start)] = None
+    pool: Annotated[tuple[Column, ...], ScalarAsList] = ()
 
     # Filled in when the file is read. They are not keys of a study file.
     observed: InstanceOf[Observations] | None = Field(default=None, exclude=True, repr=False)
