@@ -71,11 +71,15 @@ def _array(values: np.ndarray) -> Cells:
 
 
 def _variables(variables: Mapping[str, Any]) -> Cells:
-    """One matrix, or columns of one length under their names. Scalars beside them are ignored."""
+    """One matrix, or columns of one length under their names.
+
+    Scalars are ignored, and so are MATLAB's own records, such as `__function_workspace__`.
+    """
     arrays = {
         name: np.squeeze(value)
         for name, value in variables.items()
         if isinstance(value, np.ndarray) and value.size > 1 and value.dtype.kind in "fiuMU"
+        if not name.startswith("__")
     }
     if len(arrays) == 1:
         return _array(*arrays.values())

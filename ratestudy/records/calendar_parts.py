@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ratestudy.errors import InputError
 from ratestudy.records.cells import as_decimal, decimal_marks
 from ratestudy.records.dates import Form, form_of, month_number, spelt_out
+from ratestudy.records.headings import split_heading
 from ratestudy.records.sheet import Sheet
 from ratestudy.wording import listed
 
@@ -65,7 +66,7 @@ def _part(sheet: Sheet, column: int) -> Part | None:
     cells = [_plain(cell) for cell in sheet.cells(column)]
     if form := form_of(cells):
         return Part(column, *_SPANS[form])
-    field = _HEADINGS.get(sheet.heading(column).lower())
+    field = _HEADINGS.get(split_heading(sheet.heading(column))[0].lower())
     is_readable = field in (Field.MONTH, Field.QUARTER) or any(map(decimal_marks, cells))
     return Part(column, field, field) if field is not None and is_readable else None
 

@@ -9,7 +9,7 @@ from ratestudy.records.dates import INSTANT
 POINT, COMMA = ".", ","
 _SUPERSCRIPTS = re.compile("([⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻]+)")
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u200b": None})
-_ABSENT = {"", "na", "nan", "n/a", "#n/a", "<na>", "nat", "null", "none"}
+_ABSENT = {"", ".", "na", "nan", "n/a", "#n/a", "<na>", "nat", "null", "none"}
 # What programs write in place of a number that they could not compute.
 _FAILURE = re.compile(
     r"[+-]?(inf|infinity|∞|nan|1\.#[a-z]+0*)|#[a-z/0]+[!?]|err:\d+", re.IGNORECASE

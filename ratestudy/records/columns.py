@@ -113,6 +113,8 @@ def choose_columns(sheet: Sheet, d2: int, layout: Layout) -> Columns:
         raise InputError(
             f"{sheet.path}: the model has {d2} sensor(s), so {option('y_error')} must name {d2}"
         )
+    if d2 == 1 and not (chosen or layout.time or sheet.header):
+        _refuse_doubtful_commas(sheet, columns[0])
     taken = [*chosen, *errors, *(sheet.column_named(name, "pool") for name in layout.pool)]
     free = [column for column in columns if column.index not in taken]
     if layout.time is None:
@@ -134,6 +136,18 @@ def choose_columns(sheet: Sheet, d2: int, layout: Layout) -> Columns:
             )
     time = time or _steps(sheet, [column for column in free if column.index not in chosen])
     return Columns(time, chosen, errors)
+
+
+def _refuse_doubtful_commas(sheet: Sheet, first: _Column) -> None:
+    """Lines such as "0,5" are a time and a value only if what is before the comma keeps moving."""
+    if sheet.width != 2 or not all(row.could_be_one_number for row in sheet.rows):
+        return
+    steps = np.diff(first.values)
+    if not ((steps > 0).all() or (steps < 0).all()):
+        raise InputError(
+            f"{sheet.path}: its commas may mark decimals or separate two columns. Write decimals "
+            "with a point, or give the table a first line that names each column"
+        )
 
 
 def _listed(columns: list[_Column]) -> str:

@@ -242,9 +242,11 @@ def _read_dates(cells: list[str], layout: str, fault: Fault) -> Timeline:
     if len(readings) > 1 and "ymd" in readings and not _is_sorted(readings["ymd"].timeline.elapsed):
         del readings["ymd"]
     first, *others = readings.values()
-    for row, seconds in enumerate(first.timeline.elapsed):
-        if any(other.timeline.elapsed[row] != seconds for other in others):
-            raise fault(row, _in_doubt({order: each.days[row] for order, each in readings.items()}))
+    if any(other.timeline.elapsed != first.timeline.elapsed for other in others):
+        # The row that is quoted must tell the orders apart, as 04/04/01 does not.
+        by_row = list(zip(*(each.days for each in readings.values()), strict=True))
+        row = max(range(len(cells)), key=lambda row: len(set(by_row[row])))
+        raise fault(row, _in_doubt(dict(zip(readings, by_row[row], strict=True))))
     if len(orders) > 1 and not others:
         return first.timeline._replace(kind=f"dates with the {_ORDERS[next(iter(readings))]} first")
     return first.timeline

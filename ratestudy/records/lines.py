@@ -3,13 +3,15 @@
 import csv
 import re
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
 from ratestudy.errors import InputError
 from ratestudy.files import read_text
 from ratestudy.records.binary import read_binary
-from ratestudy.records.cells import is_value, normalised
+from ratestudy.records.cells import COMMA, decimal_marks, is_absent, is_value, normalised
+from ratestudy.records.names import is_known_name
 
 _DELIMITERS = "\t;|, "
 _SAMPLED_LINES = 200
@@ -21,18 +23,34 @@ _NAME_THEN_BRACKET = re.compile(r"(?<![\S])([^\W\d]\w* [(\[][^)\]\"]*[)\]])")
 class Line(NamedTuple):
     number: int  # from 1
     cells: list[str]  # without the empty ones at the end
+    width: int = 0  # how many were written, with those
+    delimiter: str = ""
 
     @classmethod
-    def of(cls, number: int, cells: list[str]) -> "Line":
-        cells = [cell.strip().removeprefix("'") for cell in cells]
+    def of(cls, number: int, written: list[str], delimiter: str = "") -> "Line":
+        cells = [cell.strip().removeprefix("'") for cell in written]
         while cells and not cells[-1]:
             cells.pop()
-        return cls(number, cells)
+        return cls(number, cells, len(written), delimiter)
 
     @property
     def values(self) -> int:
         """How many cells are numbers or times, or stand for one."""
         return sum(map(is_value, self.cells))
+
+    @property
+    def could_be_one_number(self) -> bool:
+        """Whether it has no delimiter but what may be a decimal comma, as "0,5" has."""
+        if len(self.cells) < 2:
+            return True
+        return self.delimiter == COMMA and COMMA in decimal_marks(COMMA.join(self.cells))
+
+    def with_times_apart(self) -> "Line":
+        """Return it with a cell each for a date and the time that follows it after a space."""
+        splits = (
+            cell.split() if _DATE_THEN_TIME.fullmatch(cell) else [cell] for cell in self.cells
+        )
+        return Line.of(self.number, list(chain.from_iterable(splits)), self.delimiter)
 
     @property
     def is_comment(self) -> bool:
@@ -55,13 +73,26 @@ def read_lines(path: Path) -> list[Line]:
 def _delimiter(texts: list[str]) -> str:
     """Choose by how many lines, of some from all over the file, then have two values or more."""
     filled = [text for text in texts if text.strip()]
+    if _is_column_with_decimal_commas(filled):
+        return ";"
     sample = filled[:: len(filled) // _SAMPLED_LINES + 1]
     scores: dict[str, float] = {}
     for delimiter in _DELIMITERS:
         lines = (_split(0, text, delimiter) for text in sample)
         scores[delimiter] = sum(_score(line) for line in lines if not line.is_comment)
+    if not any(scores.values()):  # a single column, or one beside others that are empty
+        ends = {text.rstrip(" ")[-1] for text in sample[1:]} & set(_DELIMITERS)
+        return min(ends, default=" ")
     # Decimal commas split into numbers too, so any other delimiter that works comes first.
-    return next((each for each in scores if scores[each] > max(scores.values()) / 2), " ")
+    return next(each for each in scores if scores[each] > max(scores.values()) / 2)
+
+
+def _is_column_with_decimal_commas(texts: list[str]) -> bool:
+    """Whether lines such as "0,5" stand below a single heading such as "y", which is no title."""
+    heading, *cells = [text.strip().strip('"') for text in texts] or [""]
+    if COMMA in heading or not is_known_name(heading) or COMMA not in "".join(cells):
+        return False
+    return all(is_absent(cell) or COMMA in decimal_marks(cell) for cell in cells)
 
 
 def _score(line: Line) -> float:
@@ -97,4 +128,5 @@ def _split(number: int, text: str, delimiter: str) -> Line:
         text = _NAME_THEN_BRACKET.sub(r'"\1"', text)
     if delimiter == " ":
         text = _DATE_THEN_TIME.sub(r'"\1"', text.strip())
-    return Line.of(number, next(csv.reader([text], delimiter=delimiter, skipinitialspace=True)))
+    cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+    return Line.of(number, cells, delimiter)

@@ -52,6 +52,7 @@ def load_record(path: Path, d2: int, layout: Layout, epsilons: Sequence[float] =
         raise InputError(f"{option('time_unit', EACH_ROW)} is for a discrete signal")
     sheet = read_sheet(path)
     columns = choose_columns(sheet, d2, layout)
+    sheet = sheet if columns.time else sheet.with_empty_rows()
     sheet, clock, notes_on_time = read_timing(sheet, columns, layout)
     values = _values(sheet, columns, clock)
     read = _measured if layout.measurements else partial(_evenly_spaced, epsilons=epsilons)
@@ -237,6 +238,8 @@ def _refuse_absent(sheet: Sheet, columns: Columns, values: Floats, first_unused:
                 if cell
                 else f"the cell in column {name} is empty"
             )
+            if not sheet.rows[row].width:
+                cause += ". Delete the line if it is only spacing"
             raise sheet.fault(row, f"{cause}. {_how_to_skip()}")
 
 

@@ -2,10 +2,10 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from enum import StrEnum
-from itertools import groupby
+from itertools import groupby, pairwise
 from pathlib import Path
 
 from ratestudy.errors import InputError
@@ -38,6 +38,7 @@ class Sheet:
     rows: list[Line]
     width: int
     skipped: dict[int, Skip] = field(default_factory=dict)  # by the line's number
+    blank: list[Line] = field(default_factory=list)  # those below the header that have no text
 
     def fault(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.rows[row].number}: {cause}")
@@ -73,6 +74,23 @@ class Sheet:
             f"{self.path}: {option(given_to, name)}: {cause}. Give a number from 1, or one of "
             f"{listed}"
         )
+
+    def with_empty_rows(self) -> "Sheet":
+        """Make rows of the empty lines among its rows, for when a row's place is its time.
+
+        A line with no delimiters is only spacing if the table has several columns, or if such a
+        line follows every row.
+        """
+        numbers = [row.number for row in self.rows]
+        is_spaced = all(later > earlier + 1 for earlier, later in pairwise(numbers))
+        fewest_cells = 0 if self.width == 1 and not is_spaced else self.width
+        empty = {
+            line.number: line
+            for line in self.blank
+            if line.number < numbers[-1] and line.width >= fewest_cells
+        }
+        skipped = {number: why for number, why in self.skipped.items() if number not in empty}
+        return replace(self, rows=sorted([*self.rows, *empty.values()]), skipped=skipped)
 
     @property
     def notes(self) -> list[str]:
@@ -140,6 +158,8 @@ def read_sheet(path: Path) -> Sheet:
     widths = Counter(len(line.cells) for line in data)
     usual = max(widths, key=lambda width: (widths[width], width))
     header = find_header(lines[: lines.index(data[0])], data, usual)
+    if data[0].delimiter == " " and len(header.names) > usual:  # as in "date time y"
+        lines = [line if line in header.lines else line.with_times_apart() for line in lines]
     return arrange(path, lines, header, len(header.names) or _width_without_header(widths))
 
 
@@ -160,7 +180,9 @@ def arrange(path: Path, lines: list[Line], header: Header, width: int) -> Sheet:
             rows.append(line)
     if not rows:
         raise InputError(f"{path}: has no rows but titles, comments and totals")
-    sheet = Sheet(path, header.names, rows, width, skipped)
+    top = (header.lines[-1] if header.lines else rows[0]).number
+    blank = [line for line in lines if not line.cells and line.number > top]
+    sheet = Sheet(path, header.names, rows, width, skipped, blank)
     for row, line in enumerate(rows):
         if len(line.cells) > width:
             raise sheet.fault(

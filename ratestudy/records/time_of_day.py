@@ -5,8 +5,8 @@ from decimal import Decimal
 from typing import NamedTuple
 
 _FRACTION = r"(?:[.,](?P<fraction>\d+))?"
-# Only three digits after a colon are milliseconds for certain. Two may be a video's frames.
-FRACTION_OR_MILLISECONDS = r"(?:(?:[.,]|:(?=\d{3}(?!\d)))(?P<fraction>\d+))?"
+# After the seconds and a colon, three digits are milliseconds. Two may be a video's frames.
+FRACTION_OR_MILLISECONDS = r"(?:(?:[.,]|(?<=:\d\d:\d\d):(?=\d{3}(?!\d)))(?P<fraction>\d+))?"
 _FORMS = (
     rf"(?P<hours>\d\d?):(?P<minutes>\d\d?)(?::(?P<seconds>\d\d?){FRACTION_OR_MILLISECONDS})?",
     rf"(?P<hours>\d\d?)\.(?P<minutes>\d\d)(?:\.(?P<seconds>\d\d){_FRACTION})?",

@@ -16,6 +16,7 @@ from ratestudy.records.sheet import Sheet
 
 _GAP = Decimal("1.5")  # times the usual spacing. Months differ by less, and a lost row by more
 _GAPS_NAMED = 3
+_ROUNDING = Decimal("1e-9")  # of a step. Converting a unit, as by 1/86,400, is not exact
 _INDEX_NAMES = {"", "index", "row", "unnamed: 0"}
 
 
@@ -65,7 +66,7 @@ def _as_steps(clock: Clock, layout: Layout) -> Clock | None:
         return clock if all(_is_whole(gap * clock.scale) for gap in gaps) else None
     if clock.timeline and clock.timeline.unit == "s":
         return None
-    as_written = replace(clock, scale=Decimal(1), how="which counts the signal's steps")
+    as_written = replace(clock, scale=Decimal(1), how="as a count of the signal's steps")
     for candidate in (as_written, clock):
         steps = [gap * candidate.scale for gap in gaps]
         if 1 in steps and all(map(_is_whole, steps)):
@@ -74,7 +75,7 @@ def _as_steps(clock: Clock, layout: Layout) -> Clock | None:
 
 
 def _is_whole(number: Decimal) -> bool:
-    return number == int(number)
+    return abs(number - round(number)) < _ROUNDING
 
 
 def _numbered(clock: Clock, shares_steps: bool) -> Clock:

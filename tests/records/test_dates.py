@@ -96,7 +96,7 @@ def test_times_are_read_as_they_are_meant(heading, times, unit, expected, tmp_pa
         ("time", "20201230|20201231|20201232", "line 4: '20201232' in column"),
         ("date", "13122020|20122020", "line 2: '13122020' in column"),
         ("date", "20-12-13|20-12-20", "may have the day or the year first"),
-        ("date", "13/12/20|14/12/20", '"date (yy/mm/dd)" if it is 20 December 2014'),
+        ("date", "13/12/20|14/12/20", '"date (yy/mm/dd)" if it is 20 December 2013'),
         ("date", "13-Dec-20|14-Dec-20", "may have the day or the year first"),
         ("date", "Jan-05|Feb-12", "may end in a day or in a year"),
         ("date", "Sun 2020-12-13|Tue 2020-12-14", "falls on a Monday"),
