@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import PurePath
 from typing import NamedTuple
 
+import numpy as np
+
 from ratestudy.errors import RatestudyError, ToleranceError
 from ratestudy.execution.activity import NOTICEBOARD
 from ratestudy.reference.choice import OFFER
@@ -39,7 +41,8 @@ class Outcome:
         """Announces the work, which should take about `seconds`, and notes its failure."""
         NOTICEBOARD.begin(what, method, seconds)
         try:
-            yield
+            with np.errstate():  # undoes any np.seterr in the user's code
+                yield
         except (Exception, SystemExit) as error:
             if self.raises:
                 raise

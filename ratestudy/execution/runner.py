@@ -1,7 +1,8 @@
 """Running a plan, and storing its rows as they arrive."""
 
+import os
 from collections import Counter
-from contextlib import closing
+from contextlib import chdir, closing
 from typing import Protocol
 
 from ratestudy.execution.cluster import Cluster
@@ -70,7 +71,9 @@ def execute_here(plan: StudyPlan, store: Store) -> None:
         for index, manifest in enumerate(plan.manifest.variants):
             with unchanging(manifest.study.model):
                 for task in plan.plans[index]:
-                    if (outcome := task.run(manifest)).shard:
+                    with chdir(os.getcwd()):  # to come back, if the user's code leaves
+                        outcome = task.run(manifest)
+                    if outcome.shard:
                         store.add(outcome.kind, outcome.shard)
     finally:
         DEBUGGING.reset(token)

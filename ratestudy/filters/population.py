@@ -27,6 +27,7 @@ from ratestudy.kernels.resampling import (
 from ratestudy.kernels.selecting import Cloud, Rule, select_through
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.model.core import ModelCore
+from ratestudy.model.fields import is_ours
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
 
@@ -91,7 +92,8 @@ class Population:
         step = Step(self._particles, log_ratio, exp_relative(logs, largest), self._values)
         self._weights = step.weights
         parents = None
-        if (selection := method.select(step, rng)) is None:
+        handed = step if is_ours(method) else step.copy()
+        if (selection := method.select(handed, rng)) is None:
             self._log_weights = logs + common if common else logs
         else:
             parents = self._replace(
@@ -99,7 +101,7 @@ class Population:
             )
         if self._values is not None:
             parents = np.arange(len(self.x)) if parents is None else parents
-            self._values = _checked_values(method.next_values(step, parents, rng), len(self.x))
+            self._values = _checked_values(method.next_values(handed, parents, rng), len(self.x))
 
     @cached_property
     def _compiled_problem(self) -> tuple[Stride, Table, Floats]:

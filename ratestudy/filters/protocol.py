@@ -1,7 +1,7 @@
 """What a study asks of a filter."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from itertools import repeat
@@ -192,12 +192,18 @@ def snapshots_of(
     if is_ordinary := getattr(method, "ordinary_likelihood", False) is True:
         divisors = np.r_[0, np.cumsum(model.law.log_reference(observed))]
     dimension = model.d1
-    snapshots = iter(method.run(model, observed, particles, rng, readouts))
+    returned = method.run(model, observed, particles, rng, list(readouts))
+    snapshots = iter(returned if isinstance(returned, Iterable) else ())
     for readout in readouts:
         snapshot = next(snapshots, None)
         cloud = snapshot.cloud if isinstance(snapshot, Snapshot) else None
         if not (snapshot and isinstance(cloud, AtomicMeasure) and cloud.dimension == dimension):
             raise InputError("run() must yield a Snapshot of an AtomicMeasure at each readout")
+        if (lightest := cloud.weights.min(initial=0)) < 0:
+            raise InputError(
+                f"its cloud has a negative weight, {lightest:.3g}. If the weights are logarithms, "
+                "give exp(logs - logs.max()), and add logs.max() to log_scale"
+            )
         if is_ordinary:
             snapshot = replace(snapshot, cloud=cloud.scaled(-divisors[readout.seen]))
         yield snapshot

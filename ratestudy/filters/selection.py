@@ -36,6 +36,10 @@ class Step:
         """The weights divided by their sum, as most libraries' resamplers take them."""
         return self.weights / self.weights.sum()
 
+    def copy(self) -> "Step":
+        """Return it with weights of its own, which a method may change as it likes."""
+        return Step(self.particles, self.log_ratio.copy(), self.weights.copy(), self.values)
+
 
 class _Decision(NamedTuple):
     offspring: Floats | Integers

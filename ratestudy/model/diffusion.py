@@ -14,7 +14,7 @@ from ratestudy.kernels.stable import BATCH, Law, move_points
 from ratestudy.kernels.variates import new_stream
 from ratestudy.model.chain import ChainMotion
 from ratestudy.model.drifts import CustomDrift, Drift, LinearDrift, affine_field
-from ratestudy.model.fields import Positive, whole
+from ratestudy.model.fields import Positive, copied_for, whole
 from ratestudy.model.gaussian import (
     NormalStep,
     Transition,
@@ -108,13 +108,13 @@ class DiffusionSignal(NormalSignal):
     def velocity(self, x: Floats) -> Floats:
         """Return the drift b at each row of `x`."""
         with np.errstate(over="ignore", invalid="ignore"):
-            return self.drift(x) if self.drift else np.zeros(x.shape)
+            return self.drift(copied_for(self.drift, x)) if self.drift else np.zeros(x.shape)
 
     def _velocity_at(self, x: Floats, time: float) -> Floats:
         if not (self.drift and self._drift_takes_time):
-            return self.velocity(x)
+            return self.velocity(copied_for(self, x))
         with np.errstate(over="ignore", invalid="ignore"):
-            return self.drift.at_time(x, time)
+            return self.drift.at_time(copied_for(self.drift, x), time)
 
     def _linear_parts(self) -> tuple[Floats, Floats, Floats]:
         sigma = self.noise_matrix

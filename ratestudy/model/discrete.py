@@ -11,7 +11,7 @@ from ratestudy.errors import RatestudyError
 from ratestudy.kernels import drift as kernels
 from ratestudy.kernels.variates import new_stream
 from ratestudy.model.drifts import Drift, LinearDrift, affine_field
-from ratestudy.model.fields import overrides, whole
+from ratestudy.model.fields import copied_for, overrides, whole
 from ratestudy.model.gaussian import NormalStep, Transition, brownian_law
 from ratestudy.model.normal_signal import NormalSignal
 from ratestudy.model.observations import Observations
@@ -112,7 +112,7 @@ class DiscreteSignal(NormalSignal):
             return self.transition(duration).applied_to(x)
         step = int(self.steps_in(time)) + 1
         with np.errstate(over="ignore", invalid="ignore"):
-            mean = self.map.at_time(x, step) if self.map else x
+            mean = self.map.at_time(copied_for(self.map, x), step) if self.map else x
         return NormalStep(mean, root_at(self.sigma, self.noise_matrix, x, step))
 
     def stride(self, dt: float) -> kernels.Stride | None:

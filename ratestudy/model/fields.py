@@ -53,6 +53,16 @@ def nearest_of_ours(kind: type) -> Any:
     return next(cls for cls in kind.__mro__ if cls.__module__.startswith("ratestudy."))
 
 
+def is_ours(part: object) -> bool:
+    """Whether its class is ratestudy's own, and no subclass or filter of the user's."""
+    return type(part).__module__.startswith("ratestudy.")
+
+
+def copied_for(part: object, x: np.ndarray) -> np.ndarray:
+    """Return `x` to pass to a method of `part`: a copy, if that may be the user's and change it."""
+    return x if is_ours(part) else x.copy()
+
+
 def overrides(part: object, base: type, *names: str) -> bool:
     """Whether the class of `part` has replaced any of these members of `base`."""
     return type(part) is not base and any(

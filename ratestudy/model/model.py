@@ -11,7 +11,7 @@ from ratestudy.kernels.likelihood import Table
 from ratestudy.model.core import ModelCore
 from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.discrete import DiscreteSignal
-from ratestudy.model.fields import NotEmpty, Positive, ScalarAsList, Spec, overrides
+from ratestudy.model.fields import NotEmpty, Positive, ScalarAsList, Spec, copied_for, overrides
 from ratestudy.model.law import ObservationLaw
 from ratestudy.model.observations import MAX_STEPS, Observations
 from ratestudy.model.overrides import check_overrides
@@ -180,11 +180,11 @@ class Model(ModelCore):
 
     def h(self, x: Floats) -> Floats:
         """The sensors at points of shape (m, d1), as an array of shape (m, d2)."""
-        return np.stack([sensor(x) for sensor in self.sensors], axis=1)
+        return np.stack([sensor(copied_for(sensor, x)) for sensor in self.sensors], axis=1)
 
     def scaled_h(self, x: Floats) -> Floats:
         """h in units of the noise. With `scaled` observations, it is the h of every formula."""
-        return self.h(x) / self.noise
+        return self.h(copied_for(self, x)) / self.noise
 
     def scaled(self, observed: Observations) -> Observations:
         """The record in units of the noise."""

@@ -9,6 +9,7 @@ import numpy as np
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.kernels.likelihood import Table, fill_log_ratio
+from ratestudy.model.fields import copied_for
 from ratestudy.model.law import LawOfSensors, Ranges, Sensing
 from ratestudy.model.noises import Noise, Normal, Poisson
 from ratestudy.model.normal import normal_log_ratio
@@ -84,7 +85,7 @@ class SensorLaw(LawOfSensors):
 
     def h(self, x: Floats) -> Floats:
         """Return the sensors' values, by point and sensor."""
-        return self._model.h(x)
+        return self._model.h(copied_for(self._model, x))
 
     def _log_densities(self, j: int, y: float, x: Floats) -> Floats:
         return self._density(j).log_densities(y, x)
@@ -187,7 +188,7 @@ class OverriddenLaw(LawOfSensors):
         return f"{type(self._model).__name__}'s own log_ratio()"
 
     def log_ratio(self, x: Floats, observed: Observations, step: int) -> Floats:
-        return self._model.log_ratio(x, observed.increments[step], observed.epsilon)
+        return self._model.log_ratio(x.copy(), observed.increments[step], observed.epsilon)
 
     def log_reference(self, observed: Observations) -> Floats:
         return SensorLaw(self._model).log_reference(observed)

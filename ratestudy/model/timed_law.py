@@ -3,6 +3,7 @@
 import numpy as np
 
 from ratestudy.arrays import Floats
+from ratestudy.model.fields import copied_for
 from ratestudy.model.functions import naming_the_instant
 from ratestudy.model.law import LawOfSensors, Sensing
 from ratestudy.model.observations import Observations
@@ -18,7 +19,8 @@ class _AtTime(SensorLaw):
 
     def h(self, x: Floats) -> Floats:
         with naming_the_instant(self._time):
-            return np.stack([s.at_time(x, self._time) for s in self._model.sensors], axis=1)
+            values = [s.at_time(copied_for(s, x), self._time) for s in self._model.sensors]
+        return np.stack(values, axis=1)
 
     def _log_densities(self, j: int, y: float, x: Floats) -> Floats:
         with naming_the_instant(self._time):

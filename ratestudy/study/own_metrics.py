@@ -1,5 +1,6 @@
 """An entry of error.metrics: a built-in metric's name, a "module:object", or a function."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -20,7 +21,9 @@ def squared_error(function: Callable[..., Any], cloud: AtomicMeasure, standard: 
     """Call the user's metric on the two normalised filters. An extinct run has none to give it."""
     if cloud.extinct:
         return math.inf
-    error = call(function, "metric", cloud.normalised(), standard.exact.normalised())
+    # Other runs and metrics go on to use both.
+    filters = copy.deepcopy((cloud.normalised(), standard.exact.normalised()))
+    error = call(function, "metric", *filters)
     with np.errstate(over="ignore"):
         square = float(np.square(error).sum())
     if not (error.size and math.isfinite(square)):
