@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ratestudy.model.agreement import solvable
+from ratestudy.model.global_generators import globals_for
 from ratestudy.model.paths import PHYSICAL
 from ratestudy.reference.drift_bounds import typical_h
 from ratestudy.study.schema import Study
@@ -49,11 +50,12 @@ def _log_mass_variance(study: Study) -> float:
     """Roughly: ∫|E h(X_t)|² dt, as if the data taught the filter nothing."""
     model = solvable(study.model)
     rng = generator(study.seed, "allocation")
-    x = np.array(model.prior.sample(_DRAWS, rng), dtype=float)
     step = model.horizon / _TIMES
     total = 0.0
     signal = model.signal.for_spacing(max(study.sweep.epsilon))
-    for k in range(_TIMES):
-        signal.move(x, step if k else step / 2, rng)
-        total += step * float((typical_h(model, x).mean(axis=0) ** 2).sum())
+    with globals_for(model, rng):
+        x = np.array(model.prior.sample(_DRAWS, rng), dtype=float)
+        for k in range(_TIMES):
+            signal.move(x, step if k else step / 2, rng)
+            total += step * float((typical_h(model, x).mean(axis=0) ** 2).sum())
     return total

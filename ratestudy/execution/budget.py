@@ -57,8 +57,8 @@ class Budget:
         sweep = study.sweep
         is_exact = study.reference_kind is ReferenceKind.EXACT
         try:
-            _try_the_observations(study)
             with unchanging(model):
+                _try_the_observations(study)
                 rule = reading_rule(study)
                 measurers = {epsilon: Measurer(study, epsilon, rule) for epsilon in sweep.epsilon}
                 exact = {

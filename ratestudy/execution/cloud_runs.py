@@ -20,6 +20,7 @@ from ratestudy.execution.tasks import TOLERANCE_WITH_DRIFT
 from ratestudy.filters.protocol import has_own_loop, is_normalised
 from ratestudy.measures.rule import NormRule
 from ratestudy.measures.standard import Standard
+from ratestudy.model.global_generators import globals_for
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
 from ratestudy.reference.choice import ReferenceKind
@@ -185,8 +186,9 @@ class _OnPath:
 def _seeded(
     study: Study, method: Method, *coordinates: str | int | float
 ) -> AbstractContextManager[None]:
-    """Seed the global generators for a run, if the method is the user's and so may use them."""
-    return nullcontext() if method.is_built_in else seeded_globals(study.seed, *coordinates)
+    """Seed the global generators for a run, if it calls code of the user's, which may use them."""
+    is_all_ours = method.is_built_in and not study.has_users_code
+    return nullcontext() if is_all_ours else seeded_globals(study.seed, *coordinates)
 
 
 def _rho_moments(
@@ -196,8 +198,9 @@ def _rho_moments(
     model = study.model
     if not (isinstance(model, Model) and model.has_brownian_noise):  # as Lemma 3 needs
         return {}
-    x = np.array(model.prior.sample(64, rng), dtype=float)
-    model.signal.for_spacing(max(study.sweep.epsilon)).move(x, model.horizon / 2, rng)
+    with globals_for(model, rng):
+        x = np.array(model.prior.sample(64, rng), dtype=float)
+        model.signal.for_spacing(max(study.sweep.epsilon)).move(x, model.horizon / 2, rng)
     strongest = x[[(model.scaled_h(x) ** 2).sum(axis=1).argmax()]]
     log_ratios = np.concatenate([np.empty((0, 1)), *observed.log_ratios(model.law.at(strongest))])
     size = np.abs(np.expm1(np.minimum(log_ratios, 100)))

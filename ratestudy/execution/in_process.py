@@ -66,7 +66,8 @@ class Probes:
         self, path: int, observed: Observations, readouts: list[Readout], is_simulated: bool = True
     ) -> ReferenceMoments:
         references = self._study.references(PHYSICAL, path, self._epsilon)
-        return moments_of(references, observed, readouts, is_simulated)
+        with seeded_globals(self._study.seed, "reference", PHYSICAL, path, self._epsilon):
+            return moments_of(references, observed, readouts, is_simulated)
 
     def _run(self, observed: Observations, n: int, path: int) -> tuple[Floats, float]:
         """Return numbers that depend on all of a run's draws, and its log-likelihood."""

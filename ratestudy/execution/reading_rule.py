@@ -8,6 +8,7 @@ from ratestudy.arrays import Floats
 from ratestudy.measures.rule import MAX_DIMENSION, NormRule
 from ratestudy.model.agreement import solvable
 from ratestudy.model.core import ModelCore
+from ratestudy.model.global_generators import globals_for
 from ratestudy.model.observations import Observations
 from ratestudy.reference.cache import remembered
 from ratestudy.reference.choice import ReferenceKind
@@ -37,11 +38,12 @@ def _scouted(model: ModelCore) -> Floats:
     rng = np.random.default_rng(0)  # fixed, so that a model is always read alike
     gap = min(model.horizon, 1.0)
     motion = model.signal.motion(Observations(gap, []))
-    x = model.prior.sample(_SCOUTS, rng)
     quantiles = []
-    for k in range(min(math.floor(model.horizon / gap), _MOST_SCOUTED) + 1):
-        motion.advance(x, k * gap, rng)
-        quantiles.append(np.quantile(x, _ONE_DEVIATION, axis=0))
+    with globals_for(model, rng):
+        x = model.prior.sample(_SCOUTS, rng)
+        for k in range(min(math.floor(model.horizon / gap), _MOST_SCOUTED) + 1):
+            motion.advance(x, k * gap, rng)
+            quantiles.append(np.quantile(x, _ONE_DEVIATION, axis=0))
     return np.stack(quantiles, axis=1)
 
 

@@ -18,6 +18,7 @@ from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.measures.moments import Moments, moments_of_cloud
 from ratestudy.measures.standard import Standard
 from ratestudy.model.core import precise_form
+from ratestudy.model.global_generators import globals_for
 from ratestudy.model.observations import Observations
 from ratestudy.model.paths import PHYSICAL
 from ratestudy.reference.choice import ReferenceKind, moments_of
@@ -189,7 +190,10 @@ class _Sampled(Targets):
         weighed = self._weighed[index]
         (reference,) = study.references(self._paths[index].measure, group, self._epsilon)
         assert isinstance(reference, Particles)
-        runs = [self._run(reference, weighed, r) for r in range(reference.sampling.runs)]
+        runs = []
+        for number in range(reference.sampling.runs):
+            with globals_for(study.model, reference.sampling.rng_of(number)):
+                runs.append(self._run(reference, weighed, number))
         moments = Moments.stacked(run.moments for run in runs)
         log_likelihoods = np.array([run.log_likelihood for run in runs])
         together = pooled(moments)

@@ -23,6 +23,8 @@ from ratestudy.filters.protocol import (
 from ratestudy.filters.sqmc import Sqmc
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.model.core import ModelCore, precise_form
+from ratestudy.model.fields import is_ours
+from ratestudy.model.global_generators import fresh_globals
 from ratestudy.model.observations import Observations
 
 METHODS: Mapping[str, SelectionFilter | Lazy | Sqmc | Coarse] = MappingProxyType(
@@ -89,5 +91,6 @@ def run_filter(
     readouts = [model.final_readout(observed)]
     check_takes(method, observed)
     weighed, log_factor = precise_form(model, observed) if asks_the_law(method) else (observed, 0.0)
-    (snapshot,) = snapshots_of(method, model, weighed, int(particles), rng, readouts)
+    with fresh_globals(rng, model.has_users_code or not is_ours(method)):
+        (snapshot,) = snapshots_of(method, model, weighed, int(particles), rng, readouts)
     return snapshot.cloud if weighed is observed else snapshot.cloud.scaled(log_factor)

@@ -2,16 +2,22 @@
 it must first know that the two still describe one law."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import InputError
 from ratestudy.model.core import ModelCore
+from ratestudy.model.functions import FunctionOfTime
+from ratestudy.model.global_generators import fixed_globals
 from ratestudy.model.model import Model
+from ratestudy.model.sensors import CustomSensor, DensitySensor
 from ratestudy.model.solvable import SolvableSignal
 
 _DRAWS = 100_000
+_POINTS = 16
 _STANDARD_ERRORS = 6.0  # with these draws, a gap of about 0.02 in a transform is refused
 _FREQUENCIES = (0.3, 1.0, 2.5)  # in units of one over the draws' spread
 
@@ -32,10 +38,17 @@ def check_solvable(signal: SolvableSignal) -> None:
 
 
 def check_samplers(model: Model) -> None:
-    """Raises InputError if the user's own sampler does not have the law that the solver assumes."""
+    """Raises InputError if the user's own code does not draw the law that the solver assumes."""
+    check_solvable(model.signal)
+    if model.has_users_code:
+        with fixed_globals():
+            _check_functions(model)
+            _check_draws(model)
+
+
+def _check_draws(model: Model) -> None:
     signal = model.signal
     own_prior = not model.prior.built_in
-    check_solvable(signal)
     own_signal = signal.is_levy and not signal.built_in
     if not (own_prior or own_signal):
         return
@@ -50,6 +63,29 @@ def check_samplers(model: Model) -> None:
         theta = _frequencies(end - start)
         expected = np.exp(model.horizon * model.signal.exponent(theta))
         _compare(end - start, theta, expected, model.signal, "exponent")
+
+
+def _check_functions(model: Model) -> None:
+    """Raises InputError for a function of the user's that gives two values at one point."""
+    time = 1 if model.signal.is_discrete else model.horizon
+    for part in model.components:
+        if isinstance(part, FunctionOfTime | CustomSensor):
+            evaluate: Callable[[Floats, float], Floats] = part.at_time
+        elif isinstance(part, DensitySensor):
+            evaluate = partial(part.log_densities, 1.0)
+        else:
+            continue
+        x = model.prior.sample(_POINTS, np.random.default_rng(0))
+        try:
+            first = evaluate(x, time).copy()
+            second = evaluate(x, time)
+        except InputError:  # the solver will name the fault, if it meets it too
+            continue
+        if not np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True):
+            raise InputError(
+                f"{part.name} gives other values for the same states, so there is no exact filter. "
+                "Leave the noise to sigma and to the sensors, or write a StateSpaceModel"
+            )
 
 
 def _frequencies(draws: Floats) -> Floats:

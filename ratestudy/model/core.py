@@ -77,6 +77,11 @@ class ModelCore(Spec):
         return [self]
 
     @property
+    def has_users_code(self) -> bool:
+        """Whether any part of it is a function or a subclass of the user's."""
+        return True
+
+    @property
     def takes_measurements(self) -> bool:
         """Whether its observations can only be plain measurements, and not increments of Y."""
         return True

@@ -1,14 +1,16 @@
 """The global random generators, from which the user's code and its libraries may draw."""
 
+import copy
 import random
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 
 from ratestudy.kernels.variates import seed_compiled_code
+from ratestudy.model.core import ModelCore
 
 
 def global_generators() -> dict[str, Any]:
@@ -36,3 +38,28 @@ def globals_put_back() -> Iterator[None]:
         if torch := sys.modules.get("torch"):
             undoing.callback(torch.default_generator.set_state, torch.default_generator.get_state())
         yield
+
+
+@contextmanager
+def globals_from(rng: np.random.Generator) -> Iterator[None]:
+    """Seed the global generators for a while. `rng` goes on as if it had not been used."""
+    with globals_put_back():
+        seed_globals_from(copy.deepcopy(rng))
+        yield
+
+
+def globals_for(model: ModelCore, rng: np.random.Generator) -> AbstractContextManager[None]:
+    """As `globals_from`, if the model has code of the user's. Ours never draws from them."""
+    return globals_from(rng) if model.has_users_code else nullcontext()
+
+
+def fresh_globals(rng: np.random.Generator, is_needed: bool) -> AbstractContextManager[None]:
+    """For the caller's own `rng`, which must give new seeds each time, even if nothing draws from
+    it. One that cannot spawn, as a legacy one cannot, leaves the global generators as they are."""
+    can_spawn = isinstance(rng, np.random.Generator) and rng.bit_generator.seed_seq is not None
+    return globals_from(rng.spawn(1)[0]) if is_needed and can_spawn else nullcontext()
+
+
+def fixed_globals() -> AbstractContextManager[None]:
+    """For code that each process runs for itself, and that must give them all the same model."""
+    return globals_from(np.random.default_rng(0))

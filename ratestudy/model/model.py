@@ -11,7 +11,16 @@ from ratestudy.kernels.likelihood import Table
 from ratestudy.model.core import ModelCore
 from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.discrete import DiscreteSignal
-from ratestudy.model.fields import NotEmpty, Positive, ScalarAsList, Spec, copied_for, overrides
+from ratestudy.model.fields import (
+    NotEmpty,
+    Positive,
+    ScalarAsList,
+    Spec,
+    copied_for,
+    is_ours,
+    overrides,
+)
+from ratestudy.model.functions import UsersFunction
 from ratestudy.model.law import ObservationLaw
 from ratestudy.model.observations import MAX_STEPS, Observations
 from ratestudy.model.overrides import check_overrides
@@ -125,6 +134,10 @@ class Model(ModelCore):
     def components(self) -> list[Spec]:
         mixed = self.prior.components if isinstance(self.prior, MixturePrior) else ()
         return [self, self.signal, self.prior, *mixed, *self.sensors, *self.signal.inner_parts]
+
+    @property
+    def has_users_code(self) -> bool:
+        return any(isinstance(part, UsersFunction) or not is_ours(part) for part in self.components)
 
     @property
     def law(self) -> ObservationLaw:

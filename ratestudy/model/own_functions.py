@@ -12,7 +12,7 @@ import numpy as np
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, from_users_call
 from ratestudy.model.forms import Form
-from ratestudy.model.global_generators import globals_put_back, seed_globals_from
+from ratestudy.model.global_generators import fixed_globals, globals_put_back, seed_globals_from
 
 _PROBED = 61  # states. No model is likely to have that dimension, so a transposed result shows
 _TIMED = 2048  # states, so that a call's fixed cost is a small part
@@ -42,7 +42,7 @@ class OwnFunctions:
 
     def __init__(self, functions: dict[str, Callable[..., Any]]) -> None:
         self._functions = functions
-        with globals_put_back():
+        with fixed_globals():
             draws = self._probe()
             if self._first_to_differ(draws):
                 self._functions = {
@@ -55,11 +55,11 @@ class OwnFunctions:
                         f"{name} gives other draws from the same `rng`, so nothing could be "
                         "repeated: take every random number from `rng`"
                     )
-        moved = draws["transition"]
+            moved = draws["transition"]
+            if "observe" in draws:
+                self.log_density(draws["observe"][0], moved, 1)
         self.has_ties = self.state.is_whole or len(np.unique(moved, axis=0)) < len(moved)
         self.spacings = np.array([self._spacing(values) for values in moved.T])
-        if "observe" in draws:
-            self.log_density(draws["observe"][0], moved, 1)
 
     def _probe(self) -> dict[str, Floats]:
         """Return a few draws from each function, after noting their forms."""
@@ -124,6 +124,10 @@ class OwnFunctions:
     @cached_property
     def seconds(self) -> float:
         """The time that one particle takes to be moved and weighed, as measured once."""
+        with fixed_globals():
+            return self._timed()
+
+    def _timed(self) -> float:
         rng = np.random.default_rng(0)
         x = self.initial(_TIMED, rng)
         y = self.observe(x[:1], 1, rng)[0] if self.observation else None

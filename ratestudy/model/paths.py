@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import cast
 
@@ -13,6 +14,7 @@ from ratestudy.kernels.brownian import brownian_values, few_brownian_values
 from ratestudy.kernels.drift import walk_chain, walk_linearly
 from ratestudy.model.core import ModelCore
 from ratestudy.model.gaussian import square_root
+from ratestudy.model.global_generators import globals_for
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, check_epsilon, count_steps
 from ratestudy.model.signal_protocol import Transitions
@@ -23,6 +25,7 @@ _BASE_STEPS = 2**16
 _BLOCK = 1024  # moves drawn at once, since a draw's values depend on how many are made with it
 _FEW_TIMES = 257  # up to which NumPy draws a path about as fast as the kernels do
 _ANY_SPAN = 2.0**25  # no horizon is longer, and times are still resolved to 2^-27
+_OF_START, _OF_SIGNAL, _OF_OBSERVATIONS = range(3)
 
 
 def check_measure(measure: str) -> str:
@@ -97,10 +100,19 @@ class SamplePath:
         self._law = model.law
         self._mesh = signal_mesh(model, map(check_epsilon, epsilons), any_horizon)
         self._keys = rng.integers(2**64, size=model.d2 + model.d1 + 1, dtype=np.uint64)
-        self._start = model.prior.sample(1, rng)
+        with self._seeded(_OF_START):
+            self._start = model.prior.sample(1, rng)
 
     def signal(self, epsilon: float) -> Floats:
         """X at 0, ε, 2ε, ..., of shape (steps + 1, d1)."""
+        with self._seeded(_OF_SIGNAL):
+            return self._signal(epsilon)
+
+    def _seeded(self, purpose: int) -> AbstractContextManager[None]:
+        """Make a path depend on its keys alone, even if the user's samplers ignore `rng`."""
+        return globals_for(self._model, np.random.default_rng([purpose, *self._keys]))
+
+    def _signal(self, epsilon: float) -> Floats:
         model = self._model
         times = self._times(epsilon)
         if not isinstance(model, Model):
@@ -123,7 +135,9 @@ class SamplePath:
         rng = np.random.default_rng(self._keys)
         is_seen = measure == PHYSICAL and len(noise) > 1
         signal = self.signal(epsilon)[1:] if is_seen else None
-        return Observations(epsilon, self._law.draw(epsilon, signal, np.diff(noise, axis=0), rng))
+        with self._seeded(_OF_OBSERVATIONS):
+            drawn = self._law.draw(epsilon, signal, np.diff(noise, axis=0), rng)
+        return Observations(epsilon, drawn)
 
     def _times(self, epsilon: float) -> Floats:
         self._model.check_spacing(epsilon)

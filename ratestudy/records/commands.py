@@ -92,7 +92,7 @@ def filter_file(
         if chosen:
             found = _by_particles(problem, record, level, chosen, particles, seed)
         else:
-            with reporting(warn):
+            with reporting(warn), seeded_globals(seed, "reference"):
                 found = _by_reference(problem, record, level, tolerance, particles, seed)
             say(found.reference)
         _write(folder, found.track, record)

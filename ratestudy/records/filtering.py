@@ -27,7 +27,9 @@ from ratestudy.filters.protocol import (
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.measure import Measure
 from ratestudy.model.core import ModelCore, over_record, precise_form
+from ratestudy.model.fields import is_ours
 from ratestudy.model.functions import name_of
+from ratestudy.model.global_generators import fresh_globals
 from ratestudy.model.observations import Observations
 from ratestudy.model.signal import StableSignal
 from ratestudy.options import option
@@ -119,11 +121,13 @@ def filter_record(
     rng = rng or np.random.default_rng(0)
     if isinstance(method, str) and method == EXACT:
         sampling = Sampling(particles, RUNS_ON_A_RECORD, lambda run: rng.spawn(1)[0])
-        found = filter_by_reference(model, observed, level, tolerance, reference, sampling)
+        with fresh_globals(rng, model.has_users_code or callable(reference)):
+            found = filter_by_reference(model, observed, level, tolerance, reference, sampling)
         found.track.table.attrs["reference"] = found.reference
     else:
         chosen = chosen_method(method).make_with_clouds(UserCode())
-        found = filter_by_particles(model, observed, level, chosen, particles, rng)
+        with fresh_globals(rng, model.has_users_code or not is_ours(chosen)):
+            found = filter_by_particles(model, observed, level, chosen, particles, rng)
     for doubt in found.doubts:
         time = f"{observed.time_of(doubt.first + 1):g}"
         warnings.warn(doubt.warning.format(time=time), AccuracyWarning, stacklevel=2)

@@ -6,7 +6,10 @@ from contextvars import ContextVar
 from functools import lru_cache, partial
 from typing import Any, TypeVar
 
+import numpy as np
+
 from ratestudy.model.core import ModelCore
+from ratestudy.model.global_generators import globals_for
 from ratestudy.model.model import Model
 
 Value = TypeVar("Value")
@@ -28,11 +31,14 @@ def remembered(work: Callable[..., Value], model: ModelCore, *arguments: Hashabl
 
 @contextmanager
 def unchanging(model: ModelCore) -> Iterator[None]:
+    """Treat the model as fixed for a while: remember its values, and give any code of the user's
+    in it the same global generators each time."""
     token = _UNCHANGING.set(
         (model, lru_cache(_KEPT)(lambda work: lru_cache(_KEPT)(partial(work, model))))
     )
     try:
-        yield
+        with globals_for(model, np.random.default_rng(0)):
+            yield
     finally:
         _UNCHANGING.reset(token)
 

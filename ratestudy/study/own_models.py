@@ -11,6 +11,7 @@ from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.model.forms import Form
 from ratestudy.model.functions import OBJECT_NAME, name_of
+from ratestudy.model.global_generators import fixed_globals
 from ratestudy.model.model import Model
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.study.methods import STORED, as_json
@@ -77,7 +78,8 @@ def made_model(maker: Any, parameters: Mapping[str, Any]) -> MadeModel:
             advice = suggestion(key, dict.fromkeys([*takes, _HORIZON]))
             raise InputError(f"{name} has no parameter {key}: {advice if takes else _TO_VARY}")
     try:
-        model = found(**keywords) if callable(found) else found
+        with fixed_globals():
+            model = found(**keywords) if callable(found) else found
     except Exception as error:
         raise InputError(f"{name} raised {error!r}") from error
     if not isinstance(model, StateSpaceModel):

@@ -209,6 +209,11 @@ class Study(Problem):
         return kind_of(self.model, self.reference.method)
 
     @property
+    def has_users_code(self) -> bool:
+        """Whether the model or a metric is the user's. A method says that for itself."""
+        return self.model.has_users_code or any(metric.is_own for metric in self.error.declared)
+
+    @property
     def has_reference(self) -> bool:
         return self.reference_kind is not ReferenceKind.NONE
 

@@ -2,12 +2,11 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 
 import numpy as np
 
-from ratestudy.model.global_generators import globals_put_back, seed_globals_from
+from ratestudy.model.global_generators import globals_from, seed_globals_from
 
 
 def generator(seed: int, *coordinates: str | int | float) -> np.random.Generator:
@@ -19,8 +18,5 @@ def seed_globals(seed: int, *coordinates: str | int | float) -> None:
     seed_globals_from(generator(seed, "global", *coordinates))
 
 
-@contextmanager
-def seeded_globals(seed: int, *coordinates: str | int | float) -> Iterator[None]:
-    with globals_put_back():
-        seed_globals(seed, *coordinates)
-        yield
+def seeded_globals(seed: int, *coordinates: str | int | float) -> AbstractContextManager[None]:
+    return globals_from(generator(seed, "global", *coordinates))

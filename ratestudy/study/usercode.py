@@ -6,6 +6,7 @@ Modules beside the study file travel to the workers as files, so workers need no
 import importlib
 import sys
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property, reduce
 from importlib.machinery import PathFinder
@@ -19,6 +20,7 @@ from ratestudy.filters.catalogue import METHODS
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.filters.protocol import Filter
 from ratestudy.model.functions import name_in_python
+from ratestudy.model.global_generators import fixed_globals
 from ratestudy.study.importing import Importer
 from ratestudy.study.packages import Package
 from ratestudy.study.sources import is_library, top_of
@@ -53,7 +55,9 @@ class UserCode:
         with _STUDY_MODULES.lock:
             _STUDY_MODULES.serve(self.packages)
             try:
-                return reduce(getattr, attribute.split("."), importlib.import_module(module))
+                with nullcontext() if module in sys.modules else fixed_globals():
+                    imported = importlib.import_module(module)
+                return reduce(getattr, attribute.split("."), imported)
             except SyntaxError as error:
                 raise InputError(f"{error.filename}, line {error.lineno}: {error.msg}") from error
             except (Exception, SystemExit) as error:

@@ -9,7 +9,7 @@ import pytest
 
 import ratestudy as rs
 from tests.execution.test_field_metrics import rows_in
-from tests.support import fill
+from tests.support import fill, write_study
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 PARTS = {
@@ -145,3 +145,75 @@ class LogWeights:
 def test_negative_weights_are_refused():
     with pytest.raises(rs.InputError, match=r"negative weight, -\d.*logarithms"):
         rs.run_study(study(methods=[LogWeights()]), debug=True, progress=False)
+
+
+def noise(x):
+    return np.random.standard_normal(len(x))  # noqa: NPY002
+
+
+def density(y, x):
+    return -2 * (y - x[:, 0]) ** 2
+
+
+class GlobalPrior(rs.NormalPrior):
+    def sample(self, size, rng):
+        return np.random.normal(0.7, 1.3, (size, 1))  # noqa: NPY002
+
+
+NOISY_MAP = {"signal": PARTS["signal"] | {"map": lambda x: 0.9 * x + 0.3 * noise(x)[:, None]}}
+SAMPLER = rs.DensitySensor(log_density=density, sample=lambda x, rng: x[:, 0] + noise(x) / 2)
+LATE = rs.StateSpaceModel(
+    horizon=3,
+    initial=lambda n, rng: rng.normal(size=n),
+    transition=lambda x, k, rng: 0.8 * x + (noise(x) if k > 1 else rng.normal(size=len(x))),
+    log_density=lambda y, x, k: -((y - x) ** 2) / 2 + noise(x) / 100,
+    observe=lambda x, k, rng: x + rng.normal(size=len(x)),
+)
+WITH_GLOBALS = {
+    "a sampler": {"model": rs.Model(**PARTS | {"sensors": [SAMPLER]})},
+    "a prior": {"model": rs.Model(**PARTS | {"prior": GlobalPrior(mean=0.7, std=1.3)})},
+    "a map": {"model": rs.Model(**PARTS | NOISY_MAP), "reference": "particles"},
+    "later steps": {"model": LATE},
+    "a metric": {"metrics": ["mean", lambda cloud, exact: noise(cloud.positions).mean()]},
+}
+
+
+@pytest.mark.parametrize("keys", WITH_GLOBALS.values(), ids=WITH_GLOBALS)
+def test_rows_do_not_depend_on_global_generators_or_on_how_work_is_split(keys, tmp_path):
+    np.random.seed(1)  # noqa: NPY002
+    at_once = rows_of(tmp_path / "a", study(**keys))
+    assert noise([0]) == np.random.RandomState(1).standard_normal()
+    first = study(**keys, paths=2, particles=[32])
+    pd.testing.assert_frame_equal(rows_of(tmp_path / "b", first, study(**keys)), at_once)
+    assert at_once.groupby("path").log_exact_mass.mean().is_unique
+
+
+def test_one_run_follows_its_rng_even_if_the_model_does_not():
+    model = rs.Model(**PARTS | NOISY_MAP)
+    same_run((model, "adaptive"), (model, "adaptive"))
+    tables = [rs.filter_record(model, RECORD, reference="particles", particles=400) for _ in "ab"]
+    pd.testing.assert_frame_equal(*tables)
+
+    class Global:
+        def run(self, *arguments):
+            yield rs.Snapshot(rs.AtomicMeasure([noise([0])], 1.0))
+
+    rng = np.random.default_rng(0)
+    first, second = (rs.run_filter(model, RECORD, 1, Global(), rng=rng) for _ in "ab")
+    assert first.positions != second.positions
+
+
+@pytest.mark.parametrize("part", [NOISY_MAP, {"sensors": [lambda x: x[:, 0] + noise(x)]}])
+def test_a_function_with_noise_of_its_own_has_no_exact_filter(part):
+    with pytest.raises(rs.InputError, match="gives other values for the same states"):
+        rs.solve_reference(rs.Model(**PARTS | part), RECORD)
+
+
+def test_every_process_gets_the_same_random_model(tmp_path):
+    gains = []
+    for attempt in "ab":
+        code = f"import numpy as np\nG = np.random.rand()\nh = lambda x: G * x[:, 0]  # {attempt}"
+        (tmp_path / "drawn.py").write_text(code)
+        model = rs.load_study(write_study(tmp_path, {"model.sensors": ["drawn:h"]})).model
+        gains.append(model.h(np.ones((1, 1))))
+    assert gains[0] == gains[1]
