@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ratestudy.errors import InputError, RatestudyError
 
+RECORD_NAME = ".ratestudy-written"  # in each folder that we write to
 UNDECODED = "\ufffd"
 _SHARED_BYTES = {0xDCA0: "\N{NO-BREAK SPACE}", 0xDCB5: "\N{MICRO SIGN}"}  # as surrogate escapes
 

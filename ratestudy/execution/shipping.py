@@ -1,12 +1,10 @@
 """What travels to a worker with a task: a check of its versions, and the user's own modules."""
 
-import importlib.util
 import io
 import pickle
 import sys
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -15,12 +13,13 @@ from ratestudy.errors import RatestudyError
 from ratestudy.model.global_generators import global_generators
 from ratestudy.storage.manifest import Manifest
 from ratestudy.study.importing import Importer
-from ratestudy.study.packages import Package
-from ratestudy.study.sources import files_digest, files_of, is_installed
+from ratestudy.study.packages import Package, own_package
+from ratestudy.study.sources import files_digest, files_of
 from ratestudy.version import build
 
 _PYTHON = f"Python {sys.version_info.major}.{sys.version_info.minor}"
 _SCRIPT_MODULES = Importer()
+_FIRST_DATA: dict[str, dict[str, str]] = {}  # by package, as this worker first had them
 
 # The check travels as text. A pickled function holds bytecode, which crashes another version of
 # Python, and one of ours would need ratestudy on the scheduler, which unpickles every task.
@@ -75,7 +74,7 @@ class Parcel:
 
     def __init__(self, manifest: Manifest, with_modules: bool) -> None:
         self._digests = {top: d for code in manifest.code for top, d in code.packages.items()}
-        packages = map(_own_package, self._digests if with_modules else ())
+        packages = map(own_package, self._digests if with_modules else ())
         self._packages = tuple(filter(None, packages))
 
     def pack(self, call: Callable[[], Any]) -> bytes:
@@ -84,18 +83,16 @@ class Parcel:
         return pickle.dumps(partial(_unpack, self._packages, self._digests, file.getvalue()))
 
 
-def _own_package(name: str) -> Package | None:
-    if (spec := importlib.util.find_spec(name)) is None:
-        return None
-    place = Path(next(iter(spec.submodule_search_locations or ()), str(spec.origin)))
-    return None if is_installed(place) else Package.read(place.parent, name)
-
-
 def _unpack(packages: tuple[Package, ...], digests: dict[str, str], pickled: bytes) -> Any:
     """On a worker. The modules must be importable before the call is unpickled."""
 
     def is_lacking(package: Package) -> bool:
-        return files_digest(files_of(package.name)) != digests[package.name]
+        if files_digest(files_of(package.name)) != digests[package.name]:
+            return True
+        # A module that an earlier study imported may hold data that have changed since.
+        own = own_package(package.name)
+        first = _FIRST_DATA.setdefault(package.name, own.data_digests if own else {})
+        return not (first == package.data_digests == (own or package).data_digests)
 
     _SCRIPT_MODULES.serve(packages, is_lacking)
     return pickle.loads(pickled)()

@@ -32,6 +32,7 @@ from ratestudy.study.usercode import NamedFunction, function_of
 from ratestudy.study.variants import variants_of, with_methods, with_model_value
 from ratestudy.theory.scope import is_homogeneous
 from ratestudy.version import FORMAT_VERSION, NUMERICS_VERSION, __version__
+from ratestudy.wording import listed
 
 _LIBRARIES = ("numpy", "scipy", "numba", "pandas", "pyarrow", "dask", "distributed", "seaborn")
 OPENING = b'{\n "format_version": '  # of every manifest.json
@@ -60,16 +61,20 @@ class Manifest:
     failures: list[str] = field(default_factory=list)
     inherited: dict[str, str] = field(default_factory=dict)  # older fingerprints, and today's
     metric_code: dict[str, str] = field(default_factory=dict)  # digests of the user's metrics
+    data: dict[str, str] | None = None  # digests of the code's data files; None if not recorded
     code: tuple[Code, ...] = ()  # all of the user's; not stored
     parts: tuple["Manifest", ...] = ()  # with sweep.vary: one plain study for each value
     varied: float = math.nan  # a part's value
 
     @classmethod
-    def of(cls, study: Study, with_pydantic: bool = False) -> "Manifest":
-        """Imports the user's code. For `with_pydantic`, see `fingerprints.object_code`."""
-        whole = cls._of_plain(study, with_pydantic)
+    def of(cls, study: Study, with_pydantic: bool = False, with_data: bool = True) -> "Manifest":
+        """Imports the user's code. The options give the digests of earlier releases, which may
+        count what pydantic adds to a class, and which left out data files."""
+        whole = cls._of_plain(study, with_pydantic, with_data)
         for value, variant in variants_of(whole.study) if study.sweep.vary else ():
-            whole.parts += (replace(cls._of_plain(variant, with_pydantic), varied=value),)
+            whole.parts += (
+                replace(cls._of_plain(variant, with_pydantic, with_data), varied=value),
+            )
         return whole
 
     @classmethod
@@ -80,22 +85,26 @@ class Manifest:
         return cls(study, {}, methods, dict.fromkeys([EXACT, *series], ""), {}, exact_measures=())
 
     @classmethod
-    def _of_plain(cls, study: Study, with_pydantic: bool) -> "Manifest":
+    def _of_plain(cls, study: Study, with_pydantic: bool, with_data: bool) -> "Manifest":
+        def counted(code: Code) -> Code:
+            return code.with_data() if with_data else code
+
         declared = {method: _declarations(study, method) for method in study.sweep.entries}
-        codes = {method: method_code(study.code, method, with_pydantic) for method in declared}
+        codes = {m: counted(method_code(study.code, m, with_pydantic)) for m in declared}
         methods = {str(m): facts._replace(code=codes[m].digest) for m, facts in declared.items()}
         study = _with_needed_metrics(study, methods)
-        sensor_code = _codes_of_functions(study.model, with_pydantic)
-        model_code = _model_code(study.model, with_pydantic)
+        sensor_code = list(map(counted, _codes_of_functions(study.model, with_pydantic)))
+        model_code = counted(_model_code(study.model, with_pydantic))
         metrics = {
-            str(m.name): _own_code(study, m.name, "error.metrics")
+            str(m.name): counted(_own_code(study, m.name, "error.metrics"))
             for m in study.error.declared
             if m.is_own
         }
         is_own = study.reference_kind is ReferenceKind.OWN
-        reference = (
-            _own_code(study, study.reference.method, "reference.method") if is_own else Code()
-        )
+        reference = Code()
+        if is_own:
+            reference = counted(_own_code(study, study.reference.method, "reference.method"))
+        every_code = (*codes.values(), *sensor_code, model_code, reference, *metrics.values())
         identity = identity_of(
             study,
             [code.digest for code in sensor_code],
@@ -124,7 +133,8 @@ class Manifest:
             versions=versions,
             exact_measures=study.sweep.measures if has_exact else (),
             metric_code={name: code.digest for name, code in metrics.items()},
-            code=(*codes.values(), *sensor_code, model_code, reference, *metrics.values()),
+            data={path: found for code in every_code for path, found in code.data.items()},
+            code=every_code,
         )
 
     @property
@@ -160,11 +170,16 @@ class Manifest:
         bare = [method for method in self.study.sweep.entries if method.is_bare]
         shared = self.methods.keys() & old.methods.keys()
         keys = self.identity | old.identity
-        return [key for key in keys if self.identity.get(key) != old.identity.get(key)] + [
+        changes = [key for key in keys if self.identity.get(key) != old.identity.get(key)] + [
             f"the code of {name}" if name in bare else f"the code or parameters of {name}"
             for name in sorted(shared)
             if self.methods[name].code != old.methods[name].code
         ]
+        data = self.data or {}
+        edited = [path for path in data if (old.data or {}).get(path) != data[path]]
+        if changes and edited:
+            changes[-1] += f" (data files count as code: see {listed(sorted(edited)[:5])})"
+        return changes
 
     def check_code(self) -> None:
         """Raises if this worker has imported another version of a fingerprinted package."""
@@ -186,6 +201,7 @@ class Manifest:
             **self._of_series(),
             "inherited": self.inherited,
             "metric_code": self.metric_code,
+            "data": self.data,
             "parts": [part._as_part() for part in self.parts],
             "versions": self.versions,
             "failures": self.failures,
@@ -234,6 +250,7 @@ class Manifest:
                 failures=content["failures"],
                 inherited=content["inherited"],
                 metric_code=content.get("metric_code", {}),
+                data=content.get("data"),
                 **_stored_series(content),
             )
             whole.parts = tuple(map(whole._stored_part, content.get("parts", ())))

@@ -50,16 +50,27 @@ def same_code_as_in_format_1(codes: Iterable[Code], first_stored: float) -> dict
     same = {}
     for code in codes:
         if code.origin is not None:
-            uncovered = code.files - set(module_files(code.origin.modules))
+            uncovered = code.files - set(module_files(code.origin.modules)) | code.data_files
             if all(file.stat().st_mtime <= first_stored for file in uncovered):
                 same[format_1_digest(code.origin)] = code.digest
     return same
 
 
-def renamed_fingerprints(former: Mapping[str, str], today: Mapping[str, str]) -> dict[str, str]:
-    """Map a study's fingerprints to today's, from those whose digests of subclasses counted what
-    pydantic adds to a class. Results of formats 2 and 3 may have them."""
-    return {former[key]: today[key] for key in today if former[key] != today[key]}
+def data_are_older(codes: Iterable[Code], first_stored: float) -> bool:
+    """Whether no data file has changed since a result's first row. Before format 4 they had no
+    digests, so only their times can show it."""
+    return all(file.stat().st_mtime <= first_stored for code in codes for file in code.data_files)
+
+
+def renamed_fingerprints(
+    former: Mapping[str, str], today: Mapping[str, str], inherited: Mapping[str, str]
+) -> dict[str, str]:
+    """Map a study's fingerprints to today's, from those that format 2 or 3 gave it, and from any
+    still older ones that those had `inherited`."""
+    renamed = {former[key]: today[key] for key in today if former[key] != today[key]}
+    return renamed | {
+        oldest: renamed[then] for oldest, then in inherited.items() if then in renamed
+    }
 
 
 def _from_format_1(content: Content, same_code: Mapping[str, str]) -> Content:

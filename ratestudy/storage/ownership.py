@@ -10,10 +10,10 @@ from pathlib import Path
 from filelock import Timeout
 
 from ratestudy.errors import InputError, RatestudyError
-from ratestudy.files import make_folder, write_atomically, write_failure
+from ratestudy.files import RECORD_NAME, make_folder, write_atomically, write_failure
 from ratestudy.locks import file_lock
 
-RECORD_NAME, LOCK_NAME = ".ratestudy-written", ".lock"
+LOCK_NAME = ".lock"
 _HEADING = "# Files that ratestudy wrote here, by checksum. It replaces or deletes no others."
 
 

@@ -116,11 +116,18 @@ class Store:
         manifest.inherit(old.inherited)
         if not (changes := manifest.changes_since(old)):
             return []
-        former = Manifest.of(manifest.study, with_pydantic=True)
-        manifest.inherited |= migrations.renamed_fingerprints(
-            former.fingerprints, manifest.fingerprints
+        # The rows may be the same study's, under digests as an earlier release made them.
+        has_older_digests = old.data is None and migrations.data_are_older(
+            manifest.code, first_stored
         )
-        return min(changes, former.changes_since(old), key=len)
+        for with_pydantic in (False, True) if has_older_digests else (True,):
+            former = Manifest.of(manifest.study, with_pydantic, with_data=not has_older_digests)
+            for then, now in zip(former.variants, manifest.variants, strict=True):
+                manifest.inherited |= migrations.renamed_fingerprints(
+                    then.fingerprints, now.fingerprints, manifest.inherited
+                )
+            changes = min(changes, former.changes_since(old), key=len)
+        return changes
 
     def refusal(self, manifest: Manifest, conflicts: list[str]) -> str:
         """Say why `manifest` cannot run here, and which stored runs would survive overwriting."""

@@ -16,6 +16,7 @@ from pydantic import BaseModel
 
 from ratestudy.model.global_generators import global_generators
 from ratestudy.study.methods import Method
+from ratestudy.study.packages import Package, own_package
 from ratestudy.study.sources import digest, files_digest, is_library, packages_behind, top_of
 from ratestudy.study.usercode import UserCode
 
@@ -40,15 +41,34 @@ class Code:
     packages: dict[str, str] = field(default_factory=dict)  # importable ones, with their digests
     files: frozenset[Path] = frozenset()  # of those packages
     origin: Origin | None = None
+    shipped: tuple[Package, ...] = ()  # what goes to the workers as files
+
+    @property
+    def data(self) -> dict[str, str]:
+        """The digests of the data files that go with it, by path."""
+        return {path: d for package in self.shipped for path, d in package.data_digests.items()}
+
+    @property
+    def data_files(self) -> set[Path]:
+        return {Path(each.folder, path) for each in self.shipped for path in each.data_digests}
+
+    def with_data(self) -> "Code":
+        """Return it with a digest that covers its data too."""
+        return replace(self, digest=digest([self.digest, self.data])) if self.data else self
 
 
 def named_code(code: UserCode, name: str) -> Code:
     """Digest the code behind a "module:object". A built-in method has none."""
     if ":" not in name:
         return Code()
-    sources, imports = code.sources_behind(name)
-    if sources:
-        return _with_packages(digest(sources), imports, "", Origin(sources=digest(sources)))
+    if beside := code.packages_behind(name):
+        sources = {module: text for package in beside for module, text in package.sources.items()}
+        here = {package.name for package in beside}
+        imports = {
+            each for package in beside for each in package.imports if top_of(each) not in here
+        }
+        found = _with_packages(digest(sources), imports, "", Origin(sources=digest(sources)))
+        return replace(found, shipped=(*beside, *found.shipped))
     modules = name.split(":")[0], getattr(code.load(name), "__module__", "") or ""
     return _with_packages("", modules, top_of(name), Origin(modules=modules))
 
@@ -99,7 +119,7 @@ def _with_packages(base: str, modules: Iterable[str], own: str, origin: Origin) 
     digests = {top: files_digest(files) for top, files in packages.items()}
     files = frozenset(file for package in packages.values() for file in package.values())
     whole = digest([base, digests]) if digests else base or modules_digest(origin.modules)
-    return Code(whole, digests, files, origin)
+    return Code(whole, digests, files, origin, tuple(filter(None, map(own_package, packages))))
 
 
 def module_files(modules: Iterable[str]) -> Iterator[Path]:

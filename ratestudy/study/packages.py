@@ -7,12 +7,14 @@ import os
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from importlib.machinery import EXTENSION_SUFFIXES
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import NamedTuple
 
 from ratestudy.errors import InputError
-from ratestudy.study.sources import imported_names
+from ratestudy.files import RECORD_NAME
+from ratestudy.study.sources import imported_names, is_installed
 
 MOST_DATA_BYTES = 8_000_000  # for each package, since its files travel with every task
 _CODE_ENDINGS = (".py", *EXTENSION_SUFFIXES)
@@ -67,6 +69,18 @@ class Package:
         """What its modules import. Relative imports stay within it, and are left out."""
         return {name for file in self.code for name in imported_names(_tree(file), package="")}
 
+    @property
+    def data_digests(self) -> dict[str, str]:
+        """A digest of each data file, by its path. Line endings do not count, as in code.
+
+        A study file is left out, since its keys are compared one by one, and some may change.
+        """
+        return {
+            path: hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()[:16]
+            for path, content in self.data
+            if not (path.endswith(".toml") and b"[sweep]" in content)
+        }
+
     def is_in_place(self) -> bool:
         """Whether this machine has the same files where they were read."""
         try:
@@ -81,9 +95,20 @@ class Package:
             (folder / path).write_bytes(content)
 
 
+def own_package(name: str) -> Package | None:
+    """Read an importable package, unless pip installed it."""
+    if (spec := importlib.util.find_spec(name)) is None:
+        return None
+    place = Path(next(iter(spec.submodule_search_locations or ()), str(spec.origin)))
+    return None if is_installed(place) else Package.read(place.parent, name)
+
+
 def _files_under(folder: Path) -> Iterator[Path]:
-    """Leave out caches, and what editors and notebooks hide under names that start with a dot."""
+    """Leave out caches, our own results, and what editors and notebooks hide behind a dot."""
     for parent, folders, names in os.walk(folder):
+        if RECORD_NAME in names and not any(name.endswith(".py") for name in names):
+            folders.clear()
+            continue
         folders[:] = sorted(name for name in folders if not name.startswith((".", "__pycache__")))
         files = (Path(parent, name) for name in sorted(names) if not name.startswith("."))
         yield from filter(Path.is_file, files)
@@ -104,14 +129,19 @@ def _tree(file: File) -> ast.Module:
         return ast.Module([], [])
 
 
+@lru_cache(maxsize=1024)
+def _strings(module: File) -> frozenset[str]:
+    constants = (node.value for node in ast.walk(_tree(module)) if isinstance(node, ast.Constant))
+    return frozenset(value for value in constants if isinstance(value, str))
+
+
 def _named_files(folder: Path, module: File) -> Iterator[Path]:
     """Yield the files in `folder` that a string in the module names, such as "table.csv"."""
-    for node in ast.walk(_tree(module)):
-        if isinstance(node, ast.Constant) and isinstance(node.value, str):
-            for base in (PurePosixPath(module.path).parent, ""):
-                file = Path(os.path.normpath(folder / base / node.value))
-                is_shown = not file.name.startswith(".")
-                if is_shown and file.is_relative_to(folder) and os.path.isfile(file):
+    for base in {(folder / module.path).parent, folder}:
+        for name in _strings(module):
+            if os.path.isfile(os.path.join(base, name)):
+                file = Path(os.path.normpath(base / name))
+                if file.is_relative_to(folder) and not file.name.startswith("."):
                     yield file
 
 

@@ -67,19 +67,16 @@ class UserCode:
         found = METHODS[name] if name in METHODS else self.load(name)
         return configured(name, found, parameters or {})
 
-    def sources_behind(self, name: str) -> tuple[dict[str, str], set[str]]:
-        """Return the sources here that an object rests on, by module, and their other imports."""
+    def packages_behind(self, name: str) -> list[Package]:
+        """Return the packages here that an object is in or imports, directly or not."""
         unvisited = {package.name: package for package in self.packages}
-        sources: dict[str, str] = {}
-        imports: set[str] = set()
+        found = []
         waiting = [name]
         while waiting:
             if package := unvisited.pop(top_of(waiting.pop()), None):
-                sources |= package.sources
-                imports |= package.imports
+                found.append(package)
                 waiting += package.imports
-        here = set(map(top_of, sources))
-        return sources, {name for name in imports if top_of(name) not in here}
+        return found
 
 
 @dataclass(frozen=True)

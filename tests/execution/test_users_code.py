@@ -1,13 +1,19 @@
 """Users' code cannot spoil the numbers: by changing what it is given, or through global state."""
 
+import importlib
 import os
-from dataclasses import dataclass
+import pickle
+import sys
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import ratestudy as rs
+from ratestudy.execution import shipping
+from ratestudy.storage.manifest import Manifest
+from ratestudy.study.importing import Importer
 from tests.execution.test_field_metrics import rows_in
 from tests.support import fill, write_study
 
@@ -217,3 +223,73 @@ def test_every_process_gets_the_same_random_model(tmp_path):
         model = rs.load_study(write_study(tmp_path, {"model.sensors": ["drawn:h"]})).model
         gains.append(model.h(np.ones((1, 1))))
     assert gains[0] == gains[1]
+
+
+READS_DATA = """from pathlib import Path
+GAIN = float((Path(__file__).parent / "gain.txt").read_text())
+def h(x): return GAIN * x[:, 0]
+if __name__ == "__main__": print("study.toml")
+"""
+
+
+def with_data(folder, place=None, **sweep):
+    """Write a study whose sensor reads a file. `place` is where the two lie, if not beside it."""
+    place = place or folder
+    if not (place / "gain.txt").exists():
+        place.mkdir(exist_ok=True)
+        (place / "reader.py").write_text(READS_DATA)
+        (place / "gain.txt").write_text("0.9\n")
+    changes = {"model": PARTS | {"sensors": ["reader:h"]}, "sweep": SWEEP | sweep}
+    return write_study(folder, changes | {"error.metrics": ["mean"]})
+
+
+@pytest.mark.parametrize("is_beside", [True, False])
+def test_a_data_file_counts_as_code(is_beside, tmp_path, monkeypatch):
+    place = tmp_path if is_beside else tmp_path / "library"
+    monkeypatch.delitem(sys.modules, "reader", raising=False)
+    file = with_data(tmp_path, place)
+    monkeypatch.syspath_prepend(tmp_path / "library")
+    assert fill(file, tmp_path / "out") == 12
+    (place / "gain.txt").write_bytes(b"0.9\r\n")
+    assert fill(with_data(tmp_path, place, replicates=3), tmp_path / "out") == 6
+    (place / "gain.txt").write_text("0.5\n")
+    with pytest.raises(rs.InputError, match=r"sensor code .*see gain\.txt.*discards 18 runs"):
+        fill(file, tmp_path / "out")
+
+
+@pytest.mark.parametrize("vary", [{}, {"vary": {"model.horizon": [2, 3]}}])
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_rows_without_digests_of_data_stay_if_the_data_are_older(is_edited, vary, tmp_path):
+    file = with_data(tmp_path, **vary)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            Manifest, "of", lambda s, of=Manifest.of: replace(of(s, False, False), data=None)
+        )
+        fill(file, tmp_path / "out")
+    if not is_edited:
+        assert fill(file, tmp_path / "out") == 0
+    (tmp_path / "gain.txt").write_text("0.5\n")
+    os.utime(tmp_path / "gain.txt", (2e9, 2e9) if is_edited else (0, 0))
+    with pytest.raises(rs.InputError, match=r"gain\.txt"):
+        fill(file, tmp_path / "out")
+    assert fill(file, tmp_path / "out", overwrite=True) == 12 * (1 + bool(vary))
+
+
+def test_a_result_inside_a_package_is_not_its_data(tmp_path):
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine/__init__.py").write_text("def h(x): return 0.9 * x[:, 0]")
+    file = write_study(tmp_path, {"model": PARTS | {"sensors": ["mine:h"]}, "sweep": SWEEP})
+    assert [fill(file, tmp_path / "mine/out") for _ in "ab"] == [12, 0]
+
+
+def test_a_worker_with_other_data_is_sent_ours(tmp_path, monkeypatch):
+    with_data(tmp_path, tmp_path / "library")
+    monkeypatch.syspath_prepend(tmp_path / "library")
+    monkeypatch.delitem(sys.modules, "reader", raising=False)
+    monkeypatch.setattr(shipping, "_SCRIPT_MODULES", Importer())
+    monkeypatch.setattr(sys, "meta_path", list(sys.meta_path))
+    parcel = shipping.Parcel(Manifest.of(rs.load_study(tmp_path / "study.toml")), with_modules=True)
+    call = parcel.pack(lambda: importlib.import_module("reader").GAIN)
+    (tmp_path / "library/gain.txt").write_text("0.5")
+    del sys.modules["reader"]
+    assert pickle.loads(call)() == 0.9

@@ -64,9 +64,9 @@ def test_the_code_that_runs_is_the_code_that_was_read(tmp_path):
 
 
 def test_checkpoints_are_no_part_of_a_fingerprint(tmp_path):
-    before = write(tmp_path, PACKAGE).sources_behind("mine")
-    after = write(tmp_path, {"mine/.ipynb_checkpoints/inner.py": "1"}).sources_behind("mine")
-    assert after == before and set(before[0]) == {"mine", "mine.inner"}
+    before = write(tmp_path, PACKAGE).packages_behind("mine")
+    after = write(tmp_path, {"mine/.ipynb_checkpoints/inner.py": "1"}).packages_behind("mine")
+    assert after == before and set(before[0].sources) == {"mine", "mine.inner"}
 
 
 def test_a_fault_in_a_module_is_named_with_its_line(tmp_path):
