@@ -34,7 +34,6 @@ if TYPE_CHECKING:
 
 FilePath = str | PathLike[str]
 SUMMARY = "summary"
-_FAILURES_SHOWN = 5
 
 
 def load_study(path: FilePath) -> Study | Problem:
@@ -158,6 +157,7 @@ def _run(
     progress: bool,
 ) -> list[Results]:
     """Run each study into its folder, and report. Bad input in any stops all before any work."""
+    from ratestudy.execution.outcome import Failure, distinct_causes
     from ratestudy.execution.plan import budgets_of
     from ratestudy.execution.runner import execute, execute_here
 
@@ -166,6 +166,7 @@ def _run(
     budgets = list(map(budgets_of, loaded))
     manifests = list(map(Manifest.of, loaded))
     stores = list(map(Store, studies))
+    failures: dict[Store, list[Failure]] = {}
     with ExitStack() as locks:
         for store in stores:
             if not locks.enter_context(store.locked()):
@@ -181,12 +182,13 @@ def _run(
                 if len(stores) > 1:
                     listener.say(f"{store.folder.name}:")
                 if cluster:
-                    execute(plan, store, cluster, connection.wait, listener)
+                    failures[store] = execute(plan, store, cluster, connection.wait, listener)
                 else:
                     execute_here(plan, store)
         results = list(map(_report, stores))
     for manifest, store, found in zip(manifests, stores, results, strict=True):
-        _raise_failures(manifest, store.folder)
+        if failures.get(store):
+            raise _partial(manifest, store.folder, distinct_causes(failures[store]))
         if found.references.refused.any():
             raise ToleranceError(f"{manifest.study.file}: {found.reference} {found.advice}")
     return results
@@ -224,17 +226,13 @@ def _importing_plots(is_waiting: bool) -> Iterator[None]:
         yield
 
 
-def _raise_failures(manifest: Manifest, out: Path) -> None:
-    if manifest.failures:
-        first, *others = manifest.failures[:_FAILURES_SHOWN]
-        shown = "\n  ".join([first, *(failure.split("\n")[0] for failure in others)])
-        shown += (
-            f"\nWith {option('debug', True)}, a run stops at its first failure, where pdb works."
-        )
-        raise RatestudyError(
-            f"{manifest.study.file}: runs failed, so the result in {out} is partial. "
-            f"Its report lists {len(manifest.failures)}, beginning with:\n  {shown}"
-        )
+def _partial(manifest: Manifest, out: Path, causes: list[str]) -> RatestudyError:
+    lines = "".join(f"\n  {cause}" for cause in causes)
+    return RatestudyError(
+        f"{manifest.study.file}: runs failed, so the result in {out} is partial. Its report lists "
+        f"{len(manifest.failures)}. The first of each kind:{lines}\n"
+        f"With {option('debug', True)}, a run stops at its first failure, where pdb works."
+    )
 
 
 def plan_study(

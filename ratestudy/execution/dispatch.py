@@ -173,7 +173,7 @@ class Dispatcher:
                 "lost the Dask scheduler, or it cancelled a task. The same command resumes"
             )
         cause = str(result) if isinstance(result, RatestudyError) else repr(result)
-        return Outcome(failures=[Failure(f"{job.task}: {cause}")])
+        return Outcome(failures=[Failure(str(job.task), cause, site=str(type(result)))])
 
     def _after_death(self, job: _Job) -> Outcome | None:
         if not job.tries_alone:
@@ -185,14 +185,11 @@ class Dispatcher:
         if death and death.from_outside and job.tries_alone < _TRIES_IF_KILLED:
             self._suspects.appendleft(_Job(job.task, job.tries_alone + 1))
             return None
-        if death is None:
-            cause = "every worker that ran it died: their logs have the exit code"
-            failure = Failure(f"{job.task.describe()}: {cause}", job.task.sole_method, fatal=True)
-        elif death.activity.what:
-            failure = Failure(f"{death.activity.what}: {death}", death.activity.method, fatal=True)
-        else:
-            failure = Failure(f"{job.task.describe()}: {death}", job.task.sole_method, fatal=True)
-        return Outcome(failures=[failure])
+        what, method = job.task.describe(), job.task.sole_method
+        if death and death.activity.what:
+            what, method = death.activity.what, death.activity.method
+        cause = str(death or "every worker that ran it died: their logs have the exit code")
+        return Outcome(failures=[Failure(what, cause, method, fatal=True)])
 
     def _death_of(self, job: _Job) -> Death | None:
         workers = self._cluster.workers

@@ -8,7 +8,7 @@ from typing import Protocol
 from ratestudy.execution.cluster import Cluster
 from ratestudy.execution.dispatch import Dispatcher
 from ratestudy.execution.monitor import Monitor
-from ratestudy.execution.outcome import DEBUGGING
+from ratestudy.execution.outcome import DEBUGGING, Failure
 from ratestudy.execution.plan import StudyPlan
 from ratestudy.reference.cache import unchanging
 from ratestudy.storage.store import Store
@@ -29,15 +29,16 @@ class Listener(Protocol):
 
 def execute(
     plan: StudyPlan, store: Store, cluster: Cluster, wait: float, listener: Listener
-) -> None:
-    """Run a plan on a cluster, and store its rows.
+) -> list[Failure]:
+    """Run a plan on a cluster, store its rows, and return its failures.
 
-    Failures are written to the manifest, and nothing is stored for them, so they are retried.
+    Those are written to the manifest too. Nothing is stored for them, so they are retried.
     """
     manifest = plan.manifest
     failed = Counter[str | None]()
+    failures: list[Failure] = []
     if not plan.totals.tasks:
-        return
+        return failures
     listener.start(plan.totals.tasks, plan.totals.seconds)
     monitor = Monitor(cluster, wait, plan.worker_bytes, listener.say)
     dispatcher = Dispatcher(cluster, monitor, manifest, listener.say)
@@ -50,7 +51,8 @@ def execute(
                 for failure in outcome.failures:
                     if failed[failure.method] < MAX_FAILURES:
                         setting = manifest.variants[task.variant].setting
-                        manifest.failures.append(setting + failure.text)
+                        failures.append(failure._replace(what=setting + failure.what))
+                        manifest.failures.append(str(failures[-1]))
                     failed[failure.method] += MAX_FAILURES if failure.fatal else 1
                 if outcome.failures:
                     store.write_manifest(manifest)
@@ -62,6 +64,7 @@ def execute(
                         listener.say(f"{method} keeps failing, and is given no more runs.")
     finally:
         listener.stop()
+    return failures
 
 
 def execute_here(plan: StudyPlan, store: Store) -> None:

@@ -41,7 +41,13 @@ class AtomicMeasure(Measure):
             )
         self._farthest = float(np.abs(self.positions).max(initial=0))
         if not (math.isfinite(self._farthest + log_scale) and np.isfinite(weights).all()):
-            raise InputError("positions, weights and log_scale must be finite")
+            parts = {
+                "positions": self.positions,
+                "weights": weights,
+                "log_scale": np.array(log_scale),
+            }
+            wrong = [name for name, values in parts.items() if not np.isfinite(values).all()]
+            raise InputError(f"{' and '.join(wrong or parts)} must be finite")
         self.weights = weights if weights.ndim else np.full(len(self.positions), weights)
         self.log_scale = float(log_scale)
 

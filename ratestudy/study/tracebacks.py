@@ -20,6 +20,8 @@ def users_traceback(error: BaseException) -> str:
     appear by name alone, since a result may be shared."""
     calls = traceback.walk_tb(origin(error).__traceback__)
     own = list(dropwhile(lambda call: is_library(call[0].f_globals.get("__name__", "")), calls))
+    while own and own[-1][0].f_globals.get("__name__", "").startswith("ratestudy."):
+        own.pop()  # the message already says what our own code refused
     frames = traceback.StackSummary.extract(iter(own))
     lines = [
         f"\n    {PurePath(frame.filename).name}, line {frame.lineno}, in {frame.name}"

@@ -15,7 +15,7 @@ from ratestudy.execution import shipping
 from ratestudy.storage.manifest import Manifest
 from ratestudy.study.importing import Importer
 from tests.execution.test_field_metrics import rows_in
-from tests.support import fill, write_study
+from tests.support import cli, fill, write_study
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 PARTS = {
@@ -293,3 +293,24 @@ def test_a_worker_with_other_data_is_sent_ours(tmp_path, monkeypatch):
     (tmp_path / "library/gain.txt").write_text("0.5")
     del sys.modules["reader"]
     assert pickle.loads(call)() == 0.9
+
+
+FAULTY = """
+def right(y, n, rng): return 0 * y
+def varies(y, n, rng): raise ValueError(f"lost at {rng.random()}")
+def short(y, n, rng): return y[1:]
+def twice(y, n, rng): return {}["a"] if n < 20 else 1 / 0
+""" + "".join(f"def own{k}(y, n, rng): raise OSError('fault {k}')\n" for k in range(6))
+
+
+def test_each_filters_cause_is_printed_once(tmp_path):
+    (tmp_path / "faulty.py").write_text(FAULTY + "again = own0")
+    names = ["right", "varies", "short", "twice", "again", *(f"own{k}" for k in range(6))]
+    sweep = SWEEP | {"methods": [f"faulty:{name}" for name in names]}
+    file = write_study(tmp_path, {"model": PARTS, "sweep": sweep, "error": None})
+    result = cli("run", file, "--out", tmp_path / "out", "--workers", 1)
+    causes = ["raised ValueError", "faulty:short", "KeyError", "ZeroDivisionError"]
+    causes += [f"raised OSError('fault {k}')" for k in range(6)]
+    printed = result.stderr.partition("runs failed")[2]
+    assert [printed.count(cause) for cause in causes] == [1] * len(causes)
+    assert "The same for faulty:own0." in printed and "faulty:right" not in printed
