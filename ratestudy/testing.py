@@ -155,7 +155,7 @@ def _last_ruling(study: Study, settings: CheckSettings, progress: bool) -> Rulin
             add_missing_runs(manifest, rows)
         except ToleranceError as error:  # only a solver raises it
             raise with_offer(error) from None
-        (sample,), _ = load_samples(manifest, rows)
+        (sample,), _ = load_samples(manifest, [rows])
         if is_refused(sample):
             refusal = on_reference(study, [reference_row(sample)])
             raise ToleranceError(f"{refusal} Start from more `particles`, or try an easier model.")

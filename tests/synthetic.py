@@ -108,7 +108,7 @@ def store_rows(
 
 def sample_of(folder, **law):
     store = store_rows(folder, **law)
-    (sample,), _ = load_samples(store.read_manifest(), store)
+    (sample,), _ = load_samples(store.read_manifest(), [store])
     return sample
 
 

@@ -250,14 +250,17 @@ class Sample:
         return self.column("disturbed") / np.maximum(self.column("particle_steps"), 1e-300)
 
 
-def load_samples(manifest: Manifest, store: Rows) -> tuple[list[Sample], list[Ledger]]:
+def load_samples(manifest: Manifest, rows: Sequence[Rows]) -> tuple[list[Sample], list[Ledger]]:
     """Return a sample for each method, measure and varied value, and the ledgers of stored runs.
 
-    Only paths on which every run is stored are used, so that all cells share their paths.
+    `rows` holds those of each variant. Only paths on which every run is stored are used, so that
+    all cells share their paths.
     """
-    ledgers = [Ledger.scan(variant, store) for variant in manifest.variants]
+    ledgers = list(map(Ledger.scan, manifest.variants, rows))
     complete = all(ledger.complete for ledger in ledgers)
-    samples = [sample for ledger in ledgers for sample in _samples(ledger, store, complete)]
+    samples: list[Sample] = []
+    for ledger, own in zip(ledgers, rows, strict=True):
+        samples += _samples(ledger, own, complete)
     sweep = manifest.study.sweep
     samples.sort(key=lambda s: (sweep.methods.index(s.method), sweep.measures.index(s.measure)))
     return samples, ledgers

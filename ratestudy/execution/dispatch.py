@@ -5,7 +5,7 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -142,7 +142,9 @@ class Dispatcher:
     def _submit(self, job: _Job) -> None:
         if (task := job.task.without(self.dropped)) is None:
             return
-        payload = self._parcel.pack(partial(perform, task, self._manifest))
+        # Only its own variant travels with a task, however many the study has.
+        variant = self._manifest.variants[task.variant]
+        payload = self._parcel.pack(partial(perform, replace(task, variant=0), variant))
         self._payload_bytes = len(payload)
         self._submitted += 1
         foreign = self._monitor.foreign

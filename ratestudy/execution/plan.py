@@ -101,7 +101,7 @@ class StudyPlan:
 
     @classmethod
     def of(cls, manifest: Manifest, budgets: Sequence[Budget], store: Store) -> "StudyPlan":
-        ledgers = (Ledger.scan(variant, store) for variant in manifest.variants)
+        ledgers = map(Ledger.scan, manifest.variants, store.by_variant(manifest))
         return cls(manifest, tuple(map(Plan, ledgers, budgets)))
 
     def __iter__(self) -> Iterator[Task]:

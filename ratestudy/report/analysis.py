@@ -56,7 +56,7 @@ COLUMNS |= {"needs": Need._fields, "answers": Answer._fields}
 
 def analyse(manifest: Manifest, store: Store) -> dict[str, Any]:
     """Return the fields of a study's `Results`."""
-    samples, ledgers = load_samples(manifest, store)
+    samples, ledgers = load_samples(manifest, store.by_variant(manifest))
     study = manifest.study
     rulings = [judge(claim, sample) for claim in CLAIMS.values() for sample in samples]
     converging = [ruling for ruling in rulings if ruling.claim is CONVERGES]

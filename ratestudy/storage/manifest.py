@@ -6,6 +6,7 @@ import platform
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -162,8 +163,11 @@ class Manifest:
 
     def is_valid(self, fingerprint: str) -> bool:
         """Whether rows with this fingerprint belong to the study, at any varied value."""
-        current = self.current(fingerprint)
-        return any(current in variant.fingerprints.values() for variant in self.variants)
+        return self.current(fingerprint) in self._valid_fingerprints
+
+    @cached_property
+    def _valid_fingerprints(self) -> set[str]:
+        return {each for variant in self.variants for each in variant.fingerprints.values()}
 
     def changes_since(self, old: "Manifest") -> list[str]:
         """The changes that make the rows stored under `old` invalid."""

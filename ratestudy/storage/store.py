@@ -2,9 +2,10 @@
 
 import hashlib
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from ratestudy.storage import manifest as manifests
 from ratestudy.storage import migrations, rows
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.ownership import OwnedFolder
-from ratestudy.storage.rows import Kind
+from ratestudy.storage.rows import Kind, Rows
 
 MANIFEST = "manifest.json"
 STATUS = "status.json"  # written last, after the tables: without it a result is unfinished
@@ -50,28 +51,51 @@ class Store:
             if re.fullmatch(rf"{kind}-[0-9a-f]{{20}}", path.stem)
         )
 
-    def _shards(self, kind: Kind, columns: Iterable[str] | None) -> Iterator[tuple[Path, Any]]:
-        for path in self.shard_paths(kind):
+    def _contents(self, kind: Kind, paths: Iterable[Path]) -> Iterator[tuple[Path, bytes]]:
+        """Yield those of these shards that are sound. The others are noted in `damaged`."""
+        for path in paths:
             try:
                 content = path.read_bytes()
             except FileNotFoundError:
                 continue  # a live run has just cleared it away
             if path.name == _shard_name(kind, content):
-                yield path, rows.decode(kind, content, columns)
+                yield path, content
             else:
                 self.damaged.add(path)
 
-    def tables(self, kind: Kind, columns: Iterable[str] | None = None) -> Iterator[Any]:
-        """The rows of every sound shard, a few MB at a time. The others are noted in `damaged`."""
+    def _fingerprints(self, kind: Kind) -> Iterator[tuple[Path, list[str]]]:
+        """Yield each sound shard with the fingerprints of its rows."""
+        for path, content in self._contents(kind, self.shard_paths(kind)):
+            yield path, rows.decode(kind, content, ["fingerprint"])[0].unique().to_pylist()
+
+    def tables(
+        self, kind: Kind, columns: Iterable[str] | None = None, paths: Iterable[Path] | None = None
+    ) -> Iterator[Any]:
+        """Yield the rows of every sound shard, or of those in `paths`, a few MB at a time."""
         alike: dict[tuple[str, ...], list[Any]] = {}
         held = 0
-        for _, table in self._shards(kind, columns):
+        for _, content in self._contents(kind, self.shard_paths(kind) if paths is None else paths):
+            table = rows.decode(kind, content, columns)
             alike.setdefault(tuple(table.column_names), []).append(table)
             if (held := held + table.nbytes) > _CHUNK_BYTES:
                 yield from map(pa.concat_tables, alike.values())
                 alike = {}
                 held = 0
         yield from map(pa.concat_tables, alike.values())
+
+    def by_variant(self, manifest: Manifest) -> list[Rows]:
+        """Return the rows for each of a study's variants, so that none reads the others' shards."""
+        if not manifest.parts:
+            return [self]
+        holding = defaultdict(set)
+        for kind in Kind:
+            for path, fingerprints in self._fingerprints(kind):
+                for fingerprint in fingerprints:
+                    holding[manifest.current(fingerprint)].add(path)
+        return [
+            _Shards(self, {path for own in part.fingerprints.values() for path in holding[own]})
+            for part in manifest.parts
+        ]
 
     def add(self, kind: Kind, content: bytes) -> None:
         write_atomically(self.folder / "rows" / kind / _shard_name(kind, content), content)
@@ -161,8 +185,7 @@ class Store:
         self.files.remove(STATUS)
         self.write_manifest(manifest)
         for kind in Kind if overwrite else ():
-            for path, table in self._shards(kind, ["fingerprint"]):
-                found = table["fingerprint"].unique().to_pylist()
+            for path, found in self._fingerprints(kind):
                 if not any(map(manifest.is_valid, found)):
                     path.unlink()
 
@@ -171,3 +194,15 @@ class Store:
         halves = (path for kind in Kind for path in self.folder.glob(f"rows/{kind}/.*"))
         for path in (*self.damaged, *filter(is_temporary, halves)):
             path.unlink(missing_ok=True)
+
+
+@dataclass(frozen=True)
+class _Shards:
+    """Some of a folder's shards."""
+
+    store: Store
+    paths: set[Path]
+
+    def tables(self, kind: Kind, columns: Iterable[str] | None = None) -> Iterator[Any]:
+        own = sorted(path for path in self.paths if path.parent.name == kind)
+        return self.store.tables(kind, columns, own)
