@@ -1,11 +1,16 @@
 """The time that a run takes, wherever its work is done."""
 
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import TypeVar
+
+if sys.platform != "win32":
+    import resource
 
 Value = TypeVar("Value")
 
@@ -29,24 +34,28 @@ class Stopwatch:
 
     One is the time that passed, less any that this thread was queued for a core, which covers
     waiting for another thread, a program or a device. The other is the CPU time of this process and
-    its finished children, which covers work on several cores at once.
+    its finished children, which covers work on several cores at once. That counts only if it is
+    longer by more than the CPU clock's ticks could explain.
     """
 
     def __init__(self) -> None:
         self._elapsed = 0.0
         self._queued = 0.0
         self._cpu = 0.0
+        self._cpu_error = 0.0  # the most that a coarse clock can have added
         self._is_alone = True
 
     def time(self, call: Callable[[], Value]) -> Value:
         self._is_alone &= len(_TASK_THREADS) <= 1
         self._queued -= _seconds_queued()
-        self._cpu -= _cpu_seconds()
+        cpu_before = _cpu_seconds()
         self._elapsed -= time.perf_counter()
         value = call()
         self._elapsed += time.perf_counter()
-        self._cpu += _cpu_seconds()
+        cpu = _cpu_seconds() - cpu_before
         self._queued += _seconds_queued()
+        self._cpu += cpu
+        self._cpu_error += min(cpu, _cpu_tick())
         self._is_alone &= len(_TASK_THREADS) <= 1
         return value
 
@@ -54,12 +63,25 @@ class Stopwatch:
     def seconds(self) -> float:
         # The queue is read outside the timed call, and so can come out as the longer.
         running = self._elapsed - self._queued if self._queued < self._elapsed else self._elapsed
-        return max(running, self._cpu if self._is_alone else 0.0)
+        used_more_cores = self._is_alone and self._cpu - self._cpu_error > running
+        return self._cpu if used_more_cores else running
 
 
 def _cpu_seconds() -> float:
-    times = os.times()
-    return time.process_time() + times.children_user + times.children_system
+    if sys.platform == "win32":  # which does not count children
+        return time.process_time()
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
+@cache
+def _cpu_tick() -> float:
+    """Return the CPU clock's step. It is measured, since Windows and some sandboxes report a
+    nanosecond or so for a clock that moves every 10 to 16 ms."""
+    before = _cpu_seconds()
+    while (now := _cpu_seconds()) == before:
+        pass
+    return now - before
 
 
 def _seconds_queued() -> float:

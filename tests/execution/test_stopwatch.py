@@ -11,10 +11,11 @@ from tests.support import SMALL, model
 
 
 class Machine:
-    def __init__(self, monkeypatch):
+    def __init__(self, monkeypatch, tick=2**-20):
         self.now = self.cpu = self.queued = 50.0
         monkeypatch.setattr(stopwatch.time, "perf_counter", lambda: self.now)
-        monkeypatch.setattr(stopwatch, "_cpu_seconds", lambda: self.cpu)
+        monkeypatch.setattr(stopwatch, "_cpu_seconds", lambda: self.cpu // tick * tick)
+        monkeypatch.setattr(stopwatch, "_cpu_tick", lambda: tick)
         monkeypatch.setattr(stopwatch, "_seconds_queued", lambda: self.queued)
 
     def spend(self, elapsed, cpu, queued):
@@ -47,3 +48,22 @@ def test_a_runs_seconds(spent, tasks, seconds, eager, monkeypatch, rng):
         Working(), rs.Observations(0.5, [0, 0]), 4, 1, rng, Standard(exact, -5)
     )
     assert readings.counts["seconds"].tolist() == [seconds]
+
+
+@pytest.mark.parametrize(("cores", "seconds"), [(1, 0.0007), (1, 0.023), (4, 0.09)])
+@pytest.mark.parametrize("calls", [1, 5])
+def test_a_coarse_cpu_clock_adds_nothing_to_the_mean(cores, seconds, calls, monkeypatch):
+    machine = Machine(monkeypatch, tick=1 / 64)
+    times = []
+    for _ in range(500):
+        watch = stopwatch.Stopwatch()
+        for _ in range(calls):
+            watch.time(lambda: machine.spend(seconds, cores * seconds, 0))
+        times.append(watch.seconds)
+    assert np.mean(times) == pytest.approx(calls * cores * seconds, rel=1e-3)
+
+
+def test_the_cpu_clocks_tick_is_measured(monkeypatch):
+    readings = iter([3.0, 3.0, 3.0, 3.01])
+    monkeypatch.setattr(stopwatch, "_cpu_seconds", lambda: next(readings))
+    assert stopwatch._cpu_tick.__wrapped__() == pytest.approx(0.01)
