@@ -18,6 +18,7 @@ import psutil
 from distributed.system import MEMORY_LIMIT
 
 from ratestudy.errors import RatestudyError
+from ratestudy.execution import watchdog
 from ratestudy.execution.activity import Activity, read_activity
 from ratestudy.options import option
 
@@ -73,16 +74,18 @@ class Death:
         return f"its worker ended with {cause}{hint}"
 
 
+def _start_module(arguments: list[str], environment: dict[str, str]) -> "subprocess.Popen[bytes]":
+    """Start it in a session of its own, so that Ctrl-C reaches only the client."""
+    command = [sys.executable, "-P", "-m", *arguments]
+    return subprocess.Popen(
+        command, stdin=subprocess.DEVNULL, env=environment, start_new_session=True
+    )
+
+
 class _Worker:
     def __init__(self, command: list[str], environment: dict[str, str], noticeboard: Path) -> None:
         self.noticeboard = noticeboard
-        # In a session of its own, so that Ctrl-C reaches only the client.
-        self.process = subprocess.Popen(
-            [*command, str(noticeboard), str(os.getpid())],
-            stdin=subprocess.DEVNULL,
-            env=environment,
-            start_new_session=True,
-        )
+        self.process = _start_module([*command, str(noticeboard)], environment)
         self._handle = psutil.Process(self.process.pid)
 
     def memory(self) -> float:
@@ -93,10 +96,7 @@ class _Worker:
         return 0.0
 
     def kill(self) -> None:
-        with suppress(psutil.Error):
-            for child in self._handle.children(recursive=True):
-                child.kill()
-        self.process.kill()
+        watchdog.kill_with_children(self._handle)
         self.process.wait()
 
 
@@ -104,7 +104,7 @@ class Workers:
     """Starts `count` of them. `folder` holds their key, and what each is doing."""
 
     def __init__(self, address: str, folder: str, count: int, memory: Memory) -> None:
-        self._command = [sys.executable, "-P", "-m", "ratestudy.execution.worker", address, folder]
+        self._command = [watchdog.WORKER, address, folder]
         self._environment = os.environ | {f"{name}_NUM_THREADS": "1" for name in _ONE_THREAD}
         self._environment["VECLIB_MAXIMUM_THREADS"] = "1"
         self._environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))
@@ -113,6 +113,8 @@ class Workers:
         self._started = 0
         self._failed_starts = 0
         self.deaths: list[Death] = []
+        watching = [watchdog.__name__, folder, str(os.getpid())]
+        self._watchdog = _start_module(watching, self._environment)
         self._workers = [self._start() for _ in range(count)]
 
     def __len__(self) -> int:
@@ -159,3 +161,5 @@ class Workers:
     def stop(self) -> None:
         for worker in self._workers:
             worker.kill()
+        self._watchdog.kill()
+        self._watchdog.wait()

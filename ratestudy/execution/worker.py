@@ -1,34 +1,14 @@
-"""A local worker process: python -m ratestudy.execution.worker ADDRESS FOLDER NOTICEBOARD
-PARENT."""
+"""A local worker process: python -m ratestudy.execution.worker ADDRESS FOLDER NOTICEBOARD."""
 
 import asyncio
 import gc
 import logging
-import os
-import shutil
 import sys
-import threading
-import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import psutil
-
 from ratestudy.execution.activity import NOTICEBOARD
-
-_PARENT_SECONDS = 0.2
-
-
-def _exit_with_parent(pid: int, folder: str) -> None:
-    """Polls. Waiting on a pipe from the parent would hang the import of NumPy on Windows
-    (numpy#24290), and would swallow the input of a debugger."""
-    with suppress(psutil.NoSuchProcess):
-        parent = psutil.Process(pid)
-        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
-            time.sleep(_PARENT_SECONDS)
-    shutil.rmtree(folder, ignore_errors=True)
-    os._exit(0)
 
 
 def _stop_the_clock_while_compiling() -> None:
@@ -74,8 +54,7 @@ async def _serve(address: str, folder: str) -> None:
         await worker.finished()
 
 
-def main(address: str, folder: str, noticeboard: str, parent: str) -> None:
-    threading.Thread(target=_exit_with_parent, args=(int(parent), folder), daemon=True).start()
+def main(address: str, folder: str, noticeboard: str) -> None:
     gc.set_threshold(100_000)  # Numba's compiler is a tenth faster with fewer collections
     NOTICEBOARD.open(Path(noticeboard))
     with suppress(ImportError, AttributeError, ValueError):  # if Numba no longer has the event

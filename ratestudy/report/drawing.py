@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
@@ -14,6 +15,7 @@ from matplotlib.figure import Figure
 from ratestudy.report.style import render
 
 Plot = Callable[[], Figure]
+_POLL_SECONDS = 0.2
 _INHERITED: list[Plot] = []
 _WITH_HIDDEN_THREADS = frozenset({"jax", "torch"})  # which a user's filter may have imported
 
@@ -45,10 +47,22 @@ def _in_forks(plots: Sequence[Plot], processes: int) -> list[dict[str, bytes]]:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)
-            with ProcessPoolExecutor(processes, multiprocessing.get_context("fork")) as pool:
+            fork = multiprocessing.get_context("fork")
+            with ProcessPoolExecutor(processes, fork, _end_with, (os.getpid(),)) as pool:
                 return list(pool.map(_render_inherited, range(len(plots))))
     finally:
         _INHERITED.clear()
+
+
+def _end_with(parent: int) -> None:
+    """Have this fork end if its parent is killed. It would otherwise wait for work for ever."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(_POLL_SECONDS)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _render_inherited(index: int) -> dict[str, bytes]:

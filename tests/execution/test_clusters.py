@@ -117,6 +117,7 @@ def test_only_a_worker_that_outgrows_its_work_is_blamed(sizes, left, innocent, l
         return SimpleNamespace(memory=lambda: size, kill=int, process=process, noticeboard=None)
 
     monkeypatch.setattr(Workers, "_start", start)
+    monkeypatch.setattr(processes, "_start_module", lambda *arguments: None)
     monkeypatch.setattr(processes, "read_activity", lambda path: processes.Activity("a run"))
     workers = Workers("", "", len(sizes), Memory(allowed=sum(sizes) - 1, needed=3))
     workers.supervise()

@@ -21,7 +21,7 @@ import pytest
 from distributed import Client, Future, LocalCluster
 
 import ratestudy as rs
-from ratestudy.execution import cluster
+from ratestudy.execution import cluster, watchdog
 from ratestudy.report.writing import as_csv
 from tests.support import COMMAND, ROOT, cli, fill, write_study
 
@@ -67,6 +67,10 @@ def wait_for(condition, seconds=120):
 def ended(processes):
     with suppress(psutil.NoSuchProcess):
         return all(not p.is_running() or p.status() == psutil.STATUS_ZOMBIE for p in processes)
+
+
+def workers_of(client):
+    return [child for child in client.children() if watchdog.WORKER in child.cmdline()]
 
 
 @contextmanager
@@ -144,7 +148,7 @@ def test_one_run_through_every_fault_ends_as_if_undisturbed(tmp_path):
             sockets = [
                 c for p in (run, *workers) for c in p.net_connections() if c.status == "LISTEN"
             ]
-            assert len(workers) == 2 and {c.laddr.ip for c in sockets} == {"127.0.0.1"}
+            assert len(workers_of(run)) == 2 and {c.laddr.ip for c in sockets} == {"127.0.0.1"}
             assert all(
                 w.environ()["NUMBA_NUM_THREADS"] == w.environ()["OPENBLAS_NUM_THREADS"] == "1"
                 for w in workers
@@ -168,7 +172,7 @@ def test_one_run_through_every_fault_ends_as_if_undisturbed(tmp_path):
     before = shards()
     with started(*command, env=environment) as run:
         wait_for(lambda: shards() >= before + 2)
-        for worker in run.children():
+        for worker in workers_of(run):
             worker.kill()
         gate.unlink()
         message = run.communicate(timeout=120)[1]
@@ -314,7 +318,7 @@ def test_a_users_client_is_fed_through_a_bounded_window(client, monkeypatch, tmp
 
 def test_an_unreachable_tolerance_stops_the_study_and_names_one_in_reach(client, tmp_path):
     study = write_study(tmp_path, {"reference.tolerance": 1e-17})
-    with pytest.raises(rs.RatestudyError, match=r"(?s)lists 1,.*in reach .*reference.tolerance"):
+    with pytest.raises(rs.RatestudyError, match=r"(?s)lists 1\..*in reach .*reference.tolerance"):
         rs.run_study(study, client=client)
 
 
@@ -423,12 +427,12 @@ def test_a_slow_run_is_named_and_a_death_before_a_fetch_is_survived(tmp_path, mo
     monkeypatch.setenv("GATE", str(tmp_path / "gate"))
     monkeypatch.setattr("ratestudy.execution.monitor._OVERDUE_SECONDS", 1.2)
     (tmp_path / "gate").touch()
-    result, before, fetches = Future.result, set(psutil.Process().children()), []
+    result, fetches = Future.result, []
 
     def kill_then_fetch(future, *arguments, **options):
         fetches.append(future)
         if len(fetches) == 3:
-            workers = set(psutil.Process().children()) - before
+            workers = workers_of(psutil.Process())
             for worker in workers:
                 worker.kill()
             wait_for(lambda: ended(workers))
@@ -450,3 +454,40 @@ def test_a_filter_that_uses_the_global_generator_is_repeatable(tmp_path):
         assert np.random.random() == np.random.RandomState(seed).random()  # noqa: NPY002
         errors.append(rs.load_results(tmp_path / str(seed)).errors.rms.tolist())
     assert errors[0] == errors[1]
+
+
+NEVER_ENDING = """
+import ctypes, pathlib, subprocess, sys, time
+
+def stuck(observations, particles, rng):
+    subprocess.Popen([sys.executable, "-c", "import time; time.sleep(300)"])
+    pathlib.Path(__file__).with_suffix(".begun").touch()
+    ctypes.PyDLL(None).sleep(300)  # which keeps Python's lock
+
+def draw():
+    pathlib.Path(__file__).with_suffix(".begun").touch()
+    time.sleep(300)
+
+if __name__ == "__main__":
+    from ratestudy.report import drawing
+    drawing._in_forks([draw], 2)
+"""
+
+
+@pytest.mark.parametrize("stage", ["filtering", "drawing"])
+def test_no_process_outlives_a_killed_run(stage, tmp_path):
+    (tmp_path / "never.py").write_text(NEVER_ENDING)
+    study = write_study(tmp_path, {"sweep.methods": ["never:stuck"], "error": None})
+    commands = {
+        "filtering": (*COMMAND, "run", study, "--out", tmp_path / "out", "--workers", 1),
+        "drawing": (sys.executable, tmp_path / "never.py"),
+    }
+    with started(*commands[stage]) as run:
+        wait_for((tmp_path / "never.begun").exists)
+        others = run.children(recursive=True)
+        run.kill()
+        try:
+            assert len(others) >= 2 and wait_for(lambda: ended(others), 30)
+        finally:
+            for process in others:
+                watchdog.kill_with_children(process)
