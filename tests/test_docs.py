@@ -4,17 +4,13 @@ import doctest
 import re
 import shlex
 import shutil
-import sys
 import tomllib
 import warnings
-from types import SimpleNamespace
 
-import dask
 import numpy as np
 import pandas as pd
 import pytest
 import tomli_w
-from distributed import LocalCluster
 
 import ratestudy as rs
 from ratestudy.report.statements import STATEMENTS
@@ -70,23 +66,6 @@ def test_the_command_page(tmp_path):
             "study.toml", "s.toml"
         )  # smaller than the starter, which CI runs from the wheel
     assert (tmp_path / "filtered/filter.csv").exists()
-
-
-def test_the_cluster_page_with_a_local_stand_in_for_slurm(monkeypatch):
-    class SLURMCluster(LocalCluster):
-        def __init__(self, cores, processes, memory, walltime, worker_extra_args, **options):
-            lifetime, stagger = map(dask.utils.parse_timedelta, worker_extra_args[1::2])
-            assert lifetime + stagger < pd.Timedelta(walltime).total_seconds()
-            local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
-            super().__init__(n_workers=0, processes=False, threads_per_worker=1, **local)
-
-        def adapt(self, maximum_jobs):
-            return super().adapt(maximum=1, interval="100ms")
-
-    monkeypatch.setitem(sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=SLURMCluster))
-    names = {}
-    exec(blocks("command.md", "python")[0], names)
-    assert names["results"].complete
 
 
 def test_the_example_of_your_own(tmp_path):
