@@ -1,10 +1,12 @@
 """The frequencies at which a study reads its filters."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from ratestudy.arrays import Floats
+from ratestudy.errors import ToleranceError
 from ratestudy.measures.rule import MAX_DIMENSION, NormRule
 from ratestudy.model.agreement import solvable
 from ratestudy.model.core import ModelCore
@@ -13,20 +15,24 @@ from ratestudy.model.observations import Observations
 from ratestudy.reference.cache import remembered
 from ratestudy.reference.choice import ReferenceKind
 from ratestudy.reference.model_bounds import signal_band, signal_box
-from ratestudy.reference.solvers import Kalman
+from ratestudy.reference.solvers import Fourier
 from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import Study
 
 _WAVES = (1.0, 2.0)  # frequencies of the test functions for bias, in one over the signal's spread
 _RIPPLE_DIGITS = 12.0  # where the free transform is below exp(-this), mean squares have no ripples
 _SCOUTS, _MOST_SCOUTED = 256, 256  # simulated signals, and the times at which they are looked at
+_MOST_EXPLORED = 1024  # steps of a signal, which take about a tenth of a second
 _ONE_DEVIATION = (0.16, 0.84)  # quantiles
 
 
 def box_of(study: Study, deviations: float) -> Floats:
     """Return the corners of a box that holds the unobserved signal, to so many deviations."""
     if study.reference_kind is ReferenceKind.EXACT:
-        return signal_box(solvable(study.model), deviations)
+        model = solvable(study.model)
+        is_linear = model.signal.transitions and model.signal.transitions.is_linear
+        if is_linear or _is_short(study) or _reads_norm(study) or _has_grid(study):
+            return signal_box(model, deviations)
     low, high = remembered(_scouted, study.model)
     middle = (low + high) / 2
     radius = deviations * (high - low) / 2
@@ -48,13 +54,32 @@ def _scouted(model: ModelCore) -> Floats:
 
 
 def reading_rule(study: Study) -> NormRule:
-    """The norm is stored even if no metric asks for it, so that one can be added later. But unless
-    the reference is on a grid or on a line, its lattice would be most of the study's cost."""
-    is_unread = all(metric.reduce is None or metric.relative for metric in study.error.declared)
-    is_cheap = study.reference_kind is ReferenceKind.EXACT and (
-        study.model.d1 == 1 or not isinstance(study.references()[0], Kalman)
+    """Return the frequencies at which a study reads its filters.
+
+    They include the norm's even if no metric asks for it, so that one can be added later, but only
+    where that costs next to nothing: on the reference's own grid, or for a short record on a line.
+    """
+    if _reads_norm(study) or _has_grid(study):
+        return norm_rule(study)
+    if study.reference_kind is ReferenceKind.EXACT and study.model.d1 == 1 and _is_short(study):
+        with suppress(ToleranceError):  # the signal goes too far for the norm's grid
+            return norm_rule(study)
+    return NormRule.without_norm(_probes(study))
+
+
+def _reads_norm(study: Study) -> bool:
+    return not all(metric.reduce is None or metric.relative for metric in study.error.declared)
+
+
+def _has_grid(study: Study) -> bool:
+    return study.reference_kind is ReferenceKind.EXACT and isinstance(
+        study.references()[0], Fourier
     )
-    return norm_rule(study) if is_cheap or not is_unread else NormRule.without_norm(_probes(study))
+
+
+def _is_short(study: Study) -> bool:
+    """Whether the signal takes so few steps that simulating it up to the horizon is quick."""
+    return study.model.horizon <= _MOST_EXPLORED * (study.model.signal.time_step or math.inf)
 
 
 def _probes(study: Study) -> Floats:

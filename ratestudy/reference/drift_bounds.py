@@ -222,6 +222,10 @@ def _discrete_band(slopes: Floats, noise: Floats, information: Floats, digits: f
 def _sites(model: Model) -> Floats:
     signal = model.signal
     rng = np.random.default_rng(0)
+    if signal.is_discrete and _transitions(model).is_linear and model.growth <= 1:
+        # The slopes are the same everywhere, so there is no need to follow the signal.
+        low, high = drift_box(model, _DRAWS_REACH)
+        return rng.uniform(low, high, (_SITES, model.d1))
     if signal.time_step:
         return remembered(_explore_finely, model, _DRAWS_REACH).sites
     x = np.array(model.prior.sample(_SITES, rng), dtype=float)

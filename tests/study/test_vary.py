@@ -9,7 +9,9 @@ import pytest
 
 import ratestudy as rs
 from ratestudy.report.exponents import rate_table
+from ratestudy.storage import rows
 from tests.execution.test_field_metrics import VOLATILITY, WALK, Altered, results_for, rows_in
+from tests.execution.test_users_code import PARTS
 from tests.storage.test_storage import assert_same_tables
 from tests.support import DOUBLE_WELL, cli, diffusion, fill, linear, model, results_of, write_study
 
@@ -123,3 +125,20 @@ def test_a_wrong_key_or_value_is_refused_by_name(vary, message, tmp_path):
     result = cli("run", study, "--out", tmp_path / "out")
     assert result.exit_code == 2 and message in result.stderr and "study.toml" in result.stderr
     assert not (tmp_path / "out").exists()
+
+
+def test_each_value_reads_only_its_own_shards(tmp_path, monkeypatch):
+    decoded = []
+    monkeypatch.setattr(
+        rows, "decode", lambda *a, decode=rows.decode: decoded.append(1) or decode(*a)
+    )
+    counts = []
+    for values in (2, 6):
+        vary = {"model.prior.std": [0.5 + k / 8 for k in range(values)]}
+        sweep = {"methods": "adaptive", "particles": 16, "paths": 2, "vary": vary}
+        study = rs.Study(model=rs.Model(**PARTS), sweep=sweep, error={"metrics": "mean"})
+        fill(study, tmp_path / str(values))
+        decoded.clear()
+        assert rs.load_results(tmp_path / str(values)).stored_runs == 2 * values
+        counts.append(len(decoded))
+    assert counts[1] == 3 * counts[0]
