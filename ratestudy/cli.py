@@ -116,7 +116,7 @@ def run(studies: tuple[Path, ...], out: Path | None, dry_run: bool, **options: A
             studies, [out] if is_one else study_folders(studies, out), strict=True
         ):
             plan, workers, refusal = plan_study(
-                study, folder, options["workers"], options["memory"]
+                study, folder, options["workers"], options["memory"], not options["scheduler"]
             )
             description = plan.describe(workers, refusal, analysis_bytes(plan.manifest.study))
             click.echo(description if is_one else f"{study}: {description}")

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ratestudy.assess.external import COLUMNS
+from ratestudy.assess.reduction import analysis_bytes
 from ratestudy.errors import InputError, RatestudyError, ToleranceError
 from ratestudy.options import option
 from ratestudy.report.analysis import CLAIMS
@@ -104,7 +105,8 @@ def run_study(
     progress : bool, default True
         Show progress on standard error.
     memory : float, optional
-        Gigabytes that local workers may use between them. By default 60% of what is free.
+        Gigabytes that local workers may use between them. By default 60% of what is free. A study
+        whose single run could not fit is refused.
     debug : bool, default False
         Run in this process, where `breakpoint()` works, and raise the first failure as it is.
 
@@ -166,6 +168,9 @@ def _run(
     budgets = list(map(budgets_of, loaded))
     manifests = list(map(Manifest.of, loaded))
     stores = list(map(Store, studies))
+    for store, manifest, own in zip(stores, manifests, budgets, strict=True):
+        if refusal := _shortage(store, manifest, own, connection.memory, connection.is_local):
+            raise InputError(refusal)
     failures: dict[Store, list[Failure]] = {}
     with ExitStack() as locks:
         for store in stores:
@@ -192,6 +197,22 @@ def _run(
         if found.references.refused.any():
             raise ToleranceError(f"{manifest.study.file}: {found.reference} {found.advice}")
     return results
+
+
+def _shortage(
+    store: Store, manifest: Manifest, budgets: "list[Budget]", memory: float | None, is_local: bool
+) -> str:
+    """Say why a study cannot fit in this machine's memory, or return "" if it may."""
+    from ratestudy.execution.memory import shortage
+    from ratestudy.execution.plan import StudyPlan
+
+    report_bytes = analysis_bytes(manifest.study)
+    worker_bytes = max(budget.worker_bytes for budget in budgets) if is_local else 0.0
+    cause = shortage(worker_bytes, report_bytes, memory)
+    # Runs that a larger machine has stored need no worker here.
+    if cause and not StudyPlan.of(manifest, budgets, store).totals.tasks:
+        cause = shortage(0.0, report_bytes, memory)
+    return f"{manifest.study.file}: {cause}" if cause else ""
 
 
 def _begin(
@@ -236,12 +257,16 @@ def _partial(manifest: Manifest, out: Path, causes: list[str]) -> RatestudyError
 
 
 def plan_study(
-    study: FilePath, out: FilePath, workers: int | None = None, memory: float | None = None
+    study: FilePath,
+    out: FilePath,
+    workers: int | None = None,
+    memory: float | None = None,
+    is_local: bool = True,
 ) -> "tuple[StudyPlan, int, str]":
     """Return what a run would do, on how many workers, and why it would be refused, if so."""
     from ratestudy.execution.cluster import usable_cores
+    from ratestudy.execution.memory import Memory
     from ratestudy.execution.plan import StudyPlan, budgets_of
-    from ratestudy.execution.processes import Memory
 
     loaded = _whole_study(study)
     store = Store(Path(out))
@@ -251,7 +276,8 @@ def plan_study(
     conflicts = store.conflicts(manifest)
     plan = StudyPlan.of(manifest, budgets, store)
     count = min(workers or usable_cores(), Memory.of(memory, plan.worker_bytes).most_workers)
-    return plan, count, store.refusal(manifest, conflicts) if conflicts else ""
+    refusal = store.refusal(manifest, conflicts) if conflicts else ""
+    return plan, count, _shortage(store, manifest, budgets, memory, is_local) or refusal
 
 
 def report_study(folder: FilePath) -> Results:

@@ -17,7 +17,8 @@ from distributed import Client, LocalCluster, Security
 from distributed.comm import resolve_address
 
 from ratestudy.errors import InputError, RatestudyError
-from ratestudy.execution.processes import Memory, Workers
+from ratestudy.execution.memory import Memory
+from ratestudy.execution.processes import Workers
 from ratestudy.options import option
 
 _CONNECT_SECONDS = 10

@@ -7,8 +7,8 @@ from typing import Any
 
 from ratestudy.errors import InputError
 from ratestudy.execution import cluster
+from ratestudy.execution.memory import Memory
 from ratestudy.execution.plan import StudyPlan
-from ratestudy.execution.processes import Memory
 from ratestudy.options import option
 
 
@@ -26,7 +26,7 @@ class Connection:
     def __post_init__(self) -> None:
         if sum(choice is not None for choice in (self.workers, self.client, self.scheduler)) > 1:
             raise InputError("give only one of workers, scheduler and client")
-        if self.debug and (self.client is not None or self.scheduler is not None):
+        if self.debug and not self.is_local:
             raise InputError("debug runs in this process, so it takes no scheduler or client")
         if self.workers is not None and self.workers < 1:
             raise InputError(f"workers must be at least 1, not {self.workers}")
@@ -34,6 +34,10 @@ class Connection:
             raise InputError(f"memory must be a number of gigabytes above 0, not {self.memory}")
         if self.client is not None:
             cluster.check_client(self.client)
+
+    @property
+    def is_local(self) -> bool:
+        return self.client is None and self.scheduler is None
 
     def open(
         self, plans: Sequence[StudyPlan], say: Callable[[str], None]

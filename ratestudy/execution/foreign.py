@@ -1,12 +1,14 @@
 """The workers of a cluster that is not ours: their versions, their memory, and which can work."""
 
 import inspect
+import math
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from ratestudy.errors import RatestudyError
 from ratestudy.execution.activity import Activity
+from ratestudy.execution.memory import cannot_fit
 from ratestudy.execution.shipping import checked_call, wrong_version
 
 _PATIENCE_SECONDS = 5.0  # a pause to collect garbage, or the end of a cancelled task, is shorter
@@ -52,6 +54,7 @@ class ForeignWorkers:
             raise RatestudyError(
                 f"lost the Dask scheduler: {error}. The same command resumes"
             ) from error
+        self._check_memory(workers)
         self._find_stalled(workers)
         self.threads = {a: workers[a]["nthreads"] for a in workers if a not in self.stalled}
         self.stranded = {key for address in self.stalled for key in assigned.get(address, ())}
@@ -93,6 +96,15 @@ class ForeignWorkers:
                 f"Warning: worker {address} has {each / 1e6:,.0f} MB for each thread, but the "
                 f"study needs about {self._need / 1e6:,.0f} MB, and Dask pauses a worker at "
                 f"{_PAUSE_SHARE:.0%} of its limit. Give the workers more memory."
+            )
+
+    def _check_memory(self, workers: Mapping[str, Worker]) -> None:
+        limits = [worker["memory_limit"] or math.inf for worker in workers.values()]
+        if limits and cannot_fit(self._need, max(limits)):
+            raise RatestudyError(
+                f"one run needs about {self._need / 1e9:,.3g} GB of memory, but the cluster's "
+                f"largest worker has {max(limits) / 1e9:,.3g} GB: give the workers more, or lower "
+                "sweep.particles"
             )
 
     def _find_stalled(self, workers: Mapping[str, Worker]) -> None:

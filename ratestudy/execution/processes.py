@@ -12,37 +12,18 @@ import sys
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import psutil
-from distributed.system import MEMORY_LIMIT
 
 from ratestudy.errors import RatestudyError
 from ratestudy.execution import watchdog
 from ratestudy.execution.activity import Activity, read_activity
+from ratestudy.execution.memory import Memory
 from ratestudy.options import option
 
 _FAILED_STARTS = 5  # for each worker, after which none is likely ever to start
-_MEMORY_SHARE = 0.6  # of what is free at the start; the rest is for the client and the user
 _ONE_THREAD = ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
 _ORDINARY_GROWTH = 3.0  # times its estimate, within which a worker's size is no sign of a leak
-
-
-class Memory(NamedTuple):
-    """Bytes."""
-
-    allowed: float  # for the local workers together
-    needed: float  # by one, as estimated
-
-    @classmethod
-    def of(cls, gigabytes: float | None, needed: float) -> "Memory":
-        """Without `gigabytes`, allow a share of what is free."""
-        free = min(psutil.virtual_memory().available, MEMORY_LIMIT)
-        return cls(1e9 * gigabytes if gigabytes else _MEMORY_SHARE * free, needed)
-
-    @property
-    def most_workers(self) -> int:
-        return max(int(self.allowed // self.needed), 1)
 
 
 @dataclass(frozen=True)

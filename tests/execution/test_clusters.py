@@ -12,7 +12,8 @@ from distributed import Client, LocalCluster, Status
 
 import ratestudy as rs
 from ratestudy.execution import processes, shipping
-from ratestudy.execution.processes import Memory, Workers
+from ratestudy.execution.memory import Memory
+from ratestudy.execution.processes import Workers
 from tests.support import cli, write_study
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -87,6 +88,14 @@ def test_a_worker_with_too_little_memory_is_named(tmp_path, monkeypatch, capsys)
     with threaded_cluster(1, memory_limit=10e9) as (_, client):
         rs.run_study(write_study(tmp_path, {"sweep.paths": 1}), client=client)
     assert "10,000 MB for each thread, but the study needs about 9,0" in capsys.readouterr().err
+
+
+def test_a_cluster_whose_workers_are_all_too_small_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("ratestudy.execution.budget._PROCESS_BYTES", 900e9)
+    with threaded_cluster(1, memory_limit=10e9) as (_, client):
+        monkeypatch.setattr(client, "submit", None)
+        with pytest.raises(rs.RatestudyError, match="about 900 GB.* largest worker has 10 GB"):
+            rs.run_study(write_study(tmp_path), client=client)
 
 
 def test_another_python_is_refused_before_any_code_is_sent(tmp_path, monkeypatch):

@@ -5,7 +5,7 @@ import pytest
 import ratestudy as rs
 from ratestudy.execution.budget import Budget
 from tests.execution.test_users_code import PARTS
-from tests.support import fill
+from tests.support import cli, fill, write_study
 
 WAVY = PARTS["signal"] | {"map": {"kind": "tanh", "gain": 0.8}}
 SWEEP = {"methods": "adaptive", "particles": 16, "paths": 1}
@@ -33,3 +33,32 @@ def test_a_study_that_reads_no_norm_runs_without_one(changes, tmp_path):
     model = rs.Model(**PARTS | changes)
     fill(rs.Study(model=model, sweep=SWEEP, error={"metrics": "mean"}), tmp_path)
     assert rs.load_results(tmp_path).errors.rms.gt(0).all()
+
+
+@pytest.fixture
+def small_machine(monkeypatch):
+    monkeypatch.setattr("ratestudy.execution.memory.free_bytes", lambda: 1e9)
+    monkeypatch.setattr("ratestudy.execution.paths_task.PathsTask.run", None)
+    monkeypatch.setattr("ratestudy.execution.cluster.local_cluster", None)
+
+
+@pytest.mark.parametrize("flags", [[], ["--debug"], ["--overwrite"]])
+@pytest.mark.parametrize(
+    ("sweep", "cause"),
+    [
+        ({"particles": 2e7}, "study.toml: sweep.particles: one run needs about 2.22 GB"),
+        ({"paths": 2e6}, "study.toml: sweep: the report needs about"),
+    ],
+)
+def test_what_cannot_fit_is_refused_before_it_starts(sweep, cause, flags, tmp_path, small_machine):
+    study = write_study(tmp_path, {"model": PARTS, "sweep": SWEEP | sweep})
+    refused = cli("run", study, "--out", tmp_path / "out", *flags)
+    assert refused.exit_code == 2 and cause in refused.stderr and not (tmp_path / "out").exists()
+    assert cause in cli("run", study, "--dry-run").stdout.partition("would be refused")[2]
+    assert "refused" not in cli("run", study, "--dry-run", "--memory", 500).stdout
+
+
+def test_a_finished_study_needs_no_memory_for_workers(tmp_path, no_figures):
+    study = write_study(tmp_path, {"model": PARTS, "sweep": SWEEP})
+    fill(study, tmp_path / "out")
+    assert cli("run", study, "--out", tmp_path / "out", "--memory", 0.01).exit_code == 0
