@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
@@ -125,6 +126,8 @@ def run_study(
     connection = Connection(workers, client, scheduler, wait, memory, debug)
     with TemporaryDirectory(prefix="ratestudy-") if out is None else nullcontext(out) as folder:
         (results,) = _run({Path(folder): study}, connection, overwrite, progress)
+        if out is None:
+            results = replace(results, source=Store(Path(folder)).in_memory())
     return results
 
 

@@ -30,6 +30,8 @@ from ratestudy.report.outline import Outline, is_about_the_paper
 from ratestudy.report.reference import on_reference
 from ratestudy.stats.bootstrap import FEWEST_PATHS
 from ratestudy.storage.manifest import Manifest
+from ratestudy.storage.rows import HeldRows
+from ratestudy.storage.runs import valid_runs
 from ratestudy.storage.store import Store
 from ratestudy.study.schema import Study
 
@@ -40,7 +42,7 @@ def _empty(name: str) -> Callable[[], pd.DataFrame]:
 
 @dataclass(frozen=True)
 class Results:
-    """A study's tables, as `run_study` and `load_results` return them.
+    """A study's tables, as `run_study` and `load_results` return them. `rows()` gives its runs.
 
     Attributes
     ----------
@@ -82,6 +84,29 @@ class Results:
     outputs: pd.DataFrame = field(default_factory=_empty("outputs"))
     cpu_slopes: pd.DataFrame = field(default_factory=_empty("cpu_slopes"))
     references: pd.DataFrame = field(default_factory=_empty("references"))
+    # Where the raw rows are. None for a result that was kept without them.
+    source: Store | HeldRows | None = field(default=None, repr=False, compare=False)
+
+    def rows(self) -> pd.DataFrame:
+        """Return the raw rows: one for each valid run, with its coordinates and squared errors.
+
+        They are read from the result's folder on each call.
+
+        Returns
+        -------
+        DataFrame
+        """
+        manifest = self.manifest
+        if isinstance(self.source, Store):
+            runs = valid_runs(manifest, self.source.by_variant(manifest))
+        else:
+            runs = valid_runs(manifest, [self.source or HeldRows()] * len(manifest.variants))
+        if len(runs) < self.stored_runs:
+            raise InputError(
+                f"{self.study.file}: only {len(runs):,} of the result's {self.stored_runs:,} runs "
+                "are stored as raw rows now: run the study again to make them"
+            )
+        return runs
 
     @property
     def study(self) -> Study:
@@ -194,4 +219,4 @@ def load_results(folder: str | PathLike[str]) -> Results:
     manifest = store.read_manifest()
     if store.status_path.exists() and not store.shard_paths() and not manifest.failures:
         raise InputError(f"{folder}: has tables but no raw rows: run its study again to make them")
-    return Results(**analyse(manifest, store))
+    return Results(**analyse(manifest, store), source=Store(store.folder.absolute()))

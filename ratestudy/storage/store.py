@@ -18,7 +18,7 @@ from ratestudy.storage import manifest as manifests
 from ratestudy.storage import migrations, rows
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.ownership import OwnedFolder
-from ratestudy.storage.rows import Kind, Rows
+from ratestudy.storage.rows import HeldRows, Kind, Rows
 
 MANIFEST = "manifest.json"
 STATUS = "status.json"  # written last, after the tables: without it a result is unfinished
@@ -96,6 +96,13 @@ class Store:
             _Shards(self, {path for own in part.fingerprints.values() for path in holding[own]})
             for part in manifest.parts
         ]
+
+    def in_memory(self) -> HeldRows:
+        """Return a copy of the runs, which outlasts the folder."""
+        held = HeldRows()
+        for _, content in self._contents(Kind.RUNS, self.shard_paths(Kind.RUNS)):
+            held.add(Kind.RUNS, content)
+        return held
 
     def add(self, kind: Kind, content: bytes) -> None:
         write_atomically(self.folder / "rows" / kind / _shard_name(kind, content), content)
