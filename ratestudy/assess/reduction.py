@@ -100,7 +100,7 @@ def analysis_bytes(study: Study) -> float:
     slots = series * (_USUAL_SLOTS + waves + lags + over_time) + _WORKING_SLOTS
     for_medians = 8 * sweep.runs * (len(study.error.metrics) + 6)
     for_means = sweep.paths * (8 * len(sweep.cells) * slots + series * RESAMPLES)
-    return _PROCESS_BYTES + for_medians + for_means
+    return _PROCESS_BYTES + for_medians + for_means * max(len(sweep.varied_values), 1)
 
 
 def reduce_rows(ledger: Ledger, store: Rows) -> Reduced:

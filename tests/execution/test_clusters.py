@@ -94,7 +94,7 @@ def test_a_cluster_whose_workers_are_all_too_small_is_refused(tmp_path, monkeypa
     monkeypatch.setattr("ratestudy.execution.budget._PROCESS_BYTES", 900e9)
     with threaded_cluster(1, memory_limit=10e9) as (_, client):
         monkeypatch.setattr(client, "submit", None)
-        with pytest.raises(rs.RatestudyError, match="about 900 GB.* largest worker has 10 GB"):
+        with pytest.raises(rs.RatestudyError, match=r"about 900 GB.* largest worker has 10 GB"):
             rs.run_study(write_study(tmp_path), client=client)
 
 

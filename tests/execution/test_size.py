@@ -47,7 +47,10 @@ def small_machine(monkeypatch):
     ("sweep", "cause"),
     [
         ({"particles": 2e7}, "study.toml: sweep.particles: one run needs about 2.22 GB"),
-        ({"paths": 2e6}, "study.toml: sweep: the report needs about"),
+        (
+            {"paths": 1e5, "replicates": 100, "particles": [8, 16]},
+            "study.toml: sweep: the report needs about",
+        ),
     ],
 )
 def test_what_cannot_fit_is_refused_before_it_starts(sweep, cause, flags, tmp_path, small_machine):

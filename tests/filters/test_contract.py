@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
 
 import ratestudy as rs
+from tests.drawn import LINEAR, NUMBERS, SIZES
 from tests.support import GIVEN, assert_mean, bump, model, model_in
 
 METHODS = {
@@ -104,3 +106,47 @@ def test_it_passes_its_check(method):
     sensors = [rs.BumpSensor(height=1.6, center=0.4, width=0.8, noise=0.7)]
     problem = model(weights=(0.35, 0.35), prior=rs.NormalPrior(mean=0.3, std=0.9), sensors=sensors)
     rs.assert_converges(method, problem, epsilon=1 / 8, particles=(128, 512, 2048), tolerance=0.02)
+
+
+def with_coarse_steps(method, epsilon):
+    """Return the method, or `coarse` in each order, on steps that do and do not hold a whole number
+    of observations."""
+    if method is not METHODS["coarse"]:
+        return [method]
+    return [replace(method, step=k * epsilon, order=order) for k in (2, 2.5) for order in (1, 2)]
+
+
+@settings(max_examples=3)
+@given(problem=LINEAR)
+def test_the_known_likelihood_and_mean_whatever_the_numbers(method, problem):
+    if method is METHODS["coarse"]:
+        method = replace(method, step=problem.epsilon)
+    rng, model, observed = np.random.default_rng(33), problem.model(), problem.record()
+    if method is METHODS["lazy"]:  # which needs a bounded sensor
+        model = model.model_copy(update={"sensors": (clipped(*model.sensors),)})
+    log_mass, mean, _ = problem.known()
+    clouds = [rs.run_filter(model, observed, 1000, method, rng=rng) for _ in range(40)]
+    ratios = np.exp([cloud.log_mass - log_mass for cloud in clouds])
+    errors = [cloud.moments()[0].item() - mean for cloud in clouds]
+    assert_mean(np.c_[ratios, ratios * errors], [1, 0], resolution=0.1)
+
+
+def clipped(sensor):
+    """The same sensor, wherever a particle goes."""
+    return rs.CustomSensor(
+        function=lambda x: sensor(x).clip(-30, 30), range=(-30, 30), noise=sensor.noise
+    )
+
+
+@settings(max_examples=5)
+@given(height=NUMBERS, noise=SIZES, unit=SIZES, problem=LINEAR)
+def test_the_unit_of_the_observations_changes_nothing(method, height, noise, unit, problem):
+    def run(variant, unit):
+        sensor = rs.BumpSensor(height=unit * height, center=0.4, width=0.8, noise=unit * noise)
+        model = problem.model().model_copy(update={"sensors": (sensor,)})
+        observed = rs.Observations(problem.epsilon, unit * problem.record().increments)
+        cloud = rs.run_filter(model, observed, 200, variant, rng=np.random.default_rng(33))
+        return cloud.transform([0, 0.7])
+
+    for variant in with_coarse_steps(method, problem.epsilon):
+        assert run(variant, unit) == pytest.approx(run(variant, 1 / noise), rel=1e-9)
