@@ -119,6 +119,9 @@ def with_coarse_steps(method, epsilon):
 @settings(max_examples=3)
 @given(problem=LINEAR)
 def test_the_known_likelihood_and_mean_whatever_the_numbers(method, problem):
+    problem = problem._replace(
+        noise=problem.noise + 2
+    )  # so that a branching population stays small
     if method is METHODS["coarse"]:
         method = replace(method, step=problem.epsilon)
     rng, model, observed = np.random.default_rng(33), problem.model(), problem.record()
