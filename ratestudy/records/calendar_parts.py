@@ -5,12 +5,10 @@ from enum import IntEnum
 from itertools import pairwise
 from typing import NamedTuple
 
-from ratestudy.errors import InputError
 from ratestudy.records.cells import as_decimal, decimal_marks
 from ratestudy.records.dates import Form, form_of, month_number, spelt_out
 from ratestudy.records.headings import split_heading
 from ratestudy.records.sheet import Sheet
-from ratestudy.wording import listed
 
 
 class Field(IntEnum):
@@ -65,17 +63,16 @@ def parts_among(sheet: Sheet, columns: Sequence[int]) -> list[Part]:
 def _part(sheet: Sheet, column: int) -> Part | None:
     cells = [_plain(cell) for cell in sheet.cells(column)]
     if form := form_of(cells):
-        return Part(column, *_SPANS[form])
+        is_elapsed = form is Form.CLOCK and any("day" in cell for cell in cells)  # 2 days 08:00
+        return None if is_elapsed else Part(column, *_SPANS[form])
     field = _HEADINGS.get(split_heading(sheet.heading(column))[0].lower())
     is_readable = field in (Field.MONTH, Field.QUARTER) or any(map(decimal_marks, cells))
     return Part(column, field, field) if field is not None and is_readable else None
 
 
 def joinable(sheet: Sheet, parts: list[Part]) -> list[Part]:
-    """Return the parts that make up the time, from the coarsest.
-
-    Raises InputError if any other would change it, so that no part is ever left out.
-    """
+    """Return the parts that make up the time, from the coarsest, or none if some other part would
+    change it. So no part is ever left out."""
     varying = [part for part in parts if len(set(sheet.cells(part.column))) > 1]
     with_year = [part for part in parts if part.first is Field.YEAR]
     chain = [max(with_year, key=lambda part: part.last)] if with_year else []
@@ -85,13 +82,7 @@ def joinable(sheet: Sheet, parts: list[Part]) -> list[Part]:
         chain.pop()
     if chain and all(part.last <= chain[-1].last for part in varying):
         return chain
-    if len(varying) < 2:
-        return varying or parts[:1]
-    names = listed([sheet.name(part.column) for part in varying])
-    raise InputError(
-        f"{sheet.path}: the time is spread over the columns {names}, which cannot be joined. "
-        "Write it in one column, as a number or as 2025-03-01 08:15"
-    )
+    return (varying or parts[:1]) if len(varying) < 2 else []
 
 
 def _following(part: Part, parts: list[Part]) -> Part | None:

@@ -7,13 +7,14 @@ import numpy as np
 
 from ratestudy.errors import InputError
 from ratestudy.options import option
-from ratestudy.records.calendar_parts import joinable, parts_among
+from ratestudy.records.calendar_parts import Part, joinable, parts_among
 from ratestudy.records.cells import as_decimal, decimal_marks, is_absent
 from ratestudy.records.dates import Form, form_of, spelt_out
-from ratestudy.records.layout import Layout
+from ratestudy.records.layout import EACH_ROW, Layout
 from ratestudy.records.names import Name, Role, is_known_name, role_of
-from ratestudy.records.sheet import Sheet
+from ratestudy.records.sheet import Sheet, Skip
 from ratestudy.records.units import SECONDS_IN
+from ratestudy.wording import listed
 
 _EVEN = 0.25  # of the usual step: most steps of a clock are this close to it
 _STEP_NAMES = {"step", "k"}
@@ -91,7 +92,8 @@ class _Column:
             return False
         if self.heading.lower() in _STEP_NAMES:
             return True
-        return self.counts and steps.min() == 1 and self.name.role not in (Role.SIGNAL, Role.ERROR)
+        could_count = self.counts or self.index == 0
+        return could_count and steps.min() == 1 and self.name.role not in (Role.SIGNAL, Role.ERROR)
 
     @property
     def first_text(self) -> int | None:
@@ -114,11 +116,11 @@ def choose_columns(sheet: Sheet, d2: int, layout: Layout) -> Columns:
             f"{sheet.path}: the model has {d2} sensor(s), so {option('y_error')} must name {d2}"
         )
     if d2 == 1 and not (chosen or layout.time or sheet.header):
-        _refuse_doubtful_commas(sheet, columns[0])
+        _refuse_doubtful_commas(sheet, columns[0], layout)
     taken = [*chosen, *errors, *(sheet.column_named(name, "pool") for name in layout.pool)]
     free = [column for column in columns if column.index not in taken]
     if layout.time is None:
-        time = _time(sheet, free, d2 - len(chosen), layout.discrete)
+        time = _time(sheet, free, d2 - len(chosen), layout)
     else:
         time = [sheet.column_named(layout.time, "time")]
     if time and time[0] in chosen:
@@ -134,16 +136,20 @@ def choose_columns(sheet: Sheet, d2: int, layout: Layout) -> Columns:
                 f"{sheet.path}: column {sheet.name(index)} holds increments: pass "
                 f"{option('increments', True)}"
             )
-    time = time or _steps(sheet, [column for column in free if column.index not in chosen])
+    if not time and layout.time_unit != EACH_ROW:
+        time = _steps(sheet, [column for column in free if column.index not in chosen])
     return Columns(time, chosen, errors)
 
 
-def _refuse_doubtful_commas(sheet: Sheet, first: _Column) -> None:
-    """Lines such as "0,5" are a time and a value only if what is before the comma keeps moving."""
+def _refuse_doubtful_commas(sheet: Sheet, first: _Column, layout: Layout) -> None:
+    """Lines such as "0,5" are a time and a value only if the record needs times, no line of text
+    could be their one heading, and what is before the comma keeps rising or falling."""
     if sheet.width != 2 or not all(row.could_be_one_number for row in sheet.rows):
         return
     steps = np.diff(first.values)
-    if not ((steps > 0).all() or (steps < 0).all()):
+    is_sorted = (steps > 0).all() or (steps < 0).all()
+    has_text_above = sheet.skipped.get(sheet.rows[0].number - 1) is Skip.TEXT
+    if layout.discrete or has_text_above or not is_sorted:
         raise InputError(
             f"{sheet.path}: its commas may mark decimals or separate two columns. Write decimals "
             "with a point, or give the table a first line that names each column"
@@ -154,32 +160,58 @@ def _listed(columns: list[_Column]) -> str:
     return ", ".join(column.label for column in columns) or "none"
 
 
-def _time(sheet: Sheet, free: list[_Column], others: int, is_optional: bool) -> list[int]:
+def _time(sheet: Sheet, free: list[_Column], others: int, layout: Layout) -> list[int]:
     """Find the time among the `free` columns, of which `others` must be left as observations."""
     readable = [c for c in free if c.numeric or c.form]
-    if is_optional and not any(c.is_time or c.counts_time for c in readable):
+    if layout.discrete and not any(c.is_time or c.counts_time for c in readable):
         return []
     found = [c for c in readable if c.is_time]
     # A column named for the time is taken even if it cannot be read, so that its fault is named.
     found = found or [c for c in free if c.name.role is Role.TIME and is_known_name(c.heading)]
     found = found or _unnamed_clocks(sheet, readable, others)
     found = found or [c for c in readable if c.counts_time]
-    parts = parts_among(sheet, [c.index for c in free])
-    of_parts = {part.column for part in parts}
-    is_spread = len(parts) > 1 and bool(found) and all(c.index in of_parts for c in found)
-    leaves_enough = sum(c.numeric and c.index not in of_parts for c in free) >= others
-    dated = [c for c in found if c.form not in (None, Form.CLOCK)]
-    if is_spread and leaves_enough and len(dated) < 2:
-        return [part.column for part in joinable(sheet, parts)]
+    if parts := _parts_of_one_time(sheet, free, found, others):
+        return _joined(sheet, parts, layout)
     if len(found) == 1:
         return [found[0].index]
+    advice = f"Choose one with {option('time')}"
     if found:
         cause = f"the time could be in any of the columns {_listed(found)}"
+        if any(c.form is Form.DATE for c in found):
+            advice += ", unless one is the other's time of day: then write that as 08:30"
     elif counters := [c for c in readable if c.counts]:
         cause = f"no column is clearly the time: {_listed(counters)} may only count the rows"
     else:
         cause = f"no column is clearly the time, among {_listed(readable)}"
-    raise InputError(f"{sheet.path}: {cause}. Choose one with {option('time')}")
+    raise InputError(f"{sheet.path}: {cause}. {advice}")
+
+
+def _parts_of_one_time(
+    sheet: Sheet, free: list[_Column], found: list[_Column], others: int
+) -> list[Part]:
+    """Return the parts of a time in several columns, if all that were `found` are among them."""
+    parts = parts_among(sheet, [c.index for c in free])
+    rest = [c for c in free if c.index not in {part.column for part in parts}]
+    has_one_date = sum(c.form not in (None, Form.CLOCK) for c in found) < 2
+    leaves_observations = sum(c.numeric for c in rest) >= others
+    are_all_parts = found and not any(c in rest for c in found)
+    return (
+        parts if len(parts) > 1 and are_all_parts and has_one_date and leaves_observations else []
+    )
+
+
+def _joined(sheet: Sheet, parts: list[Part], layout: Layout) -> list[int]:
+    chain = joinable(sheet, parts)
+    if chain or layout.time_unit == EACH_ROW:
+        return [part.column for part in chain]
+    advice = "Write it in one column, as a number or as 2025-03-01 08:15"
+    if layout.discrete:
+        advice += f". If each row is the next step, pass {option('time_unit', EACH_ROW)}"
+    names = listed([sheet.name(part.column) for part in parts])
+    raise InputError(
+        f"{sheet.path}: the time is spread over the columns {names}, which cannot be joined. "
+        + advice
+    )
 
 
 def _steps(sheet: Sheet, unused: list[_Column]) -> list[int]:

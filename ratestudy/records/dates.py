@@ -55,7 +55,7 @@ INSTANT = re.compile(
 _LAST_SHORT_YEAR = 2068  # the latest that two digits stand for, as in POSIX
 _LONGEST_MONTH = 31
 _ORDERS = {"dmy": "day", "mdy": "month", "ymd": "year"}
-_DOTTED_CLOCK = re.compile(r"([01]?\d|2[0-3])\.[0-5]\d\.[0-5]\d")
+_DOTTED_CLOCK = re.compile(r"([01]?\d|2[0-3])\.(?P<minutes>[0-5]\d)\.[0-5]\d")
 
 
 class Form(Enum):
@@ -90,6 +90,9 @@ def read_timeline(cells: list[str], layout: str, fault: Fault) -> Timeline:
 
 def form_of(cells: list[str]) -> Form | None:
     """Return the form of a column of times, or None if most of its cells are something else."""
+    dotted = list(map(_DOTTED_CLOCK.fullmatch, cells))
+    if all(dotted) and any(not 1 <= int(found["minutes"]) <= 12 for found in dotted if found):
+        return Form.CLOCK  # as 22.00.00 is, which has no month in the middle
     form, count = _commonest_form(cells)
     if count <= len(cells) / 2:
         return None

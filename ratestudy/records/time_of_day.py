@@ -16,8 +16,10 @@ _FORMS = (
     r"(?P<hours>\d\d?)(?!-\d\d$)",  # 08-15 may be a quarter past eight, and no offset
 )
 _HALF = r"(?: ?(?P<half>(?i:[ap]))\.?(?i:m)\.?)?"
-_OFFSET = r"(?P<sign>[+-])(?P<offset_hours>[01]\d|\d(?!\d))(?::?(?P<offset_minutes>[0-5]\d))?"
-_ZONE = rf"(?: ?(?P<universal>Z|UTC|GMT))?(?: ?{_OFFSET})?(?: ?(?P<zone>[A-Z]{{3,5}}))?"
+_OFFSET = (
+    r"(?P<sign>[+-])(?P<offset_hours>[01]\d|\d(?!\d))(?::?(?P<offset_minutes>[0-5]\d)(?::00)?)?"
+)
+_ZONE = rf"(?: ?(?P<universal>[Zz]|UTC|GMT))?(?: ?{_OFFSET})?(?: ?(?P<zone>[A-Z]{{3,5}}|[ECMP]T))?"
 _PATTERNS = [re.compile(form + _HALF + _ZONE) for form in _FORMS]
 SECONDS_IN_A_DAY = 86_400
 

@@ -35,7 +35,8 @@ def read_timing(sheet: Sheet, columns: Columns, layout: Layout) -> Timing:
         order = ", newest first"
         sheet = replace(sheet, rows=sheet.rows[::-1])
         clock = read_clock(sheet, columns.time, unit)
-    _check_shared_times(sheet, columns, clock, layout)
+    if layout.time_unit != EACH_ROW:
+        _check_shared_times(sheet, columns, clock, layout)
     _check_order(sheet, clock)
     source = named(sheet, columns.time) if columns.time else ""
     if not layout.discrete:

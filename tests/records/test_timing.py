@@ -94,6 +94,12 @@ def test_a_gap_in_any_count_of_steps_is_a_missing_step(load, name):
     assert gaps(load(columns, time_unit="row")) == [1] * 5
 
 
+def test_times_with_no_heading_still_count_once_the_values_are_chosen(load):
+    with pytest.raises(rs.InputError, match="Choose with --y"):
+        load("1 0.5\n2 0.7\n9 0.1\n")
+    assert gaps(load("1 0.5\n2 0.7\n9 0.1\n", y=["2"])) == [1, 7]
+
+
 def test_two_counts_that_disagree_are_refused(load):
     with pytest.raises(rs.InputError, match='counted by any of the columns "step", "frame"'):
         load({"step": [1, 2, 4], "frame": [1, 3, 4]})
@@ -112,8 +118,14 @@ HOURS = pd.to_datetime(["2020-12-31 22:00", "2020-12-31 23:30", "2021-01-01 23:4
         ({"year": [2019, 2020, 2022], "month": 6}, None, [1, 2]),
         ({"year": 2020, "month": [1, 2, 3], "day": [31, 1, 1]}, "day", [1, 29]),
         ({"date": HOURS.date, "time": HOURS.strftime("%H:%M")}, "min", [90, 1455]),
+        (
+            {"Date": HOURS.strftime("%d/%m/%Y"), "Time": HOURS.strftime("%H.%M.%S")},
+            "min",
+            [90, 1455],
+        ),
         ({"date": HOURS.strftime("%Y%m%d"), "hour (UTC)": [22, 24, 3]}, "h", [2, 3]),
         ({"date": HOURS.date, "hour": HOURS.hour, "min": HOURS.minute}, "min", [90, 1455]),
+        ({"elapsed": HOURS - HOURS[0], "month": HOURS.month}, "min", [90, 1455]),
         ({"stamp": HOURS, "year": HOURS.year, "hour": HOURS.hour}, "min", [90, 1455]),
     ],
 )
@@ -133,7 +145,8 @@ def test_a_time_in_several_columns_is_joined(load, columns, unit, expected, disc
 def test_no_part_of_a_time_is_left_out(load, columns):
     with pytest.raises(rs.InputError, match="is spread over the columns") as refusal:
         load(columns)
-    assert "--time" not in str(refusal.value)
+    assert not re.search("--time(?!-unit row)", str(refusal.value))
+    assert gaps(load(columns, time_unit="row")) == [1, 1]
 
 
 @pytest.mark.parametrize("header", ["date time y", "time y"])
@@ -169,6 +182,7 @@ def test_series_one_after_the_other_are_told_apart_and_an_index_is_not(load):
     with pytest.raises(rs.InputError, match='line 4: has the time 1 of line 2, but column "site"'):
         load({"site": list("AABB"), "t": [1, 2, 1, 2]})
     assert gaps(load({"": [0, 1, 2], "t": [1, 1, 2]})) == [0, 1]
+    assert gaps(load({"year": 2020, "slot": [1, 2, 3]}, time_unit="row")) == [1, 1]
 
 
 @given(
@@ -249,6 +263,7 @@ def test_lines_that_are_only_spacing_are_no_steps(load, text):
     ("text", "cause"),
     [
         ("0,5\n0,7\n1,2\n", "commas may mark decimals or separate two columns"),
+        ("people\n101,5\n103,2\n110,7\n", "commas may mark decimals or separate two columns"),
         ("flow\n0,5\n1\n-0,1\n", "commas may mark decimals or separate two columns"),
         ("t,return\n1,0.5%\n2,0.7%\n", "line 2: '0.5%' in column \"return\" is not a number: .*%"),
         ("day,y\n1,\n2,\n", 'line 2: the cell in column "y" is empty'),
