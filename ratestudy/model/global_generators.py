@@ -4,9 +4,10 @@ import copy
 import random
 import sys
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
+import numba
 import numpy as np
 
 from ratestudy.kernels.variates import seed_compiled_code
@@ -31,10 +32,14 @@ def seed_globals_from(rng: np.random.Generator) -> None:
 
 @contextmanager
 def globals_put_back() -> Iterator[None]:
-    """Undo any seeding afterwards, except for Numba, which does not give out its state."""
+    """Undo any seeding afterwards, so that the caller's own draws do not start again."""
     with ExitStack() as undoing:
         undoing.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
         undoing.callback(random.setstate, random.getstate())
+        with suppress(AttributeError):  # Numba gives out its state only privately
+            helpers = numba._helperlib
+            place = helpers.rnd_get_np_state_ptr()
+            undoing.callback(helpers.rnd_set_state, place, helpers.rnd_get_state(place))
         if torch := sys.modules.get("torch"):
             undoing.callback(torch.default_generator.set_state, torch.default_generator.get_state())
         yield

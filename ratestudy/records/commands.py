@@ -1,6 +1,7 @@
 """What `ratestudy filter` does."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -92,7 +93,7 @@ def filter_file(
         if chosen:
             found = _by_particles(problem, record, level, chosen, particles, seed)
         else:
-            with reporting(warn), seeded_globals(seed, "reference"):
+            with reporting(warn):
                 found = _by_reference(problem, record, level, tolerance, particles, seed)
             say(found.reference)
         _write(folder, found.track, record)
@@ -127,9 +128,11 @@ def _by_reference(
     sampling = Sampling(max(settings.particles or 0, particles), RUNS_ON_A_RECORD, rng_of)
     try:
         method = settings.resolved(problem.code)
-        return filter_by_reference(
-            problem.model, record.observed, level, tolerance, method, sampling
-        )
+        is_all_ours = not (problem.model.has_users_code or callable(method))
+        with nullcontext() if is_all_ours else seeded_globals(seed, "reference"):
+            return filter_by_reference(
+                problem.model, record.observed, level, tolerance, method, sampling
+            )
     except ToleranceError as error:
         raise ToleranceError(f"{problem.file}: {error}. See --tolerance and --method") from error
     except InputError as error:
