@@ -72,9 +72,7 @@ def _reads_norm(study: Study) -> bool:
 
 
 def _has_grid(study: Study) -> bool:
-    return study.reference_kind is ReferenceKind.EXACT and isinstance(
-        study.references()[0], Fourier
-    )
+    return isinstance(study.references()[0], Fourier)
 
 
 def _is_short(study: Study) -> bool:
