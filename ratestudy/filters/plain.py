@@ -9,6 +9,7 @@ import numpy as np
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, from_users_call
 from ratestudy.model.as_functions import ModelFunctions
+from ratestudy.model.functions import own_copies
 from ratestudy.model.observations import Observations, Readout
 
 _MODEL = "model"
@@ -43,12 +44,13 @@ class PlainFilter:
     ) -> tuple[list[Any], dict[str, Any]]:
         """The usual three go by their order, whatever their names, and `model` by its name."""
         arguments = [observations, particles, rng]
+        keywords = own_copies(self._keywords)
         if not self.takes_model:
-            return arguments, self._keywords
+            return arguments, keywords
         if (place := self.parameter_names.index(_MODEL)) < len(arguments):
             arguments.insert(place, model)
-            return arguments, self._keywords
-        return arguments, self._keywords | {_MODEL: model}
+            return arguments, keywords
+        return arguments, keywords | {_MODEL: model}
 
     def call(
         self, observations: Floats, particles: int, rng: np.random.Generator, model: ModelFunctions

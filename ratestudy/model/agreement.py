@@ -77,7 +77,7 @@ def _check_functions(model: Model) -> None:
             continue
         x = model.prior.sample(_POINTS, np.random.default_rng(0))
         try:
-            first = evaluate(x, time).copy()
+            first = evaluate(x, time)
             second = evaluate(x, time)
         except InputError:  # the solver will name the fault, if it meets it too
             continue

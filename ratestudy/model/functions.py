@@ -1,9 +1,10 @@
 """Parts of a model that are functions of the user's own."""
 
+import copy
 import inspect
 import re
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any, ClassVar
@@ -93,12 +94,20 @@ def read_only(x: Floats) -> Floats:
     return points
 
 
+def own_copies(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Return parameters for one call of the user's code, with their lists and arrays copied."""
+    return {
+        key: copy.deepcopy(value) if isinstance(value, list | dict | np.ndarray) else value
+        for key, value in parameters.items()
+    }
+
+
 def call(function: Any, role: str, *arguments: Any) -> Floats:
     """Call a user's function, and name it by its `role` if it fails."""
     if isinstance(function, str):
         raise InputError(f"{role} {function} is only a name: pass the function itself")
     try:
-        return np.asarray(function(*arguments), dtype=float)
+        return np.array(function(*arguments), dtype=float)  # a copy: it may reuse its own array
     except RatestudyError:
         raise
     except Exception as error:

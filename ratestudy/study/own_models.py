@@ -10,7 +10,7 @@ from pydantic import SerializationInfo, ValidationInfo, WrapSerializer, WrapVali
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.model.forms import Form
-from ratestudy.model.functions import OBJECT_NAME, name_of
+from ratestudy.model.functions import OBJECT_NAME, name_of, own_copies
 from ratestudy.model.global_generators import fixed_globals
 from ratestudy.model.model import Model
 from ratestudy.model.state_space import StateSpaceModel
@@ -70,7 +70,7 @@ def made_model(maker: Any, parameters: Mapping[str, Any]) -> MadeModel:
     """`maker` gives a model, or a function that makes one. Any model can take a `horizon`."""
     name = name_of(maker)
     found = maker.loaded if isinstance(maker, NamedFunction) else maker
-    keywords = dict(parameters)
+    keywords = own_copies(parameters)
     takes = inspect.signature(found).parameters if callable(found) else {}
     changes = {key: keywords.pop(key) for key in [_HORIZON] if key in keywords and key not in takes}
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in takes.values()):

@@ -19,7 +19,7 @@ from ratestudy.errors import InputError
 from ratestudy.filters.catalogue import METHODS
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.filters.protocol import Filter
-from ratestudy.model.functions import name_in_python
+from ratestudy.model.functions import name_in_python, own_copies
 from ratestudy.model.global_generators import fixed_globals
 from ratestudy.study.importing import Importer
 from ratestudy.study.packages import Package
@@ -140,9 +140,9 @@ def configured(name: str, found: Any, parameters: Mapping[str, Any]) -> AnyFilte
         raise InputError(f"{name} takes no parameters: name its class, or make it a dataclass")
     try:
         if isinstance(found, type):
-            found = found(**parameters)
+            found = found(**own_copies(parameters))
         elif parameters:
-            found = replace(found, **parameters)
+            found = replace(found, **own_copies(parameters))
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
     except Exception as error:

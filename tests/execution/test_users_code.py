@@ -6,6 +6,7 @@ import pickle
 import sys
 from dataclasses import dataclass, replace
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -141,6 +142,37 @@ def test_a_filter_spoils_no_other_run(tmp_path, monkeypatch):
     assert np.geterr()["under"] == "ignore"
 
 
+def test_a_parameter_is_new_in_each_run(tmp_path):
+    def shifted(observations, particles, rng, shifts):
+        return observations + shifts.pop()
+
+    class Shifted:
+        def __init__(self, shifts):
+            self.shifts = shifts
+
+        def run(self, model, observed, particles, rng, readouts):
+            cloud = rs.AtomicMeasure([[self.shifts[-1]]], 1.0)
+            self.shifts[-1] += 1
+            return [rs.Snapshot(cloud)] * len(readouts)
+
+    methods = [{"name": each, "shifts": [0.3]} for each in (shifted, Shifted)]
+    rows = rows_of(tmp_path, study(methods=methods, paths=1, particles=[16]))
+    first, second = (rows["mean"].xs(number, level="replicate").tolist() for number in (0, 1))
+    assert first == second
+
+
+def test_a_function_may_reuse_the_array_that_it_returns():
+    buffers = {}
+
+    def reusing(x):
+        return np.multiply(0.9, x, out=buffers.setdefault(x.shape, np.empty(x.shape)))
+
+    model = rs.Model(**PARTS | {"signal": PARTS["signal"] | {"map": reusing}})
+    step = model.signal.transition_from(np.ones((2, 1)))
+    model.signal.transition_from(np.zeros((2, 1)))
+    assert step.mean.tolist() == [[0.9], [0.9]]
+
+
 class LogWeights:
     def run(self, model, observed, particles, rng, readouts):
         for snapshot in rs.METHODS["weighted"].run(model, observed, particles, rng, readouts):
@@ -213,6 +245,16 @@ def test_one_run_follows_its_rng_even_if_the_model_does_not():
 def test_a_function_with_noise_of_its_own_has_no_exact_filter(part):
     with pytest.raises(rs.InputError, match="gives other values for the same states"):
         rs.solve_reference(rs.Model(**PARTS | part), RECORD)
+
+
+def test_the_callers_compiled_code_goes_on_with_its_own_draws():
+    draw = numba.njit(lambda: np.random.random())  # noqa: NPY002
+    model = rs.Model(**PARTS | {"sensors": [SAMPLER]})
+    draws = []
+    for _ in range(3):
+        rs.SamplePath(model, [1], np.random.default_rng(0)).observe(1)
+        draws.append(draw())
+    assert len(set(draws)) == 3
 
 
 def test_every_process_gets_the_same_random_model(tmp_path):
