@@ -190,7 +190,8 @@ def _parts_of_one_time(
     sheet: Sheet, free: list[_Column], found: list[_Column], others: int
 ) -> list[Part]:
     """Return the parts of a time in several columns, if all that were `found` are among them."""
-    parts = parts_among(sheet, [c.index for c in free])
+    possible = [c.index for c in free if c.whole or not c.numeric or c.is_time]
+    parts = parts_among(sheet, possible) if len(possible) > 1 else []
     rest = [c for c in free if c.index not in {part.column for part in parts}]
     has_one_date = sum(c.form not in (None, Form.CLOCK) for c in found) < 2
     leaves_observations = sum(c.numeric for c in rest) >= others
