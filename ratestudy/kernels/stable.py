@@ -17,11 +17,14 @@ class Law(NamedTuple):
     S_j is standard stable of skewness skews[j] (standard normal when alpha = 2), A is positive
     (alpha/2)-stable and G is a standard normal vector. Over a time dt it is dt^(1/alpha)·Z, to
     which alpha = 1 adds dt·(log_drift[0] + ln dt·log_drift[1]).
+
+    With alpha = 2, `skews` is None. Numba drops a branch that asks whether an argument is None, so
+    the code for jumps is then never compiled.
     """
 
     alpha: float
     axes: Floats
-    skews: Floats
+    skews: Floats | None
     isotropic: float
     log_drift: Floats
 
@@ -59,18 +62,20 @@ def _fill_standard(stream: Stream, alpha: float, skew: float, out: Floats, w: Fl
 
 
 @kernel
-def fill_unit_increments(stream: Stream, law: Law, out: Floats, work: Floats, size: int) -> None:
+def fill_unit_increments(
+    stream: Stream, law: Law, skews: Floats | None, out: Floats, work: Floats, size: int
+) -> None:
     """Write Z into the first `size` columns of `out`, one row for each coordinate.
 
-    `size` is a multiple of LANES, and `work` is scratch space of two rows.
+    `skews` are the law's, `size` is a multiple of LANES, and `work` is scratch space of two rows.
     """
-    alpha, axes, skews, isotropic = law.alpha, law.axes, law.skews, law.isotropic
+    alpha, axes, isotropic = law.alpha, law.axes, law.isotropic
     draws, spare = work[0, :size], work[1, :size]
     for c in range(len(out)):
         for i in range(size):
             out[c, i] = 0.0
     for j in range(len(axes)):
-        if alpha == 2:
+        if skews is None:
             fill_normal(stream, draws)
         else:
             _fill_standard(stream, alpha, skews[j], draws, spare)
@@ -78,6 +83,8 @@ def fill_unit_increments(stream: Stream, law: Law, out: Floats, work: Floats, si
             component = axes[j, c]
             for i in range(size):
                 out[c, i] += component * draws[i]
+    if skews is None:
+        return
     if isotropic > 0:
         _fill_standard(stream, alpha / 2, 1.0, draws, spare)
         for c in range(len(out)):
@@ -87,12 +94,14 @@ def fill_unit_increments(stream: Stream, law: Law, out: Floats, work: Floats, si
 
 
 @inline
-def add_increments(law: Law, dt: Floats, unit: Floats, first: int, x: Floats, size: int) -> None:
+def add_increments(
+    law: Law, skews: Floats | None, dt: Floats, unit: Floats, first: int, x: Floats, size: int
+) -> None:
     """Add to x[:, i] an increment over dt[i], made from the draw unit[:, first + i]."""
     alpha, log_drift = law.alpha, law.log_drift
     for c in range(len(x)):
         z = unit[c, first:]
-        if alpha == 2:
+        if skews is None:
             for i in range(size):
                 x[c, i] += math.sqrt(dt[i]) * z[i]
         elif alpha == 1:
@@ -116,14 +125,14 @@ def move_points(stream: Stream, law: Law, dt: Floats, points: Floats) -> None:
     for start in range(0, size, BATCH):
         count, rows = min(BATCH, size - start), points[start:]
         durations = common if len(dt) == 1 else dt[start:]
-        fill_unit_increments(stream, law, unit, work, -(-count // LANES) * LANES)
+        fill_unit_increments(stream, law, law.skews, unit, work, -(-count // LANES) * LANES)
         if dimension == 1:
-            add_increments(law, durations, unit, 0, rows.reshape(1, -1), count)
+            add_increments(law, law.skews, durations, unit, 0, rows.reshape(1, -1), count)
             continue
         for c in range(dimension):
             for i in range(count):
                 x[c, i] = rows[i, c]
-        add_increments(law, durations, unit, 0, x, count)
+        add_increments(law, law.skews, durations, unit, 0, x, count)
         for c in range(dimension):
             for i in range(count):
                 rows[i, c] = x[c, i]

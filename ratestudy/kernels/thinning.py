@@ -200,7 +200,7 @@ def branch_until(
             if state[DRAWN] == BATCH:
                 fill_exponential(stream, waits)
                 fill_uniform(stream, uniforms[:BATCH])
-                fill_unit_increments(stream, law, unit, work, len(waits))
+                fill_unit_increments(stream, law, law.skews, unit, work, len(waits))
                 state[DRAWN] = 0
             first = int(state[DRAWN])
             size = _pick(state, bounds[k, 1], waits[first:], chosen)
@@ -209,7 +209,7 @@ def branch_until(
                 padded = -(-size // VECTOR) * VECTOR
                 _gather(cloud, chosen, size, now, x, elapsed)
                 if linear is None:
-                    add_increments(law, elapsed, unit, first, x, padded)
+                    add_increments(law, law.skews, elapsed, unit, first, x, padded)
                 else:
                     add_linear_moves(linear, elapsed, unit, first, x, size)
                 if len(table[0]) == 0:

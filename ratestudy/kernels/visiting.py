@@ -76,7 +76,7 @@ def visit_through(
         while cursor < rows:
             if used >= BATCH:
                 fill_exponential(stream, waits)
-                fill_unit_increments(stream, law, unit, work, BATCH)
+                fill_unit_increments(stream, law, law.skews, unit, work, BATCH)
                 used = 0
             size, cursor = _pick(waits[used:], spacing, cursor, rows, chosen)
             padded, visits = -(-size // VECTOR) * VECTOR, visits + size
@@ -91,7 +91,7 @@ def visit_through(
                 for i in range(size):
                     old[j, i] = cloud[np.uint64(chosen[i]), 1 + d1 + j]
             if linear is None:
-                add_increments(law, elapsed, unit, used, x, padded)
+                add_increments(law, law.skews, elapsed, unit, used, x, padded)
             else:
                 add_linear_moves(linear, elapsed, unit, used, x, size)
             used += size + 1

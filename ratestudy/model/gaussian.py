@@ -131,4 +131,4 @@ def square_root(covariance: Floats) -> Floats:
 
 def brownian_law(sigma: Floats) -> Law:
     """Return the law of sigma·W, in the kernels' form."""
-    return Law(2.0, np.ascontiguousarray(sigma.T), np.zeros(len(sigma)), 0.0, 0 * sigma[[0, 0]])
+    return Law(2.0, np.ascontiguousarray(sigma.T), None, 0.0, 0 * sigma[[0, 0]])

@@ -249,7 +249,7 @@ def _law(alpha: float, atoms: _Atoms, isotropic: float, d: int) -> Law:
         variances, vectors = np.linalg.eigh(covariance)
         kept = variances > 1e-15 * variances.max()
         axes = np.ascontiguousarray((vectors[:, kept] * np.sqrt(variances[kept])).T)
-        return Law(2.0, axes, np.zeros(len(axes)), 0.0, log_drift)
+        return Law(2.0, axes, None, 0.0, log_drift)
     if alpha == 1:
         log_drift = 2 / np.pi * np.array([xlogy(weights, weights), weights]) * skews @ lines
     # This scale gives A the Laplace transform exp(-s^(α/2)).
