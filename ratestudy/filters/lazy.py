@@ -22,7 +22,7 @@ from ratestudy.filters.protocol import (
     check_engine,
 )
 from ratestudy.filters.resampling import check_threshold
-from ratestudy.filters.thinned import COMPILED_STEP, catch_up, thinning_needs
+from ratestudy.filters.thinned import COMPILED_STEP, thinning_needs
 from ratestudy.kernels import visiting
 from ratestudy.kernels.stable import BATCH
 from ratestudy.kernels.variates import new_stream
@@ -31,7 +31,8 @@ from ratestudy.model.fields import overrides
 from ratestudy.model.law import Ranges
 from ratestudy.model.model import Model
 from ratestudy.model.normal import normal_log_ratio
-from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.observations import Glance, Observations, Readout
+from ratestudy.model.solvable import SolvableSignal
 
 ENGINES = ("auto", "plain", "compiled")
 _CERTAIN = 0.9  # past this chance of a visit everyone is visited, and the weights are exact
@@ -127,7 +128,7 @@ class Lazy(Batching):
                     disturbed += visiting.resample_runs(cloud.rows, self.threshold * 1.0, uniforms)
             x = np.empty((runs * particles, model.d1))
             logs = cloud.rows[:, -1].reshape(runs, -1)
-            catch_up(model.signal, cloud.rows, readout, x, rng)
+            _catch_up(model.signal, cloud.rows, readout, x, rng)
             scales = logs.max(axis=1)
             weights = np.exp(logs - scales[:, None]).ravel() / particles
             yield Batch(x, labels, weights, scales, seen * len(x), disturbed)
@@ -160,6 +161,22 @@ def _suited(model: ModelCore) -> Model:
     return cast(Model, model)
 
 
+def _catch_up(
+    signal: SolvableSignal, cloud: Floats, readout: Readout, x: Floats, rng: np.random.Generator
+) -> None:
+    """Move rows that begin (time last moved, position...) on to a readout. `x` gets the positions,
+    and after a glance the rows are left as they were."""
+    now = readout.time
+    if isinstance(readout, Glance):
+        cloud = cloud.copy()
+        (rng,) = rng.spawn(1)
+    positions = cloud[:, 1 : 1 + signal.d1]
+    x[:] = positions
+    signal.move(x, np.maximum(now - cloud[:, 0], 0.0), rng)
+    cloud[:, 0] = now
+    positions[:] = x
+
+
 class _Cloud:
     """Rows (time last moved, position..., h where last visited..., log-weight)."""
 
@@ -190,7 +207,7 @@ class _Cloud:
                 continue
             visited = rows[chosen]
             x = np.empty((len(chosen), model.d1))
-            catch_up(model.signal, visited, Readout(now, step), x, rng)
+            _catch_up(model.signal, visited, Readout(now, step), x, rng)
             visited[:, 1 + model.d1 : -1] = true = model.scaled_h(x)
             gap = normal_log_ratio(true, dy, epsilon) - guessed[chosen]
             if chance < 1:

@@ -1,9 +1,9 @@
 """The branching filter's compiled engine, which moves only the particles that might branch."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,16 +12,16 @@ from ratestudy.filters.protocol import Batch, Cost, check_population
 from ratestudy.kernels import thinning as loop
 from ratestudy.kernels.likelihood import Table
 from ratestudy.kernels.stable import BATCH
-from ratestudy.kernels.variates import new_stream
+from ratestudy.kernels.variates import Stream, new_stream
 from ratestudy.model.core import ModelCore
 from ratestudy.model.law import Ranges
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Glance, Observations, Readout
-from ratestudy.model.solvable import SolvableSignal
 
 _GROWTH = 1.25
 # Families are independent, so they can be run in groups that stay in the processor's cache.
 _GROUP = 24_000
+_READ_AT_ONCE = 2**17  # positions, over all the readouts of one call of the loop
 _NO_TABLE = Table(*np.empty((4, 0, 0)))
 _NO_LABELS = np.empty(0, dtype=np.int32)
 # Measured seconds for each observation: in the compiled loop, and calling a user's sensor.
@@ -60,6 +60,22 @@ def candidate_bounds(observed: Observations, ranges: Ranges) -> Floats:
         return np.column_stack([p, np.minimum(-np.log1p(-p), 1e200)])
 
 
+class _Part(NamedTuple):
+    """One group at one readout."""
+
+    positions: Floats
+    labels: Integers
+    particle_steps: int
+    disturbed: int
+
+    @classmethod
+    def join(cls, parts: Sequence["_Part"]) -> "_Part":
+        if len(parts) == 1:
+            return parts[0]
+        positions, labels, steps, disturbed = zip(*parts, strict=True)
+        return cls(np.concatenate(positions), np.concatenate(labels), sum(steps), sum(disturbed))
+
+
 class _Group:
     """The descendants of some of the ancestors. Each inherits its ancestor's label, if any."""
 
@@ -74,21 +90,21 @@ class _Group:
         self._model = model
         self._observed = observed
         self._ancestors = ancestors
-        self._rng = rng
         self._cloud = np.empty((int(_GROWTH * ancestors) + BATCH + 1, 1 + model.d1))
         self._cloud[:ancestors, 0] = 0.0
         self._cloud[:ancestors, 1:] = model.prior.sample(ancestors, rng)
         self._dead = np.empty(len(self._cloud), dtype=np.int32)
         self._labels = np.resize(labels, len(self._cloud)).copy() if len(labels) else _NO_LABELS
         self._work = loop.new_work(model.d1)
-        self.state = np.zeros(loop.STATE_SIZE)
-        self.state[loop.COUNT] = self.state[loop.PARENTS] = ancestors
-        self.state[loop.DRAWN] = BATCH
-        self.state[loop.WAIT] = rng.standard_exponential()
+        self._state = np.zeros(loop.STATE_SIZE)
+        self._state[loop.COUNT] = self._state[loop.PARENTS] = ancestors
+        self._state[loop.DRAWN] = BATCH
+        self._state[loop.WAIT] = rng.standard_exponential()
         self._law = model.law
         scaled = self._law.scaled(observed)
         bounds = candidate_bounds(scaled, self._law.ranges)
-        scratch = np.empty(BATCH, dtype=np.int64), self._work, new_stream(rng)
+        spare = loop.new_work(model.d1)
+        scratch = np.empty(BATCH, dtype=np.int64), self._work, spare, new_stream(rng)
         problem = model.signal.kernel_law, model.signal.linear_law, self._law.table or _NO_TABLE
         self._fixed: tuple[Any, ...] = (
             *scratch,
@@ -98,23 +114,24 @@ class _Group:
             bounds,
         )
 
-    @property
-    def count(self) -> int:
-        return int(self.state[loop.COUNT])
-
-    @property
-    def labels(self) -> Integers:
-        return self._labels[: self.count]
-
-    def observe(self, seen: int, particles: int, cap: int) -> None:
-        """Branch up to observation `seen`.
+    def read(self, instants: Floats, streams: Stream, particles: int, cap: int) -> list[_Part]:
+        """Branch through some readouts, which are given as for `loop.Readouts`.
 
         The cap is held against the whole population that this group's growth implies.
         """
-        state = self.state
+        state = self._state
         groups = particles / self._ancestors
+        state[loop.READ] = state[loop.KEPT] = 0
+        room = len(instants) * len(self._cloud)
+        readouts = loop.Readouts(
+            instants=instants,
+            streams=streams,
+            positions=np.empty((room, self._model.d1)),
+            labels=np.empty(room if len(self._labels) else 0, dtype=np.int32),
+            totals=np.empty((len(instants), 3), dtype=np.int64),
+        )
         rows_held = self._cloud, self._labels, self._dead
-        while need := loop.branch_until(seen, state, *rows_held, *self._fixed):
+        while need := loop.branch_through(readouts, state, *rows_held, *self._fixed):
             step = int(state[loop.STEP])
             size = int(state[loop.PENDING])
             if need == loop.NEEDS_LOG_RATIO:
@@ -125,33 +142,32 @@ class _Group:
             alive = state[loop.ROOM] - state[loop.DEAD] - 2 * size - 1
             check_population(groups * alive, cap, step + 1)
             rows = int(_GROWTH * state[loop.ROOM])
-            # In place, so that two copies never exist at once. No view of either is alive here.
-            self._cloud.resize((rows, self._cloud.shape[1]), refcheck=False)
-            self._dead.resize(rows, refcheck=False)
-            if len(self._labels):
-                self._labels.resize(rows, refcheck=False)
-        check_population(groups * self.count, cap, seen)
+            _resize(rows_held, rows)
+            _resize((readouts.positions, readouts.labels), len(instants) * rows)
+        parts = []
+        start = 0
+        for seen, (end, *work) in zip(instants[:, 1], readouts.totals.tolist(), strict=True):
+            check_population(groups * (end - start), cap, int(seen))
+            parts.append(_Part(readouts.positions[start:end], readouts.labels[start:end], *work))
+            start = end
+        self._model.signal.check(readouts.positions[:start])
+        return parts
 
-    def catch_up(self, readout: Readout, x: Floats) -> None:
-        """Bring everyone up to date, and write their positions into `x`."""
-        if len(x):
-            catch_up(self._model.signal, self._cloud[: len(x)], readout, x, self._rng)
+
+def _resize(arrays: Iterable[np.ndarray], rows: int) -> None:
+    """Lengthen those that are in use. It is done in place, so that two copies never exist at once,
+    and so no view of them may be alive."""
+    for array in filter(len, arrays):
+        array.resize((rows, *array.shape[1:]), refcheck=False)
 
 
-def catch_up(
-    signal: SolvableSignal, cloud: Floats, readout: Readout, x: Floats, rng: np.random.Generator
-) -> None:
-    """Move rows that begin (time last moved, position...) on to a readout. `x` gets the positions,
-    and after a glance the rows are left as they were."""
-    now = readout.time
-    if isinstance(readout, Glance):
-        cloud = cloud.copy()
-        (rng,) = rng.spawn(1)
-    positions = cloud[:, 1 : 1 + signal.d1]
-    x[:] = positions
-    signal.move(x, np.maximum(now - cloud[:, 0], 0.0), rng)
-    cloud[:, 0] = now
-    positions[:] = x
+def _streams(readouts: Sequence[Readout], groups: int, rng: np.random.Generator) -> Stream:
+    """Return a stream for each group and readout. A glance takes no draws from `rng` itself."""
+    streams = [
+        [new_stream(rng.spawn(1)[0] if isinstance(readout, Glance) else rng) for _ in range(groups)]
+        for readout in readouts
+    ]
+    return np.ascontiguousarray(np.swapaxes(streams, 0, 1))
 
 
 def run_thinned(
@@ -177,17 +193,15 @@ def run_thinned(
         size = (total + index) // count
         groups.append(_Group(model, observed, size, labels[first : first + size], rng))
         first += size
-    for readout in readouts:
-        for group in groups:
-            group.observe(readout.seen, total, cap)
-        x = np.empty((sum(g.count for g in groups), model.d1))
-        start = 0
-        particle_steps = 0
-        disturbed = 0
-        for group in groups:
-            group.catch_up(readout, x[start : start + group.count])
-            start += group.count
-            particle_steps += int(group.state[loop.PARTICLE_STEPS])
-            disturbed += int(group.state[loop.DISTURBED])
-        labels = np.concatenate([group.labels for group in groups]) if runs > 1 else _NO_LABELS
-        yield Batch(x, labels, 1 / particles, np.zeros(runs), particle_steps, disturbed)
+    log_scales = np.zeros(runs)
+    at_once = max(_READ_AT_ONCE // total, 1)
+    for first in range(0, len(readouts), at_once):
+        some = readouts[first : first + at_once]
+        instants = np.array([(*readout, isinstance(readout, Glance)) for readout in some], float)
+        by_group = [
+            group.read(instants, streams, total, cap)
+            for group, streams in zip(groups, _streams(some, count, rng), strict=True)
+        ]
+        for parts in zip(*by_group, strict=True):
+            x, of_runs, particle_steps, disturbed = _Part.join(parts)
+            yield Batch(x, of_runs, 1 / particles, log_scales, particle_steps, disturbed)

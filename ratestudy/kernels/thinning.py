@@ -2,11 +2,12 @@
 
 At step k every particle is a candidate with probability p_k ≥ |ρ_k|. Candidates are found by
 geometric skips and handled in batches: moved over the whole time since they last moved, weighed,
-and decided with U uniform on [0, p_k]. The loop returns whenever it needs something from Python,
-and picks up from `state` when it is called again.
+and decided with U uniform on [0, p_k]. At a readout, everyone is moved up to its time. The loop
+returns whenever it needs something from Python, and picks up from `state` when it is called again.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ratestudy.kernels.elementary import exp
 from ratestudy.kernels.jit import inline, kernel
 from ratestudy.kernels.likelihood import Table, batch_log_ratio
 from ratestudy.kernels.stable import BATCH, Law, add_increments, fill_unit_increments
-from ratestudy.kernels.variates import Stream, fill_exponential, fill_uniform
+from ratestudy.kernels.variates import LANES, Stream, fill_exponential, fill_uniform
 
 # Why the loop returned.
 DONE, NEEDS_LOG_RATIO, NEEDS_ROOM = range(3)
@@ -32,11 +33,23 @@ DRAWN = 6  # columns of the random batch already used
 WAIT = 7  # exponential hazard left before the next candidate
 ROOM = 8  # rows needed, when the loop returns NEEDS_ROOM
 PARTICLE_STEPS, DISTURBED = 9, 10
-STATE_SIZE = 11
+READ = 11  # readouts made, of those that were asked for
+KEPT = 12  # rows that those have filled
+STATE_SIZE = 13
 
 # The rows of `work`. Two rows for the sensors and the sampler come first.
 _WAITS, _UNIFORMS, _ELAPSED, LOG_RATIO, _OFFSPRING, POSITIONS = range(2, 8)
 VECTOR = 8  # batches are padded to whole vectors, which is faster than a scalar remainder
+
+
+class Readouts(NamedTuple):
+    """The instants at which a cloud is to be read, and room for what is read there."""
+
+    instants: Floats  # rows (time, observations seen, 1 for a glance and otherwise 0)
+    streams: Stream  # a row for each, from which its moves are drawn
+    positions: Floats  # those of one readout follow those of the last
+    labels: Integers  # beside the positions, or empty
+    totals: Integers  # rows (where its positions end, PARTICLE_STEPS, DISTURBED)
 
 
 def new_work(dimension: int) -> Floats:
@@ -70,6 +83,16 @@ def _gather(cloud: Floats, chosen: Integers, size: int, now: float, x: Floats, d
     for c in range(1, len(x)):
         for i in range(size):
             x[c, i] = cloud[np.uint64(chosen[i]), c + 1]
+
+
+@inline
+def _move(
+    law: Law, linear: LinearLaw | None, dt: Floats, unit: Floats, first: int, x: Floats, size: int
+) -> None:
+    if linear is None:
+        add_increments(law, law.skews, dt, unit, first, x, -(-size // VECTOR) * VECTOR)
+    else:
+        add_linear_moves(linear, dt, unit, first, x, size)
 
 
 @inline
@@ -165,15 +188,43 @@ def _finish_step(state: Floats, cloud: Floats, labels: Integers, dead: Integers)
     state[CURSOR] = state[DEAD] = 0
 
 
+@inline
+def _keep(
+    cloud: Floats, start: int, size: int, now: float, x: Floats, is_glance: bool, out: Floats
+) -> None:
+    """Write some rows' new positions into `out`. After a glance the cloud is left as it was."""
+    for c in range(len(x)):
+        for i in range(size):
+            out[i, c] = x[c, i]
+    for i in range(0 if is_glance else size):
+        row = np.uint64(start + i)
+        cloud[row, 0] = now
+        for c in range(len(x)):
+            cloud[row, c + 1] = x[c, i]
+
+
+@inline
+def _finish_readout(state: Floats, labels: Integers, readouts: Readouts) -> None:
+    r, count, kept = int(state[READ]), int(state[COUNT]), int(state[KEPT])
+    for i in range(count if len(labels) else 0):
+        readouts.labels[np.uint64(kept + i)] = labels[i]
+    readouts.totals[r, 0] = kept + count
+    readouts.totals[r, 1] = state[PARTICLE_STEPS]
+    readouts.totals[r, 2] = state[DISTURBED]
+    state[KEPT] += count
+    state[READ] += 1
+
+
 @kernel
-def branch_until(
-    last_step: int,
+def branch_through(
+    readouts: Readouts,
     state: Floats,
     cloud: Floats,
     labels: Integers,
     dead: Integers,
     chosen: Integers,
     work: Floats,
+    spare: Floats,
     stream: Stream,
     law: Law,
     linear: LinearLaw | None,
@@ -182,10 +233,11 @@ def branch_until(
     increments: Floats,
     bounds: Floats,
 ) -> int:
-    """Take in observations up to `last_step`.
+    """Take in observations, and read the cloud at each of `readouts`.
 
     A row of `cloud` is (time last moved, position...). A row of `bounds` is (p_k, -ln(1 - p_k)).
     `labels` is empty, or holds a number for each row, which its offspring inherit.
+    `work` holds draws that are not yet used, so readouts draw into `spare`, which has its shape.
     With `linear`, which then moves the particles, `law` must be standard Brownian motion.
     With an empty `table`, the caller fills work[LOG_RATIO] on NEEDS_LOG_RATIO.
     """
@@ -193,8 +245,23 @@ def branch_until(
     x, unit = work[POSITIONS : POSITIONS + dimension], work[POSITIONS + dimension :]
     waits, uniforms, elapsed = work[_WAITS, :BATCH], work[_UNIFORMS], work[_ELAPSED]
     log_ratio, offspring = work[LOG_RATIO], work[_OFFSPRING]
-    while state[STEP] < last_step:
-        k = int(state[STEP])
+    while state[READ] < len(readouts.instants):
+        k, r = int(state[STEP]), int(state[READ])
+        if k >= readouts.instants[r, 1]:
+            now, is_glance = readouts.instants[r, 0], readouts.instants[r, 2] > 0
+            count, kept = int(state[COUNT]), int(state[KEPT])
+            draws = spare[POSITIONS + dimension :]
+            for start in range(0, count, BATCH):
+                size = min(BATCH, count - start)
+                drawn = -(-size // LANES) * LANES
+                fill_unit_increments(readouts.streams[r], law, law.skews, draws, spare, drawn)
+                for i in range(size):
+                    chosen[i] = start + i
+                _gather(cloud, chosen, size, now, x, elapsed)
+                _move(law, linear, elapsed, draws, 0, x, size)
+                _keep(cloud, start, size, now, x, is_glance, readouts.positions[kept + start :])
+            _finish_readout(state, labels, readouts)
+            continue
         now = (k + 1) * epsilon
         if state[PENDING] == 0:
             if state[DRAWN] == BATCH:
@@ -208,10 +275,7 @@ def branch_until(
                 state[PENDING] = size
                 padded = -(-size // VECTOR) * VECTOR
                 _gather(cloud, chosen, size, now, x, elapsed)
-                if linear is None:
-                    add_increments(law, law.skews, elapsed, unit, first, x, padded)
-                else:
-                    add_linear_moves(linear, elapsed, unit, first, x, size)
+                _move(law, linear, elapsed, unit, first, x, size)
                 if len(table[0]) == 0:
                     return NEEDS_LOG_RATIO
                 batch_log_ratio(table, increments[k], epsilon, x, padded, work, log_ratio)
