@@ -6,7 +6,7 @@ import numpy as np
 
 from ratestudy.arrays import Complexes, Floats, Integers
 from ratestudy.kernels.elementary import exp, sin_cos
-from ratestudy.kernels.jit import kernel, summing_kernel
+from ratestudy.kernels.jit import in_place_kernel, kernel, summing_kernel
 
 _BLOCK = 1024
 
@@ -59,7 +59,7 @@ def spread_cubically(angles: Floats, weights: Floats, out: Floats) -> None:
         out[j + 3] += inner * (t + 1)
 
 
-@kernel
+@in_place_kernel
 def spread_runs(x: Floats, labels: Integers, low: float, step: float, out: Floats) -> int:
     """The same for unit weights and the points low + j·step, with a row of `out` for each label.
     With no labels there is one row. Returns how many particles are off the points, and left out."""
@@ -79,7 +79,7 @@ def spread_runs(x: Floats, labels: Integers, low: float, step: float, out: Float
     return outside
 
 
-@kernel
+@in_place_kernel
 def scaled_ratio(h: Floats, dy: Floats, epsilon: float, out: Floats) -> float:
     """Write (1 + ρ)·exp(-shift) at the columns of h, and return the shift that keeps it finite."""
     for i in range(len(out)):

@@ -57,10 +57,8 @@ def _discard_cache(function: Callable[..., Any]) -> bool:
     return bool(files)
 
 
-def _inlining_options() -> dict[str, bool]:
-    """Return those that this Numba still knows. They are private, and only add speed."""
-    wanted = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    wanted["_nrt"] = False
+def _if_known(**wanted: bool) -> dict[str, bool]:
+    """Return those options that this Numba still knows. They are private, and only add speed."""
     try:
         from numba.core.cpu import CPUTargetOptions
     except ImportError:
@@ -108,9 +106,17 @@ def summing_kernel(function: Function) -> Function:
     return _compile(function, _OPTIONS | {"fastmath": {"contract", "reassoc"}})
 
 
+def in_place_kernel(function: Function) -> Function:
+    """A kernel that makes no array of its own, and so need not count references to its slices."""
+    return _compile(function, _OPTIONS | _if_known(_nrt=False))
+
+
 def inline(function: Function) -> Function:
     """A piece of a kernel. It cannot allocate, and in return counts no references."""
-    return cast(Function, numba.njit(**_OPTIONS, **_inlining_options())(function))
+    options = _if_known(
+        forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False
+    )
+    return cast(Function, numba.njit(**_OPTIONS, **options)(function))
 
 
 @cache

@@ -7,7 +7,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.kernels.elementary import exp, log, sin_cos, sin_pi
-from ratestudy.kernels.jit import inline, kernel
+from ratestudy.kernels.jit import in_place_kernel, inline, kernel
 from ratestudy.kernels.variates import LANES, Stream, fill_exponential, fill_normal, fill_uniform
 
 
@@ -34,7 +34,7 @@ _TINY = 1e-300
 _LOG_LARGEST = 600.0  # keeps sums of variates finite when alpha is very small
 
 
-@kernel
+@in_place_kernel
 def _fill_standard(stream: Stream, alpha: float, skew: float, out: Floats, w: Floats) -> None:
     """Chambers, Mallows and Stuck's formula in the S1 parameterisation, with V = πv.
 
@@ -61,7 +61,7 @@ def _fill_standard(stream: Stream, alpha: float, skew: float, out: Floats, w: Fl
         out[i] *= exp(min(power * log(w[i]), _LOG_LARGEST))
 
 
-@kernel
+@in_place_kernel
 def fill_unit_increments(
     stream: Stream, law: Law, skews: Floats | None, out: Floats, work: Floats, size: int
 ) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from ratestudy.arrays import Floats, Integers
 from ratestudy.kernels.drift import LinearLaw, add_linear_moves
 from ratestudy.kernels.elementary import exp
-from ratestudy.kernels.jit import inline, kernel
+from ratestudy.kernels.jit import in_place_kernel, inline
 from ratestudy.kernels.likelihood import Table, batch_log_ratio
 from ratestudy.kernels.stable import BATCH, Law, add_increments, fill_unit_increments
 from ratestudy.kernels.variates import LANES, Stream, fill_exponential, fill_uniform
@@ -215,7 +215,7 @@ def _finish_readout(state: Floats, labels: Integers, readouts: Readouts) -> None
     state[READ] += 1
 
 
-@kernel
+@in_place_kernel
 def branch_through(
     readouts: Readouts,
     state: Floats,

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ratestudy.arrays import Floats
 from ratestudy.kernels.elementary import log, sin_cos
-from ratestudy.kernels.jit import inline, kernel
+from ratestudy.kernels.jit import in_place_kernel, inline, kernel
 
 Stream = NDArray[np.uint64]
 
@@ -56,7 +56,7 @@ def to_uniform(word: np.uint64) -> float:
     return (float(np.int64(word >> np.uint64(12))) + 0.5) * 2.0**-52
 
 
-@kernel
+@in_place_kernel
 def fill_uniform(stream: Stream, out: Floats) -> None:
     """The length of `out` must be a multiple of LANES, here and below."""
     for start in range(0, len(out), LANES):
@@ -73,14 +73,14 @@ def fill_uniform(stream: Stream, out: Floats) -> None:
             stream[i + 3 * LANES] = _rotate(d, 45)
 
 
-@kernel
+@in_place_kernel
 def fill_exponential(stream: Stream, out: Floats) -> None:
     fill_uniform(stream, out)
     for i in range(len(out)):
         out[i] = -log(out[i])
 
 
-@kernel
+@in_place_kernel
 def fill_normal(stream: Stream, out: Floats) -> None:
     """Box and Muller's transform, which has no rejection step to stop it vectorising."""
     fill_uniform(stream, out)
