@@ -45,8 +45,8 @@ class Caller:
             returned = self._function.call(observations, n, rng, model)
             return read_estimates(returned, observed.steps, self._model.d1)
 
-        stopwatch = Stopwatch()
-        found = stopwatch.time(estimates)
+        with Stopwatch() as stopwatch:
+            found = stopwatch.time(estimates)
         self._check_outputs(found.given)
         return found, stopwatch.seconds
 

@@ -1,7 +1,7 @@
 """Measuring runs against the reference: the columns of their stored rows."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,9 +22,10 @@ from ratestudy.filters.protocol import (
     until_extinct,
 )
 from ratestudy.measures.atomic import AtomicMeasure
-from ratestudy.measures.labelled import LabelledReader
+from ratestudy.measures.labelled import Labelled, LabelledReader
 from ratestudy.measures.rule import NormRule
 from ratestudy.measures.standard import Standard
+from ratestudy.model.fields import is_ours
 from ratestudy.model.observations import Glance, Observations, Readout
 from ratestudy.reference.choice import ReferenceKind
 from ratestudy.reference.tracer import Trace
@@ -36,6 +37,7 @@ from ratestudy.study.usercode import function_of
 _READER_DEVIATIONS = 5  # particles farther out are few, and are summed one by one
 _NO_LABELS = np.empty(0, dtype=int)
 _BATCH_VALUES = 2**22  # transforms held at once
+_WAITING_VALUES = 2**17  # of clouds that are yet to be read, so that they stay in cache
 
 
 class Readings(NamedTuple):
@@ -71,6 +73,44 @@ def _clouds(result: Snapshot | Batch) -> Iterable[AtomicMeasure]:
     return [result.cloud] if isinstance(result, Snapshot) else result.clouds()
 
 
+class _Transforms:
+    """Some runs' shapes and log-scales, as they are made.
+
+    Batches are read several at a time. A snapshot is read at once, since a filter of the user's
+    may go on to change its arrays.
+    """
+
+    def __init__(self, measurer: "Measurer", runs: int) -> None:
+        self._measurer = measurer
+        self._runs = runs
+        self._shapes: list[Complexes] = []  # each by readout, run and node
+        self._log_scales: list[Floats] = []
+        self._waiting: list[Labelled] = []
+        self._held = 0
+
+    def add(self, result: Snapshot | Batch) -> None:
+        if isinstance(result, Snapshot):
+            self._shapes.append(self._measurer.rule.read(result.cloud)[None, None])
+            self._log_scales.append(np.array([result.cloud.log_scale]))
+            return
+        self._log_scales.append(result.log_scales)
+        self._waiting.append(Labelled(result.positions, result.labels, result.weights))
+        self._held += self._measurer.batch_reader.size_of(self._waiting[-1], self._runs)
+        if self._held > _WAITING_VALUES:
+            self._read_waiting()
+
+    def _read_waiting(self) -> None:
+        if self._waiting:
+            self._shapes.append(self._measurer.batch_reader.read_each(self._waiting, self._runs))
+        self._waiting.clear()
+        self._held = 0
+
+    def readings(self, counts: dict[str, np.ndarray]) -> Readings:
+        self._read_waiting()
+        shapes = np.ascontiguousarray(np.concatenate(self._shapes).swapaxes(0, 1))
+        return Readings(shapes, np.transpose(self._log_scales), counts)
+
+
 class Measurer:
     """Everything about measuring at one ε that does not depend on the path."""
 
@@ -90,7 +130,7 @@ class Measurer:
         return {name: function_of(name, self.study.code) for name in names}
 
     @cached_property
-    def _batch_reader(self) -> LabelledReader:
+    def batch_reader(self) -> LabelledReader:
         box = box_of(self.study, _READER_DEVIATIONS)
         return LabelledReader(self._nodes, box, self.rule.axes)
 
@@ -125,20 +165,19 @@ class Measurer:
         while runs:
             size, results = self._start(method, observed, particles, runs, rng, readouts)
             tracks = Tracks(course, size, counts_particles) if course else None
-            stopwatch = Stopwatch()
-            transforms = []
-            for readout in readouts:
-                result = stopwatch.time(partial(next, results))
-                if readout in self._scheduled:
-                    transforms.append(self._transforms(result))
-                if tracks and readout in followed:
-                    for run, snapshot in enumerate(_snapshots(result)):
-                        tracks.read(run, readout, snapshot)
+            transforms = _Transforms(self, size)
+            with self._stopwatch(method) as stopwatch:
+                for readout in readouts:
+                    result = stopwatch.time(results.__next__)
+                    if readout in self._scheduled:
+                        transforms.add(result)
+                    if tracks and readout in followed:
+                        for run, snapshot in enumerate(_snapshots(result)):
+                            tracks.read(run, readout, snapshot)
             counts = self._counts(result, standard)
             counts["seconds"] = np.full(size, stopwatch.seconds / size)
             counts |= tracks.columns() if tracks else {}
-            shapes, log_scales = zip(*transforms, strict=True)
-            yield Readings(np.stack(shapes, axis=1), np.transpose(log_scales), counts)
+            yield transforms.readings(counts)
             runs -= size
             counts_particles = False
 
@@ -154,10 +193,14 @@ class Measurer:
         quick filter more than all its filtering does."""
         readouts = self.schedule.readouts
         size, results = self._start(method, observed, particles, runs, rng, readouts)
-        stopwatch = Stopwatch()
-        for _ in readouts:
-            stopwatch.time(partial(next, results))
+        with self._stopwatch(method) as stopwatch:
+            for _ in readouts:
+                stopwatch.time(results.__next__)
         return stopwatch.seconds / size
+
+    def _stopwatch(self, method: Filter) -> Stopwatch:
+        is_all_ours = is_ours(method) and not self.study.has_users_code
+        return Stopwatch(may_use_many_cores=not is_all_ours)
 
     def _start(
         self,
@@ -176,14 +219,6 @@ class Measurer:
                 return size, batches
         snapshots = snapshots_of(method, model, observed, particles, rng, readouts)
         return 1, until_extinct(snapshots, model.d1)
-
-    def _transforms(self, result: Snapshot | Batch) -> tuple[Complexes, Floats]:
-        """Return each run's shape at the nodes, and its log-scale."""
-        if isinstance(result, Snapshot):
-            return self.rule.read(result.cloud)[None], np.array([result.cloud.log_scale])
-        runs = len(result.log_scales)
-        shapes = self._batch_reader.read(result.positions, result.labels, runs, result.weights)
-        return shapes, result.log_scales
 
     def _counts(self, last: Snapshot | Batch, standard: Standard | None) -> dict[str, Any]:
         """Measure runs at the horizon. A batch's work is shared evenly among its runs."""

@@ -1,5 +1,6 @@
 """The time that a run takes, wherever its work is done."""
 
+import math
 import os
 import sys
 import threading
@@ -7,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import TypeVar
+from typing import Self, TypeVar
 
 if sys.platform != "win32":
     import resource
@@ -30,41 +31,44 @@ def counted_as_a_task() -> Iterator[None]:
 
 
 class Stopwatch:
-    """Adds up the time of calls, each as the longer of two.
+    """Times the calls that make one run, as the longer of two times. The run is a `with` block.
 
     One is the time that passed, less any that this thread was queued for a core, which covers
     waiting for another thread, a program or a device. The other is the CPU time of this process and
     its finished children, which covers work on several cores at once. That counts only if it is
-    longer by more than the CPU clock's ticks could explain.
+    longer by more than a tick of the CPU clock.
+
+    Reading the queue and the CPU clock can take longer than a call does, so they are read only at
+    the ends of the block. What the block does between the calls is taken to use one core.
     """
 
-    def __init__(self) -> None:
-        self._elapsed = 0.0
-        self._queued = 0.0
-        self._cpu = 0.0
-        self._cpu_error = 0.0  # the most that a coarse clock can have added
-        self._is_alone = True
+    def __init__(self, may_use_many_cores: bool = True) -> None:
+        self.seconds = math.nan  # until the block ends
+        self._counts_cpu = may_use_many_cores and len(_TASK_THREADS) <= 1
+        self._in_calls = 0.0
+
+    def __enter__(self) -> Self:
+        self._queued_before = _seconds_queued()
+        self._cpu_before = _cpu_seconds() if self._counts_cpu else 0.0
+        self._started = time.perf_counter()
+        return self
 
     def time(self, call: Callable[[], Value]) -> Value:
-        self._is_alone &= len(_TASK_THREADS) <= 1
-        self._queued -= _seconds_queued()
-        cpu_before = _cpu_seconds()
-        self._elapsed -= time.perf_counter()
+        started = time.perf_counter()
         value = call()
-        self._elapsed += time.perf_counter()
-        cpu = _cpu_seconds() - cpu_before
-        self._queued += _seconds_queued()
-        self._cpu += cpu
-        self._cpu_error += min(cpu, _cpu_tick())
-        self._is_alone &= len(_TASK_THREADS) <= 1
+        self._in_calls += time.perf_counter() - started
         return value
 
-    @property
-    def seconds(self) -> float:
-        # The queue is read outside the timed call, and so can come out as the longer.
-        running = self._elapsed - self._queued if self._queued < self._elapsed else self._elapsed
-        used_more_cores = self._is_alone and self._cpu - self._cpu_error > running
-        return self._cpu if used_more_cores else running
+    def __exit__(self, *error: object) -> None:
+        elapsed = time.perf_counter() - self._started
+        is_alone = len(_TASK_THREADS) <= 1
+        cpu = _cpu_seconds() - self._cpu_before if self._counts_cpu and is_alone else 0.0
+        queued = _seconds_queued() - self._queued_before
+        # The queue is read outside the timed block, and so can come out as the longer.
+        share_running = 1 - queued / elapsed if queued < elapsed else 1.0
+        running = share_running * self._in_calls
+        cpu -= share_running * (elapsed - self._in_calls)
+        self.seconds = cpu if cpu > running and cpu - _cpu_tick() > running else running
 
 
 def _cpu_seconds() -> float:

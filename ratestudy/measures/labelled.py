@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,14 @@ from ratestudy.measures.atomic import AtomicMeasure
 
 _PHASE_STEP = 0.15  # between points, at the highest frequency: cubic spreading then errs by 1e-5
 _MOST_POINTS = 2048  # beyond this, as in large units, direct sums are faster
+
+
+class Labelled(NamedTuple):
+    """The particles of several runs."""
+
+    positions: Floats
+    labels: Integers  # the run of each particle; may be empty if there is one run
+    weights: Floats | float  # of each particle, or of every one
 
 
 class LabelledReader:
@@ -36,19 +45,30 @@ class LabelledReader:
 
         One run needs no labels.
         """
-        if isinstance(weights, np.ndarray):
-            return self._directly(positions, labels, runs, weights)
-        if not self._spreads:
-            return self._directly(positions, labels, runs) * weights
-        x = positions.reshape(-1)
-        spread = np.zeros((runs, self._points))
-        outside = spread_runs(x, labels, self._low, self._step, spread)
-        values = (spread @ self._waves).view(complex)
-        if outside:
-            places = (x - self._low) * (1 / self._step)
-            left = ~((places >= 1) & (places < self._points - 2))
-            values += self._directly(positions[left], labels[left] if runs > 1 else labels, runs)
-        return values * weights
+        return self.read_each([Labelled(positions, labels, weights)], runs)[0]
+
+    def read_each(self, clouds: Sequence[Labelled], runs: int) -> Complexes:
+        """Return what `read` does for each of several clouds, with one matrix product for all."""
+        values = np.zeros((len(clouds), runs, len(self._nodes)), dtype=complex)
+        if not self._spreads or any(isinstance(cloud.weights, np.ndarray) for cloud in clouds):
+            values[:] = [self._directly(x, labels, runs, weights) for x, labels, weights in clouds]
+            return values
+        spread = np.zeros((len(clouds), runs, self._points))
+        for place, (positions, labels, _) in enumerate(clouds):
+            x = positions.reshape(-1)
+            if spread_runs(x, labels, self._low, self._step, spread[place]):
+                places = (x - self._low) * (1 / self._step)
+                left = ~((places >= 1) & (places < self._points - 2))
+                values[place] = self._directly(
+                    positions[left], labels[left] if runs > 1 else labels, runs
+                )
+        waves = spread.reshape(-1, self._points) @ self._waves
+        values += waves.view(complex).reshape(values.shape)
+        return values * np.array([cloud.weights for cloud in clouds])[:, None, None]
+
+    def size_of(self, cloud: Labelled, runs: int) -> int:
+        """Return how many numbers are held while a cloud is read."""
+        return cloud.positions.size + runs * (self._points if self._spreads else len(self._nodes))
 
     def _directly(
         self, positions: Floats, labels: Integers, runs: int, weights: Floats | float = 1.0

@@ -56,9 +56,9 @@ def test_a_coarse_cpu_clock_adds_nothing_to_the_mean(cores, seconds, calls, monk
     machine = Machine(monkeypatch, tick=1 / 64)
     times = []
     for _ in range(500):
-        watch = stopwatch.Stopwatch()
-        for _ in range(calls):
-            watch.time(lambda: machine.spend(seconds, cores * seconds, 0))
+        with stopwatch.Stopwatch() as watch:
+            for _ in range(calls):
+                watch.time(lambda: machine.spend(seconds, cores * seconds, 0))
         times.append(watch.seconds)
     assert np.mean(times) == pytest.approx(calls * cores * seconds, rel=1e-3)
 
@@ -67,3 +67,17 @@ def test_the_cpu_clocks_tick_is_measured(monkeypatch):
     readings = iter([3.0, 3.0, 3.0, 3.01])
     monkeypatch.setattr(stopwatch, "_cpu_seconds", lambda: next(readings))
     assert stopwatch._cpu_tick.__wrapped__() == pytest.approx(0.01)
+
+
+@pytest.mark.parametrize(("cores", "seconds"), [(1, 6), (3, 18)])
+def test_measuring_between_calls_is_left_out_and_the_cpu_clock_is_read_twice(
+    cores, seconds, monkeypatch
+):
+    machine = Machine(monkeypatch)
+    readings = []
+    monkeypatch.setattr(stopwatch, "_cpu_seconds", lambda: readings.append(1) or machine.cpu)
+    with stopwatch.Stopwatch() as watch:
+        for _ in range(4):  # a quarter of each stretch is spent in the queue
+            watch.time(lambda: machine.spend(2, 1.5 * cores, 0.5))
+            machine.spend(8, 6, 2)
+    assert (watch.seconds, len(readings)) == (pytest.approx(seconds), 2)

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 import ratestudy as rs
-from ratestudy.measures.labelled import LabelledReader
+from ratestudy.filters import thinned
+from ratestudy.measures.labelled import Labelled, LabelledReader
 from ratestudy.measures.measure import lattice_points
 from ratestudy.measures.rule import NormRule
-from tests.support import GIVEN, KNOWN, assert_mean, bump, model, model_in
+from ratestudy.model.observations import Glance
+from tests.support import GIVEN, KNOWN, assert_mean, bump, diffusion, linear, model, model_in
 
 BRANCHING = rs.METHODS["branching"]
 
@@ -55,3 +57,40 @@ def test_a_reader_gives_each_runs_transform(d1, box, rng):
         rs.AtomicMeasure(x[labels == run], 1).shape_on_lattice(axes).ravel() for run in range(4)
     ]
     assert found == pytest.approx(np.array(expected), abs=1e-3)
+
+
+@pytest.mark.parametrize("box", [2.0, 1e4])
+def test_clouds_read_together_are_as_if_read_apart(box, rng):
+    reader = LabelledReader(np.array([[0], [0.4], [5.0]]), np.array([[-box], [box]]))
+    clouds = [
+        Labelled(rng.normal(size=(size, 1)), rng.choice(3, size).astype(np.int32), weight)
+        for size, weight in ((40, 0.3), (0, 0.7), (90, 1.9))
+    ]
+    apart = [reader.read(x, labels, 3, weight) for x, labels, weight in clouds]
+    assert reader.read_each(clouds, 3) == pytest.approx(np.array(apart), abs=1e-12)
+
+
+@pytest.mark.parametrize("group", [24_000, 700])
+@pytest.mark.parametrize(
+    "problem",
+    [
+        model(sensors=[bump(height=3)]),
+        model_in(2, alpha=1.4, sensors=[bump([0.3, 0], height=3)]),
+        diffusion(linear(-0.7), sensors=[bump(height=3)]),
+    ],
+    ids=["line", "jumps", "drift"],
+)
+def test_readouts_in_one_call_are_those_of_a_call_for_each(problem, group, monkeypatch):
+    """The population outgrows its arrays between two readouts."""
+    observed = rs.Observations(0.25, [0.3, 1.1, 0.9, -0.2])
+    readouts = [rs.Readout(0.1, 0), Glance(0.25, 1), rs.Readout(0.75, 2), rs.Readout(1, 4)]
+    monkeypatch.setattr(thinned, "_GROUP", group)
+
+    def batches():
+        rng = np.random.default_rng(5)
+        return list(BRANCHING.run_batch(problem, observed, 600, 3, rng, readouts))
+
+    together = batches()
+    monkeypatch.setattr(thinned, "_READ_AT_ONCE", 1)
+    np.testing.assert_equal(together, batches())
+    assert len(together[2].positions) > 2 * len(together[0].positions)
