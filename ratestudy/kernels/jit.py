@@ -98,12 +98,14 @@ def _compile(function: Function, options: dict[str, Any]) -> Function:
 
 def kernel(function: Function) -> Function:
     """Compile on first use and cache. Of several cold processes, only one compiles each kernel."""
-    return _compile(function, _OPTIONS)
+    # Left unsaid, `_nrt` is taken from the first caller, which may not be able to allocate.
+    return _compile(function, _OPTIONS | _if_known(_nrt=True))
 
 
 def summing_kernel(function: Function) -> Function:
     """A kernel that may reorder its sums, so that they vectorise."""
-    return _compile(function, _OPTIONS | {"fastmath": {"contract", "reassoc"}})
+    reordering = {"fastmath": {"contract", "reassoc"}}
+    return _compile(function, _OPTIONS | _if_known(_nrt=True) | reordering)
 
 
 def in_place_kernel(function: Function) -> Function:
