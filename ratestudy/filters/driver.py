@@ -21,6 +21,7 @@ from ratestudy.filters.protocol import (
     has_own_loop,
 )
 from ratestudy.filters.selection import Selection, Step
+from ratestudy.kernels.forms import IN_NUMPY
 from ratestudy.kernels.selecting import Rule
 from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import overrides
@@ -98,7 +99,7 @@ class SelectionFilter(ABC):
 
     def _compiled_rule(self, model: ModelCore, epsilon: float) -> Rule | None:
         owner = next(cls for cls in type(self).__mro__ if "_rule" in vars(cls))
-        if overrides(self, owner, "select", "first_values", "next_values"):
+        if IN_NUMPY.get() or overrides(self, owner, "select", "first_values", "next_values"):
             return None
         is_compiled = isinstance(model, Model) and model.law.table and model.signal.stride(epsilon)
         return self._rule() if is_compiled else None

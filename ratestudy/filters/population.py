@@ -17,13 +17,13 @@ from ratestudy.filters.protocol import (
 )
 from ratestudy.filters.selection import Selection, Selector, Step
 from ratestudy.kernels.drift import Stride
-from ratestudy.kernels.likelihood import Table
-from ratestudy.kernels.resampling import (
+from ratestudy.kernels.forms import (
     exp_relative,
     fill_parents,
     survey_offspring,
     survey_weights,
 )
+from ratestudy.kernels.likelihood import Table
 from ratestudy.kernels.selecting import Cloud, Rule, select_through
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.model.core import ModelCore

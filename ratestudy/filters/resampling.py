@@ -17,7 +17,7 @@ from ratestudy.filters.driver import SelectionFilter
 from ratestudy.filters.protocol import Family
 from ratestudy.filters.selection import Selection, Step
 from ratestudy.kernels import schemes
-from ratestudy.kernels.resampling import survey_weights
+from ratestudy.kernels.forms import survey_weights, systematic_counts
 from ratestudy.kernels.selecting import SYSTEMATIC, Rule
 from ratestudy.kernels.variates import new_stream
 
@@ -53,7 +53,7 @@ class _Resampler(SelectionFilter):
             return None
         mean, offspring = total / step.particles, np.empty(step.particles, dtype=np.int64)
         if self.scheme == SYSTEMATIC:
-            schemes.systematic_counts(step.weights, 1 / mean, rng.random(), offspring)
+            systematic_counts(step.weights, 1 / mean, rng.random(), offspring)
         else:
             schemes.scheme_counts(new_stream(rng), self.scheme, step.weights, mean, offspring)
         return Selection(offspring, mean)

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ratestudy.arrays import Floats
-from ratestudy.kernels.stable import move_points
+from ratestudy.kernels.forms import move_points
 from ratestudy.kernels.variates import new_stream
 from ratestudy.model.gaussian import NormalStep, brownian_law
 from ratestudy.model.observations import Observations

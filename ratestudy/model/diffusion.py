@@ -10,7 +10,8 @@ from pydantic import model_validator
 from ratestudy.arrays import Floats
 from ratestudy.errors import RatestudyError
 from ratestudy.kernels import drift as kernels
-from ratestudy.kernels.stable import BATCH, Law, move_points
+from ratestudy.kernels.forms import move_points, take_stride
+from ratestudy.kernels.stable import BATCH, Law
 from ratestudy.kernels.variates import new_stream
 from ratestudy.model.chain import ChainMotion
 from ratestudy.model.drifts import CustomDrift, Drift, LinearDrift, affine_field
@@ -171,7 +172,7 @@ class DiffusionSignal(NormalSignal):
         if not (len(points) and durations.any()):
             return
         if len(durations) == 1 and (stride := self.stride(float(durations[0]))):
-            kernels.take_stride(new_stream(rng), stride, points)
+            take_stride(new_stream(rng), stride, points)
         elif self.is_levy:
             move_points(new_stream(rng), brownian_law(self.noise_matrix), durations, points)
         elif self.is_linear:

@@ -9,6 +9,7 @@ from pydantic import model_validator
 from ratestudy.arrays import Floats
 from ratestudy.errors import RatestudyError
 from ratestudy.kernels import drift as kernels
+from ratestudy.kernels.forms import take_stride
 from ratestudy.kernels.variates import new_stream
 from ratestudy.model.drifts import Drift, LinearDrift, affine_field
 from ratestudy.model.fields import copied_for, overrides, whole
@@ -129,7 +130,7 @@ class DiscreteSignal(NormalSignal):
         if not len(points):
             return
         if len(counts) == 1 and (stride := self.stride(counts[0])):
-            kernels.take_stride(new_stream(rng), stride, points)
+            take_stride(new_stream(rng), stride, points)
         else:
             for k in range(counts.max()):
                 moved = self.step_from(points, 1.0, time + k).sample(rng)

@@ -12,7 +12,8 @@ from scipy.special import xlogy
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.kernels.drift import Field, Stride
-from ratestudy.kernels.stable import Law, move_points
+from ratestudy.kernels.forms import move_points
+from ratestudy.kernels.stable import Law
 from ratestudy.kernels.variates import new_stream
 from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.drifts import field_of
