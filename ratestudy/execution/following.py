@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.filters.protocol import Snapshot, worth_of
+from ratestudy.filters.protocol import Batch, Snapshot, worth_of
 from ratestudy.measures.moments import Moments, Scale, moments_of_cloud
 from ratestudy.model.core import ModelCore
 from ratestudy.model.observations import Observations, Readout
@@ -101,14 +101,22 @@ class Tracks:
         self._sizes = np.full(shape, np.nan)
         self._counted = set(course.stored.tolist()) if counts_particles else set()
 
-    def read(self, run: int, readout: Readout, snapshot: Snapshot) -> None:
+    def read(self, readout: Readout, result: Snapshot | Batch | Moments) -> None:
+        """Note all the runs at one of the course's readouts."""
         place = self._course.places[readout]
+        if isinstance(result, Moments):
+            self._enter(0, place, result)
+            return
         model = self._course.model
-        mean, covariance = moments_of_cloud(snapshot.cloud, model.signal.heavy_tailed)
-        self._moments.means[run, place] = mean
-        self._moments.covariances[run, place] = covariance
-        if run == 0 and place in self._counted:
-            self._sizes[run, place] = worth_of(snapshot, model.has_ties(readout.time))
+        snapshots = [result] if isinstance(result, Snapshot) else map(Snapshot, result.clouds())
+        for run, snapshot in enumerate(snapshots):
+            self._enter(run, place, moments_of_cloud(snapshot.cloud, model.signal.heavy_tailed))
+            if run == 0 and place in self._counted:
+                self._sizes[run, place] = worth_of(snapshot, model.has_ties(readout.time))
+
+    def _enter(self, run: int, place: int, moments: Moments) -> None:
+        self._moments.means[run, place] = moments.means
+        self._moments.covariances[run, place] = moments.covariances
 
     def columns(self) -> dict[str, Any]:
         """Return the stored columns, with a row for each run."""

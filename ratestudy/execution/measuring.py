@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ratestudy.errors import InputError, RatestudyError
 from ratestudy.execution.following import Course, Tracks
 from ratestudy.execution.reading_rule import box_of, reading_rule
 from ratestudy.execution.stopwatch import Stopwatch
+from ratestudy.filters.driver import run_with_moments
 from ratestudy.filters.protocol import (
     DECLARE_ORDINARY,
     Batch,
@@ -23,6 +24,7 @@ from ratestudy.filters.protocol import (
 )
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.labelled import Labelled, LabelledReader
+from ratestudy.measures.moments import Moments
 from ratestudy.measures.rule import NormRule
 from ratestudy.measures.standard import Standard
 from ratestudy.model.fields import is_ours
@@ -63,10 +65,6 @@ class Readings(NamedTuple):
         masses = self.shapes[..., :1].real
         shapes = self.shapes / np.where(masses, masses, np.inf)
         return self._replace(shapes=shapes, log_scales=0 * self.log_scales + exact.log_masses)
-
-
-def _snapshots(result: Snapshot | Batch) -> Iterable[Snapshot]:
-    return [result] if isinstance(result, Snapshot) else map(Snapshot, result.clouds())
 
 
 def _clouds(result: Snapshot | Batch) -> Iterable[AtomicMeasure]:
@@ -163,18 +161,19 @@ class Measurer:
         glances = {Glance(*each) for each in followed.keys() - self._scheduled}
         readouts = sorted(self._scheduled | glances)
         while runs:
-            size, results = self._start(method, observed, particles, runs, rng, readouts)
+            job = method, observed, particles, runs, rng, readouts
+            size, results = self._start(*job, needs_clouds=counts_particles)
             tracks = Tracks(course, size, counts_particles) if course else None
             transforms = _Transforms(self, size)
             with self._stopwatch(method) as stopwatch:
                 for readout in readouts:
                     result = stopwatch.time(results.__next__)
-                    if readout in self._scheduled:
-                        transforms.add(result)
                     if tracks and readout in followed:
-                        for run, snapshot in enumerate(_snapshots(result)):
-                            tracks.read(run, readout, snapshot)
-            counts = self._counts(result, standard)
+                        tracks.read(readout, result)
+                    if readout in self._scheduled:
+                        last = cast(Snapshot | Batch, result)  # only a glance gives moments
+                        transforms.add(last)
+            counts = self._counts(last, standard)
             counts["seconds"] = np.full(size, stopwatch.seconds / size)
             counts |= tracks.columns() if tracks else {}
             yield transforms.readings(counts)
@@ -210,15 +209,20 @@ class Measurer:
         runs: int,
         rng: np.random.Generator,
         readouts: list[Readout],
-    ) -> tuple[int, Iterator[Snapshot | Batch]]:
-        """Start as many of the runs as can share a population, and return how many that is."""
+        needs_clouds: bool = True,
+    ) -> tuple[int, Iterator[Snapshot | Batch | Moments]]:
+        """Start as many of the runs as can share a population, and return how many that is.
+
+        Without `needs_clouds`, a glance may give moments alone.
+        """
         model = self.study.model
         if self.study.sweep.batch and isinstance(method, Batching):
             size = min(self.runs_at_once, runs)
             if batches := method.run_batch(model, observed, particles, size, rng, readouts):
                 return size, batches
-        snapshots = snapshots_of(method, model, observed, particles, rng, readouts)
-        return 1, until_extinct(snapshots, model.d1)
+        job = method, model, observed, particles, rng, readouts
+        results = None if needs_clouds else run_with_moments(*job)
+        return 1, until_extinct(results or snapshots_of(*job), model.d1)
 
     def _counts(self, last: Snapshot | Batch, standard: Standard | None) -> dict[str, Any]:
         """Measure runs at the horizon. A batch's work is shared evenly among its runs."""

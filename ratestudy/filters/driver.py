@@ -16,6 +16,7 @@ from ratestudy.filters.protocol import (
     PYTHON_LOOP,
     Cost,
     Family,
+    Filter,
     Snapshot,
     check_cap,
     has_own_loop,
@@ -23,8 +24,9 @@ from ratestudy.filters.protocol import (
 from ratestudy.filters.selection import Selection, Step
 from ratestudy.kernels.forms import IN_NUMPY
 from ratestudy.kernels.selecting import Rule
+from ratestudy.measures.moments import Moments
 from ratestudy.model.core import ModelCore
-from ratestudy.model.fields import overrides
+from ratestudy.model.fields import is_ours, overrides
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Glance, Observations, Readout
 
@@ -112,21 +114,52 @@ class SelectionFilter(ABC):
         rng: np.random.Generator,
         readouts: Sequence[Readout],
     ) -> Iterator[Snapshot]:
-        population = Population(self, model, observed, particles, rng)
-        seen = 0
-        regular = observed.is_plain and observed.times is None and not observed.missing.any()
-        rule = self._compiled_rule(model, observed.epsilon) if regular else None
+        population = self._population(model, observed, particles, rng)
         for readout in readouts:
-            while seen < readout.seen and len(population.x):
-                if rule and population.motion.now == observed.time_of(seen):
-                    population.take_in(rule, seen, seen := readout.seen)
-                    continue
-                seen += 1
-                population.observe(seen)
-            # Even a move of no length draws random numbers.
-            if readout.time > population.motion.now or not isinstance(readout, Glance):
-                population.motion.advance(population.x, readout.time, rng)
+            population.go_to(readout)
             yield population.snapshot()
+
+    def _population(
+        self, model: ModelCore, observed: Observations, particles: int, rng: np.random.Generator
+    ) -> Population:
+        is_regular = observed.is_plain and observed.times is None and not observed.missing.any()
+        rule = self._compiled_rule(model, observed.epsilon) if is_regular else None
+        return Population(self, model, observed, particles, rng, rule)
+
+
+def run_with_moments(
+    method: Filter,
+    model: ModelCore,
+    observed: Observations,
+    particles: int,
+    rng: np.random.Generator,
+    readouts: Sequence[Readout],
+) -> Iterator[Moments | Snapshot] | None:
+    """Make a run that yields only its moments at each glance, which spares it making clouds.
+
+    Return None unless the method is ours and has the loop above, the filter has moments, and every
+    readout but the last is a glance just after an observation.
+    """
+    if not (isinstance(method, SelectionFilter) and is_ours(method)):
+        return None
+    if overrides(method, SelectionFilter, "run") or model.signal.heavy_tailed:
+        return None
+    *earlier, last = readouts
+    glances = [
+        each
+        for each in earlier
+        if isinstance(each, Glance) and each.time == observed.time_of(each.seen)
+    ]
+    if len(glances) < len(earlier):
+        return None
+
+    def results() -> Iterator[Moments | Snapshot]:
+        population = method._population(model, observed, particles, rng)
+        yield from population.moments_along(glances)
+        population.go_to(last)
+        yield population.snapshot()
+
+    return results()
 
 
 def _has_required_field(cls: type) -> bool:

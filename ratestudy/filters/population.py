@@ -1,6 +1,7 @@
 """The particles of one run of a SelectionFilter, and what an observation does to them."""
 
 import math
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, cast
 
@@ -25,11 +26,12 @@ from ratestudy.kernels.forms import (
 )
 from ratestudy.kernels.likelihood import Table
 from ratestudy.kernels.selecting import Cloud, Rule, select_through
-from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.measures.atomic import AtomicMeasure, weighted_moments
+from ratestudy.measures.moments import Moments
 from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import is_ours
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations
+from ratestudy.model.observations import Glance, Observations, Readout
 
 _NOT_COUNTS = (
     "If those are the indices of parents, return Selection(parents=indices), "
@@ -48,13 +50,17 @@ class Population:
         observed: Observations,
         particles: int,
         rng: np.random.Generator,
+        rule: Rule | None,
     ) -> None:
+        """`rule` stands for the method in the compiled loop, if that can take this record."""
         self._method = method
         self._model = model
         self._observed = observed
         self._law = model.law
         self._particles = particles
         self._rng = rng
+        self._rule = rule
+        self._seen = 0
         self.x = model.prior.sample(particles, rng)
         self.motion = model.signal.motion(observed)
         self._values: np.ndarray | None = _checked_values(
@@ -67,7 +73,31 @@ class Population:
         self._divisors = rough_divisors(model, observed, particles, rng) if needs_divisors else None
         self._log_divisor = 0.0  # their sum so far
 
-    def observe(self, observation: int) -> None:
+    def go_to(self, readout: Readout) -> None:
+        """Take in the observations up to a readout, and move on to its time."""
+        while self._seen < readout.seen and len(self.x):
+            if self._rule and self.motion.now == self._observed.time_of(self._seen):
+                self._take_in(self._rule, readout.seen)
+            else:
+                self._seen += 1
+                self._observe(self._seen)
+        # Even a move of no length draws random numbers.
+        if readout.time > self.motion.now or not isinstance(readout, Glance):
+            self.motion.advance(self.x, readout.time, self._rng)
+
+    def moments_along(self, glances: Sequence[Glance]) -> Iterator[Moments]:
+        """Go from the start through some observations, and yield the moments just after each."""
+        if self._rule and glances:
+            yield from self._take_in(self._rule, glances[-1].seen, [each.seen for each in glances])
+            return
+        for glance in glances:
+            self.go_to(glance)
+            if len(self.x) and (largest := np.max(self._log_weights)) > -math.inf:
+                yield Moments(*weighted_moments(self.x, np.exp(self._log_weights - largest)))
+            else:
+                yield Moments.unknown((), self._model.d1)
+
+    def _observe(self, observation: int) -> None:
         observed = self._observed
         method = self._method
         rng = self._rng
@@ -109,12 +139,15 @@ class Population:
         stride = cast(Stride, cast(Model, self._model).signal.stride(self._observed.epsilon))
         return stride, cast(Table, self._law.table), self._law.scaled(self._observed).increments
 
-    def take_in(self, rule: Rule, seen: int, last: int) -> None:
-        """Take in the observations after `seen`, up to `last`, in the compiled loop."""
+    def _take_in(self, rule: Rule, last: int, glances: Sequence[int] = ()) -> list[Moments]:
+        """Take in observations up to `last` in the compiled loop. Return the moments after those
+        that `glances` number."""
+        seen = self._seen
         model = cast(Model, self._model)
         epsilon = self._observed.epsilon
         cap = self._method.population_cap
         stride, table, increments = self._compiled_problem
+        moments = np.full((len(glances), 1 + model.d1, model.d1), np.nan)
         cloud, taken, weighed, disturbed, population = select_through(
             self._rng,
             Rule(rule.kind, float(rule.parameter)),
@@ -129,11 +162,14 @@ class Population:
             table,
             epsilon,
             increments[seen:last],
+            np.array(glances, dtype=np.int64) - seen,
+            moments,
         )
         model.signal.check(cloud.x)
         if math.isnan(population):
             raise beyond_floating_point(seen + taken + 1)
         check_population(population, cap, seen + taken + 1)
+        self._seen = last
         self.x = cloud.x
         self._weights = None
         self._log_weights = cloud.log_weights
@@ -141,6 +177,7 @@ class Population:
         self._values = None if self._values is None else cloud.tickets
         self._particle_steps += weighed
         self._disturbed += disturbed
+        return [Moments(each[0], each[1:]) for each in moments]
 
     def _replace(self, selection: Selection, log_unit: float, observation: int) -> Integers:
         parents = self._parents(selection, observation)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 from itertools import repeat
 from numbers import Real
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from ratestudy.measures.moments import effective_size
 from ratestudy.model.core import ModelCore
 from ratestudy.model.law import ObservationLaw
 from ratestudy.model.observations import Observations, Readout
+
+Read = TypeVar("Read")
 
 POPULATION_CAP = 20_000_000
 DECLARE_ORDINARY = (
@@ -285,7 +287,7 @@ def unweighable(
     )
 
 
-def until_extinct(snapshots: Iterator[Snapshot], dimension: int) -> Iterator[Snapshot]:
+def until_extinct(snapshots: Iterator[Read], dimension: int) -> Iterator[Read | Snapshot]:
     """Yield a run's snapshots, and once it has no mass left, empty ones without end."""
     try:
         yield from snapshots

@@ -13,7 +13,7 @@ import numpy as np
 from ratestudy.arrays import Floats, Integers
 from ratestudy.kernels.drift import Stride, take_stride
 from ratestudy.kernels.elementary import exp
-from ratestudy.kernels.jit import inline, kernel
+from ratestudy.kernels.jit import inline, kernel, summing_kernel
 from ratestudy.kernels.likelihood import Table, fill_log_ratio
 from ratestudy.kernels.resampling import fill_parents, largest_of, survey_weights
 from ratestudy.kernels.schemes import scheme_counts, systematic_counts
@@ -119,6 +119,31 @@ def _pass_tickets(
             out[j] = tickets[parents[j]] / ratio
 
 
+@summing_kernel
+def _fill_moments(x: Floats, log_weights: Floats, out: Floats) -> None:
+    """Write the cloud's mean into the first row of `out`, and its covariance into the others."""
+    size, dimension = x.shape
+    work = np.empty((dimension + 1, size))
+    weights = work[dimension]
+    largest = largest_of(log_weights)
+    total = 0.0
+    for i in range(size):
+        weights[i] = exp(log_weights[i] - largest)
+        total += weights[i]
+    for r in range(dimension):
+        mean = 0.0
+        for i in range(size):
+            mean += weights[i] * x[i, r]
+        out[0, r] = mean = mean / total
+        for i in range(size):
+            work[r, i] = x[i, r] - mean
+        for c in range(r + 1):
+            product = 0.0
+            for i in range(size):
+                product += weights[i] * work[r, i] * work[c, i]
+            out[1 + r, c] = out[1 + c, r] = product / total
+
+
 @kernel
 def select_through(
     rng: np.random.Generator,
@@ -130,16 +155,26 @@ def select_through(
     table: Table,
     epsilon: float,
     increments: Floats,
+    glances: Integers,
+    moments: Floats,
 ) -> tuple[Cloud, int, int, int, float]:
     """Take in `increments`. Returns the cloud, the observations taken in, the particles weighed and
-    those disturbed, and the last population, at which it stops early if that is past `cap`."""
+    those disturbed, and the last population, at which it stops early if that is past `cap`.
+
+    `glances` are increasing numbers of observations. After each, unless the cloud has died out, the
+    next entry of `moments` is filled as by `_fill_moments`.
+    """
     x, log_weights, tickets = cloud
     kind = rule.kind
     stream = np.empty(4 * LANES, np.uint64)
     weighed = disturbed = 0
-    for k in range(len(increments)):
+    glanced = 0
+    for k in range(len(increments) + 1):
         alive, dimension = x.shape
-        if not alive:
+        if alive and glanced < len(glances) and glances[glanced] == k:
+            _fill_moments(x, log_weights, moments[glanced])
+            glanced += 1
+        if not alive or k == len(increments):
             break
         refill(rng, stream)
         take_stride(stream, stride, x)

@@ -76,10 +76,7 @@ class AtomicMeasure(Measure):
 
     def moments(self) -> tuple[Floats, Floats]:
         """Return the mean and covariance of the normalised measure."""
-        shares = self.weights * (1 / self.shape_mass)
-        mean = np.dot(shares, self.positions)
-        offsets = self.positions - mean
-        return mean, np.dot(shares * offsets.T, offsets)
+        return weighted_moments(self.positions, self.weights)
 
     def resolved_positions(self) -> Floats:
         """Positions, with coordinates beyond 2^44 brought in to that size by their exponent alone.
@@ -122,6 +119,16 @@ class AtomicMeasure(Measure):
                 product = (product[:, None] * waves).reshape(-1, waves.shape[1])
             total += product @ last.T
         return total.reshape(shape)
+
+
+def weighted_moments(positions: Floats, weights: Floats | float) -> tuple[Floats, Floats]:
+    """Return the mean and covariance of some rows, which have a weight each or one for all."""
+    if not isinstance(weights, np.ndarray):
+        weights = np.ones(len(positions))
+    shares = weights * (1 / weights.sum())
+    mean = np.dot(shares, positions)
+    offsets = positions - mean
+    return mean, np.dot(shares * offsets.T, offsets)
 
 
 def _waves(x: Floats, theta: Floats) -> Complexes:

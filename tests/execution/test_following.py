@@ -9,10 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ratestudy as rs
+from ratestudy.filters.driver import run_with_moments
+from ratestudy.filters.protocol import snapshots_of
+from ratestudy.kernels.forms import in_numpy
+from ratestudy.model.observations import Glance
 from ratestudy.reference.kalman import kalman_filters
 from ratestudy.study.schedule import followed_steps
 from tests.calibration.trial import run
-from tests.support import linear, model
+from tests.support import bump, linear, model
 
 PLANE = rs.Model(
     horizon=9,
@@ -120,3 +124,21 @@ def test_the_steps_that_are_followed(steps, time_points):
     assert followed == sorted(set(followed)) and len(followed) <= 2 * time_points
     assert followed[:2] == [1, 2][:steps] and followed[-1:] == [steps][:steps]
     assert np.diff([0, *followed]).max(initial=0) <= steps / time_points + 1
+
+
+@pytest.mark.parametrize("is_in_numpy", [False, True])
+@pytest.mark.parametrize("method", ["adaptive", "multinomial", "ticketed", "branching-threshold"])
+def test_moments_without_clouds_are_those_of_the_clouds(method, is_in_numpy):
+    problem = PLANE.model_copy(update={"sensors": (bump([2, -1], width=3, height=2.5),)})
+    observed = rs.SamplePath(problem, [1], np.random.default_rng(2)).observe(1)
+    readouts = [Glance(1, 1), Glance(2, 2), Glance(6, 6), rs.Readout(9, 9)]
+    job = rs.METHODS[method], problem, observed, 300
+    with in_numpy(is_in_numpy):
+        *found, last = run_with_moments(*job, np.random.default_rng(3), readouts)
+    *snapshots, end = snapshots_of(*job, np.random.default_rng(3), readouts)
+    for moments, snapshot in zip(found, snapshots, strict=True):
+        mean, covariance = snapshot.cloud.moments()
+        assert moments.means == pytest.approx(mean)
+        assert moments.covariances == pytest.approx(covariance)
+    assert last.cloud.positions == pytest.approx(end.cloud.positions)
+    assert (last.particle_steps, last.disturbed) == (end.particle_steps, end.disturbed)
