@@ -82,19 +82,23 @@ class ExactTraces:
             return observed.steps * _BOTH_GRIDS * finer(self.grid).step_seconds
         return solver.seconds(observed, self._later)
 
-    def solver(self, records: Sequence[Observations]) -> Callable[[int], Exact]:
-        """Return a function that solves one of these records, given its index."""
+    def solver(
+        self, records: Sequence[Observations], are_simulated: bool = False
+    ) -> Callable[[int], Exact]:
+        """Return a function that solves one of these records, given its index. Records that
+        `are_simulated` were drawn from the model."""
         tracer = None
         if self.grid:
             lattices = [self._rule.axes, *(marginal_probes(self.grid) if self._is_whole else ())]
             tracer = Tracer(self._model, records, self._later, lattices, self._size, self.grid)
 
-        def attempt(index: int, solver: Reference, budget: float) -> Exact:
+        def attempt(index: int, solver: Solver, budget: float) -> Exact:
             if tracer and isinstance(solver, Fourier):
                 trace, error, _ = tracer.trace(index, self._study.tolerance, budget)
                 trace = trace._replace(shapes=trace.shapes[:, : len(self._rule.nodes)])
             else:
-                measures, error, _ = solver.solve(records[index], self._later)
+                solve = solver.solve_simulated if are_simulated else solver.solve
+                measures, error, _ = solve(records[index], self._later)
                 trace = trace_of(measures, self._rule)
             return Exact(self._from_the_start(trace), error, solver.name)
 

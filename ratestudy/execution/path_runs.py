@@ -12,6 +12,7 @@ from ratestudy.arrays import Floats, Mask
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.execution.outcome import Outcome
 from ratestudy.model.observations import Observations
+from ratestudy.model.paths import PHYSICAL
 from ratestudy.reference.choice import ReferenceKind
 from ratestudy.storage.manifest import Manifest
 from ratestudy.study.methods import Method
@@ -47,6 +48,11 @@ class PathRuns:
 
     def __str__(self) -> str:
         return f"measure={self.measure}, path={self.path}, epsilon={self.observed.epsilon:g}"
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether the observations were drawn from the model, and are no record or pure noise."""
+        return self.measure == PHYSICAL and not self.manifest.study.observed
 
     @property
     def wanted(self) -> list[Method]:
@@ -105,5 +111,7 @@ class PathRuns:
         terms = np.array([math.nan])
         if is_wanted and study.reference_kind is ReferenceKind.EXACT and not self.is_check:
             with suppress(RatestudyError):
-                terms = terms_within(study.model, self.observed, study.reference.method, seconds)
+                terms = terms_within(
+                    study.model, self.observed, study.reference.method, seconds, self.is_simulated
+                )
         return {"bootstrap_variance": terms.sum(), "hardest_step": terms.max(initial=0)}

@@ -20,7 +20,6 @@ from ratestudy.measures.standard import Standard
 from ratestudy.model.core import precise_form
 from ratestudy.model.global_generators import globals_for
 from ratestudy.model.observations import Observations
-from ratestudy.model.paths import PHYSICAL
 from ratestudy.reference.choice import ReferenceKind, moments_of
 from ratestudy.reference.particles import RUNS_ON_A_RECORD, Particles, Scatter, pooled
 from ratestudy.reference.protocol import ReferenceMoments, log_divisor
@@ -108,7 +107,7 @@ class _Solved(_Shared):
         if (measurer := self._measurer) is None:
             return None
         traces = ExactTraces(self._study, measurer.schedule, measurer.rule)
-        return traces.solver([each.observed for each in self._weighed])
+        return traces.solver([each.observed for each in self._weighed], self._paths[0].is_simulated)
 
     def _target(self, index: int) -> Target:
         study = self._study
@@ -121,11 +120,10 @@ class _Solved(_Shared):
         """The first steps may need a far finer grid than the last. Clouds can do without them."""
         study = self._study
         runs = self._paths[index]
-        is_simulated = runs.measure == PHYSICAL and not study.observed
         observed = self._weighed[index].observed
         try:
             return self._course(
-                moments_of(study.references(), observed, self._readouts, is_simulated)
+                moments_of(study.references(), observed, self._readouts, runs.is_simulated)
             )
         except RatestudyError as error:
             has_functions = any(facts.is_function for facts in runs.manifest.methods.values())

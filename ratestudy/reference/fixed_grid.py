@@ -1,4 +1,4 @@
-"""A short cut to the exact moments, for data that were simulated from a discrete signal on a line.
+"""A short cut to the exact filter, for data that were simulated from a discrete signal on a line.
 
 One grid covers everywhere that the signal can go, so one matrix makes every step on every path, and
 nothing has to be compiled. Real data may pull the filter anywhere, but simulated data cannot: if
@@ -7,20 +7,23 @@ share p/m of paths, by Markov's inequality.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import RatestudyError
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations
+from ratestudy.model.observations import Observations, Readout
 from ratestudy.reference.cache import remembered
 from ratestudy.reference.features import narrowest_bump
-from ratestudy.reference.quadrature import quadrature_applies
+from ratestudy.reference.moving_grid import Nodes
+from ratestudy.reference.quadrature import difference_of_nodes, quadrature_applies
+
+Value = TypeVar("Value")
 
 _SIZES = (64, 96, 144, 216, 324, 486)  # past these, a grid that follows the filter is quicker
 _MOST_STEPS = 4096  # the filter is held at every step
@@ -44,10 +47,37 @@ class _Grid(NamedTuple):
     transition: Floats  # from each row's point to each column's
 
 
-def by_fixed_grid(
-    model: Model, observed: Observations, tolerance: float
-) -> tuple[Steps, float] | None:
-    """Return the filter from the first grid that agrees with the one before, and its error.
+class Pass(NamedTuple):
+    """The filter on one grid. Most fields have a row for each observation."""
+
+    grid: _Grid
+    weights: Floats  # of the observation at each point, in units that make the largest 1
+    masses: Floats  # the mean of those under the prediction
+    filters: Floats  # the probability of each point, just after the observation
+    log_masses: Floats
+
+    def steps(self) -> Steps:
+        points = self.grid.points
+        means = self.filters @ points
+        variances = (self.filters * (points - means[:, None]) ** 2).sum(axis=1)
+        return Steps(means, np.sqrt(variances), self.log_masses)
+
+    def nodes(self, seen: int) -> Nodes:
+        """Return the filter just after observation number `seen`, from 1."""
+        points = self.grid.points
+        spacing = (points[-1] - points[0]) / (len(points) - 1)
+        logs = np.log(self.filters[seen - 1])
+        return Nodes(points[0], spacing, logs, self.log_masses[seen - 1], spacing, False)
+
+
+def refine_fixed_grids(
+    model: Model,
+    observed: Observations,
+    solve: Callable[[Pass], Value],
+    difference: Callable[[Value, Value], float],
+    tolerance: float,
+) -> tuple[Value, float] | None:
+    """Return the value from the first grid that agrees with the one before, and its error.
 
     Return None if none does, or if the model or the record is not of the kind.
     """
@@ -57,11 +87,29 @@ def by_fixed_grid(
     coarse = None
     with np.errstate(all="ignore"), suppress(RatestudyError):  # a map may fail far from the signal
         for grid in remembered(_Grids, model):
-            fine = _filter(model, observed, grid)
-            if coarse and (error := _difference(coarse, fine)) <= tolerance:
+            fine = solve(_filter(model, observed, grid))
+            if coarse is not None and (error := difference(coarse, fine)) <= tolerance:
                 return fine, error
             coarse = fine
     return None
+
+
+def by_fixed_grid(
+    model: Model, observed: Observations, tolerance: float
+) -> tuple[Steps, float] | None:
+    """Return the moments at every step, as `refine_fixed_grids` does."""
+    return refine_fixed_grids(model, observed, Pass.steps, _difference, tolerance)
+
+
+def nodes_by_fixed_grid(
+    model: Model, observed: Observations, readouts: Sequence[Readout], tolerance: float
+) -> tuple[list[Nodes], float] | None:
+    """Return the whole filter at each readout, as `refine_fixed_grids` does."""
+
+    def solve(found: Pass) -> list[Nodes]:
+        return [found.nodes(readout.seen) for readout in readouts]
+
+    return refine_fixed_grids(model, observed, solve, difference_of_nodes, tolerance)
 
 
 def _applies(model: Model) -> bool:
@@ -126,19 +174,18 @@ def _normal_density(scores: Floats) -> Floats:
     return np.exp(-(scores**2) / 2) / math.sqrt(2 * math.pi)
 
 
-def _filter(model: Model, observed: Observations, grid: _Grid) -> Steps:
+def _filter(model: Model, observed: Observations, grid: _Grid) -> Pass:
     logs = np.vstack(list(observed.log_ratios(model.law.at(grid.points[:, None]))))
     peaks = logs.max(axis=1)
-    filters = np.exp(logs - peaks[:, None])
+    weights = np.exp(logs - peaks[:, None])
+    filters = weights.copy()
     masses = np.empty(observed.steps)
     predicted = grid.first
-    for k, weights in enumerate(filters):
-        masses[k] = weights.dot(predicted)
-        weights *= predicted / masses[k]
-        predicted = weights.dot(grid.transition)
-    means = filters @ grid.points
-    variances = (filters * (grid.points - means[:, None]) ** 2).sum(axis=1)
-    return Steps(means, np.sqrt(variances), np.cumsum(np.log(masses) + peaks))
+    for k, row in enumerate(filters):
+        masses[k] = row.dot(predicted)
+        row *= predicted / masses[k]
+        predicted = row.dot(grid.transition)
+    return Pass(grid, weights, masses, filters, np.cumsum(np.log(masses) + peaks))
 
 
 def _difference(coarse: Steps, fine: Steps) -> float:

@@ -41,7 +41,7 @@ def by_quadrature(
 ) -> tuple[list[Nodes], float]:
     """Return the filter at each readout, and an estimate of its error."""
     return refine_passes(
-        model, observed, lambda grid: list(grid.filters(readouts)), _difference, tolerance
+        model, observed, lambda grid: list(grid.filters(readouts)), difference_of_nodes, tolerance
     )
 
 
@@ -114,7 +114,7 @@ def _deepest(observed: Observations) -> float:
     return max(min(3e7 / (observed.steps + 1), 1e6), 1e3)
 
 
-def _difference(coarse: list[Nodes], fine: list[Nodes]) -> float:
+def difference_of_nodes(coarse: list[Nodes], fine: list[Nodes]) -> float:
     """Compare every mass, mean and deviation, and the last transform across its band."""
     first, second = (
         np.array([(each.log_mass, *each.mean_and_deviation()) for each in nodes])

@@ -14,7 +14,7 @@ from ratestudy.measures.moments import Moments
 from ratestudy.model.core import precise_form, signal_steps
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
-from ratestudy.reference.fixed_grid import by_fixed_grid
+from ratestudy.reference.fixed_grid import by_fixed_grid, nodes_by_fixed_grid
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.kalman import kalman_filters
 from ratestudy.reference.moving_grid import Nodes
@@ -48,6 +48,10 @@ class Solver(Reference):
     def at_the_horizon(self, observed: Observations, budget: float) -> Solution:
         """Return the last filter alone, with its whole transform within the tolerance."""
         return self.solve(observed, [self.model.final_readout(observed)], budget)
+
+    def solve_simulated(self, observed: Observations, readouts: Sequence[Readout]) -> Solution:
+        """As `solve`, for a record that was drawn from this model, which may allow a short cut."""
+        return self.solve(observed, readouts)
 
 
 class Kalman(Solver):
@@ -93,6 +97,13 @@ class Quadrature(OnGrid):
         nodes, error = by_quadrature(self.model, observed, readouts, self.tolerance)
         return Solution(map(Nodes.measure, nodes), error, self.name)
 
+    def solve_simulated(self, observed: Observations, readouts: Sequence[Readout]) -> Solution:
+        job = self.model, observed, readouts, self.tolerance
+        if not (_are_at_steps(readouts) and (found := nodes_by_fixed_grid(*job))):
+            return self.solve(observed, readouts)
+        nodes, error = found
+        return Solution(map(Nodes.measure, nodes), error, self.name)
+
     def moments(
         self,
         observed: Observations,
@@ -101,7 +112,7 @@ class Quadrature(OnGrid):
         is_simulated: bool = False,
     ) -> ReferenceMoments:
         precise, _ = precise_form(self.model, observed, ROUNDING)
-        may_cut = is_simulated and all(0 < seen == time for time, seen in readouts)
+        may_cut = is_simulated and _are_at_steps(readouts)
         if not (may_cut and (found := by_fixed_grid(self.model, precise, self.tolerance))):
             return super().moments(observed, readouts, budget)
         steps, error = found
@@ -109,6 +120,11 @@ class Quadrature(OnGrid):
         moments = Moments(steps.means[places, None], steps.deviations[places, None, None] ** 2)
         divisor = log_divisor(self.model, precise, readouts[-1])
         return ReferenceMoments(moments, steps.log_masses[places[-1]] + divisor, error, self.name)
+
+
+def _are_at_steps(readouts: Sequence[Readout]) -> bool:
+    """Whether each is just after an observation of a discrete signal."""
+    return all(0 < seen == time for time, seen in readouts)
 
 
 class Fourier(OnGrid):

@@ -12,11 +12,14 @@ from ratestudy.arrays import Complexes, Floats
 from ratestudy.kernels.quadrature import log_expectations
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
+from ratestudy.reference.fixed_grid import Pass
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.kalman import LinearRecord, kalman_filters, linear_moves
 from ratestudy.reference.moving_grid import MovingGrid
 from ratestudy.reference.recursion import recursion_for
 from ratestudy.theory.points import Points
+
+_MOST_AT_THE_ENDS = 1e-8
 
 
 def by_kalman(model: Model, observed: Observations) -> Floats:
@@ -76,6 +79,22 @@ def on_moving_grid(model: Model, observed: Observations, grid: MovingGrid) -> Fl
         future = log_expectations(
             *prediction, depth, nodes.origin, nodes.step, future - future.max()
         )
+    return logs
+
+
+def on_signals_range(forwards: Pass) -> Floats:
+    """The same on the one grid that holds the unobserved signal. η·β² counts the data twice, and so
+    may reach that grid's ends where the filter does not. The result is then NaN."""
+    logs = np.zeros(len(forwards.masses))
+    future = np.ones(len(forwards.grid.points))
+    for k in reversed(range(len(logs))):
+        smoothed = forwards.filters[k] * future
+        beta = forwards.weights[k] * future
+        squares = smoothed * beta
+        total = squares.sum()
+        is_held = squares[0] + squares[-1] <= _MOST_AT_THE_ENDS * total
+        logs[k] = np.log(total / forwards.masses[k] / smoothed.sum() ** 2) if is_held else np.nan
+        future = forwards.grid.transition.dot(beta / beta.max())
     return logs
 
 

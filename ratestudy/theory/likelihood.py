@@ -21,6 +21,7 @@ from ratestudy.model.core import ModelCore, over_record, precise_form, signal_st
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
 from ratestudy.reference.choice import AUTO, exact_references, first_that_answers
+from ratestudy.reference.fixed_grid import refine_fixed_grids
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.protocol import ROUNDING
 from ratestudy.reference.quadrature import STEP_SECONDS, refine_passes
@@ -75,13 +76,27 @@ def likelihood_variance(
     return _terms(model, observed, method, tolerance, math.inf)
 
 
-def terms_within(model: ModelCore, observed: Observations, method: str, seconds: float) -> Floats:
-    """Return the terms to a few digits. Raises ToleranceError if that would take over `seconds`."""
-    return _terms(model, observed, method, _FEW_DIGITS, seconds)
+def terms_within(
+    model: ModelCore,
+    observed: Observations,
+    method: str,
+    seconds: float,
+    is_simulated: bool = False,
+) -> Floats:
+    """Return the terms to a few digits. Raises ToleranceError if that would take over `seconds`.
+
+    `is_simulated` says that the record was drawn from this model, which may allow a short cut.
+    """
+    return _terms(model, observed, method, _FEW_DIGITS, seconds, is_simulated)
 
 
 def _terms(
-    given: ModelCore, observed: Observations, method: str, tolerance: float, longest: float
+    given: ModelCore,
+    observed: Observations,
+    method: str,
+    tolerance: float,
+    longest: float,
+    is_simulated: bool = False,
 ) -> Floats:
     check_tolerance(tolerance)
     if not observed.steps:
@@ -98,7 +113,7 @@ def _terms(
         if isinstance(solver, Kalman):
             return backward.by_kalman(model, weighed)
         if isinstance(solver, Quadrature):
-            return _by_quadrature(model, weighed, tolerance)
+            return _by_quadrature(model, weighed, tolerance, is_simulated)
         return _by_fourier(model, weighed, tolerance, budget)
 
     logs = first_that_answers(exact_references(model, method, tolerance), seconds, log_ratios)
@@ -115,7 +130,12 @@ def _estimated_seconds(observed: Observations, solver: Solver) -> float:
     return observed.steps * (_FOURIER_SOLVES * grid.step_seconds + _FOURIER_SECONDS)
 
 
-def _by_quadrature(model: Model, observed: Observations, tolerance: float) -> Floats:
+def _by_quadrature(
+    model: Model, observed: Observations, tolerance: float, is_simulated: bool
+) -> Floats:
+    job = model, observed, backward.on_signals_range, _difference, tolerance
+    if is_simulated and (found := refine_fixed_grids(*job)):
+        return found[0]
     solve = partial(backward.on_moving_grid, model, observed)
     return refine_passes(model, observed, solve, _difference, tolerance)[0]
 

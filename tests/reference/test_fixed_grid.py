@@ -5,7 +5,9 @@ from hypothesis import strategies as st
 
 import ratestudy as rs
 from ratestudy.reference.choice import exact_references, moments_of
-from ratestudy.reference.fixed_grid import by_fixed_grid
+from ratestudy.reference.fixed_grid import by_fixed_grid, nodes_by_fixed_grid, refine_fixed_grids
+from ratestudy.theory.backward import on_signals_range
+from ratestudy.theory.likelihood import terms_within
 from tests.support import linear
 
 
@@ -57,6 +59,28 @@ def test_it_agrees_with_the_grid_that_follows_the_filter(changes):
     assert error <= 1e-6
     assert steps.means == pytest.approx(exact.moments.means[:, 0], abs=1e-6)
     assert steps.deviations == pytest.approx(exact.moments.deviations[:, 0], rel=1e-6)
+    (nodes,), _ = nodes_by_fixed_grid(model, observed, observed.readouts[-1:], 1e-6)
+    whole = rs.solve_reference(model, observed, 1e-9)
+    theta = np.linspace(0, 30, 61)
+    assert nodes.log_mass == pytest.approx(whole.log_mass, abs=1e-6)
+    expected = whole.normalised().transform(theta)
+    assert nodes.measure().normalised().transform(theta) == pytest.approx(expected, abs=1e-6)
+
+
+@given(st.floats(-0.95, 1), st.floats(0.3, 1.5), st.floats(-3, 3), st.integers(0, 99))
+def test_the_likelihoods_variance_is_kalmans(rho, sigma, offset, seed):
+    model = autoregression(rho, sigma, offset)
+    observed = simulated(model, seed)
+    kalman = rs.likelihood_variance(model, observed, method="kalman")
+    found = terms_within(model, observed, "grid", 60, is_simulated=True)
+    assert found == pytest.approx(kalman, abs=1e-3 * kalman.sum())
+
+
+@pytest.mark.parametrize(("level", "is_held"), [(2.0, True), (14.0, False)])
+def test_the_variance_takes_the_short_cut_only_within_the_grid(level, is_held):
+    observed = rs.Observations(1, np.full(12, level))
+    logs, _ = refine_fixed_grids(autoregression(), observed, on_signals_range, lambda *_: 0, 0.1)
+    assert np.isfinite(logs).all() == is_held
 
 
 @pytest.mark.parametrize(
