@@ -1,5 +1,6 @@
 """Signals in discrete time: X_k = map(X_{k-1}) + σ·N(0, I)."""
 
+import math
 from functools import lru_cache, reduce
 from typing import Annotated, Any, Literal, Self
 
@@ -76,6 +77,8 @@ class DiscreteSignal(NormalSignal):
 
     def steps_in(self, time: Any) -> Any:
         """Return how many steps are taken within `time` of the last."""
+        if isinstance(time, float):  # as at every step of a filter, where NumPy would be slow
+            return math.floor(time + 1e-9)
         return np.floor(np.asarray(time) + 1e-9).astype(int)
 
     def legs(self, time: float, gap: float) -> list[tuple[float, int]]:

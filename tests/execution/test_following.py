@@ -127,7 +127,7 @@ def test_the_steps_that_are_followed(steps, time_points):
 
 
 @pytest.mark.parametrize("is_in_numpy", [False, True])
-@pytest.mark.parametrize("method", ["adaptive", "multinomial", "ticketed", "branching-threshold"])
+@pytest.mark.parametrize("method", ["adaptive", "multinomial", "ticketed", "branching-controlled"])
 def test_moments_without_clouds_are_those_of_the_clouds(method, is_in_numpy):
     problem = PLANE.model_copy(update={"sensors": (bump([2, -1], width=3, height=2.5),)})
     observed = rs.SamplePath(problem, [1], np.random.default_rng(2)).observe(1)
