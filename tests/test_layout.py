@@ -9,7 +9,7 @@ import pytest
 import ratestudy as rs
 from tests.support import ROOT
 
-BASE = ["version", "errors", "arrays", "wording", "options", "locks", "kernels"]
+BASE = ["version", "errors", "arrays", "wording", "options", "locks", "forks", "kernels"]
 NUMERICS = ["stats", "model", "measures", "filters", "reference", "theory"]
 STUDIES = ["files", "study", "storage", "execution", "assess", "paper", "report", "records"]
 OLD_PATHS = ["analysis", "verdicts"]

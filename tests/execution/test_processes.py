@@ -469,8 +469,9 @@ def draw():
     time.sleep(300)
 
 if __name__ == "__main__":
-    from ratestudy.report import drawing
-    drawing._in_forks([draw], 2)
+    from ratestudy.forks import in_forks
+    with in_forks([draw], 2) as drawn:
+        list(drawn)
 """
 
 

@@ -4,6 +4,7 @@ from functools import partial
 import pytest
 from matplotlib.figure import Figure
 
+from ratestudy import forks
 from ratestudy.report import drawing
 from ratestudy.report.style import render
 
@@ -15,13 +16,16 @@ def line(slope):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
-def test_forks_draw_the_same_files_in_the_same_order():
+def test_forks_draw_the_same_files_in_the_same_order(monkeypatch):
     plots = [partial(line, slope) for slope in (1, -1, 0)]
-    assert drawing._in_forks(plots, 2) == [render(plot()) for plot in plots]
+    monkeypatch.setattr(drawing, "can_fork", lambda: True)
+    monkeypatch.setattr(drawing.os, "sched_getaffinity", lambda _: {0, 1})
+    assert drawing.rendered(plots) == [render(plot()) for plot in plots]
 
 
 def test_nothing_is_forked_beside_jax(monkeypatch):
-    monkeypatch.setattr(drawing.threading, "enumerate", list)
-    assert drawing._is_alone()
+    monkeypatch.setattr(forks.threading, "enumerate", list)
+    monkeypatch.delitem(sys.modules, "jax", raising=False)
+    assert forks.can_fork() == (sys.platform == "linux")
     monkeypatch.setitem(sys.modules, "jax", None)
-    assert not drawing._is_alone()
+    assert not forks.can_fork()
