@@ -38,6 +38,7 @@ class Outcome:
     shard: bytes = b""
     failures: list[Failure] = field(default_factory=list)
     raises: bool = False  # a failure as it is, in place of noting it
+    has_compiled: bool = False  # so that its time says nothing of the other tasks'
 
     @property
     def hopeless(self) -> bool:

@@ -21,7 +21,7 @@ class Listener(Protocol):
 
     def start(self, tasks: int, seconds: float) -> None: ...
 
-    def advance(self, seconds: float) -> None:
+    def advance(self, seconds: float, has_compiled: bool) -> None:
         """A task of this estimated cost has ended."""
 
     def stop(self) -> None: ...
@@ -47,7 +47,7 @@ def execute(
             for outcome, task in outcomes:
                 if outcome.shard:
                     store.add(outcome.kind, outcome.shard)
-                listener.advance(task.seconds)
+                listener.advance(task.seconds, outcome.has_compiled)
                 for failure in outcome.failures:
                     if failed[failure.method] < MAX_FAILURES:
                         setting = manifest.variants[task.variant].setting

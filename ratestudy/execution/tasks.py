@@ -14,6 +14,7 @@ from ratestudy.execution.activity import NOTICEBOARD
 from ratestudy.execution.outcome import Outcome
 from ratestudy.execution.reading_rule import norm_rule
 from ratestudy.execution.stopwatch import counted_as_a_task
+from ratestudy.kernels.jit import kernels_ready
 from ratestudy.model.agreement import solvable
 from ratestudy.model.paths import PHYSICAL, REFERENCE
 from ratestudy.reference.cache import unchanging
@@ -84,9 +85,12 @@ def perform(task: Task, manifest: Manifest) -> Outcome:
     sys.breakpointhook = _BREAKPOINTS
     _BREAKPOINTS.in_task = True
     manifest = manifest.variants[task.variant]
+    kernels = kernels_ready()
     try:
         with unchanging(manifest.study.model), counted_as_a_task():
-            return task.run(manifest)
+            outcome = task.run(manifest)
+        outcome.has_compiled = kernels_ready() > kernels
+        return outcome
     finally:
         _BREAKPOINTS.in_task = False
         NOTICEBOARD.begin()

@@ -47,6 +47,12 @@ def _cache_folder() -> Path | None:
 
 
 _FOLDER = _cache_folder()
+_KERNELS: list[Any] = []
+
+
+def kernels_ready() -> int:
+    """Return how many forms of kernels this process has compiled or loaded so far."""
+    return sum(len(dispatcher.signatures) for dispatcher in _KERNELS)
 
 
 def _discard_cache(function: Callable[..., Any]) -> bool:
@@ -70,7 +76,8 @@ def _compile(function: Function, options: dict[str, Any]) -> Function:
     if numba.config.DISABLE_JIT:
         return np.errstate(all="ignore")(function)  # the generators overflow on purpose
     if _FOLDER is None:
-        return cast(Function, numba.njit(**options)(function))
+        _KERNELS.append(numba.njit(**options)(function))
+        return cast(Function, _KERNELS[-1])
     configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_FOLDER)
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
@@ -93,6 +100,7 @@ def _compile(function: Function, options: dict[str, Any]) -> Function:
                 return compile_or_load(signature)
 
     dispatcher.compile = one_process_at_a_time
+    _KERNELS.append(dispatcher)
     return cast(Function, dispatcher)
 
 

@@ -24,6 +24,7 @@ from ratestudy.report.results import Results
 from ratestudy.wording import duration
 
 _LINE_SECONDS = 10.0  # between lines of progress when there is no terminal to redraw
+_PACE_SECONDS = 1.0  # over less, tasks that happen to end together would set the pace
 
 
 def _console(stderr: bool = False) -> Console:
@@ -53,20 +54,22 @@ class TerminalProgress:
         self._cost = seconds or 1.0
         self._spent = 0.0
         self._started = self._last_line = time.monotonic()
-        self._first: tuple[float, float] | None = None
+        self._pace_from: tuple[float, float] | None = None  # the time, and the cost spent by then
         self.say(f"Running {tasks:,} tasks. A first run also compiles the kernels.")
         self._task = self._bar.add_task("starting", total=self._cost)
         self._bar.start()
 
-    def advance(self, seconds: float) -> None:
+    def advance(self, seconds: float, has_compiled: bool = False) -> None:
         now = time.monotonic()
         self._ended += 1
         self._spent += seconds
         status = f"{self._ended:,}/{self._tasks:,} tasks, {duration(now - self._started)} elapsed"
-        # The pace is taken from the first result on, which leaves out starting up.
-        self._first = self._first or (now, self._spent)
-        if (gained := self._spent - self._first[1]) > 0:
-            left = max(self._cost - self._spent, 0) * (now - self._first[0]) / gained
+        # The pace is taken since the last task that had to start up or compile.
+        if has_compiled or not self._pace_from:
+            self._pace_from = now, self._spent
+        since, spent_before = self._pace_from
+        if now - since >= _PACE_SECONDS and self._spent > spent_before:
+            left = max(self._cost - self._spent, 0) * (now - since) / (self._spent - spent_before)
             status += f", about {duration(round(left))} left"
         self._bar.update(self._task, completed=self._spent, description=status)
         if self._bar.disable and (

@@ -113,3 +113,18 @@ def test_time_left_is_at_the_pace_since_the_first_result(monkeypatch, capsys):
         "3/4 tasks, 50 s elapsed, about 25 s left",
         "4/4 tasks, 51 s elapsed, about 0 s left",
     ]
+
+
+def test_time_left_does_not_count_compiling(monkeypatch, capsys):
+    class Clock:
+        monotonic = iter([100, 101, 131, 131.1, 145]).__next__
+
+    monkeypatch.setattr("ratestudy.report.terminal.time", Clock)
+    progress = TerminalProgress()
+    progress.start(9, 18.0)
+    for seconds, has_compiled in ((2, False), (1, True), (1, False), (6, False)):
+        progress.advance(seconds, has_compiled)
+    assert capsys.readouterr().err.splitlines()[1:] == [
+        "2/9 tasks, 31 s elapsed",
+        "4/9 tasks, 45 s elapsed, about 16 s left",
+    ]
