@@ -100,6 +100,7 @@ def init(file: Path, model: str) -> None:
 @_option("--overwrite", "Discard stored rows that a change has made invalid.", is_flag=True)
 @_option("--dry-run", "Print the tasks and estimates, and run nothing.", is_flag=True)
 @_option("--debug", "Run in this process, and stop at the first failure.", is_flag=True)
+@_option("--compiled", "Compile our filters even for a small study, to time them.", is_flag=True)
 def run(studies: tuple[Path, ...], out: Path | None, dry_run: bool, **options: Any) -> None:
     """Run or resume a study, then report.
 
@@ -115,9 +116,8 @@ def run(studies: tuple[Path, ...], out: Path | None, dry_run: bool, **options: A
         for study, folder in zip(
             studies, [out] if is_one else study_folders(studies, out), strict=True
         ):
-            plan, workers, refusal = plan_study(
-                study, folder, options["workers"], options["memory"], not options["scheduler"]
-            )
+            where = options["workers"], options["memory"], not options["scheduler"]
+            plan, workers, refusal = plan_study(study, folder, *where, options["compiled"])
             description = plan.describe(workers, refusal, analysis_bytes(plan.manifest.study))
             click.echo(description if is_one else f"{study}: {description}")
         return

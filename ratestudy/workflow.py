@@ -85,6 +85,7 @@ def run_study(
     progress: bool = True,
     memory: float | None = None,
     debug: bool = False,
+    compiled: bool = False,
 ) -> Results:
     """Run or resume a study, write its report, and return its tables.
 
@@ -110,6 +111,9 @@ def run_study(
         whose single run could not fit is refused.
     debug : bool, default False
         Run in this process, where `breakpoint()` works, and raise the first failure as it is.
+    compiled : bool, default False
+        Compile our filters even for a study so small that NumPy would finish it sooner. Only their
+        times differ.
 
     Returns
     -------
@@ -123,7 +127,7 @@ def run_study(
     """
     from ratestudy.execution.connection import Connection
 
-    connection = Connection(workers, client, scheduler, wait, memory, debug)
+    connection = Connection(workers, client, scheduler, wait, memory, debug, compiled)
     with TemporaryDirectory(prefix="ratestudy-") if out is None else nullcontext(out) as folder:
         (results,) = _run({Path(folder): study}, connection, overwrite, progress)
         if out is None:
@@ -168,7 +172,7 @@ def _run(
 
     listener = TerminalProgress(progress)
     loaded = list(map(_whole_study, studies.values()))
-    budgets = list(map(budgets_of, loaded))
+    budgets = [budgets_of(study, connection.compiled) for study in loaded]
     manifests = list(map(Manifest.of, loaded))
     stores = list(map(Store, studies))
     for store, manifest, own in zip(stores, manifests, budgets, strict=True):
@@ -265,6 +269,7 @@ def plan_study(
     workers: int | None = None,
     memory: float | None = None,
     is_local: bool = True,
+    compiled: bool = False,
 ) -> "tuple[StudyPlan, int, str]":
     """Return what a run would do, on how many workers, and why it would be refused, if so."""
     from ratestudy.execution.cluster import usable_cores
@@ -273,7 +278,7 @@ def plan_study(
 
     loaded = _whole_study(study)
     store = Store(Path(out))
-    budgets = budgets_of(loaded)
+    budgets = budgets_of(loaded, compiled)
     manifest = Manifest.of(loaded)
     store.refuse_clashes(output_names(manifest))
     conflicts = store.conflicts(manifest)

@@ -30,6 +30,7 @@ class Answer(NamedTuple):
     exact: bool  # whether the error is below the reference's own
     identical: bool  # whether its runs on one path are
     limited: bool = False  # whether the error is too near a particle reference's own to be measured
+    in_numpy: bool = False  # whether its times are in NumPy, though it has a compiled loop
 
 
 def answer_of(converges: Ruling, need: Need | None) -> Answer:
@@ -51,6 +52,7 @@ def answer_of(converges: Ruling, need: Need | None) -> Answer:
         unit_particles=unit_particles(sample, epsilon) if has_variance else math.nan,
         exact=False,
         identical=False,
+        in_numpy=sample.share_in_numpy == 1,
     )
     if not has_errors(sample):
         return without_errors

@@ -273,6 +273,7 @@ def _quantities(table: Any, study: Study) -> Iterator[tuple[str, Floats]]:
         (*metrics, "normalised", *_COUNTS, *_LOGS, *(f"rho_{r}" for r in RHO_POWERS))
     ):
         yield name, column(name)
+    yield "in_numpy", np.nan_to_num(column("in_numpy"))
     if "increment" in study.error.metrics:
         yield BY_LAG, column("increment")
     with np.errstate(all="ignore"):

@@ -225,6 +225,11 @@ class Sample:
         return np.median(seconds, axis=0)
 
     @property
+    def share_in_numpy(self) -> float:
+        """Of its runs, those that were timed in NumPy though they have a compiled loop."""
+        return float(self.column("in_numpy").mean())
+
+    @property
     def effective_sizes(self) -> Floats:
         """By cell and time, over the few runs that have them."""
         sizes, shares = (

@@ -1,7 +1,7 @@
-"""What a study will cost. The estimates size its tasks, and never affect a result."""
+"""What a study will cost. The estimates plan its work, and change no result beyond rounding."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cloudpickle
 import numpy as np
@@ -12,8 +12,10 @@ from ratestudy.execution.exact_traces import ExactTraces
 from ratestudy.execution.following import course_readouts
 from ratestudy.execution.measuring import Measurer
 from ratestudy.execution.reading_rule import reading_rule
+from ratestudy.filters.driver import SelectionFilter
 from ratestudy.filters.plain import PlainFilter
-from ratestudy.filters.protocol import PYTHON_LOOP, Cost, check_reads
+from ratestudy.filters.protocol import COMPILED_LOOP, PYTHON_LOOP, Cost, check_reads, cost_of
+from ratestudy.model.fields import is_ours
 from ratestudy.model.observations import Observations
 from ratestudy.model.paths import PHYSICAL
 from ratestudy.model.signal_protocol import DRAW_SECONDS
@@ -25,7 +27,9 @@ from ratestudy.study.limits import MAX_NORM_VALUES, check_sizes
 from ratestudy.study.metrics import LOG_LIKELIHOOD, MSE
 from ratestudy.study.schema import Study
 from ratestudy.study.seeds import generator
+from ratestudy.study.sweep import Sweep
 from ratestudy.study.tracebacks import users_traceback
+from ratestudy.study.usercode import AnyFilter
 
 # Seconds on one current core, as measured on the shipped studies.
 _RUN = 1e-4  # seeding a run, and making its row
@@ -43,10 +47,12 @@ _VALUE_BYTES = 100  # for a node or an observation: a few complex copies of it
 @dataclass(frozen=True)
 class Budget:
     replicate_seconds: Floats  # by cell and method
+    numpy_seconds: Floats  # the same with the kernels in NumPy, or inf if a method cannot be
     reference_seconds: dict[float, float]  # for one path, by ε
     worker_bytes: float
     grid_nodes: int  # 0 if the reference needs no fixed grid
     solves_together: bool = False  # whether one matrix product moves several paths
+    in_numpy: bool = False
 
     @classmethod
     def of(cls, study: Study) -> "Budget":
@@ -76,9 +82,20 @@ class Budget:
                 f"{study.file}: error: the norm needs {values:,} values (nodes × "
                 f"times), past the limit of {MAX_NORM_VALUES:,}: lower gamma or time_points"
             )
-        costs = {epsilon: _costs(study, epsilon) for epsilon in sweep.epsilon}
+        try:
+            methods = [method.make(study.code) for method in sweep.entries]
+            costs = {epsilon: _costs(study, methods, epsilon) for epsilon in sweep.epsilon}
+        except InputError as error:
+            raise InputError(f"{study.file}: sweep.methods: {error}") from error
         seconds = [
             [_replicate_seconds(study, measurers[epsilon], n, cost) for cost in costs[epsilon]]
+            for epsilon, n in sweep.cells
+        ]
+        numpy_seconds = [
+            [
+                _replicate_seconds(study, measurers[epsilon], n, cost) if cost else math.inf
+                for cost in map(_cost_in_numpy, methods, costs[epsilon])
+            ]
             for epsilon, n in sweep.cells
         ]
         reference = {
@@ -94,7 +111,26 @@ class Budget:
             particles, runs, _ = study.sampling()
             memory += particles * (model.d1 * _PARTICLE_BYTES + runs * (model.d1 + 1) * 8)
         together = bool(grids) and all(grid.dense for grid in grids)
-        return cls(np.array(seconds), reference, _PROCESS_BYTES + memory, nodes, together)
+        return cls(
+            replicate_seconds=np.array(seconds),
+            numpy_seconds=np.array(numpy_seconds),
+            reference_seconds=reference,
+            worker_bytes=_PROCESS_BYTES + memory,
+            grid_nodes=nodes,
+            solves_together=together,
+        )
+
+    def with_numpy(self) -> "Budget":
+        """Return the budget of the same study with its kernels in NumPy."""
+        return replace(self, replicate_seconds=self.numpy_seconds, in_numpy=True)
+
+    def whole_seconds(self, sweep: Sweep) -> float:
+        """Estimate the time of all the runs and their references, stored or not."""
+        runs = sweep.replicates * float(self.replicate_seconds.sum())
+        solves = 1 if sweep.record else sweep.paths
+        return len(sweep.measures) * (
+            sweep.paths * runs + solves * sum(self.reference_seconds.values())
+        )
 
 
 def _reference_seconds(study: Study, epsilon: float, exact: ExactTraces | None) -> float:
@@ -126,22 +162,23 @@ def _try_the_observations(study: Study) -> None:
             model.law.log_ratio(x, observed, 0)
 
 
-def _costs(study: Study, epsilon: float) -> list[Cost]:
-    try:
-        methods = [method.make(study.code) for method in study.sweep.entries]
-        for method in methods:
-            if isinstance(method, PlainFilter):
-                method.check_suits(study.last_readout(epsilon), epsilon, study.observed)
-            elif study.observed:
-                check_reads(method, study.observed)
-        return [
-            method.estimated_cost(study.model, epsilon)
-            if hasattr(method, "estimated_cost")
-            else PYTHON_LOOP
-            for method in methods
-        ]
-    except InputError as error:
-        raise InputError(f"{study.file}: sweep.methods: {error}") from error
+def _costs(study: Study, methods: list[AnyFilter], epsilon: float) -> list[Cost]:
+    """Return each method's cost. Raises InputError if one cannot serve the study."""
+    for method in methods:
+        if isinstance(method, PlainFilter):
+            method.check_suits(study.last_readout(epsilon), epsilon, study.observed)
+        elif study.observed:
+            check_reads(method, study.observed)
+    return [cost_of(method, study.model, epsilon) for method in methods]
+
+
+def _cost_in_numpy(method: AnyFilter, cost: Cost) -> Cost | None:
+    """Return None for a method with a compiled engine of its own. Beside that one, the others must
+    be compiled too, or their times could not be compared."""
+    if cost == COMPILED_LOOP:
+        return PYTHON_LOOP
+    is_in_python = isinstance(method, SelectionFilter | PlainFilter) or not is_ours(method)
+    return cost if is_in_python and not cost.batched else None
 
 
 def _check_travels(study: Study) -> None:

@@ -17,7 +17,8 @@ from ratestudy.execution.path_runs import LONGEST_EXACT, PathRuns, Replicate
 from ratestudy.execution.reading_rule import reading_rule
 from ratestudy.execution.targets import Target
 from ratestudy.execution.tasks import TOLERANCE_WITH_DRIFT
-from ratestudy.filters.protocol import has_own_loop, is_normalised
+from ratestudy.filters.protocol import COMPILED_LOOP, cost_of, has_own_loop, is_normalised
+from ratestudy.kernels.forms import IN_NUMPY
 from ratestudy.measures.rule import NormRule
 from ratestudy.measures.standard import Standard
 from ratestudy.model.global_generators import globals_for
@@ -150,6 +151,8 @@ class _OnPath:
         if held:
             parts.append(self.measurer.columns(Readings.join(held), trace, self._log_divisor))
         columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        if IN_NUMPY.get() and cost_of(method, study.model, self.observed.epsilon) == COMPILED_LOOP:
+            columns["in_numpy"] = 1.0
         return columns | ({"note": course.note, "unread_seconds": seconds} if course else {})
 
     @cached_property

@@ -22,6 +22,7 @@ class Connection:
     wait: float = 20.0
     memory: float | None = None
     debug: bool = False
+    compiled: bool = False
 
     def __post_init__(self) -> None:
         if sum(choice is not None for choice in (self.workers, self.client, self.scheduler)) > 1:

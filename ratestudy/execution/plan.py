@@ -27,6 +27,7 @@ _FEWEST_BLOCKS = 16
 _SHARED_SECONDS = 40.0  # allowed instead, where paths that are solved together cost far less
 _BLOCK_STEPS = 2**23  # observations that one task may hold at once
 _TASKS_LISTED = 12
+_COMPILING_SECONDS = 15.0  # roughly, for the loop of the filters that weigh every particle
 
 
 class Totals(NamedTuple):
@@ -107,7 +108,13 @@ class StudyPlan:
     def __iter__(self) -> Iterator[Task]:
         """The values take turns, so that a partial run is balanced among them too."""
         for turn in zip_longest(*self.plans):
-            yield from (replace(task, variant=index) for index, task in enumerate(turn) if task)
+            for index, task in enumerate(turn):
+                if task:
+                    yield replace(task, variant=index, in_numpy=self.in_numpy)
+
+    @property
+    def in_numpy(self) -> bool:
+        return self.plans[0].budget.in_numpy
 
     @property
     def stored_runs(self) -> int:
@@ -182,8 +189,19 @@ class StudyPlan:
         return "\n".join(lines)
 
 
-def budgets_of(study: Study) -> list[Budget]:
-    """Return a budget for each of a study's variants, or refuse one that is past a limit."""
+def budgets_of(study: Study, compiled: bool = False) -> list[Budget]:
+    """Return a budget for each of a study's variants, or refuse one that is past a limit.
+
+    Unless it must be `compiled`, a small study has its kernels in NumPy. That depends on the whole
+    study, and not on what is stored or cached, so that one study always gives the same rows.
+    """
+    budgets = _compiled_budgets(study)
+    in_numpy = [budget.with_numpy() for budget in budgets]
+    is_small = sum(budget.whole_seconds(study.sweep) for budget in in_numpy) < _COMPILING_SECONDS
+    return in_numpy if is_small and not compiled else budgets
+
+
+def _compiled_budgets(study: Study) -> list[Budget]:
     if not study.sweep.vary:
         return [Budget.of(study)]
     budgets = []

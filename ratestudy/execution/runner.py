@@ -10,6 +10,7 @@ from ratestudy.execution.dispatch import Dispatcher
 from ratestudy.execution.monitor import Monitor
 from ratestudy.execution.outcome import DEBUGGING, Failure
 from ratestudy.execution.plan import StudyPlan
+from ratestudy.kernels.forms import in_numpy
 from ratestudy.reference.cache import unchanging
 from ratestudy.storage.store import Store
 
@@ -72,7 +73,7 @@ def execute_here(plan: StudyPlan, store: Store) -> None:
     token = DEBUGGING.set(True)
     try:
         for index, manifest in enumerate(plan.manifest.variants):
-            with unchanging(manifest.study.model):
+            with unchanging(manifest.study.model), in_numpy(plan.in_numpy):
                 for task in plan.plans[index]:
                     with chdir(os.getcwd()):  # to come back, if the user's code leaves
                         outcome = task.run(manifest)

@@ -14,6 +14,7 @@ from ratestudy.execution.activity import NOTICEBOARD
 from ratestudy.execution.outcome import Outcome
 from ratestudy.execution.reading_rule import norm_rule
 from ratestudy.execution.stopwatch import counted_as_a_task
+from ratestudy.kernels.forms import in_numpy
 from ratestudy.kernels.jit import kernels_ready
 from ratestudy.model.agreement import solvable
 from ratestudy.model.paths import PHYSICAL, REFERENCE
@@ -36,6 +37,7 @@ _LONGEST_PASSES = 15.0  # estimated seconds, for one ε
 @dataclass(frozen=True)
 class Task(ABC):
     variant: int = field(default=0, kw_only=True)  # its place among the manifest's variants
+    in_numpy: bool = field(default=False, kw_only=True)  # the form of the kernels that have two
 
     @property
     def seconds(self) -> float:
@@ -87,7 +89,7 @@ def perform(task: Task, manifest: Manifest) -> Outcome:
     manifest = manifest.variants[task.variant]
     kernels = kernels_ready()
     try:
-        with unchanging(manifest.study.model), counted_as_a_task():
+        with unchanging(manifest.study.model), counted_as_a_task(), in_numpy(task.in_numpy):
             outcome = task.run(manifest)
         outcome.has_compiled = kernels_ready() > kernels
         return outcome

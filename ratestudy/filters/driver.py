@@ -101,7 +101,7 @@ class SelectionFilter(ABC):
 
     def _compiled_rule(self, model: ModelCore, epsilon: float) -> Rule | None:
         owner = next(cls for cls in type(self).__mro__ if "_rule" in vars(cls))
-        if IN_NUMPY.get() or overrides(self, owner, "select", "first_values", "next_values"):
+        if overrides(self, owner, "select", "first_values", "next_values"):
             return None
         is_compiled = isinstance(model, Model) and model.law.table and model.signal.stride(epsilon)
         return self._rule() if is_compiled else None
@@ -123,7 +123,8 @@ class SelectionFilter(ABC):
         self, model: ModelCore, observed: Observations, particles: int, rng: np.random.Generator
     ) -> Population:
         is_regular = observed.is_plain and observed.times is None and not observed.missing.any()
-        rule = self._compiled_rule(model, observed.epsilon) if is_regular else None
+        may_compile = is_regular and not IN_NUMPY.get()
+        rule = self._compiled_rule(model, observed.epsilon) if may_compile else None
         return Population(self, model, observed, particles, rng, rule)
 
 

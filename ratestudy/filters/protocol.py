@@ -108,7 +108,7 @@ class Family(StrEnum):
 
 
 class Cost(NamedTuple):
-    """Roughly what one observation costs a method. It sizes tasks, and never affects a result.
+    """Roughly what one observation costs a method. It plans the work, and changes no draw.
 
     Parameters
     ----------
@@ -163,6 +163,12 @@ class Filter(Protocol):
     ) -> Iterator[Snapshot]:
         """Yield one snapshot for each readout, in order, taking all randomness from `rng`."""
         ...
+
+
+def cost_of(method: Any, model: ModelCore, epsilon: float) -> Cost:
+    """Return the cost that a method declares, or else that of a loop in Python."""
+    declares = hasattr(method, "estimated_cost")
+    return method.estimated_cost(model, epsilon) if declares else PYTHON_LOOP
 
 
 def worth_of(snapshot: Snapshot, has_ties: bool) -> float:

@@ -39,6 +39,7 @@ _AFTER_VARIED = (
     "typical_particles",
     "doubt",
     "limited",
+    "in_numpy",
 )
 
 
@@ -184,6 +185,11 @@ def _misgivings(sample: Sample) -> Iterator[str]:
             f"The clouds of {sample.method} have the same mass on every path, so they estimate the "
             "normalised filter, and its unnormalised errors mean nothing. Give it "
             "`normalised = True`, or scale each cloud by its estimate of the likelihood ratio."
+        )
+    if 0 < sample.share_in_numpy < 1:
+        yield (
+            "The study has changed size, so some runs were timed in NumPy and others compiled, "
+            "which is several times faster. To compare their times, run it into a new folder."
         )
     if sample.note:
         yield f"The error of {sample.method} could not be followed over time: {sample.note}."

@@ -15,7 +15,7 @@ from ratestudy.report.phrases import VERDICT_WORDS, figures, power, power_of_two
 from ratestudy.stats.convergence import ROOT_N
 from ratestudy.stats.ladder import EPSILON, PARTICLES
 from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN
-from ratestudy.wording import duration, percent, rounded
+from ratestudy.wording import duration, listed, percent, rounded
 
 TOLD_AT_THE_TOP = (Reason.PARTIAL, Reason.FEW_PATHS)
 _OUTCOMES = {
@@ -75,6 +75,7 @@ def answer_table(outline: Outline, answers: pd.DataFrame, fits: pd.DataFrame) ->
             columns.setdefault(heading, []).append(cell)
     columns = {heading: cells for heading, cells in columns.items() if any(cells)}
     legend = [" ".join(_legend(outline, answers))]
+    legend += _on_times(answers)
     legend += _notes(outline, [*answers.target_particles, *answers.unit_particles], footnotes)
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
     return AnswerTable(list(columns), rows, list(answers.verdict), "\n".join(legend).strip())
@@ -101,9 +102,18 @@ def variance_table(
     legend = [
         f"Particle MCMC wants a log-likelihood variance of 1. These are measured {data}. Brackets "
         "are 95% intervals.",
+        *_on_times(answers),
         *_notes(outline, list(answers.unit_particles), footnotes),
     ]
     return AnswerTable(headings, rows, [], "\n".join(legend))
+
+
+def _on_times(answers: pd.DataFrame) -> Iterator[str]:
+    if methods := list(answers.method[answers.in_numpy.eq(True)].unique()):
+        yield (
+            f"The times of {listed(methods)} are in NumPy, which spares a small study compiling. "
+            "Compiled runs are several times faster."
+        )
 
 
 def _notes(outline: Outline, counts: list[float], footnotes: Footnotes) -> Iterator[str]:

@@ -88,6 +88,7 @@ def _run_columns() -> tuple[Column, ...]:
         # Of a particle reference: its runs' scatter, and this one's log-likelihood less their mean.
         Column("reference_scatter", _REALS),
         Column("reference_offset", _REAL),
+        Column("in_numpy", _REAL),  # 1 if it was timed in NumPy, though it has a compiled loop
     )
 
 
