@@ -7,16 +7,12 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
-from typing import Any, TypeVar
-
-Value = TypeVar("Value")
 
 _POLL_SECONDS = 0.2
 _WITH_HIDDEN_THREADS = frozenset({"jax", "torch"})  # which a user's filter may have imported
-_INHERITED: list[Callable[[], Any]] = []
 
 
 def can_fork() -> bool:
@@ -31,20 +27,18 @@ def can_fork() -> bool:
 
 
 @contextmanager
-def in_forks(jobs: Sequence[Callable[[], Value]], processes: int) -> Iterator[Iterator[Value]]:
-    """Start the jobs, and give their values in order. Jobs that have not begun by the end of the
-    block are dropped. If a fork dies, the values end in BrokenExecutor."""
-    _INHERITED[:] = jobs
+def forked(processes: int) -> Iterator[Executor]:
+    """Fork at once, before the caller can start a thread. Jobs that have not begun by the end of
+    the block are dropped."""
     fork = multiprocessing.get_context("fork")
     pool = ProcessPoolExecutor(processes, fork, _end_with, (os.getpid(),))
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)
-            values = pool.map(_do_inherited, range(len(jobs)))
-        yield values
+            pool.submit(int)  # the first job starts them all
+        yield pool
     finally:
         pool.shutdown(cancel_futures=True)
-        _INHERITED.clear()
 
 
 def _end_with(parent: int) -> None:
@@ -58,7 +52,3 @@ def _end_with(parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
-
-
-def _do_inherited(index: int) -> Any:
-    return _INHERITED[index]()

@@ -152,7 +152,7 @@ class _OnPath:
             parts.append(self.measurer.columns(Readings.join(held), trace, self._log_divisor))
         columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
         if IN_NUMPY.get() and cost_of(method, study.model, self.observed.epsilon) == COMPILED_LOOP:
-            columns["in_numpy"] = 1.0
+            columns["in_numpy"] = np.ones(runs)
         return columns | ({"note": course.note, "unread_seconds": seconds} if course else {})
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Where studies run: on local workers, which several may share, or on the user's cluster."""
+"""Where studies run: in a pool or on local workers, which several may share, or on a cluster."""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -9,6 +9,7 @@ from ratestudy.errors import InputError
 from ratestudy.execution import cluster
 from ratestudy.execution.memory import Memory
 from ratestudy.execution.plan import StudyPlan
+from ratestudy.execution.without_cluster import Pool, local_pool
 from ratestudy.options import option
 
 
@@ -42,8 +43,8 @@ class Connection:
 
     def open(
         self, plans: Sequence[StudyPlan], say: Callable[[str], None]
-    ) -> AbstractContextManager[cluster.Cluster | None]:
-        """Return a cluster that suits all these plans, or None if they need none."""
+    ) -> AbstractContextManager[cluster.Cluster | Pool | None]:
+        """Return where all these plans are to run, or None if in this thread."""
         tasks = max(plan.totals.tasks for plan in plans)
         if self.debug or not tasks:
             return nullcontext()
@@ -53,6 +54,8 @@ class Connection:
             return cluster.remote_cluster(self.scheduler)
         limit = Memory.of(self.memory, max(plan.worker_bytes for plan in plans))
         wanted = min(self.workers or cluster.usable_cores(), tasks)
+        if not (self.workers or self.memory or any(plan.needs_workers for plan in plans)):
+            return local_pool(min(wanted, limit.most_workers))
         if wanted > limit.most_workers:
             say(
                 f"Starting {limit.most_workers} of {wanted} workers: each needs about "

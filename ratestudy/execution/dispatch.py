@@ -5,8 +5,7 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any
 
 from distributed import KilledWorker
@@ -18,7 +17,7 @@ from ratestudy.execution.monitor import Monitor
 from ratestudy.execution.outcome import Failure, Outcome
 from ratestudy.execution.processes import Death
 from ratestudy.execution.shipping import Parcel, checked_call, wrong_version
-from ratestudy.execution.tasks import Task, perform
+from ratestudy.execution.tasks import Task, call_of
 from ratestudy.storage.manifest import Manifest
 
 _TASKS_PER_THREAD = 3
@@ -142,9 +141,7 @@ class Dispatcher:
     def _submit(self, job: _Job) -> None:
         if (task := job.task.without(self.dropped)) is None:
             return
-        # Only its own variant travels with a task, however many the study has.
-        variant = self._manifest.variants[task.variant]
-        payload = self._parcel.pack(partial(perform, replace(task, variant=0), variant))
+        payload = self._parcel.pack(call_of(task, self._manifest))
         self._payload_bytes = len(payload)
         self._submitted += 1
         foreign = self._monitor.foreign

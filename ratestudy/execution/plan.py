@@ -27,6 +27,7 @@ _FEWEST_BLOCKS = 16
 _SHARED_SECONDS = 40.0  # allowed instead, where paths that are solved together cost far less
 _BLOCK_STEPS = 2**23  # observations that one task may hold at once
 _TASKS_LISTED = 12
+_SMALL_SECONDS = 15.0  # of work, against which starting a cluster would be a large part
 _COMPILING_SECONDS = 15.0  # roughly, for the loop of the filters that weigh every particle
 
 
@@ -115,6 +116,14 @@ class StudyPlan:
     @property
     def in_numpy(self) -> bool:
         return self.plans[0].budget.in_numpy
+
+    @property
+    def needs_workers(self) -> bool:
+        """Whether it is long, or calls code of the user's, which may be slow, hang or crash."""
+        study = self.manifest.study
+        is_ours = all(method.is_built_in for method in study.sweep.entries)
+        is_ours &= not study.has_users_code and study.reference_kind is not ReferenceKind.OWN
+        return self.totals.seconds > _SMALL_SECONDS or not is_ours
 
     @property
     def stored_runs(self) -> int:

@@ -10,6 +10,7 @@ from ratestudy.execution.dispatch import Dispatcher
 from ratestudy.execution.monitor import Monitor
 from ratestudy.execution.outcome import DEBUGGING, Failure
 from ratestudy.execution.plan import StudyPlan
+from ratestudy.execution.without_cluster import Pool, PoolDispatcher
 from ratestudy.kernels.forms import in_numpy
 from ratestudy.reference.cache import unchanging
 from ratestudy.storage.store import Store
@@ -29,9 +30,9 @@ class Listener(Protocol):
 
 
 def execute(
-    plan: StudyPlan, store: Store, cluster: Cluster, wait: float, listener: Listener
+    plan: StudyPlan, store: Store, where: Cluster | Pool, wait: float, listener: Listener
 ) -> list[Failure]:
-    """Run a plan on a cluster, store its rows, and return its failures.
+    """Run a plan on a cluster or a pool, store its rows, and return its failures.
 
     Those are written to the manifest too. Nothing is stored for them, so they are retried.
     """
@@ -41,8 +42,12 @@ def execute(
     if not plan.totals.tasks:
         return failures
     listener.start(plan.totals.tasks, plan.totals.seconds)
-    monitor = Monitor(cluster, wait, plan.worker_bytes, listener.say)
-    dispatcher = Dispatcher(cluster, monitor, manifest, listener.say)
+    dispatcher: Dispatcher | PoolDispatcher
+    if isinstance(where, Pool):
+        dispatcher = PoolDispatcher(where, manifest)
+    else:
+        monitor = Monitor(where, wait, plan.worker_bytes, listener.say)
+        dispatcher = Dispatcher(where, monitor, manifest, listener.say)
     try:
         with closing(dispatcher.outcomes(plan)) as outcomes:
             for outcome, task in outcomes:

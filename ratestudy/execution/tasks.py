@@ -4,8 +4,9 @@ import math
 import sys
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import PurePath
 from typing import Any, Self
 
@@ -96,6 +97,12 @@ def perform(task: Task, manifest: Manifest) -> Outcome:
     finally:
         _BREAKPOINTS.in_task = False
         NOTICEBOARD.begin()
+
+
+def call_of(task: Task, manifest: Manifest) -> Callable[[], Outcome]:
+    """Return what performs a task elsewhere. Only its own variant goes with it, however many the
+    study has."""
+    return partial(perform, replace(task, variant=0), manifest.variants[task.variant])
 
 
 @dataclass(frozen=True)

@@ -469,9 +469,8 @@ def draw():
     time.sleep(300)
 
 if __name__ == "__main__":
-    from ratestudy.forks import in_forks
-    with in_forks([draw], 2) as drawn:
-        list(drawn)
+    from ratestudy.report import drawing
+    drawing._in_forks([draw], 2)
 """
 
 

@@ -16,11 +16,9 @@ def line(slope):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
-def test_forks_draw_the_same_files_in_the_same_order(monkeypatch):
+def test_forks_draw_the_same_files_in_the_same_order():
     plots = [partial(line, slope) for slope in (1, -1, 0)]
-    monkeypatch.setattr(drawing, "can_fork", lambda: True)
-    monkeypatch.setattr(drawing.os, "sched_getaffinity", lambda _: {0, 1})
-    assert drawing.rendered(plots) == [render(plot()) for plot in plots]
+    assert drawing._in_forks(plots, 2) == [render(plot()) for plot in plots]
 
 
 def test_nothing_is_forked_beside_jax(monkeypatch):
