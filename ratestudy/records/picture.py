@@ -8,6 +8,7 @@ from ratestudy.records.names import numbered
 from ratestudy.records.record import Record
 from ratestudy.records.summaries import Track
 from ratestudy.report import style
+from ratestudy.report.phrases import plain
 
 
 @style.styled
@@ -35,8 +36,6 @@ def plot_density(track: Track, record: Record) -> Figure:
         axes.plot(record.axis, table[median], label="median", **line)
         axes.plot(record.axis, table[low], "--", label=f"{100 * track.level:g}% band", **line)
         axes.plot(record.axis, table[high], "--", **line)
-        axes.set(
-            xlabel=style.plain(record.axis_name), ylabel="$x$" if d1 == 1 else f"$x_{{{j + 1}}}$"
-        )
+        axes.set(xlabel=plain(record.axis_name), ylabel="$x$" if d1 == 1 else f"$x_{{{j + 1}}}$")
     style.legend_below(figure, style.legend_entries(figure.axes[:1]), 2)
     return figure

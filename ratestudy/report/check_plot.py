@@ -17,6 +17,7 @@ from ratestudy.errors import InputError
 from ratestudy.report import style
 from ratestudy.report.convergence import output_noun
 from ratestudy.report.panels import draw_root_n
+from ratestudy.report.phrases import plain
 from ratestudy.report.view import as_typical
 from ratestudy.stats.outputs import Output
 from ratestudy.stats.typical import mean_of
@@ -39,7 +40,7 @@ def plot_check(
         figure: Figure = style.StyledFigure(
             figsize=(style.COLUMN_INCHES * count, 2.7), layout="constrained"
         )
-        figure.suptitle(style.plain(sample.method))
+        figure.suptitle(plain(sample.method))
         panels = list(figure.subplots(1, count, squeeze=False)[0])
     else:
         panels = list(np.ravel(np.array(ax, dtype=object)))

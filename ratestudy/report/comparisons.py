@@ -101,10 +101,10 @@ def plot_disturbed(results: Plotted, *, ax: Axes | None = None) -> Figure:
     view = View.of(results)
     canvas = by_family(view, view.series(view.table("disturbed")), ax)
     for panel in canvas.panels:
-        for label, look, rows, *_ in panel.series:
+        for label, place, rows, *_ in panel.series:
             seen = rows[rows.share > 0]
             label = label if len(seen) else f"{label} (none)"
-            style.draw(panel.axes, seen.epsilon, seen, "share", label, **look)
+            style.draw(panel.axes, seen.epsilon, seen, "share", label, **style.look(place))
     return canvas.finish(style.EPSILON_LABEL, "share disturbed at a step")
 
 
@@ -138,10 +138,10 @@ def plot_work_precision(
     slopes = {each.label: each.rows.exponent.iloc[0] for each in view.series(fitted)}
     is_split = len(canvas.panels) > 1
     for panel in canvas.panels:
-        for label, look, rows, *_ in panel.series:
+        for label, place, rows, *_ in panel.series:
             if typical and label in slopes:
                 label += f" (slope {slopes[label]:.2f})"
-            style.draw(panel.axes, rows.cpu_seconds, rows, "rms", label, **look)
+            style.draw(panel.axes, rows.cpu_seconds, rows, "rms", label, **style.look(place))
         if is_split:
             panel.axes.grid(color="0.92", linewidth=0.5)  # for the eye to carry between panels
     x_label = "CPU time of one run (s)"

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import suppress
 
+import matplotlib.backends.backend_pdf  # noqa: F401  (here, so that each fork need not)
 from matplotlib.figure import Figure
 
 from ratestudy.forks import can_fork, forked

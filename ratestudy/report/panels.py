@@ -114,7 +114,7 @@ def families(found: list[Series]) -> list[tuple[str, list[Series]]]:
         for part in range(count):
             own = members[part * len(members) // count : (part + 1) * len(members) // count]
             title = "" if len(members) == len(found) else str(family)
-            groups.append((title, [s._replace(look=style.look(i)) for i, s in enumerate(own)]))
+            groups.append((title, [s._replace(place=i) for i, s in enumerate(own)]))
     return groups
 
 
@@ -149,7 +149,7 @@ def draw_against_particles(axes: Axes, found: list[Series], column: str = "rms")
     sizes = np.unique([n for series in found for n in series.rows.particles])
     for series, dodge in zip(found, style.dodges(np.log(sizes), len(found)), strict=True):
         x = series.rows.particles * np.exp(dodge)
-        style.draw(axes, x, series.rows, column, series.label, **series.look)
+        style.draw(axes, x, series.rows, column, series.label, **style.look(series.place))
     if found:
         if column == "rms":
             draw_root_n(axes, found[0].rows)
@@ -169,7 +169,13 @@ def draw_against_time(axes: Axes, found: list[Series]) -> None:
     for series, dodge in zip(found, style.dodges(times, len(found)), strict=True):
         rows = series.rows
         style.draw(
-            axes, rows.time + 3 * dodge, rows, "rms", series.label, markersize=2.5, **series.look
+            axes,
+            rows.time + 3 * dodge,
+            rows,
+            "rms",
+            series.label,
+            markersize=2.5,
+            **style.look(series.place),
         )
     is_discrete = all(series.outline.is_discrete for series in found)
     axes.set_xlabel("step" if is_discrete else "time")

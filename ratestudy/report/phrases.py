@@ -106,3 +106,8 @@ def flags_in(cells: Iterable[str], outline: Outline | None = None) -> list[str]:
         told += [Flag.FEW_PATHS, ON_A_RECORD[Flag.FEW_PATHS]]
     flags = (flag for cell in cells for flag in cell.split(FLAG_SEPARATOR))
     return [flag for flag in dict.fromkeys(flags) if flag not in told]
+
+
+def plain(text: str) -> str:
+    """Users' text, kept from being read as mathematics in a figure."""
+    return text.replace("$", r"\$")

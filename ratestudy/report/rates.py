@@ -103,10 +103,12 @@ def plot_error_against_epsilon(
     canvas = by_family(view, view.series(table), ax)
     for panel in canvas.panels:
         axes = panel.axes
-        for name, look, rows, *_ in panel.series:
+        for name, place, rows, *_ in panel.series:
             exact = rows.dropna(subset="exact")
             joined = "none" if len(exact) == len(rows) else "-"
-            style.draw(axes, rows.epsilon, rows, "scaled_rms", name, linestyle=joined, **look)
+            style.draw(
+                axes, rows.epsilon, rows, "scaled_rms", name, linestyle=joined, **style.look(place)
+            )
             _draw_exact(axes, exact.epsilon, exact.exact, rows)
         for slope, rows in _guides(panel.series):
             # From the point at which the fit starts, so that the eye compares what the fit does.
@@ -168,10 +170,10 @@ def plot_local_slopes(
     scaled = view.series(view.select("scaled", metric)[1])
     curves = {each.label: each.rows.dropna(subset="exact") for each in scaled}
     for panel in canvas.panels:
-        for index, (name, look, rows, *_) in enumerate(panel.series):
+        for index, (name, place, rows, *_) in enumerate(panel.series):
             dodge = 1.06 ** (index - (len(panel.series) - 1) / 2)
             middle = np.sqrt(rows.coarse_epsilon * rows.fine_epsilon)
-            style.draw(panel.axes, middle * dodge, rows, "slope", name, **look)
+            style.draw(panel.axes, middle * dodge, rows, "slope", name, **style.look(place))
             if len(exact := curves.get(name, rows[:0])):
                 x, y = np.log(exact[["epsilon", "exact"]].to_numpy(float).T)
                 slopes = np.diff(y) / np.diff(x)

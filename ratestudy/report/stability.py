@@ -24,6 +24,7 @@ from ratestudy.report.panels import (
     one_each,
     value_in_title,
 )
+from ratestudy.report.phrases import plain
 from ratestudy.report.view import Plotted, Series, View, as_typical, metric_label
 from ratestudy.study.metrics import MEAN
 
@@ -85,8 +86,10 @@ def _draw_over_time(pair: list[Axes], found: list[Series], typical: bool) -> Non
     draw_against_time(errors, found)
     errors.set_ylabel(metric_label(MEAN, typical))
     for axes in sizes:
-        for _, look, rows, *_ in found:
-            axes.plot(rows.time, rows.effective_size / rows.particles, markersize=2.5, **look)
+        for _, place, rows, *_ in found:
+            axes.plot(
+                rows.time, rows.effective_size / rows.particles, markersize=2.5, **style.look(place)
+            )
         # A branching population can pass n, and the axis may be shared with another panel.
         top = max(1.05, 1.05 * axes.dataLim.y1, axes.get_ylim()[1])
         axes.set(xlabel=errors.get_xlabel(), ylabel="effective sample size / n", ylim=(0, top))
@@ -137,7 +140,7 @@ def _draw_limits(axes: Axes, found: list[Series]) -> None:
         label = ", ".join(["σ²/n, exact", *filter(None, compress(words, differs))])
         dashes: Any = (0, (6, 1.5, *(1, 1.5) * (place - 1))) if place else "-"
         x, y = rows.particles, rows.bootstrap_variance
-        axes.plot(x, y, label=style.plain(label), linestyle=dashes, **style.GUIDE)
+        axes.plot(x, y, label=plain(label), linestyle=dashes, **style.GUIDE)
 
 
 @style.public
@@ -169,7 +172,7 @@ def plot_error_against_varied(
         (series,) = panel.series
         values = np.unique(series.rows.varied)
         draw_by(panel, series.rows, "varied", "particles", sizes)
-        panel.axes.set(xlabel=style.plain(series.outline.varied), ylabel=label)
+        panel.axes.set(xlabel=plain(series.outline.varied), ylabel=label)
         style.log_y(panel.axes)
         style.ticks_at(panel.axes, values)
     return canvas.legend(3)

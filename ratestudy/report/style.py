@@ -137,14 +137,15 @@ def _hand_to_pyplot(figure: Figure) -> None:
 
 def render(figure: Figure) -> dict[str, bytes]:
     """The figure as PNG and PDF, with no date in them, so that a rerun changes nothing."""
-    files = {}
+    png = io.BytesIO()
+    pdf = io.BytesIO()
     with _style():
-        for kind, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
-            buffer = io.BytesIO()
-            figure.savefig(buffer, format=kind, dpi=300, metadata=metadata)
-            files[kind] = buffer.getvalue()
-            figure.set_layout_engine("none")  # laid out once is enough
-    return files | {"png": _with_a_palette(files["png"])}
+        # It is compressed when it has its palette.
+        figure.savefig(png, format="png", dpi=300, pil_kwargs={"compress_level": 0})
+        with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
+            figure.set_layout_engine(None)  # laid out once is enough
+        figure.savefig(pdf, format="pdf", dpi=300, metadata={"CreationDate": None})
+    return {"png": _with_a_palette(png.getvalue()), "pdf": pdf.getvalue()}
 
 
 def _with_a_palette(png: bytes) -> bytes:
@@ -156,11 +157,6 @@ def _with_a_palette(png: bytes) -> bytes:
     small = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     small.save(buffer, "png", dpi=image.info["dpi"], pnginfo=text)
     return buffer.getvalue()
-
-
-def plain(text: str) -> str:
-    """Users' text, kept from being read as mathematics."""
-    return text.replace("$", r"\$")
 
 
 def look(index: int) -> dict[str, Any]:

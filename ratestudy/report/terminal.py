@@ -1,7 +1,6 @@
 """Progress on standard error, and the summary on standard output."""
 
 import time
-from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
@@ -15,6 +14,7 @@ from ratestudy.report.claims import (
     titles,
     unmeasured,
 )
+from ratestudy.report.comparison import Comparison
 from ratestudy.report.display import TABLE_WIDTH, plain_table
 from ratestudy.report.exponents import rate_table
 from ratestudy.report.fits import Fits
@@ -22,9 +22,6 @@ from ratestudy.report.footnotes import Footnotes
 from ratestudy.report.outline import Rates
 from ratestudy.report.results import Results
 from ratestudy.wording import duration
-
-if TYPE_CHECKING:  # it imports Matplotlib, which a run would then wait for
-    from ratestudy.report.comparison import Comparison
 
 _LINE_SECONDS = 10.0  # between lines of progress when there is no terminal to redraw
 _PACE_SECONDS = 1.0  # over less, tasks that happen to end together would set the pace
@@ -115,7 +112,7 @@ def print_summary(results: Results) -> None:
     _print_warnings(console, results.warnings)
 
 
-def print_comparison(comparison: "Comparison") -> None:
+def print_comparison(comparison: Comparison) -> None:
     console = _console()
     _print_paragraphs(console, [*comparison.findings, "\n".join(comparison.on_references)])
     claims, left_out = compared_claims(comparison.results)

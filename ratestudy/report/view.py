@@ -13,8 +13,8 @@ import pandas as pd
 from ratestudy.assess.series import Flag
 from ratestudy.errors import InputError
 from ratestudy.filters.catalogue import METHODS
-from ratestudy.report import style
 from ratestudy.report.outline import Outline, Rates
+from ratestudy.report.phrases import plain
 from ratestudy.storage.manifest import MethodFacts
 from ratestudy.study.metrics import METRICS
 
@@ -27,7 +27,7 @@ class Series(NamedTuple):
     """The rows of one method under one measure, in one result and at one varied value."""
 
     label: str
-    look: dict[str, Any]
+    place: int  # among the looks of `style.look`
     rows: Any
     outline: Outline  # of its result
     facts: MethodFacts
@@ -109,8 +109,8 @@ class View:
                 first = rows.iloc[0]
                 outline = self.outlines[first.result]
                 label = self._label(first, everyone, shows_metric)
-                look = style.look(known.index(first.method) if is_usual else position)
-                found.append(Series(label, look, rows, outline, outline.methods[first.method]))
+                place = known.index(first.method) if is_usual else position
+                found.append(Series(label, place, rows, outline, outline.methods[first.method]))
         return found
 
     def _label(self, row: Any, everyone: pd.DataFrame, shows_metric: bool) -> str:
@@ -123,7 +123,7 @@ class View:
         if "varied" in everyone and not math.isnan(row.varied):
             words.append(outline.settings[row.varied])
         words += [row.metric] if shows_metric else []
-        return textwrap.fill(style.plain(", ".join(words) or row.method), _LABEL_WIDTH)
+        return textwrap.fill(plain(", ".join(words) or row.method), _LABEL_WIDTH)
 
 
 Plotted = Rates | Sequence[Rates] | Mapping[str, Rates] | View
@@ -142,7 +142,7 @@ def metric_label(metric: str, typical: bool) -> str:
     if metric in METRICS:
         label = METRICS[metric].label
     statistic = "typical" if typical else "RMS"
-    return f"{statistic} {style.plain(metric)}" if ":" in metric else label.format(statistic)
+    return f"{statistic} {plain(metric)}" if ":" in metric else label.format(statistic)
 
 
 def _named(results: Sequence[Rates]) -> dict[str, Rates]:
