@@ -63,9 +63,9 @@ def move_points(stream: Stream, law: stable.Law, dt: Floats, points: Floats) -> 
     if law.skews is not None:  # jumps have only the compiled form
         stable.move_points(stream, law, dt, points)
         return
-    moves = np.dot(_normals(stream, len(law.axes), len(points)).T, law.axes)
-    moves *= np.sqrt(dt)[:, None]
-    points += moves
+    normals = _normals(stream, len(law.axes), len(points))
+    normals *= np.sqrt(dt)
+    points += np.dot(normals.T, law.axes)
 
 
 def _velocity(field: drift.Field, points: Floats) -> Floats:
@@ -130,7 +130,8 @@ def survey_weights(weights: Floats) -> tuple[float, float]:
 
 @_form_of(resampling.survey_offspring)
 def survey_offspring(offspring: Floats | Integers) -> tuple[float, int, int]:
-    is_invalid = offspring != np.abs(np.floor(offspring))
+    is_whole = offspring.dtype.kind in "iu"
+    is_invalid = offspring < 0 if is_whole else offspring != np.abs(np.floor(offspring))
     total = float(offspring.sum(dtype=float))
     return total, int(np.count_nonzero(offspring != 1)), int(np.count_nonzero(is_invalid))
 

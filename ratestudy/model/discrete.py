@@ -13,7 +13,7 @@ from ratestudy.kernels import drift as kernels
 from ratestudy.kernels.forms import take_stride
 from ratestudy.kernels.variates import new_stream
 from ratestudy.model.drifts import Drift, LinearDrift, affine_field
-from ratestudy.model.fields import copied_for, overrides, whole
+from ratestudy.model.fields import copied_for, is_ours, overrides, whole
 from ratestudy.model.gaussian import NormalStep, Transition, brownian_law
 from ratestudy.model.normal_signal import NormalSignal
 from ratestudy.model.observations import Observations
@@ -77,7 +77,7 @@ class DiscreteSignal(NormalSignal):
 
     def steps_in(self, time: Any) -> Any:
         """Return how many steps are taken within `time` of the last."""
-        if isinstance(time, float):  # as at every step of a filter, where NumPy would be slow
+        if isinstance(time, float | int):  # as at every step of a filter, where NumPy would be slow
             return math.floor(time + 1e-9)
         return np.floor(np.asarray(time) + 1e-9).astype(int)
 
@@ -152,13 +152,22 @@ class _Steps(Motion):
     def __init__(self, signal: DiscreteSignal) -> None:
         super().__init__(signal.move)
         self._signal = signal
+        self._d1 = signal.d1
+        # Looking this up takes as long as moving a small cloud does.
+        self._one_step = signal.stride(1.0) if is_ours(signal) else None
 
     def advance(self, points: Floats, time: float, rng: np.random.Generator) -> None:
-        done, wanted = (float(self._signal.steps_in(t)) for t in (self.now, time))
-        if wanted > done and overrides(self._signal, DiscreteSignal, "move"):
-            self._signal.move(points, wanted - done, rng)
-        elif wanted > done:
-            self._signal.move_from(points, done, wanted - done, rng)
+        signal = self._signal
+        done = float(signal.steps_in(self.now))
+        steps = float(signal.steps_in(time)) - done
+        if steps == 1 and self._one_step and len(points):
+            checked_durations(points, steps, self._d1)
+            take_stride(new_stream(rng), self._one_step, points)
+            signal.check(points)
+        elif steps > 0 and overrides(signal, DiscreteSignal, "move"):
+            signal.move(points, steps, rng)
+        elif steps > 0:
+            signal.move_from(points, done, steps, rng)
         self.now = time
 
 
