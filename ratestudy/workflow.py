@@ -1,8 +1,9 @@
 """The whole job: a study file in, results out."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext
+from contextvars import copy_context
 from dataclasses import replace
 from importlib import import_module
 from os import PathLike
@@ -189,15 +190,22 @@ def _run(
             _begin(*each, overwrite, listener.say)
             for each in zip(stores, manifests, budgets, strict=True)
         ]
-        with connection.open(plans, listener.say) as cluster, _importing_plots(bool(cluster)):
+        reports = []
+        with (
+            connection.open(plans, listener.say) as where,
+            _background(is_waiting=where is not None) as background,
+        ):
             for plan, store in zip(plans, stores, strict=True):
                 if len(stores) > 1:
                     listener.say(f"{store.folder.name}:")
-                if cluster:
-                    failures[store] = execute(plan, store, cluster, connection.wait, listener)
-                else:
+                if where is None:
                     execute_here(plan, store)
-        results = list(map(_report, stores))
+                    continue
+                failures[store] = execute(plan, store, where, connection.wait, listener)
+                if store is not stores[-1]:
+                    reports.append(background.submit(copy_context().run, _report, store))
+        results = [report.result() for report in reports]
+        results += map(_report, stores[len(reports) :])
     for manifest, store, found in zip(manifests, stores, results, strict=True):
         if failures.get(store):
             raise _partial(manifest, store.folder, distinct_causes(failures[store]))
@@ -246,12 +254,13 @@ def _begin(
 
 
 @contextmanager
-def _importing_plots(is_waiting: bool) -> Iterator[None]:
-    """Import Matplotlib meanwhile, if this process will only wait for the workers."""
+def _background(is_waiting: bool) -> Iterator[Executor]:
+    """Give a thread for the reports of finished studies. If this process will only wait for its
+    workers, that thread begins by importing Matplotlib."""
     with ThreadPoolExecutor(1) as pool:
         if is_waiting:  # any failure comes again where it is imported for use
             pool.submit(import_module, "ratestudy.report.writing")
-        yield
+        yield pool
 
 
 def _partial(manifest: Manifest, out: Path, causes: list[str]) -> RatestudyError:
