@@ -1,7 +1,7 @@
 """The branching filter's compiled engine, which moves only the particles that might branch."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -122,14 +122,14 @@ class _Group:
         state = self._state
         groups = particles / self._ancestors
         state[loop.READ] = state[loop.KEPT] = 0
-        room = len(instants) * len(self._cloud)
         readouts = loop.Readouts(
             instants=instants,
             streams=streams,
-            positions=np.empty((room, self._model.d1)),
-            labels=np.empty(room if len(self._labels) else 0, dtype=np.int32),
+            positions=np.empty((0, self._model.d1)),
+            labels=_NO_LABELS,
             totals=np.empty((len(instants), 3), dtype=np.int64),
         )
+        readouts = self._with_room(readouts)
         rows_held = self._cloud, self._labels, self._dead
         while need := loop.branch_through(readouts, state, *rows_held, *self._fixed):
             step = int(state[loop.STEP])
@@ -142,8 +142,10 @@ class _Group:
             alive = state[loop.ROOM] - state[loop.DEAD] - 2 * size - 1
             check_population(groups * alive, cap, step + 1)
             rows = int(_GROWTH * state[loop.ROOM])
-            _resize(rows_held, rows)
-            _resize((readouts.positions, readouts.labels), len(instants) * rows)
+            # In place, so that two copies never exist at once. No view of any is alive here.
+            for array in filter(len, rows_held):
+                array.resize((rows, *array.shape[1:]), refcheck=False)
+            readouts = self._with_room(readouts)
         parts = []
         start = 0
         for seen, (end, *work) in zip(instants[:, 1], readouts.totals.tolist(), strict=True):
@@ -153,12 +155,17 @@ class _Group:
         self._model.signal.check(readouts.positions[:start])
         return parts
 
-
-def _resize(arrays: Iterable[np.ndarray], rows: int) -> None:
-    """Lengthen those that are in use. It is done in place, so that two copies never exist at once,
-    and so no view of them may be alive."""
-    for array in filter(len, arrays):
-        array.resize((rows, *array.shape[1:]), refcheck=False)
+    def _with_room(self, readouts: loop.Readouts) -> loop.Readouts:
+        """Return them with room for each that is yet to come, however full the cloud then is."""
+        kept = int(self._state[loop.KEPT])
+        rows = kept + (len(readouts.instants) - int(self._state[loop.READ])) * len(self._cloud)
+        if rows <= len(readouts.positions):
+            return readouts
+        positions = np.empty((rows, self._model.d1))
+        positions[:kept] = readouts.positions[:kept]
+        labels = np.empty(rows if len(self._labels) else 0, dtype=np.int32)
+        labels[:kept] = readouts.labels[:kept]
+        return readouts._replace(positions=positions, labels=labels)
 
 
 def _streams(readouts: Sequence[Readout], groups: int, rng: np.random.Generator) -> Stream:
