@@ -23,6 +23,9 @@ from ratestudy.options import option
 
 _FAILED_STARTS = 5  # for each worker, after which none is likely ever to start
 _ONE_THREAD = ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
+# Each run frees its arrays, and glibc would hand them back to the system, only to fault them in
+# again for the next. Arrays above the first size are still handed back.
+_KEEPING_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**24), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 _ORDINARY_GROWTH = 3.0  # times its estimate, within which a worker's size is no sign of a leak
 
 
@@ -88,6 +91,7 @@ class Workers:
         self._command = [watchdog.WORKER, address, folder]
         self._environment = os.environ | {f"{name}_NUM_THREADS": "1" for name in _ONE_THREAD}
         self._environment["VECLIB_MAXIMUM_THREADS"] = "1"
+        self._environment = _KEEPING_MEMORY | self._environment
         self._environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))
         self._memory = memory
         self._folder = Path(folder)
