@@ -6,7 +6,8 @@ import numpy as np
 
 from ratestudy.arrays import Complexes, Floats, Integers
 from ratestudy.kernels.elementary import exp, sin_cos
-from ratestudy.kernels.jit import in_place_kernel, kernel, summing_kernel
+from ratestudy.kernels.jit import in_place_kernel, inline, kernel, summing_kernel
+from ratestudy.kernels.products import times_transpose
 
 _BLOCK = 1024
 
@@ -79,9 +80,9 @@ def spread_runs(x: Floats, labels: Integers, low: float, step: float, out: Float
     return outside
 
 
-@in_place_kernel
-def scaled_ratio(h: Floats, dy: Floats, epsilon: float, out: Floats) -> float:
-    """Write (1 + ρ)·exp(-shift) at the columns of h, and return the shift that keeps it finite."""
+@inline
+def _shifted_log_ratio(h: Floats, dy: Floats, epsilon: float, out: Floats) -> float:
+    """Write ln(1 + ρ) - shift at the columns of h. Return the shift, which keeps exp finite."""
     for i in range(len(out)):
         out[i] = 0.0
     for j in range(len(h)):
@@ -96,8 +97,17 @@ def scaled_ratio(h: Floats, dy: Floats, epsilon: float, out: Floats) -> float:
     if ceiling > 100:
         for i in range(len(out)):
             shift = max(shift, out[i])
+        for i in range(len(out)):
+            out[i] -= shift
+    return shift
+
+
+@inline
+def scaled_ratio(h: Floats, dy: Floats, epsilon: float, out: Floats) -> float:
+    """The same for (1 + ρ)·exp(-shift)."""
+    shift = _shifted_log_ratio(h, dy, epsilon, out)
     for i in range(len(out)):
-        out[i] = exp(out[i] - shift)
+        out[i] = exp(out[i])
     return shift
 
 
@@ -119,19 +129,26 @@ def recurse_on_circle(
     masses: Floats, move: Floats, h: Floats, epsilon: float, increments: Floats, log_mass: Floats
 ) -> None:
     """Apply equation (4) to each path's row of `masses` once for each increment, keeping its sum at
-    1, and add the log of its growth to `log_mass`. Row j of `move` is where the mass at j goes."""
-    moved, ratio = np.empty(masses.shape), np.empty(masses.shape[1])
+    1, and add the log of its growth to `log_mass`. Row i of `move` is where the mass at i comes
+    from. The sizes must suit `times_transpose`."""
+    moved = np.empty(masses.shape)
+    logs = np.zeros(masses.shape)
+    all_moved = moved.reshape(-1)
+    all_logs = logs.reshape(-1)
     for k in range(increments.shape[1]):
-        np.dot(masses, move, moved)
+        times_transpose(masses, move, moved)
         for p in range(len(increments)):
-            shift, total = scaled_ratio(h, increments[p, k], epsilon, ratio), 0.0
-            for i in range(len(ratio)):
-                ratio[i] *= moved[p, i]
-                total += ratio[i]
+            log_mass[p] += _shifted_log_ratio(h, increments[p, k], epsilon, logs[p])
+        for i in range(len(increments) * len(move)):  # one long loop keeps the vectors full
+            all_moved[i] *= exp(all_logs[i])
+        for p in range(len(increments)):
+            total = 0.0
+            for i in range(len(move)):
+                total += moved[p, i]
             scale = 1 / total
-            for i in range(len(ratio)):
-                masses[p, i] = ratio[i] * scale
-            log_mass[p] += shift + np.log(total)
+            for i in range(len(move)):
+                masses[p, i] = moved[p, i] * scale
+            log_mass[p] += np.log(total)
 
 
 @kernel

@@ -16,6 +16,7 @@ from ratestudy.kernels.drift import LinearLaw, add_linear_moves
 from ratestudy.kernels.elementary import exp
 from ratestudy.kernels.jit import in_place_kernel, inline
 from ratestudy.kernels.likelihood import Table, batch_log_ratio
+from ratestudy.kernels.products import VECTOR
 from ratestudy.kernels.stable import BATCH, Law, add_increments, fill_unit_increments
 from ratestudy.kernels.variates import LANES, Stream, fill_exponential, fill_uniform
 
@@ -39,7 +40,6 @@ STATE_SIZE = 13
 
 # The rows of `work`. Two rows for the sensors and the sampler come first.
 _WAITS, _UNIFORMS, _ELAPSED, LOG_RATIO, _OFFSPRING, POSITIONS = range(2, 8)
-VECTOR = 8  # batches are padded to whole vectors, which is faster than a scalar remainder
 
 
 class Readouts(NamedTuple):

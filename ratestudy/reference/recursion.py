@@ -15,6 +15,7 @@ from ratestudy.kernels.fourier import (
     recurse_on_line,
     weigh_densities,
 )
+from ratestudy.kernels.products import TILE, VECTOR
 from ratestudy.measures.axes import Axis, along
 from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.measures.measure import lattice_points
@@ -26,8 +27,7 @@ from ratestudy.reference.flow import Flow, soft_edge
 from ratestudy.reference.grid import Grid
 
 _LARGEST_KEPT = 2**17  # nodes
-# A product with this many rows costs little more than with one. It always has this many, so that a
-# path's rounding does not depend on how many others are solved with it.
+# Paths that are moved by one product, and whose masses stay in the first-level cache together.
 PATHS_AT_ONCE = 8
 
 
@@ -200,8 +200,11 @@ class Recursion:
         if not self.grid.periodic:
             advance = self._advance_on_line
         elif self.grid.dense and even:
-            rows = np.ascontiguousarray(self.transition(gap, gap).T)
-            advance = partial(self._advance_on_circle, rows)
+            # Further points, which never have any mass, fill the last vector.
+            spare = (0, -len(self.points) % VECTOR)
+            matrix = np.ascontiguousarray(np.pad(self.transition(gap, gap), spare))
+            h = np.pad(self.h, [(0, 0), spare], "edge")
+            advance = partial(self._advance_on_circle, matrix, h)
         else:
             advance = partial(self._advance_by_fft, gap)
         return advance, self.mover(gap)
@@ -246,7 +249,8 @@ class Recursion:
 
     def _advance_on_circle(
         self,
-        rows: Floats,
+        matrix: Floats,
+        h: Floats,
         spectra: Complexes,
         log_mass: Floats,
         move: Complexes,
@@ -255,14 +259,16 @@ class Recursion:
     ) -> None:
         (to_density, to_spectrum) = self._line_matrices
         step = self.axes[0].step
+        size = len(self.points)
         for first in range(0, len(spectra), PATHS_AT_ONCE):
             group = slice(first, first + PATHS_AT_ONCE)
-            masses = np.zeros((PATHS_AT_ONCE, len(rows)))
-            for p, spectrum in enumerate(spectra[group].view(float)):
-                masses[p] = to_density @ spectrum * step
-            recurse_on_circle(masses, rows, self.h, epsilon, np.array(dy[group]), log_mass[group])
-            for p, spectrum in enumerate(spectra[group].view(float)):
-                spectrum[:] = to_spectrum @ masses[p] / step
+            coordinates = spectra[group].view(float)
+            masses = np.zeros((TILE * math.ceil(len(coordinates) / TILE), len(matrix)))
+            for p, spectrum in enumerate(coordinates):
+                masses[p, :size] = to_density @ spectrum * step
+            recurse_on_circle(masses, matrix, h, epsilon, np.array(dy[group]), log_mass[group])
+            for p, spectrum in enumerate(coordinates):
+                spectrum[:] = to_spectrum @ masses[p, :size] / step
 
     def _advance_on_line(
         self, spectra: Complexes, log_mass: Floats, move: Complexes, epsilon: float, dy: Floats

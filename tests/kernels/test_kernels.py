@@ -9,6 +9,7 @@ from scipy import stats
 
 from ratestudy.kernels import elementary, resampling, schemes, variates
 from ratestudy.kernels.brownian import brownian_values, few_brownian_values
+from ratestudy.kernels.products import TILE, times_transpose
 from tests.support import assert_mean
 
 
@@ -84,3 +85,15 @@ def test_a_short_brownian_path_is_the_same_with_nothing_compiled(times, span):
     for key, row in zip(keys, compiled, strict=True):
         brownian_values(key, span, times, row)
     assert few_brownian_values(keys, span, times) == pytest.approx(compiled.T, abs=1e-11)
+
+
+@given(st.integers(1, 3), st.integers(1, 9), st.integers(1, 9), st.integers(0, 99))
+def test_a_product_in_tiles(rows, inner, outer, seed):
+    rng = np.random.default_rng(seed)
+    left = rng.normal(size=(TILE * rows, TILE * inner))
+    matrix = rng.normal(size=(TILE * outer, TILE * inner))
+    found, reversed_rows = np.empty((2, len(left), len(matrix)))
+    times_transpose(left, matrix, found)
+    times_transpose(left[::-1].copy(), matrix, reversed_rows)
+    assert found == pytest.approx(left @ matrix.T, abs=1e-12)
+    assert (found == reversed_rows[::-1]).all()
