@@ -12,7 +12,7 @@ import numpy as np
 from ratestudy.errors import RatestudyError
 from ratestudy.execution.allocation import Allocation
 from ratestudy.execution.following import Course
-from ratestudy.execution.measuring import Measurer, Readings
+from ratestudy.execution.measuring import Measurer, Readings, joined
 from ratestudy.execution.path_runs import LONGEST_EXACT, PathRuns, Replicate
 from ratestudy.execution.reading_rule import reading_rule
 from ratestudy.execution.targets import Target
@@ -23,7 +23,7 @@ from ratestudy.measures.rule import NormRule
 from ratestudy.measures.standard import Standard
 from ratestudy.model.global_generators import globals_for
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations
+from ratestudy.model.observations import Observations, PointLaw
 from ratestudy.reference.choice import ReferenceKind
 from ratestudy.reference.tracer import Trace
 from ratestudy.storage.rows import RHO_POWERS, Block
@@ -58,12 +58,19 @@ class Clouds:
     def _allocation(self) -> Allocation:
         return Allocation.of(self._study, self._measure)
 
+    @cached_property
+    def _strongest(self) -> PointLaw | None:
+        return _law_where_strongest(self._study)
+
     def blocks(
         self, runs: PathRuns, target_of: Callable[[int], Target], measurer: Measurer
     ) -> Iterator[Block]:
         """Yield the rows of one path."""
         weighed, log_factor = target_of(0).weighed
-        on_path = _OnPath(replace(runs, observed=weighed), self._allocation, measurer, log_factor)
+        strongest = None if runs.is_check else self._strongest
+        on_path = _OnPath(
+            replace(runs, observed=weighed), self._allocation, measurer, log_factor, strongest
+        )
         return on_path.blocks(target_of)
 
 
@@ -75,6 +82,7 @@ class _OnPath:
     allocation: Allocation
     measurer: Measurer
     log_factor: float  # that centring took out of the exact mass
+    strongest: PointLaw | None  # at which the moments of ρ are taken, if they are
 
     @property
     def study(self) -> Study:
@@ -91,8 +99,9 @@ class _OnPath:
             "time_points": study.error.time_points if study.follows_time else 0,
         }
         variances = dict.fromkeys(self.runs.wanted, _UNKNOWN)
+        if self.strongest:
+            shared |= _rho_moments(self.strongest, self.observed)
         if not self.runs.is_check:
-            shared |= _rho_moments(study, self.observed, generator(study.seed, "rho"))
             for name in variances:
                 if self.runs.manifest.methods[name].follows_paper:
                     variances[name] = self._exact_variances
@@ -150,7 +159,7 @@ class _OnPath:
                 seconds = self.measurer.unread_seconds(*job)
         if held:
             parts.append(self.measurer.columns(Readings.join(held), trace, self._log_divisor))
-        columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        columns = joined(parts)
         if IN_NUMPY.get() and cost_of(method, study.model, self.observed.epsilon) == COMPILED_LOOP:
             columns["in_numpy"] = np.ones(runs)
         return columns | ({"note": course.note, "unread_seconds": seconds} if course else {})
@@ -194,17 +203,20 @@ def _seeded(
     return nullcontext() if is_all_ours else seeded_globals(study.seed, *coordinates)
 
 
-def _rho_moments(
-    study: Study, observed: Observations, rng: np.random.Generator
-) -> dict[str, float]:
-    """Return means of |ρ_k(x)|^r over k, at the x with the largest |h| among 64 draws."""
+def _law_where_strongest(study: Study) -> PointLaw | None:
+    """Return the law at the x with the largest |h| among 64 draws, if Lemma 3 applies."""
     model = study.model
-    if not (isinstance(model, Model) and model.has_brownian_noise):  # as Lemma 3 needs
-        return {}
+    if not (isinstance(model, Model) and model.has_brownian_noise):
+        return None
+    rng = generator(study.seed, "rho")
     with globals_for(model, rng):
         x = np.array(model.prior.sample(64, rng), dtype=float)
         model.signal.for_spacing(max(study.sweep.epsilon)).move(x, model.horizon / 2, rng)
-    strongest = x[[(model.scaled_h(x) ** 2).sum(axis=1).argmax()]]
-    log_ratios = np.concatenate([np.empty((0, 1)), *observed.log_ratios(model.law.at(strongest))])
+    return model.law.at(x[[(model.scaled_h(x) ** 2).sum(axis=1).argmax()]])
+
+
+def _rho_moments(law: PointLaw, observed: Observations) -> dict[str, float]:
+    """Return means of |ρ_k|^r over k, at the one point of `law`."""
+    log_ratios = np.concatenate([np.empty((0, 1)), *observed.log_ratios(law)])
     size = np.abs(np.expm1(np.minimum(log_ratios, 100)))
     return {f"rho_{r}": float((size**r).sum() / max(len(size), 1)) for r in RHO_POWERS}

@@ -42,6 +42,13 @@ _BATCH_VALUES = 2**22  # transforms held at once
 _WAITING_VALUES = 2**17  # of clouds that are yet to be read, so that they stay in cache
 
 
+def joined(parts: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Return the columns of several sets of runs, one set after another."""
+    if len(parts) == 1:
+        return parts[0]
+    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+
 class Readings(NamedTuple):
     """What is kept of some runs, each array with a row for each."""
 
@@ -53,9 +60,7 @@ class Readings(NamedTuple):
     def join(cls, parts: Sequence["Readings"]) -> "Readings":
         if len(parts) == 1:
             return parts[0]
-        counts = {
-            key: np.concatenate([part.counts[key] for part in parts]) for key in parts[0].counts
-        }
+        counts = joined([part.counts for part in parts])
         shapes = [part.shapes for part in parts]
         log_scales = [part.log_scales for part in parts]
         return cls(np.concatenate(shapes), np.concatenate(log_scales), counts)

@@ -30,9 +30,10 @@ COMPILED_STEP, _CALLBACK_STEP = 5e-8, 2e-5
 
 def thinning_needs(model: ModelCore) -> str:
     """Return what the model lacks, if particles are to be left alone between visits."""
-    if not model.law.depends_only_on_h:
-        return f"a built-in law, not {model.law}"
-    if not model.law.ranges:
+    law = model.law
+    if not law.depends_only_on_h:
+        return f"a built-in law, not {law}"
+    if not law.ranges:
         return "every sensor to declare its range, which a linear or polynomial one cannot"
     if model.signal.time_step:
         return "a stable signal or a linear drift, which can move over any time in one go"

@@ -70,7 +70,9 @@ class Standard:
 
     def scores(self, positions: Floats) -> Floats:
         """Return positions in these coordinates."""
-        return np.dot(positions - self.centre_and_covariance[0], self._whitening)
+        offsets = positions - self.centre_and_covariance[0]
+        is_line = positions.shape[1] == 1  # where a matrix product is several times slower
+        return offsets * self._whitening if is_line else np.dot(offsets, self._whitening)
 
     def squared_error_of_centre(self, cloud: AtomicMeasure) -> float:
         """Return the squared length of a cloud's mean in these coordinates, or of its median.
@@ -122,7 +124,9 @@ class Standard:
             slots = 2 * len(wave_frequencies(dimension))
             return Tracking(np.full(runs, math.nan), np.full((runs, slots), math.nan))
         with np.errstate(over="ignore", invalid="ignore"):
-            scores = np.nan_to_num(self.scores(positions), copy=False)
+            scores = self.scores(positions)
+            if not np.isfinite(scores).all():
+                np.nan_to_num(scores, copy=False)
             is_inside = np.einsum("ij,ij->i", scores, scores) <= _reach(dimension)
         excess = weights * (is_inside - _LEAST_INSIDE)
         by_run = np.bincount(labels, excess, runs) if runs > 1 else np.array([excess.sum()])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Generic, NamedTuple, TypeVar
 
 from ratestudy.errors import InputError, ToleranceError
@@ -37,6 +38,7 @@ def check_tolerance(tolerance: float) -> None:
         raise InputError(f"tolerance must be in (0, 1), not {tolerance}")
 
 
+@lru_cache(maxsize=64)  # a grid remembers its axes, and every path asks for the same few
 def finer(grid: Grid, reach: bool = True, sharpness: bool = True) -> Grid:
     factor = 1.5 if len(grid.center) == 1 and not grid.periodic else 1.25
     return grid.refined(factor if reach else 1, factor if sharpness else 1)
