@@ -21,6 +21,8 @@ $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --prefer-binary --editable '.[dev]'
 	$(BIN)/python -m pip install --quiet $(PARTICLES)
+	@# As pip does for any install that is not editable.
+	$(BIN)/python -m compileall -q ratestudy
 	@touch $@
 
 study: $(READY)  ## measure Theorem 4 and Corollary 5, and put both on one page in results/summary

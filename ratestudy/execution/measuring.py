@@ -37,7 +37,7 @@ from ratestudy.study.schema import Study
 from ratestudy.study.usercode import function_of
 
 _READER_DEVIATIONS = 5  # particles farther out are few, and are summed one by one
-_NO_LABELS = np.empty(0, dtype=int)
+_NO_LABELS = np.empty(0, dtype=np.int32)
 _BATCH_VALUES = 2**22  # transforms held at once
 _WAITING_VALUES = 2**17  # of clouds that are yet to be read, so that they stay in cache
 

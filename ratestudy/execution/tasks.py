@@ -16,7 +16,7 @@ from ratestudy.execution.outcome import Outcome
 from ratestudy.execution.reading_rule import norm_rule
 from ratestudy.execution.stopwatch import counted_as_a_task
 from ratestudy.kernels.forms import in_numpy
-from ratestudy.kernels.jit import kernels_ready
+from ratestudy.kernels.jit import has_new_kernels
 from ratestudy.model.agreement import solvable
 from ratestudy.model.paths import PHYSICAL, REFERENCE
 from ratestudy.reference.cache import unchanging
@@ -88,11 +88,10 @@ def perform(task: Task, manifest: Manifest) -> Outcome:
     sys.breakpointhook = _BREAKPOINTS
     _BREAKPOINTS.in_task = True
     manifest = manifest.variants[task.variant]
-    kernels = kernels_ready()
     try:
         with unchanging(manifest.study.model), counted_as_a_task(), in_numpy(task.in_numpy):
             outcome = task.run(manifest)
-        outcome.has_compiled = kernels_ready() > kernels
+        outcome.has_compiled = has_new_kernels()
         return outcome
     finally:
         _BREAKPOINTS.in_task = False

@@ -47,12 +47,14 @@ def _cache_folder() -> Path | None:
 
 
 _FOLDER = _cache_folder()
-_KERNELS: list[Any] = []
+_PREPARED: list[str] = []  # the kernels that have been compiled or loaded, and not yet told of
 
 
-def kernels_ready() -> int:
-    """Return how many forms of kernels this process has compiled or loaded so far."""
-    return sum(len(dispatcher.signatures) for dispatcher in _KERNELS)
+def has_new_kernels() -> bool:
+    """Whether this process has compiled or loaded a kernel since it was last asked."""
+    has_some = bool(_PREPARED)
+    _PREPARED.clear()
+    return has_some
 
 
 def _discard_cache(function: Callable[..., Any]) -> bool:
@@ -75,21 +77,22 @@ def _if_known(**wanted: bool) -> dict[str, bool]:
 def _compile(function: Function, options: dict[str, Any]) -> Function:
     if numba.config.DISABLE_JIT:
         return np.errstate(all="ignore")(function)  # the generators overflow on purpose
-    if _FOLDER is None:
-        _KERNELS.append(numba.njit(**options)(function))
-        return cast(Function, _KERNELS[-1])
-    configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_FOLDER)
+    configured = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(_FOLDER or configured)
     try:
-        dispatcher = numba.njit(cache=True, **options)(function)
+        dispatcher = numba.njit(cache=_FOLDER is not None, **options)(function)
     finally:
         numba.config.CACHE_DIR = configured
-    compile_or_load, lock = dispatcher.compile, _FOLDER / f"{function.__name__}.lock"
+    compile_or_load = dispatcher.compile
 
     # Numba's public events cannot do this: "numba:compile" comes after the look in the cache, and
     # "numba:compiler_lock" does not say for which function. Its own lock is taken first so that
     # two threads take the pair in one order.
     def one_process_at_a_time(signature: Any) -> Any:
-        with global_compiler_lock, file_lock(lock, wait=True):
+        _PREPARED.append(function.__name__)
+        if _FOLDER is None:
+            return compile_or_load(signature)
+        with global_compiler_lock, file_lock(_FOLDER / f"{function.__name__}.lock", wait=True):
             try:
                 return compile_or_load(signature)
             except numba.NumbaError:
@@ -100,7 +103,6 @@ def _compile(function: Function, options: dict[str, Any]) -> Function:
                 return compile_or_load(signature)
 
     dispatcher.compile = one_process_at_a_time
-    _KERNELS.append(dispatcher)
     return cast(Function, dispatcher)
 
 

@@ -247,7 +247,7 @@ def branch_through(
     log_ratio, offspring = work[LOG_RATIO], work[_OFFSPRING]
     while state[READ] < len(readouts.instants):
         k, r = int(state[STEP]), int(state[READ])
-        if k >= readouts.instants[r, 1]:
+        if k >= readouts.instants[r, 1]:  # a readout is due
             now, is_glance = readouts.instants[r, 0], readouts.instants[r, 2] > 0
             count, kept = int(state[COUNT]), int(state[KEPT])
             draws = spare[POSITIONS + dimension :]
