@@ -175,10 +175,11 @@ def _costs(study: Study, methods: list[AnyFilter], epsilon: float) -> list[Cost]
 def _cost_in_numpy(method: AnyFilter, cost: Cost) -> Cost | None:
     """Return None for a method with a compiled engine of its own. Beside that one, the others must
     be compiled too, or their times could not be compared."""
-    if cost == COMPILED_LOOP:
-        return PYTHON_LOOP
-    is_in_python = isinstance(method, SelectionFilter | PlainFilter) or not is_ours(method)
-    return cost if is_in_python and not cost.batched else None
+    if isinstance(method, SelectionFilter):
+        if cost.batched:  # the thinned engine
+            return None
+        return PYTHON_LOOP if cost == COMPILED_LOOP else cost
+    return cost if isinstance(method, PlainFilter) or not is_ours(method) else None
 
 
 def _check_travels(study: Study) -> None:
