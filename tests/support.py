@@ -106,13 +106,16 @@ def write_study(folder, changes=None, name="study.toml"):
     return path
 
 
-def fill(study_path, out, overwrite=False):
-    """Run the missing tasks in this process, without Dask or figures. Returns the new runs."""
+def fill(study_path, out, overwrite=False, compiled=True):
+    """Run the missing tasks in this process, without Dask or figures. Returns the new runs.
+
+    The tests share their compiled kernels, so those are the quicker even for a small study.
+    """
     study = _whole_study(study_path)
     manifest, store = Manifest.of(study), Store(out)
     with store.locked():
         store.begin(manifest, overwrite)
-        plan = StudyPlan.of(manifest, budgets_of(study), store)
+        plan = StudyPlan.of(manifest, budgets_of(study, compiled), store)
         store.clear_damage()
         for task in plan:
             outcome = perform(task, manifest)

@@ -95,7 +95,9 @@ def draw(seed, index):
 def estimate(study):
     study = _whole_study(study)
     with tempfile.TemporaryDirectory() as empty:
-        plan = StudyPlan.of(Manifest.of(study), budgets_of(study), Store(Path(empty)))
+        plan = StudyPlan.of(
+            Manifest.of(study), budgets_of(study, compiled=True), Store(Path(empty))
+        )
         return sum(task.seconds for task in plan)
 
 

@@ -103,7 +103,7 @@ def gated_study(folder, **changes):
 
 def assert_as_undisturbed(study, out):
     """Against the same tasks run one after another, without Dask."""
-    fill(study, out.parent / "undisturbed")
+    fill(study, out.parent / "undisturbed", compiled=False)
     expected = rs.load_results(out.parent / "undisturbed")
     assert (out / "errors.csv").read_text() == as_csv(expected.errors)
     assert (out / "fits.csv").read_text() == as_csv(expected.fits)
