@@ -71,8 +71,8 @@ class Standard:
     def scores(self, positions: Floats) -> Floats:
         """Return positions in these coordinates."""
         offsets = positions - self.centre_and_covariance[0]
-        is_line = positions.shape[1] == 1  # where a matrix product is several times slower
-        return offsets * self._whitening if is_line else np.dot(offsets, self._whitening)
+        is_line = offsets.shape[-1] == 1  # where a matrix product is several times slower
+        return offsets * self._whitening[0] if is_line else np.dot(offsets, self._whitening)
 
     def squared_error_of_centre(self, cloud: AtomicMeasure) -> float:
         """Return the squared length of a cloud's mean in these coordinates, or of its median.
