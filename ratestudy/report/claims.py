@@ -51,13 +51,13 @@ def _is_measured(outline: Outline, rows: pd.DataFrame) -> bool:
     return not all(is_left_out.get(row.reason) and row.advice for row in rows.itertuples())
 
 
-def concerning(study: Study, outline: Outline, verdicts: pd.DataFrame) -> list[Judged]:
+def concerning(study: Study, outline: Outline, claims: list[Judged]) -> list[Judged]:
     """Return the claims to tell of, apart from what the table of filters tells.
 
     Those about ε concern a study of several ε, and any claim concerns one that expects a verdict.
     """
     judged = []
-    for each in judged_claims(outline, verdicts):
+    for each in claims:
         name = each.claim.name
         is_about_epsilon = outline.has_ladder and name not in (UNBIASED.name, CONVERGES.name)
         is_expected = name in study.expect and name != CONVERGES.name
@@ -66,10 +66,9 @@ def concerning(study: Study, outline: Outline, verdicts: pd.DataFrame) -> list[J
     return judged
 
 
-def unmeasured(outline: Outline, verdicts: pd.DataFrame) -> list[Judged]:
+def unmeasured(outline: Outline, claims: list[Judged]) -> list[Judged]:
     """Return the claims that a study of the paper's filter leaves out."""
-    judged = judged_claims(outline, verdicts) if outline.is_about_the_paper else []
-    return [each for each in judged if not each.is_measured]
+    return [each for each in claims if outline.is_about_the_paper and not each.is_measured]
 
 
 def titles(claims: list[Judged]) -> str:
@@ -88,10 +87,10 @@ def open_causes(claims: list[Judged]) -> list[Line]:
     return [Line("; ".join(names), sentence) for sentence, names in subjects.items()]
 
 
-def advice_of(study: Study, outline: Outline, verdicts: pd.DataFrame) -> str:
+def advice_of(study: Study, outline: Outline, verdicts: pd.DataFrame, claims: list[Judged]) -> str:
     """Return the settings for the first reason that leaves a verdict open, or ""."""
     names = [] if outline.is_about_the_paper else [CONVERGES.name]
-    names += [judged.claim.name for judged in concerning(study, outline, verdicts)]
+    names += [judged.claim.name for judged in concerning(study, outline, claims)]
     rows = [row for name in names for row in verdicts[verdicts.claim == name].itertuples()]
     advised = [row for row in rows if row.advice]
     if not (advised and outline.complete):
@@ -131,10 +130,8 @@ def _who(outline: Outline, rows: Any, everyone: Any) -> str:
 def compared_claims(results: Mapping[str, Any]) -> tuple[list[Judged], list[Judged]]:
     """Return each claim with its verdicts in the results that measure it, and the claims that
     apply to the paper's filter but that none measures."""
-    found = {name: judged_claims(each.outline, each.verdicts) for name, each in results.items()}
-    left_out = {
-        j.claim for each in results.values() for j in unmeasured(each.outline, each.verdicts)
-    }
+    found = {name: each.judged for name, each in results.items()}
+    left_out = {j.claim for each in results.values() for j in unmeasured(each.outline, each.judged)}
     judged = []
     missing = []
     for claim in STATEMENTS.values():

@@ -16,7 +16,6 @@ from ratestudy.report.answer import TOLD_AT_THE_TOP
 from ratestudy.report.claims import (
     compared_claims,
     concerning,
-    judged_claims,
     open_causes,
     titles,
     unmeasured,
@@ -57,9 +56,9 @@ def render_page(results: Results, pictures: list[tuple[str, bytes]]) -> str:
     runs = errors[errors.metric == study.error.metrics[0]]
     needs = results.needs.dropna(subset="particles")
     outline = results.outline
-    told = concerning(study, outline, results.verdicts)
+    told = concerning(study, outline, results.judged)
     shown = {CONVERGES.name, UNBIASED.name, *(judged.claim.name for judged in told)}
-    judged = judged_claims(outline, results.verdicts)
+    judged = results.judged
     return _render(
         "page.html",
         results,
@@ -68,7 +67,7 @@ def render_page(results: Results, pictures: list[tuple[str, bytes]]) -> str:
         title=study.title or study.file,
         claims=[each for each in judged if each.is_measured and each.claim.name in shown],
         causes=open_causes(told),
-        unasked=unmeasured(outline, results.verdicts),
+        unasked=unmeasured(outline, results.judged),
         model=describe(study),
         errors=_shown(errors),
         likelihood=_shown(results.likelihood),

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 
@@ -23,7 +24,7 @@ from ratestudy.report.answer import (
     row_in_words,
     variance_table,
 )
-from ratestudy.report.claims import advice_of
+from ratestudy.report.claims import Judged, advice_of, judged_claims
 from ratestudy.report.display import as_html, as_text, table_as_html, table_as_text
 from ratestudy.report.findings import on_scope, on_the_paper
 from ratestudy.report.outline import Outline, is_about_the_paper
@@ -169,9 +170,14 @@ class Results:
             return []
         return answer_lines(self.outline, self.answers, self.verdicts, self.errors)
 
+    @cached_property
+    def judged(self) -> list[Judged]:
+        """The verdicts, gathered by claim."""
+        return judged_claims(self.outline, self.verdicts)
+
     @property
     def advice(self) -> str:
-        return advice_of(self.study, self.outline, self.verdicts)
+        return advice_of(self.study, self.outline, self.verdicts, self.judged)
 
     @property
     def findings(self) -> list[str]:

@@ -97,14 +97,14 @@ def print_summary(results: Results) -> None:
         _print_exponents(console, results)
         _print_paragraphs(console, [results.reference])
     if results.complete:
-        claims = concerning(results.study, outline, results.verdicts)
+        claims = concerning(results.study, outline, results.judged)
         if not outline.too_few_paths:
             _print_verdicts(console, claims)
         if causes := open_causes(claims):
             console.print("Inconclusive, and why:")
         for cause in causes:
             console.print(f"- {cause}", soft_wrap=True)
-        if left_out := unmeasured(outline, results.verdicts):
+        if left_out := unmeasured(outline, results.judged):
             text = f"This study does not measure {titles(left_out)}. Its page says what that takes."
             console.print(text, soft_wrap=True)
     if results.advice:

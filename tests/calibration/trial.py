@@ -64,8 +64,7 @@ class Trial:
 
     def _false_verdicts(self, results):
         asked = [
-            judged.claim.name
-            for judged in concerning(self.study, results.outline, results.verdicts)
+            judged.claim.name for judged in concerning(self.study, results.outline, results.judged)
         ]
         for row in results.verdicts.query("verdict != 'not-applicable'").itertuples():
             is_decided = row.verdict != "inconclusive"
