@@ -138,11 +138,21 @@ def _strings(module: File) -> frozenset[str]:
 def _named_files(folder: Path, module: File) -> Iterator[Path]:
     """Yield the files in `folder` that a string in the module names, such as "table.csv"."""
     for base in {(folder / module.path).parent, folder}:
+        starts = _path_starts(base)
         for name in _strings(module):
-            if os.path.isfile(os.path.join(base, name)):
+            may_be_a_path = name.replace("\\", "/").partition("/")[0].casefold() in starts
+            if (may_be_a_path or os.path.isabs(name)) and os.path.isfile(os.path.join(base, name)):
                 file = Path(os.path.normpath(base / name))
                 if file.is_relative_to(folder) and not file.name.startswith("."):
                     yield file
+
+
+def _path_starts(folder: Path) -> set[str]:
+    """Return how a path from `folder` can begin. Asking the disk about every string is slow."""
+    names = [os.curdir, os.pardir]
+    with suppress(OSError):
+        names += os.listdir(folder)
+    return {name.casefold() for name in names}
 
 
 def _as_many_as_fit(folder: Path, files: set[Path]) -> tuple[File, ...]:
