@@ -1,5 +1,6 @@
-"""The examples that are tests. Each has its own process, as JAX does not mix with forks."""
+"""The examples that are tests, and those that are studies."""
 
+import runpy
 import subprocess
 import sys
 
@@ -8,11 +9,17 @@ import pytest
 import ratestudy as rs
 from tests.support import ROOT, cli
 
-TESTS = {"bootstrap": 1, "particles": 3, "jax": 1, "bearings": 1, "lorenz96": 1, "chain": 1}
+
+@pytest.mark.parametrize("name", ["bootstrap", "bearings", "lorenz96", "chain"])
+def test_an_example_passes(name):
+    names = runpy.run_path(str(ROOT / f"examples/test_{name}.py"))
+    (test,) = (value for key, value in names.items() if key.startswith("test_"))
+    test()
 
 
-@pytest.mark.parametrize(("name", "tests"), TESTS.items())
-def test_an_example_passes(name, tests):
+@pytest.mark.parametrize(("name", "tests"), [("particles", 3), ("jax", 1)])
+def test_an_example_with_another_library_passes(name, tests):
+    """Each has its own process, as JAX does not mix with forks."""
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]
     done = subprocess.run(
         [*command, f"examples/test_{name}.py"], cwd=ROOT, capture_output=True, text=True
