@@ -93,7 +93,7 @@ def test_tables_without_rows_compare_as_the_rows_do(version, tmp_path):
 def test_tables_without_rows_give_the_same_finding(tmp_path):
     methods = {"sweep.methods": ["adaptive"], "error.metrics": ["standardised"]}
     study = write_study(tmp_path, methods | {"error.target": 0.1})
-    assert cli("run", study, "--out", tmp_path / "whole", "--workers", 1).exit_code == 0
+    assert cli("run", study, "--out", tmp_path / "whole").exit_code == 0
     shutil.copytree(tmp_path / "whole", tmp_path / "bare", ignore=lambda *_: ["rows"])
     whole, bare = (results_in(tmp_path / name) for name in ("whole", "bare"))
     assert "error of 0.1 posterior standard deviations takes" in whole.findings[-1]

@@ -65,7 +65,7 @@ def test_verdicts_that_share_a_doubt_share_a_line_and_advice_that_serves_them_al
     store_rows(tmp_path, rms=power_law(-0.1), onset=(1, 0.01))
     results = rs.load_results(tmp_path)
     undecided = results.verdicts.query("reason == 'before-onset'")
-    (cause,) = open_causes(concerning(results.study, results.outline, results.verdicts))
+    (cause,) = open_causes(concerning(results.study, results.outline, results.judged))
     assert cause.subject == "Theorem 4(i); Corollary 5(i); Quarter rate; Declared order"
     finest = min((advice["sweep.epsilon"] for advice in undecided.advice), key=min)
     assert as_settings({"sweep.epsilon": finest}) in results.advice
