@@ -64,16 +64,20 @@ def onset_by_frequency(model: Model, theta: Floats, rng: np.random.Generator) ->
         strengths = np.linalg.norm(model.scaled_h(pool), axis=1).cumsum()
         births = math.sqrt(2 / math.pi) * strengths[-1] / _POOL * duration
         x = pool[strengths.searchsorted((np.arange(_DRAWS) + 0.5) / _DRAWS * strengths[-1])]
+        # The mean over the births of the wave that each carries to the horizon, and of its square.
         if is_levy:
-            carried = np.exp(age * exponent - 1j * x @ theta.T)
-            noise = np.zeros(carried.shape)
+            decay = np.exp(age * exponent)
+            mean = decay * AtomicMeasure(x, 1 / _DRAWS).transform(theta)
+            square = np.abs(decay) ** 2
         else:  # no formula carries a wave, but the mean over siblings does, with a known noise
             ends = _moved(model, np.repeat(x, _SIBLINGS, axis=0), age, rng)
             edges = _SIBLINGS * np.arange(_DRAWS + 1)
             carried = AtomicMeasure(ends, 1 / _SIBLINGS).part_transforms(theta, edges)
-            noise = (1 - np.abs(carried) ** 2) / (_SIBLINGS - 1)
-        growing += births * (np.abs(carried) ** 2 - noise).mean(axis=0)
-        if_normalised += births * (np.abs(carried - final) ** 2 - noise).mean(axis=0)
+            mean = carried.mean(axis=0)
+            square = (np.abs(carried) ** 2).mean(axis=0)
+            square -= (1 - square) / (_SIBLINGS - 1)
+        growing += births * square
+        if_normalised += births * (square - 2 * (mean * final.conj()).real + np.abs(final) ** 2)
     return OnsetByFrequency(np.maximum(1 - np.abs(final) ** 2, 0), growing, if_normalised)
 
 
