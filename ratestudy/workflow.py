@@ -1,8 +1,8 @@
 """The whole job: a study file in, results out."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, nullcontext
 from contextvars import copy_context
 from dataclasses import replace
 from importlib import import_module
@@ -96,7 +96,8 @@ def run_study(
     out : str or path, optional
         The result folder. Without it nothing is kept on disk.
     workers : int, optional
-        Local processes. By default there is one for each core. No more start than fit in `memory`.
+        Local processes. By default there is one for each core, and a small study with no code of
+        yours needs no cluster. No more start than fit in `memory`.
     client : distributed.Client, optional
         Run on its cluster instead. It is left open.
     scheduler : str, optional
@@ -170,6 +171,7 @@ def _run(
     from ratestudy.execution.outcome import Failure, distinct_causes
     from ratestudy.execution.plan import budgets_of
     from ratestudy.execution.runner import execute, execute_here
+    from ratestudy.execution.without_cluster import Pool
 
     listener = TerminalProgress(progress)
     loaded = list(map(_whole_study, studies.values()))
@@ -191,18 +193,19 @@ def _run(
             for each in zip(stores, manifests, budgets, strict=True)
         ]
         reports = []
-        with (
-            connection.open(plans, listener.say) as where,
-            _background(is_waiting=where is not None) as background,
-        ):
+        with connection.open(plans, listener.say) as where, ThreadPoolExecutor(1) as background:
+            # While this process only waits for others, it imports Matplotlib and writes reports.
+            is_waiting = where.is_forked if isinstance(where, Pool) else where is not None
+            if is_waiting:  # any failure comes again where it is imported for use
+                background.submit(import_module, "ratestudy.report.writing")
             for plan, store in zip(plans, stores, strict=True):
                 if len(stores) > 1:
                     listener.say(f"{store.folder.name}:")
                 if where is None:
                     execute_here(plan, store)
-                    continue
-                failures[store] = execute(plan, store, where, connection.wait, listener)
-                if store is not stores[-1]:
+                else:
+                    failures[store] = execute(plan, store, where, connection.wait, listener)
+                if is_waiting and store is not stores[-1]:
                     reports.append(background.submit(copy_context().run, _report, store))
         results = [report.result() for report in reports]
         results += map(_report, stores[len(reports) :])
@@ -251,16 +254,6 @@ def _begin(
     if plan.stored_runs:
         say(f"Resuming: {plan.stored_runs:,} of {manifest.planned_runs:,} runs are already stored.")
     return plan
-
-
-@contextmanager
-def _background(is_waiting: bool) -> Iterator[Executor]:
-    """Give a thread for the reports of finished studies. If this process will only wait for its
-    workers, that thread begins by importing Matplotlib."""
-    with ThreadPoolExecutor(1) as pool:
-        if is_waiting:  # any failure comes again where it is imported for use
-            pool.submit(import_module, "ratestudy.report.writing")
-        yield pool
 
 
 def _partial(manifest: Manifest, out: Path, causes: list[str]) -> RatestudyError:

@@ -128,9 +128,8 @@ class Budget:
         """Estimate the time of all the runs and their references, stored or not."""
         runs = sweep.replicates * float(self.replicate_seconds.sum())
         solves = 1 if sweep.record else sweep.paths
-        return len(sweep.measures) * (
-            sweep.paths * runs + solves * sum(self.reference_seconds.values())
-        )
+        references = solves * sum(self.reference_seconds.values())
+        return len(sweep.measures) * (sweep.paths * runs + references)
 
 
 def _reference_seconds(study: Study, epsilon: float, exact: ExactTraces | None) -> float:

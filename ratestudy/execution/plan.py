@@ -12,6 +12,7 @@ from ratestudy.errors import InputError
 from ratestudy.execution.budget import Budget
 from ratestudy.execution.paths_task import PathsTask
 from ratestudy.execution.tasks import ExactTask, OnsetTask, Task
+from ratestudy.forks import can_fork
 from ratestudy.reference.choice import OFFER, SLOW_SECONDS, ReferenceKind
 from ratestudy.reference.particles import RUNS_ON_A_RECORD
 from ratestudy.reference.recursion import PATHS_AT_ONCE
@@ -27,7 +28,8 @@ _FEWEST_BLOCKS = 16
 _SHARED_SECONDS = 40.0  # allowed instead, where paths that are solved together cost far less
 _BLOCK_STEPS = 2**23  # observations that one task may hold at once
 _TASKS_LISTED = 12
-_SMALL_SECONDS = 15.0  # of work, against which starting a cluster would be a large part
+# Of work, up to which a cluster would not pay for its start: if forks can share it, and if not.
+_FORKED_SECONDS, _SERIAL_SECONDS = 15.0, 5.0
 _COMPILING_SECONDS = 15.0  # roughly, for the loop of the filters that weigh every particle
 
 
@@ -123,7 +125,8 @@ class StudyPlan:
         study = self.manifest.study
         is_ours = all(method.is_built_in for method in study.sweep.entries)
         is_ours &= not study.has_users_code and study.reference_kind is not ReferenceKind.OWN
-        return self.totals.seconds > _SMALL_SECONDS or not is_ours
+        longest = _FORKED_SECONDS if can_fork() else _SERIAL_SECONDS
+        return self.totals.seconds > longest or not is_ours
 
     @property
     def stored_runs(self) -> int:
@@ -181,6 +184,8 @@ class StudyPlan:
         if tasks > _TASKS_LISTED:
             lines.append(f"  and {tasks - _TASKS_LISTED:,} more")
         lines.append(self.on_reference)
+        if self.in_numpy:
+            lines.append("The study is small, so our kernels run in NumPy.")
         if nodes := max(plan.budget.grid_nodes for plan in self.plans):
             lines.append(f"Reference grid: about {nodes:,} nodes.")
         lines += [

@@ -10,6 +10,8 @@ from functools import partial
 from pathlib import PurePath
 from typing import Any, Self
 
+import numpy as np
+
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.execution.activity import NOTICEBOARD
 from ratestudy.execution.outcome import Outcome
@@ -89,7 +91,12 @@ def perform(task: Task, manifest: Manifest) -> Outcome:
     _BREAKPOINTS.in_task = True
     manifest = manifest.variants[task.variant]
     try:
-        with unchanging(manifest.study.model), counted_as_a_task(), in_numpy(task.in_numpy):
+        with (
+            unchanging(manifest.study.model),
+            counted_as_a_task(),
+            in_numpy(task.in_numpy),
+            np.errstate(all="warn", under="ignore"),  # as on a worker, whatever a fork inherited
+        ):
             outcome = task.run(manifest)
         outcome.has_compiled = has_new_kernels()
         return outcome

@@ -22,6 +22,7 @@ _TASKS_PER_PROCESS = 3
 class Pool(NamedTuple):
     executor: Executor
     size: int
+    is_forked: bool
 
 
 @contextmanager
@@ -29,7 +30,7 @@ def local_pool(processes: int) -> Iterator[Pool]:
     """BLAS has one thread meanwhile, as it has on a worker, so that sums are rounded alike."""
     forks = can_fork()
     with threadpool_limits(1), forked(processes) if forks else ThreadPoolExecutor(1) as executor:
-        yield Pool(executor, processes if forks else 1)
+        yield Pool(executor, processes if forks else 1, forks)
 
 
 class PoolDispatcher:

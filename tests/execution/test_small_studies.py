@@ -5,11 +5,13 @@ import re
 import signal
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import ratestudy as rs
 from ratestudy.execution import cluster, without_cluster
+from ratestudy.execution.tasks import perform
 from ratestudy.study.templates import template_file
 from ratestudy.workflow import plan_study
 from tests.execution.test_processes import ended, started, wait_for
@@ -80,6 +82,7 @@ def test_the_plan_chooses(changes, in_numpy, needs_workers, tmp_path):
     )
     plan, _, _ = plan_study(write_study(tmp_path, SMALL | changes), tmp_path / "out")
     assert (plan.in_numpy, plan.needs_workers) == (in_numpy, needs_workers)
+    assert ("run in NumPy" in plan.describe(1, "")) == in_numpy
 
 
 def test_the_papers_studies_stay_on_workers(tmp_path):
@@ -102,6 +105,14 @@ def test_a_method_that_keeps_failing_is_dropped(tmp_path, no_cluster):
     ran = cli("run", study, "--out", tmp_path / "out")
     assert ran.exit_code == 1 and "capped keeps failing" in ran.stderr
     assert rs.load_results(tmp_path / "out").stored_runs == 64 * 2 * 2
+
+
+def test_a_task_does_not_inherit_how_the_caller_treats_underflow(tmp_path):
+    sensors = [{"kind": "linear", "gain": 1, "noise": 0.01}]  # so that most weights underflow
+    study = write_study(tmp_path, SMALL | {"model.sensors": sensors, "sweep.paths": 1})
+    plan, _, _ = plan_study(study, tmp_path / "out")
+    with np.errstate(under="raise"):
+        assert [perform(task, plan.manifest).failures for task in plan][-1] == []
 
 
 def die():
