@@ -12,6 +12,7 @@ import pytest
 import ratestudy as rs
 from ratestudy.execution import cluster, without_cluster
 from ratestudy.execution.tasks import perform
+from ratestudy.kernels.resampling import survey_weights
 from ratestudy.study.templates import template_file
 from ratestudy.workflow import plan_study
 from tests.execution.test_processes import ended, started, wait_for
@@ -113,6 +114,16 @@ def test_a_task_does_not_inherit_how_the_caller_treats_underflow(tmp_path):
     plan, _, _ = plan_study(study, tmp_path / "out")
     with np.errstate(under="raise"):
         assert [perform(task, plan.manifest).failures for task in plan][-1] == []
+
+
+def test_the_first_task_after_any_compiling_says_so(tmp_path):
+    plan, _, _ = plan_study(write_study(tmp_path, SMALL), tmp_path / "out")
+    *_, task = plan
+    perform(task, plan.manifest)
+    assert not perform(task, plan.manifest).has_compiled
+    # A signature that nothing else needs, as between two tasks on a worker.
+    survey_weights(np.ones(3, dtype=np.float32))
+    assert [perform(task, plan.manifest).has_compiled for _ in "12"] == [True, False]
 
 
 def die():
