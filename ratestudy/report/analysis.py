@@ -189,7 +189,7 @@ def _misgivings(sample: Sample) -> Iterator[str]:
     if 0 < sample.share_in_numpy < 1:
         yield (
             "The study has changed size, so some runs were timed in NumPy and others compiled, "
-            "which is several times faster. To compare their times, run it into a new folder."
+            "which is faster. To compare their times, run it into a new folder."
         )
     if sample.note:
         yield f"The error of {sample.method} could not be followed over time: {sample.note}."

@@ -112,7 +112,7 @@ def _on_times(answers: pd.DataFrame) -> Iterator[str]:
     if methods := list(answers.method[answers.in_numpy.eq(True)].unique()):
         yield (
             f"The times of {listed(methods)} are in NumPy, which spares a small study compiling. "
-            "Compiled runs are several times faster."
+            "Compiled runs are faster."
         )
 
 
