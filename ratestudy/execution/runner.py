@@ -10,7 +10,6 @@ from ratestudy.execution.dispatch import Dispatcher
 from ratestudy.execution.monitor import Monitor
 from ratestudy.execution.outcome import DEBUGGING, Failure
 from ratestudy.execution.plan import StudyPlan
-from ratestudy.execution.warming import start_compiling
 from ratestudy.execution.without_cluster import Pool, PoolDispatcher
 from ratestudy.kernels.forms import in_numpy
 from ratestudy.reference.cache import unchanging
@@ -47,7 +46,6 @@ def execute(
     if isinstance(where, Pool):
         dispatcher = PoolDispatcher(where, manifest)
     else:
-        start_compiling(plan, where)
         monitor = Monitor(where, wait, plan.worker_bytes, listener.say)
         dispatcher = Dispatcher(where, monitor, manifest, listener.say)
     try:
