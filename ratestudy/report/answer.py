@@ -9,6 +9,7 @@ import pandas as pd
 from ratestudy.assess.claims import CONVERGES, UNBIASED
 from ratestudy.assess.doubts import Reason
 from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, INCONCLUSIVE
+from ratestudy.options import option
 from ratestudy.report.footnotes import Footnotes
 from ratestudy.report.outline import Outline
 from ratestudy.report.phrases import VERDICT_WORDS, figures, power, power_of_two, subject_of
@@ -112,7 +113,7 @@ def _on_times(answers: pd.DataFrame) -> Iterator[str]:
     if methods := list(answers.method[answers.in_numpy.eq(True)].unique()):
         yield (
             f"The times of {listed(methods)} are in NumPy, which spares a small study compiling. "
-            "Compiled runs are faster."
+            f"Compiled runs ({option('compiled', True)}) are faster."
         )
 
 

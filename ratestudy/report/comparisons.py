@@ -145,6 +145,8 @@ def plot_work_precision(
         if is_split:
             panel.axes.grid(color="0.92", linewidth=0.5)  # for the eye to carry between panels
     x_label = "CPU time of one run (s)"
+    if view.table("answers").in_numpy.eq(True).any():
+        x_label += ", not compiled"
     rung = value_in_title(table, "epsilon", "ε") * view.has_spacing
     if rung and is_split:
         x_label += f", at {rung}"

@@ -54,6 +54,8 @@ def test_the_tables_are_those_of_the_compiled_loop(tmp_path, no_cluster):
     assert list(plain.verdicts.sentence) == list(compiled.verdicts.sentence)
     assert "The times of adaptive and crisan-lyons are in NumPy" in plain.answer.legend
     assert "NumPy" not in compiled.answer.legend
+    labels = [rs.plot_work_precision(each).axes[-1].get_xlabel() for each in (plain, compiled)]
+    assert ["not compiled" in label for label in labels] == [True, False]
 
 
 def test_the_rows_are_those_of_a_cluster_to_the_last_bit(tmp_path):
