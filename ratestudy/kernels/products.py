@@ -1,7 +1,8 @@
 """The product of a few rows with a small matrix.
 
 BLAS copies both into panels first, unless it knows the processor, and for a small matrix that can
-take three times as long. Here sixteen sums at a time stay in registers.
+take three times as long. Here eight sums at a time stay in registers. Sixteen would not fit in
+those of AVX2, and take half as long again.
 """
 
 from ratestudy.arrays import Floats
@@ -27,16 +28,12 @@ def times_transpose(rows: Floats, matrix: Floats, out: Floats) -> None:
     """Write rows·matrix' into `out`. All sizes must be multiples of TILE, and are best multiples
     of VECTOR. Each row is rounded alike, wherever it stands."""
     for p in range(0, len(rows), TILE):
-        for i in range(0, len(matrix), TILE):
-            first = second = third = fourth = (0.0, 0.0, 0.0, 0.0)
+        for i in range(0, len(matrix), 2):
+            first = second = (0.0, 0.0, 0.0, 0.0)
             for j in range(rows.shape[1]):
                 column = rows[p, j], rows[p + 1, j], rows[p + 2, j], rows[p + 3, j]
                 first = _add_times(first, column, matrix[i, j])
                 second = _add_times(second, column, matrix[i + 1, j])
-                third = _add_times(third, column, matrix[i + 2, j])
-                fourth = _add_times(fourth, column, matrix[i + 3, j])
             for q in range(TILE):
                 out[p + q, i] = first[q]
                 out[p + q, i + 1] = second[q]
-                out[p + q, i + 2] = third[q]
-                out[p + q, i + 3] = fourth[q]
