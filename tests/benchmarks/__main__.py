@@ -13,7 +13,7 @@ for library in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
 
 
 def main(peer_python, *names):
-    from tests.benchmarks import checks, equal_error, filters, numerics, race, studies
+    from tests.benchmarks import checks, equal_error, filters, numerics, race, release, studies
     from tests.benchmarks.common import Peer, store
 
     peer = Peer(peer_python, "peer.py")
@@ -40,7 +40,10 @@ def main(peer_python, *names):
         "help": studies.help_time,
         "paths": studies.more_paths,
         "units": studies.other_units,
-        "study": studies.against_release,
+        "study": release.make_study,
+        "templates": release.templates,
+        "race-release": release.race,
+        "tests": release.make_test,
         "orders": equal_error.resamplers_orders,
     }
     try:

@@ -17,6 +17,7 @@ import ratestudy as rs
 
 ROOT = Path(__file__).parents[2]
 SPEED = ROOT / "results/speed.json"
+RELEASE = "2171c69"  # the latest, against which ratios are taken
 N = 20_000
 
 
@@ -46,8 +47,8 @@ def seconds(work, repeats=5):
 
 
 def checkout(commit, folder):
-    """Unpack the source and the studies of an earlier commit."""
-    archive = subprocess.check_output(["git", "archive", commit, "ratestudy", "studies"], cwd=ROOT)
+    """Unpack an earlier commit."""
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
     return folder
