@@ -20,6 +20,7 @@ def main(peer_python, *names):
     rivals = Peer(peer_python, "rivals.py")
     benchmarks = {
         "race": lambda: race.to_an_error(rivals),
+        "headline": lambda: race.headline(rivals),
         "likelihood": lambda: race.to_a_variance(rivals),
         "equal-error": lambda: equal_error.against_adaptive(peer),
         "peer": lambda: filters.against_peer(peer),

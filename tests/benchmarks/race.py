@@ -4,7 +4,8 @@ import math
 import os
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +20,16 @@ from ratestudy.kernels.variates import fill_uniform, new_stream
 from tests.benchmarks.common import ROOT, model, nanoseconds_each, record, seconds
 from tests.benchmarks.equal_error import THETA, WEIGHTS
 
-PATHS = 16
+# Errors differ far more between paths than between runs on one, so paths are many where they can
+# be. A long record is slow to solve.
+PATHS, RUNS = 128, 2
+LONG_PATHS, LONG_RUNS = 8, 8
+HEADLINE, REPEATS = 1e-3, 5
 RIVALS = "jax", "sqmc", "particles"
 SIZES = 256, 2048  # at which the law of a contender's noise is measured
 SOBOL_SIZES, LATTICE_SIZES = (256, 512, 1024, 2048), range(128, 2049, 32)
 MOST_STEPS = 64  # past these a rival is credited with the noise that it has there
+TURNS, QUICK = 8, 0.1  # timings of runs that take under so many seconds
 LONGEST = 1.0  # seconds: a longer run is not made, and its time is extrapolated
 LONGEST_CHECK = 40.0  # seconds, for the runs that measure the error at the chosen n
 
@@ -33,12 +39,15 @@ class Course(NamedTuple):
     model: rs.Model
     records: list
     exact: list  # each record's log-mass and transform
+    runs: int  # on each record, from which a noise is measured
 
     @classmethod
-    def of(cls, name, problem, power):
-        paths = PATHS if problem.horizon == 1 else PATHS // 2  # a long record is slow to solve
-        records = [record(problem, power, path) for path in range(paths)]
-        return cls(name, problem, records, [solved(problem, observed) for observed in records])
+    def of(cls, name, problem, power, repeat=0):
+        """Each `repeat` has records of its own."""
+        paths, runs = (PATHS, RUNS) if problem.horizon == 1 else (LONG_PATHS, LONG_RUNS)
+        records = [record(problem, power, repeat * paths + path) for path in range(paths)]
+        exact = [solved(problem, observed) for observed in records]
+        return cls(name, problem, records, exact, runs)
 
     def gaps(self, runs, path):
         """The errors' transforms, scaled so that their squared length is the relative error's."""
@@ -94,6 +103,17 @@ class Entry(NamedTuple):
         return self._asdict() | {"extrapolated": bool(self.seconds > LONGEST)}
 
 
+def shortest_in_turns(timers):
+    """Return the least that each timer gives. They take turns, since a shared machine's speed
+    drifts, and more turns if they are quick."""
+    times = dict.fromkeys(timers, math.inf)
+    for _ in range(TURNS):
+        times = {name: min(times[name], timer()) for name, timer in timers.items()}
+        if min(times.values()) > QUICK:
+            break
+    return times
+
+
 class Contender:
     """Its mean square error is a bias, which depends on the steps, plus a power of n."""
 
@@ -108,7 +128,7 @@ class Contender:
         )
 
     def _noise(self, steps, n):
-        return self.gaps(steps, n, 8).var(axis=1, ddof=1).sum(axis=1).mean()
+        return self.gaps(steps, n, self.course.runs).var(axis=1, ddof=1).sum(axis=1).mean()
 
     def size_for(self, steps, room):
         few, many = (self.noise(min(steps, self.most_steps), n) for n in SIZES)
@@ -119,35 +139,36 @@ class Contender:
         )
 
     def time(self, steps, n):
-        """Return the time of a run, and whether a whole one was made."""
+        """Return the time of a run, which is extrapolated if it is long."""
         observed = self.course.records[0]
         short, small = min(steps, MOST_STEPS), min(n, 2**17)
         took = self.runner.run(observed, short, small, 2, ())[0] * steps / short * n / small
         if took > LONGEST:
-            return took, False
-        return self.runner.run(observed, steps, n, min(max(int(0.3 / took), 3), 300), ())[0], True
+            return took
+        return self.runner.run(observed, steps, n, min(max(int(0.3 / took), 3), 300), ())[0]
 
     def best(self, error, ladder):
         """Try the first three numbers of steps whose bias leaves room for noise."""
         rooms = ((steps, error**2 - self.bias(steps)) for steps in ladder)
-        entries = []
-        for steps, room in (each for each in rooms if each[1] > 0.1 * error**2):
-            n = self.size_for(steps, room)
-            entries.append(Entry(self.time(steps, n)[0], steps, n))
-            if len(entries) == 3:
-                break
-        return self.checked(min(entries), error)
+        fitting = islice((each for each in rooms if each[1] > 0.1 * error**2), 3)
+        sizes = {steps: self.size_for(steps, room) for steps, room in fitting}
+        times = shortest_in_turns(
+            {steps: partial(self.time, steps, n) for steps, n in sizes.items()}
+        )
+        steps = min(times, key=times.get)
+        return self.checked(Entry(times[steps], steps, sizes[steps]), error)
 
     def checked(self, entry, error):
         """Correct n by the noise that is measured there, and measure the error on fresh runs."""
         took, steps, n, _ = entry
         # Sobol's points keep their law only at powers of 2, and are credited with it at any n.
-        if took * PATHS * 16 > LONGEST_CHECK or self.runner.uses_sobol:
+        runs = 2 * self.course.runs * len(self.course.records)
+        if took * runs > LONGEST_CHECK or self.runner.uses_sobol:
             return entry
         room = error**2 - self.bias(steps)
         n = math.ceil(n * self.size_for(steps, room) / self.size_for(steps, self.noise(steps, n)))
-        found = math.sqrt((np.abs(self.gaps(steps, n, 8)) ** 2).sum(axis=2).mean())
-        return Entry(self.time(steps, n)[0], steps, n, found)
+        found = math.sqrt((np.abs(self.gaps(steps, n, self.course.runs)) ** 2).sum(axis=2).mean())
+        return Entry(self.time(steps, n), steps, n, found)
 
 
 def bias_of_summing(course):
@@ -192,12 +213,30 @@ def one_core(peer):
 
 
 def standings(entries, retime):
-    """The two leaders are timed again in turns, since a shared machine's speed drifts."""
-    leaders = "ours", min(RIVALS, key=entries.get)
-    turns = [[retime(who, entries[who]) for who in leaders] for _ in range(3)]
-    for who, took in zip(leaders, np.min(turns, axis=0), strict=True):
+    """The two leaders are timed again, side by side."""
+    leaders = "ours", min(entries.keys() - {"ours"}, key=entries.get)
+    times = shortest_in_turns({who: partial(retime, who, entries[who]) for who in leaders})
+    for who, took in times.items():
         entries[who] = entries[who]._replace(seconds=took)
     return {who: entry.as_record() for who, entry in entries.items()}
+
+
+def races(peer, course, errors, rivals=RIVALS):
+    """Yield each error with its standings."""
+    horizon = course.model.horizon
+    finest = course.records[0].steps
+    ladder = [int(horizon) * 2**k for k in range(int(math.log2(finest / horizon)) + 1)]
+    bias = bias_of_summing(course)
+    most = MOST_STEPS * int(horizon**0.5)
+    field = {who: Contender(course, Rival(peer, who, course.name), bias, most) for who in rivals}
+    field["ours"] = coarse_sqmc(course)
+
+    def retime(who, entry):
+        return field[who].time(entry.steps, entry.n)
+
+    for error in errors:
+        entries = {who: each.best(error, ladder) for who, each in field.items()}
+        yield {"error": error, **standings(entries, retime)}
 
 
 def to_an_error(peer):
@@ -208,21 +247,15 @@ def to_an_error(peer):
             ("theorem4", "bump", model(), 16, (1e-3,)),
             ("methods-long", "wide", long, 12, (1e-2, 1e-3, 1e-4)),
         ):
-            course = Course.of(name, problem, power)
-            ladder = [int(problem.horizon) * 2**k for k in range(power + 1)]
-            bias = bias_of_summing(course)
-            most = MOST_STEPS * int(problem.horizon**0.5)
-            field = {
-                rival: Contender(course, Rival(peer, rival, name), bias, most) for rival in RIVALS
-            }
-            field["ours"] = coarse_sqmc(course)
+            for found in races(peer, Course.of(name, problem, power), errors):
+                yield {"study": study, "power": power, **found}
 
-            def retime(who, entry, field=field):
-                return field[who].time(entry.steps, entry.n)[0]
 
-            for error in errors:
-                entries = {who: each.best(error, ladder) for who, each in field.items()}
-                yield {"study": study, "power": power, "error": error, **standings(entries, retime)}
+def headline(peer):
+    """The race that the README quotes, run afresh on other records against its fastest rival."""
+    with one_core(peer):
+        for repeat in range(1, REPEATS + 1):
+            yield from races(peer, Course.of("bump", model(), 12, repeat), [HEADLINE], ["sqmc"])
 
 
 def volatility_model():
