@@ -2,13 +2,13 @@
 
 import json
 from functools import cache
+from statistics import median
 
 from ratestudy.wording import listed
 from tests.benchmarks.common import SPEED
 from tests.manual.markdown import table, two_figures
 
 RIVALS = {"jax": "JAX", "sqmc": "SQMC", "particles": "the peer"}
-RELEASE_TARGETS = {"make study": 0.75, "simulate": 0.5}
 
 
 @cache
@@ -32,18 +32,31 @@ def machines():
 
 
 def fastest_rival(record):
-    return min(RIVALS, key=lambda name: record[name]["seconds"])
+    return min(RIVALS.keys() & record.keys(), key=lambda name: record[name]["seconds"])
+
+
+def ratio_of(record):
+    return record[fastest_rival(record)]["seconds"] / record["ours"]["seconds"]
 
 
 def lead(record):
-    return two_figures(record[fastest_rival(record)]["seconds"] / record["ours"]["seconds"])
+    return two_figures(ratio_of(record))
 
 
-def lead_at(error):
+def race_at(error):
     """On the paper's model, at ε = 2^-12."""
     where = {"study": "theorem4", "power": 12, "error": error}
     (record,) = (each for each in records("race") if where.items() <= each.items())
-    return lead(record)
+    return record
+
+
+def headline_ratios():
+    return sorted(map(ratio_of, [race_at(1e-3), *records("headline")]))
+
+
+def lead_range():
+    ratios = headline_ratios()
+    return f"{two_figures(ratios[0])} to {two_figures(ratios[-1])}"
 
 
 def entry(result):
@@ -132,20 +145,40 @@ def resamplers():
 
 
 def against_release():
+    (study,) = records("study")
+    (tests,) = records("tests")
+    counts = f"{tests['ours']['tests']:,.0f} tests against {tests['theirs']['tests']:,.0f}"
     rows = []
-    for record in records("study"):
-        ratio = record["ours"] / record["theirs"]
-        if target := RELEASE_TARGETS.get(record["case"]):
-            what = f"`{record['case']}`"
-            both = f"{record['ours']:.3g} s against {record['theirs']:.3g}"
-            rows.append(
-                (what, both, f"{ratio:.2f}", f"{target}" + ": **missed**" * (ratio > target))
-            )
-        else:
-            both = f"±{record['ours']:.4f} against ±{record['theirs']:.4f}"
-            rows.append(("the intervals of its exponents of ε", both, f"{ratio:.2f}", ""))
-    release = records("study")[0]["release"]
-    return table((f"against the release {release}", "measured", "ratio", "target"), rows)
+    for what, record, target in (
+        ("`make study`, cold", study, 0.6),
+        (f"`make test`, cold, in one turn: {counts}", tests, 0.5),
+    ):
+        ours, theirs = (record[side]["seconds"] for side in ("ours", "theirs"))
+        both = f"{ours:.0f} s against {theirs:.0f}"
+        rows.append((what, both, against_target(ours / theirs, target), str(target)))
+    ratios = [each["ours"] / each["theirs"] for each in records("race-release")]
+    span = f"{min(ratios):.2f} to {against_target(max(ratios), 1)}"
+    rows.append(("our side of the races above", "the shortest run in four turns", span, "1"))
+    return table((f"against the release {study['release']}", "measured", "ratio", "target"), rows)
+
+
+def same_answers():
+    (study,) = records("study")
+    widths = " against ".join(f"±{study[side]['half_width']:.4f}" for side in ("ours", "theirs"))
+    return (
+        "{} of the release's {} verdicts, and exponents of ε within ".format(*study["verdicts"])
+        + widths
+    )
+
+
+def templates():
+    rows = []
+    for record in records("templates"):
+        ours, theirs = record["ours"], record["theirs"]
+        cold, warm = (f"{ours[key]:.1f} s against {theirs[key]:.1f}" for key in ("cold", "warm"))
+        ratio = against_target(ours["cold"] / theirs["cold"], 0.2)
+        rows.append((f"`{record['template']}`", cold, ratio, warm, f"{ours['filters']:.0%}"))
+    return table(("template", "cold", "ratio", "warm", "the filters"), rows)
 
 
 def against_target(ratio, target):
@@ -246,8 +279,10 @@ def reach():
 FIGURES = {
     "machine": machines,
     "race": race,
-    "lead": lambda: lead_at(1e-3),
-    "lead-at-one-percent": lambda: lead_at(1e-2),
+    "lead": lambda: two_figures(median(headline_ratios())),
+    "lead-range": lead_range,
+    "lead-repeats": lambda: listed([lead(record) for record in records("headline")]),
+    "lead-at-one-percent": lambda: lead(race_at(1e-2)),
     "errors-reached": errors_reached,
     "unbiased": unbiased,
     "for-each-particle": for_each_particle,
@@ -256,6 +291,8 @@ FIGURES = {
     "floors": floors,
     "resamplers": resamplers,
     "against-release": against_release,
+    "same-answers": same_answers,
+    "templates": templates,
     "check": check,
     "check-cold": cold_check,
     "the-rest": the_rest,
