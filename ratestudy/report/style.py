@@ -258,7 +258,7 @@ def _plain_ticks(axis: Axis) -> None:
     if high / low < 100:
         subs = (1, 2, 5) if high / low > 10 else (1, 2, 3, 5, 7)
         evenly = MaxNLocator(5, steps=[1, 2, 5, 10])
-        axis.set_major_locator(LogLocator(subs=subs) if high / low > 2 else evenly)
+        axis.set_major_locator(LogLocator(subs=subs) if high / low > 3 else evenly)
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axis.set_minor_formatter(NullFormatter())
 

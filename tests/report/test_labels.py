@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import ratestudy as rs
 from ratestudy.report import style
@@ -128,3 +129,12 @@ def test_time_left_does_not_count_compiling(monkeypatch, capsys):
         "2/9 tasks, 31 s elapsed",
         "4/9 tasks, 45 s elapsed, about 16 s left",
     ]
+
+
+@pytest.mark.parametrize("ratio", [1.3, 2.6, 3.1, 9, 11, 90])
+@pytest.mark.parametrize("low", [0.0074, 1.04, 31.0])
+def test_a_short_logarithmic_axis_has_two_numbers_to_read_it_by(low, ratio):
+    axes = Figure().add_subplot(ymargin=0)
+    axes.plot([1, 2], [low, low * ratio])
+    style.log_y(axes)
+    assert sum(low <= tick <= low * ratio for tick in axes.get_yticks()) >= 2
