@@ -1,11 +1,8 @@
-"""The whole job: a study file in, results out."""
+"""The jobs that users ask for: load, plan, run, report, compare and fit."""
 
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, nullcontext
-from contextvars import copy_context
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
-from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -14,14 +11,11 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ratestudy.assess.external import COLUMNS
-from ratestudy.assess.reduction import analysis_bytes
-from ratestudy.errors import InputError, RatestudyError, ToleranceError
-from ratestudy.options import option
+from ratestudy.errors import InputError
 from ratestudy.report.analysis import CLAIMS
 from ratestudy.report.fits import Fits, fits_of
 from ratestudy.report.outputs import output_names
-from ratestudy.report.results import Results, load_results
-from ratestudy.report.terminal import TerminalProgress
+from ratestudy.report.results import Results
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
 from ratestudy.study.loading import has_sweep, read_problem, read_study
@@ -30,8 +24,6 @@ from ratestudy.study.variants import variants_of
 
 # Dask and Matplotlib are slow to import, so each function imports what it needs of them.
 if TYPE_CHECKING:
-    from ratestudy.execution.budget import Budget
-    from ratestudy.execution.connection import Connection
     from ratestudy.execution.plan import StudyPlan
     from ratestudy.report.comparison import Comparison
 
@@ -128,10 +120,12 @@ def run_study(
     (True, ['epsilon', 'particles'])
     """
     from ratestudy.execution.connection import Connection
+    from ratestudy.running import run_into_folders
 
     connection = Connection(workers, client, scheduler, wait, memory, debug, compiled)
     with TemporaryDirectory(prefix="ratestudy-") if out is None else nullcontext(out) as folder:
-        (results,) = _run({Path(folder): study}, connection, overwrite, progress)
+        studies = {Path(folder): _whole_study(study)}
+        (results,) = run_into_folders(studies, connection, overwrite, progress)
         if out is None:
             results = replace(results, source=Store(Path(folder)).in_memory())
     return results
@@ -141,10 +135,13 @@ def run_studies(files: Sequence[Path], out: Path, overwrite: bool, **options: An
     """Run several studies on one cluster, each into its own folder in `out`, and compare them in
     the folder SUMMARY there. `options` say where they run, as for `run_study`."""
     from ratestudy.execution.connection import Connection
+    from ratestudy.running import run_into_folders
 
     folders = study_folders(files, out)
     summary = _folder_without_study(out / SUMMARY)
-    results = _run(dict(zip(folders, files, strict=True)), Connection(**options), overwrite, True)
+    connection = Connection(**options)
+    studies = dict(zip(folders, map(_whole_study, files), strict=True))
+    results = run_into_folders(studies, connection, overwrite, progress=True)
     return _compared(
         {folder.name: each for folder, each in zip(folders, results, strict=True)}, summary
     )
@@ -161,110 +158,6 @@ def study_folders(files: Sequence[Path], out: Path) -> list[Path]:
     return [out / file.stem for file in files]
 
 
-def _run(
-    studies: Mapping[Path, Problem | FilePath],
-    connection: "Connection",
-    overwrite: bool,
-    progress: bool,
-) -> list[Results]:
-    """Run each study into its folder, and report. Bad input in any stops all before any work."""
-    from ratestudy.execution.outcome import Failure, distinct_causes
-    from ratestudy.execution.plan import budgets_of
-    from ratestudy.execution.runner import execute, execute_here
-    from ratestudy.execution.without_cluster import Pool
-
-    listener = TerminalProgress(progress)
-    loaded = list(map(_whole_study, studies.values()))
-    budgets = [budgets_of(study, connection.compiled) for study in loaded]
-    manifests = list(map(Manifest.of, loaded))
-    stores = list(map(Store, studies))
-    for store, manifest, own in zip(stores, manifests, budgets, strict=True):
-        if refusal := _shortage(store, manifest, own, connection.memory, connection.is_local):
-            raise InputError(refusal)
-    failures: dict[Store, list[Failure]] = {}
-    with ExitStack() as locks:
-        for store in stores:
-            if not locks.enter_context(store.locked()):
-                listener.say(
-                    f"{store.folder} is on a file system without locks: start no second run in it."
-                )
-        plans = [
-            _begin(*each, overwrite, listener.say)
-            for each in zip(stores, manifests, budgets, strict=True)
-        ]
-        reports = []
-        with connection.open(plans, listener.say) as where, ThreadPoolExecutor(1) as background:
-            # While this process only waits for others, it imports Matplotlib and writes reports.
-            is_waiting = where.is_forked if isinstance(where, Pool) else where is not None
-            if is_waiting:  # any failure comes again where it is imported for use
-                background.submit(import_module, "ratestudy.report.writing")
-            for plan, store in zip(plans, stores, strict=True):
-                if len(stores) > 1:
-                    listener.say(f"{store.folder.name}:")
-                if where is None:
-                    execute_here(plan, store)
-                else:
-                    failures[store] = execute(plan, store, where, connection.wait, listener)
-                if is_waiting and store is not stores[-1]:
-                    reports.append(background.submit(copy_context().run, _report, store))
-        results = [report.result() for report in reports]
-        results += map(_report, stores[len(reports) :])
-    for manifest, store, found in zip(manifests, stores, results, strict=True):
-        if failures.get(store):
-            raise _partial(manifest, store.folder, distinct_causes(failures[store]))
-        if found.references.refused.any():
-            raise ToleranceError(f"{manifest.study.file}: {found.reference} {found.advice}")
-    return results
-
-
-def _shortage(
-    store: Store, manifest: Manifest, budgets: "list[Budget]", memory: float | None, is_local: bool
-) -> str:
-    """Say why a study cannot fit in this machine's memory, or return "" if it may."""
-    from ratestudy.execution.memory import shortage
-    from ratestudy.execution.plan import StudyPlan
-
-    report_bytes = analysis_bytes(manifest.study)
-    worker_bytes = max(budget.worker_bytes for budget in budgets) if is_local else 0.0
-    cause = shortage(worker_bytes, report_bytes, memory)
-    # Runs that a larger machine has stored need no worker here.
-    if cause and not StudyPlan.of(manifest, budgets, store).totals.tasks:
-        cause = shortage(0.0, report_bytes, memory)
-    return f"{manifest.study.file}: {cause}" if cause else ""
-
-
-def _begin(
-    store: Store,
-    manifest: Manifest,
-    budgets: "list[Budget]",
-    overwrite: bool,
-    say: Callable[[str], None],
-) -> "StudyPlan":
-    from ratestudy.execution.plan import StudyPlan
-
-    for note in record.notes if (record := manifest.study.sweep.record) else ():
-        say(note)
-    store.begin(manifest, overwrite, output_names(manifest))
-    plan = StudyPlan.of(manifest, budgets, store)
-    if store.damaged:
-        say(f"{len(store.damaged)} damaged shard(s) will be computed again.")
-    store.clear_damage()
-    if plan.has_slow_solver:
-        say(plan.on_reference)
-    if plan.stored_runs:
-        say(f"Resuming: {plan.stored_runs:,} of {manifest.planned_runs:,} runs are already stored.")
-    return plan
-
-
-def _partial(manifest: Manifest, out: Path, causes: list[str]) -> RatestudyError:
-    lines = "".join(f"\n  {cause}" for cause in causes)
-    return RatestudyError(
-        f"{manifest.study.file}: runs failed, so the result in {out} is partial. Its report lists "
-        f"{len(manifest.failures)}. The first of each kind:{lines}\n"
-        f"With {option('debug', True)}, a run stops at its first failure, where pdb works."
-    )
-
-
 def plan_study(
     study: FilePath,
     out: FilePath,
@@ -277,6 +170,7 @@ def plan_study(
     from ratestudy.execution.cluster import usable_cores
     from ratestudy.execution.memory import Memory
     from ratestudy.execution.plan import StudyPlan, budgets_of
+    from ratestudy.running import memory_refusal
 
     loaded = _whole_study(study)
     store = Store(Path(out))
@@ -287,7 +181,7 @@ def plan_study(
     plan = StudyPlan.of(manifest, budgets, store)
     count = min(workers or usable_cores(), Memory.of(memory, plan.worker_bytes).most_workers)
     refusal = store.refusal(manifest, conflicts) if conflicts else ""
-    return plan, count, _shortage(store, manifest, budgets, memory, is_local) or refusal
+    return plan, count, memory_refusal(store, manifest, budgets, memory, is_local) or refusal
 
 
 def report_study(folder: FilePath) -> Results:
@@ -303,10 +197,12 @@ def report_study(folder: FilePath) -> Results:
     -------
     Results
     """
+    from ratestudy.report.writing import report_on
+
     store = Store(Path(folder))
     store.read_manifest()  # before the lock, which would leave a file in a folder that is no result
     with store.locked():
-        return _report(store)
+        return report_on(store)
 
 
 def compare_results(folders: Sequence[FilePath], out: FilePath | None = None) -> "Comparison":
@@ -423,11 +319,3 @@ def fit_errors(
             title = f"Rates of {source.name}" if isinstance(source, Path) else "Rates"
             write_fits(fits, store.files, title)
     return fits
-
-
-def _report(store: Store) -> Results:
-    from ratestudy.report.writing import write_report
-
-    results = load_results(store.folder)
-    write_report(results, store)
-    return results

@@ -13,7 +13,7 @@ BASE = ["version", "errors", "arrays", "wording", "options", "locks", "forks", "
 NUMERICS = ["stats", "model", "measures", "filters", "reference", "theory"]
 STUDIES = ["files", "study", "storage", "execution", "assess", "paper", "report", "records"]
 OLD_PATHS = ["analysis", "verdicts"]
-ORDER = [*BASE, *NUMERICS, *STUDIES, "workflow", "testing", "cli", *OLD_PATHS]
+ORDER = [*BASE, *NUMERICS, *STUDIES, "running", "workflow", "testing", "cli", *OLD_PATHS]
 # Where a release defined an exported name. Programs may import it from there.
 RELEASED_HOMES = {
     "analysis.external": "Fits",

@@ -18,13 +18,20 @@ from ratestudy.report.outputs import (
     is_output,
 )
 from ratestudy.report.page import render_comparison_page, render_fits_page, render_page
-from ratestudy.report.results import Results
+from ratestudy.report.results import Results, load_results
 from ratestudy.report.stored import as_csv
 from ratestudy.storage.ownership import OwnedFolder
 from ratestudy.storage.store import STATUS, Store
 
 Files = dict[str, bytes | str]
 _ALWAYS = ("errors", "fits")
+
+
+def report_on(store: Store) -> Results:
+    """Analyse the stored rows, write their report, and return its tables. Needs the lock."""
+    results = load_results(store.folder)
+    write_report(results, store)
+    return results
 
 
 def write_report(results: Results, store: Store) -> None:

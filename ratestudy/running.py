@@ -1,0 +1,129 @@
+"""Taking loaded studies through a run: the refusals, the locks, the tasks and the reports."""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from contextvars import copy_context
+from importlib import import_module
+from pathlib import Path
+
+from ratestudy.assess.reduction import analysis_bytes
+from ratestudy.errors import InputError, RatestudyError, ToleranceError
+from ratestudy.execution.budget import Budget
+from ratestudy.execution.connection import Connection
+from ratestudy.execution.memory import shortage
+from ratestudy.execution.outcome import Failure, distinct_causes
+from ratestudy.execution.plan import StudyPlan, budgets_of
+from ratestudy.execution.runner import Listener, execute, execute_here
+from ratestudy.execution.without_cluster import Pool
+from ratestudy.options import option
+from ratestudy.report.outputs import output_names
+from ratestudy.report.results import Results
+from ratestudy.report.terminal import TerminalProgress
+from ratestudy.storage.manifest import Manifest
+from ratestudy.storage.store import Store
+from ratestudy.study.schema import Study
+
+
+def run_into_folders(
+    studies: Mapping[Path, Study], connection: Connection, overwrite: bool, progress: bool
+) -> list[Results]:
+    """Run each study into its folder, and report. Bad input in any stops all before any work."""
+    listener = TerminalProgress(progress)
+    budgets = [budgets_of(study, connection.compiled) for study in studies.values()]
+    manifests = list(map(Manifest.of, studies.values()))
+    stores = list(map(Store, studies))
+    for store, manifest, own in zip(stores, manifests, budgets, strict=True):
+        if refusal := memory_refusal(store, manifest, own, connection.memory, connection.is_local):
+            raise InputError(refusal)
+    with ExitStack() as locks:
+        for store in stores:
+            if not locks.enter_context(store.locked()):
+                listener.say(
+                    f"{store.folder} is on a file system without locks: start no second run in it."
+                )
+        plans = [
+            _begin(*each, overwrite, listener.say)
+            for each in zip(stores, manifests, budgets, strict=True)
+        ]
+        results, failures = _execute_and_report(plans, stores, connection, listener)
+    for manifest, store, found in zip(manifests, stores, results, strict=True):
+        if failures.get(store):
+            raise _partial(manifest, store.folder, distinct_causes(failures[store]))
+        if found.references.refused.any():
+            raise ToleranceError(f"{manifest.study.file}: {found.reference} {found.advice}")
+    return results
+
+
+def _execute_and_report(
+    plans: list[StudyPlan], stores: list[Store], connection: Connection, listener: Listener
+) -> tuple[list[Results], dict[Store, list[Failure]]]:
+    """Run the plans one after another, and write their reports. Needs the stores' locks."""
+    failures = {}
+    reports = []
+    with connection.open(plans, listener.say) as where, ThreadPoolExecutor(1) as background:
+        # While this process only waits for others, it imports Matplotlib and writes reports.
+        is_waiting = where.is_forked if isinstance(where, Pool) else where is not None
+        if is_waiting:  # any failure comes again where it is imported for use
+            background.submit(import_module, "ratestudy.report.writing")
+        for plan, store in zip(plans, stores, strict=True):
+            if len(stores) > 1:
+                listener.say(f"{store.folder.name}:")
+            if where is None:
+                execute_here(plan, store)
+            else:
+                failures[store] = execute(plan, store, where, connection.wait, listener)
+            if is_waiting and store is not stores[-1]:
+                reports.append(background.submit(copy_context().run, _report, store))
+    results = [report.result() for report in reports]
+    results += map(_report, stores[len(reports) :])
+    return results, failures
+
+
+def memory_refusal(
+    store: Store, manifest: Manifest, budgets: list[Budget], memory: float | None, is_local: bool
+) -> str:
+    """Say why a study cannot fit in this machine's memory, or return "" if it may."""
+    report_bytes = analysis_bytes(manifest.study)
+    worker_bytes = max(budget.worker_bytes for budget in budgets) if is_local else 0.0
+    cause = shortage(worker_bytes, report_bytes, memory)
+    # Runs that a larger machine has stored need no worker here.
+    if cause and not StudyPlan.of(manifest, budgets, store).totals.tasks:
+        cause = shortage(0.0, report_bytes, memory)
+    return f"{manifest.study.file}: {cause}" if cause else ""
+
+
+def _begin(
+    store: Store,
+    manifest: Manifest,
+    budgets: list[Budget],
+    overwrite: bool,
+    say: Callable[[str], None],
+) -> StudyPlan:
+    for note in record.notes if (record := manifest.study.sweep.record) else ():
+        say(note)
+    store.begin(manifest, overwrite, output_names(manifest))
+    plan = StudyPlan.of(manifest, budgets, store)
+    if store.damaged:
+        say(f"{len(store.damaged)} damaged shard(s) will be computed again.")
+    store.clear_damage()
+    if plan.has_slow_solver:
+        say(plan.on_reference)
+    if plan.stored_runs:
+        say(f"Resuming: {plan.stored_runs:,} of {manifest.planned_runs:,} runs are already stored.")
+    return plan
+
+
+def _partial(manifest: Manifest, out: Path, causes: list[str]) -> RatestudyError:
+    lines = "".join(f"\n  {cause}" for cause in causes)
+    return RatestudyError(
+        f"{manifest.study.file}: runs failed, so the result in {out} is partial. Its report lists "
+        f"{len(manifest.failures)}. The first of each kind:{lines}\n"
+        f"With {option('debug', True)}, a run stops at its first failure, where pdb works."
+    )
+
+
+def _report(store: Store) -> Results:
+    from ratestudy.report.writing import report_on  # Matplotlib is slow to import
+
+    return report_on(store)
