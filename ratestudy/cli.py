@@ -116,8 +116,14 @@ def run(studies: tuple[Path, ...], out: Path | None, dry_run: bool, **options: A
         for study, folder in zip(
             studies, [out] if is_one else study_folders(studies, out), strict=True
         ):
-            where = options["workers"], options["memory"], not options["scheduler"]
-            plan, workers, refusal = plan_study(study, folder, *where, options["compiled"])
+            plan, workers, refusal = plan_study(
+                study,
+                folder,
+                workers=options["workers"],
+                memory=options["memory"],
+                is_local=not options["scheduler"],
+                compiled=options["compiled"],
+            )
             description = plan.describe(workers, refusal, analysis_bytes(plan.manifest.study))
             click.echo(description if is_one else f"{study}: {description}")
         return

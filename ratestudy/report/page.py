@@ -58,14 +58,13 @@ def render_page(results: Results, pictures: list[tuple[str, bytes]]) -> str:
     outline = results.outline
     told = concerning(study, outline, results.judged)
     shown = {CONVERGES.name, UNBIASED.name, *(judged.claim.name for judged in told)}
-    judged = results.judged
     return _render(
         "page.html",
         results,
         pictures,
         study=study,
         title=study.title or study.file,
-        claims=[each for each in judged if each.is_measured and each.claim.name in shown],
+        claims=[each for each in results.judged if each.is_measured and each.claim.name in shown],
         causes=open_causes(told),
         unasked=unmeasured(outline, results.judged),
         model=describe(study),
