@@ -12,10 +12,9 @@ from pathlib import Path
 import numpy as np
 
 import ratestudy as rs
-from tests.benchmarks.common import RELEASE, ROOT, checkout
+from tests.benchmarks.common import RELEASE, ROOT, TEMPLATES, checkout
 from tests.functions import systematic
 
-TEMPLATES = "volatility", "counts", "linear-gaussian", "growth"
 _TURNS = 5
 
 

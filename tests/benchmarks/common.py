@@ -18,6 +18,7 @@ import ratestudy as rs
 ROOT = Path(__file__).parents[2]
 SPEED = ROOT / "results/speed.json"
 RELEASE = "2171c69"  # the latest, against which ratios are taken
+TEMPLATES = "volatility", "counts", "linear-gaussian", "growth"
 N = 20_000
 
 

@@ -17,10 +17,9 @@ import numpy as np
 import pandas as pd
 
 import ratestudy as rs
-from tests.benchmarks.common import RELEASE, ROOT, SPEED, checkout
+from tests.benchmarks.common import RELEASE, ROOT, SPEED, TEMPLATES, checkout
 
 STUDIES = "theorem4", "corollary5"
-TEMPLATES = "volatility", "counts", "linear-gaussian", "growth"
 DECIDED = {"consistent", "contradicted"}
 
 
