@@ -100,12 +100,18 @@ def test_a_report_has_only_the_files_that_its_study_fills(stored, tmp_path):
     assert is_output("figures/a.png") and not is_output("figures/a.txt") and not is_output("a.png")
 
 
-def test_time_left_is_at_the_pace_since_the_first_result(monkeypatch, capsys):
+def progress_at(times, monkeypatch):
+    """A progress display whose clock reads these times in turn."""
+
     class Clock:
-        monotonic = iter([100, 130, 135, 150, 151]).__next__
+        monotonic = iter(times).__next__
 
     monkeypatch.setattr("ratestudy.report.terminal.time", Clock)
-    progress = TerminalProgress()
+    return TerminalProgress()
+
+
+def test_time_left_is_at_the_pace_since_the_first_result(monkeypatch, capsys):
+    progress = progress_at([100, 130, 135, 150, 151], monkeypatch)
     progress.start(4, 10.0)
     for seconds in (1, 1, 3, 5):
         progress.advance(seconds)
@@ -117,11 +123,7 @@ def test_time_left_is_at_the_pace_since_the_first_result(monkeypatch, capsys):
 
 
 def test_time_left_does_not_count_compiling(monkeypatch, capsys):
-    class Clock:
-        monotonic = iter([100, 101, 131, 131.1, 145]).__next__
-
-    monkeypatch.setattr("ratestudy.report.terminal.time", Clock)
-    progress = TerminalProgress()
+    progress = progress_at([100, 101, 131, 131.1, 145], monkeypatch)
     progress.start(9, 18.0)
     for seconds, has_compiled in ((2, False), (1, True), (1, False), (6, False)):
         progress.advance(seconds, has_compiled)
