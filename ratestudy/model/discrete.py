@@ -1,7 +1,7 @@
 """Signals in discrete time: X_k = map(X_{k-1}) + σ·N(0, I)."""
 
 import math
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -93,22 +93,26 @@ class DiscreteSignal(NormalSignal):
 
     def transition(self, time: float | Floats) -> Transition:
         """Return the matrix, shift and covariance of the steps within `time`, for a linear map."""
-        if np.ndim(time):
-            steps = [self.transition(each) for each in np.ravel(time)]
-            return Transition._make(np.array(part) for part in zip(*steps, strict=True))
-        sigma = self.noise_matrix
-        matrix: Floats = np.eye(self.d1)
-        offset: Floats = np.zeros(self.d1)
-        powers = [Transition(matrix, offset, 0 * matrix)]
-        if isinstance(self.map, LinearDrift):
-            matrix, offset = self.map.arrays()
-        step = Transition(matrix, offset, sigma @ sigma.T)
-        count = int(self.steps_in(time))
+        counts = np.ravel(self.steps_in(time))
+        step = self._one_transition()
+        identities = np.tile(np.eye(self.d1), (len(counts), 1, 1))
+        total = Transition(identities, np.zeros((len(counts), self.d1)), 0 * identities)
+        # By repeated squaring: `step` spans 2^bit steps, and the counts with that bit take it.
         with np.errstate(over="ignore", invalid="ignore"):
-            for bit in range(count.bit_length()):
-                powers += [step] if count >> bit & 1 else []
+            for bit in range(int(counts.max()).bit_length()):
+                has_bit = (counts >> bit) % 2 == 1
+                for part, longer in zip(total, total.then(step), strict=True):
+                    part[has_bit] = longer[has_bit]
                 step = step.then(step)
-            return self._finite(reduce(Transition.then, powers))
+        if not np.ndim(time):
+            total = Transition._make(part[0] for part in total)
+        return self._finite(total)
+
+    def _one_transition(self) -> Transition:
+        covariance = self.noise_matrix @ self.noise_matrix.T
+        if isinstance(self.map, LinearDrift):
+            return Transition(*self.map.arrays(), covariance)
+        return Transition(np.eye(self.d1), np.zeros(self.d1), covariance)
 
     def step_from(self, x: Floats, duration: float, time: float = 0.0) -> NormalStep:
         """Return the law of the step after `time`, or for a linear map of all within `duration`."""

@@ -186,3 +186,20 @@ def test_a_short_record_and_its_filter_begin_a_long_one_that_the_kernels_make():
         observed = rs.SamplePath(model, [1], np.random.default_rng(2), any_horizon=True).observe(1)
         means.append(next(kalman_filters(model, observed, [rs.Readout(20, 20)])).mean)
     assert means[0] == pytest.approx(means[1], abs=1e-10)
+
+
+@given(st.lists(st.floats(0, 40), min_size=1, max_size=6))
+def test_transitions_over_many_times_are_those_of_single_steps_in_turn(times):
+    offset = np.array([0.3, -0.7])
+    signal = rs.DiscreteSignal(sigma=SIGMA, map=linear(MATRIX, offset))
+    together = signal.transition(np.array(times))
+    for i, time in enumerate(times):
+        matrix, shift, covariance = np.eye(2), np.zeros(2), np.zeros((2, 2))
+        for _ in range(signal.steps_in(time)):
+            matrix = MATRIX @ matrix
+            shift = MATRIX @ shift + offset
+            covariance = MATRIX @ covariance @ MATRIX.T + SIGMA @ SIGMA.T
+        alone = signal.transition(time)
+        for part, expected in enumerate([matrix, shift, covariance]):
+            assert together[part][i] == pytest.approx(expected, abs=1e-12)
+            assert alone[part] == pytest.approx(expected, abs=1e-12)
