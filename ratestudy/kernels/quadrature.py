@@ -140,14 +140,3 @@ def steepest_move(logs: Floats, means: Floats, stds: Floats) -> float:
             least = min(stds[j - 1], stds[j])
             steepest = max(steepest, weight * change / least**2 if least > 0 else math.inf)
     return steepest
-
-
-@kernel
-def mean_and_deviation(logs: Floats) -> tuple[float, float]:
-    """Return those of the index, under the log-probabilities `logs`."""
-    mean = square = 0.0
-    for i in range(len(logs)):
-        offset = i - len(logs) // 2
-        mean += offset * math.exp(logs[i])
-        square += offset * offset * math.exp(logs[i])
-    return mean + len(logs) // 2, math.sqrt(max(square - mean * mean, 0.0))

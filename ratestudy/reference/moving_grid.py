@@ -69,7 +69,7 @@ class Nodes(NamedTuple):
         return _points(self.origin, self.step, len(self.logs))
 
     def mean_and_deviation(self) -> tuple[float, float]:
-        mean, deviation = kernels.mean_and_deviation(self.logs)
+        mean, deviation = _index_moments(self.logs)
         return self.origin + self.step * mean, self.step * deviation
 
     def measure(self) -> GriddedMeasure:
@@ -265,7 +265,7 @@ class MovingGrid:
             first, last, sharpest, log_sum = kernels.survey_logs(logs, self.resolution.depth)
             wanted = self._spacing(step, sharpest, _POINTS_IN_FILTER)
             if self.least_noise:  # the steps from a boundary leave bumps as narrow as that
-                deviation = step * kernels.mean_and_deviation(logs - log_sum)[1]
+                deviation = step * _index_moments(logs - log_sum)[1]
                 closest = deviation / (_POINTS_AT_BOUNDARY * self.resolution.sharpness)
                 wanted = max(wanted, min(closest, self.least_noise))
             # At a jump, closer points change nothing. Comparing passes then shows what it costs.
@@ -318,3 +318,13 @@ def _shortened(step: float) -> float:
     """Round a spacing down to a few bits, so that its multiples are exact even far from 0."""
     mantissa, exponent = math.frexp(step)
     return math.ldexp(math.floor(mantissa * 64) / 64, exponent)
+
+
+def _index_moments(logs: Floats) -> tuple[float, float]:
+    """Return the mean and standard deviation of the index, under the log-probabilities `logs`."""
+    probabilities = np.exp(logs)
+    middle = len(logs) // 2  # measured from here, the squares lose less to rounding
+    offsets = np.arange(len(logs)) - middle
+    mean = float(probabilities @ offsets)
+    square = float(probabilities @ offsets**2)
+    return middle + mean, math.sqrt(max(square - mean**2, 0.0))

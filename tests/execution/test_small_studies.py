@@ -154,5 +154,5 @@ def test_a_cold_template_survives_ctrl_c_and_compiles_only_small_kernels(tmp_pat
         message = run.communicate(timeout=60)[1]
     assert "resumes" in message and "Traceback" not in message and ended(forks)
     kernels = {re.split(r"[.-]", file.name)[1] for file in tmp_path.rglob("*.nbi")}
-    assert kernels == {"fill_uniform", "fill_normal", "direct_transform", "mean_and_deviation"}
+    assert kernels == {"fill_uniform", "fill_normal", "direct_transform"}
     assert cli("run", study, "--out", out).exit_code == cli("check", out).exit_code == 0
