@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Tests run two at a time, and their matrices are small.
@@ -5,6 +6,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 from hypothesis import settings
+
+# As in the command: searching the libraries' many objects for cycles takes a twentieth of the time.
+gc.set_threshold(100_000)
 
 pytest.register_assert_rewrite("tests.support")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
