@@ -1,6 +1,7 @@
 """Uniform, exponential and normal variates in batches, from xoshiro256++ (Blackman and Vigna)."""
 
 import math
+import random
 
 import numpy as np
 from numpy.typing import NDArray
@@ -93,5 +94,6 @@ def fill_normal(stream: Stream, out: Floats) -> None:
 
 @kernel
 def seed_compiled_code(seed: int) -> None:
-    """Seed np.random as Numba's functions see it. Only users' functions draw from that."""
+    """Seed np.random and random as Numba's functions see them. Only users' functions use those."""
     np.random.seed(seed)  # noqa: NPY002
+    random.seed(seed ^ 1)  # both are Mersenne twisters, and one seed would give them one stream

@@ -38,8 +38,8 @@ def globals_put_back() -> Iterator[None]:
         undoing.callback(random.setstate, random.getstate())
         with suppress(AttributeError):  # Numba gives out its state only privately
             helpers = numba._helperlib
-            place = helpers.rnd_get_np_state_ptr()
-            undoing.callback(helpers.rnd_set_state, place, helpers.rnd_get_state(place))
+            for place in (helpers.rnd_get_np_state_ptr(), helpers.rnd_get_py_state_ptr()):
+                undoing.callback(helpers.rnd_set_state, place, helpers.rnd_get_state(place))
         if torch := sys.modules.get("torch"):
             undoing.callback(torch.default_generator.set_state, torch.default_generator.get_state())
         yield
