@@ -6,6 +6,7 @@ from itertools import count
 from os import PathLike
 from typing import Any
 
+from ratestudy.arrays import with_default_errstate
 from ratestudy.assess.accuracy import is_refused, reference_row
 from ratestudy.assess.causes import causes_of
 from ratestudy.assess.claims import converges
@@ -30,6 +31,7 @@ AnyModel = Model | StateSpaceModel | Problem | str | PathLike[str]
 _PARTICLES = (256, 1024, 4096)
 
 
+@with_default_errstate
 def check_filter(
     method: Any,
     model: AnyModel,

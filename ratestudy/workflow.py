@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ratestudy.arrays import with_default_errstate
 from ratestudy.assess.external import COLUMNS
 from ratestudy.errors import InputError
 from ratestudy.report.analysis import CLAIMS
@@ -31,6 +32,7 @@ FilePath = str | PathLike[str]
 SUMMARY = "summary"
 
 
+@with_default_errstate
 def load_study(path: FilePath) -> Study | Problem:
     """Read and check a study file. The code of a sensor or drift that it names is run.
 
@@ -66,6 +68,7 @@ def _whole_study(study: Problem | FilePath) -> Study:
     return study
 
 
+@with_default_errstate
 def run_study(
     study: Problem | FilePath,
     out: FilePath | None = None,
@@ -184,6 +187,7 @@ def plan_study(
     return plan, count, memory_refusal(store, manifest, budgets, memory, is_local) or refusal
 
 
+@with_default_errstate
 def report_study(folder: FilePath) -> Results:
     """Write a result's tables, figures and page again, from its stored rows alone.
 
@@ -205,6 +209,7 @@ def report_study(folder: FilePath) -> Results:
         return report_on(store)
 
 
+@with_default_errstate
 def compare_results(folders: Sequence[FilePath], out: FilePath | None = None) -> "Comparison":
     """Put several results side by side, in one page and one set of figures.
 
@@ -248,6 +253,7 @@ def _folder_without_study(out: FilePath) -> Store:
     return store
 
 
+@with_default_errstate
 def fit_errors(
     table: FilePath | pd.DataFrame,
     out: FilePath | None = None,

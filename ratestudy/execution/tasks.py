@@ -10,8 +10,7 @@ from functools import partial
 from pathlib import PurePath
 from typing import Any, Self
 
-import numpy as np
-
+from ratestudy.arrays import with_default_errstate
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.execution.activity import NOTICEBOARD
 from ratestudy.execution.outcome import Outcome
@@ -85,6 +84,7 @@ class _Breakpoints(threading.local):
 _BREAKPOINTS = _Breakpoints()
 
 
+@with_default_errstate
 def perform(task: Task, manifest: Manifest) -> Outcome:
     """Run a task on a worker, where a breakpoint must fail and not wait."""
     sys.breakpointhook = _BREAKPOINTS
@@ -95,7 +95,6 @@ def perform(task: Task, manifest: Manifest) -> Outcome:
             unchanging(manifest.study.model),
             counted_as_a_task(),
             in_numpy(task.in_numpy),
-            np.errstate(all="warn", under="ignore"),  # as on a worker, whatever a fork inherited
         ):
             outcome = task.run(manifest)
         outcome.has_compiled = has_new_kernels()

@@ -7,6 +7,7 @@ from types import MappingProxyType
 
 import numpy as np
 
+from ratestudy.arrays import with_default_errstate
 from ratestudy.errors import InputError
 from ratestudy.filters.bases import BASES
 from ratestudy.filters.branching import Branching
@@ -32,6 +33,7 @@ METHODS: Mapping[str, SelectionFilter | Lazy | Sqmc | Coarse] = MappingProxyType
 )
 
 
+@with_default_errstate
 def run_filter(
     model: ModelCore,
     observed: Observations,

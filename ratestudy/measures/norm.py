@@ -14,7 +14,7 @@ import finufft
 import numpy as np
 import scipy
 
-from ratestudy.arrays import Complexes, Floats, Mask
+from ratestudy.arrays import Complexes, Floats, Mask, with_default_errstate
 from ratestudy.errors import AccuracyWarning, InputError, ToleranceError
 from ratestudy.kernels.fourier import spread_cubically
 from ratestudy.measures.atomic import AtomicMeasure
@@ -35,6 +35,7 @@ _WRAPPED_MASS = 0.02  # heavy tails' error, measured with a box the size of the 
 _WIDEST_CLOUD_BOX = 4096.0  # with no gridded measure to hold, a larger box only costs nodes
 
 
+@with_default_errstate
 def sobolev_norm(measure: Measure, gamma: float) -> float:
     """The Sobolev norm of a measure.
 
@@ -52,6 +53,7 @@ def sobolev_norm(measure: Measure, gamma: float) -> float:
     return _signed_norm([(1.0, measure)], gamma)
 
 
+@with_default_errstate
 def sobolev_distance(first: Measure, second: Measure, gamma: float) -> float:
     """The Sobolev norm of a difference, to 1e-6 relative beyond a gridded measure's own error.
 
@@ -299,4 +301,4 @@ def _pair_sum(atoms: _Signed, weight: SobolevWeight) -> float | None:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, AccuracyWarning, stacklevel=6)
+    warnings.warn(message, AccuracyWarning, stacklevel=7)

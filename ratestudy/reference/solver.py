@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import cast
 
+from ratestudy.arrays import with_default_errstate
 from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.measures.standard import ExactFilter, Posterior
@@ -17,6 +18,7 @@ from ratestudy.reference.protocol import ROUNDING
 DEFAULT_TOLERANCE = 1e-6
 
 
+@with_default_errstate
 def solve_reference(
     model: Model,
     observed: Observations,

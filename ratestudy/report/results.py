@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from ratestudy.arrays import with_default_errstate
 from ratestudy.assess.accuracy import ReferenceRow
 from ratestudy.assess.findings import NOT_APPLICABLE
 from ratestudy.assess.needs import STANDARDISED
@@ -209,6 +210,7 @@ class Results:
         return as_text(paragraphs, self.warnings, tables, answer)
 
 
+@with_default_errstate
 def load_results(folder: str | PathLike[str]) -> Results:
     """Analyse a result folder, finished or not. It writes nothing, and runs none of the user's
     code.

@@ -22,6 +22,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
+from ratestudy.arrays import with_default_errstate
 from ratestudy.report.phrases import FLAG_SEPARATOR, flags_in
 
 Arguments = ParamSpec("Arguments")
@@ -99,6 +100,7 @@ def styled(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
     """Draw in the house style, leaving the user's own settings alone."""
 
     @wraps(plot)
+    @with_default_errstate
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
         with _style():
             return plot(*args, **kwargs)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratestudy.arrays import Floats
+from ratestudy.arrays import Floats, with_default_errstate
 from ratestudy.errors import AccuracyWarning, ToleranceError
 from ratestudy.measures.matern import SobolevWeight
 from ratestudy.model.model import Model
@@ -42,6 +42,7 @@ class Constant(NamedTuple):
     error: float
 
 
+@with_default_errstate
 def exact_constant(
     model: Model, gamma: float, measure: str = REFERENCE, *, rng: np.random.Generator | None = None
 ) -> Constant:
@@ -99,7 +100,7 @@ def constant_by_monte_carlo(
         raise ToleranceError("the constant is beyond floating point: the sensors are too strong")
     if terms.max() > _LARGEST_SHARE * terms.sum():
         message = "a few draws carry the constant, so it may be far larger than its error suggests"
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
     return Constant(float(terms.mean()), error)
 
 

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 import scipy
 
-from ratestudy.arrays import Floats
+from ratestudy.arrays import Floats, with_default_errstate
 from ratestudy.errors import InputError, ToleranceError
 from ratestudy.measures.matern import SobolevWeight
 from ratestudy.model.model import Model
@@ -39,6 +39,7 @@ _AGE_BLOCKS = 2000  # the sum over observations is taken in so many blocks, grow
 _LIMIT_STEPS = 2**50  # stands for ε → 0
 
 
+@with_default_errstate
 def exact_mse(
     model: Model,
     observed: Observations | float,

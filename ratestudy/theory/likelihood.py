@@ -14,7 +14,7 @@ from functools import partial
 
 import numpy as np
 
-from ratestudy.arrays import Floats
+from ratestudy.arrays import Floats, with_default_errstate
 from ratestudy.errors import ToleranceError
 from ratestudy.model.agreement import solvable
 from ratestudy.model.core import ModelCore, over_record, precise_form, signal_steps
@@ -38,6 +38,7 @@ _QUADRATURE_SOLVES = 2  # in steps of the reference
 _FOURIER_SOLVES, _FOURIER_SECONDS = 12, 3e-4
 
 
+@with_default_errstate
 def likelihood_variance(
     model: Model,
     observed: Observations,

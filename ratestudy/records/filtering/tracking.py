@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ratestudy.arrays import Floats, Mask
+from ratestudy.arrays import Floats, Mask, with_default_errstate
 from ratestudy.errors import AccuracyWarning, InputError, RatestudyError, ToleranceError
 from ratestudy.filters.catalogue import METHODS, run_filter
 from ratestudy.filters.protocol import (
@@ -70,6 +70,7 @@ class Filtered(NamedTuple):
     reference: str = ""  # which was used and how accurate it is, unless a method was run
 
 
+@with_default_errstate
 def filter_record(
     model: ModelCore,
     observed: Observations,
@@ -130,7 +131,7 @@ def filter_record(
             found = filter_by_particles(model, observed, level, chosen, particles, rng)
     for rows in found.flagged:
         time = f"{observed.time_of(rows.first + 1):g}"
-        warnings.warn(rows.warning.format(time=time), AccuracyWarning, stacklevel=2)
+        warnings.warn(rows.warning.format(time=time), AccuracyWarning, stacklevel=3)
     return found.track.table
 
 
