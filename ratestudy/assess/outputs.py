@@ -84,7 +84,7 @@ class _Reader:
     def with_limit(self, name: str, output: Output) -> Output:
         """Say how far down an output's error can be measured."""
         study = self._sample.study
-        if study.model.spacings.any() and name in (*OVER_TIME, SHAPE):
+        if self._sample.has_discrete_states and name in (*OVER_TIME, SHAPE):
             grain = min(_GRAIN / max(study.sweep.particles), _MOST_GRAIN)
             output = replace(output, grain=grain)
         if not is_sampled(self._sample):

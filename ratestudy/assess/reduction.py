@@ -19,7 +19,7 @@ from ratestudy.stats.medians import root_medians
 from ratestudy.stats.typical import known_mean, log_errors_by_place, log_size
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
-from ratestudy.storage.rows import OVER_TIME, RHO_POWERS, Kind, Rows, numbers
+from ratestudy.storage.rows import KNOWN_ERRORS, OVER_TIME, RHO_POWERS, Kind, Rows, numbers
 from ratestudy.study.metrics import Metric
 from ratestudy.study.schema import Study
 
@@ -337,6 +337,10 @@ def _over_time(table: Any, dimension: int) -> dict[str, Floats]:
         # An extinct run has no moments, and counts as one deviation off.
         errors[np.isnan(errors) & (numbers(table, "extinct") > 0)] = 1.0
         found |= _signed_columns(name, errors)
+    if KNOWN_ERRORS in table.column_names:
+        found[KNOWN_ERRORS] = np.nan_to_num(numbers(table, KNOWN_ERRORS))
+        found[squares_column(KNOWN_ERRORS)] = found[KNOWN_ERRORS] ** 2
+    found["discrete"] = np.nan_to_num(column("discrete"))
     for name in ("effective_sizes", "unread_seconds"):  # which only a few runs have
         values = column(name)
         found[name] = np.nan_to_num(values)

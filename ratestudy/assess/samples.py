@@ -18,6 +18,7 @@ from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest, MethodFacts
 from ratestudy.storage.rows import OVER_TIME, Kind, Rows
 from ratestudy.study.metrics import MEAN, Metric
+from ratestudy.study.own_models import StoredModel
 from ratestudy.study.schedule import Schedule
 from ratestudy.study.schema import Study
 from ratestudy.study.seeds import generator
@@ -78,6 +79,12 @@ class Sample:
         return is_stored and self.study.follows_time
 
     @cached_property
+    def has_discrete_states(self) -> bool:
+        model = self.study.model
+        in_format_4 = isinstance(model, StoredModel) and any(model.gaps)
+        return in_format_4 or ("discrete" in self.columns and bool(self.column("discrete").any()))
+
+    @cached_property
     def has_posterior(self) -> bool:
         """Whether it gives a whole posterior. A cloud that is always one point is only a mean."""
         is_one_atom = (self.column("alive") == 1).all() and self.particles.max() > 1
@@ -96,7 +103,8 @@ class Sample:
         if is_own and output == "correlation":
             return False
         # A function may leave an output out, and a discrete state's spread is often not measured.
-        may_lack = self.facts.is_function or is_own or self.study.model.spacings.any()
+        may_lack = self.facts.is_function or is_own or self.has_discrete_states
+        may_lack |= output == "correlation"  # of a coordinate that is known exactly
         if may_lack and self.column(f"has {OVER_TIME[output]}").any(axis=1).mean() < 1 / 2:
             return False
         return output == MEAN or self.has_posterior or self.facts.is_function

@@ -13,9 +13,13 @@ from ratestudy.measures.moments import Moments, Scale, moments_of_cloud
 from ratestudy.model.core import ModelCore
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.reference.protocol import ReferenceMoments
-from ratestudy.storage.rows import OVER_TIME
+from ratestudy.storage.rows import KNOWN_ERRORS, OVER_TIME
 from ratestudy.study.metrics import MSE
 from ratestudy.study.schema import Study
+
+_SINGLE_ROUNDING = float(np.finfo(np.float32).eps)
+_DOUBLE_ROUNDING = 1e-13  # of the largest coordinate, which a matrix can leave in one that is 0
+_MISPLACED = 2  # particles, whose error a discrete coordinate is allowed
 
 
 def course_readouts(study: Study, observed: Observations) -> list[Readout]:
@@ -36,6 +40,7 @@ class Course:
     has_mse: bool  # then it has every observation
     exact: ReferenceMoments  # with a note, only the last moments are known
     scale: Scale
+    particles: int  # the largest n
     note: str = ""  # why only the horizon is read
 
     @classmethod
@@ -45,12 +50,9 @@ class Course:
         readouts: list[Readout],
         epsilon: float,
         exact: ReferenceMoments,
-        pooled: Moments | None = None,
+        scale: Scale,
     ) -> "Course":
-        """Return the course along the readouts of `course_readouts`.
-
-        `pooled` has all the runs of a particle reference, of which `exact` is one.
-        """
+        """Return the course along the readouts of `course_readouts`."""
         stored = study.followed_readouts(epsilon) if study.follows_time else readouts
         return cls(
             model=study.model,
@@ -58,7 +60,8 @@ class Course:
             stored=np.array([bisect_left(readouts, readout) for readout in stored]),
             has_mse=MSE in study.error.metrics,
             exact=exact,
-            scale=Scale.of(pooled or exact.moments, study.model.spacings),
+            scale=scale,
+            particles=study.sweep.most_particles,
         )
 
     @property
@@ -79,14 +82,43 @@ class Course:
         """Those at which errors are kept."""
         return [self.readouts[place].time for place in self.stored]
 
+    def columns(self, means: Floats) -> dict[str, Any]:
+        """Return the stored columns that runs of any kind have, apart from their errors in the
+        posterior's units. `means` are by run, readout and coordinate."""
+        runs = len(means)
+        columns: dict[str, Any] = {"times": np.tile(self.times, (runs, 1))}
+        if self.scale.spacings.any():
+            columns["discrete"] = np.ones(runs)
+        if self.scale.is_known.any():
+            offsets = self.scale.offsets(means, self.exact.moments.means)
+            is_off = self.scale.is_known & (np.abs(offsets) > self._rounding)
+            columns[KNOWN_ERRORS] = np.where(is_off, offsets, 0.0)[:, self.stored].reshape(runs, -1)
+        return columns
+
+    @cached_property
+    def _rounding(self) -> Floats:
+        """By readout and coordinate, the error that a right filter may have in a value that is
+        known exactly. In single precision each step rounds it, and so does each term of a mean."""
+        exact = self.exact.moments
+        sizes = np.nan_to_num(np.abs(exact.means) + exact.deviations)
+        # A value that passes through 0 keeps the rounding of those on either side.
+        sizes = np.maximum.accumulate(np.vstack([sizes[:1], sizes, sizes[-1:]]))[2:]
+        roundings = np.array([[readout.seen] for readout in self.readouts]) + self.particles / 4
+        return (
+            _SINGLE_ROUNDING * roundings * sizes
+            + _DOUBLE_ROUNDING * sizes.max()
+            + _MISPLACED / self.particles * self.scale.spacings
+        )
+
     def mean_squares(self, means: Floats) -> Floats:
         """Return each run's `mse`, given its means by readout and coordinate.
 
         An extinct run counts as one draw from the exact filter does on average.
         """
         exact = self.exact.moments
-        squares = (means - exact.means) ** 2
-        by_step = np.where(np.isnan(squares), exact.deviations**2, squares).sum(axis=2)
+        squares = self.scale.offsets(means, exact.means) ** 2
+        is_extinct = np.isnan(squares).all(axis=2, keepdims=True)
+        by_step = np.nansum(np.where(is_extinct, exact.deviations**2, squares), axis=2)
         # The horizon may lie after the last observation, and is then no step.
         seen = [readout.seen for readout in self.readouts]
         return by_step[:, np.unique(seen, return_index=True)[1]].mean(axis=1)
@@ -112,7 +144,7 @@ class Tracks:
         model = self._course.model
         snapshots = [result] if isinstance(result, Snapshot) else map(Snapshot, result.clouds())
         for run, snapshot in enumerate(snapshots):
-            self._enter(run, place, moments_of_cloud(snapshot.cloud, model.signal.heavy_tailed))
+            self._enter(run, place, moments_of_cloud(snapshot.cloud, model))
             if run == 0 and place in self._counted:
                 self._sizes[run, place] = worth_of(snapshot, model.has_ties(readout.time))
 
@@ -130,7 +162,7 @@ class Tracks:
             name: values[:, course.stored].reshape(runs, -1)
             for name, values in zip(OVER_TIME.values(), errors, strict=True)
         }
-        columns["times"] = np.tile(course.times, (runs, 1))
+        columns |= course.columns(self._moments.means)
         columns["effective_sizes"] = self._sizes[:, course.stored]
         if course.has_mse:
             columns[MSE] = course.mean_squares(self._moments.means)

@@ -43,7 +43,9 @@ class Caller:
 
         def estimates() -> Estimates:
             returned = self._function.call(observations, n, rng, model)
-            return read_estimates(returned, observed.steps, self._model.d1)
+            return read_estimates(
+                returned, observed.steps, self._model.d1, self._model.required_coordinates
+            )
 
         with Stopwatch() as stopwatch:
             found = stopwatch.time(estimates)
@@ -167,7 +169,7 @@ def _errors_of_moments(
     def stored(errors: Floats) -> Floats:
         return errors[:, course.stored].reshape(len(runs), -1)
 
-    columns["times"] = np.tile(course.times, (len(runs), 1))
+    means = np.full((len(runs), *exact.means.shape), np.nan)
     if given.std is not None:
         deviations = at_readouts(np.array([run.std for run in runs]))
         columns[OVER_TIME["deviation"]] = stored(
@@ -175,10 +177,13 @@ def _errors_of_moments(
         )
     if given.mean is not None:
         means = at_readouts(np.array([run.mean for run in runs]))
-        columns[OVER_TIME[MEAN]] = stored((means - exact.means) / scale.of_means)
-        scores = (means[:, -1] - exact.means[-1]) @ whitening(scale.covariances[-1])
+        offsets = scale.offsets(means, exact.means)
+        columns[OVER_TIME[MEAN]] = stored(offsets / scale.of_means)
+        is_reported = ~np.isnan(offsets[:, -1]).all(axis=0)
+        covariance = scale.covariances[-1][np.ix_(is_reported, is_reported)]
+        scores = offsets[:, -1, is_reported] @ whitening(covariance)
         # As for a cloud, an extinct run counts as one draw from the exact filter does on average.
         columns[MEAN] = np.where(is_extinct, study.model.d1, (scores**2).sum(axis=1))
         if course.has_mse:
             columns[MSE] = course.mean_squares(means)
-    return columns
+    return columns | course.columns(means)

@@ -11,7 +11,7 @@ from ratestudy.execution.function_runs import Caller
 from ratestudy.execution.paths_task import PathsTask
 from ratestudy.filters.catalogue import run_filter
 from ratestudy.filters.plain import PlainFilter
-from ratestudy.measures.moments import Moments
+from ratestudy.measures.moments import Moments, Scale
 from ratestudy.model.as_functions import ModelFunctions
 from ratestudy.model.core import over_record
 from ratestudy.model.observations import Observations, Readout
@@ -117,14 +117,13 @@ class Probes:
         others = np.roll(means, -steps, axis=1)
         places = np.arange(means.shape[1]) + steps
         others[:, (places < 0) | (places >= len(places))] = np.nan
-        return (means - others) / self._exact_moments.units
+        return self._gaps_from(others)
 
     def gaps_from_predictions(self) -> Floats:
         """Return the exact means less those from just before each observation."""
         self._require_an_exact_solver()
         before = [Readout(time, seen - 1) for time, seen in self._records[0].readouts]
-        others = self._along(before).means
-        return (self._exact_moments.means - others) / self._exact_moments.units
+        return self._gaps_from(self._along(before).means)
 
     def gaps_from_observed_start(self) -> Floats:
         """Return the exact means less those that hold if the first observation is of X_0."""
@@ -137,7 +136,12 @@ class Probes:
             others.append(
                 self._solve(path, moved, moved.readouts, is_simulated=False).moments.means
             )
-        return (self._exact_moments.means - others) / self._exact_moments.units
+        return self._gaps_from(np.array(others))
+
+    def _gaps_from(self, others: Floats) -> Floats:
+        exact = self._exact_moments
+        scale = Scale.of(exact, self._study.model)
+        return scale.offsets(exact.means, others) / scale.of_means
 
     @cached_property
     def _exact_moments(self) -> Moments:

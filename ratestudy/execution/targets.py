@@ -3,11 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ratestudy.arrays import Floats
 from ratestudy.errors import RatestudyError
 from ratestudy.execution.exact_traces import Exact, ExactTraces
 from ratestudy.execution.following import Course, course_readouts
@@ -15,17 +16,21 @@ from ratestudy.execution.measuring import Measurer
 from ratestudy.execution.path_runs import PathRuns
 from ratestudy.filters.protocol import asks_the_law
 from ratestudy.measures.gaussian import GaussianMeasure
-from ratestudy.measures.moments import Moments, moments_of_cloud
+from ratestudy.measures.moments import Moments, Scale
 from ratestudy.measures.standard import Standard
 from ratestudy.model.core import precise_form
 from ratestudy.model.global_generators import globals_for
 from ratestudy.model.observations import Observations
+from ratestudy.model.state_space import has_repeated_floats
+from ratestudy.reference.cache import remembered
 from ratestudy.reference.choice import ReferenceKind, moments_of
-from ratestudy.reference.particles import RUNS_ON_A_RECORD, Particles, Scatter, pooled
+from ratestudy.reference.particles import RUNS_ON_A_RECORD, Particles, Readings, Sampling, Scatter
 from ratestudy.reference.protocol import ReferenceMoments, log_divisor
 from ratestudy.reference.tracer import Trace
 from ratestudy.study.metrics import MSE
-from ratestudy.study.seeds import seeded_globals
+from ratestudy.study.seeds import generator, seeded_globals
+
+_PILOT_PARTICLES = 512
 
 
 class Weighed(NamedTuple):
@@ -72,8 +77,9 @@ class Targets(ABC):
         is_allowed = all(asks_the_law(name.make_with_clouds(study.code)) for name in names)
         return form if is_allowed else Weighed(runs.observed, 0.0)
 
-    def _course(self, exact: ReferenceMoments, together: Moments | None = None) -> Course:
-        return Course.of(self._study, self._readouts, self._epsilon, exact, together)
+    def _course(self, exact: ReferenceMoments, scale: Scale | None = None) -> Course:
+        scale = scale or Scale.of(exact.moments, self._study.model)
+        return Course.of(self._study, self._readouts, self._epsilon, exact, scale)
 
 
 def targets_of(paths: Sequence[PathRuns], measurer: Measurer | None) -> Targets:
@@ -147,7 +153,7 @@ class _Given(_Shared):
         runs = self._paths[index]
         with seeded_globals(study.seed, "reference", runs.measure, runs.path, self._epsilon):
             given = moments_of(study.references(), runs.observed, self._readouts)
-        course = self._course(given)
+        course = self._course(given, Scale.of(given.moments, study.model, self._spacings(runs)))
         if self._measurer is None:
             return Target(weighed, course, None, None, {})
         log_mass = given.log_likelihood - log_divisor(
@@ -158,14 +164,31 @@ class _Given(_Shared):
         shapes[:, 0] = 1.0  # at the frequency 0
         exact = Exact(Trace(np.array([log_mass]), shapes, last), given.error, given.name)
         covariance = course.scale.covariances[-1]
-        standard = Standard(last, study.error.gamma, covariance=covariance, has_shape=False)
+        standard = Standard(
+            last,
+            study.error.gamma,
+            covariance=covariance,
+            has_shape=False,
+            angles=study.model.angular,
+        )
         return Target(weighed, course, exact, standard if course.has_moments else None, {})
+
+    def _spacings(self, runs: PathRuns) -> Floats | float:
+        """Return the spacings of a discrete state. A function gives no cloud to read them from, so
+        two small runs of ours stand in for it."""
+        study = self._study
+        model = study.model
+        if not (study.has_reference and remembered(has_repeated_floats, model)):
+            return 0.0
+        coordinates = "spacings", runs.measure, 0 if study.observed else runs.path
+        sampling = Sampling(_PILOT_PARTICLES, 2, partial(generator, study.seed, *coordinates))
+        with seeded_globals(study.seed, *coordinates):
+            return Particles(model, sampling).spacings(runs.observed, self._readouts)
 
 
 class _Run(NamedTuple):
     """What is kept of one run of a particle reference."""
 
-    moments: Moments  # along the course
     log_likelihood: float
     trace: Trace | None
 
@@ -192,23 +215,28 @@ class _Sampled(Targets):
         (reference,) = study.references(self._paths[index].measure, group, self._epsilon)
         assert isinstance(reference, Particles)
         runs = []
+        readings = Readings(study.model, reference.sampling.runs)
         for number in range(reference.sampling.runs):
             with globals_for(study.model, reference.sampling.rng_of(number)):
-                runs.append(self._run(reference, weighed, number))
-        moments = Moments.stacked(run.moments for run in runs)
+                runs.append(self._run(reference, weighed, number, readings))
+        moments = readings.moments
+        scale = readings.scale
         log_likelihoods = np.array([run.log_likelihood for run in runs])
-        together = pooled(moments)
-        scatter = Scatter.of(moments, log_likelihoods, study.model.spacings)
+        scatter = Scatter.of(moments, log_likelihoods, scale)
         targets = []
-        for run in runs:
-            own = ReferenceMoments(run.moments, run.log_likelihood, scatter.mean, reference.name)
-            course = self._course(own, together)
+        for run, along in zip(runs, map(Moments, *moments), strict=True):
+            own = ReferenceMoments(along, run.log_likelihood, scatter.mean, reference.name)
+            course = self._course(own, scale)
             exact = standard = None
             if run.trace:
                 exact = Exact(run.trace, scatter.mean, reference.name)
-                uses_quantiles = study.model.signal.heavy_tailed
-                covariance = course.scale.covariances[-1]
-                standard = Standard(run.trace.last, study.error.gamma, uses_quantiles, covariance)
+                standard = Standard(
+                    run.trace.last,
+                    study.error.gamma,
+                    uses_quantiles=study.model.signal.heavy_tailed,
+                    covariance=scale.covariances[-1],
+                    angles=study.model.angular,
+                )
             columns = {
                 "reference_scatter": list(scatter),
                 "reference_offset": run.log_likelihood - log_likelihoods.mean(),
@@ -216,7 +244,8 @@ class _Sampled(Targets):
             targets.append(Target(weighed, course, exact, standard, columns))
         return targets
 
-    def _run(self, reference: Particles, weighed: Weighed, number: int) -> _Run:
+    def _run(self, reference: Particles, weighed: Weighed, number: int, readings: Readings) -> _Run:
+        """Make one run, and note its moments along the course in `readings`."""
         model = self._study.model
         measurer = self._measurer
         scheduled = set(measurer.schedule.readouts if measurer else ())
@@ -226,15 +255,15 @@ class _Sampled(Targets):
         # Its masses are wanted as the methods' own are, which may not be centred.
         divisors = model.law.log_reference(precise) - model.law.log_reference(weighed.observed)
         log_factors = np.r_[0, np.cumsum(divisors)]
-        along, log_masses, shapes = [], [], []
+        log_masses, shapes = [], []
         snapshots = reference.run(precise, readouts, number)
         for readout, snapshot in zip(readouts, snapshots, strict=True):
             cloud = snapshot.cloud
             if readout in followed:
-                along.append(moments_of_cloud(cloud, model.signal.heavy_tailed))
+                readings.add(number, cloud)
             if measurer and readout in scheduled:
                 log_masses.append(cloud.log_mass + log_factors[readout.seen])
                 shapes.append(measurer.rule.read(cloud.normalised()))
         log_likelihood = cloud.log_mass + log_divisor(model, precise, readouts[-1])
         trace = Trace(np.array(log_masses), np.array(shapes), cloud) if measurer else None
-        return _Run(Moments.stacked(along), log_likelihood, trace)
+        return _Run(log_likelihood, trace)

@@ -34,8 +34,11 @@ class Estimates(NamedTuple):
         return self.log_likelihood == -math.inf
 
 
-def read_estimates(returned: Any, steps: int, dimension: int) -> Estimates:
-    """Read a function's result. If its form is wrong, raise InputError with what was expected."""
+def read_estimates(returned: Any, steps: int, dimension: int, required: int = 0) -> Estimates:
+    """Read a function's result. If its form is wrong, raise InputError with what was expected.
+
+    It may report only the first `required` coordinates, and the others are then NaN.
+    """
     parts = {name: value for name, value in _named(returned).items() if value is not None}
     for name in parts:
         if name not in Estimates._fields:
@@ -43,14 +46,21 @@ def read_estimates(returned: Any, steps: int, dimension: int) -> Estimates:
     if not parts:
         raise InputError(f"it returned {returned!r}, and should return {_EXPECTED}")
     arrays = {name: _as_floats(value, name) for name, value in parts.items()}
+    widths = required or dimension, dimension
     found = Estimates(
-        mean=_by_step(arrays.get("mean"), "means", steps, dimension),
-        std=_by_step(arrays.get("std"), "deviations", steps, dimension),
+        mean=_by_step(arrays.get("mean"), "means", steps, widths),
+        std=_by_step(arrays.get("std"), "deviations", steps, widths),
         log_likelihood=_one_number(arrays.get("log_likelihood")),
     )
     if not found.is_extinct:
         _check_values(found)
-    return found
+    return found._replace(mean=_padded(found.mean, dimension), std=_padded(found.std, dimension))
+
+
+def _padded(values: Floats | None, dimension: int) -> Floats | None:
+    if values is None or values.shape[1] == dimension:
+        return values
+    return np.pad(values, [(0, 0), (0, dimension - values.shape[1])], constant_values=np.nan)
 
 
 def _named(returned: Any) -> Mapping[Any, Any]:
@@ -98,13 +108,16 @@ def _on_the_host(value: Any) -> Any:
     return value.detach().cpu().numpy() if hasattr(value, "detach") else value
 
 
-def _by_step(values: Floats | None, noun: str, steps: int, dimension: int) -> Floats | None:
+def _by_step(
+    values: Floats | None, noun: str, steps: int, widths: tuple[int, int]
+) -> Floats | None:
     if values is None:
         return None
     shape = values.shape
     rows = (*shape, 1) if len(shape) == 1 else shape
-    if rows == (steps, dimension):
+    if rows in [(steps, width) for width in widths]:
         return values.reshape(rows)
+    dimension = widths[0]
     hint = ""
     if rows == (steps + 1, dimension):
         hint = ". That is one too many: leave out the one for X_0, which is not observed"

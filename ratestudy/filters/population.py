@@ -68,7 +68,10 @@ class Population:
         )
         self._log_weights: Floats | float = 0.0
         self._particle_steps = self._disturbed = 0
-        self._weights: Floats | None = None  # at the last observation, before any selection
+        # At the last observation, before any selection: the weights over exp(_log_unit), and x.
+        self._weights: Floats | None = None
+        self._log_unit = 0.0
+        self._weighed = self.x
         needs_divisors = method.has_unit_masses and not self._law.has_pure_noise
         self._divisors = rough_divisors(model, observed, particles, rng) if needs_divisors else None
         self._log_divisor = 0.0  # their sum so far
@@ -93,7 +96,8 @@ class Population:
         for glance in glances:
             self.go_to(glance)
             if len(self.x) and (largest := np.max(self._log_weights)) > -math.inf:
-                yield Moments(*weighted_moments(self.x, np.exp(self._log_weights - largest)))
+                weights = np.exp(self._log_weights - largest)
+                yield Moments(*weighted_moments(self.x, weights, self._model.angular))
             else:
                 yield Moments.unknown((), self._model.d1)
 
@@ -122,14 +126,14 @@ class Population:
             raise unweighable(self._law, observed, observation, logs)
         step = Step(self._particles, log_ratio, exp_relative(logs, largest), self._values)
         self._weights = step.weights
+        self._log_unit = common + largest
+        self._weighed = self.x
         parents = None
         handed = step if is_ours(method) else step.copy()
         if (selection := method.select(handed, rng)) is None:
             self._log_weights = logs + common if common else logs
         else:
-            parents = self._replace(
-                _checked(selection).counted(step), common + largest, observation
-            )
+            parents = self._replace(_checked(selection).counted(step), self._log_unit, observation)
         if self._values is not None:
             parents = np.arange(len(self.x)) if parents is None else parents
             self._values = _checked_values(method.next_values(handed, parents, rng), len(self.x))
@@ -223,6 +227,19 @@ class Population:
         cloud = AtomicMeasure(self.x.copy(), weights, log_scale + self._log_divisor)
         effective = None if self._weights is None else survey_weights(self._weights)[1]
         return Snapshot(cloud, self._particle_steps, self._disturbed, effective)
+
+    def snapshot_before_selection(self) -> Snapshot:
+        """Return the cloud as it was weighed, if it has not moved since, or else as it is now.
+
+        Selection loses the particles of little weight, which show what other values a state has.
+        """
+        is_observed = self._seen and not self._observed.missing[self._seen - 1]
+        has_moved = self.motion.now != self._observed.time_of(self._seen)
+        if self._weights is None or has_moved or not is_observed:
+            return self.snapshot()
+        log_scale = self._log_unit + self._log_divisor
+        cloud = AtomicMeasure(self._weighed.copy(), self._weights / self._particles, log_scale)
+        return Snapshot(cloud, self._particle_steps, self._disturbed)
 
 
 def _checked(selection: Any) -> Selection:

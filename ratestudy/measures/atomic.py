@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ratestudy.arrays import Complexes, Floats, Integers
 from ratestudy.errors import InputError
 from ratestudy.kernels.fourier import direct_transform, fill_waves
+from ratestudy.measures.angles import circular_mean, wrapped
 from ratestudy.measures.measure import Measure
 
 _FAR_BITS = 44
@@ -74,6 +75,13 @@ class AtomicMeasure(Measure):
         """The measure times exp(log_factor)."""
         return AtomicMeasure(self.positions, self.weights, self.log_scale + log_factor)
 
+    def about(self, centre: Floats, angles: Sequence[int]) -> "AtomicMeasure":
+        """The measure with the coordinates `angles` brought within half a turn of `centre`."""
+        if not angles:
+            return self
+        positions = centre + wrapped(self.positions - centre, angles)
+        return AtomicMeasure(positions, self.weights, self.log_scale)
+
     def moments(self) -> tuple[Floats, Floats]:
         """Return the mean and covariance of the normalised measure."""
         return weighted_moments(self.positions, self.weights)
@@ -121,14 +129,25 @@ class AtomicMeasure(Measure):
         return total.reshape(shape)
 
 
-def weighted_moments(positions: Floats, weights: Floats | float) -> tuple[Floats, Floats]:
-    """Return the mean and covariance of some rows, which have a weight each or one for all."""
+def weighted_moments(
+    positions: Floats, weights: Floats | float, angles: Sequence[int] = ()
+) -> tuple[Floats, Floats]:
+    """Return the mean and covariance of some rows, which have a weight each or one for all.
+
+    The coordinates `angles` have a circular mean, and are wrapped about it.
+    """
     if not isinstance(weights, np.ndarray):
         weights = np.ones(len(positions))
     shares = weights * (1 / weights.sum())
-    mean = np.dot(shares, positions)
-    offsets = positions - mean
-    return mean, np.dot(shares * offsets.T, offsets)
+    # Summing offsets from a particle keeps a constant exact, so that its variance is 0.
+    base = positions[shares.argmax()]
+    offsets = positions - base
+    shift = np.dot(shares, offsets)
+    if angles:
+        shift[..., angles] = circular_mean(offsets[:, angles], shares)
+    offsets -= shift
+    offsets = wrapped(offsets, angles)
+    return wrapped(base + shift, angles), np.dot(shares * offsets.T, offsets)
 
 
 def _waves(x: Floats, theta: Floats) -> Complexes:

@@ -1,18 +1,21 @@
 """A filter's mean, deviations and correlations, and their errors against the exact filter's."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from ratestudy.arrays import Floats
+from ratestudy.arrays import Floats, Mask
+from ratestudy.measures.angles import wrapped
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.marginals import CloudMarginal
 from ratestudy.measures.rule import MAX_DIMENSION
 from ratestudy.measures.standard import centre_and_covariance
+from ratestudy.model.core import ModelCore
 
 _NO_SPREAD = 1e-13  # of a coordinate's mean. A smaller deviation is rounding
+_LAST_DIGITS = 8  # and so is one of so many roundings of a state's own type
 
 
 class Moments(NamedTuple):
@@ -40,12 +43,6 @@ class Moments(NamedTuple):
         return np.sqrt(np.abs(np.diagonal(self.covariances, axis1=-2, axis2=-1)))
 
     @property
-    def units(self) -> Floats:
-        """The deviations, with NaN for a coordinate that is known exactly."""
-        deviations = self.deviations
-        return np.where(deviations > _NO_SPREAD * np.abs(self.means), deviations, np.nan)
-
-    @property
     def correlations(self) -> Floats:
         """The correlation of each pair in `correlated_pairs`, or 0 if a coordinate does not
         vary."""
@@ -62,7 +59,7 @@ class Moments(NamedTuple):
         first, second = correlated_pairs(units.shape[-1])
         is_defined = ~np.isnan(units[..., first] + units[..., second])
         correlations = np.where(is_defined, self.correlations - exact.correlations, np.nan)
-        means = (self.means - exact.means) / scale.of_means
+        means = scale.offsets(self.means, exact.means) / scale.of_means
         return means, (self.deviations - exact.deviations) / units, correlations
 
 
@@ -71,23 +68,39 @@ class Scale(NamedTuple):
 
     A discrete state that is nearly certain owes its deviation to a few rare particles, and errors
     in that unit would follow no law at any practical n. So below a quarter of the spacing, the mean
-    is measured in that quarter, and the deviation is left out.
+    is measured in that quarter, and the deviation is left out. A coordinate that is known exactly
+    has no unit.
     """
 
     of_means: Floats
     of_deviations: Floats
     covariances: Floats  # whose deviations are `of_means`, or 0
+    is_known: Mask  # whether a coordinate is known exactly
+    spacings: Floats  # between the values of a discrete coordinate, and 0 for any other
+    angles: Sequence[int]
 
     @classmethod
-    def of(cls, reference: Moments, spacings: Floats) -> "Scale":
-        """`spacings` are between the values of each coordinate, and are 0 if it is continuous."""
-        units = reference.units
+    def of(cls, reference: Moments, model: ModelCore, spacings: Floats | float = 0.0) -> "Scale":
+        """`spacings` are by time and coordinate, as `measures.spacings` reads them."""
+        form = model.state_form
+        spacings = np.maximum(spacings, np.full_like(reference.means, form.is_whole))
+        rounding = 0.0 if form.is_whole else _LAST_DIGITS * float(np.finfo(form.dtype).eps)
+        is_known = reference.deviations <= max(_NO_SPREAD, rounding) * np.abs(reference.means)
+        units = np.where(is_known, np.nan, reference.deviations)
         lacking = np.nan_to_num(np.maximum((spacings / 4) ** 2 - units**2, 0))
+        covariances = reference.covariances + lacking[..., None] * np.eye(model.d1)
         return cls(
             of_means=np.maximum(units, spacings / 4),
             of_deviations=np.where(lacking > 0, np.nan, units),
-            covariances=reference.covariances + lacking[..., None] * np.eye(len(spacings)),
+            covariances=np.where(is_known[..., None] | is_known[..., None, :], 0, covariances),
+            is_known=is_known,
+            spacings=spacings,
+            angles=model.angular,
         )
+
+    def offsets(self, means: Floats, exact: Floats) -> Floats:
+        """Return `means` less the `exact` ones, in the state's own units."""
+        return wrapped(means - exact, self.angles)
 
 
 def correlated_pairs(dimension: int) -> tuple[list[int], list[int]]:
@@ -97,11 +110,11 @@ def correlated_pairs(dimension: int) -> tuple[list[int], list[int]]:
     return [first for first, _ in pairs], [second for _, second in pairs]
 
 
-def moments_of_cloud(cloud: AtomicMeasure, uses_quantiles: bool) -> Moments:
+def moments_of_cloud(cloud: AtomicMeasure, model: ModelCore) -> Moments:
     """Return a cloud's moments, which are NaN if it has no particles left."""
     if cloud.extinct:
         return Moments.unknown((), cloud.dimension)
-    return Moments(*centre_and_covariance(cloud, uses_quantiles))
+    return Moments(*centre_and_covariance(cloud, model.signal.heavy_tailed, model.angular))
 
 
 def effective_size(cloud: AtomicMeasure) -> float:

@@ -1,6 +1,7 @@
 """An exact filter's own coordinates, in which errors do not depend on the units of x."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -8,7 +9,8 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from ratestudy.arrays import Complexes, Floats, Integers
-from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.measures.angles import wrapped
+from ratestudy.measures.atomic import AtomicMeasure, weighted_moments
 from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.measures.labelled import LabelledReader
@@ -49,8 +51,10 @@ class Standard:
         uses_quantiles: bool = False,
         covariance: Floats | None = None,
         has_shape: bool = True,
+        angles: Sequence[int] = (),
     ) -> None:
-        """A `covariance` replaces the filter's own. Without `has_shape`, only its moments count."""
+        """A `covariance` replaces the filter's own. Without `has_shape`, only its moments count.
+        The coordinates `angles` are measured round the circle."""
         self.exact = exact
         self._gamma = gamma
         self.uses_quantiles = uses_quantiles or (
@@ -58,10 +62,11 @@ class Standard:
         )
         self._covariance = covariance
         self._has_shape = has_shape
+        self._angles = angles
 
     @cached_property
     def centre_and_covariance(self) -> tuple[Floats, Floats]:
-        centre, covariance = centre_and_covariance(self.exact, self.uses_quantiles)
+        centre, covariance = centre_and_covariance(self.exact, self.uses_quantiles, self._angles)
         return centre, covariance if self._covariance is None else self._covariance
 
     @cached_property
@@ -70,7 +75,7 @@ class Standard:
 
     def scores(self, positions: Floats) -> Floats:
         """Return positions in these coordinates."""
-        offsets = positions - self.centre_and_covariance[0]
+        offsets = wrapped(positions - self.centre_and_covariance[0], self._angles)
         is_line = offsets.shape[-1] == 1  # where a matrix product is several times slower
         return offsets * self._whitening[0] if is_line else np.dot(offsets, self._whitening)
 
@@ -81,8 +86,8 @@ class Standard:
         """
         if cloud.extinct:
             return float(cloud.dimension)
-        if self.uses_quantiles:
-            centre = self.scores(centre_and_covariance(cloud, uses_quantiles=True)[0])
+        if self.uses_quantiles or self._angles:
+            centre = self.scores(centre_and_covariance(cloud, self.uses_quantiles, self._angles)[0])
         else:
             centre = cloud.weights @ self.scores(cloud.positions) / cloud.shape_mass
         return float(centre @ centre)
@@ -107,8 +112,11 @@ class Standard:
     def _exact_at(self, frequencies: Floats) -> Complexes:
         """Return the exact filter's transform in these coordinates."""
         theta = np.ascontiguousarray(frequencies @ self._whitening.T)
-        centring = np.exp(1j * theta @ self.centre_and_covariance[0])
-        return self.exact.normalised().shape_transform(theta) * centring
+        centre = self.centre_and_covariance[0]
+        exact = self.exact
+        if isinstance(exact, AtomicMeasure):
+            exact = exact.about(centre, self._angles)
+        return exact.normalised().shape_transform(theta) * np.exp(1j * theta @ centre)
 
     def tracking(
         self, positions: Floats, weights: Floats | float, labels: Integers, runs: int
@@ -148,8 +156,12 @@ class Standard:
         )
 
 
-def centre_and_covariance(measure: Posterior, uses_quantiles: bool) -> tuple[Floats, Floats]:
+def centre_and_covariance(
+    measure: Posterior, uses_quantiles: bool, angles: Sequence[int] = ()
+) -> tuple[Floats, Floats]:
     """Return a filter's moments, or those of independent normal laws with the same quartiles."""
+    if angles and isinstance(measure, AtomicMeasure):
+        return weighted_moments(measure.positions, measure.weights, angles)
     if not uses_quantiles:
         return measure.moments()
     laws = (marginal(measure, j) for j in range(measure.dimension))

@@ -54,6 +54,11 @@ class ModelCore(Spec):
         """How many numbers an observation has."""
 
     @property
+    def required_coordinates(self) -> int:
+        """How many of the first coordinates a filter must report. The rest are only our own."""
+        return self.d1
+
+    @property
     def state_form(self) -> Form:
         """A state as the user's functions have it."""
         return Form.of_size(self.d1)
@@ -63,9 +68,9 @@ class ModelCore(Spec):
         return Form.of_size(self.d2)
 
     @property
-    def spacings(self) -> Floats:
-        """The gap between the values of each coordinate of the state, or 0 if it is continuous."""
-        return np.zeros(self.d1)
+    def angular(self) -> list[int]:
+        """The coordinates of the state that are angles, in radians."""
+        return []
 
     def for_columns(self, columns: int) -> Self:
         """Return the model for a record with so many columns. Most models say that themselves."""

@@ -5,18 +5,21 @@ step draws from their initial law, wherever it starts.
 """
 
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
+from typing import Any, NoReturn
 
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from ratestudy.errors import InputError
-from ratestudy.model.global_generators import globals_put_back, seed_globals_from
+from ratestudy.model.global_generators import fixed_globals
 from ratestudy.model.own_functions import FromGlobals
 
 _PROBED = 8  # states
+_PROBED_STEPS = 1024
 
 
-def functions_of(theirs: Any) -> dict[str, Callable[..., Any]]:
+def functions_of(theirs: Any, horizon: int) -> dict[str, Any]:
     """Return the four functions of a model from `particles`, by name.
 
     Its distributions draw from NumPy's global generator, which is therefore seeded for each call.
@@ -28,13 +31,39 @@ def functions_of(theirs: Any) -> dict[str, Callable[..., Any]]:
             f"from_particles takes a model with PX0, PX and PY, and this "
             f"{type(theirs).__name__} has no {lacking[0]}"
         )
-    model = _WithPrevious(theirs) if _observes_previous(theirs) else _Shifted(theirs)
+    model = _WithPrevious(theirs) if _observes_previous(theirs, horizon) else _Shifted(theirs)
     return {
         "initial": FromGlobals(model.initial),
         "transition": FromGlobals(model.transition),
         "log_density": model.log_density,
         "observe": FromGlobals(model.observe),
     }
+
+
+def holds_previous_state(log_density: Callable[..., Any]) -> bool:
+    """Whether a model's density came from `particles`, and its state is the pair (X_t, X_(t-1))."""
+    return isinstance(getattr(log_density, "__self__", None), _WithPrevious)
+
+
+class _Withheld(NDArrayOperatorsMixin):
+    """Stands for previous states that are not kept. Any use of their values is noted, and fails."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+        self.ndim = len(shape)
+        self.was_used = False
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def _use(self, *arguments: Any, **options: Any) -> NoReturn:
+        self.was_used = True
+        raise InputError(
+            "PY uses the previous state, which it did not within the horizon that from_particles "
+            "was given: give that the record's length"
+        )
+
+    __array__ = __array_ufunc__ = __getitem__ = __getattr__ = _use
 
 
 class _Shifted:
@@ -63,8 +92,8 @@ class _Shifted:
         return self.theirs.PY(k - 1, None if k == 1 else previous, current)
 
     def _split(self, x: Any) -> tuple[Any, Any]:
-        """Return the previous state and this one. NaN would show if PY ever came to use it."""
-        return np.full(x.shape, np.nan), x
+        """Return the previous state and this one."""
+        return _Withheld(x.shape), x
 
 
 class _WithPrevious(_Shifted):
@@ -81,20 +110,19 @@ class _WithPrevious(_Shifted):
         return x[:, 1], x[:, 0]
 
 
-def _observes_previous(theirs: Any) -> bool:
-    """Whether the density of their second observation changes when their first state is hidden."""
-    with globals_put_back(), np.errstate(all="ignore"):
-        seed_globals_from(np.random.default_rng(0))
-        try:
-            first = theirs.PX0().rvs(size=_PROBED)
-            second = theirs.PX(1, first).rvs(size=_PROBED)
-            law = theirs.PY(1, first, second)
-            y = law.rvs(size=_PROBED)[0]
-            logs = law.logpdf(y)
-        except Exception:  # it is named, with its step, when the model is first used
-            return False
-        try:
-            hidden = theirs.PY(1, np.full(first.shape, np.nan), second).logpdf(y)
-        except Exception:
-            return True
-    return not np.array_equal(logs, hidden)
+def _observes_previous(theirs: Any, horizon: int) -> bool:
+    """Whether their PY reads the values of the previous state, at any step."""
+    # A fault of the model's own is named, with its step, when the model is first used.
+    with fixed_globals(), np.errstate(all="ignore"), suppress(Exception):
+        x = theirs.PX0().rvs(size=_PROBED)
+        for t in range(1, min(max(horizon, 2), _PROBED_STEPS)):
+            previous = _Withheld(x.shape)
+            x = theirs.PX(t, x).rvs(size=_PROBED)
+            try:
+                law = theirs.PY(t, previous, x)
+                law.logpdf(law.rvs(size=_PROBED)[0])
+            except Exception:  # compiled code refuses the stand-in without reading it
+                return True
+            if previous.was_used:
+                return True
+    return False

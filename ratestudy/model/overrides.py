@@ -23,7 +23,7 @@ _DEFINING_IF_NO_SIGMA = {"sample", "exponent"}  # which define a prior or a stab
 # These only size grids and tasks, word messages and verdicts, or are asked by everything alike.
 _HINTS = {"shift", "spread", "drift", "rates", "directions", "draw_cost", "has_dimension", "name"}
 _HINTS |= {"check", "explosion", "final_readout", "components", "check_spacing"}
-_HINTS |= {"has_brownian_noise", "has_ties", "for_columns", "spacings"}
+_HINTS |= {"has_brownian_noise", "has_ties", "for_columns", "angular", "required_coordinates"}
 # Fast paths, which may be declined with None or False.
 _OFFERS = {"table", "uses_sensors", "built_in", "kernel_law", "linear_law", "stride", "field"}
 _OFFERS |= {"brownian_axes", "formula", "is_levy", "bounds"}

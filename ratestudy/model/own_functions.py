@@ -41,7 +41,6 @@ class OwnFunctions:
     state: Form
     observation: Form | None  # None if nothing draws observations
     has_ties: bool  # whether independent states can be equal
-    spacings: Floats  # between the values of each coordinate, or 0 if they are continuous
 
     def __init__(self, functions: dict[str, Callable[..., Any]]) -> None:
         self._functions = functions
@@ -62,7 +61,6 @@ class OwnFunctions:
             if "observe" in draws:
                 self.log_density(draws["observe"][0], moved, 1)
         self.has_ties = self.state.is_whole or len(np.unique(moved, axis=0)) < len(moved)
-        self.spacings = np.array([self._spacing(values) for values in moved.T])
 
     def _probe(self) -> dict[str, Floats]:
         """Return a few draws from each function, after noting their forms."""
@@ -76,13 +74,6 @@ class OwnFunctions:
             self.observation = _form_of(drawn, "at step 1, observe")
             draws["observe"] = self.observe(x, 1, rng)
         return draws
-
-    def _spacing(self, values: Floats) -> float:
-        """Return the gap between a coordinate's values if they repeat, or else 0."""
-        if self.state.is_whole:
-            return 1.0
-        gaps = np.diff(np.unique(values))
-        return float(gaps.min()) if 0 < len(gaps) < len(values) / 2 else 0.0
 
     def _first_to_differ(self, draws: dict[str, Floats]) -> str:
         """Return the name of a function that draws anew from the same `rng`, or "" if none does."""

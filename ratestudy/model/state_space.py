@@ -10,15 +10,17 @@ from pydantic import InstanceOf
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.model.core import ModelCore
-from ratestudy.model.fields import whole
+from ratestudy.model.fields import ScalarAsList, whole
 from ratestudy.model.forms import Form
-from ratestudy.model.from_particles import functions_of
+from ratestudy.model.from_particles import functions_of, holds_previous_state
 from ratestudy.model.law import ObservationLaw
 from ratestudy.model.observations import MAX_STEPS, Observations, Readout, count_steps
 from ratestudy.model.own_functions import OwnFunctions
 from ratestudy.model.signal_protocol import DRAW_SECONDS, Motion, Signal
 
 FUNCTIONS = ("initial", "transition", "log_density", "observe")
+_MOST_COORDINATES = 10**6
+_DRAWS = 1024
 
 
 class StateSpaceModel(ModelCore):
@@ -40,6 +42,9 @@ class StateSpaceModel(ModelCore):
         `log_density(y, x, k)` returns the log-density of Y_k = y at each state. It may be -inf.
     observe : callable, optional
         `observe(x, k, rng)` returns a draw of Y_k for each state. Only simulation needs it.
+    angles : sequence of int, optional
+        The coordinates, counted from 0, that are angles in radians. Their mean is the circular one,
+        their deviation is the RMS of the shortest turn from it, and their errors are wrapped.
 
     Examples
     --------
@@ -59,13 +64,14 @@ class StateSpaceModel(ModelCore):
     transition: Callable[..., Any]
     log_density: Callable[..., Any]
     observe: Callable[..., Any] | None = None
+    angles: Annotated[tuple[Annotated[int, whole(0, _MOST_COORDINATES)], ...], ScalarAsList] = ()
 
     @staticmethod
     def from_particles(model: Any, horizon: int) -> "StateSpaceModel":
         """Take a model of the package `particles`, which has the methods PX0, PX and PY.
 
         Their X_0 is observed, so it is step 1 here. If PY uses the previous state, the state here
-        is the pair of the current one and that.
+        is the pair of the current one and that, and a filter may report just the current one.
 
         Parameters
         ----------
@@ -77,7 +83,7 @@ class StateSpaceModel(ModelCore):
         -------
         StateSpaceModel
         """
-        return StateSpaceModel(horizon=horizon, **functions_of(model))
+        return StateSpaceModel(horizon=horizon, **functions_of(model, horizon))
 
     @property
     def functions(self) -> dict[str, Callable[..., Any]]:
@@ -86,12 +92,16 @@ class StateSpaceModel(ModelCore):
         return {name: function for name, function in given.items() if function is not None}
 
     @property
-    def _own(self) -> OwnFunctions:
+    def checked(self) -> OwnFunctions:
         """The checked functions. They are made late, since one may need what is defined later."""
         functions = self.functions
         tried, own = vars(self).get("_tried", (None, None))
         if tried != functions:  # a copy may have been given others
             own = OwnFunctions(functions)
+            if (last := max(self.angles, default=0)) >= (size := own.state.size):
+                raise InputError(
+                    f"angles has {last}, but the state has {size} coordinate(s), counted from 0"
+                )
             vars(self)["_tried"] = functions, own
         return own
 
@@ -101,7 +111,7 @@ class StateSpaceModel(ModelCore):
 
     @property
     def prior(self) -> "_Start":
-        return _Start(self._own)
+        return _Start(self.checked)
 
     @property
     def signal(self) -> Signal:
@@ -120,16 +130,20 @@ class StateSpaceModel(ModelCore):
         return self.observation_form.size
 
     @property
+    def required_coordinates(self) -> int:
+        return self.d1 // 2 if holds_previous_state(self.log_density) else self.d1
+
+    @property
     def state_form(self) -> Form:
-        return self._own.state
+        return self.checked.state
 
     @property
     def observation_form(self) -> Form:
-        return self._own.observation or Form.of_size(vars(self).get("_columns", 1))
+        return self.checked.observation or Form.of_size(vars(self).get("_columns", 1))
 
     @property
-    def spacings(self) -> Floats:
-        return self._own.spacings
+    def angular(self) -> list[int]:
+        return sorted(set(self.angles))
 
     def for_columns(self, columns: int) -> Self:
         copy = self.model_copy()
@@ -137,10 +151,25 @@ class StateSpaceModel(ModelCore):
         return copy
 
     def has_ties(self, time: float) -> bool:
-        return not time or self._own.has_ties
+        return not time or self.checked.has_ties
 
     def final_readout(self, observed: Observations) -> Readout:
         return ModelCore.final_readout(self.for_columns(observed.increments.shape[1]), observed)
+
+
+def has_repeated_floats(model: ModelCore) -> bool:
+    """Whether a state that is held in floats may be discrete: whether, at any step, a coordinate of
+    independent draws takes several values, and some of them twice."""
+    if not isinstance(model, StateSpaceModel) or model.state_form.is_whole:
+        return False
+    rng = np.random.default_rng(0)
+    x = model.checked.initial(_DRAWS, rng)
+    for k in range(1, model.horizon + 1):
+        x = model.checked.transition(x, k, rng)
+        is_repeat = np.diff(np.sort(x, axis=0), axis=0) == 0
+        if (is_repeat.any(axis=0) & ~is_repeat.all(axis=0)).any():
+            return True
+    return False
 
 
 class _Start:
@@ -169,7 +198,7 @@ class _Chain(Signal):
 
     @property
     def draw_cost(self) -> float:
-        return self.model._own.seconds / DRAW_SECONDS
+        return self.model.checked.seconds / DRAW_SECONDS
 
     def move(self, points: Floats, dt: float | Floats, rng: np.random.Generator) -> None:
         raise InputError(
@@ -178,7 +207,7 @@ class _Chain(Signal):
         )
 
     def motion(self, observed: Observations) -> Motion:
-        return _Steps(self.model._own)
+        return _Steps(self.model.checked)
 
 
 class _Steps(Motion):
@@ -215,7 +244,7 @@ class _Density(ObservationLaw):
     @cached_property
     def _functions(self) -> OwnFunctions:
         """The model's functions, fetched late, since a stored model has a law but no functions."""
-        return self._model._own
+        return self._model.checked
 
     def at_time(self, time: float) -> ObservationLaw:
         return _Density(self._model, round(time))

@@ -89,7 +89,9 @@ class OwnFilter(NoReference):
                 f"{observations.shape}"
             ) from from_users_call(error)
         try:
-            found = read_estimates(returned, observed.steps, self.model.d1)
+            found = read_estimates(
+                returned, observed.steps, self.model.d1, self.model.required_coordinates
+            )
         except InputError as error:
             raise InputError(f"{subject}: {error}") from None
         if found.is_extinct:

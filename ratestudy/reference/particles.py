@@ -12,12 +12,15 @@ import numpy as np
 from scipy.special import digamma, logsumexp
 
 from ratestudy.arrays import Floats
-from ratestudy.errors import InputError, NoMassLeft
+from ratestudy.errors import NoMassLeft
 from ratestudy.filters.protocol import Snapshot, snapshots_of
 from ratestudy.filters.resampling import Adaptive
+from ratestudy.measures.angles import wrapped
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.moments import Moments, Scale, moments_of_cloud
+from ratestudy.measures.spacings import Peak, spacings_of
 from ratestudy.model.core import ModelCore, signal_steps
+from ratestudy.model.model import Model
 from ratestudy.model.observations import Glance, Observations, Readout
 from ratestudy.model.signal_protocol import DRAW_SECONDS
 from ratestudy.reference.protocol import Reference, Solution
@@ -26,7 +29,24 @@ from ratestudy.stats.typical import known_mean, log_size
 
 TIMES_LARGER = 16  # than the filter's largest n, so that it adds a sixteenth to the variance
 RUNS_ON_A_RECORD = 4
-_TRUSTED = Adaptive()
+
+
+class _Trusted(Adaptive):
+    """`adaptive`, read before it resamples. Only four functions need that, and they never run in
+    the compiled loop, which does not keep that cloud."""
+
+    def run(
+        self,
+        model: ModelCore,
+        observed: Observations,
+        particles: int,
+        rng: np.random.Generator,
+        readouts: Sequence[Readout],
+    ) -> Iterator[Snapshot]:
+        population = self._population(model, observed, particles, rng)
+        for readout in readouts:
+            population.go_to(readout)
+            yield population.snapshot_before_selection()
 
 
 class Sampling(NamedTuple):
@@ -45,13 +65,13 @@ class Scatter(NamedTuple):
     log_likelihood: float
 
     @classmethod
-    def of(cls, runs: Moments, log_likelihoods: Floats, spacings: Floats) -> "Scatter":
+    def of(cls, runs: Moments, log_likelihoods: Floats, scale: Scale) -> "Scatter":
         """Measure it from moments that are indexed by run and readout. Each size is taken as a
         filter's typical error is, so that the two can be compared."""
         count = len(log_likelihoods)
-        scale = Scale.of(pooled(runs), spacings)
+        offsets = scale.offsets(runs.means, runs.means[0])
         sizes = []
-        for values, units in ((runs.means, scale.of_means), (runs.deviations, scale.of_deviations)):
+        for values, units in ((offsets, scale.of_means), (runs.deviations, scale.of_deviations)):
             squares = ((values - values.mean(axis=0)) / units) ** 2 * count / (count - 1)
             sizes.append(math.exp(log_size(known_mean(squares, axis=(1, 2))).mean()))
         spread = log_spread(np.var(log_likelihoods, ddof=1), count - 1)
@@ -68,12 +88,39 @@ def log_spread(squares: Any, freedom: Floats | float) -> Floats:
     return log_size(squares) + (np.log(freedom / 2) - digamma(freedom / 2)) / 2
 
 
-def pooled(runs: Moments) -> Moments:
-    """Return the moments of an equal mixture of the runs along the first axis."""
-    means = runs.means.mean(axis=0)
-    offsets = runs.means - means
-    between = (offsets[..., :, None] * offsets[..., None, :]).mean(axis=0)
-    return Moments(means, runs.covariances.mean(axis=0) + between)
+class Readings:
+    """The moments of a reference's runs, which are noted one readout after another."""
+
+    def __init__(self, model: ModelCore, runs: int) -> None:
+        self._model = model
+        self._moments: list[list[Moments]] = [[] for _ in range(runs)]
+        self._peaks: list[list[Peak]] = [[] for _ in range(runs)]
+
+    def add(self, run: int, cloud: AtomicMeasure) -> None:
+        moments = moments_of_cloud(cloud, self._model)
+        self._moments[run].append(moments)
+        if not isinstance(self._model, Model):  # whose states are continuous
+            self._peaks[run].append(Peak.of(cloud, moments))
+
+    @property
+    def moments(self) -> Moments:
+        """By run and readout."""
+        return Moments.stacked(map(Moments.stacked, self._moments))
+
+    @property
+    def spacings(self) -> Floats | float:
+        return spacings_of(self._peaks) if self._peaks[0] else 0.0
+
+    @property
+    def scale(self) -> Scale:
+        """The units of errors, from an equal mixture of the runs."""
+        runs = self.moments
+        offsets = wrapped(runs.means - runs.means[0], self._model.angular)
+        shift = offsets.mean(axis=0)
+        offsets -= shift
+        between = (offsets[..., :, None] * offsets[..., None, :]).mean(axis=0)
+        pooled = Moments(runs.means[0] + shift, runs.covariances.mean(axis=0) + between)
+        return Scale.of(pooled, self._model, self.spacings)
 
 
 class Particles(Reference):
@@ -95,28 +142,40 @@ class Particles(Reference):
         """Yield one run at each readout. It is the same run wherever it is read."""
         particles, _, rng_of = self.sampling
         glances = [Glance(*readout) for readout in readouts]
+        method = Adaptive() if isinstance(self.model, Model) else _Trusted()
         try:
             yield from snapshots_of(
-                _TRUSTED, self.model, observed, particles, rng_of(number), glances
+                method, self.model, observed, particles, rng_of(number), glances
             )
         except NoMassLeft as error:
-            raise InputError(f"in the particle reference, {error}") from None
+            raise NoMassLeft(f"in the particle reference, {error}") from None
 
     def together(self, observed: Observations, readouts: Sequence[Readout]) -> Iterator[Snapshot]:
         """Yield all the runs as one cloud at each readout. Before the last, `scatter` is set."""
         numbers = range(self.sampling.runs)
-        moments = Moments.unknown((len(numbers), len(readouts)), self.model.d1)
+        readings = Readings(self.model, len(numbers))
         runs = [self.run(observed, readouts, number) for number in numbers]
         for place, snapshots in enumerate(zip(*runs, strict=True)):
             clouds = [snapshot.cloud for snapshot in snapshots]
             for number, cloud in enumerate(clouds):
-                found = moments_of_cloud(cloud, self.model.signal.heavy_tailed)
-                moments.means[number, place], moments.covariances[number, place] = found
+                readings.add(number, cloud)
             if place == len(readouts) - 1:
                 log_masses = np.array([cloud.log_mass for cloud in clouds])
-                self.scatter = Scatter.of(moments, log_masses, self.model.spacings)
+                self.scatter = Scatter.of(readings.moments, log_masses, readings.scale)
             worth = sum(snapshot.effective_size or 0 for snapshot in snapshots)
             yield Snapshot(_joined(clouds), effective_size=worth or None)
+
+    def spacings(self, observed: Observations, readouts: Sequence[Readout]) -> Floats | float:
+        """Return the spacings of a discrete state, by readout and coordinate, as the runs show
+        them. They are 0 if a run dies out."""
+        readings = Readings(self.model, self.sampling.runs)
+        try:
+            for number in range(self.sampling.runs):
+                for snapshot in self.run(observed, readouts, number):
+                    readings.add(number, snapshot.cloud)
+        except NoMassLeft:
+            return 0.0
+        return readings.spacings
 
     def solve(
         self, observed: Observations, readouts: Sequence[Readout], budget: float = math.inf

@@ -59,7 +59,9 @@ class Reference(ABC):
         solution = self.solve(precise, readouts, budget)
         moments = Moments.unknown((len(readouts),), model.d1)
         for place, measure in enumerate(solution.measures):
-            mean, covariance = centre_and_covariance(measure, model.signal.heavy_tailed)
+            mean, covariance = centre_and_covariance(
+                measure, model.signal.heavy_tailed, model.angular
+            )
             moments.means[place] = mean
             moments.covariances[place] = covariance
         log_likelihood = measure.log_mass + log_divisor(model, precise, readouts[-1])

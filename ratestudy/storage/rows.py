@@ -21,6 +21,7 @@ OVER_TIME = {
     "deviation": "deviation_errors",
     "correlation": "correlation_errors",
 }
+KNOWN_ERRORS = "known_errors"
 
 _TEXT, _WHOLE, _REAL, _REALS = pa.string(), pa.int64(), pa.float64(), pa.list_(pa.float64())
 _BLANKS = {_TEXT: "", _WHOLE: 0, _REAL: np.nan, _REALS: [np.nan]}
@@ -98,6 +99,10 @@ def _run_columns() -> tuple[Column, ...]:
         Column("reference_scatter", _REALS),
         Column("reference_offset", _REAL),
         Column("in_numpy", _REAL),  # 1 if it was timed in NumPy, though it has a compiled loop
+        # As `mean_errors`, but in the state's own units, and 0 except where a coordinate is known
+        # exactly and the error is more than rounding. It is blank if none is known on the path.
+        Column(KNOWN_ERRORS, _REALS),
+        Column("discrete", _REAL),  # 1 if the reference shows a discrete coordinate on the path
     )
 
 

@@ -4,10 +4,8 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
-import numpy as np
 from pydantic import SerializationInfo, ValidationInfo, WrapSerializer, WrapValidator
 
-from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.model.forms import Form
 from ratestudy.model.functions import OBJECT_NAME, name_of, own_copies
@@ -47,7 +45,7 @@ class StoredModel(StateSpaceModel):
     parameters: dict[str, Any]
     state: Form
     observation: Form
-    gaps: tuple[float, ...]
+    gaps: tuple[float, ...] = ()  # format 4 has these spacings, where later rows have `discrete`
 
     @property
     def state_form(self) -> Form:
@@ -56,10 +54,6 @@ class StoredModel(StateSpaceModel):
     @property
     def observation_form(self) -> Form:
         return self.observation
-
-    @property
-    def spacings(self) -> Floats:
-        return np.array(self.gaps)
 
 
 def _not_stored(*arguments: Any) -> NoReturn:
@@ -90,7 +84,7 @@ def made_model(maker: Any, parameters: Mapping[str, Any]) -> MadeModel:
 
 
 def _keys_of(model: StateSpaceModel) -> dict[str, Any]:
-    return {_HORIZON: model.horizon, **model.functions}
+    return {_HORIZON: model.horizon, "angles": model.angles, **model.functions}
 
 
 def with_parameters(model: StateSpaceModel, changes: Mapping[str, Any]) -> StateSpaceModel:
@@ -137,7 +131,7 @@ def stored_form(model: StateSpaceModel) -> dict[str, Any]:
         _HORIZON: int(model.horizon),
         "state": as_json(model.state_form),
         "observation": as_json(model.observation_form),
-        "gaps": [float(f"{gap:.6g}") for gap in model.spacings],
+        "angles": model.angular,
     }
 
 

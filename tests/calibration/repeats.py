@@ -61,7 +61,7 @@ def _errors(method, model, observed, exact, last, n, rng):
         offsets = x - means[-1][:, None]
         covariances.append((weights[:, None] * offsets.swapaxes(1, 2)) @ offsets)
     moments = Moments(np.swapaxes(means, 0, 1), np.swapaxes(covariances, 0, 1))
-    signed = moments.errors(exact, Scale.of(exact, model.spacings))
+    signed = moments.errors(exact, Scale.of(exact, model))
     errors = dict(zip(("mean", "deviation", "correlation"), signed, strict=True))
     labels = np.repeat(np.arange(runs), n)
     tracking = last.tracking(x.reshape(runs * n, -1), weights.ravel(), labels, runs)

@@ -1,6 +1,6 @@
 """A filter at every observation, as a table of summaries and a picture of its densities."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ratestudy.arrays import Floats, Integers
+from ratestudy.measures.atomic import AtomicMeasure, weighted_moments
 from ratestudy.measures.marginals import Marginal, marginal
 from ratestudy.measures.measure import Measure
 from ratestudy.model.observations import Observations
@@ -35,9 +36,11 @@ def summarise(
     d1: int,
     level: float,
     moments: bool = False,
+    angles: Sequence[int] = (),
 ) -> Track:
     """Summarise the filter at each observation. With `moments`, add means and deviations.
 
+    The coordinates `angles` have a circular mean, and their quantiles lie within half a turn of it.
     After extinction the log-likelihood ratio is -inf, and there are no quantiles.
     """
     levels = 0.5, (1 - level) / 2, (1 + level) / 2
@@ -48,12 +51,17 @@ def summarise(
     pictured = dict[int, list[tuple[Floats, Floats]]]()
     for k, measure in enumerate(measures, 1):
         row = {"time": observed.time_of(k), "log_likelihood_ratio": measure.log_mass}
+        circular = {}
+        if angles and isinstance(measure, AtomicMeasure) and not measure.extinct:
+            centre, covariance = weighted_moments(measure.positions, measure.weights, angles)
+            circular = {j: (centre[j], np.sqrt(covariance[j, j])) for j in angles}
+            measure = measure.about(centre, angles)
         laws = [marginal(measure, j) for j in range(d1)] if measure.shape_mass > 0 else []
         for j, law in enumerate(laws):
             median, low, high = law.quantiles(levels)
             row |= {names["median"][j]: median, names["low"][j]: low, names["high"][j]: high}
             if moments:
-                row[names["mean"][j]], row[names["std"][j]] = law.moments()
+                row[names["mean"][j]], row[names["std"][j]] = circular.get(j) or law.moments()
             if (observed.steps - k) % stride == 0 and j < _PICTURED_COORDINATES:
                 pictured.setdefault(k - 1, []).append(_sketch(law, low, high))
         rows.append(row)

@@ -284,7 +284,12 @@ def _track(
     # Programs read the columns that a stable signal's table has always had, so it gains none.
     moments = is_measured or not isinstance(model.signal, StableSignal)
     track = summarise(
-        measures, observed, model.d1, level, moments and not model.signal.heavy_tailed
+        measures,
+        observed,
+        model.d1,
+        level,
+        moments and not model.signal.heavy_tailed,
+        model.angular,
     )
     table, law = track.table, model.law
     log_masses = table.log_likelihood_ratio.to_numpy().copy()
