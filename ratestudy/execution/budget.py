@@ -16,6 +16,7 @@ from ratestudy.execution.reading_rule import reading_rule
 from ratestudy.filters.driver import SelectionFilter
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.filters.protocol import COMPILED_LOOP, PYTHON_LOOP, Cost, check_reads, cost_of
+from ratestudy.model.consistency import check_consistent
 from ratestudy.model.fields import is_ours
 from ratestudy.model.observations import Observations
 from ratestudy.model.paths import PHYSICAL
@@ -101,6 +102,7 @@ def _lay_out(study: Study) -> tuple[dict[float, Measurer], dict[float, ExactTrac
     try:
         with unchanging(study.model):
             _try_the_observations(study)
+            check_consistent(study.model, study.observed or max(study.sweep.epsilon))
             rule = reading_rule(study)
             measurers = {epsilon: Measurer(study, epsilon, rule) for epsilon in study.sweep.epsilon}
             if not is_exact:

@@ -9,6 +9,7 @@ from pydantic import ValidationError, model_validator
 
 from ratestudy.errors import InputError, ToleranceError
 from ratestudy.filters.plain import PlainFilter
+from ratestudy.model.consistency import check_consistent
 from ratestudy.model.fields import Epsilon, NotEmpty, Positive, ScalarAsList, Spec, whole
 from ratestudy.model.functions import OBJECT_NAME
 from ratestudy.model.model import Model
@@ -99,6 +100,7 @@ def first_study(entry: Any, model: Any, settings: CheckSettings) -> Study:
         "time_points": _MOST_TIME_POINTS,
     }
     study = Study(**keys, file=problem.file, code=problem.code)
+    check_consistent(study.model, epsilon)
     _check_affordable(study, steps)
     return study
 

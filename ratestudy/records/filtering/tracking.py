@@ -26,6 +26,7 @@ from ratestudy.filters.protocol import (
 )
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.measure import Measure
+from ratestudy.model.consistency import check_consistent
 from ratestudy.model.core import ModelCore, over_record, precise_form
 from ratestudy.model.fields import is_ours
 from ratestudy.model.functions import name_of
@@ -157,6 +158,7 @@ def filter_by_reference(
 ) -> Filtered:
     """Filter a record with the exact filter, a particle reference or the user's function."""
     model = over_record(model, observed)
+    check_consistent(model, observed)
     references = references_for(model, method, tolerance, sampling)
     first = references[0]
     if isinstance(first, Particles):
@@ -213,6 +215,7 @@ def filter_by_particles(
     empty."""
     _check_particles(particles)
     model = over_record(model, observed)
+    check_consistent(model, observed)
     check_reads(method, observed)
     precise, _ = precise_form(model, observed)
     weighed = precise if asks_the_law(method) else observed

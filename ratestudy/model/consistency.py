@@ -1,0 +1,213 @@
+"""Checking that the user's functions describe one model, before any filter runs on it.
+
+A filter and its reference share the model's functions, so they agree even if those are wrong.
+
+A density is held against its sampler by an exact test. Take some states, choose one at random, and
+draw y from it. Given y, the softmax of the log-densities is the law of which state was chosen, so
+that state's randomised rank under this law is uniform, however the states are ranked. A constant
+factor in the density cannot be seen.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from ratestudy.arrays import Floats
+from ratestudy.errors import InputError
+from ratestudy.model.core import ModelCore
+from ratestudy.model.functions import naming_the_instant
+from ratestudy.model.global_generators import fixed_globals
+from ratestudy.model.model import Model
+from ratestudy.model.observations import Observations, count_steps
+from ratestudy.model.own_functions import OwnFunctions
+from ratestudy.model.sensors import DensitySensor
+from ratestudy.model.state_space import StateSpaceModel
+
+_STATES = 64
+_FIRST_TRIALS, _MOST_TRIALS = 1024, 16384  # their number doubles while a model is in doubt
+_TRIALS_AT_A_STEP = 16  # at most, since each move of the states costs about as much as a trial
+_REFUSES, _IN_DOUBT = 1e-6, 0.02  # p-values, after allowing for the number of tests
+_REPEATS = 8  # of a draw, so that a shared one shows even if it has few values
+_STEPS_REPEATED = 4
+
+
+class _Sensor(NamedTuple):
+    """A density of the user's, and the function that should draw from it."""
+
+    names: str  # of the two, for a message
+    log_density: Callable[[Any, Floats, float], Floats]  # of y at the rows of x, at a time
+    observe: Callable[[Floats, float, np.random.Generator], Floats]  # a y for each row of x
+
+
+def check_consistent(model: ModelCore, observed: Observations | float) -> None:
+    """Raises InputError if a density of the user's is not the law that its sampler draws, or if
+    all particles get the same random draw.
+
+    `observed` is a record, of which only the times are used, or the time between observations.
+    """
+    sensors = _sensors_of(model)
+    if not (sensors or isinstance(model, StateSpaceModel)):
+        return
+    if not isinstance(observed, Observations):
+        steps = min(count_steps(model.horizon, observed), _FIRST_TRIALS)
+        observed = Observations(observed, np.zeros((max(steps, 1), model.d2)))
+    rng = np.random.default_rng(0)  # fixed, so that a model is always or never refused
+    with fixed_globals():
+        if isinstance(model, StateSpaceModel):
+            _check_independent_draws(model.checked, min(observed.steps, _STEPS_REPEATED), rng)
+        for sensor in sensors:
+            _check_density(sensor, _ranks(sensor, model, observed, rng))
+
+
+def _sensors_of(model: ModelCore) -> list[_Sensor]:
+    if isinstance(model, StateSpaceModel):
+        return [_of_functions(model.checked)] if model.observe else []
+    assert isinstance(model, Model)
+    return [
+        _of_sensor(sensor, j, model.signal.is_discrete)
+        for j, sensor in enumerate(model.sensors)
+        if isinstance(sensor, DensitySensor) and sensor.sample
+    ]
+
+
+def _of_functions(functions: OwnFunctions) -> _Sensor:
+    return _Sensor(
+        "log_density and observe",
+        lambda y, x, time: functions.log_density(y, x, round(time)),
+        lambda x, time, rng: functions.observe(x, round(time), rng),
+    )
+
+
+def _of_sensor(sensor: DensitySensor, place: int, is_discrete: bool) -> _Sensor:
+    def when(time: float) -> list[float]:
+        if not sensor.takes_time:
+            return []
+        return [round(time) if is_discrete else time]
+
+    def log_density(y: float, x: Floats, time: float) -> Floats:
+        with naming_the_instant(time):
+            return sensor.log_densities(y, x, *when(time))
+
+    def observe(x: Floats, time: float, rng: np.random.Generator) -> Floats:
+        with naming_the_instant(time):
+            return sensor.draw(x, rng, *when(time))
+
+    return _Sensor(f"the log_density and sample of sensors[{place}]", log_density, observe)
+
+
+def _check_independent_draws(functions: OwnFunctions, steps: int, rng: np.random.Generator) -> None:
+    """Raises InputError if `initial` or `transition` makes one draw for all the particles."""
+    draws = np.array([functions.initial(_STATES, rng) for _ in range(_REPEATS)])
+    _refuse_shared("initial", draws, "n")
+    for k in range(1, steps + 1):
+        copies = np.tile(draws[0, 0], (_STATES, 1))
+        draws = np.array([functions.transition(copies, k, rng) for _ in range(_REPEATS)])
+        _refuse_shared(f"at step {k}, transition", draws, "len(x)")
+
+
+def _refuse_shared(subject: str, draws: Floats, size: str) -> None:
+    """Refuse a coordinate that differs between calls, but never between the particles of one.
+
+    `draws` is indexed by call, particle and coordinate.
+    """
+    is_shared = (draws == draws[:, :1]).all(axis=(0, 1)) & (draws != draws[0]).any(axis=(0, 1))
+    if is_shared.any():
+        coordinate = f" in x[{is_shared.argmax()}]" if len(is_shared) > 1 else ""
+        raise InputError(
+            f"{subject} gives every particle the same random draw{coordinate}: give each its own, "
+            f"as in rng.standard_normal({size})"
+        )
+
+
+def _ranks(
+    sensor: _Sensor, model: ModelCore, observed: Observations, rng: np.random.Generator
+) -> Iterator[Floats]:
+    """Yield, for one trial after another, the true state's rank by density and by each coordinate.
+
+    The states are resampled at each step, as in a filter, so that they stay at the posterior's
+    scale, where a fault matters.
+    """
+    trials = min(math.ceil(_FIRST_TRIALS / observed.steps), _TRIALS_AT_A_STEP)
+    while True:
+        x = model.prior.sample(_STATES, rng)
+        motion = model.signal.motion(observed)
+        for step in range(1, observed.steps + 1):
+            time = observed.time_of(step)
+            motion.advance(x, time, rng)
+            chosen = rng.integers(_STATES, size=trials)
+            logs = np.array([_trial(sensor, x, state, time, rng) for state in chosen])
+            laws = np.exp(logs - logs.max(axis=1, keepdims=True))
+            laws /= laws.sum(axis=1, keepdims=True)
+            yield from _randomised_ranks(x, laws, chosen, rng)
+            x = x[rng.choice(_STATES, _STATES, p=laws[-1])]
+
+
+def _trial(sensor: _Sensor, x: Floats, state: int, time: float, rng: np.random.Generator) -> Floats:
+    """Draw an observation from one of the states, and return its log-density at each."""
+    (y,) = sensor.observe(x[[state]], time, rng)
+    logs = sensor.log_density(y, x, time)
+    if logs[state] == -math.inf:
+        raise InputError(
+            f"{sensor.names} disagree: y = {np.squeeze(y).tolist()} was drawn from x = "
+            f"{np.squeeze(x[state]).tolist()} at time {time:g}, and its log-density there is -inf"
+        )
+    return logs
+
+
+def _randomised_ranks(x: Floats, laws: Floats, chosen: Any, rng: np.random.Generator) -> Floats:
+    """Return, by trial and ranking, the probability of the states below the chosen one, plus a
+    random part of those that tie with it. `laws` is indexed by trial and state."""
+    trials = np.arange(len(chosen))
+    keys = np.dstack([laws, np.broadcast_to(x, (len(chosen), *x.shape))])
+    own = keys[trials, chosen][:, None]
+    shares = (keys < own) + rng.random(own.shape) * (keys == own)
+    return np.einsum("ts,tsr->tr", laws, shares)
+
+
+def _check_density(sensor: _Sensor, trials: Iterator[Floats]) -> None:
+    """Raises InputError if the ranks are not uniform. It takes more while they leave a doubt."""
+    ranks = list(islice(trials, _FIRST_TRIALS))
+    while _IN_DOUBT > (chances := _chances(np.array(ranks))).min() > _REFUSES:
+        if len(ranks) >= _MOST_TRIALS:
+            return
+        ranks += islice(trials, len(ranks))
+    if chances.min() > _REFUSES:
+        return
+    # The ranking by density is the easiest to act on.
+    ranking = 0 if chances[0] <= _REFUSES else int(chances.argmin())
+    raise InputError(
+        f"{sensor.names} disagree, so a filter and its reference would be wrong together. "
+        + _evidence(np.array(ranks)[:, ranking], ranking)
+    )
+
+
+def _chances(ranks: Floats) -> Floats:
+    """Return each ranking's p-value, from the mean and the variance of its ranks, after allowing
+    for all these tests. `ranks` is indexed by trial and ranking."""
+    centred = ranks - 1 / 2
+    mean = centred.mean(axis=0) * math.sqrt(12)
+    variance = ((centred**2).mean(axis=0) - 1 / 12) * math.sqrt(180)
+    scores = math.sqrt(len(ranks)) * np.maximum(np.abs(mean), np.abs(variance))
+    return np.asarray(4 * len(scores) * ndtr(-scores))
+
+
+def _evidence(ranks: Floats, ranking: int) -> str:
+    """Describe the ranks by density, if `ranking` is 0, or else by the coordinate before it."""
+    lowest = (ranks < 1 / 4).mean()
+    highest = (ranks > 3 / 4).mean()
+    opening = f"In {len(ranks):,} trials, an observation was drawn from one of {_STATES} states."
+    if ranking:
+        return (
+            f"{opening} That state's x[{ranking - 1}] was in the lowest quarter of the posterior "
+            f"{lowest:.0%} of the time, and in the highest {highest:.0%}, where each should be 25%"
+        )
+    fault = "too narrow, or off centre" if lowest > highest else "too wide"
+    return (
+        f"{opening} That state was in the least likely quarter of the posterior {lowest:.0%} of "
+        f"the time, and in the likeliest {highest:.0%}, where each should be 25%: the density is "
+        f"{fault}"
+    )
