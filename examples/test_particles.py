@@ -37,6 +37,14 @@ def smc(observations, particles, rng, kind):
     return [moments["mean"] for moments in run.summaries.moments], run.logLt
 
 
-@pytest.mark.parametrize("kind", FILTERS)
+@pytest.mark.parametrize("kind", ["bootstrap", "sqmc"])
 def test_smc(kind):
     ratestudy.assert_converges(partial(smc, kind=kind), OURS)
+
+
+def test_the_guided_filter_is_lost_after_a_large_return():
+    """Its proposal's mean grows like y², and so overshoots the posterior by many deviations. That
+    is rare, but no practical number of particles mends it."""
+    check = ratestudy.check_filter(partial(smc, kind="guided"), OURS)
+    assert check.verdict == "contradicted" and "on data set 11" in check.sentence
+    assert abs(check.data_set(11)[0]) > 4

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import count
 from os import PathLike
 from typing import Any
@@ -9,22 +10,25 @@ from typing import Any
 from ratestudy.arrays import with_default_errstate
 from ratestudy.assess.accuracy import is_refused, reference_row
 from ratestudy.assess.causes import causes_of
-from ratestudy.assess.claims import converges
-from ratestudy.assess.findings import CONSISTENT
+from ratestudy.assess.claims import awaiting_second_looks, converges
+from ratestudy.assess.findings import CONSISTENT, CONTRADICTED
 from ratestudy.assess.judging import Ruling, judge
 from ratestudy.assess.looks import level_at, next_study
-from ratestudy.assess.samples import load_samples
+from ratestudy.assess.samples import Sample, load_samples
 from ratestudy.errors import RatestudyError, ToleranceError
 from ratestudy.execution.in_process import Probes, add_missing_runs
+from ratestudy.execution.second_looks import SecondLookTask
+from ratestudy.execution.targets import KeptTargets
 from ratestudy.model.model import Model
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.reference.cache import unchanging
 from ratestudy.reference.choice import with_offer
 from ratestudy.report.check import Check
 from ratestudy.report.reference import on_reference
+from ratestudy.storage.cases import Case, stored_looks
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import HeldRows
-from ratestudy.study.checks import CheckSettings, first_study
+from ratestudy.study.checks import CheckSettings, first_study, made_ready
 from ratestudy.study.schema import Problem, Study
 
 AnyModel = Model | StateSpaceModel | Problem | str | PathLike[str]
@@ -58,6 +62,7 @@ def check_filter(
         such a parameter. It returns its means, its log-likelihood, that pair, or a mapping with
         any of `mean`, `std` and `log_likelihood`.
     model : Model, StateSpaceModel, Study, a template's name, or the path of a study file
+        If the study has a `record`, all `paths` × `replicates` runs are on that.
     particles : sequence of int, default (256, 1024, 4096)
         The sizes to start with. The default is scaled down to fit `max_particles`.
     paths : int, default 32
@@ -66,9 +71,10 @@ def check_filter(
         Runs on each data set at each size.
     tolerance : float, default 0.01
         The bias in the mean that a pass must exclude, in posterior standard deviations, over all
-        steps together. A smaller bias still fails the filter if it is proved.
+        steps together. A smaller bias still fails the filter if it is proved to last. One that
+        falls with n, as a regularised filter's does, passes below this in any output.
     max_particles : int, default 65536
-        Where it stops, as inconclusive if need be.
+        Where it stops, as inconclusive if need be. No run of the filter has more.
     seed : int, default 0
     reference : {"auto", "grid", "kalman", "particles"} or function
         "auto" takes the exact filter of a Model, and "particles" for a StateSpaceModel: runs of a
@@ -110,10 +116,11 @@ def check_filter(
             reference=reference,
             epsilon=epsilon,
         )
-        study = first_study(method, model, settings)
+        study = _first_study(method, model, settings)
         with unchanging(study.model):
             ruling = _last_ruling(study, settings, progress)
-            return Check(ruling, list(causes_of(ruling, Probes(ruling.sample.study))))
+            causes = causes_of(ruling, Probes(ruling.sample.study), _Runs.fresh_sample_of)
+            return Check(ruling, list(causes))
     except RatestudyError as error:
         # The message says all, and any cause has the user's own frames. Ours would only bury it.
         raise error.with_traceback(None) from error.__cause__
@@ -143,26 +150,75 @@ def assert_converges(method: Any, model: AnyModel, **options: Any) -> Check:
     return check
 
 
+def _first_study(method: Any, model: AnyModel, settings: CheckSettings) -> Study:
+    study = first_study(method, model, settings)
+    if study.sweep.record:
+        from ratestudy.records.filtering.reading import with_record  # which needs pandas
+
+        study = with_record(study)
+    return made_ready(study)
+
+
 def _last_ruling(study: Study, settings: CheckSettings, progress: bool) -> Ruling:
     """Run and judge ever larger studies, each of which keeps the runs of those before."""
-    rows = HeldRows()
+    runs = _Runs()
     for look in count():
         if progress:
             sizes = ", ".join(f"{n:,}" for n in study.sweep.particles)
-            print(f"Look {look + 1}: {study.sweep.paths} data sets, n = {sizes}.", file=sys.stderr)
-        manifest = Manifest.unstored(study)
-        # A check is asked whether the filter is right, even one that declares a bias.
-        manifest.methods = {k: v._replace(biased=False) for k, v in manifest.methods.items()}
-        try:
-            add_missing_runs(manifest, rows)
-        except ToleranceError as error:  # only a solver raises it
-            raise with_offer(error) from None
-        (sample,), _ = load_samples(manifest, [rows])
+            units = "runs" if study.sweep.record else "data sets"
+            print(f"Look {look + 1}: {study.sweep.paths} {units}, n = {sizes}.", file=sys.stderr)
+        claim = converges(level_at(look), settings.tolerance)
+        sample = runs.sample_of(study)
         if is_refused(sample):
             refusal = on_reference(study, [reference_row(sample)])
             raise ToleranceError(f"{refusal} Start from more `particles`, or try an easier model.")
-        ruling = judge(converges(level_at(look), settings.tolerance), sample)
+        if cases := awaiting_second_looks(sample, claim):
+            sample = runs.with_second_looks(sample, cases, settings.max_particles)
+        ruling = judge(claim, sample)
         if (larger := next_study(ruling, settings)) is None:
             break
         study = larger
+    # The tolerance is what a pass needs. After a failure it would only obscure the right outputs.
+    if ruling.verdict == CONTRADICTED:
+        return judge(converges(level_at(look)), sample)
     return ruling
+
+
+class _Runs:
+    """The runs of a check, which are kept in memory."""
+
+    def __init__(self) -> None:
+        self._rows = HeldRows()
+        self._targets = KeptTargets()
+
+    @classmethod
+    def fresh_sample_of(cls, study: Study) -> Sample:
+        return cls().sample_of(study)
+
+    def sample_of(self, study: Study) -> Sample:
+        """Make those of a study's runs that are missing, and return them all."""
+        manifest = _manifest_of(study)
+        try:
+            add_missing_runs(manifest, self._rows, self._targets)
+        except ToleranceError as error:  # only a solver raises it
+            raise with_offer(error) from None
+        (sample,), _ = load_samples(manifest, [self._rows])
+        return sample
+
+    def with_second_looks(self, sample: Sample, cases: list[Case], most_particles: int) -> Sample:
+        manifest = _manifest_of(sample.study)
+        (method,) = sample.study.sweep.entries
+        task = SecondLookTask(
+            method, sample.measure, tuple(cases), sample.note, most_particles, self._targets
+        )
+        outcome = task.run(manifest)
+        self._rows.add(outcome.kind, outcome.shard)
+        (looks,) = stored_looks(manifest, self._rows).values()
+        return replace(sample, second_looks=tuple(looks))
+
+
+def _manifest_of(study: Study) -> Manifest:
+    manifest = Manifest.unstored(study)
+    # A check is asked whether the filter is right, even one that declares a bias.
+    manifest.methods = {k: v._replace(biased=False) for k, v in manifest.methods.items()}
+    return manifest

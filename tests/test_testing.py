@@ -108,7 +108,11 @@ def test_an_extended_kalman_filter_fails_on_a_model_that_is_not_linear():
         ("is a step late", "from step 2 on (either way)", ["of a step earlier"]),
         ("is a step early", "from step 1 to 11", ["of a step later"]),
         ("reports before it weighs", "its mean is off", ["exact predictions"]),
-        ("observes X_0", "from step 1 to 2 (mostly too high)", ["first observation is of X_0"]),
+        (
+            "observes X_0",
+            "(mostly too high), most clearly from step 1",
+            ["first observation is of X_0"],
+        ),
         ("starts too high", "too high from step 1", ["there at the first step"]),
         ("drifts down from step 7", "too low from step 7 on", []),
         ("tempers", "its mean is off", []),

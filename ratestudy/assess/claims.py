@@ -7,8 +7,12 @@ from functools import partial
 from ratestudy.assess import doubts
 from ratestudy.assess.bias import bias_of
 from ratestudy.assess.convergence import Convergence, convergence_of
-from ratestudy.assess.judging import Claim, Hypothesis, Ruling, Test
+from ratestudy.assess.findings import CONTRADICTED
+from ratestudy.assess.judging import Claim, Hypothesis, Ruling, Test, judge
+from ratestudy.assess.samples import Sample
+from ratestudy.assess.suspects import suspects_of
 from ratestudy.stats.convergence import CONVICTS
+from ratestudy.storage.cases import Case
 
 HAS_MASS = Hypothesis("has-mass", lambda sample: not sample.facts.normalised)
 
@@ -37,6 +41,8 @@ def converges(level: float = CONVICTS, tolerance: float = math.inf) -> Claim:
         doubts.SURPRISING,
         doubts.FEW_PARTICLES,
         doubts.WIDE,
+        doubts.UNEXPLAINED,
+        doubts.SLOW_BIAS,
         doubts.STEADY_BIAS,
         doubts.POSSIBLE_BIAS,
         doubts.BLIND_ROWS,
@@ -46,6 +52,15 @@ def converges(level: float = CONVICTS, tolerance: float = math.inf) -> Claim:
 
 
 CONVERGES = converges()
+
+
+def awaiting_second_looks(sample: Sample, claim: Claim = CONVERGES) -> list[Case]:
+    """Return the suspects that have had no second look, in outputs that have not failed."""
+    if all(each.stored for each in sample.once(suspects_of)):
+        return []
+    findings = findings_by_output(judge(claim, sample)).values()
+    suspects = (each for one in findings if one.verdict != CONTRADICTED for each in one.suspects)
+    return [each.case for each in suspects if not each.stored]
 
 
 def findings_by_output(ruling: Ruling) -> dict[str, Convergence]:

@@ -46,6 +46,8 @@ class Reason(StrEnum):
     SURPRISING = "surprising-data"
     REFERENCE = "coarse-reference"
     UNPAIRED = "unpaired"
+    SUSPECT = "suspect"
+    SLOW = "slow"
     WIDE = "wide"
     FEW_EPSILONS = "few-epsilons"
     COARSE = "coarse-ladder"
@@ -108,7 +110,8 @@ def _hides_a_bias(sample: Sample, finding: Convergence) -> bool:
     """Whether a likelihood that passes still has a steady bias by the sharper tests of
     `unbiased`."""
     passes = finding.name == LOG_LIKELIHOOD and finding.verdict == CONSISTENT
-    return passes and not finding.output.is_exact and has_steady_bias(sample)
+    is_measured_apart = finding.output.is_exact or finding.is_slow
+    return passes and not is_measured_apart and has_steady_bias(sample)
 
 
 def _lacks_pairs(sample: Sample, finding: Bias) -> bool:
@@ -169,6 +172,16 @@ STEADY_BIAS = Doubt(
     Reason.SMALL_N,
     _hides_a_bias,
     lambda sample, _: remedies.more_particles(sample.study, 16),
+)
+UNEXPLAINED = Doubt(
+    "unexplained",
+    Reason.SUSPECT,
+    lambda _, finding: finding.verdict == CONSISTENT and finding.suspects,
+)
+SLOW_BIAS = Doubt(
+    "slow-bias",
+    Reason.SLOW,
+    lambda _, finding: finding.is_slow and finding.bias_left > finding.tolerance,
 )
 POSSIBLE_BIAS = Doubt(
     "possible-bias",

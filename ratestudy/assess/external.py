@@ -14,9 +14,10 @@ from ratestudy.assess.tables import as_frame
 from ratestudy.assess.tails import has_rare_failures
 from ratestudy.stats import convergence as rule
 from ratestudy.stats.bootstrap import FEWEST_PATHS, Bootstrap, CellBootstrap, padded
+from ratestudy.stats.faults import Slowness
 from ratestudy.stats.floors import floor_in_step
 from ratestudy.stats.ladder import EPSILON, PARTICLES, Ladder
-from ratestudy.stats.outputs import Output, Signed
+from ratestudy.stats.outputs import ALL_TIMES, Output, Signed
 from ratestudy.stats.typical import log_errors_by_place, mean_of, path_slopes, typical_error
 from ratestudy.study.metrics import LOG_LIKELIHOOD
 from ratestudy.study.seeds import generator
@@ -193,14 +194,21 @@ class _Fitted:
             cells = ladder.epsilon == epsilon
             sizes = ladder.particles[cells]
             output = self._output(cells)
-            if len(sizes) < 2 or not (fault := rule.judge(sizes, {METRIC: output})[METRIC].fault):
+            if len(sizes) < 2:
                 continue
+            judgement = rule.judge(sizes, {METRIC: output})[METRIC]
+            if judgement.chance >= rule.CONVICTS:
+                continue
+            # A bias that is proved is worth a warning, even if it is not shown to last.
+            is_slow = judgement.outcome is rule.Outcome.CONVERGES_SLOWLY
+            is_bias = not (is_slow or isinstance(judgement.fault, Slowness))
+            size = (output.biases if is_bias else output.typical)[-1, ALL_TIMES]
             last = mean_of(path_slopes(output.log_errors[:, -2:], sizes[-2:]))
             notice = Notice.FLOOR_IN_SIZE if last.value > rule.FALLING else Notice.SLOW
-            facts = {"size": fault.size, "particles": int(sizes[-1]), "last": last}
+            facts = {"size": size, "particles": int(sizes[-1]), "last": last}
             facts["epsilon"] = epsilon if len(epsilons) > 1 else None
-            self._notice(Notice.BIAS if fault.is_bias else notice, **facts)
-            return fault.is_bias or notice is Notice.FLOOR_IN_SIZE
+            self._notice(Notice.BIAS if is_bias else notice, **facts)
+            return is_bias or notice is Notice.FLOOR_IN_SIZE
         return False
 
     def _output(self, cells: Mask) -> Output:

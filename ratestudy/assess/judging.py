@@ -11,6 +11,10 @@ from ratestudy.assess.findings import INCONCLUSIVE, NOT_APPLICABLE, PRECEDENCE, 
 from ratestudy.assess.remedies import Settings, furthest
 from ratestudy.assess.samples import Sample
 
+# Which doubt is told: the lowest. A suspect or a slow bias explains other doubts, and a wide
+# interval is often only the effect of another.
+_RANKS: dict[Reason, int] = {Reason.SUSPECT: -2, Reason.SLOW: -1, Reason.WIDE: 1}
+
 
 class Hypothesis(NamedTuple):
     """A condition under which a claim is made."""
@@ -95,8 +99,7 @@ def judge(claim: Claim, sample: Sample) -> Ruling:
     deciding = [each for each in counted if each.verdict == verdict]
     if verdict != INCONCLUSIVE:
         return Ruling(claim, sample, verdict, tested, deciding, [], {})
-    # A wide interval is often only the effect of another doubt.
-    leading = min(deciding, key=lambda each: bool(each.doubt and each.doubt.reason is Reason.WIDE))
+    leading = min(deciding, key=lambda each: _RANKS.get(each.doubt.reason, 0) if each.doubt else 0)
     advice = furthest(each.remedy for each in deciding if each.doubt is leading.doubt)
     return Ruling(claim, sample, verdict, tested, [leading], [], advice)
 

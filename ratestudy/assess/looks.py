@@ -1,6 +1,7 @@
 """A check looks at its runs, and adds more until it can decide. This says what it adds."""
 
 from ratestudy.assess import doubts
+from ratestudy.assess.claims import findings_by_output
 from ratestudy.assess.doubts import Reason
 from ratestudy.assess.judging import Ruling
 from ratestudy.stats.bootstrap import FEWEST_PATHS
@@ -33,6 +34,8 @@ def next_study(ruling: Ruling, settings: CheckSettings) -> Study | None:
     by_particles = _more_particles(study, settings)
     if doubt is doubts.FEW_PATHS:
         return by_paths
+    if doubt is doubts.SLOW_BIAS:
+        return (by_particles or by_paths) if _may_reach_tolerance(ruling, settings) else None
     if doubt.reason is Reason.WIDE:
         return by_paths or by_particles
     if doubt is doubts.POSSIBLE_BIAS or doubt is doubts.STEADY_BIAS:
@@ -40,9 +43,20 @@ def next_study(ruling: Ruling, settings: CheckSettings) -> Study | None:
     return by_particles if doubt.reason in (Reason.SMALL_N, Reason.FEW_SIZES) else None
 
 
+def _may_reach_tolerance(ruling: Ruling, settings: CheckSettings) -> bool:
+    """Whether every slow bias could be below the tolerance by `max_particles`, at the fastest rate
+    in its interval."""
+    growth = settings.max_particles / max(ruling.sample.study.sweep.particles)
+    slow = (finding for finding in findings_by_output(ruling).values() if finding.is_slow)
+    return all(
+        each.bias * growth**each.judgement.bias_exponent.low < each.tolerance for each in slow
+    )
+
+
 def _more_paths(study: Study, settings: CheckSettings) -> Study | None:
     paths = max(2 * study.sweep.paths, FEWEST_PATHS)
-    if paths > _MOST_PATHS * max(settings.paths, FEWEST_PATHS):
+    first = settings.paths * (settings.replicates if study.sweep.record else 1)
+    if paths > _MOST_PATHS * max(first, FEWEST_PATHS):
         return None
     return with_sweep(study, paths=paths)
 

@@ -17,7 +17,7 @@ from ratestudy.assess.samples import Sample
 from ratestudy.stats import convergence as rule
 from ratestudy.stats.outputs import Output, Signed
 from ratestudy.stats.typical import known_mean
-from ratestudy.storage.rows import OVER_TIME
+from ratestudy.storage.rows import KNOWN_ERRORS, OVER_TIME
 from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN
 from ratestudy.study.schedule import Reading
 
@@ -59,6 +59,14 @@ def outputs_of(sample: Sample, epsilons: Sequence[float]) -> dict[str, Output]:
     return {name: reader.with_limit(name, output) for name, output in outputs.items()}
 
 
+def known_errors_of(sample: Sample, epsilon: float) -> Signed | None:
+    """Return the errors in coordinates that are known exactly, or None if there are none."""
+    cells = sample.rung(epsilon)
+    if KNOWN_ERRORS not in sample.columns or not sample.columns[KNOWN_ERRORS][:, cells].any():
+        return None
+    return _signed(sample, KNOWN_ERRORS, cells, *sample.layout(MEAN, cells))
+
+
 def _add_unsigned(outputs: dict[str, Output], sample: Sample, reader: "_Reader") -> None:
     """Add the metrics that may see what the signed errors do not, such as the user's own."""
     leading = next(iter(outputs.values()), None)
@@ -84,9 +92,9 @@ class _Reader:
     def with_limit(self, name: str, output: Output) -> Output:
         """Say how far down an output's error can be measured."""
         study = self._sample.study
-        if self._sample.has_discrete_states and name in (*OVER_TIME, SHAPE):
+        if output.signed and self._sample.has_discrete_states and name in (*OVER_TIME, SHAPE):
             grain = min(_GRAIN / max(study.sweep.particles), _MOST_GRAIN)
-            output = replace(output, grain=grain)
+            output = replace(output, signed=replace(output.signed, grain=grain))
         if not is_sampled(self._sample):
             return output
         resolved = resolved_cells(self._sample, name)
@@ -98,7 +106,9 @@ class _Reader:
 
     def over_time(self, name: str, slowest: float, guard: Output | None = None) -> Output:
         column = OVER_TIME[name]
-        parts = [self._signed(column, c, *self._sample.layout(name, c)) for c in self._rungs]
+        parts = [
+            _signed(self._sample, column, c, *self._sample.layout(name, c)) for c in self._rungs
+        ]
         limits = slowest, rule.PRECISE_POSTERIOR, self._accuracy
         has_axes = name != "correlation"
         return Output(self.logs(column), Signed.join(parts), *limits, guard, has_axes)
@@ -107,7 +117,9 @@ class _Reader:
         self, column: str, slowest: float, most_scatter: float, unit: float = 1.0
     ) -> Output:
         slots = self._sample.columns[column].shape[2]
-        signed = Signed.join([self._signed(column, c, 1, slots, unit) for c in self._rungs])
+        signed = Signed.join(
+            [_signed(self._sample, column, c, 1, slots, unit) for c in self._rungs]
+        )
         logs = self.logs(column) - np.log(unit)
         return Output(logs, signed, slowest, most_scatter, self._accuracy / unit)
 
@@ -117,17 +129,17 @@ class _Reader:
         study = self._sample.study
         steps = study.last_readout(min(study.sweep.epsilon)).seen
         rounding = min(steps * _LEAST_ACCURACY, _MOST_ROUNDING)
-        return replace(output, accuracy=max(output.accuracy, rounding))
+        return replace(output, accuracy=max(output.accuracy, rounding), is_log_likelihood=True)
 
-    def _signed(
-        self, column: str, cells: Mask, times: int, coordinates: int, unit: float = 1.0
-    ) -> Signed:
-        sample = self._sample
-        runs = sample.columns["runs"][:, cells]
 
-        def summed(name: str) -> Floats:
-            sums = sample.by_unit(runs * sample.columns[name][:, cells, : times * coordinates])
-            return sums.reshape(*sums.shape[:2], times, coordinates)
+def _signed(
+    sample: Sample, column: str, cells: Mask, times: int, coordinates: int, unit: float = 1.0
+) -> Signed:
+    runs = sample.columns["runs"][:, cells]
 
-        counts = np.repeat(sample.by_unit(runs), times, axis=2)
-        return Signed(summed(column) / unit, summed(squares_column(column)) / unit**2, counts)
+    def summed(name: str) -> Floats:
+        sums = sample.by_unit(runs * sample.columns[name][:, cells, : times * coordinates])
+        return sums.reshape(*sums.shape[:2], times, coordinates)
+
+    counts = np.repeat(sample.by_unit(runs), times, axis=2)
+    return Signed(summed(column) / unit, summed(squares_column(column)) / unit**2, counts)

@@ -14,6 +14,7 @@ from ratestudy.measures.moments import correlated_pairs
 from ratestudy.reference.choice import ReferenceKind
 from ratestudy.stats.bootstrap import Bootstrap
 from ratestudy.stats.ladder import Ladder
+from ratestudy.storage.cases import stored_looks
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest, MethodFacts
 from ratestudy.storage.rows import OVER_TIME, Kind, Rows
@@ -49,6 +50,7 @@ class Sample:
     timelines: list[dict[str, Any]]  # format 3's runs over time, one row for each of a few paths
     note: str  # why some run could not be followed over time
     references: tuple[str, ...] = ()  # the names of those that were used. Older rows have none
+    second_looks: tuple[dict[str, Any], ...] = ()  # their stored rows
 
     @property
     def paths(self) -> int:
@@ -198,9 +200,14 @@ class Sample:
         """Return a quantity with one slot, by path and cell."""
         return self.columns[name][..., 0]
 
+    @property
+    def unit_size(self) -> int:
+        """How many paths make an independent unit. One does, except on a record."""
+        return min(_RUNS_IN_A_UNIT, self.paths) if self.is_one_record else 1
+
     def by_unit(self, values: Floats) -> Floats:
-        """Sum values over the paths of each independent unit. A path is one, except on a record."""
-        size = min(_RUNS_IN_A_UNIT, self.paths) if self.is_one_record else 1
+        """Sum values over the paths of each independent unit."""
+        size = self.unit_size
         units = self.paths // size
         return values[: units * size].reshape(units, size, *values.shape[1:]).sum(axis=1)
 
@@ -286,6 +293,7 @@ def _samples(ledger: Ledger, store: Rows, complete: bool) -> Iterator[Sample]:
     study = manifest.study
     reduced = reduce_rows(ledger, store)
     old_timelines = _old_timelines(manifest, store)
+    second_looks = stored_looks(manifest, store)
     for i, j in np.argwhere(reduced.whole.any(axis=2)).tolist():
         measure = study.sweep.measures[i]
         method = str(study.sweep.methods[j])
@@ -318,6 +326,7 @@ def _samples(ledger: Ledger, store: Rows, complete: bool) -> Iterator[Sample]:
             timelines=timelines,
             note=next(filter(None, notes), ""),
             references=tuple(sorted(reduced.references.get(series, ()))),
+            second_looks=tuple(second_looks.get(f"{method}/{measure}", ())),
         )
 
 

@@ -25,6 +25,7 @@ from ratestudy.assess.series import (
     pooled_over_sizes,
     roots_of,
 )
+from ratestudy.assess.suspects import with_suspected
 from ratestudy.assess.timeline import TimelineRow, timeline_rows
 from ratestudy.stats.ladder import EPSILON, PARTICLES
 from ratestudy.stats.outputs import ALL_TIMES
@@ -171,7 +172,7 @@ def _outputs(sample: Sample) -> Iterator[OutputRow]:
         sizes = sample.particles[sample.rung(epsilon)]
         outputs = outputs_of(sample, [epsilon])
         for name in filter(outputs.__contains__, (*OVER_TIME, SHAPE)):
-            biases = outputs[name].biases[:, ALL_TIMES]
+            biases = with_suspected(sample, name, outputs[name]).biases[:, ALL_TIMES]
             resolved = resolved_cells(sample, name)[sample.rung(epsilon)]
             for k, n in enumerate(sizes):
                 typical = typical_error(outputs[name].log_errors[:, k])

@@ -105,7 +105,7 @@ class Functions:
             columns["replicate"] = np.array([each.number for each in replicates])
             columns["run"] = np.array(numbers)
             columns["seconds"] = np.array(seconds)
-            yield Block(len(rows), columns | _errors(study, course, estimates))
+            yield Block(len(rows), columns | errors_of_functions(study, course, estimates))
 
     def _replicate(
         self, runs: PathRuns, replicate: Replicate, model: ModelFunctions
@@ -133,7 +133,7 @@ def _check_comparable(found: Estimates, target: Target) -> None:
         raise InputError(f"it returned only {listed(found.given)}, and this needs its {wanted}")
 
 
-def _errors(study: Study, course: Course, runs: Sequence[Estimates]) -> dict[str, Any]:
+def errors_of_functions(study: Study, course: Course, runs: Sequence[Estimates]) -> dict[str, Any]:
     """Return the stored errors of some runs. A metric that they do not give is NaN."""
     columns: dict[str, Any] = {
         name: np.full((len(runs), 1) if metric.slots else len(runs), math.nan)

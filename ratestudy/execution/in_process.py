@@ -9,6 +9,7 @@ from ratestudy.arrays import Floats
 from ratestudy.errors import RatestudyError
 from ratestudy.execution.function_runs import Caller
 from ratestudy.execution.paths_task import PathsTask
+from ratestudy.execution.targets import KeptTargets
 from ratestudy.filters.catalogue import run_filter
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.measures.moments import Moments, Scale
@@ -26,7 +27,7 @@ from ratestudy.study.schema import Study
 from ratestudy.study.seeds import generator, seeded_globals
 
 
-def add_missing_runs(manifest: Manifest, rows: HeldRows) -> None:
+def add_missing_runs(manifest: Manifest, rows: HeldRows, kept: KeptTargets) -> None:
     """Make the runs of a study under the physical measure that `rows` lack."""
     sweep = manifest.study.sweep
     (done,) = Ledger.scan(manifest, rows).done
@@ -38,7 +39,7 @@ def add_missing_runs(manifest: Manifest, rows: HeldRows) -> None:
         missing=~done[paths],
         replicate_seconds=np.zeros((len(sweep.cells), len(sweep.methods))),
         reference_seconds=0.0,
-        is_check=True,
+        kept=kept,
     )
     outcome = task.run(manifest)
     rows.add(outcome.kind, outcome.shard)
@@ -60,14 +61,18 @@ class Probes:
 
     @cached_property
     def _records(self) -> list[Observations]:
-        return list(map(self._record, range(self._study.sweep.paths)))
+        """The data sets. Results on a real record have one row, which stands for all its paths."""
+        paths = 1 if self._study.observed else self._study.sweep.paths
+        return list(map(self._record, range(paths)))
 
     def _solve(
         self, path: int, observed: Observations, readouts: list[Readout], is_simulated: bool = True
     ) -> ReferenceMoments:
         references = self._study.references(PHYSICAL, path, self._epsilon)
         with seeded_globals(self._study.seed, "reference", PHYSICAL, path, self._epsilon):
-            return moments_of(references, observed, readouts, is_simulated)
+            return moments_of(
+                references, observed, readouts, is_simulated and not self._study.observed
+            )
 
     def _run(self, observed: Observations, n: int, path: int) -> tuple[Floats, float]:
         """Return numbers that depend on all of a run's draws, and its log-likelihood."""
@@ -100,7 +105,7 @@ class Probes:
         It is NaN if the filter cannot take a shorter record.
         """
         n = max(self._study.sweep.particles)
-        errors = np.full(self._study.sweep.paths, np.nan)
+        errors = np.full(len(self._records), np.nan)
         with suppress(Exception):
             for path, observed in enumerate(self._records):
                 short = observed.until(observed.time_of(steps))

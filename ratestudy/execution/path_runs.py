@@ -29,6 +29,18 @@ class Replicate(NamedTuple):
     number: int
 
 
+@contextmanager
+def naming_the_run(method: Method, path: int, n: int) -> Iterator[None]:
+    """Say which filter has failed, and on what. The user's own exception stays the cause."""
+    try:
+        yield
+    except Exception as error:
+        is_ours = isinstance(error, RatestudyError)
+        cause = str(error) if is_ours else f"it raised {error!r}"
+        message = f"{method}, on data set {path} with {n:,} particles: {cause}"
+        raise InputError(message) from (error.__cause__ if is_ours else error)
+
+
 @dataclass(frozen=True)
 class PathRuns:
     """The runs that are wanted on one path, at one ε and under one measure.
@@ -45,6 +57,18 @@ class PathRuns:
     missing: Mask  # by cell, method and replicate
     replicate_seconds: Floats  # by cell and method
     is_check: bool
+
+    @classmethod
+    def without_runs(
+        cls, manifest: Manifest, measure: str, path: int, observed: Observations
+    ) -> "PathRuns":
+        """Return a path on which only the reference is wanted."""
+        sweep = manifest.study.sweep
+        missing = np.zeros((len(sweep.cells), len(sweep.methods), sweep.replicates), dtype=bool)
+        seconds = np.zeros(missing.shape[:2])
+        return cls(
+            manifest, Outcome(), measure, path, observed, sweep.entries, missing, seconds, False
+        )
 
     def __str__(self) -> str:
         return f"measure={self.measure}, path={self.path}, epsilon={self.observed.epsilon:g}"
@@ -65,22 +89,11 @@ class PathRuns:
             method = self.methods[m]
             n = cells[c].particles
             if self.is_check:
-                attempt = self._naming(method, n)
+                attempt = naming_the_run(method, self.path, n)
             else:
                 what = f"{self}, method={method}, particles={n}, replicate={number}"
                 attempt = self.outcome.attempt(what, self.replicate_seconds[c, m], method)
             yield Replicate(method, n, number), attempt
-
-    @contextmanager
-    def _naming(self, method: Method, n: int) -> Iterator[None]:
-        """Say which filter has failed, and on what. The user's own exception stays the cause."""
-        try:
-            yield
-        except Exception as error:
-            is_ours = isinstance(error, RatestudyError)
-            cause = str(error) if is_ours else f"it raised {error!r}"
-            message = f"{method}, on data set {self.path} with {n:,} particles: {cause}"
-            raise InputError(message) from (error.__cause__ if is_ours else error)
 
     def coordinates(self, replicate: Replicate) -> tuple[str | int | float, ...]:
         """Return what seeds a replicate, together with the study's seed."""
@@ -108,8 +121,9 @@ class PathRuns:
         study = self.manifest.study
         is_wanted = self.path == 0 if study.observed else LOG_LIKELIHOOD in study.error.metrics
         seconds = _LONGEST_ON_A_RECORD if study.observed else LONGEST_EXACT
+        is_used = study.observed or not self.is_check  # a check asks only if a record surprises
         terms = np.array([math.nan])
-        if is_wanted and study.reference_kind is ReferenceKind.EXACT and not self.is_check:
+        if is_wanted and study.reference_kind is ReferenceKind.EXACT and is_used:
             with suppress(RatestudyError):
                 terms = terms_within(
                     study.model, self.observed, study.reference.method, seconds, self.is_simulated

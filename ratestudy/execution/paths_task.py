@@ -11,7 +11,7 @@ from ratestudy.execution.cloud_runs import Clouds
 from ratestudy.execution.function_runs import Functions
 from ratestudy.execution.outcome import Outcome
 from ratestudy.execution.path_runs import PathRuns
-from ratestudy.execution.targets import targets_of
+from ratestudy.execution.targets import KeptTargets, targets_of
 from ratestudy.execution.tasks import Task
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import Block, Kind, encode
@@ -29,7 +29,7 @@ class PathsTask(Task):
     missing: Mask  # by path in the block, cell, method and replicate
     replicate_seconds: Floats  # by cell and method
     reference_seconds: float  # for one path
-    is_check: bool = False  # see PathRuns
+    kept: KeptTargets | None = None  # where a check keeps its targets
 
     def __str__(self) -> str:
         return f"measure={self.measure}, path={','.join(map(str, self.paths))}"
@@ -38,6 +38,10 @@ class PathsTask(Task):
     def seconds(self) -> float:
         runs = (self.missing.sum(axis=(0, 3)) * self.replicate_seconds).sum()
         return float(runs + len(self.paths) * self.reference_seconds)
+
+    @property
+    def is_check(self) -> bool:
+        return self.kept is not None
 
     @property
     def wanted(self) -> list[Method]:
@@ -104,6 +108,8 @@ class PathsTask(Task):
             of_functions = replace(runs, missing=runs.missing & is_function[:, None])
             with runs.outcome.attempt(f"{runs}, the reference", self.seconds):
                 target_of = targets.on_path(index)
+                if self.kept:
+                    self.kept.keep(runs, target_of)
                 if measurer and of_clouds.missing.any():
                     yield from clouds.blocks(of_clouds, target_of, measurer)
                 if of_functions.missing.any():

@@ -50,6 +50,26 @@ class Target(NamedTuple):
     columns: dict[str, Any]  # that only a particle reference stores
 
 
+class KeptTargets:
+    """The targets of a check's paths, which its second looks need again. A reference's whole
+    posterior is large, and is kept only where there are no moments over time."""
+
+    def __init__(self) -> None:
+        self._by_path: dict[int, list[Target]] = {}
+
+    def keep(self, runs: PathRuns, target_of: Callable[[int], Target]) -> None:
+        targets = map(target_of, range(runs.manifest.study.sweep.replicates))
+        self._by_path[runs.path] = [
+            each._replace(exact=None, standard=None)
+            if each.course and not each.course.note
+            else each
+            for each in targets
+        ]
+
+    def on_path(self, path: int) -> Callable[[int], Target]:
+        return self._by_path[path].__getitem__
+
+
 class Targets(ABC):
     """The targets on some paths at one ε. `measurer` is None if no method has clouds."""
 

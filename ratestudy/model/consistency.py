@@ -30,7 +30,7 @@ from ratestudy.model.state_space import StateSpaceModel
 _STATES = 64
 _FIRST_TRIALS, _MOST_TRIALS = 1024, 16384  # their number doubles while a model is in doubt
 _TRIALS_AT_A_STEP = 16  # at most, since each move of the states costs about as much as a trial
-_REFUSES, _IN_DOUBT = 1e-6, 0.02  # p-values, after allowing for the number of tests
+_REFUSES, _IN_DOUBT = 1e-6, 0.2  # p-values, after allowing for the number of tests
 _REPEATS = 8  # of a draw, so that a shared one shows even if it has few values
 _STEPS_REPEATED = 4
 

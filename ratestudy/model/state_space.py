@@ -164,7 +164,7 @@ def has_repeated_floats(model: ModelCore) -> bool:
         return False
     rng = np.random.default_rng(0)
     x = model.checked.initial(_DRAWS, rng)
-    for k in range(1, model.horizon + 1):
+    for k in range(1, round(model.horizon) + 1):
         x = model.checked.transition(x, k, rng)
         is_repeat = np.diff(np.sort(x, axis=0), axis=0) == 0
         if (is_repeat.any(axis=0) & ~is_repeat.all(axis=0)).any():

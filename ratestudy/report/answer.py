@@ -172,7 +172,7 @@ def _error_in_words(outline: Outline, answers: pd.DataFrame) -> Iterator[str]:
         whose = f" of {', '.join(rows.method.unique())}" if len(kinds) > 1 else ""
         if metric == MEAN:
             centre = "median" if outline.has_jumps else "mean"
-            when = "over time" if is_over_time else "at the last time"
+            when = (outline.steps_read or "over time") if is_over_time else "at the last time"
             yield (
                 f"Errors{whose} are those of the posterior {centre} {when}, in posterior standard "
                 f"deviations, {data}{at}."
@@ -193,10 +193,17 @@ def _legend(outline: Outline, answers: pd.DataFrame) -> Iterator[str]:
         yield "Particle MCMC wants a log-likelihood variance of 1."
 
 
+def _has_slow_bias(converges: Any) -> bool:
+    """Whether a verdict's sentence says that the filter converges slowly."""
+    has_exponent = any("bias_exponent" in numbers for numbers in converges.numbers)
+    return converges.reason == Reason.SLOW or (has_exponent and converges.verdict == CONSISTENT)
+
+
 def row_in_words(outline: Outline, answer: Any, verdicts: pd.DataFrame) -> Line:
     """Say what a row of the table does, for a reader who has no table."""
-    (sentence,) = _rows_of(verdicts[verdicts.claim == CONVERGES.name], answer).sentence
-    sentences = [_OUTCOMES.get(answer.verdict, "") + sentence] if outline.has_reference else []
+    (converges,) = _rows_of(verdicts[verdicts.claim == CONVERGES.name], answer).itertuples()
+    outcome = "" if _has_slow_bias(converges) else _OUTCOMES.get(answer.verdict, "")
+    sentences = [outcome + converges.sentence] if outline.has_reference else []
     goal = f"A {outline.goal}"
     if answer.metric == MEAN:
         goal = f"A typical error of {outline.target:g} posterior standard deviations"
@@ -222,6 +229,7 @@ def answer_lines(
         sentences = []
         is_suspicious = answer.identical is True and answer.exact is False
         is_slow = answer.exact is False and answer.metric == MEAN and answer.exponent > ROOT_N
+        is_slow |= _has_slow_bias(converges)
         needs_a_line = answer.verdict != CONSISTENT or is_suspicious or is_slow
         if needs_a_line and converges.reason not in TOLD_AT_THE_TOP:
             sentences.append(converges.sentence)

@@ -12,16 +12,22 @@ from ratestudy.assess.convergence import Convergence
 from ratestudy.assess.doubts import Reason
 from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, INCONCLUSIVE
 from ratestudy.assess.judging import Ruling
-from ratestudy.report.convergence import on_convergence, output_noun
+from ratestudy.errors import InputError
+from ratestudy.model.as_functions import as_array
+from ratestudy.report.convergence import is_slow, on_convergence, passing_tolerance
+from ratestudy.report.faults import output_noun, size_in
 from ratestudy.report.phrases import VERDICT_WORDS, figures, power, power_of_two
 from ratestudy.report.reference import on_reference
+from ratestudy.stats.faults import Bias
 from ratestudy.stats.ladder import PARTICLES
 from ratestudy.stats.outputs import ALL_TIMES
 from ratestudy.stats.typical import typical_error
 from ratestudy.study.metrics import MEAN
+from ratestudy.study.paths import observer
 
 # A check that passes shows nothing, and so need not wait for these to be imported.
 if TYPE_CHECKING:
+    import numpy as np
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -43,6 +49,8 @@ _CAUSES = {
     "state moves once before it is first observed.",
     Kind.FADES: "The fault is there at the first step, and is gone in the second half of the "
     "record. Look at the initial draws, and at how the first step differs from the others.",
+    Kind.ANGLES: "Its means fit the circular ones. Declare the angles in the model, with "
+    "`angles={angles}`.",
     Kind.CONSTANT: "Its log-likelihood gains a constant {size} at each step, on every data set and "
     "on shorter ones. Look at the density's normalising constant.",
     Kind.NORMAL_CONSTANT: "Its log-likelihood gains a constant {size} at each step, which is what "
@@ -56,8 +64,8 @@ _CAUSES = {
     "its draws, and this check cannot be repeated.",
 }
 _UNITS = {
-    MEAN: " Those of the mean are in posterior standard deviations.",
-    "deviation": " Those of the standard deviation are relative.",
+    MEAN: " The mean's are in posterior standard deviations.",
+    "deviation": " The standard deviation's are relative.",
 }
 
 
@@ -69,13 +77,14 @@ class Check:
     verdict : {"consistent", "contradicted", "inconclusive"}
     table : DataFrame
         For each `output` and number of `particles` at the last look: the `typical` error with its
-        95% interval, the `bias` as estimated, and `bias_high`, above which a bias is excluded.
+        95% interval, the `bias`, and `bias_high`, above which a bias is excluded. A bias is the RMS
+        over steps, coordinates and data sets, in which hard data sets count for less.
     sentence : str
         The verdict, and where and by how much the filter is wrong.
     causes : list of str
         The usual causes of such a fault that were tested, and that the evidence bears out.
     paths : int
-        The data sets at the last look.
+        The data sets at the last look, or on a record the runs at each n.
     reference : str
         What the filter was compared with, and how accurate that is.
     """
@@ -89,11 +98,32 @@ class Check:
         self._causes = causes
         self.reference = on_reference(self._study, [reference_row(ruling.sample)])
         subject = ruling.sample.method
-        self.sentence = f"{subject} {_OUTCOMES[self.verdict]}: {on_convergence(ruling)}."
+        outcome = "converges slowly" if is_slow(ruling) else _OUTCOMES[self.verdict]
+        self.sentence = f"{subject} {outcome}: {on_convergence(ruling)}."
 
     @property
     def causes(self) -> list[str]:
-        return [_CAUSES[kind].format(size=f"{size:+.3g}") for kind, size in self._causes]
+        return [
+            _CAUSES[kind].format(size=f"{size:+.3g}", angles=list(angles))
+            for kind, size, angles in self._causes
+        ]
+
+    def data_set(self, number: int) -> "np.ndarray":
+        """Return the observations of a data set that a message names, as the filter got them.
+
+        Parameters
+        ----------
+        number : int
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        if number not in range(self.paths):
+            raise InputError(f"the data sets go from 0 to {self.paths - 1}, and not to {number!r}")
+        study = self._study
+        observed = observer(study, int(number))(study.sweep.epsilon[0], self._ruling.sample.measure)
+        return as_array(observed, study.model.observation_form)
 
     @cached_property
     def table(self) -> "pd.DataFrame":
@@ -142,6 +172,9 @@ class Check:
         doubt = self._ruling.doubt
         if doubt and doubt.reason is Reason.REFERENCE:
             yield "Give the model as a file or a Study, with a lower reference.tolerance."
+        elif doubt and doubt.reason is Reason.SLOW:
+            tolerance = passing_tolerance(self._ruling)
+            yield f"It cannot get there by `max_particles`, and would pass at `{tolerance=}`."
         elif doubt and doubt.reason is Reason.WIDE:
             yield "The check stopped at its limits: raise `paths` or `max_particles`."
         elif doubt and doubt.reason in (Reason.SMALL_N, Reason.FEW_SIZES):
@@ -177,10 +210,15 @@ class Check:
             if is_limited
             else ""
         )
+        source = (
+            f"{self.paths} data sets of {steps}, simulated from {study.file}, with "
+            f"{study.sweep.replicates} runs on each at each n"
+        )
+        if record := study.sweep.record:
+            source = f"{self.paths} runs at each n on {record.name}, which has {steps}"
         return (
-            f"From {self.paths} data sets of {steps}, simulated from {study.file}, with "
-            f"{study.sweep.replicates} runs on each at each n. Errors and biases are typical ones, "
-            f"over all steps together.{units} {self.reference}{limit}"
+            f"From {source}. Errors are typical ones. A bias is the RMS over all steps and data "
+            f"sets, with less weight on hard ones.{units} {self.reference}{limit}"
         )
 
 
@@ -188,8 +226,10 @@ def _bias(finding: Convergence) -> str:
     """Write an output's bias. One that is not proved is mostly noise, so only its bound is
     shown."""
     fault = finding.judgement.fault
-    if fault and fault.is_bias:
-        return figures(finding.output.biases[-1, ALL_TIMES])
+    if isinstance(fault, Bias) or finding.is_slow:
+        return size_in(finding.name, finding.bias)
+    if finding.suspects:  # which count for little in the bound, or for nothing
+        return ""
     return f"under {figures(finding.bias_bound)}" if finding.bias_bound > 0 else ""
 
 

@@ -8,6 +8,8 @@ import pandas as pd
 
 from ratestudy.stats.ladder import EPSILON, PARTICLES
 from ratestudy.storage.manifest import Manifest, MethodFacts
+from ratestudy.study.schedule import followed_steps
+from ratestudy.study.schema import Study
 from ratestudy.study.vary import short_name
 from ratestudy.wording import rounded
 
@@ -19,6 +21,14 @@ def is_about_the_paper(manifest: Manifest) -> bool:
     """Whether a study runs only the paper's filter, at several ε. Others are about filters."""
     is_papers = all(facts.follows_paper for facts in manifest.methods.values())
     return is_papers and manifest.study.has_reference and len(manifest.study.sweep.epsilon) > 1
+
+
+def steps_read(study: Study) -> str:
+    """Say at how many steps a study reads its runs, at its finest ε, or return "" if at all."""
+    epsilon = min(study.sweep.epsilon)
+    steps = study.last_readout(epsilon).seen
+    read = len(followed_steps(steps, study.error.time_points))
+    return f"at {read:,} of the {steps:,} steps (error.time_points)" if read < steps else ""
 
 
 class Outline(NamedTuple):
@@ -42,6 +52,7 @@ class Outline(NamedTuple):
     settings: Mapping[float, str] = {}  # each varied value in words
     varies_model: bool = False
     has_reference: bool = True
+    steps_read: str = ""  # in words, if runs are not read at every step
 
     @property
     def has_ladder(self) -> bool:

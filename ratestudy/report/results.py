@@ -28,7 +28,7 @@ from ratestudy.report.answer import (
 from ratestudy.report.claims import Judged, advice_of, judged_claims
 from ratestudy.report.display import as_html, as_text, table_as_html, table_as_text
 from ratestudy.report.findings import on_scope, on_the_paper
-from ratestudy.report.outline import Outline, is_about_the_paper
+from ratestudy.report.outline import Outline, is_about_the_paper, steps_read
 from ratestudy.report.reference import on_reference
 from ratestudy.stats.bootstrap import FEWEST_PATHS
 from ratestudy.storage.manifest import Manifest
@@ -135,6 +135,7 @@ class Results:
             settings=sweep.settings,
             varies_model=sweep.varies_model,
             has_reference=self.study.has_reference,
+            steps_read=steps_read(self.study),
             record=sweep.record.name if sweep.record else "",
             target=error.target,
             draws=draws_for(error.target, error.gamma, model.d1) if is_standardised else math.nan,

@@ -142,6 +142,8 @@ DOUBTS = {
     "behind alike: test it on data that are simulated from the model",
     "few-particles": "there are too few particles",
     "steady-bias": "a bias shows at the largest n, too small beside the noise to say if it stays",
+    "unexplained": "some runs are far off on data that a bootstrap filter handles",
+    "slow-bias": "its bias falls with n, but is not yet below the tolerance",
     "possible-bias": "a bias above the tolerance is not excluded",
     "unpaired": "a bias cannot be told from noise with one run on a path",
     "degenerate": "the weights are degenerate: the likelihoods of runs on the same data differ by "

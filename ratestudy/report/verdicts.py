@@ -12,7 +12,7 @@ from ratestudy.assess.judging import Ruling, Tested
 from ratestudy.paper.exponents import Exponent
 from ratestudy.paper.identities import Identity
 from ratestudy.paper.rules import FALLS
-from ratestudy.report.convergence import on_convergence
+from ratestudy.report.convergence import is_slow, on_convergence
 from ratestudy.report.phrases import SYMBOLS, as_fraction, as_sentence, error_name, power_of_two
 from ratestudy.report.statements import DECLARE_NORMALISED, DOUBTS, HYPOTHESES, STATEMENTS
 from ratestudy.wording import percent_above
@@ -58,7 +58,8 @@ def _sentence(ruling: Ruling) -> str:
         scope = " and ".join(HYPOTHESES[hypothesis.code] for hypothesis in ruling.unmet)
         return f"The claim is only about {scope}."
     if ruling.claim is CONVERGES:
-        return as_sentence(on_convergence(ruling))
+        opening = "it converges slowly: " if is_slow(ruling) else ""
+        return as_sentence(opening + on_convergence(ruling))
     sentences = [as_sentence("; ".join(map(_clause, ruling.deciding)))]
     if ruling.verdict != CONSISTENT and ruling.sample.has_fixed_mass:
         sentences.append(as_sentence(DECLARE_NORMALISED))

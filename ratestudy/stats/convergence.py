@@ -2,8 +2,9 @@
 
 A right filter has a bias of order 1/n, so the share of the error that its runs have in common falls
 to 0 as n grows. A wrong one keeps its bias while its noise falls, so that share rises to 1, long
-before a slope bends. An error with no bias can still fail to fall, so the slopes are tested too.
-Every test is Student's, over paths. docs/claims.md has the rule in full.
+before a slope bends. The share also rises where a bias only falls more slowly than the noise, so
+the bias must be shown to last. An error with no bias can still fail to fall, so the slopes are
+tested too. The tests are over paths, and docs/claims.md has the rule in full.
 """
 
 import math
@@ -12,18 +13,14 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import bdtrc
 
-from ratestudy.arrays import Floats, Integers
+from ratestudy.arrays import Floats, Mask
 from ratestudy.stats.bootstrap import Estimate
+from ratestudy.stats.faults import Bias, Slowness, bias_in
 from ratestudy.stats.outputs import ALL_TIMES, Output, Signed
-from ratestudy.stats.typical import (
-    chance_above,
-    known_mean,
-    log_size,
-    mean_of,
-    path_slopes,
-    typical_error,
-)
+from ratestudy.stats.trend import Trend
+from ratestudy.stats.typical import chance_above, known_mean, mean_of, path_slopes
 
 ROOT_N = -0.35  # an exponent that is shown to be below this counts as -1/2 or faster
 FALLING = -1 / 8  # and one below this as an error that falls at all
@@ -32,27 +29,17 @@ PRECISE_LIKELIHOOD = 1.0  # scatter of the log-likelihood
 CONVICTS, CLEARS = 0.001, 0.05  # p-values, after allowing for the number of tests
 _MOST_SHARE = 1 / 4  # a pass needs a smaller common share: a bias under half of the error
 _MOSTLY_BIAS = 1 / 2
-_SHOWN = 0.01  # the p-value at which a single time counts as part of a fault that is proved
-_ONE_COORDINATE = 0.9  # of a squared bias, from which it is put down to that coordinate
-_ONE_WAY = 0.8  # the mean of the paths' biases over their RMS, from which a bias has a direction
+_LASTING = -1 / 4  # a bias convicts only if it is shown to fall more slowly than n to this power
+_FALLS = 0.01  # the p-value at which a bias is said to fall
+_FAR_TOO_HIGH = 1.0  # an error in a log-likelihood
 
 
 class Outcome(Enum):
     CONVERGES = auto()
+    CONVERGES_SLOWLY = auto()  # with a bias that falls, but outlasts the noise
     FAILS = auto()
     FEW_PARTICLES = auto()
     FEW_PATHS = auto()
-
-
-class Fault(NamedTuple):
-    """What is wrong with one output, at the largest n."""
-
-    is_bias: bool  # or else the error does not fall as it should, though no bias is shown
-    size: float  # of the bias, or else of the error
-    times: Integers  # the indices of those at which it shows; none if only all together show it
-    direction: int = 0  # 1 or -1 if nearly every path is off that way by about `size`
-    share_high: float = math.nan  # of the paths and those times, at which it is too high
-    coordinate: int | None = None  # that has nearly all of the bias. The rest is then about it
 
 
 class Judgement(NamedTuple):
@@ -61,7 +48,8 @@ class Judgement(NamedTuple):
     outcome: Outcome
     exponent: Estimate  # of n, for the typical error over all times
     chance: float  # the p-value against a right filter, after allowing for all tests
-    fault: Fault | None = None
+    fault: Bias | Slowness | None = None
+    bias_exponent: Estimate = Estimate(math.nan)  # of n, if it converges slowly
 
 
 def judge(
@@ -83,27 +71,67 @@ def _judge_output(
     exponent = mean_of(output.slopes(sizes))
     if output.is_exact:
         return Judgement(Outcome.CONVERGES, exponent, 1.0)
+    signed = output.signed
     chances = _chances_of_bias(sizes, output)
+    trend = Trend.of(sizes, signed) if signed else None
     # Half of an output's level goes to all times together, and half is shared by the single times.
     tests = 2 * outputs * np.r_[1, np.full(len(chances) - 1, len(chances) - 1)]
-    of_bias = float((tests * chances).min())
-    of_slowness = 2 * outputs * _chance_of_slowness(sizes, output)
-    chance = min(of_bias, of_slowness, 1.0)
-    if of_bias < level and output.signed:
-        return Judgement(Outcome.FAILS, exponent, chance, _bias(output, output.signed, chances))
+    of_bias = tests * chances
+    of_slowness = 2 * outputs * _chance_of_slowness(sizes, output, trend)
+    of_excess = 2 * outputs * _chance_of_excess(output, trend)
+    chance = min(float(of_bias.min()), of_slowness, of_excess, 1.0)
+    if signed and (of_excess < level or _lasts(of_bias < level, trend)):
+        return Judgement(Outcome.FAILS, exponent, chance, bias_in(signed, chances, output.has_axes))
     if of_slowness < level:
-        return Judgement(Outcome.FAILS, exponent, chance, _slowness(output, exponent))
+        return Judgement(Outcome.FAILS, exponent, chance, _slowness(sizes, output, exponent))
+    if trend and of_bias.min() < CLEARS and _is_only_slow(sizes, output, trend):
+        return Judgement(Outcome.CONVERGES_SLOWLY, exponent, chance, None, trend.exponent)
+    if of_bias.min() < level:  # a bias is proved, but not whether it lasts
+        return Judgement(Outcome.FEW_PATHS, exponent, chance)
     outcome = _outcome_without_fault(sizes, output, exponent, chance, leads)
     return Judgement(outcome, exponent, chance)
 
 
-def _slowness(output: Output, exponent: Estimate) -> Fault:
+def _lasts(is_biased: Mask, trend: Trend | None) -> bool:
+    """Whether, in any of the windows that have a proved bias, that is shown to last."""
+    windows = np.flatnonzero(is_biased).tolist()
+    if trend is None:
+        return bool(windows)
+    return any(
+        trend.chance_slower(_LASTING, window) < CLEARS / len(windows)
+        and trend.chance_faster(FALLING, window) > CLEARS
+        for window in windows
+    )
+
+
+def _is_only_slow(sizes: Floats, output: Output, trend: Trend) -> bool:
+    """Whether a bias is shown to fall, and the scatter to fall as it should."""
+    if not (trend.chance_faster(FALLING) < _FALLS and trend.exponent.value < FALLING):
+        return False
+    if output.excess_scatter[-1, ALL_TIMES] >= 1:
+        return False
+    scatters = _log_scatters(output)
+    return scatters is None or mean_of(path_slopes(scatters, sizes)).high < output.slowest
+
+
+def _log_scatters(output: Output) -> Floats | None:
+    """Return the log of the scatter between runs, by path and n, if that is measured at every n."""
+    signed = output.signed
+    if signed is None or signed.is_deterministic or not signed.is_paired.all():
+        return None
+    return signed.log_scatters[..., ALL_TIMES]
+
+
+def _slowness(sizes: Floats, output: Output, exponent: Estimate) -> Bias | Slowness:
     """Describe an error that is proved to fall too slowly."""
+    if (scatters := _log_scatters(output)) is not None:
+        size = math.exp(known_mean(scatters[:, -1], axis=0))
+        return Slowness(size, mean_of(path_slopes(scatters, sizes)), is_scatter=True)
     # Without noise, an error that does not fall at all is a bias.
     if output.signed and output.signed.is_deterministic and exponent.value > FALLING:
         has_error = output.typical[-1] > output.accuracy
-        return _bias(output, output.signed, chances=np.where(has_error, 0.0, 1.0))
-    return Fault(False, float(output.typical[-1, ALL_TIMES]), np.empty(0, dtype=int))
+        return bias_in(output.signed, np.where(has_error, 0.0, 1.0), output.has_axes)
+    return Slowness(float(output.typical[-1, ALL_TIMES]), exponent, is_scatter=False)
 
 
 def _outcome_without_fault(
@@ -151,45 +179,41 @@ def _chances_of_bias(sizes: Floats, output: Output) -> Floats:
     return chances
 
 
-def _chance_of_slowness(sizes: Floats, output: Output) -> float:
-    """Return the p-value for "the error falls too slowly, and has not begun to fall faster".
+def _chance_of_slowness(sizes: Floats, output: Output, trend: Trend | None) -> float:
+    """Return the p-value for "the error falls too slowly, and not just because a bias does"."""
+    chance = _chance_of_slow_fall(sizes, output, output.log_errors)
+    if (scatters := _log_scatters(output)) is not None:
+        return chance if _chance_of_slow_fall(sizes, output, scatters) < CLEARS else 1.0
+    has_noise = output.signed and not output.signed.is_deterministic
+    return 1.0 if has_noise and trend and trend.chance_faster(FALLING) < CLEARS else chance
 
-    Until its runs agree, a right filter's error may fall at any rate, so only precise n count.
+
+def _chance_of_slow_fall(sizes: Floats, output: Output, logs: Floats) -> float:
+    """Return the p-value for "these fall too slowly, and have not begun to fall faster".
+
+    `logs` are by path and n. Until its runs agree, a right filter's error may fall at any rate, so
+    only precise n count.
     """
     is_precise = output.excess_scatter[:, ALL_TIMES] < 1
     if len(sizes) < 2 or output.has_bottomed or not is_precise[-2:].all():
         return 1.0
-    last = path_slopes(output.log_errors[:, -2:], sizes[-2:])
+    last = path_slopes(logs[:, -2:], sizes[-2:])
     if not mean_of(last).value > output.slowest:
         return 1.0
-    whole = path_slopes(output.log_errors[:, is_precise], sizes[is_precise])
+    whole = path_slopes(logs[:, is_precise], sizes[is_precise])
     return 2 * min(chance_above(whole, output.slowest), chance_above(last, output.slowest))
 
 
-def _bias(output: Output, signed: Signed, chances: Floats) -> Fault:
-    """Say at which times a proved bias shows, how large it is there, and which way it goes."""
-    biases = np.nan_to_num(output.biases[-1, 1:])
-    is_shown = chances[1:] < _SHOWN
-    # Some single times are significant by chance, but hardly with a bias like that of the others.
-    times = np.flatnonzero(is_shown & (biases > biases[is_shown].max(initial=0) / 4))
-    measured = times if len(times) else np.arange(len(biases))
-    coordinate = _sole_coordinate(signed, measured) if output.has_axes else None
-    if coordinate is not None:
-        signed = signed.of_coordinate(coordinate)
-    error = typical_error(log_size(known_mean(signed.mean_squares[:, -1, measured], axis=1)))
-    share = known_mean(signed.shares[:, -1, 1 + measured], axis=(0, 1))
-    size = error.value * math.sqrt(max(float(share), 0))
-    errors = signed.sums[:, -1, measured] / signed.runs[:, -1, measured, None]
-    mean = float(known_mean(errors, axis=(0, 1, 2)))
-    share_high = float((errors[~np.isnan(errors)] > 0).mean())
-    if abs(mean) > _ONE_WAY * math.sqrt(known_mean(errors**2, axis=(0, 1, 2))):
-        return Fault(True, abs(mean), times, int(math.copysign(1, mean)), share_high, coordinate)
-    return Fault(True, size, times, 0, share_high, coordinate)
+def _chance_of_excess(output: Output, trend: Trend | None) -> float:
+    """Return the p-value for "the log-likelihood is far too high at every n, and stays so".
 
-
-def _sole_coordinate(signed: Signed, times: Integers) -> int | None:
-    """Return the one of several coordinates that has nearly all of the bias, if any does."""
-    products = signed.sums[:, -1, times] ** 2 - signed.squares[:, -1, times]
-    squared_biases = np.maximum(np.nan_to_num(known_mean(products, axis=(0, 1))), 0)
-    is_sole = squared_biases.max() > _ONE_COORDINATE * squared_biases.sum()
-    return int(squared_biases.argmax()) if is_sole and len(squared_biases) > 1 else None
+    An unbiased likelihood is exp(c) times too high with a chance of at most exp(-c), by Markov's
+    inequality. So this needs no agreement between runs.
+    """
+    if not (output.is_log_likelihood and output.signed):
+        return 1.0
+    if trend and trend.chance_faster(FALLING) < CLEARS:
+        return 1.0
+    errors = known_mean(output.signed.means, axis=(2, 3))
+    fewest = int((errors > _FAR_TOO_HIGH).sum(axis=0).min())
+    return float(bdtrc(fewest - 1, len(errors), math.exp(-_FAR_TOO_HIGH)))

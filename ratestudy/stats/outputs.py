@@ -3,19 +3,20 @@
 Arrays are indexed by path and by n, and then by window: first all times together, then each time.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.special import digamma
 
-from ratestudy.arrays import Floats
+from ratestudy.arrays import Floats, Integers
 from ratestudy.stats.bootstrap import Estimate
 from ratestudy.stats.typical import known_mean, log_size, mean_of, path_slopes
 
 ALL_TIMES = 0  # the first window
-_EASIEST = 0.5  # of a typical mean square error. It caps the weight of a place with little error
+_HARDEST = 4  # times a path's variance between runs
 _ROUNDING = 1e-12  # of a mean square. A smaller variance means that the runs are identical
 
 
@@ -28,11 +29,18 @@ class Signed:
     sums, squares : array, by path, n, time and coordinate
         Of the errors, and of their squares.
     runs : array, by path, n and time
+    grain : float
+        On discrete states, the error that a particle or two make at the largest n. A smaller one
+        comes from a state too rare for the cloud, which all runs then miss alike.
+    suspected : tuple of int
+        Paths whose large errors are not known to come from hard data, and count in full in a bias.
     """
 
     sums: Floats
     squares: Floats
     runs: Floats
+    grain: float = 0.0
+    suspected: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, errors: Floats) -> "Signed":
@@ -50,19 +58,29 @@ class Signed:
         )
 
     def of_coordinate(self, coordinate: int) -> "Signed":
-        return Signed(self.sums[..., [coordinate]], self.squares[..., [coordinate]], self.runs)
+        return replace(
+            self, sums=self.sums[..., [coordinate]], squares=self.squares[..., [coordinate]]
+        )
+
+    def of_paths(self, paths: Integers) -> "Signed":
+        return Signed(self.sums[paths], self.squares[paths], self.runs[paths], self.grain)
 
     def shifted(self, offsets: Floats) -> "Signed":
         """Add to every run's errors `offsets`, which are indexed by path, time and coordinate."""
         offsets = offsets[:, None]
         runs = self.runs[..., None]
         squares = self.squares + 2 * offsets * self.sums + runs * offsets**2
-        return Signed(self.sums + runs * offsets, np.maximum(squares, 0), self.runs)
+        return Signed(self.sums + runs * offsets, np.maximum(squares, 0), self.runs, self.grain)
 
     @cached_property
     def is_paired(self) -> np.ndarray:
         """For each n, whether most paths have two runs or more."""
         return (self.runs > 1).mean(axis=(0, 2)) > 0.5
+
+    @cached_property
+    def means(self) -> Floats:
+        """The mean error of the runs, by path, n, time and coordinate."""
+        return self.sums / self.runs[..., None]
 
     @cached_property
     def mean_squares(self) -> Floats:
@@ -77,17 +95,51 @@ class Signed:
             return known_mean(sums**2 - squares, axis=3) / (runs * (runs - 1))
 
     @cached_property
+    def squared_biases(self) -> Floats:
+        """Terms whose mean over paths is the mean square bias, by path, n and time.
+
+        The product of two runs' errors has exactly the squared bias as its mean. A few hard paths
+        would carry its noise, so those count for less. How hard a path is, is judged from its runs
+        at the other n, which owe nothing to this product. That is their mean square error, but at
+        most a few times their variance, so that a large bias does not hide itself.
+        """
+        terms = np.empty_like(self.products)
+        for k in range(terms.shape[1]):
+            sums, squares, runs = (
+                np.delete(part, k, axis=1).sum(axis=1)
+                for part in (self.sums, self.squares, self.runs)
+            )
+            whole = known_mean(squares, axis=2)
+            with np.errstate(all="ignore"):
+                scatter = known_mean(squares - sums**2 / runs[..., None], axis=2)
+            hardness = np.minimum(whole, _HARDEST * scatter)
+            # Runs that are identical have no noise to be weighted against.
+            hardness = np.where(scatter > _ROUNDING * whole, hardness, np.nan)
+            hardness[list(self.suspected)] = np.nan
+            terms[:, k] = weighted_terms(self.products[:, k], easiness(hardness) ** 2)
+        return terms
+
+    def bias(self, place: int, times: Integers | slice = slice(None)) -> Estimate:
+        """Return the RMS of the bias over paths, coordinates and `times`, at the n in `place`."""
+        square = mean_of(known_mean(self.squared_biases[:, place, times], axis=1))
+        # An estimate below 0 is luck, which must not make the bound absurdly small.
+        value = max(square.value, 0)
+        ends = np.sqrt([np.maximum(value - square.half_width, 0), value + square.half_width])
+        return Estimate(math.sqrt(value), *ends.tolist())
+
+    @cached_property
     def shares(self) -> Floats:
         """The share of the mean square error that the runs have in common, by window.
 
         It estimates bias² / mean square error from the products of different runs' errors, and
-        lies in [-1, 1].
+        lies in [-1, 1]. Errors within the grain count as having nothing in common.
         """
         sums, squares, runs = self._in_pairs
         with np.errstate(all="ignore"):
             products = known_mean(sums**2 - squares, axis=3)
             by_time = products / ((runs - 1) * known_mean(squares, axis=3))
-        return _with_all_times(np.where(runs > 1, by_time, np.nan))
+        by_time[self.mean_squares < self.grain**2] = 0
+        return with_all_times(np.where(runs > 1, by_time, np.nan))
 
     @cached_property
     def log_scatters(self) -> Floats:
@@ -100,7 +152,7 @@ class Signed:
         with np.errstate(all="ignore"):
             about_mean = known_mean(squares - sums**2 / runs[..., None], axis=3)
             varies = about_mean > _ROUNDING * known_mean(squares, axis=3)
-            variances = _with_all_times(np.where(varies, about_mean / (runs - 1), np.nan))
+            variances = with_all_times(np.where(varies, about_mean / (runs - 1), np.nan))
         by_time = np.maximum(runs - 1, 1) * sums.shape[3]
         halves = np.concatenate([by_time.sum(axis=2, keepdims=True), by_time], axis=2) / 2
         return log_size(variances) + (np.log(halves) - digamma(halves)) / 2
@@ -125,7 +177,27 @@ class Signed:
         return pooled(self.sums), pooled(self.squares), pooled(self.runs)
 
 
-def _with_all_times(by_time: Floats) -> Floats:
+def easiness(squares: Floats) -> Floats:
+    """Return weights that fall as a path's square passes the typical one, by path and time. A
+    square of NaN counts as typical."""
+    logs = 2 * log_size(squares)
+    excess = np.nan_to_num(logs - known_mean(logs, axis=0))
+    return 1 / (1 + np.exp(excess))
+
+
+def weighted_terms(values: Floats, weights: Floats) -> Floats:
+    """Return terms whose plain mean over paths is the weighted one of `values`, and whose scatter
+    gives its standard error. All are by path and time, and a value of NaN has no weight."""
+    is_known = np.isfinite(values)
+    weights = np.where(is_known, weights, 0)
+    values = np.where(is_known, values, 0)
+    with np.errstate(invalid="ignore"):
+        weights = weights / weights.mean(axis=0)
+    mean = (weights * values).mean(axis=0)
+    return np.asarray(mean + weights * (values - mean))
+
+
+def with_all_times(by_time: Floats) -> Floats:
     return np.concatenate([known_mean(by_time, axis=2)[..., None], by_time], axis=2)
 
 
@@ -152,9 +224,8 @@ class Output:
     resolved : int, optional
         At how many of the smallest n the error stands clear of a particle reference's own. By
         default it does at all.
-    grain : float
-        On discrete states, the error that a particle or two make at the largest n. A smaller one
-        comes from a state too rare for the cloud, which all runs then miss alike.
+    is_log_likelihood : bool
+        If so, a right filter's error is seldom far above 0, however few its particles.
     """
 
     log_errors: Floats
@@ -165,7 +236,11 @@ class Output:
     guard: "Output | None" = None
     has_axes: bool = False
     resolved: int | None = None
-    grain: float = 0.0
+    is_log_likelihood: bool = False
+
+    @property
+    def grain(self) -> float:
+        return self.signed.grain if self.signed else 0.0
 
     @property
     def is_within_grain(self) -> bool:
@@ -218,39 +293,20 @@ class Output:
         """Whether no error is left at the largest n, at any time."""
         return not (self.typical[-1] > self.accuracy).any()
 
-    @property
+    @cached_property
     def biases(self) -> Floats:
-        """The typical bias, by n and window. It is NaN if the errors have no sign."""
+        """The RMS of the bias over paths and coordinates, by n and window. It is NaN if the errors
+        have no sign."""
         if self.signed is None:
             return np.full_like(self.typical, np.nan)
-        return self.typical * np.sqrt(np.maximum(known_mean(self.signed.shares, axis=0), 0))
+        squares = with_all_times(self.signed.squared_biases).mean(axis=0)
+        return np.sqrt(np.maximum(squares, 0))
 
     @cached_property
     def bias_bounds(self) -> Floats:
-        """By n, the bias over all times that is excluded. It is NaN without pairs of signed errors.
-
-        `biases` rests on ratios, which run low, so it gives no bound. The product of two runs'
-        errors has exactly the squared bias as its mean.
-        """
+        """By n, the upper end of the interval of `biases` over all times. It is NaN without pairs
+        of signed errors."""
         sizes = len(self.typical)
         if self.signed is None or not self.signed.is_paired.all():
             return np.full(sizes, np.nan)
-        relative = self.signed.mean_squares / self.typical[:, [ALL_TIMES]] ** 2
-        bounds = []
-        for k in range(sizes):
-            # Hard places count for less, as the runs at the other n show them.
-            others = np.delete(relative, k, axis=1).sum(axis=1) / max(sizes - 1, 1)
-            square = _weighted_mean(self.signed.products[:, k], 1 / (others + _EASIEST))
-            # An estimate below 0 is luck, which must not make the bound absurdly small.
-            bounds.append(np.sqrt(max(square.value, 0) + square.high - square.value))
-        return np.array(bounds)
-
-
-def _weighted_mean(values: Floats, weights: Floats) -> Estimate:
-    """Both are by path and time. The interval is over paths."""
-    is_known = ~np.isnan(values + weights)
-    totals = np.where(is_known, weights * values, 0).sum(axis=1)
-    path_weights = np.where(is_known, weights, 0).sum(axis=1)
-    with np.errstate(invalid="ignore"):
-        mean = totals.sum() / path_weights.sum()
-        return mean_of(mean + (totals - mean * path_weights) / path_weights.mean())
+        return np.array([self.signed.bias(place).high for place in range(sizes)])

@@ -33,6 +33,7 @@ class Kind(StrEnum):
     RUNS = "runs"
     EXACT = "exact"
     ONSET = "onset"
+    SECOND_LOOKS = "second-looks"  # at errors that stand out: see stats/suspects.py
     TIMELINE = "timeline"  # only format 3 has these: runs of their own, followed over time
 
 
@@ -123,6 +124,19 @@ def columns_of(kind: Kind, names: Iterable[str] = ()) -> tuple[Column, ...]:
             *(Column(name, _WHOLE) for name in ("path", "particles", "time_points")),
             Column("epsilon", _REAL),
             *(Column(name, _REALS) for name in ("times", "error", "effective_size")),
+        )
+    if kind is Kind.SECOND_LOOKS:
+        return (
+            *(Column(name, _TEXT) for name in ("measure", "method", "fingerprint")),
+            # Which error it is: in which column of which runs, and where in that column.
+            Column("column", _TEXT),
+            Column("epsilon", _REAL),
+            *(Column(name, _WHOLE) for name in ("particles", "time_points", "path")),
+            *(Column(name, _WHOLE) for name in ("time", "coordinate")),
+            Column("is_shared", pa.bool_()),
+            # What was found: the fields of a SecondLook.
+            *(Column(name, _TEXT) for name in ("result", "note")),
+            *(Column(name, _WHOLE) for name in ("more_particles", "runs", "recurrences")),
         )
     if kind is Kind.ONSET:
         return (

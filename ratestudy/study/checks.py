@@ -9,6 +9,7 @@ from pydantic import ValidationError, model_validator
 
 from ratestudy.errors import InputError, ToleranceError
 from ratestudy.filters.plain import PlainFilter
+from ratestudy.filters.protocol import check_reads
 from ratestudy.model.consistency import check_consistent
 from ratestudy.model.fields import Epsilon, NotEmpty, Positive, ScalarAsList, Spec, whole
 from ratestudy.model.functions import OBJECT_NAME
@@ -19,20 +20,19 @@ from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.reference.choice import AUTO, OFFER, SLOW_SECONDS, ReferenceKind, with_offer
 from ratestudy.reference.solvers import Fourier
 from ratestudy.study.limits import check_steps
-from ratestudy.study.loading import read_problem
+from ratestudy.study.loading import read_problem_and_sweep
 from ratestudy.study.methods import Method
 from ratestudy.study.metrics import metrics_of_functions
 from ratestudy.study.own_models import resolved
 from ratestudy.study.reference_settings import ReferenceMethod
 from ratestudy.study.schema import Problem, Study
-from ratestudy.study.sweep import MOST_PATHS, Particles
+from ratestudy.study.sweep import MOST_PATHS, Particles, Sweep
 from ratestudy.study.templates import TEMPLATES, template_file
 from ratestudy.study.usercode import UserCode
 from ratestudy.wording import duration, suggestion
 
 _UNNAMED = "the model"
 _USUAL_STEPS = 16  # in continuous time, if nothing says how often the signal is observed
-_MOST_TIME_POINTS = 128  # so that every step of a record up to twice as long is judged
 
 
 class CheckSettings(Spec):
@@ -66,11 +66,11 @@ class CheckSettings(Spec):
 
 class _Source(NamedTuple):
     problem: Problem
-    epsilons: tuple[float, ...] = ()  # of its own sweep
+    sweep: Sweep | None = None  # its own
 
 
 def first_study(entry: Any, model: Any, settings: CheckSettings) -> Study:
-    """Return the study that a check starts with.
+    """Return the study that a check starts with. Any record in it is yet to be read.
 
     `entry` is as in sweep.methods. A module that it names may lie beside the model's file.
     """
@@ -78,31 +78,54 @@ def first_study(entry: Any, model: Any, settings: CheckSettings) -> Study:
         method = Method.of(entry)
     except ValueError as error:
         raise InputError(f"the filter: {error}") from None
-    problem, epsilons = _source(model, [*method.names, settings.reference])
+    problem, own_sweep = _source(model, [*method.names, settings.reference])
     if isinstance(problem.model, StateSpaceModel):
         problem.model.try_functions()
-    epsilon = settings.epsilon or _usual_epsilon(problem, epsilons, method)
-    problem.model.check_spacing(epsilon)
-    check_steps(problem, epsilon, "epsilon")
-    if not (steps := count_steps(problem.model.horizon, epsilon)):
-        raise InputError(f"epsilon is {epsilon:g}, so nothing is observed before the horizon")
     reference = problem.reference
     if settings.reference != AUTO:
         reference = reference.model_copy(update={"method": settings.reference})
     if reference.method == ReferenceKind.NONE:
         raise InputError('a check needs a reference, and cannot take "none"')
-    sweep = {"methods": [method], "epsilon": epsilon, "particles": sorted(settings.particles)}
+    sweep = {"methods": [method], "particles": sorted(settings.particles)}
     sweep |= {"paths": settings.paths, "replicates": settings.replicates}
-    keys: dict[str, Any] = {"sweep": sweep, "seed": settings.seed, "reference": reference}
-    keys["model"] = problem.model.model_copy(update={"horizon": steps * epsilon})
-    keys["error"] = {
-        "metrics": metrics_of_functions(problem.model),
-        "time_points": _MOST_TIME_POINTS,
-    }
-    study = Study(**keys, file=problem.file, code=problem.code)
-    check_consistent(study.model, epsilon)
-    _check_affordable(study, steps)
-    return study
+    keys: dict[str, Any] = {"model": problem.model, "seed": settings.seed, "reference": reference}
+    keys["error"] = {"metrics": metrics_of_functions(problem.model)}
+    if own_sweep and own_sweep.record:
+        if settings.epsilon:
+            raise InputError(f"{problem.file}: its record has its own times: leave out epsilon")
+        keys["sweep"] = sweep | {"record": own_sweep.record, "epsilon": own_sweep.epsilon}
+    else:
+        epsilon = settings.epsilon or _usual_epsilon(problem, own_sweep, method)
+        keys["sweep"] = sweep | {"epsilon": epsilon}
+        keys["model"] = _in_whole_steps(problem, epsilon)
+    return Study(**keys, file=problem.file, code=problem.code)
+
+
+def _in_whole_steps(problem: Problem, epsilon: float) -> Model | StateSpaceModel:
+    """Return the model, with its horizon at its last observation."""
+    problem.model.check_spacing(epsilon)
+    check_steps(problem, epsilon, "epsilon")
+    if not (steps := count_steps(problem.model.horizon, epsilon)):
+        raise InputError(f"epsilon is {epsilon:g}, so nothing is observed before the horizon")
+    return problem.model.model_copy(update={"horizon": steps * epsilon})
+
+
+def made_ready(study: Study) -> Study:
+    """Return a check's study, with its runs read at every step. Raises InputError if its model
+    disagrees with itself, or if its filter or its reference cannot serve."""
+    (epsilon,) = study.sweep.epsilon
+    last = study.last_readout(epsilon)
+    check_consistent(study.model, study.observed or epsilon)
+    if study.observed:
+        method = study.sweep.entries[0].make(study.code)
+        if isinstance(method, PlainFilter):
+            method.check_suits(last, epsilon, study.observed)
+        else:
+            check_reads(method, study.observed)
+    else:
+        _check_affordable(study, last.seen)
+    error = study.error.model_copy(update={"time_points": last.seen})
+    return study.model_copy(update={"error": error})
 
 
 def _check_affordable(study: Study, steps: int) -> None:
@@ -126,9 +149,9 @@ def _source(model: Any, names: list[str]) -> _Source:
     if isinstance(model, Model | StateSpaceModel):
         return _Source(Problem(model=model, file=_UNNAMED))
     if isinstance(model, Problem):
-        epsilons = model.sweep.epsilon if isinstance(model, Study) else ()
+        sweep = model.sweep if isinstance(model, Study) else None
         return _Source(
-            model if model.source else model.model_copy(update={"file": _UNNAMED}), epsilons
+            model if model.source else model.model_copy(update={"file": _UNNAMED}), sweep
         )
     if callable(model) or (isinstance(model, str) and OBJECT_NAME.fullmatch(model)):
         return _Source(Problem(model=resolved(model, UserCode()), file=_UNNAMED))
@@ -139,18 +162,18 @@ def _source(model: Any, names: list[str]) -> _Source:
             f"{type(model).__name__}{hint}"
         )
     if model in TEMPLATES:
-        problem, epsilons = read_problem(template_file(str(model)))
-        return _Source(problem.model_copy(update={"file": model}), epsilons)
+        problem, sweep = read_problem_and_sweep(template_file(str(model)))
+        return _Source(problem.model_copy(update={"file": model}), sweep)
     if not (Path(model).suffix or Path(model).exists()):
         raise InputError(f"model: {model} is no template or file: {suggestion(model, TEMPLATES)}")
-    return _Source(*read_problem(Path(model), names))
+    return _Source(*read_problem_and_sweep(Path(model), names))
 
 
-def _usual_epsilon(problem: Problem, epsilons: tuple[float, ...], method: Method) -> float:
+def _usual_epsilon(problem: Problem, sweep: Sweep | None, method: Method) -> float:
     if problem.model.signal.is_discrete:
         return 1.0
-    if epsilons:
-        return max(epsilons)
+    if sweep:
+        return max(sweep.epsilon)
     made = method.make(problem.code)
     if isinstance(made, PlainFilter) and not made.takes_model:
         raise InputError(

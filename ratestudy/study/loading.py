@@ -45,13 +45,19 @@ def read_problem(path: Path, also: Collection[str] = ()) -> tuple[Problem, tuple
 
     `also` names more of the user's objects to import.
     """
+    problem, sweep = read_problem_and_sweep(path, also)
+    return problem, sweep.epsilon if sweep else ()
+
+
+def read_problem_and_sweep(path: Path, also: Collection[str] = ()) -> tuple[Problem, Sweep | None]:
+    """As `read_problem`, with the whole [sweep]. Its methods are not imported."""
     text, table = _parse(path)
     of_sweeps = set(keys_of(Study)) - set(keys_of(Problem))
     problem = _build(Problem, path, text, {k: table[k] for k in table.keys() - of_sweeps}, also)
     if "sweep" not in table:
-        return problem, ()
+        return problem, None
     sweep = with_defaults(table)["sweep"]
-    return problem, _validate(_WithSweep, path, {"sweep": sweep}).sweep.epsilon
+    return problem, _validate(_WithSweep, path, {"sweep": sweep}).sweep
 
 
 class _WithSweep(BaseModel):

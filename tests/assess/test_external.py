@@ -89,7 +89,7 @@ def test_failures_that_grow_rarer_with_n_are_flagged_and_plain_noise_is_not(rng)
     [
         (np.abs, 0.5, 0.06, "levels off at a floor: at n = 6,400 it is typically 0.06"),
         (np.abs, 0.25, 0, "falls more slowly than n^(-1/2)"),
-        (np.array, 0.5, 0.01, "a bias of about 0.01"),  # which has hardly bent the slope
+        (np.array, 0.5, 0.01, "a bias of about 0.009"),  # which has hardly bent the slope
         (np.array, 0.5, 0, ""),
         (np.abs, 1, 0, ""),
     ],

@@ -187,9 +187,9 @@ def test_a_run_with_no_mass_left_is_extinct_and_such_a_reference_is_named(tmp_pa
     results = results_of(tmp_path, boxed, ["adaptive", "sqmc"], particles=[3, 512], paths=4)
     extinct = results.errors.groupby("particles").extinct
     assert extinct.min()[3] > 0 == extinct.max()[512]
-    never = boxed.model_copy(update={"observe": lambda x, k, rng: x + 50 * (k == 2)})
+    sweep = {"particles": SIZES, "record": rs.Observations(1, [0.5, 50])}
     with pytest.raises(rs.InputError, match="particle reference, at step 2, log_density is -inf"):
-        rs.check_filter("adaptive", never, particles=SIZES)
+        rs.check_filter("adaptive", rs.Study(model=boxed, sweep=sweep), particles=SIZES)
 
 
 @pytest.mark.parametrize(

@@ -178,6 +178,7 @@ def test_equal_states_are_no_collapse_but_uneven_weights_are():
         update={
             "transition": lambda x, k, rng: 1 * (rng.random(len(x)) < 0.002),
             "log_density": lambda y, x, k: 40.0 * (x - 1),
+            "observe": None,
         }
     )
     with pytest.warns(rs.AccuracyWarning, match="collapsed"):

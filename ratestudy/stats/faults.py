@@ -1,0 +1,144 @@
+"""Where a proved fault shows, how large it is there, and which way it goes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ratestudy.arrays import Floats, Integers
+from ratestudy.stats.bootstrap import Estimate
+from ratestudy.stats.outputs import ALL_TIMES, Signed
+from ratestudy.stats.typical import chance_above, known_mean
+
+_SHOWN = 0.01  # the p-value at which a bias at some times counts as part of a fault that is proved
+_ONE_COORDINATE = 0.9  # of a squared bias, from which it is put down to that coordinate
+_ONE_WAY = 0.8  # the mean of the paths' biases over their RMS, from which a bias has a direction
+_SLIGHT = 1 / 4  # of a fault's bias. A smaller one is no part of it
+_FAR = 10.0  # times the error on an easy path, from which another stands apart
+
+
+class Bias(NamedTuple):
+    """A bias at the largest n. Its size is the RMS over the times, paths and coordinate named."""
+
+    size: float
+    times: Integers  # the indices of those at which it shows; none if only all together show it
+    is_confined: bool  # whether there is none at other times. If there may be, `size` is over all
+    direction: int  # 1 or -1 if nearly every path is off that way by about `size`, or else 0
+    share_high: float  # of the paths and those times, at which it is too high
+    coordinate: int | None  # that has nearly all of it
+    paths: tuple[int, ...] = ()  # that have it, if most do not
+
+
+class Slowness(NamedTuple):
+    """An error that falls too slowly, though no bias is shown."""
+
+    size: float  # at the largest n
+    exponent: Estimate  # of n
+    is_scatter: bool  # whether both are of the scatter between runs, or else of the whole error
+
+
+def bias_in(signed: Signed, chances: Floats, has_axes: bool) -> Bias:
+    """Describe a bias that is proved. `chances` are its p-values, by window, and `has_axes` says
+    whether its coordinates are the state's."""
+    if len(paths := _paths_apart(signed)):
+        return bias_on(signed, paths, has_axes)
+    biases = _by_time(signed)
+    is_shown = chances[1:] < _SHOWN
+    # Some single times are significant by chance, but hardly with a bias like that of the others.
+    times: Integers = np.flatnonzero(
+        is_shown & (biases > _SLIGHT * biases[is_shown].max(initial=0))
+    )
+    everywhere = np.arange(len(biases))
+    measured = times if len(times) else everywhere
+    coordinate = _sole_coordinate(signed, measured) if has_axes else None
+    if coordinate is not None:
+        signed = signed.of_coordinate(coordinate)
+    is_confined = False
+    if len(times):
+        times = _filled(signed, times)
+        others = np.setdiff1d(everywhere, times)
+        is_confined = _is_clear(signed, others, _SLIGHT * signed.bias(-1, times).value)
+    size = signed.bias(-1, times if is_confined else everywhere).value
+    return Bias(size, times, is_confined, *_way(signed, measured), coordinate)
+
+
+def bias_on(signed: Signed, paths: Integers, has_axes: bool) -> Bias:
+    """Describe a bias that only these paths have. It stands far above their noise."""
+    signed = signed.of_paths(paths)
+    squares = np.nan_to_num(known_mean(signed.products[:, -1], axis=0))
+    times = np.flatnonzero(squares >= _SLIGHT**2 * squares.max())
+    coordinate = _sole_coordinate(signed, times) if has_axes else None
+    if coordinate is not None:
+        signed = signed.of_coordinate(coordinate)
+    others = np.setdiff1d(np.arange(len(squares)), times)
+    is_confined = bool((squares[others] < (_SLIGHT / _FAR) ** 2 * squares.max()).all())
+    size = signed.bias(-1, times if is_confined else slice(None)).value
+    return Bias(size, times, is_confined, *_way(signed, times), coordinate, tuple(paths.tolist()))
+
+
+def _by_time(signed: Signed) -> Floats:
+    squares = signed.squared_biases[:, -1].mean(axis=0)
+    return np.sqrt(np.maximum(np.nan_to_num(squares), 0))
+
+
+def _paths_apart(signed: Signed) -> Integers:
+    """Return the paths whose errors are far above the rest's, if the rest show no bias."""
+    errors = np.sqrt(np.nan_to_num(known_mean(signed.mean_squares[:, -1], axis=1)))
+    is_far = errors > _FAR * np.quantile(errors, 1 / 4)
+    rest = signed.shares[~is_far, -1]
+    least = min(chance_above(shares, 0) for shares in rest.T)
+    is_rest_right = chance_above(rest[:, ALL_TIMES], 0) > _SHOWN and least > _SHOWN / rest.shape[1]
+    return np.flatnonzero(is_far & is_rest_right)
+
+
+def _filled(signed: Signed, times: Integers) -> Integers:
+    """Return the times of a fault, with those added that seem only to have missed the level.
+
+    They are any between them, if most of those are shown, and those before or after them, if their
+    bias together is shown, and is over half as large.
+    """
+    first, last = times[0], times[-1]
+    if len(times) <= (last - first + 1) / 2:
+        return times
+    half = signed.bias(-1, times).value / 2
+
+    def has_it_too(others: Integers) -> bool:
+        return bool(len(others)) and _shows(signed, others) and signed.bias(-1, others).value > half
+
+    count = signed.sums.shape[2]
+    start = 0 if has_it_too(np.arange(first)) else first
+    end = count if has_it_too(np.arange(last + 1, count)) else last + 1
+    return np.arange(start, end)
+
+
+def _shows(signed: Signed, times: Integers) -> bool:
+    """Whether these times together show a bias."""
+    return chance_above(known_mean(signed.shares[:, -1, 1 + times], axis=1), 0) < _SHOWN
+
+
+def _is_clear(signed: Signed, times: Integers, limit: float) -> bool:
+    """Whether these times show no bias, and exclude one of `limit`."""
+    if np.isnan(signed.products[:, -1, times]).all():
+        return True
+    bound = signed.bias(-1, times).high
+    # Runs that are exact up to rounding have all of that in common.
+    is_rounding = bound < 1e-4 * limit
+    return is_rounding or (bound < limit and not _shows(signed, times))
+
+
+def _way(signed: Signed, times: Integers) -> tuple[int, float]:
+    """Return a bias's `direction` and `share_high`."""
+    errors = signed.means[:, -1, times]
+    errors = errors[~np.isnan(errors)]
+    is_one_way = abs(errors.mean()) > _ONE_WAY * math.sqrt((errors**2).mean())
+    return int(np.sign(errors.mean())) if is_one_way else 0, float((errors > 0).mean())
+
+
+def _sole_coordinate(signed: Signed, times: Integers) -> int | None:
+    """Return the one of several coordinates that has nearly all of the bias, if any does."""
+    if signed.sums.shape[3] == 1:
+        return None
+    products = signed.sums[:, -1, times] ** 2 - signed.squares[:, -1, times]
+    squared_biases = np.maximum(np.nan_to_num(known_mean(products, axis=(0, 1))), 0)
+    is_sole = squared_biases.max() > _ONE_COORDINATE * squared_biases.sum()
+    return int(squared_biases.argmax()) if is_sole else None
