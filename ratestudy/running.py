@@ -1,28 +1,36 @@
 """Taking loaded studies through a run: the refusals, the locks, the tasks and the reports."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from contextvars import copy_context
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 
+from ratestudy.assess.claims import awaiting_second_looks
 from ratestudy.assess.reduction import analysis_bytes
+from ratestudy.assess.samples import load_samples
 from ratestudy.errors import InputError, RatestudyError, ToleranceError
 from ratestudy.execution.budget import Budget
 from ratestudy.execution.connection import Connection
 from ratestudy.execution.memory import shortage
 from ratestudy.execution.outcome import Failure, distinct_causes
 from ratestudy.execution.plan import StudyPlan, budgets_of
-from ratestudy.execution.runner import Listener, execute, execute_here
+from ratestudy.execution.replay import replay, replay_tasks
+from ratestudy.execution.runner import Listener, Where, execute, outcomes_of
+from ratestudy.execution.second_looks import SecondLookTask
+from ratestudy.execution.tasks import Task
 from ratestudy.execution.without_cluster import Pool
 from ratestudy.options import option
 from ratestudy.report.outputs import output_names
 from ratestudy.report.results import Results
 from ratestudy.report.terminal import TerminalProgress
 from ratestudy.storage.manifest import Manifest
+from ratestudy.storage.rows import Kind
 from ratestudy.storage.store import Store
 from ratestudy.study.schema import Study
+from ratestudy.wording import listed
 
 
 def run_into_folders(
@@ -42,9 +50,11 @@ def run_into_folders(
                 listener.say(
                     f"{store.folder} is on a file system without locks: start no second run in it."
                 )
+        each_study = list(zip(stores, manifests, budgets, strict=True))
+        changes = [_changed_results(*each, connection, overwrite, listener) for each in each_study]
         plans = [
-            _begin(*each, overwrite, listener.say)
-            for each in zip(stores, manifests, budgets, strict=True)
+            _begin(*each, overwrite, changed, listener.say)
+            for each, changed in zip(each_study, changes, strict=True)
         ]
         results, failures = _execute_and_report(plans, stores, connection, listener)
     for manifest, store, found in zip(manifests, stores, results, strict=True):
@@ -61,23 +71,96 @@ def _execute_and_report(
     """Run the plans one after another, and write their reports. Needs the stores' locks."""
     failures = {}
     reports = []
-    with connection.open(plans, listener.say) as where, ThreadPoolExecutor(1) as background:
+    tasks = [
+        plan.totals.tasks or len(second_look_tasks(plan, store))
+        for plan, store in zip(plans, stores, strict=True)
+    ]
+    with (
+        connection.open(plans, max(tasks), listener.say) as where,
+        ThreadPoolExecutor(1) as background,
+    ):
         # While this process only waits for others, it imports Matplotlib and writes reports.
         is_waiting = where.is_forked if isinstance(where, Pool) else where is not None
         if is_waiting:  # any failure comes again where it is imported for use
             background.submit(import_module, "ratestudy.report.writing")
-        for plan, store in zip(plans, stores, strict=True):
+        for plan, store, count in zip(plans, stores, tasks, strict=True):
             if len(stores) > 1:
                 listener.say(f"{store.folder.name}:")
-            if where is None:
-                execute_here(plan, store)
-            else:
-                failures[store] = execute(plan, store, where, connection.wait, listener)
+            if count:
+                failures[store] = _execute(plan, store, where, connection.wait, listener)
             if is_waiting and store is not stores[-1]:
                 reports.append(background.submit(copy_context().run, _report, store))
     results = [report.result() for report in reports]
     results += map(_report, stores[len(reports) :])
     return results, failures
+
+
+def _execute(
+    plan: StudyPlan, store: Store, where: Where | None, wait: float, listener: Listener
+) -> list[Failure]:
+    """Make a study's missing runs, and then take second looks at any errors that stand out."""
+
+    def run(tasks: Iterable[Task]) -> list[Failure]:
+        if where is not None:
+            return execute(plan, tasks, store, where, wait, listener)
+        for outcome, _ in outcomes_of(plan, tasks, None, wait, listener.say):
+            if outcome.shard:
+                store.add(outcome.kind, outcome.shard)
+        return []
+
+    if plan.totals.tasks:
+        if where is not None:
+            listener.start(plan.totals.tasks, plan.totals.seconds)
+        if failures := run(plan):
+            return failures
+    if not (looks := second_look_tasks(plan, store)):
+        return []
+    listener.say("Some errors stand out, and get a second look.")
+    if where is not None:
+        listener.start(len(looks), sum(task.seconds for task in looks))
+    return run(looks)
+
+
+def second_look_tasks(plan: StudyPlan, store: Store) -> list[SecondLookTask]:
+    """Return a task for each method and measure whose stored runs have suspects to explain."""
+    tasks = []
+    each_variant = zip(plan.manifest.variants, store.by_variant(plan.manifest), strict=True)
+    for variant, (manifest, rows) in enumerate(each_variant):
+        methods = {str(method): method for method in manifest.study.sweep.entries}
+        samples, _ = load_samples(manifest, [rows])
+        for sample in samples:
+            if cases := tuple(awaiting_second_looks(sample)):
+                looks = methods[sample.method], sample.measure, cases, sample.note
+                tasks.append(SecondLookTask(*looks, variant=variant, in_numpy=plan.in_numpy))
+    return tasks
+
+
+def _changed_results(
+    store: Store,
+    manifest: Manifest,
+    budgets: list[Budget],
+    connection: Connection,
+    overwrite: bool,
+    listener: Listener,
+) -> list[str]:
+    """Make a few stored runs of the user's code again, and say which come out otherwise. Nothing is
+    written."""
+    store.refuse_clashes(output_names(manifest))
+    if store.conflicts(manifest) and not overwrite:
+        return []  # the folder is refused in any case
+    if not (manifest.study.calls_users_code and store.shard_paths(Kind.RUNS)):
+        return []
+    plan = StudyPlan.of(manifest, budgets, store)
+    tasks = replay_tasks(plan)
+    with connection.open([plan], len(tasks), listener.say) as where:
+        perform = partial(outcomes_of, plan, where=where, wait=connection.wait, say=listener.say)
+        changed, unrepeatable = replay(manifest, store.by_variant(manifest), tasks, perform)
+    if unrepeatable:
+        listener.say(
+            f"The runs of {listed(unrepeatable)} differ each time, even with the same `rng`, so a "
+            "change in what they read would go unseen."
+        )
+    return changed
 
 
 def memory_refusal(
@@ -98,13 +181,14 @@ def _begin(
     manifest: Manifest,
     budgets: list[Budget],
     overwrite: bool,
+    changed: list[str],
     say: Callable[[str], None],
 ) -> StudyPlan:
     """Make a folder the study's, say what is already stored, and return the plan for the rest."""
     record = manifest.study.sweep.record
     for note in record.notes if record else ():
         say(note)
-    store.begin(manifest, overwrite, output_names(manifest))
+    store.begin(manifest, overwrite, output_names(manifest), changed)
     plan = StudyPlan.of(manifest, budgets, store)
     if store.damaged:
         say(f"{len(store.damaged)} damaged shard(s) will be computed again.")

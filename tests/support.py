@@ -12,6 +12,7 @@ import ratestudy as rs
 from ratestudy.cli import commands
 from ratestudy.execution.plan import StudyPlan, budgets_of
 from ratestudy.execution.tasks import perform
+from ratestudy.running import second_look_tasks
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
@@ -118,6 +119,10 @@ def fill(study_path, out, overwrite=False, compiled=True):
         plan = StudyPlan.of(manifest, budgets_of(study, compiled), store)
         store.clear_damage()
         for task in plan:
+            outcome = perform(task, manifest)
+            assert not outcome.failures, outcome.failures[0]
+            store.add(outcome.kind, outcome.shard)
+        for task in second_look_tasks(plan, store):
             outcome = perform(task, manifest)
             assert not outcome.failures, outcome.failures[0]
             store.add(outcome.kind, outcome.shard)

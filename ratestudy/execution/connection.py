@@ -42,10 +42,10 @@ class Connection:
         return self.client is None and self.scheduler is None
 
     def open(
-        self, plans: Sequence[StudyPlan], say: Callable[[str], None]
+        self, plans: Sequence[StudyPlan], tasks: int, say: Callable[[str], None]
     ) -> AbstractContextManager[cluster.Cluster | Pool | None]:
-        """Return where all these plans are to run, or None if in this thread."""
-        tasks = max(plan.totals.tasks for plan in plans)
+        """Return where the tasks of these plans are to run, or None if in this thread. `tasks` is
+        the most that any of them has."""
         if self.debug or not tasks:
             return nullcontext()
         if self.client is not None:

@@ -122,11 +122,8 @@ class StudyPlan:
     @property
     def needs_workers(self) -> bool:
         """Whether it is long, or calls code of the user's, which may be slow, hang or crash."""
-        study = self.manifest.study
-        is_ours = all(method.is_built_in for method in study.sweep.entries)
-        is_ours &= not study.has_users_code and study.reference_kind is not ReferenceKind.OWN
         longest = _FORKED_SECONDS if can_fork() else _SERIAL_SECONDS
-        return self.totals.seconds > longest or not is_ours
+        return self.totals.seconds > longest or self.manifest.study.calls_users_code
 
     @property
     def stored_runs(self) -> int:

@@ -2,20 +2,25 @@
 
 import os
 from collections import Counter
-from contextlib import chdir, closing
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import chdir, closing, contextmanager
+from itertools import groupby
+from operator import attrgetter
 from typing import Protocol
 
 from ratestudy.execution.cluster import Cluster
 from ratestudy.execution.dispatch import Dispatcher
 from ratestudy.execution.monitor import Monitor
-from ratestudy.execution.outcome import DEBUGGING, Failure
+from ratestudy.execution.outcome import DEBUGGING, Failure, Outcome
 from ratestudy.execution.plan import StudyPlan
+from ratestudy.execution.tasks import Task
 from ratestudy.execution.without_cluster import Pool, PoolDispatcher
 from ratestudy.kernels.forms import in_numpy
 from ratestudy.reference.cache import unchanging
 from ratestudy.storage.store import Store
 
 MAX_FAILURES = 20  # after so many of one method, the rest would most likely fail too
+_variant_of = attrgetter("variant")
 
 
 class Listener(Protocol):
@@ -29,27 +34,35 @@ class Listener(Protocol):
     def stop(self) -> None: ...
 
 
+Where = Cluster | Pool
+
+
+def _dispatcher(
+    plan: StudyPlan, where: Where, wait: float, say: Callable[[str], None]
+) -> Dispatcher | PoolDispatcher:
+    if isinstance(where, Pool):
+        return PoolDispatcher(where, plan.manifest)
+    return Dispatcher(where, Monitor(where, wait, plan.worker_bytes, say), plan.manifest, say)
+
+
 def execute(
-    plan: StudyPlan, store: Store, where: Cluster | Pool, wait: float, listener: Listener
+    plan: StudyPlan,
+    tasks: Iterable[Task],
+    store: Store,
+    where: Where,
+    wait: float,
+    listener: Listener,
 ) -> list[Failure]:
-    """Run a plan on a cluster or a pool, store its rows, and return its failures.
+    """Run a study's tasks on a cluster or a pool, store their rows, and return their failures.
 
     Those are written to the manifest too. Nothing is stored for them, so they are retried.
     """
     manifest = plan.manifest
     failed = Counter[str | None]()
     failures: list[Failure] = []
-    if not plan.totals.tasks:
-        return failures
-    listener.start(plan.totals.tasks, plan.totals.seconds)
-    dispatcher: Dispatcher | PoolDispatcher
-    if isinstance(where, Pool):
-        dispatcher = PoolDispatcher(where, manifest)
-    else:
-        monitor = Monitor(where, wait, plan.worker_bytes, listener.say)
-        dispatcher = Dispatcher(where, monitor, manifest, listener.say)
+    dispatcher = _dispatcher(plan, where, wait, listener.say)
     try:
-        with closing(dispatcher.outcomes(plan)) as outcomes:
+        with closing(dispatcher.outcomes(tasks)) as outcomes:
             for outcome, task in outcomes:
                 if outcome.shard:
                     store.add(outcome.kind, outcome.shard)
@@ -73,16 +86,31 @@ def execute(
     return failures
 
 
-def execute_here(plan: StudyPlan, store: Store) -> None:
-    """Run a plan in this thread, where a debugger works. The first failure is raised."""
+def outcomes_of(
+    plan: StudyPlan,
+    tasks: Iterable[Task],
+    where: Where | None,
+    wait: float,
+    say: Callable[[str], None],
+) -> Iterator[tuple[Outcome, Task]]:
+    """Yield each task's outcome. With nowhere else to run, that is in this thread, where a debugger
+    works, and the first failure is raised."""
+    if where is not None:
+        yield from _dispatcher(plan, where, wait, say).outcomes(tasks)
+        return
+    for variant, own in groupby(sorted(tasks, key=_variant_of), key=_variant_of):
+        manifest = plan.manifest.variants[variant]
+        with _debugging(), unchanging(manifest.study.model), in_numpy(plan.in_numpy):
+            for task in own:
+                with chdir(os.getcwd()):  # to come back, if the user's code leaves
+                    outcome = task.run(manifest)
+                yield outcome, task
+
+
+@contextmanager
+def _debugging() -> Iterator[None]:
     token = DEBUGGING.set(True)
     try:
-        for index, manifest in enumerate(plan.manifest.variants):
-            with unchanging(manifest.study.model), in_numpy(plan.in_numpy):
-                for task in plan.plans[index]:
-                    with chdir(os.getcwd()):  # to come back, if the user's code leaves
-                        outcome = task.run(manifest)
-                    if outcome.shard:
-                        store.add(outcome.kind, outcome.shard)
+        yield
     finally:
         DEBUGGING.reset(token)

@@ -8,7 +8,6 @@ from ratestudy.model.functions import UsersFunction, name_of
 from ratestudy.model.paths import PHYSICAL, signal_mesh
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.reference.choice import ReferenceKind
-from ratestudy.study.fingerprints import without_later_keys
 from ratestudy.study.own_models import stored_form
 from ratestudy.study.record_settings import record_digest
 from ratestudy.study.schedule import Reading
@@ -60,7 +59,7 @@ def identity_of(
     if isinstance(study.model, StateSpaceModel):
         model = stored_form(study.model)
     elif model_code:
-        model = without_later_keys(study.model.model_dump(mode="json"))
+        model = study.model.model_dump(mode="json")
     else:
         model = _settings(study.model)
     return (

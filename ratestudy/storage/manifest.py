@@ -70,17 +70,14 @@ class Manifest:
     varied: float = math.nan  # a part's value
 
     @classmethod
-    def of(cls, study: Study, with_pydantic: bool = False, with_data: bool = True) -> "Manifest":
+    def of(cls, study: Study, with_data: bool = True) -> "Manifest":
         """Return a study's manifest. This imports the user's code.
 
-        The options give the digests of earlier releases, which may count what pydantic adds to a
-        class, and which left out data files.
+        Without `with_data` it has the digests of earlier releases, which left out data files.
         """
-        whole = cls._of_plain(study, with_pydantic, with_data)
+        whole = cls._of_plain(study, with_data)
         for value, variant in variants_of(whole.study) if study.sweep.vary else ():
-            whole.parts += (
-                replace(cls._of_plain(variant, with_pydantic, with_data), varied=value),
-            )
+            whole.parts += (replace(cls._of_plain(variant, with_data), varied=value),)
         return whole
 
     @classmethod
@@ -91,16 +88,16 @@ class Manifest:
         return cls(study, {}, methods, dict.fromkeys([EXACT, *series], ""), {}, exact_measures=())
 
     @classmethod
-    def _of_plain(cls, study: Study, with_pydantic: bool, with_data: bool) -> "Manifest":
+    def _of_plain(cls, study: Study, with_data: bool) -> "Manifest":
         def counted(code: Code) -> Code:
             return code.with_data() if with_data else code
 
         declared = {method: _declarations(study, method) for method in study.sweep.entries}
-        codes = {m: counted(method_code(study.code, m, with_pydantic)) for m in declared}
+        codes = {m: counted(method_code(study.code, m)) for m in declared}
         methods = {str(m): facts._replace(code=codes[m].digest) for m, facts in declared.items()}
         study = _with_needed_metrics(study, methods)
-        sensor_code = list(map(counted, _codes_of_functions(study.model, with_pydantic)))
-        model_code = counted(_model_code(study.model, with_pydantic))
+        sensor_code = list(map(counted, _codes_of_functions(study.model)))
+        model_code = counted(_model_code(study.model))
         metrics = {
             str(m.name): counted(_own_code(study, m.name, "error.metrics"))
             for m in study.error.declared
@@ -354,7 +351,7 @@ def _with_metrics(study: Study, names: list[str]) -> Study:
     return study.model_copy(update={"error": error})
 
 
-def _codes_of_functions(model: AnyModel, with_pydantic: bool) -> list[Code]:
+def _codes_of_functions(model: AnyModel) -> list[Code]:
     """Digest each function of the user's in a model. A built-in part has one empty digest."""
     functions: list[Any] = []
     if isinstance(model, StateSpaceModel):
@@ -362,13 +359,13 @@ def _codes_of_functions(model: AnyModel, with_pydantic: bool) -> list[Code]:
     else:
         for part in (*model.sensors, *model.signal.inner_parts):
             functions += part.functions.values() if isinstance(part, UsersFunction) else [None]
-    return [_code_of(function, with_pydantic) for function in functions]
+    return [_code_of(function) for function in functions]
 
 
-def _code_of(function: Any, with_pydantic: bool = False) -> Code:
+def _code_of(function: Any) -> Code:
     if isinstance(function, NamedFunction):
         return named_code(function.code, function.name)
-    return Code() if function is None else object_code(function, with_pydantic)
+    return Code() if function is None else object_code(function)
 
 
 def _own_code(study: Study, name: str, key: str) -> Code:
@@ -379,7 +376,7 @@ def _own_code(study: Study, name: str, key: str) -> Code:
         raise InputError(f"{study.file}: {key}: {error}") from error
 
 
-def _model_code(model: AnyModel, with_pydantic: bool) -> Code:
+def _model_code(model: AnyModel) -> Code:
     """Digest the parts that are the user's own subclasses."""
     own = [part for part in model.components if not is_library(type(part).__module__)]
-    return object_code(own, with_pydantic) if own else Code()
+    return object_code(own) if own else Code()

@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -149,17 +149,14 @@ class Store:
         if not (changes := manifest.changes_since(old)):
             return []
         # The rows may be the same study's, under digests as an earlier release made them.
-        has_older_digests = old.data is None and migrations.data_are_older(
-            manifest.code, first_stored
-        )
-        for with_pydantic in (False, True) if has_older_digests else (True,):
-            former = Manifest.of(manifest.study, with_pydantic, with_data=not has_older_digests)
-            for then, now in zip(former.variants, manifest.variants, strict=True):
-                manifest.inherited |= migrations.renamed_fingerprints(
-                    then.fingerprints, now.fingerprints, manifest.inherited
-                )
-            changes = min(changes, former.changes_since(old), key=len)
-        return changes
+        if old.data is not None or not migrations.data_are_older(manifest.code, first_stored):
+            return changes
+        former = Manifest.of(manifest.study, with_data=False)
+        for then, now in zip(former.variants, manifest.variants, strict=True):
+            manifest.inherited |= migrations.renamed_fingerprints(
+                then.fingerprints, now.fingerprints, manifest.inherited
+            )
+        return min(changes, former.changes_since(old), key=len)
 
     def refusal(self, manifest: Manifest, conflicts: list[str]) -> str:
         """Say why `manifest` cannot run here, and which stored runs would survive overwriting."""
@@ -182,19 +179,33 @@ class Store:
             f"which discards {_runs_of(lost)} and keeps {_runs_of(kept)}"
         )
 
-    def begin(self, manifest: Manifest, overwrite: bool, outputs: Iterable[str] = ()) -> None:
+    def begin(
+        self,
+        manifest: Manifest,
+        overwrite: bool,
+        outputs: Iterable[str] = (),
+        changed: Sequence[str] = (),
+    ) -> None:
         """Make this folder `manifest`'s, keeping every row that stays valid. Needs the lock.
 
-        `outputs` are the files that the run will go on to write.
+        `outputs` are the files that the run will go on to write. `changed` says which stored runs
+        have come out otherwise. The cause of that is not known, so then no row stays valid.
         """
         self.refuse_clashes(outputs)
         if (conflicts := self.conflicts(manifest)) and not overwrite:
             raise InputError(self.refusal(manifest, conflicts))
+        if changed and not overwrite:
+            raise InputError(
+                f"{self.folder}: holds runs that now come out otherwise, from the same seeds. What "
+                f"changed: {'; '.join(changed)}. The cause may be a setting that your code reads, "
+                "or another library or machine. Choose another folder, or pass "
+                f"{option('overwrite', True)}, which discards all its runs"
+            )
         self.files.remove(STATUS)
         self.write_manifest(manifest)
         for kind in Kind if overwrite else ():
             for path, found in self._fingerprints(kind):
-                if not any(map(manifest.is_valid, found)):
+                if changed or not any(map(manifest.is_valid, found)):
                     path.unlink()
 
     def clear_damage(self) -> None:

@@ -1,26 +1,37 @@
-"""Digests of users' code that change when it does, and are the same in every process."""
+"""Digests of users' code that change when it does, and are the same in every process.
+
+They cover code, plain data and the user's own objects. A library's object counts only by its class,
+and a change in one is found by `execution/replay.py`.
+"""
 
 import dis
 import hashlib
 import sys
+from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from operator import itemgetter
+from functools import partial
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel
 
-from ratestudy.model.global_generators import global_generators
 from ratestudy.study.methods import Method
 from ratestudy.study.packages import Package, own_package
-from ratestudy.study.sources import digest, files_digest, is_library, packages_behind, top_of
+from ratestudy.study.sources import (
+    digest,
+    files_digest,
+    is_installed,
+    is_library,
+    packages_behind,
+    top_of,
+)
 from ratestudy.study.usercode import UserCode
 
-_LATER_KEYS = {"noise": 1.0, "covariance": None, "law": "normal", "dof": None}  # and defaults
+_PLAIN_DATA = dict, list, tuple, SimpleNamespace, Namespace
 # What pydantic puts in a class under plain names. Which of them it does depends on its version.
 _PYDANTIC_MEMBERS = {"model_config", "model_fields", "model_computed_fields"}
 
@@ -73,41 +84,24 @@ def named_code(code: UserCode, name: str) -> Code:
     return _with_packages("", modules, top_of(name), Origin(modules=modules))
 
 
-def method_code(code: UserCode, method: Method, with_pydantic: bool = False) -> Code:
+def method_code(code: UserCode, method: Method) -> Code:
     """Digest a method's code together with its parameters."""
     if method.base:
-        found = method_code(code, method.base, with_pydantic)
+        found = method_code(code, method.base)
     elif method.given is None:
         found = named_code(code, method.name)
     else:
-        found = object_code(method.given, with_pydantic)
+        found = object_code(method.given)
     if method.is_bare:
         return found
-    parameters = _Outline(with_pydantic).of(sorted(method.parameters.items()))
+    parameters = _Outline().of(sorted(method.parameters.items()))
     whole = digest([found.digest, method.name, parameters])
     return replace(found, digest=whole, origin=None)
 
 
-def without_later_keys(keys: Any) -> Any:
-    """Drop the keys that were added after format 2, where they have their defaults. Stored digests
-    of subclasses do not cover them."""
-    if isinstance(keys, list):
-        return [without_later_keys(item) for item in keys]
-    if not isinstance(keys, dict):
-        return keys
-    return {
-        key: without_later_keys(value)
-        for key, value in keys.items()
-        if not (key in _LATER_KEYS and repr(value) == repr(_LATER_KEYS[key]))
-    }
-
-
-def object_code(value: Any, with_pydantic: bool = False) -> Code:
-    """Digest a function or other object that was passed in from Python.
-
-    `with_pydantic` also counts what pydantic adds to a class, as some stored digests did.
-    """
-    outline = _Outline(with_pydantic)
+def object_code(value: Any) -> Code:
+    """Digest a function or other object that was passed in from Python."""
+    outline = _Outline()
     own = digest(outline.of(value))
     module = getattr(value, "__module__", "") or ""
     origin = Origin(modules=() if module == "__main__" else (module,), given=value)
@@ -145,17 +139,13 @@ class _Outline:
     in each process, and it holds file names and line numbers.
     """
 
-    def __init__(self, with_pydantic: bool = False) -> None:
-        self._with_pydantic = with_pydantic
+    def __init__(self) -> None:
         self.modules: set[str] = set()
         self._open: list[int] = []
 
     def of(self, value: Any) -> Any:
-        if value is None or isinstance(value, str | bytes | int | float | complex):
+        if value is None or isinstance(value, str | bytes | int | float | complex | np.generic):
             return repr(value)
-        for name, generator in global_generators().items():
-            if value is generator:
-                return name  # its state is new in each process, and each run seeds it
         if id(value) in self._open:
             return ["cycle", self._open.index(id(value))]
         self._open.append(id(value))
@@ -188,13 +178,14 @@ class _Outline:
         if isinstance(value, property):
             return self.of(value.fget)
         if isinstance(value, BaseModel):
-            keys = without_later_keys(dict(value)) | (value.__pydantic_private__ or {})
-            return self.of((type(value), keys))
-        if isinstance(value, itemgetter) and len(keys := value.__reduce__()[1]) > 1:
-            # The __hash__ that pydantic gives a subclass lists its keys.
-            return self._reduced(itemgetter(*(key for key in keys if str(key) not in _LATER_KEYS)))
-        wrapped = _wrapped_by(value)
-        return self.of(wrapped) if wrapped else self._reduced(value)
+            return self.of((type(value), dict(value), value.__pydantic_private__))
+        if isinstance(value, partial):
+            return self.of((value.func, value.args, value.keywords))
+        if wrapped := _wrapped_by(value):
+            return self.of(wrapped)
+        if isinstance(value, _PLAIN_DATA) or _is_the_users(value):
+            return self.of((type(value), _attributes(value)))
+        return self.of(type(value))
 
     def _definition(self, value: FunctionType | type) -> Any:
         module = getattr(value, "__module__", None) or "__main__"
@@ -232,27 +223,30 @@ class _Outline:
                 continue
             from_pydantic = top_of(getattr(member, "__module__", None) or "") == "pydantic"
             is_added = issubclass(cls, BaseModel) and (name in _PYDANTIC_MEMBERS or from_pydantic)
-            if self._with_pydantic or not is_added:
+            if not is_added:
                 yield name, member
 
-    def _reduced(self, value: Any) -> Any:
-        """Outline any other object by what pickle would save of it."""
-        try:
-            recipe = value.__reduce_ex__(4)
-        except Exception:  # what cannot be pickled is refused later, when it is sent to a worker
-            return getattr(value, "__name__", "")
-        if isinstance(recipe, str):
-            return recipe
-        return self.of([list(part) if isinstance(part, Iterator) else part for part in recipe])
+
+def _is_the_users(value: Any) -> bool:
+    """Whether an object's class is the user's or ours, and no installed library's."""
+    module = type(value).__module__
+    if top_of(module) == "ratestudy":
+        return True
+    return not (is_library(module) or any(map(is_installed, module_files([module]))))
+
+
+def _attributes(value: Any) -> Any:
+    """Return an object's attributes, and its items if it is a collection too."""
+    items = dict(value) if isinstance(value, dict) else None
+    return object.__getstate__(value), tuple(value) if isinstance(value, tuple | list) else items
 
 
 def _wrapped_by(value: Any) -> Any:
-    """Return the plain function inside one of Numba's, a cached one or a static method, or None."""
-    for name in ("py_func", "__wrapped__", "func"):
-        wrapped = getattr(value, name, None)
-        if wrapped and is_library(type(value).__module__) and not hasattr(value, "args"):
-            return wrapped
-    return None
+    """Return the plain function inside a compiled, vectorised, cached or static one, or None."""
+    if _is_the_users(value):
+        return None
+    inner = (getattr(value, name, None) for name in ("py_func", "pyfunc", "__wrapped__", "func"))
+    return next((each for each in inner if isinstance(each, FunctionType)), None)
 
 
 def _names(code: CodeType) -> Iterator[str]:

@@ -214,6 +214,12 @@ class Study(Problem):
         return self.model.has_users_code or any(metric.is_own for metric in self.error.declared)
 
     @property
+    def calls_users_code(self) -> bool:
+        """Whether anything that it runs is the user's, be it a method or the reference."""
+        has_own_method = not all(method.is_built_in for method in self.sweep.entries)
+        return has_own_method or self.has_users_code or self.reference_kind is ReferenceKind.OWN
+
+    @property
     def has_reference(self) -> bool:
         return self.reference_kind is not ReferenceKind.NONE
 

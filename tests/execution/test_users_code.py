@@ -304,9 +304,7 @@ def test_a_data_file_counts_as_code(is_beside, tmp_path, monkeypatch):
 def test_rows_without_digests_of_data_stay_if_the_data_are_older(is_edited, vary, tmp_path):
     file = with_data(tmp_path, **vary)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            Manifest, "of", lambda s, of=Manifest.of: replace(of(s, False, False), data=None)
-        )
+        patch.setattr(Manifest, "of", lambda s, of=Manifest.of: replace(of(s, False), data=None))
         fill(file, tmp_path / "out")
     if not is_edited:
         assert fill(file, tmp_path / "out") == 0

@@ -60,7 +60,7 @@ def test_an_edit_to_a_helper_makes_rows_stale(named_by, edited, site, tmp_path):
 
 
 OBJECTS = """
-import functools, json, sys
+import collections, functools, json, sys, types
 from dataclasses import dataclass
 import numba, numpy as np
 import ratestudy as rs
@@ -89,8 +89,8 @@ class Signal(rs.StableSignal):
 from random import gauss
 from numpy.random import normal
 from scipy.stats import norm
-frozen = norm(0, {k})
-def by_scipy(x): return norm.pdf(x) * frozen.pdf(x) + normal() + gauss()
+frozen = norm(0, 2)
+def by_scipy(x): return {k} * norm.pdf(x) * frozen.pdf(x) + normal() + gauss()
 def tuned(x): return tuned.gain * x
 tuned.gain = {k}
 def defaulted(x, gain={k}): return gain * x
@@ -105,8 +105,9 @@ class Private(rs.LinearSensor):
     return [
         names["plain"], names["compiled"], names["ufunc"], names["Body"](), state, state.__call__,
         (lambda c: lambda x: c * x)(k), functools.partial(np.multiply, k),
-        np.vectorize(names["plain"]), np.polynomial.Polynomial([0, k]), names["Signal"](alpha=2,
+        np.vectorize(names["plain"]), names["Signal"](alpha=2,
         isotropic=1), names["Static"](), names["Private"](gain=1),
+        np.float32(k), types.SimpleNamespace(gain=k), collections.OrderedDict(gain=k),
         *map(names.get, ["by_scipy", "tuned", "defaulted", "keyword", "calling"]),
     ]
 
@@ -185,16 +186,6 @@ def test_format_1_trusts_a_helper_that_is_older_than_its_rows(later, site, tmp_p
     assert bool(Store(out).conflicts(Manifest.of(rs.load_study(study)))) == later
 
 
-def test_keys_added_since_format_2_count_only_where_they_are_set():
-    """A subclass's digest covers all its keys, and stored rows must stay valid."""
-
-    class Doubled(rs.BumpSensor):
-        pass
-
-    plain, noisy = (Doubled(center=0, width=1, height=1, noise=noise) for noise in (1, 2))
-    assert "noise" not in str(_Outline().of(plain)) and "noise" in str(_Outline().of(noisy))
-
-
 class Halved(rs.BumpSensor):
     def __call__(self, x):
         return super().__call__(x) / 2
@@ -203,20 +194,3 @@ class Halved(rs.BumpSensor):
 def test_what_pydantic_adds_to_a_subclass_is_no_part_of_its_digest():
     outline = str(_Outline().of(Halved(center=0, width=1, height=1)))
     assert "Halved.__call__" in outline and "pydantic" not in outline and "model_" not in outline
-
-
-def test_rows_stored_under_a_digest_that_counted_it_still_resume(tmp_path, monkeypatch):
-    def study(height):
-        sensors = [Halved(center=0, width=1, height=height)]
-        return rs.Study(**SMALL | {"model": model(sensors=sensors)})
-
-    with monkeypatch.context() as patch:
-        of = Manifest.of
-        patch.setattr(Manifest, "of", lambda study: of(study, with_pydantic=True))
-        assert fill(study(1), tmp_path) == 32
-    before = Store(tmp_path).read_manifest().fingerprints
-    assert fill(study(1), tmp_path) == fill(study(1), tmp_path) == 0
-    assert Store(tmp_path).read_manifest().fingerprints != before
-    assert rs.load_results(tmp_path).complete
-    with pytest.raises(rs.InputError, match="What changed: model"):
-        fill(study(2), tmp_path)
