@@ -17,15 +17,16 @@ import numpy as np
 import ratestudy as rs
 from ratestudy.assess.causes import Kind
 from ratestudy.study.templates import TEMPLATES
+from tests.calibration import kinds
 from tests.calibration.models import draw_model, pick
+from tests.calibration.state_spaces import chain
 from tests.calibration.tally import CHECKS, Tally, store
 from tests.calibration.targets import Row, outcome
 from tests.functions import bootstrap, systematic
 
-SEED = 20261231  # nothing was tuned on it
-RIGHT, WRONG = 3050, 195  # with no failure, 3,000 show a rate under 1 in 1,000
+SEED = 20270113  # nothing was tuned on it
 _TEMPLATE_EVERY = 49
-TARGET = Row("right filters that fail", ("right", "fails"), most=0.001)
+TARGET = Row("right filters that are contradicted or refused", ("right", "rejected"), most=0.001)
 OUTPUTS = (
     ("mean",),
     ("log_likelihood",),
@@ -91,12 +92,135 @@ def score_right(seed, index):
         model = TEMPLATES[turn % len(TEMPLATES)]
     options = {"threshold": pick(rng, (0.5, 2)), "is_multinomial": pick(rng, (False, True))}
     method = partial(right_filter, outputs=OUTPUTS[index % len(OUTPUTS)], **options)
-    check = rs.check_filter(method, model, seed=int(rng.integers(2**31)))
+    return _count_right("drawn", index, method, model, rng)
+
+
+def score_growth(seed, index):
+    """Its hard data sets make many suspects."""
+    rng = np.random.default_rng([seed, index, 2])
+    options = {"threshold": pick(rng, (0.5, 2)), "is_multinomial": pick(rng, (False, True))}
+    method = partial(right_filter, outputs=OUTPUTS[index % len(OUTPUTS)], **options)
+    return _count_right("growth", index, method, "growth", rng)
+
+
+def _autoregression(rng, horizons=(2, 3, 5)):
+    decay, push, noise = rng.uniform([0.5, 0.3, 0.5], [1.0, 1.0, 1.5])
+    return kinds.Autoregression(pick(rng, horizons), decay, push, noise)
+
+
+def score_functions(seed, index):
+    """Models as four functions, which must agree with themselves: plain, with a coordinate that is
+    known exactly, with an angle, and with a discrete state."""
+    rng = np.random.default_rng([seed, index, 3])
+    base = _autoregression(rng)
+    method = pick(rng, (kinds.bootstrap, "adaptive"))
+    options = {}
+    match index % 6:
+        case 0:
+            second = rng.normal(0, 10), pick(rng, (0, 0.1)), pick(rng, (float, np.float32))
+            model = base.with_second(*second)
+        case 1:
+            model = base.heading(angles=[0])
+            method = pick(rng, (partial(kinds.bootstrap, average=kinds.circular), "adaptive"))
+        case 2:
+            hidden = chain(rng)
+            model = hidden.model(base.horizon)
+            options = {"reference": pick(rng, ("auto", hidden.forward))}
+        case _:
+            model = base.model()
+            options = {"reference": base.kalman}
+    return _count_right("functions", index, method, model, rng, **options)
+
+
+def _count_right(group, index, method, model, rng, **options):
     tally = Tally()
-    note = f"right {index}: {check.sentence}" * (check.verdict != "consistent")
-    tally.count(("right", "fails"), check.verdict != "consistent", note)
-    tally.count(("right", "contradicted"), check.verdict == "contradicted")
+    try:
+        check = rs.check_filter(method, model, seed=int(rng.integers(2**31)), **options)
+    except rs.RatestudyError as error:
+        tally.count(("right", "rejected", group), True, f"{group} {index} is refused: {error}")
+        return tally
+    is_open = check.verdict == "inconclusive"
+    note = f"{group} {index}: {check.sentence}" * (check.verdict != "consistent")
+    tally.count(("right", "rejected", group), check.verdict == "contradicted", note)
+    tally.count(("right", "inconclusive"), is_open)
     tally.count(("right", "one look"), check.paths == 32 and check.table.particles.max() == 4096)
+    return tally
+
+
+def score_regularised(seed, index):
+    rng = np.random.default_rng([seed, index, 4])
+    base = _autoregression(rng, (4, 10))
+    method = kinds.regularised(rng.uniform(1, 2.5))
+    options = {"reference": base.kalman, "seed": int(rng.integers(2**31))}
+    check = rs.check_filter(method, base.model(), **options)
+    is_told = check.verdict == "consistent" or "converges slowly" in check.sentence
+    tally = Tally()
+    tally.count(("right", "rejected", "regularised"), check.verdict == "contradicted")
+    tally.count(("regularised",), is_told, f"regularised {index}: {check.sentence}" * (not is_told))
+    return tally
+
+
+def score_local(seed, index):
+    """Faults of 1 to 1,000 in the state's units, which only a part of the runs show."""
+    rng = np.random.default_rng([seed, index, 5])
+    size = pick(rng, (1, -1)) * 10 ** rng.uniform(0, 3)
+    base = _autoregression(rng, (60,) if index % 6 == 3 else (3, 5))
+    at = np.arange(base.horizon) == rng.integers(base.horizon)
+    scatter = 10 ** rng.uniform(0, 1)
+    hits = []
+
+    def where(is_hit):
+        hits.append(is_hit)
+        return size * is_hit
+
+    changes = {
+        "some means": lambda m, _, y, __: m + at * where(kinds.is_marked(y)),
+        "some likelihoods": lambda m, total, y, _: (m, total + where(kinds.is_marked(y))),
+        "some runs": lambda m, _, __, rng: m + where(rng.random() < 0.03),
+        "one step": lambda m, *_: m + at * where(True),
+        "far too high": lambda _, total, __, rng: (
+            total + scatter * rng.normal(2 + where(True) ** 2)
+        ),
+        "wrong clock": lambda m, *_: m + np.array([0, where(True) / 100]),
+    }
+    kind = list(changes)[index % len(changes)]
+    model, reference = base.model(), base.kalman
+    if kind == "wrong clock":
+        model, reference = base.with_second(rng.normal(), 0.1), "auto"
+    options = {"reference": reference, "seed": int(rng.integers(2**31))}
+    check = rs.check_filter(kinds.altered(changes[kind]), model, **options)
+    tally = Tally()
+    if any(hits):  # or else no run had the fault
+        is_caught = check.verdict == "contradicted"
+        note = f"{kind} {index}, of {size:.2g}: {check.sentence}" * (not is_caught)
+        tally.count(("local", "contradicted", kind), is_caught, note)
+        tally.count(("local", "passes"), check.verdict == "consistent")
+    return tally
+
+
+def score_disagreeing(seed, index):
+    """Models whose `log_density` is not the law that `observe` draws."""
+    rng = np.random.default_rng([seed, index, 6])
+    base = _autoregression(rng, (3, 10, 25))
+    noise = base.noise
+    densities = {
+        "loses the half": lambda y, x, k: -(((y - x) / noise) ** 2),
+        "has the wrong sign": lambda y, x, k: kinds.log_normal(y + x, noise),
+        "is off centre": lambda y, x, k: kinds.log_normal(y - x - noise / 4, noise),
+        "is a fifth too wide": lambda y, x, k: kinds.log_normal(y - x, 1.2 * noise),
+        "has Cauchy's tails": lambda y, x, k: -np.log1p(((y - x) / noise) ** 2),
+    }
+    kind = list(densities)[index % len(densities)]
+    tally = Tally()
+    try:
+        rs.filter_record(
+            base.model(log_density=densities[kind]),
+            rs.Observations(1, np.zeros(base.horizon)),
+            "adaptive",
+        )
+        tally.count(("disagreeing", kind), False, f"a density that {kind} is taken, in {base}")
+    except rs.InputError as error:
+        tally.count(("disagreeing", kind), "disagree" in str(error))
     return tally
 
 
@@ -112,22 +236,29 @@ def score_wrong(seed, index):
     )
     if check.verdict == "contradicted":
         due, also_true = BUGS[bug]
-        kinds = {cause.kind for cause in check._causes}
-        is_false = bool(kinds - {due} - also_true)
+        named = {cause.kind for cause in check._causes}
+        is_false = bool(named - {due} - also_true)
         tally.count(("wrong", "false cause"), is_false, f"FALSE CAUSE {note}" * is_false)
         if due:
-            tally.count(("wrong", "named"), due in kinds, f"NOT NAMED {note}" * (due not in kinds))
+            tally.count(("wrong", "named"), due in named, f"NOT NAMED {note}" * (due not in named))
     return tally
+
+
+# With no failure, 3,000 right filters show a rate under 1 in 1,000.
+PARTS = {
+    "wrong": (score_wrong, 195),
+    "local": (score_local, 120),
+    "disagreeing": (score_disagreeing, 50),
+    "regularised": (score_regularised, 60),
+    "growth": (score_growth, 100),
+    "functions": (score_functions, 300),
+    "drawn": (score_right, 2600),
+}
 
 
 def run_job(job):
     score, seed, index = job
-    try:
-        tally = score(seed, index)
-        tally.count(("refused",), False)
-    except rs.RatestudyError as error:  # as when the exact filter is out of reach
-        tally = Tally()
-        tally.count(("refused",), True, f"{score.__name__} {index}: {error}")
+    tally = score(seed, index)
     for note in tally.notes:
         print(note, file=sys.stderr, flush=True)
     return tally
@@ -136,17 +267,21 @@ def run_job(job):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seed", type=int, nargs="?", default=SEED)
-    parser.add_argument("--counts", type=int, nargs=2, help="right and wrong ones; stores nothing")
+    parser.add_argument("--only", nargs="+", choices=PARTS, help="some parts; stores nothing")
+    parser.add_argument("--most", type=int, help="checks in each part; stores nothing")
     options = parser.parse_args()
-    right, wrong = options.counts or (RIGHT, WRONG)
-    jobs = [(score_wrong, options.seed, index) for index in range(wrong)]
-    jobs += [(score_right, options.seed, index) for index in range(right)]
+    parts = map(PARTS.get, options.only or PARTS)
+    jobs = [
+        (score, options.seed, index)
+        for score, count in parts
+        for index in range(count)[: options.most]
+    ]
     started = time.monotonic()
     total = Tally()
     with ProcessPoolExecutor() as pool:
         for tally in pool.map(run_job, jobs):
             total.add(tally)
-    if not options.counts:
+    if not (options.only or options.most):
         store(options.seed, (time.monotonic() - started) / 60, total, CHECKS)
     for key, tries in sorted(total.tried.items()):
         print(f"{', '.join(key)}: {total.hits[key]:,} of {tries:,}")

@@ -57,12 +57,18 @@ def beyond_chance():
 def of_checks():
     tally = stored(CHECKS)[2]
     words = {
-        ("right", "fails"): "right filters that fail, as contradicted or as inconclusive",
+        ("right", "rejected"): "right filters that are contradicted or refused",
+        ("right", "rejected", "growth"): "… of which on `growth`",
+        ("right", "rejected", "functions"): "… on four functions, with constants, angles or chains",
+        ("right", "inconclusive"): "right filters that are left inconclusive",
         ("right", "one look"): "right filters that pass at the first look",
+        ("regularised",): "regularised filters that pass, or are said to converge slowly",
         ("wrong", "fails"): "wrong filters that fail",
         ("wrong", "named"): "failures that are told their cause, where it is one that can be named",
         ("wrong", "false cause"): "failures that are told a false cause",
-        ("refused",): "checks that were refused, as when the exact filter is out of reach",
+        ("local", "contradicted"): "faults that an average would hide, and that are contradicted",
+        ("local", "passes"): "… that pass",
+        ("disagreeing",): "models that disagree with themselves, and are refused",
     }
     rows = [(what, "{:,} of {:,}".format(*tally.share(*key))) for key, what in words.items()]
     return table(("what", "measured"), rows)
