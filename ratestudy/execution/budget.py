@@ -15,7 +15,7 @@ from ratestudy.execution.measuring import Measurer
 from ratestudy.execution.reading_rule import reading_rule
 from ratestudy.filters.driver import SelectionFilter
 from ratestudy.filters.plain import PlainFilter
-from ratestudy.filters.protocol import COMPILED_LOOP, PYTHON_LOOP, Cost, check_reads, cost_of
+from ratestudy.filters.protocol import COMPILED_LOOP, PYTHON_LOOP, Cost, cost_of
 from ratestudy.model.consistency import check_consistent
 from ratestudy.model.fields import is_ours
 from ratestudy.model.observations import Observations
@@ -177,10 +177,7 @@ def _try_the_observations(study: Study) -> None:
 def _costs(study: Study, methods: list[AnyFilter], epsilon: float) -> list[Cost]:
     """Return each method's cost. Raises InputError if one cannot serve the study."""
     for method in methods:
-        if isinstance(method, PlainFilter):
-            method.check_suits(study.last_readout(epsilon), epsilon, study.observed)
-        elif study.observed:
-            check_reads(method, study.observed)
+        study.check_serves(method, epsilon)
     return [cost_of(method, study.model, epsilon) for method in methods]
 
 

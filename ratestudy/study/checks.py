@@ -9,7 +9,6 @@ from pydantic import ValidationError, model_validator
 
 from ratestudy.errors import InputError, ToleranceError
 from ratestudy.filters.plain import PlainFilter
-from ratestudy.filters.protocol import check_reads
 from ratestudy.model.consistency import check_consistent
 from ratestudy.model.fields import Epsilon, NotEmpty, Positive, ScalarAsList, Spec, whole
 from ratestudy.model.functions import OBJECT_NAME
@@ -117,11 +116,7 @@ def made_ready(study: Study) -> Study:
     last = study.last_readout(epsilon)
     check_consistent(study.model, study.observed or epsilon)
     if study.observed:
-        method = study.sweep.entries[0].make(study.code)
-        if isinstance(method, PlainFilter):
-            method.check_suits(last, epsilon, study.observed)
-        else:
-            check_reads(method, study.observed)
+        study.check_serves(study.sweep.entries[0].make(study.code), epsilon)
     else:
         _check_affordable(study, last.seen)
     error = study.error.model_copy(update={"time_points": last.seen})

@@ -6,7 +6,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from ratestudy.filters.protocol import POPULATION_CAP
+from ratestudy.filters.plain import PlainFilter
+from ratestudy.filters.protocol import POPULATION_CAP, check_reads
 from ratestudy.measures.rule import MAX_DIMENSION
 from ratestudy.model.fields import (
     Finite,
@@ -30,7 +31,7 @@ from ratestudy.study.reference_settings import ReferenceSettings
 from ratestudy.study.schedule import Reading, Schedule, followed_steps
 from ratestudy.study.seeds import generator
 from ratestudy.study.sweep import Sweep, one_of
-from ratestudy.study.usercode import UserCode
+from ratestudy.study.usercode import AnyFilter, UserCode
 from ratestudy.study.vary import at_value
 from ratestudy.wording import suggestion
 
@@ -247,6 +248,13 @@ class Study(Problem):
         if self.observed:
             return self.model.final_readout(self.observed)
         return Readout.at(self.model.horizon, epsilon)
+
+    def check_serves(self, method: AnyFilter, epsilon: float) -> None:
+        """Raises InputError if a method cannot take this study's observations at `epsilon`."""
+        if isinstance(method, PlainFilter):
+            method.check_suits(self.last_readout(epsilon), epsilon, self.observed)
+        elif self.observed:
+            check_reads(method, self.observed)
 
     @property
     def follows_time(self) -> bool:
