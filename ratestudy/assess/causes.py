@@ -21,7 +21,7 @@ from ratestudy.assess.suspects import suspects_of
 from ratestudy.errors import RatestudyError
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.stats.convergence import judge
-from ratestudy.stats.faults import Bias
+from ratestudy.stats.faults import ProvedBias
 from ratestudy.stats.outputs import ALL_TIMES
 from ratestudy.stats.typical import known_mean, log_size
 from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN
@@ -96,7 +96,7 @@ def causes_of(
 
 def _of_means(sample: Sample, mean: Convergence, evidence: Evidence) -> Iterator[Cause]:
     """Yield each mistake whose exact means the filter's fit, or else a fault at the start."""
-    if not isinstance(mean.judgement.fault, Bias):
+    if not isinstance(mean.judgement.fault, ProvedBias):
         return
     others: dict[Kind, Callable[[], Floats]] = {
         Kind.STEP_LATE: partial(evidence.gaps_from_steps_away, -1),
@@ -145,7 +145,7 @@ def _fits_other_means(sample: Sample, mean: Convergence, gaps: Floats) -> bool:
     """Whether the filter's means show no fault against other ones, and are clearly nearer them."""
     output = mean.output
     fault = mean.judgement.fault
-    assert output.signed is not None and isinstance(fault, Bias)
+    assert output.signed is not None and isinstance(fault, ProvedBias)
     signed = output.signed.shifted(gaps)
     logs = log_size(known_mean(signed.mean_squares, axis=2))
     other = replace(output, log_errors=logs, signed=signed)
@@ -159,7 +159,7 @@ def _fits_other_means(sample: Sample, mean: Convergence, gaps: Floats) -> bool:
 def _fades(mean: Convergence) -> bool:
     """Whether a bias shows at the first step, and at none in the second half of the record."""
     fault = mean.judgement.fault
-    assert isinstance(fault, Bias)
+    assert isinstance(fault, ProvedBias)
     steps = len(mean.instants)
     if steps < _FEWEST_STEPS or 0 not in fault.times:
         return False

@@ -24,7 +24,7 @@ from ratestudy.model.observations import Observations
 from ratestudy.model.state_space import has_repeated_floats
 from ratestudy.reference.cache import remembered
 from ratestudy.reference.choice import ReferenceKind, moments_of
-from ratestudy.reference.particles import RUNS_ON_A_RECORD, Particles, Readings, Sampling, Scatter
+from ratestudy.reference.particles import RUNS_ON_A_RECORD, Particles, RunMoments, Sampling, Scatter
 from ratestudy.reference.protocol import ReferenceMoments, log_divisor
 from ratestudy.reference.tracer import Trace
 from ratestudy.study.metrics import MSE
@@ -235,7 +235,7 @@ class _Sampled(Targets):
         (reference,) = study.references(self._paths[index].measure, group, self._epsilon)
         assert isinstance(reference, Particles)
         runs = []
-        readings = Readings(study.model, reference.sampling.runs)
+        readings = RunMoments(study.model, reference.sampling.runs)
         for number in range(reference.sampling.runs):
             with globals_for(study.model, reference.sampling.rng_of(number)):
                 runs.append(self._run(reference, weighed, number, readings))
@@ -264,7 +264,9 @@ class _Sampled(Targets):
             targets.append(Target(weighed, course, exact, standard, columns))
         return targets
 
-    def _run(self, reference: Particles, weighed: Weighed, number: int, readings: Readings) -> _Run:
+    def _run(
+        self, reference: Particles, weighed: Weighed, number: int, readings: RunMoments
+    ) -> _Run:
         """Make one run, and note its moments along the course in `readings`."""
         model = self._study.model
         measurer = self._measurer

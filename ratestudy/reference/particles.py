@@ -88,7 +88,7 @@ def log_spread(squares: Any, freedom: Floats | float) -> Floats:
     return log_size(squares) + (np.log(freedom / 2) - digamma(freedom / 2)) / 2
 
 
-class Readings:
+class RunMoments:
     """The moments of a reference's runs, which are noted one readout after another."""
 
     def __init__(self, model: ModelCore, runs: int) -> None:
@@ -153,7 +153,7 @@ class Particles(Reference):
     def together(self, observed: Observations, readouts: Sequence[Readout]) -> Iterator[Snapshot]:
         """Yield all the runs as one cloud at each readout. Before the last, `scatter` is set."""
         numbers = range(self.sampling.runs)
-        readings = Readings(self.model, len(numbers))
+        readings = RunMoments(self.model, len(numbers))
         runs = [self.run(observed, readouts, number) for number in numbers]
         for place, snapshots in enumerate(zip(*runs, strict=True)):
             clouds = [snapshot.cloud for snapshot in snapshots]
@@ -168,7 +168,7 @@ class Particles(Reference):
     def spacings(self, observed: Observations, readouts: Sequence[Readout]) -> Floats | float:
         """Return the spacings of a discrete state, by readout and coordinate, as the runs show
         them. They are 0 if a run dies out."""
-        readings = Readings(self.model, self.sampling.runs)
+        readings = RunMoments(self.model, self.sampling.runs)
         try:
             for number in range(self.sampling.runs):
                 for snapshot in self.run(observed, readouts, number):

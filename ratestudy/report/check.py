@@ -18,7 +18,7 @@ from ratestudy.report.convergence import is_slow, on_convergence, passing_tolera
 from ratestudy.report.faults import output_noun, size_in
 from ratestudy.report.phrases import VERDICT_WORDS, figures, power, power_of_two
 from ratestudy.report.reference import on_reference
-from ratestudy.stats.faults import Bias
+from ratestudy.stats.faults import ProvedBias
 from ratestudy.stats.ladder import PARTICLES
 from ratestudy.stats.outputs import ALL_TIMES
 from ratestudy.stats.typical import typical_error
@@ -226,7 +226,7 @@ def _bias(finding: Convergence) -> str:
     """Write an output's bias. One that is not proved is mostly noise, so only its bound is
     shown."""
     fault = finding.judgement.fault
-    if isinstance(fault, Bias) or finding.is_slow:
+    if isinstance(fault, ProvedBias) or finding.is_slow:
         return size_in(finding.name, finding.bias)
     if finding.suspects:  # which count for little in the bound, or for nothing
         return ""

@@ -19,7 +19,7 @@ from ratestudy.report.faults import output_noun
 from ratestudy.report.panels import draw_root_n
 from ratestudy.report.phrases import plain
 from ratestudy.report.view import as_typical
-from ratestudy.stats.faults import Bias
+from ratestudy.stats.faults import ProvedBias
 from ratestudy.stats.outputs import Output
 from ratestudy.stats.typical import mean_of
 
@@ -84,7 +84,7 @@ def _draw_biases(
         times = np.array([instant.time for instant in finding.instants])
         biases = finding.output.biases[-1, 1:]
         axes.plot(times, biases, markersize=2.5, **looks[finding.name])
-        if isinstance(fault := finding.judgement.fault, Bias) and len(fault.times):
+        if isinstance(fault := finding.judgement.fault, ProvedBias) and len(fault.times):
             axes.plot(times[fault.times], biases[fault.times], "o", label="bias shown", **_RINGS)
     axes.fill_between(times, _noise(findings[0].output), color="0.9", lw=0, label="within noise")
     is_discrete = sample.study.model.signal.is_discrete

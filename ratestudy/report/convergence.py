@@ -14,7 +14,7 @@ from ratestudy.report.outline import steps_read
 from ratestudy.report.phrases import error_name, figures, power
 from ratestudy.report.statements import DOUBTS
 from ratestudy.stats.convergence import CLEARS, CONVICTS
-from ratestudy.stats.faults import Bias
+from ratestudy.stats.faults import ProvedBias
 from ratestudy.stats.ladder import PARTICLES
 from ratestudy.study.metrics import LOG_LIKELIHOOD
 from ratestudy.wording import listed
@@ -91,7 +91,7 @@ def _may_be_the_models(sample: Sample, found: list[Convergence]) -> bool:
     """Whether the only fault is one that a constant missing from the user's density would give,
     where the reference is computed from that density."""
     fault = found[0].judgement.fault
-    is_offset = isinstance(fault, Bias) and bool(fault.direction) and not fault.paths
+    is_offset = isinstance(fault, ProvedBias) and bool(fault.direction) and not fault.paths
     is_ours = sample.study.reference_kind is not ReferenceKind.OWN
     is_alone = [each.name for each in found] == [LOG_LIKELIHOOD]
     return is_offset and is_alone and is_ours and bool(sample.study.model.law.own_density)
@@ -132,7 +132,7 @@ def _converging(sample: Sample, found: list[Convergence]) -> str:
 def _by_design(sample: Sample, found: list[Convergence]) -> str:
     opening = "it has a bias by design, which is measured and not judged"
     for finding in found:
-        if isinstance(finding.judgement.fault, Bias):
+        if isinstance(finding.judgement.fault, ProvedBias):
             return f"{opening}: {on_fault(sample, finding)}"
     return f"{opening}: with {_largest(sample)} particles, its noise still hides that"
 

@@ -9,7 +9,7 @@ from ratestudy.assess.samples import Sample
 from ratestudy.assess.suspects import Examined
 from ratestudy.report.phrases import error_name, figures, power, power_of_two
 from ratestudy.stats.convergence import FALLING
-from ratestudy.stats.faults import Bias, Slowness
+from ratestudy.stats.faults import ProvedBias, Slowness
 from ratestudy.stats.ladder import PARTICLES
 from ratestudy.stats.suspects import Result
 from ratestudy.storage.rows import OVER_TIME
@@ -40,7 +40,7 @@ def amount_in(sample: Sample, output: str, size: float) -> str:
 def on_fault(sample: Sample, finding: Convergence) -> str:
     """Say what is wrong with an output that has failed."""
     match finding.judgement.fault:
-        case Bias() as bias:
+        case ProvedBias() as bias:
             return _on_bias(sample, finding, bias)
         case Slowness() as slowness:
             return _on_slowness(sample, finding.name, slowness)
@@ -56,7 +56,7 @@ def _on_slowness(sample: Sample, output: str, slowness: Slowness) -> str:
     return f"{subject} {pace} ({rate}) and is still {amount_in(sample, output, slowness.size)}"
 
 
-def _on_bias(sample: Sample, finding: Convergence, bias: Bias) -> str:
+def _on_bias(sample: Sample, finding: Convergence, bias: ProvedBias) -> str:
     """Give a bias's size where it is, and then the table's figure, if that is over more."""
     name = finding.name
     subject = _subject(name, bias.coordinate)
@@ -111,7 +111,7 @@ def _at_epsilon(sample: Sample, epsilon: float) -> str:
     return f" at ε = {power_of_two(epsilon)}" if len(sample.study.sweep.epsilon) > 1 else ""
 
 
-def _when(sample: Sample, finding: Convergence, bias: Bias) -> str:
+def _when(sample: Sample, finding: Convergence, bias: ProvedBias) -> str:
     """Say when a bias shows. With several ε, say that for the one where it shows most often."""
     shown = [finding.instants[k] for k in bias.times]
     epsilons = [instant.epsilon for instant in shown]

@@ -17,7 +17,7 @@ from scipy.special import bdtrc
 
 from ratestudy.arrays import Floats, Mask
 from ratestudy.stats.bootstrap import Estimate
-from ratestudy.stats.faults import Bias, Slowness, bias_in
+from ratestudy.stats.faults import ProvedBias, Slowness, bias_in
 from ratestudy.stats.outputs import ALL_TIMES, Output, Signed
 from ratestudy.stats.trend import Trend
 from ratestudy.stats.typical import chance_above, known_mean, mean_of, path_slopes
@@ -48,7 +48,7 @@ class Judgement(NamedTuple):
     outcome: Outcome
     exponent: Estimate  # of n, for the typical error over all times
     chance: float  # the p-value against a right filter, after allowing for all tests
-    fault: Bias | Slowness | None = None
+    fault: ProvedBias | Slowness | None = None
     bias_exponent: Estimate = Estimate(math.nan)  # of n, if it converges slowly
 
 
@@ -122,7 +122,7 @@ def _log_scatters(output: Output) -> Floats | None:
     return signed.log_scatters[..., ALL_TIMES]
 
 
-def _slowness(sizes: Floats, output: Output, exponent: Estimate) -> Bias | Slowness:
+def _slowness(sizes: Floats, output: Output, exponent: Estimate) -> ProvedBias | Slowness:
     """Describe an error that is proved to fall too slowly."""
     if (scatters := _log_scatters(output)) is not None:
         size = math.exp(known_mean(scatters[:, -1], axis=0))

@@ -17,7 +17,7 @@ _SLIGHT = 1 / 4  # of a fault's bias. A smaller one is no part of it
 _FAR = 10.0  # times the error on an easy path, from which another stands apart
 
 
-class Bias(NamedTuple):
+class ProvedBias(NamedTuple):
     """A bias at the largest n. Its size is the RMS over the times, paths and coordinate named."""
 
     size: float
@@ -37,7 +37,7 @@ class Slowness(NamedTuple):
     is_scatter: bool  # whether both are of the scatter between runs, or else of the whole error
 
 
-def bias_in(signed: Signed, chances: Floats, has_axes: bool) -> Bias:
+def bias_in(signed: Signed, chances: Floats, has_axes: bool) -> ProvedBias:
     """Describe a bias that is proved. `chances` are its p-values, by window, and `has_axes` says
     whether its coordinates are the state's."""
     if len(paths := _paths_apart(signed)):
@@ -59,10 +59,10 @@ def bias_in(signed: Signed, chances: Floats, has_axes: bool) -> Bias:
         others = np.setdiff1d(everywhere, times)
         is_confined = _is_clear(signed, others, _SLIGHT * signed.bias(-1, times).value)
     size = signed.bias(-1, times if is_confined else everywhere).value
-    return Bias(size, times, is_confined, *_way(signed, measured), coordinate)
+    return ProvedBias(size, times, is_confined, *_way(signed, measured), coordinate)
 
 
-def bias_on(signed: Signed, paths: Integers, has_axes: bool) -> Bias:
+def bias_on(signed: Signed, paths: Integers, has_axes: bool) -> ProvedBias:
     """Describe a bias that only these paths have. It stands far above their noise."""
     signed = signed.of_paths(paths)
     squares = np.nan_to_num(known_mean(signed.products[:, -1], axis=0))
@@ -73,7 +73,9 @@ def bias_on(signed: Signed, paths: Integers, has_axes: bool) -> Bias:
     others = np.setdiff1d(np.arange(len(squares)), times)
     is_confined = bool((squares[others] < (_SLIGHT / _FAR) ** 2 * squares.max()).all())
     size = signed.bias(-1, times if is_confined else slice(None)).value
-    return Bias(size, times, is_confined, *_way(signed, times), coordinate, tuple(paths.tolist()))
+    return ProvedBias(
+        size, times, is_confined, *_way(signed, times), coordinate, tuple(paths.tolist())
+    )
 
 
 def _by_time(signed: Signed) -> Floats:

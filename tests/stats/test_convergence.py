@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from ratestudy.stats import convergence as rule
 from ratestudy.stats.convergence import Outcome, judge
-from ratestudy.stats.faults import Bias, Slowness
+from ratestudy.stats.faults import ProvedBias, Slowness
 from ratestudy.stats.floors import floor_in_step
 from ratestudy.stats.outputs import Output, Signed
 from ratestudy.stats.typical import log_errors_by_place, mean_of, path_slopes
@@ -33,12 +33,12 @@ def test_a_right_filter_converges_like_root_n(runs, rng):
 @pytest.mark.parametrize("runs", [4, 1])
 def test_forgotten_weights_show_from_the_second_step(runs, rng):
     fault = failing(outputs_of("forgets", rng, runs=runs))["mean"]
-    assert isinstance(fault, Bias) and fault.times[0] == 1 and fault.direction == 0
+    assert isinstance(fault, ProvedBias) and fault.times[0] == 1 and fault.direction == 0
 
 
 def test_a_bias_is_seen_before_it_bends_the_slope(rng):
     found = judge(SIZES, outputs_of("noisy", rng))
-    assert found["deviation"].fault.direction == 1 and isinstance(found["mean"].fault, Bias)
+    assert found["deviation"].fault.direction == 1 and isinstance(found["mean"].fault, ProvedBias)
 
 
 def test_a_fault_of_the_first_step_alone_is_placed_there(rng):
