@@ -42,7 +42,7 @@ from .model.sigma import CustomSigma as CustomSigma
 from .model.signal import Atom as Atom
 from .model.signal import StableSignal as StableSignal
 from .model.state_space import StateSpaceModel as StateSpaceModel
-from .records.filtering.tracking import filter_record as filter_record
+from .records.tracking import filter_record as filter_record
 from .reference.solver import solve_reference as solve_reference
 from .report.check import Check as Check
 from .report.comparison import Comparison as Comparison

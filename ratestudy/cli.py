@@ -278,7 +278,7 @@ def exact(study: Path, measure: str) -> None:
 @_option("--seed", "For a particle method.  [default: the study's]", type=click.IntRange(0))
 def filter_command(**options: Any) -> None:
     """Filter your own record with the study's model."""
-    from ratestudy.records.filtering.command import filter_file
+    from ratestudy.records.command import filter_file
 
     click.echo(filter_file(**options, say=click.echo, warn=partial(click.echo, err=True)))
 
@@ -292,7 +292,7 @@ def filter_command(**options: Any) -> None:
 @_option("--overwrite", "Replace the file, if ratestudy wrote it.", is_flag=True)
 def simulate(**options: Any) -> None:
     """Write a simulated record, with the true signal beside it."""
-    from ratestudy.records.filtering.simulation import simulate_file
+    from ratestudy.records.simulation import simulate_file
 
     click.echo(simulate_file(**options))
 
@@ -302,7 +302,7 @@ def simulate(**options: Any) -> None:
 @_option("--out", "The folder for the records and exact_values.csv.", type=PATH, required=True)
 def records(study: Path, out: Path) -> None:
     """Write all of a study's records with their exact values, for another program to filter."""
-    from ratestudy.records.fitting.export import export_records
+    from ratestudy.records.simulation import export_records
     from ratestudy.report.analysis import CLAIMS
     from ratestudy.study.loading import read_study
 

@@ -60,7 +60,7 @@ def _whole_study(study: Problem | FilePath) -> Study:
         raise InputError(f"{study.file}: sweep: is missing")
     study = study if isinstance(study, Study) else read_study(Path(study), CLAIMS)
     if study.sweep.record:
-        from ratestudy.records.filtering.reading import with_record
+        from ratestudy.records.reading import with_record
 
         study = with_record(study)
     if study.sweep.vary:
@@ -302,8 +302,8 @@ def fit_errors(
     >>> round(float(ratestudy.fit_errors(table).fits.exponent[0]), 1)
     -0.5
     """
-    from ratestudy.records.fitting.error_table import ErrorColumns, read_errors
-    from ratestudy.records.fitting.estimates import read_estimates
+    from ratestudy.records.error_table import ErrorColumns, read_errors
+    from ratestudy.records.estimates import read_estimates
 
     source = table if isinstance(table, pd.DataFrame) else Path(table)
     methods = [method] if isinstance(method, str) else method

@@ -23,7 +23,6 @@ RELEASED_HOMES = {
     "filters.selection": "Selection Step",
     "model.diffusion": "DiffusionSignal",
     "model.observations": "Observations Readout",
-    "records.filtering": "filter_record",
     "reference.constant": "Constant exact_constant",
     "reference.exact": "exact_mse",
     "reference.solver": "solve_reference",
@@ -55,13 +54,6 @@ def test_no_imports_run_in_a_circle():
         for file in (ROOT / "ratestudy").glob("*/**/*.py")
     }
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(graph)
-
-
-def test_the_parts_of_records_import_one_way():
-    order = ["sheets", "filtering", "fitting"]
-    for place, part in enumerate(order):
-        used = {name[2] for name in imports(f"records/{part}") if name[1:2] == ["records"]}
-        assert used and used <= set(order[: place + 1])
 
 
 @pytest.mark.parametrize("module", RELEASED_HOMES)

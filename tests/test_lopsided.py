@@ -52,8 +52,8 @@ def predicted(drift, mean, covariance, time):
 
 @pytest.mark.parametrize("method", ["reference", "systematic"])
 def test_a_record_in_minutes_with_a_start(drift, method, tmp_path, monkeypatch):
-    monkeypatch.setattr("ratestudy.records.filtering.command.plot_density", lambda *arguments: None)
-    monkeypatch.setattr("ratestudy.records.filtering.command.render", lambda figure: {})
+    monkeypatch.setattr("ratestudy.records.command.plot_density", lambda *arguments: None)
+    monkeypatch.setattr("ratestudy.records.command.render", lambda figure: {})
     values = np.array([[2.1, -0.4], [0.3, -2.6]])
     frame = pd.DataFrame({"y2": values[:, 1], "t (min)": [105, 135], "y1": values[:, 0]})
     frame.to_csv(tmp_path / "y.csv", index=False)

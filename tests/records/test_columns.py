@@ -6,7 +6,7 @@ import pytest
 from scipy.io import savemat
 
 import ratestudy as rs
-from ratestudy.records.filtering.record import Layout, load_record
+from ratestudy.records.record import Layout, load_record
 
 pytestmark = pytest.mark.usefixtures("as_the_command")
 

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ratestudy as rs
-from ratestudy.records.filtering.record import Layout, load_record
+from ratestudy.records.record import Layout, load_record
 from tests.support import DOUBLE_WELL, cli, write_study
 
 pytestmark = pytest.mark.usefixtures("as_the_command")
@@ -146,7 +146,7 @@ def test_dates_are_read_rightly_or_refused_as_ambiguous(tmp_path_factory, first,
 
 
 def test_a_record_past_the_limit_on_steps_is_refused_with_its_remedy(tmp_path, monkeypatch):
-    monkeypatch.setattr("ratestudy.records.filtering.command.render", lambda figure: {})
+    monkeypatch.setattr("ratestudy.records.command.render", lambda figure: {})
     signal = {"kind": "diffusion", "sigma": 0.5, "drift": DOUBLE_WELL}
     study = write_study(tmp_path, {"model.signal": signal, "model.prior.std": 0.5})
     (tmp_path / "y.csv").write_text("date,y\n2020-01-01,0\n2020-01-31,0.5\n")

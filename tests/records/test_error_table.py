@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import ratestudy as rs
-from ratestudy.records.fitting.error_table import ErrorColumns, read_errors
+from ratestudy.records.error_table import ErrorColumns, read_errors
 from tests.support import cli
 
 N = np.tile([64, 256, 1024], 8)

@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 
 import ratestudy as rs
-from ratestudy.records.filtering.picture import plot_density
-from ratestudy.records.filtering.record import Layout, load_record
-from ratestudy.records.filtering.tracking import filter_by_particles, filter_by_reference
+from ratestudy.records.command import plot_density
+from ratestudy.records.record import Layout, load_record
+from ratestudy.records.tracking import filter_by_particles, filter_by_reference
 from tests.support import GIVEN, KNOWN, assert_mean, bump, cli, model, model_in, write_study
 
 
@@ -131,7 +131,7 @@ def test_a_missing_instant_only_moves_the_signal(alpha, rng):
 def test_the_output_says_how_it_read_and_keeps_the_clock(tmp_path, monkeypatch):
     figures = []
     monkeypatch.setattr(
-        "ratestudy.records.filtering.command.render", lambda figure: figures.append(figure) or {}
+        "ratestudy.records.command.render", lambda figure: figures.append(figure) or {}
     )
     (tmp_path / "y.csv").write_text(
         "n,$t$ (ms),a,b\n0,7000,0,5\n1,7500,9,5.25\n2,8000,3,\n3,8500,1,4\n"
@@ -157,7 +157,7 @@ def test_the_output_says_how_it_read_and_keeps_the_clock(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("method, height", [("weighted", 30), ("systematic", 30), ("weighted", 1)])
 def test_collapsed_weights_are_flagged(method, height, tmp_path, monkeypatch):
-    monkeypatch.setattr("ratestudy.records.filtering.command.render", lambda figure: {})
+    monkeypatch.setattr("ratestudy.records.command.render", lambda figure: {})
     (tmp_path / "y.csv").write_text(f"t,y\n0.001,0\n0.002,{height}\n0.003,{height}\n")
     study = write_study(tmp_path, {"model.sensors.0.height": height})
     result = cli(

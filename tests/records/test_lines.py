@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from openpyxl import Workbook
 
 import ratestudy as rs
-from ratestudy.records.filtering.record import Layout, load_record
-from ratestudy.records.fitting.error_table import ErrorColumns, read_errors
-from ratestudy.records.sheets.sheet import read_sheet
+from ratestudy.records.error_table import ErrorColumns, read_errors
+from ratestudy.records.record import Layout, load_record
+from ratestudy.records.sheet import read_sheet
 
 GOOD = [["EM", f"{2.0**-k}", f"0.{k}1"] for k in range(1, 6)]
 CELLS = [

@@ -68,7 +68,7 @@ def test_uneven_times_and_missing_values_under_a_drift(tmp_path, rng):
 
 @pytest.mark.parametrize("method", ["adaptive", "lazy", "branching"])
 def test_particles_take_uneven_times(method, tmp_path, monkeypatch):
-    monkeypatch.setattr("ratestudy.records.filtering.command.render", lambda figure: {})
+    monkeypatch.setattr("ratestudy.records.command.render", lambda figure: {})
     frame = pd.DataFrame({"t": [0.1, 0.35, 3, 3.01], "y": [0.9, 0.2, 1.1, -0.3]})
     drift = {"kind": "linear", "matrix": -1} if method == "lazy" else {"kind": "tanh", "gain": -2}
     changes = {

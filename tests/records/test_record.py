@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ratestudy as rs
-from ratestudy.records.filtering.layout import Layout
-from ratestudy.records.filtering.record import load_record
+from ratestudy.records.layout import Layout
+from ratestudy.records.record import load_record
 
 pytestmark = pytest.mark.usefixtures("as_the_command")
 

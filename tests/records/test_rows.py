@@ -23,8 +23,8 @@ DISCRETE = WALK | {"signal": {"kind": "discrete", "sigma": 0.5}}
 def in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # Drawing is slow, and is tested elsewhere.
-    monkeypatch.setattr("ratestudy.records.filtering.command.plot_density", lambda *arguments: None)
-    monkeypatch.setattr("ratestudy.records.filtering.command.render", lambda figure: {})
+    monkeypatch.setattr("ratestudy.records.command.plot_density", lambda *arguments: None)
+    monkeypatch.setattr("ratestudy.records.command.render", lambda figure: {})
 
 
 def write_model(keys, reference="auto"):

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 import ratestudy as rs
-from ratestudy.records.filtering.layout import Layout
-from ratestudy.records.filtering.record import load_record
+from ratestudy.records.layout import Layout
+from ratestudy.records.record import load_record
 from tests.support import cli, write_study
 
 pytestmark = pytest.mark.usefixtures("as_the_command")
@@ -298,7 +298,7 @@ def test_what_matlab_keeps_for_itself_is_no_data(tmp_path):
 )
 def test_known_likelihoods(times, flags, expected, tmp_path, monkeypatch):
     """They are from a separate Kalman filter."""
-    monkeypatch.setattr("ratestudy.records.filtering.command.render", lambda figure: {})
+    monkeypatch.setattr("ratestudy.records.command.render", lambda figure: {})
     model = {
         "horizon": 10,
         "prior": {"kind": "normal", "mean": 0, "std": 1},

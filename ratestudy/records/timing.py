@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from ratestudy.errors import InputError
 from ratestudy.options import option
-from ratestudy.records.filtering.columns import Columns
-from ratestudy.records.filtering.layout import AT_FIRST, EACH_ROW, Layout
-from ratestudy.records.sheets.clock import BY_ROWS, Clock, named, read_clock, row_numbers
-from ratestudy.records.sheets.sheet import Sheet
+from ratestudy.records.clock import BY_ROWS, Clock, named, read_clock, row_numbers
+from ratestudy.records.columns import Columns
+from ratestudy.records.layout import AT_FIRST, EACH_ROW, Layout
+from ratestudy.records.sheet import Sheet
 
 _GAP = Decimal("1.5")  # times the usual spacing. Months differ by less, and a lost row by more
 _GAPS_NAMED = 3

@@ -4,8 +4,8 @@ import re
 from enum import Enum, auto
 from typing import NamedTuple
 
-from ratestudy.records.sheets.headings import split_heading, words_of
-from ratestudy.records.sheets.units import CLOCK_WORDS
+from ratestudy.records.headings import split_heading, words_of
+from ratestudy.records.units import CLOCK_WORDS
 
 _TIME = {"t", "tk", "time", "times", "timestamp", "datetime", "date", "clock", "elapsed", "epoch"}
 _TIME |= {"year", "years", "ms", "sec"} | {word for word in CLOCK_WORDS if len(word) > 3}

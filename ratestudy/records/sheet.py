@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ratestudy.errors import InputError
 from ratestudy.options import option
-from ratestudy.records.sheets.cells import (
+from ratestudy.records.cells import (
     COMMA,
     POINT,
     as_decimal,
@@ -18,8 +18,8 @@ from ratestudy.records.sheets.cells import (
     is_absent,
     is_value,
 )
-from ratestudy.records.sheets.header import Header, find_header, is_numbered_header
-from ratestudy.records.sheets.lines import Line, read_lines
+from ratestudy.records.header import Header, find_header, is_numbered_header
+from ratestudy.records.lines import Line, read_lines
 
 _SUMMARY = re.compile(
     r"((.* )?(sub)?totals?|sum|mean|average|avg|median|std|min|max|overall|all):?", re.IGNORECASE

@@ -3,11 +3,11 @@
 import re
 from typing import NamedTuple
 
-from ratestudy.records.sheets.cells import is_value
-from ratestudy.records.sheets.headings import words_of
-from ratestudy.records.sheets.lines import Line
-from ratestudy.records.sheets.names import is_known_name
-from ratestudy.records.sheets.units import SECONDS_IN
+from ratestudy.records.cells import is_value
+from ratestudy.records.headings import words_of
+from ratestudy.records.lines import Line
+from ratestudy.records.names import is_known_name
+from ratestudy.records.units import SECONDS_IN
 
 
 class Header(NamedTuple):

@@ -7,8 +7,8 @@ from pathlib import Path
 from ratestudy.errors import InputError
 from ratestudy.model.core import over_record
 from ratestudy.options import Spelling, option, spelled_as
-from ratestudy.records.filtering.layout import Layout
-from ratestudy.records.filtering.record import Record, load_record
+from ratestudy.records.layout import Layout
+from ratestudy.records.record import Record, load_record
 from ratestudy.study.limits import check_record_steps
 from ratestudy.study.record_settings import RecordSettings
 from ratestudy.study.schema import Problem, Study

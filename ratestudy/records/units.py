@@ -4,7 +4,7 @@ import re
 from decimal import Decimal
 from typing import NamedTuple
 
-from ratestudy.records.sheets.headings import split_heading, words_of
+from ratestudy.records.headings import split_heading, words_of
 
 _CLOCK_UNITS = {
     ("s", "sec", "secs", "second", "seconds"): Decimal(1),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ratestudy.errors import InputError
 from ratestudy.options import option
-from ratestudy.records.sheets.units import SECONDS_IN, UNIT_NAMES
+from ratestudy.records.units import SECONDS_IN, UNIT_NAMES
 from ratestudy.wording import suggestion
 
 AT_FIRST = "first"

@@ -5,12 +5,12 @@ from decimal import Decimal
 
 from ratestudy.errors import InputError
 from ratestudy.options import option
-from ratestudy.records.sheets.calendar_parts import joined_cells
-from ratestudy.records.sheets.cells import decimal_marks, is_absent
-from ratestudy.records.sheets.dates import Timeline, read_timeline, spelt_out
-from ratestudy.records.sheets.headings import words_of
-from ratestudy.records.sheets.sheet import Sheet
-from ratestudy.records.sheets.units import (
+from ratestudy.records.calendar_parts import joined_cells
+from ratestudy.records.cells import decimal_marks, is_absent
+from ratestudy.records.dates import Timeline, read_timeline, spelt_out
+from ratestudy.records.headings import words_of
+from ratestudy.records.sheet import Sheet
+from ratestudy.records.units import (
     CLOCK_WORDS,
     SECONDS_IN,
     UNIT_NAMES,

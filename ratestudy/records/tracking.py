@@ -1,5 +1,7 @@
 """Filtering one record, with a summary at every observation."""
 
+import re
+import tomllib
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from numbers import Integral
@@ -34,9 +36,8 @@ from ratestudy.model.global_generators import fresh_globals
 from ratestudy.model.observations import Observations
 from ratestudy.model.signal import StableSignal
 from ratestudy.options import option
-from ratestudy.records.filtering.method_option import parse_method
-from ratestudy.records.filtering.summaries import Track, summarise
-from ratestudy.records.sheets.names import numbered
+from ratestudy.records.names import numbered
+from ratestudy.records.summaries import Track, summarise
 from ratestudy.reference.choice import AUTO, references_for, solution_of, with_offer
 from ratestudy.reference.own import OwnFilter
 from ratestudy.reference.particles import RUNS_ON_A_RECORD, Particles, Sampling
@@ -55,6 +56,8 @@ _FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE = 50, 0.2
 # Misfit above the first for each sensor is added up, and the data are surprising past the second.
 # Under normal noise, a record from the model gets there about once in five million observations.
 _ALLOWED_MISFIT, _SURPRISING = 1.5, 16.0
+_CALL = re.compile(r"([^()]+)\((.*)\)")
+_PARAMETER = re.compile(r"""\s*(\w+)\s*=\s*("[^"]*"|'[^']*'|\[.*?\]|[^\s,]+)\s*,?""")
 
 
 class FlaggedRows(NamedTuple):
@@ -350,3 +353,29 @@ def _surprising(misfits: np.ndarray, sensors: int) -> Mask:
     """Page's cumulative sum: the most excess misfit over any stretch that ends at each row."""
     totals = np.cumsum(np.r_[0, np.minimum(misfits, 1e6) - _ALLOWED_MISFIT * sensors])
     return (totals - np.minimum.accumulate(totals))[1:] > _SURPRISING
+
+
+def parse_method(text: str) -> dict[str, Any]:
+    """Return it as an entry of sweep.methods. It may also be written as such a table."""
+    text = text.strip()
+    if text.startswith("{"):
+        try:
+            return tomllib.loads(f"method = {text}")["method"]
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{option('method', text)}: is not a TOML table: {error}") from error
+    if not (call := _CALL.fullmatch(text)):
+        return {"name": text}
+    if _PARAMETER.sub("", call[2]).strip():
+        raise InputError(
+            f'{option("method", text)}: write parameters as in "adaptive(threshold=0.2)"'
+        )
+    parameters = {key: _value(value) for key, value in _PARAMETER.findall(call[2])}
+    return {"name": call[1].strip()} | parameters
+
+
+def _value(text: str) -> Any:
+    """A word needs no quotation marks, which a shell would take away."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text

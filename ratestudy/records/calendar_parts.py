@@ -5,10 +5,10 @@ from enum import IntEnum
 from itertools import pairwise
 from typing import NamedTuple
 
-from ratestudy.records.sheets.cells import as_decimal, decimal_marks
-from ratestudy.records.sheets.dates import Form, form_of, month_number, spelt_out
-from ratestudy.records.sheets.headings import split_heading
-from ratestudy.records.sheets.sheet import Sheet
+from ratestudy.records.cells import as_decimal, decimal_marks
+from ratestudy.records.dates import Form, form_of, month_number, spelt_out
+from ratestudy.records.headings import split_heading
+from ratestudy.records.sheet import Sheet
 
 
 class Field(IntEnum):

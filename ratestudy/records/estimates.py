@@ -14,7 +14,7 @@ from ratestudy.errors import InputError
 from ratestudy.filters.protocol import explained_by_divisor
 from ratestudy.measures.standard import whitening
 from ratestudy.options import option
-from ratestudy.records.fitting.error_table import (
+from ratestudy.records.error_table import (
     ErrorColumns,
     as_sheet,
     column_places,
@@ -22,8 +22,8 @@ from ratestudy.records.fitting.error_table import (
     read_columns,
     refuse_gaps,
 )
-from ratestudy.records.fitting.export import EXACT_VALUES, covariance_name
-from ratestudy.records.sheets.sheet import Sheet
+from ratestudy.records.sheet import Sheet
+from ratestudy.records.simulation import EXACT_VALUES, covariance_name
 from ratestudy.study.metrics import LOG_LIKELIHOOD
 
 _LIKELIHOODS = ("log_likelihood", "log_likelihood_ratio")

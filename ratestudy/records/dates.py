@@ -8,8 +8,8 @@ from enum import Enum, auto
 from itertools import pairwise
 from typing import NamedTuple
 
-from ratestudy.records.sheets.spacing import Fault
-from ratestudy.records.sheets.time_of_day import (
+from ratestudy.records.spacing import Fault
+from ratestudy.records.time_of_day import (
     FRACTION_OR_MILLISECONDS,
     SECONDS_IN_A_DAY,
     TimeOfDay,

@@ -7,13 +7,13 @@ import numpy as np
 
 from ratestudy.errors import InputError
 from ratestudy.options import option
-from ratestudy.records.filtering.layout import EACH_ROW, Layout
-from ratestudy.records.sheets.calendar_parts import Part, joinable, parts_among
-from ratestudy.records.sheets.cells import as_decimal, decimal_marks, is_absent
-from ratestudy.records.sheets.dates import Form, form_of, spelt_out
-from ratestudy.records.sheets.names import Name, Role, is_known_name, role_of
-from ratestudy.records.sheets.sheet import Sheet, Skip
-from ratestudy.records.sheets.units import SECONDS_IN
+from ratestudy.records.calendar_parts import Part, joinable, parts_among
+from ratestudy.records.cells import as_decimal, decimal_marks, is_absent
+from ratestudy.records.dates import Form, form_of, spelt_out
+from ratestudy.records.layout import EACH_ROW, Layout
+from ratestudy.records.names import Name, Role, is_known_name, role_of
+from ratestudy.records.sheet import Sheet, Skip
+from ratestudy.records.units import SECONDS_IN
 from ratestudy.wording import listed
 
 _EVEN = 0.25  # of the usual step: most steps of a clock are this close to it

@@ -1,9 +1,11 @@
 """Reading a table of errors that were computed elsewhere."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,12 +15,12 @@ from ratestudy.errors import InputError
 from ratestudy.files import UNDECODED
 from ratestudy.model.fields import LARGEST, SMALLEST, parse_number
 from ratestudy.options import option
-from ratestudy.records.fitting.pooling import check_pooling
-from ratestudy.records.fitting.scales import Scale, scale_of, stem_of
-from ratestudy.records.sheets.cells import COMMA, POINT, decimal_marks, is_absent, with_carets
-from ratestudy.records.sheets.header import Header
-from ratestudy.records.sheets.lines import Line
-from ratestudy.records.sheets.sheet import Sheet, arrange, read_sheet
+from ratestudy.records.cells import COMMA, POINT, decimal_marks, is_absent, is_value, with_carets
+from ratestudy.records.header import Header
+from ratestudy.records.headings import split_heading, words_of
+from ratestudy.records.lines import Line
+from ratestudy.records.sheet import Sheet, arrange, read_sheet
+from ratestudy.records.units import SECONDS_IN
 
 # The headings that each column goes by. A later group counts only if no column is in an earlier.
 _NAMES = {
@@ -33,6 +35,18 @@ _RULES = {
     "particles": "a whole number of at least 1",
     "epsilon": "a number above 0",
 }
+_LOGARITHM = re.compile(r"(?<![a-z])(?:log[_ ]?(\d+|e)?|ln)(?![a-z])", re.IGNORECASE)
+_SQUARED = {"mse", "squared", "square", "sq", "sqr"}
+# Kinds of error, and units that only multiply a column, which leaves its exponents as they are.
+_LINEAR = {"rms", "rmse", "mae", "abs", "absolute", "signed", "rel", "relative", "mean", "root"}
+_LINEAR |= {"norm", "l", "max", "sup", "strong", "weak", "error", "err", "a", "u", "au", "percent"}
+_LINEAR |= {"m", "km", "cm", "mm", "μm", "um", "nm", "rad", "deg", "v", "mv", "k", "kg", "px"}
+_LINEAR |= {"n", "particles", "count", "eps", "epsilon", "ε", "dt", "step", *SECONDS_IN}
+# Numbers under these names count the repeats of one experiment, or are measured in it.
+_REPEATS = {"seed", "run", "rep", "replicate", "replication", "repeat", "repetition", "trial"}
+_REPEATS |= {"index", "idx", "row", "id", "no", "number", "unnamed", "random", "rng"}
+_OUTCOMES = {"seconds", "cpu", "runtime", "elapsed", "ess", "estimate", "exact", "truth", "s"}
+_VALUES_SHOWN = 3
 
 
 @dataclass(frozen=True)
@@ -45,6 +59,23 @@ class ErrorColumns:
     path: str | None = None
     method: Sequence[str] = ()  # together they tell methods apart
     pool: Sequence[str] = ()  # rows that differ in these may be pooled
+
+
+class Scale(NamedTuple):
+    """A column holds the quantity, or its square, or a logarithm of either."""
+
+    base: float | None = None  # of the logarithm
+    squared: bool = False
+
+    def undone(self, values: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            values = self.base**values if self.base else values
+            return np.sqrt(values) if self.squared else values
+
+    def __str__(self) -> str:
+        base = "e" if self.base == np.e else f"{self.base or 0:g}"
+        parts = [f"logarithms to the base {base}"] if self.base else []
+        return " of ".join([*parts, "squares"] if self.squared else parts)
 
 
 def read_errors(table: Path | pd.DataFrame, chosen: ErrorColumns) -> tuple[pd.DataFrame, list[str]]:
@@ -222,3 +253,79 @@ def _describe(sheet: Sheet, places: dict[str, list[int]], scales: dict[str, Scal
         scale = scales.get(name, Scale())
         parts.append(text if scale == Scale() else f"{text}, which holds {scale}")
     return f"Columns: {'; '.join(parts)}."
+
+
+def stem_of(heading: str) -> str:
+    """Return the name without its brackets, or the words that only give its scale."""
+    name, brackets = split_heading(_LOGARITHM.sub(" ", heading))
+    text = name or " ".join(brackets[:1])  # as in "log2(N)"
+    words = re.findall(r"[^\W_]+", re.sub(r"\^2$", "", with_carets(text)).lower())
+    return " ".join(word for word in words if word not in _SQUARED - {"mse"})
+
+
+def scale_of(heading: str) -> Scale:
+    """Raises ValueError if the heading has a bracket or a logarithm that is not understood."""
+    logarithm = _LOGARITHM.search(heading)
+    name, brackets = split_heading(with_carets(_LOGARITHM.sub(" ", heading)))
+    if logarithm and not name and brackets:
+        name = brackets.pop(0)
+    for bracket in brackets:
+        has_number = re.search(r"\d", re.sub(r"(?i)\bl_?[12]\b|^1$", "", bracket))
+        if has_number or set(words_of(bracket)) - _LINEAR - _SQUARED:
+            raise ValueError(f'"{bracket}" is not a scale or a unit that is known')
+    words = set(words_of(" ".join([name, *brackets])))
+    squared = (words & _SQUARED and "root" not in words) or name.endswith("^2")
+    if not logarithm:
+        return Scale(squared=bool(squared))
+    if logarithm[0].lower() == "ln" or logarithm[1] == "e":
+        return Scale(np.e, bool(squared))
+    if not logarithm[1] or int(logarithm[1]) < 2:
+        raise ValueError("it does not give the base of its logarithm")
+    return Scale(float(logarithm[1]), bool(squared))
+
+
+def check_pooling(
+    sheet: Sheet, runs: pd.DataFrame, used: list[int], allowed: list[int]
+) -> list[str]:
+    """Refuse a column that could be a method or a parameter, unless it is `used` or `allowed`.
+
+    Return a note that names the columns that are not used, if there are any.
+    """
+    others = [column for column in range(sheet.width) if column not in used]
+    for column in others:
+        cells = pd.Series(sheet.cells(column))
+        if column in allowed or not _could_be_a_setting(sheet.heading(column), cells, runs):
+            continue
+        values = ", ".join(map(repr, cells.unique()[:_VALUES_SHOWN]))
+        more = ", ..." if cells.nunique() > _VALUES_SHOWN else ""
+        name = sheet.name(column)
+        methods = f"{option('method')}, once for each column that tells methods apart"
+        raise InputError(
+            f"{sheet.path}: column {name} ({values}{more}) could be a method or a parameter. To "
+            f"fit its values apart, give it to {methods}. To pool them, give it to {option('pool')}"
+        )
+    names = [sheet.heading(column) for column in others if sheet.heading(column)]
+    return [f"Not used, so that rows are pooled over them: {', '.join(names)}."] if names else []
+
+
+def _could_be_a_setting(heading: str, cells: pd.Series, runs: pd.DataFrame) -> bool:
+    """Whether the column sorts one method's runs into groups that ε, n and the path do not give."""
+    methods = runs["method"] if "method" in runs else pd.Series("", runs.index)
+    if cells.groupby(methods).nunique().max() == 1 or cells.is_unique:
+        return False
+    if all(is_value(cell) or not cell for cell in cells.unique()):
+        seldom_repeats = cells.nunique() > len(cells) / 2
+        if seldom_repeats or set(words_of(heading)) <= _REPEATS | _OUTCOMES:
+            return False
+    groups = (["epsilon", "particles"], ["path"])
+    return not any(_follows_from(keys, cells, methods, runs) for keys in groups)
+
+
+def _follows_from(
+    keys: list[str], cells: pd.Series, methods: pd.Series, runs: pd.DataFrame
+) -> bool:
+    """Whether a column only restates these others, as a number of steps restates ε."""
+    varying = [runs[key] for key in keys if key in runs and runs[key].nunique() > 1]
+    if not varying or cells.groupby([methods, *varying]).nunique().max() != 1:
+        return False
+    return cells.nunique() >= min(column.nunique() for column in varying)

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from decimal import Decimal
 
-from ratestudy.records.sheets.dates import INSTANT
+from ratestudy.records.dates import INSTANT
 
 POINT, COMMA = ".", ","
 _SUPERSCRIPTS = re.compile("([⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻]+)")

@@ -1,21 +1,24 @@
 """What `ratestudy filter` does."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import seaborn as sns
+from matplotlib.figure import Figure
 
 from ratestudy.errors import InputError, RatestudyError, ToleranceError
-from ratestudy.records.filtering.difficulty import difficulty_of
-from ratestudy.records.filtering.layout import Layout
-from ratestudy.records.filtering.picture import plot_density
-from ratestudy.records.filtering.reading import record_for
-from ratestudy.records.filtering.record import Record
-from ratestudy.records.filtering.summaries import Track
-from ratestudy.records.filtering.tracking import (
+from ratestudy.records.layout import Layout
+from ratestudy.records.names import numbered
+from ratestudy.records.reading import record_for
+from ratestudy.records.record import Record
+from ratestudy.records.summaries import Track
+from ratestudy.records.tracking import (
     EXACT,
     Filtered,
     chosen_method,
@@ -26,6 +29,8 @@ from ratestudy.reference.choice import ReferenceKind, kind_of
 from ratestudy.reference.particles import RUNS_ON_A_RECORD, Sampling
 from ratestudy.reference.progress import reporting
 from ratestudy.reference.solver import DEFAULT_TOLERANCE
+from ratestudy.report import style
+from ratestudy.report.phrases import plain
 from ratestudy.report.style import render
 from ratestudy.storage.migrations import unrecorded_filtering
 from ratestudy.storage.ownership import OwnedFolder
@@ -34,9 +39,14 @@ from ratestudy.study.methods import Method
 from ratestudy.study.schema import Problem
 from ratestudy.study.seeds import generator, seeded_globals
 from ratestudy.study.tracebacks import users_traceback
+from ratestudy.theory.likelihood import terms_within
+from ratestudy.wording import rounded
 
 _TABLE, _PICTURES = "filter.csv", {"png": "density.png", "pdf": "density.pdf"}
 _VARIANCES = "likelihood_variance.csv"
+_LONGEST = 10.0  # estimated seconds
+_NAMED = 3  # observations
+_DOMINANT_SHARE = 0.25  # the share of σ² in one term from which the limit is far off at n = σ²
 
 
 def filter_file(
@@ -200,3 +210,69 @@ def _write(folder: OwnedFolder, track: Track, record: Record) -> None:
 
 def _as_csv(table: pd.DataFrame, number_format: str) -> str:
     return table.to_csv(index=False, float_format=number_format, lineterminator="\n")
+
+
+class Difficulty(NamedTuple):
+    sentence: str
+    table: pd.DataFrame | None  # with each observation's term
+
+
+def difficulty_of(problem: Problem, record: Record) -> Difficulty:
+    """Say how many particles give the bootstrap filter's log-likelihood the variance 1 on a
+    record."""
+    try:
+        terms = terms_within(problem.model, record.observed, problem.reference.method, _LONGEST)
+    except RatestudyError as error:
+        return Difficulty(
+            f"The variance of a particle filter's likelihood is left out: {error}.", None
+        )
+    table = pd.DataFrame({"time": record.labels, "variance": terms})
+    total = float(terms.sum())
+    costliest = np.argsort(-terms, kind="stable")[: min(_NAMED, np.count_nonzero(terms))]
+    if not math.isfinite(total):
+        time = record.labels[costliest[0]]
+        return Difficulty(f"No bootstrap filter can estimate the likelihood at time {time}.", table)
+    sentence = f"A bootstrap filter's log-likelihood has the variance {total:.4g}/n for large n"
+    if total <= 1:
+        sentence += "."
+    elif terms.max() > _DOMINANT_SHARE * total:
+        sentence += (
+            ". One observation carries so much that the n for a variance of 1 does not follow: a "
+            "study on this record measures it."
+        )
+    else:
+        sentence += f", so a variance of 1 takes about {rounded(total)} particles."
+    if total > 0:
+        shares = (f"{record.labels[k]} ({100 * terms[k] / total:.3g}%)" for k in costliest)
+        sentence += f" The observations that cost most are at {', '.join(shares)}."
+    return Difficulty(sentence, table)
+
+
+@style.styled
+def plot_density(track: Track, record: Record) -> Figure:
+    """Each coordinate's marginal density, with its median and credible band."""
+    d1, table = len(track.edges), track.table
+    figure = style.StyledFigure(figsize=(style.COLUMN_INCHES, 0.5 + 2.0 * d1), layout="constrained")
+    colours, line = sns.color_palette("Blues", as_cmap=True), {"color": style.look(1)["color"]}
+    columns = zip(
+        *(numbered(word, track.dimension)[:d1] for word in ("median", "low", "high")), strict=True
+    )
+    for j, (median, low, high) in enumerate(columns):
+        axes, density = figure.add_subplot(d1, 1, j + 1), track.densities[j]
+        # A sharp start would otherwise leave the rest of the picture blank.
+        darkest = np.quantile(density.max(axis=1), 0.9)
+        shown = record.axis[track.pictured]
+        is_last_at_its_time = np.diff(shown, append=np.inf) > 0
+        shown, density = shown[is_last_at_its_time], density[is_last_at_its_time]
+        steps = np.diff(shown) if len(shown) > 1 else np.array([record.observed.epsilon])
+        times = np.r_[shown - np.r_[steps[0], steps][: len(shown)] / 2, shown[-1] + steps[-1] / 2]
+        mesh = axes.pcolormesh(
+            times, track.edges[j], density.T, cmap=colours, vmin=0, vmax=darkest, rasterized=True
+        )
+        figure.colorbar(mesh, label="density", extend="max")
+        axes.plot(record.axis, table[median], label="median", **line)
+        axes.plot(record.axis, table[low], "--", label=f"{100 * track.level:g}% band", **line)
+        axes.plot(record.axis, table[high], "--", **line)
+        axes.set(xlabel=plain(record.axis_name), ylabel="$x$" if d1 == 1 else f"$x_{{{j + 1}}}$")
+    style.legend_below(figure, style.legend_entries(figure.axes[:1]), 2)
+    return figure

@@ -16,14 +16,14 @@ from ratestudy.errors import InputError
 from ratestudy.model.fields import LARGEST
 from ratestudy.model.observations import Observations
 from ratestudy.options import option
-from ratestudy.records.filtering.columns import Columns, choose_columns
-from ratestudy.records.filtering.layout import AT_FIRST, EACH_ROW, Layout
-from ratestudy.records.filtering.timing import read_timing
-from ratestudy.records.sheets.clock import BY_ROWS, Clock, named
-from ratestudy.records.sheets.headings import split_heading
-from ratestudy.records.sheets.names import Role, role_of
-from ratestudy.records.sheets.sheet import Sheet, read_sheet
-from ratestudy.records.sheets.spacing import Lattice, recover_lattice
+from ratestudy.records.clock import BY_ROWS, Clock, named
+from ratestudy.records.columns import Columns, choose_columns
+from ratestudy.records.headings import split_heading
+from ratestudy.records.layout import AT_FIRST, EACH_ROW, Layout
+from ratestudy.records.names import Role, role_of
+from ratestudy.records.sheet import Sheet, read_sheet
+from ratestudy.records.spacing import Lattice, recover_lattice
+from ratestudy.records.timing import read_timing
 
 _ZIGZAG, _STANDARD_ERRORS = 0.1, 3.0  # a correlation must pass both
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from ratestudy.errors import InputError
 from ratestudy.files import read_text
-from ratestudy.records.sheets.binary import read_binary
-from ratestudy.records.sheets.cells import COMMA, decimal_marks, is_absent, is_value, normalised
-from ratestudy.records.sheets.names import is_known_name
+from ratestudy.records.binary import read_binary
+from ratestudy.records.cells import COMMA, decimal_marks, is_absent, is_value, normalised
+from ratestudy.records.names import is_known_name
 
 _DELIMITERS = "\t;|, "
 _SAMPLED_LINES = 200

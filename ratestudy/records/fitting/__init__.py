@@ -1,1 +1,0 @@
-"""Tables for `ratestudy fit`: errors or estimates that another program computed."""

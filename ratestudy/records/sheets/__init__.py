@@ -1,1 +1,0 @@
-"""Reading a table as people save it: its lines, header, numbers and times."""
