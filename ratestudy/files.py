@@ -1,42 +1,35 @@
 """Reading text as people save it, and writing files that are whole or absent."""
 
-import codecs
 import os
 import re
 import uuid
 from pathlib import Path
 
+from charset_normalizer import from_bytes
+
 from ratestudy.errors import InputError, RatestudyError
 
 RECORD_NAME = ".ratestudy-written"  # in each folder that we write to
-UNDECODED = "\ufffd"
-_SHARED_BYTES = {0xDCA0: "\N{NO-BREAK SPACE}", 0xDCB5: "\N{MICRO SIGN}"}  # as surrogate escapes
+# In the order of preference. The library's own choice garbles short tables, such as one with "ε".
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+_ANY_MESS = 10  # the library's default rejects some tables, for their many digits and symbols
+_INVISIBLE = dict.fromkeys(map(ord, "\0\x1a\u200b\ufeff"))
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
 
 
 def read_text(path: Path) -> str:
-    """Read a text file in UTF-8, UTF-16 or UTF-32, with any line ending.
-
-    Bytes of other code pages become UNDECODED, which is harmless in a comment, and is for the
-    caller to refuse in a value. The two on which all of Windows' code pages agree are decoded.
-    """
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif raw.count(0) > len(raw) / 4:
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-    else:
-        encoding = "utf-8"
-    text = raw.decode(encoding, errors="surrogateescape" if encoding == "utf-8" else "replace")
-    text = re.sub("[\udc80-\udcff]", UNDECODED, text.translate(_SHARED_BYTES))
-    text = text.lstrip("\ufeff").rstrip("\x1a")
-    if "\0" in text:
-        raise InputError(f"{path}: is not a text file")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    """Read a text file, with plain line endings and no invisible characters."""
+    matches = from_bytes(read_bytes(path), cp_isolation=_ENCODINGS, threshold=_ANY_MESS)
+    text = min(matches, key=lambda match: _ENCODINGS.index(match.encoding), default=None)
+    if text is None:
+        raise InputError(f"{path}: is not text in a known encoding: save it as UTF-8")
+    return re.sub("\r\n?", "\n", str(text).translate(_INVISIBLE))
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:

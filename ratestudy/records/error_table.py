@@ -12,7 +12,6 @@ import pandas as pd
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.files import UNDECODED
 from ratestudy.model.fields import LARGEST, SMALLEST, parse_number
 from ratestudy.options import option
 from ratestudy.records.cells import COMMA, POINT, decimal_marks, is_absent, is_value, with_carets
@@ -182,8 +181,6 @@ def refuse_gaps(sheet: Sheet, name: str, column: int, is_outcome: bool) -> None:
         if not cell or (name != "method" and is_absent(cell)):
             lost = ". A failed run cannot be left out unseen: mend it, or delete its row"
             raise sheet.fault(row, f"has no {name}{lost if is_outcome else ''}")
-        if UNDECODED in cell:
-            raise sheet.fault(row, f"its {name} is in an unknown encoding: save it as UTF-8")
 
 
 def _scale(sheet: Sheet, name: str, column: int) -> Scale:

@@ -1,6 +1,5 @@
 """Reading a study file, with errors that name the file, the key and the cause."""
 
-import json
 import re
 import tomllib
 from collections.abc import Collection
@@ -10,7 +9,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from ratestudy.errors import InputError
-from ratestudy.files import UNDECODED, read_text
+from ratestudy.files import read_text
 from ratestudy.model.functions import UsersFunction
 from ratestudy.model.refusals import advice_on, explain, keys_of
 from ratestudy.model.sensors import CustomSensor
@@ -72,9 +71,6 @@ def _parse(path: Path) -> tuple[str, dict[str, Any]]:
         where = re.search(r"at line (\d+)", str(error))
         line = f"\n    {text.split(chr(10))[int(where[1]) - 1].strip()[:200]}" if where else ""
         raise InputError(f"{path}: is not valid TOML: {error}{line}") from error
-    for key, value in table.items():
-        if UNDECODED in json.dumps(value, default=str, ensure_ascii=False):
-            raise InputError(f"{path}: {key}: holds text in an unknown encoding: save it as UTF-8")
     return text, table
 
 
