@@ -238,14 +238,19 @@ def exact(study: Path, measure: str) -> None:
 @click.argument("study", type=PATH)
 @click.argument("observations", type=PATH)
 @_option("--out", "The folder for filter.csv and the picture.", type=PATH, required=True)
-@_option("--time", "The column of times, by name or by number from 1.", metavar="COLUMN")
+@_option("--time", "The column of times, by name or by number from 1. Or each part.", **COLUMNS)
 @_option("--y", "A column of observations. Give one for each sensor.", **COLUMNS)
 @_option("--y-error", "A column of each row's own noise. Give one for each sensor.", **COLUMNS)
 @_option("--pool", "A column in which measurements that share a time may differ.", **COLUMNS)
 @_option(
     "--time-unit",
-    'The model\'s unit, for times that have one, or "row" for a step at each row.  [default: s]',
+    'The model\'s unit, such as s or day, or "row" for a step at each row.',
     metavar="UNIT",
+)
+@_option(
+    "--time-format",
+    'How times are written: "number", a unit such as ms, or a layout such as dd/mm/yy or %d/%m/%y.',
+    metavar="FORMAT",
 )
 @_option(
     "--missing",

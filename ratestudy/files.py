@@ -13,7 +13,7 @@ RECORD_NAME = ".ratestudy-written"  # in each folder that we write to
 # In the order of preference. The library's own choice garbles short tables, such as one with "ε".
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 _ANY_MESS = 10  # the library's default rejects some tables, for their many digits and symbols
-_INVISIBLE = dict.fromkeys(map(ord, "\0\x1a\u200b\ufeff"))
+_INVISIBLE = dict.fromkeys(map(ord, "\0\x1a\ufeff"))
 
 
 def read_bytes(path: Path) -> bytes:

@@ -153,7 +153,7 @@ def assert_converges(method: Any, model: AnyModel, **options: Any) -> Check:
 def _first_study(method: Any, model: AnyModel, settings: CheckSettings) -> Study:
     study = first_study(method, model, settings)
     if study.sweep.record:
-        from ratestudy.records.reading import with_record  # which needs pandas
+        from ratestudy.records.record import with_record  # which needs pandas
 
         study = with_record(study)
     return made_ready(study)

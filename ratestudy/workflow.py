@@ -60,7 +60,7 @@ def _whole_study(study: Problem | FilePath) -> Study:
         raise InputError(f"{study.file}: sweep: is missing")
     study = study if isinstance(study, Study) else read_study(Path(study), CLAIMS)
     if study.sweep.record:
-        from ratestudy.records.reading import with_record
+        from ratestudy.records.record import with_record
 
         study = with_record(study)
     if study.sweep.vary:

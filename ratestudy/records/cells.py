@@ -4,11 +4,10 @@ import re
 import unicodedata
 from decimal import Decimal
 
-from ratestudy.records.dates import INSTANT
+from ratestudy.records.dates import CLOCK, DATE, DURATION, PERIOD
 
 POINT, COMMA = ".", ","
 _SUPERSCRIPTS = re.compile("([⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻]+)")
-_LOOKALIKES = str.maketrans({"\u2212": "-", "\u200b": None})
 _ABSENT = {"", ".", "na", "nan", "n/a", "#n/a", "<na>", "nat", "null", "none"}
 # What programs write in place of a number that they could not compute.
 _FAILURE = re.compile(
@@ -34,7 +33,7 @@ def normalised(text: str) -> str:
     """
     pieces = _SUPERSCRIPTS.split(text)
     pieces[::2] = [unicodedata.normalize("NFKC", piece) for piece in pieces[::2]]
-    return "".join(pieces).translate(_LOOKALIKES)
+    return "".join(pieces).replace("\N{MINUS SIGN}", "-").replace("\N{ZERO WIDTH SPACE}", "")
 
 
 def with_carets(text: str) -> str:
@@ -63,5 +62,5 @@ def is_value(cell: str) -> bool:
     """Whether the cell is a number or a time, or stands for one, as NaN, #REF! and 1/256 do."""
     if not cell:
         return False
-    patterns = (*_NUMBERS.values(), INSTANT, _FAILURE, _FORMULA)
+    patterns = (*_NUMBERS.values(), DATE, PERIOD, CLOCK, DURATION, _FAILURE, _FORMULA)
     return is_absent(cell) or any(pattern.fullmatch(cell) for pattern in patterns)

@@ -1,24 +1,30 @@
-"""Choosing a record's columns. Between two plausible ones, the user chooses."""
+"""Choosing a record's columns.
 
+One is taken unasked only if it is the only candidate, or has the name that `simulate` writes.
+"""
+
+import re
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.options import option
-from ratestudy.records.calendar_parts import Part, joinable, parts_among
-from ratestudy.records.cells import as_decimal, decimal_marks, is_absent
-from ratestudy.records.dates import Form, form_of, spelt_out
-from ratestudy.records.layout import EACH_ROW, Layout
-from ratestudy.records.names import Name, Role, is_known_name, role_of
-from ratestudy.records.sheet import Sheet, Skip
-from ratestudy.records.units import SECONDS_IN
-from ratestudy.wording import listed
+from ratestudy.records import dates
+from ratestudy.records.body import Skip
+from ratestudy.records.cells import COMMA, as_decimal, decimal_marks, is_absent
+from ratestudy.records.headings import SECONDS_IN, TIME_WORDS, numbered, split_heading, words_of
+from ratestudy.records.parts import joinable_parts, part_of
+from ratestudy.records.sheet import Sheet
+from ratestudy.study.record_settings import EACH_ROW, RecordSettings
 
 _EVEN = 0.25  # of the usual step: most steps of a clock are this close to it
-_STEP_NAMES = {"step", "k"}
-_COUNT_NAMES = {"count", "n"}
+_UNIT_WORDS = {word for word in SECONDS_IN if len(word) > 1}
+_DATE = re.compile(rf"{dates.YEAR}[01]\d(\d\d)*")  # as a number, such as 20201213
+_INCREMENTS = re.compile(r"(d|δ|delta)[ _]?y\d*|increments?", re.IGNORECASE)
 
 
 class Columns(NamedTuple):
@@ -26,297 +32,218 @@ class Columns(NamedTuple):
     observations: list[int]
     errors: list[int]  # the sizes of their noise, if rows have their own
 
-    def unused(self, sheet: Sheet) -> list[int]:
-        """Return the other columns that hold anything."""
-        used = {*self.time, *self.observations, *self.errors}
-        return [c for c in range(sheet.width) if c not in used and any(sheet.cells(c))]
+    @property
+    def used(self) -> list[int]:
+        return [*self.time, *self.observations, *self.errors]
 
 
 class _Column:
-    """One column of a sheet, with what its heading and its cells suggest that it holds."""
+    """One column of a sheet, and what its cells show it to hold."""
 
     def __init__(self, sheet: Sheet, index: int) -> None:
         self.index = index
-        self.label = sheet.name(index)
-        self.heading = sheet.heading(index)
-        self.name: Name = role_of(self.heading)
-        self._every_cell = sheet.cells(index)
-        self._cells = [cell for cell in self._every_cell if not is_absent(cell)]
+        self.name = sheet.names[index].lower() if sheet.names else ""
+        self.stem = split_heading(self.name)[0]
+        self.words = set(words_of(split_heading(sheet.heading(index))[0]))
+        self.is_index = is_index(sheet, index)
+        self.cells = [cell for cell in sheet.cells(index) if not is_absent(cell)]
 
     @cached_property
-    def values(self) -> np.ndarray:
+    def values(self) -> Floats:
         """The cells that are numbers, read well enough to tell what kind of column this is."""
-        marks = ((cell, decimal_marks(cell)) for cell in self._cells)
-        return np.array([float(as_decimal(cell, found[0])) for cell, found in marks if found])
+        bare = (cell.strip("%$€£ ") for cell in self.cells)
+        marks = ((cell, decimal_marks(cell)) for cell in bare)
+        numbers = [float(as_decimal(cell, found[0])) for cell, found in marks if found]
+        return np.clip(numbers, -1e300, 1e300)
 
     @property
-    def numeric(self) -> bool:
-        return len(self.values) > len(self._cells) / 2
+    def is_numeric(self) -> bool:
+        return len(self.values) > len(self.cells) / 2
 
     @cached_property
-    def form(self) -> Form | None:
-        """How its dates or times of day are written, if it holds such."""
-        return None if self.numeric else form_of(self._cells)
+    def is_dated(self) -> bool:
+        """Whether it holds times that are not plain numbers."""
+        return not self.is_numeric and dates.commonest_pattern(self.cells) is not None
 
     @property
-    def is_time(self) -> bool:
-        return self.name.role is Role.TIME or self.form is not None
+    def is_in_order(self) -> bool:
+        """Whether it varies, and if it holds numbers, only one way."""
+        varies = len(set(self.cells)) > 1 or len(self.cells) == 1
+        return varies and (self.is_dated or (self.is_numeric and dates.is_sorted(self.values)))
 
     @property
-    def counts_time(self) -> bool:
-        """Whether it is named for a unit, as "day" is, or holds dates such as 20201213."""
-        is_unit = len(self.heading) > 1 and self.heading.lower() in SECONDS_IN
-        return is_unit or all(map(spelt_out, self._cells))
-
-    @property
-    def even(self) -> bool:
+    def is_even(self) -> bool:
         """Whether most of its steps are near the usual one, as those of a clock are."""
-        with np.errstate(all="ignore"):
-            steps = np.diff(self.values)
-            usual = np.median(steps) if len(steps) > 1 else 0
-            return bool(usual and np.mean(np.abs(steps - usual) <= _EVEN * abs(usual)) > 0.6)
+        steps = np.diff(self.values)
+        usual = float(np.median(steps)) if len(steps) > 1 else 0
+        return bool(usual and np.mean(np.abs(steps - usual) <= _EVEN * abs(usual)) > 0.6)
 
     @property
-    def whole(self) -> bool:
-        return bool(np.isfinite(self.values).all() and (self.values % 1 == 0).all())
-
-    @property
-    def counts(self) -> bool:
-        """Whole numbers that nearly always step by one, as a row's number does."""
-        if self.name.role is Role.COUNTER:
-            return True
-        return bool(self.even and self.whole and abs(np.median(np.diff(self.values))) == 1)
+    def is_counter(self) -> bool:
+        """Whether it holds whole numbers that mostly step by one, as a row's number does."""
+        steps = np.abs(np.diff(self.values))
+        return self.is_whole and self.is_in_order and len(steps) > 1 and np.mean(steps == 1) >= 0.5
 
     @property
     def skips_steps(self) -> bool:
-        """Whether it numbers steps, and so says more than the order of the rows does."""
+        """Whether it could number steps, and says more than the order of the rows does."""
         steps = np.diff(self.values)
-        if not (self.numeric and self.whole) or (steps == 1).all():
-            return False
-        if self.heading.lower() in _STEP_NAMES:
-            return True
-        could_count = self.counts or self.index == 0
-        return could_count and steps.min() == 1 and self.name.role not in (Role.SIGNAL, Role.ERROR)
+        return self.is_whole and len(steps) > 1 and 1 == steps.min() < steps.max()
 
     @property
-    def first_text(self) -> int | None:
-        """The first row whose cell is neither a number nor absent."""
-        is_text = (not (is_absent(cell) or decimal_marks(cell)) for cell in self._every_cell)
-        return next((row for row, found in enumerate(is_text) if found), None)
+    def is_whole(self) -> bool:
+        return not (self.values % 1).any()
 
 
-def choose_columns(sheet: Sheet, d2: int, layout: Layout) -> Columns:
+def is_index(sheet: Sheet, column: int) -> bool:
+    """Whether it is the number that pandas or R gives each row."""
+    if not sheet.header or sheet.heading(column).lower() not in ("", "index", "row", "unnamed: 0"):
+        return False
+    cells = sheet.cells(column)
+    return all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
+
+
+def choose_columns(sheet: Sheet, sensors: int, settings: RecordSettings, discrete: bool) -> Columns:
     """Find the time and the observations, where the user has not chosen them."""
+    time, y, errors, pooled = (
+        [sheet.column_named(name, key) for name in getattr(settings, key) or ()]
+        for key in ("time", "y", "y_error", "pool")
+    )
+    for key, count in (("y", len(set(y))), ("y_error", len(errors))):
+        if count not in (0, sensors):
+            cause = f"the model has {sensors} sensor(s), so {option(key)} must name {sensors}"
+            raise InputError(f"{sheet.path}: {cause} column(s)")
+    if shared := set(time) & set(y):
+        both = f"{option('time')} and {option('y')}"
+        raise InputError(f"{sheet.path}: column {sheet.name(shared.pop())} cannot be both {both}")
     columns = [_Column(sheet, index) for index in range(sheet.width)]
-    chosen, errors = _chosen_by_user(sheet, d2, layout)
-    if d2 == 1 and not (chosen or layout.time or sheet.header):
-        _refuse_doubtful_commas(sheet, columns[0], layout)
-    pooled = [sheet.column_named(name, "pool") for name in layout.pool]
-    free = _without(columns, [*chosen, *errors, *pooled])
-    if layout.time is None:
-        time = _find_time(sheet, free, d2 - len(chosen), layout)
-    else:
-        time = [sheet.column_named(layout.time, "time")]
-    if time and time[0] in chosen:
-        raise InputError(
-            f"{sheet.path}: column {sheet.name(time[0])} cannot be both {option('time')} and "
-            f"{option('y')}"
-        )
+    if sensors == 1 and not (time or y or sheet.header):
+        _refuse_doubtful_commas(sheet, columns[0], discrete)
+    free = _without(columns, [*time, *y, *errors, *pooled])
+    y = y or _named_observations(free, sensors, settings.increments)
+    free = _without(free, y)
+    time = time or _find_time(sheet, free, 0 if y else sensors, settings, discrete)
     free = _without(free, time)
-    chosen = chosen or _find_observations(sheet, free, d2, layout.increments)
-    if not layout.increments:
-        _refuse_increments(sheet, [columns[index] for index in chosen])
-    if not time and layout.time_unit != EACH_ROW:
-        time = _steps(sheet, _without(free, chosen))
-    return Columns(time, chosen, errors)
+    y = y or _find_observations(sheet, free, sensors)
+    for column in y:
+        if _INCREMENTS.fullmatch(columns[column].stem) and not settings.increments:
+            cause = f"column {sheet.name(column)} holds increments"
+            raise InputError(f"{sheet.path}: {cause}: pass {option('increments', True)}")
+    return Columns(time, y, errors)
 
 
-def _without(columns: list[_Column], taken: list[int]) -> list[_Column]:
+def _without(columns: list[_Column], taken: Sequence[int]) -> list[_Column]:
     return [column for column in columns if column.index not in taken]
 
 
-def _chosen_by_user(sheet: Sheet, d2: int, layout: Layout) -> tuple[list[int], list[int]]:
-    """Return the columns that the user named as observations, and as their error bars."""
-    chosen = [sheet.column_named(name, "y") for name in layout.y]
-    if chosen and len(set(chosen)) != d2:
-        raise InputError(
-            f"{sheet.path}: the model has {d2} sensor(s), so {option('y')} must name {d2} column(s)"
-        )
-    errors = [sheet.column_named(name, "y_error") for name in layout.y_error]
-    if errors and len(errors) != d2:
-        raise InputError(
-            f"{sheet.path}: the model has {d2} sensor(s), so {option('y_error')} must name {d2}"
-        )
-    return chosen, errors
+def _places(columns: list[_Column]) -> list[int]:
+    return [column.index for column in columns]
 
 
-def _refuse_increments(sheet: Sheet, observations: list[_Column]) -> None:
-    for column in observations:
-        if column.name.role is Role.INCREMENT:
-            raise InputError(
-                f"{sheet.path}: column {column.label} holds increments: pass "
-                f"{option('increments', True)}"
-            )
-
-
-def _refuse_doubtful_commas(sheet: Sheet, first: _Column, layout: Layout) -> None:
+def _refuse_doubtful_commas(sheet: Sheet, first: _Column, discrete: bool) -> None:
     """Lines such as "0,5" are a time and a value only if the record needs times, no line of text
     could be their one heading, and what is before the comma keeps rising or falling."""
-    if sheet.width != 2 or not all(row.could_be_one_number for row in sheet.rows):
+    has_commas = sheet.width == 2 and sheet.rows[0].delimiter == COMMA
+    if not (has_commas and all(COMMA in decimal_marks(COMMA.join(r.cells)) for r in sheet.rows)):
         return
-    steps = np.diff(first.values)
-    is_sorted = (steps > 0).all() or (steps < 0).all()
     has_text_above = sheet.skipped.get(sheet.rows[0].number - 1) is Skip.TEXT
-    if layout.discrete or has_text_above or not is_sorted:
+    if discrete or has_text_above or not (first.is_in_order and np.diff(first.values).all()):
         raise InputError(
             f"{sheet.path}: its commas may mark decimals or separate two columns. Write decimals "
             "with a point, or give the table a first line that names each column"
         )
 
 
-def _listed(columns: list[_Column]) -> str:
-    return ", ".join(column.label for column in columns) or "none"
-
-
-def _find_time(sheet: Sheet, free: list[_Column], others: int, layout: Layout) -> list[int]:
-    """Find the time among the `free` columns, of which `others` must be left as observations."""
-    readable = [c for c in free if c.numeric or c.form]
-    if layout.discrete and not any(c.is_time or c.counts_time for c in readable):
-        return []
-    found = _likeliest_times(sheet, free, readable, others)
-    if parts := _parts_of_one_time(sheet, free, found, others):
-        return _joined(sheet, parts, layout)
-    if len(found) != 1:
-        raise _no_clear_time(sheet, found, readable)
-    return [found[0].index]
-
-
-def _likeliest_times(
-    sheet: Sheet, free: list[_Column], readable: list[_Column], others: int
-) -> list[_Column]:
-    """Return the columns that the first rule to find any takes for the time."""
-    found = [c for c in readable if c.is_time]
-    # A column named for the time is taken even if it cannot be read, so that its fault is named.
-    found = found or [c for c in free if c.name.role is Role.TIME and is_known_name(c.heading)]
-    found = found or _unnamed_clocks(sheet, readable, others)
-    return found or [c for c in readable if c.counts_time]
-
-
-def _no_clear_time(sheet: Sheet, found: list[_Column], readable: list[_Column]) -> InputError:
-    advice = f"Choose one with {option('time')}"
-    if found:
-        cause = f"the time could be in any of the columns {_listed(found)}"
-        if any(c.form is Form.DATE for c in found):
-            advice += ", unless one is the other's time of day: then write that as 08:30"
-    elif counters := [c for c in readable if c.counts]:
-        cause = f"no column is clearly the time: {_listed(counters)} may only count the rows"
-    else:
-        cause = f"no column is clearly the time, among {_listed(readable)}"
-    return InputError(f"{sheet.path}: {cause}. {advice}")
-
-
-def _parts_of_one_time(
-    sheet: Sheet, free: list[_Column], found: list[_Column], others: int
-) -> list[Part]:
-    """Return the parts of a time in several columns, if all that were `found` are among them."""
-    possible = [c.index for c in free if c.whole or not c.numeric or c.is_time]
-    if len(possible) < 2 or not found:
-        return []
-    parts = parts_among(sheet, possible)
-    rest = _without(free, [part.column for part in parts])
-    has_one_date = sum(c.form not in (None, Form.CLOCK) for c in found) < 2
-    leaves_observations = sum(c.numeric for c in rest) >= others
-    are_all_parts = set(found).isdisjoint(rest)
-    if len(parts) > 1 and are_all_parts and has_one_date and leaves_observations:
-        return parts
+def _named_observations(free: list[_Column], sensors: int, increments: bool) -> list[int]:
+    """Return the columns y, or y1, y2 and so on, or else dy, if there is just one of each name."""
+    for letter in ("dy", "y") if increments else ("y", "dy"):
+        names = numbered(letter, sensors)
+        found = [column for name in names for column in free if column.name == name]
+        if [column.name for column in found] == names:
+            return _places(found)
     return []
 
 
-def _joined(sheet: Sheet, parts: list[Part], layout: Layout) -> list[int]:
-    chain = joinable(sheet, parts)
-    if chain or layout.time_unit == EACH_ROW:
-        return [part.column for part in chain]
-    advice = "Write it in one column, as a number or as 2025-03-01 08:15"
-    if layout.discrete:
-        advice += f". If each row is the next step, pass {option('time_unit', EACH_ROW)}"
-    names = listed([sheet.name(part.column) for part in parts])
+def _find_observations(sheet: Sheet, free: list[_Column], sensors: int) -> list[int]:
+    """Return the columns of numbers, if there is one for each sensor. Row numbers do not count."""
+    found = [column for column in free if column.is_numeric]
+    if sheet.width > sensors:
+        found = [c for c in found if not (c.is_index or (c.index == 0 and c.is_counter))]
+    if len(found) == sensors == len({column.name or column.index for column in found}):
+        if len({re.sub(r"\d+", "", column.name) for column in found}) == 1:  # as in obs2, obs1
+            found.sort(key=lambda column: list(map(int, re.findall(r"\d+", column.name))))
+        return _places(found)
+    cause = f"the observations could be in any of the columns {sheet.choices(_places(found))}"
+    if len(found) < sensors:
+        for column in reversed(free):
+            sheet.numbers([column.index])  # which names any cell of text
+        cause = f"too few columns hold numbers, among {sheet.choices(_places(free))}"
     raise InputError(
-        f"{sheet.path}: the time is spread over the columns {names}, which cannot be joined. "
-        + advice
+        f"{sheet.path}: the model has {sensors} sensor(s), and {cause}. Choose with {option('y')}"
     )
 
 
-def _steps(sheet: Sheet, unused: list[_Column]) -> list[int]:
-    """Return the column that numbers a discrete signal's steps, if the rows' order does not."""
-    found = [column for column in unused if column.skips_steps]
-    if len({tuple(np.diff(column.values)) for column in found}) > 1:
-        raise InputError(
-            f"{sheet.path}: the steps could be counted by any of the columns {_listed(found)}. "
-            f"Choose one with {option('time')}"
-        )
-    return [column.index for column in found[:1]]
+def _find_time(
+    sheet: Sheet, free: list[_Column], wanted: int, settings: RecordSettings, discrete: bool
+) -> list[int]:
+    """Find the time among the `free` columns, of which `wanted` must be left as observations."""
+    numeric = [column for column in free if column.is_numeric]
+    parts = {column.index: part_of(sheet, column.index) for column in free}
+    joined = joinable_parts(sheet, parts, asks=settings.time_unit != EACH_ROW)
+    if len(_without(numeric, joined)) < wanted:
+        joined = []
+    if joined or any(column.is_dated for column in free):
+        # Beside a whole date, columns such as "year" only repeat a part of it.
+        free = [c for c in _without(free, joined) if c.is_dated or not parts[c.index]]
+    found = _named_times(free, discrete)
+    if joined and not any(column.is_in_order for column in found):
+        return joined
+    needs_time = bool(settings.time_format) or not discrete
+    if not found and needs_time:
+        # A column named for the time is taken even if it holds text, so that its fault is named.
+        found = [column for column in free if column.stem in TIME_WORDS]
+        found = found or _unnamed_times(sheet, numeric, has_spare=len(numeric) > wanted + 1)
+    elif not found and len(numeric) > wanted and settings.time_unit != EACH_ROW:
+        found = [c for c in numeric if c.skips_steps and (c.is_counter or c.index == 0)]
+    if len(found) == 1 and not joined:
+        return _places(found)
+    if settings.time_unit == EACH_ROW or not (found or needs_time):
+        return []
+    cause = f"the time could be in any of the columns {sheet.choices(joined + _places(found))}"
+    if not found:
+        cause = f"none of the columns {sheet.choices(_places(free))} is clearly the time"
+    advice = f"Choose with {option('time')}, once for each column that holds a part of it"
+    raise InputError(f"{sheet.path}: {cause}. {advice}")
 
 
-def _unnamed_clocks(sheet: Sheet, columns: list[_Column], others: int) -> list[_Column]:
-    """Return the evenly spaced columns, or the first one if nothing else could be meant."""
-    unknown = [c for c in columns if c.name.role is Role.OTHER]
-    even = [c for c in unknown if c.even and not c.counts]
-    if not unknown or unknown[0].index != 0:
-        return even
-    first = unknown[0]
-    none_to_spare = len(columns) == 1 + others
-    if not first.counts:
-        return [first] if none_to_spare or not even else even
-    if sheet.header:
-        return even
-    # Without a header, 1, 2, 3 may be times, and are if no other column could be.
-    return [first, *even] if even or none_to_spare else []
+def _named_times(free: list[_Column], discrete: bool) -> list[_Column]:
+    """Return the columns that hold dates, or are named for time, or else for one of its units."""
+    dated = [column for column in free if column.is_dated]
+    numeric = [column for column in free if column.is_numeric]
+    if not dated and (named := [column for column in numeric if column.stem == "time"]):
+        return named
+    timed = dated + [column for column in numeric if column.words & TIME_WORDS]
+    units = _UNIT_WORDS | {"k", "step"} if discrete else _UNIT_WORDS
+    counted = [c for c in numeric if c.words & units or all(map(_DATE.fullmatch, c.cells))]
+    for found in (timed, counted):
+        if in_order := [column for column in found if column.is_in_order]:
+            return in_order
+    # Times that are out of order are taken, so that the row at fault is named.
+    return [column for column in timed if column.is_dated or column.stem in TIME_WORDS]
 
 
-def _find_observations(sheet: Sheet, free: list[_Column], d2: int, increments: bool) -> list[int]:
-    """Find one column for each sensor, or say why the user must choose."""
-    roles = [Role.INCREMENT, Role.OBSERVATION] if increments else [Role.OBSERVATION, Role.INCREMENT]
-    # A column named for the observations is taken even if it cannot be read, as that of times is.
-    columns = [c for c in free if c.numeric or c.name.role in roles]
-    plausible = _not_row_numbers(columns) if sheet.header else columns
-    found = _likeliest_observations(plausible, roles, d2) or _observed_counts(columns)
-    headings = {c.heading.lower() or c.index for c in found}
-    if len(found) == len(headings) == d2:
-        return [c.index for c in found]
-    if len(found) >= d2:
-        cause = f"the observations could be in any of the columns {_listed(found)}"
+def _unnamed_times(sheet: Sheet, numeric: list[_Column], has_spare: bool) -> list[_Column]:
+    """Return the columns of numbers that could be the time, by their order and spacing.
+
+    1, 2, 3 may only count the rows, and is the time only in a bare table that has no other.
+    """
+    in_order = [column for column in numeric if column.is_in_order and not column.is_index]
+    even = [column for column in in_order if column.is_even]
+    if has_spare:
+        found = [column for column in even if not column.is_counter] or in_order
+    elif numeric and numeric[0] in in_order and not numeric[0].is_counter:
+        found = numeric[:1]
     else:
-        if len(columns) < d2:
-            _refuse_text(sheet, free)
-        cause = f"too few columns look like observations, among {_listed(columns)}"
-    raise InputError(
-        f"{sheet.path}: the model has {d2} sensor(s), and {cause}. Choose with {option('y')}"
-    )
-
-
-def _not_row_numbers(columns: list[_Column]) -> list[_Column]:
-    """Leave out 1, 2, 3 unless it is headed like y or dy: "obs" is as often a row's number."""
-    return [c for c in columns if c.heading.lower().startswith(("y", "d")) or not c.counts]
-
-
-def _likeliest_observations(columns: list[_Column], roles: list[Role], d2: int) -> list[_Column]:
-    """Return those named for the first of `roles` that any has. If they are too few, add those
-    whose names say nothing."""
-    preferred, other = ([c for c in columns if c.name.role is role] for role in roles)
-    named = preferred or other
-    if len(named) >= d2:
-        return sorted(named, key=lambda c: c.name.number)
-    return [c for c in columns if c in named or c.name.role is Role.OTHER]
-
-
-def _observed_counts(columns: list[_Column]) -> list[_Column]:
-    """Return the columns headed "count" that sometimes fall, which a row's number never does."""
-    falling = [c for c in columns if (np.diff(c.values) < 0).any() and not c.even]
-    return [c for c in falling if c.heading.lower() in _COUNT_NAMES]
-
-
-def _refuse_text(sheet: Sheet, columns: list[_Column]) -> None:
-    """Name the first cell of text in the last column that has any."""
-    for column in reversed(columns):
-        if (row := column.first_text) is not None:
-            raise sheet.not_a_number(row, column.index)
+        found = even or [column for column in numeric if column.index == 0]
+    may_count_rows = len(found) == 1 and found[0].is_counter and (has_spare or sheet.header)
+    return [] if may_count_rows else found

@@ -1,11 +1,11 @@
 """What `ratestudy filter` does."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,8 @@ import seaborn as sns
 from matplotlib.figure import Figure
 
 from ratestudy.errors import InputError, RatestudyError, ToleranceError
-from ratestudy.records.layout import Layout
-from ratestudy.records.names import numbered
-from ratestudy.records.reading import record_for
-from ratestudy.records.record import Record
+from ratestudy.records.headings import numbered
+from ratestudy.records.record import Record, read_record
 from ratestudy.records.summaries import Track
 from ratestudy.records.tracking import (
     EXACT,
@@ -36,6 +34,7 @@ from ratestudy.storage.migrations import unrecorded_filtering
 from ratestudy.storage.ownership import OwnedFolder
 from ratestudy.study.loading import read_problem
 from ratestudy.study.methods import Method
+from ratestudy.study.record_settings import RecordSettings
 from ratestudy.study.schema import Problem
 from ratestudy.study.seeds import generator, seeded_globals
 from ratestudy.study.tracebacks import users_traceback
@@ -53,44 +52,27 @@ def filter_file(
     study: Path,
     observations: Path,
     out: Path,
-    increments: bool,
     method: str,
     particles: int,
     level: float,
     tolerance: float | None,
     seed: int | None,
-    time: str | None = None,
-    y: Sequence[str] = (),
-    time_unit: str | None = None,
-    missing: str = "refuse",
-    say: Callable[[str], None] = lambda message: None,
-    warn: Callable[[str], None] = lambda message: None,
-    measurements: bool = False,
-    cumulative: bool = False,
-    start: float | str | None = None,
-    y_error: Sequence[str] = (),
-    pool: Sequence[str] = (),
+    say: Callable[[str], None],
+    warn: Callable[[str], None],
+    **reading: Any,
 ) -> str:
-    """Filter a file, write the table and the picture, and return a line for the user."""
+    """Filter a file, write the table and the picture, and return a line for the user.
+
+    `reading` has the keys of RecordSettings, which say how to read the file.
+    """
     chosen = None if method == EXACT else chosen_method(method)
     for option, value in (("--level", level), ("--tolerance", tolerance or 0.5)):
         if not 0 < value < 1:
             raise InputError(f"{option} must be in (0, 1), not {value}")
     problem, ladder = read_problem(study, chosen.names if chosen else [])
-    layout = Layout(
-        increments=increments,
-        time=time,
-        y=y,
-        time_unit=time_unit,
-        skip_missing=missing == "skip",
-        measurements=measurements,
-        cumulative=cumulative,
-        start=start,
-        y_error=y_error,
-        pool=pool,
-    )
+    settings = RecordSettings(file=str(observations), **reading)
     seed = problem.seed if seed is None else seed
-    record = record_for(problem, observations, layout, ladder)
+    record = read_record(problem, observations, settings, ladder)
     for note in record.notes:
         say(note)
     if observations.resolve() in ((out / _TABLE).resolve(), (out / _VARIANCES).resolve()):

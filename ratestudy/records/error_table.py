@@ -14,20 +14,19 @@ from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.model.fields import LARGEST, SMALLEST, parse_number
 from ratestudy.options import option
+from ratestudy.records.body import Body
 from ratestudy.records.cells import COMMA, POINT, decimal_marks, is_absent, is_value, with_carets
-from ratestudy.records.header import Header
-from ratestudy.records.headings import split_heading, words_of
+from ratestudy.records.headings import SECONDS_IN, split_heading, words_of
 from ratestudy.records.lines import Line
-from ratestudy.records.sheet import Sheet, arrange, read_sheet
-from ratestudy.records.units import SECONDS_IN
+from ratestudy.records.sheet import Sheet, read_sheet, sheet_of
 
-# The headings that each column goes by. A later group counts only if no column is in an earlier.
+# The other headings that each column goes by.
 _NAMES = {
-    "error": [{"error"}, {"errors", "err"}, {"rmse", "rms", "rms error", "abs error"}, {"mse"}],
-    "particles": [{"particles"}, {"n"}],
-    "epsilon": [{"epsilon"}, {"eps", "ε"}, {"dt", "δt", "h"}],
-    "method": [{"method"}, {"methods", "filter"}],
-    "path": [{"path"}, {"paths"}],
+    "error": {"errors", "err", "rmse", "rms", "rms error", "abs error", "mse"},
+    "particles": {"n"},
+    "epsilon": {"eps", "ε", "dt", "δt", "h"},
+    "method": {"methods", "filter"},
+    "path": {"paths"},
 }
 _RULES = {
     "error": "0, or from 1e-100 to 1e100 in size",
@@ -82,7 +81,7 @@ def read_errors(table: Path | pd.DataFrame, chosen: ErrorColumns) -> tuple[pd.Da
     sheet = as_sheet(table)
     places = column_places(sheet, chosen)
     if "error" not in places or not places.keys() & {"particles", "epsilon"}:
-        listed = ", ".join(map(sheet.name, range(sheet.width)))
+        listed = sheet.choices(range(sheet.width))
         raise InputError(
             f"{sheet.path}: needs a column named error, and one named particles or epsilon, but "
             f"has {listed if sheet.header else 'no header'}. Choose them with "
@@ -134,8 +133,7 @@ def _from_frame(frame: pd.DataFrame) -> Sheet:
         raise InputError("the table has no rows")
     rows = frame.astype(object).where(frame.notna(), "").map(str).to_numpy().tolist()
     lines = [Line.of(number, cells) for number, cells in enumerate(rows, 2)]
-    header = Header(list(map(str, frame.columns)), [])
-    return arrange(Path("the table"), lines, header, frame.shape[1])
+    return sheet_of(Path("the table"), lines, Body(frame.shape[1], list(map(str, frame.columns))))
 
 
 def column_places(sheet: Sheet, chosen: ErrorColumns) -> dict[str, list[int]]:
@@ -163,17 +161,15 @@ def _chosen_places(sheet: Sheet, chosen: ErrorColumns) -> dict[str, list[int]]:
 
 
 def _named(sheet: Sheet, name: str, free: list[int]) -> list[int]:
-    for group in _NAMES[name]:
-        found = [column for column in free if stem_of(sheet.heading(column)) in group]
-        bare = [column for column in found if sheet.heading(column).lower() in group]
-        if len(found := bare or found) > 1:
-            raise InputError(
-                f"{sheet.path}: more than one column could be {name}: "
-                f"{', '.join(map(sheet.name, found))}. Choose one with {option(name)}"
-            )
-        if found:
-            return found
-    return []
+    """Return the column that has this very name, or else the only one that goes by another."""
+    found = [column for column in free if sheet.heading(column).lower() == name]
+    found = found or [c for c in free if stem_of(sheet.heading(c)) in {name, *_NAMES[name]}]
+    if len(found) > 1:
+        raise InputError(
+            f"{sheet.path}: more than one column could be {name}: {sheet.choices(found)}. "
+            f"Choose one with {option(name)}"
+        )
+    return found
 
 
 def refuse_gaps(sheet: Sheet, name: str, column: int, is_outcome: bool) -> None:
@@ -210,7 +206,7 @@ def _with_formulas_worked_out(sheet: Sheet, numeric: dict[str, int]) -> Sheet:
         return cell
 
     rows = [
-        Line(row.number, [worked_out(column, cell) for column, cell in enumerate(row.cells)])
+        Line.of(row.number, [worked_out(column, cell) for column, cell in enumerate(row.cells)])
         for row in sheet.rows
     ]
     return replace(sheet, rows=rows)
@@ -301,7 +297,7 @@ def check_pooling(
             f"{sheet.path}: column {name} ({values}{more}) could be a method or a parameter. To "
             f"fit its values apart, give it to {methods}. To pool them, give it to {option('pool')}"
         )
-    names = [sheet.heading(column) for column in others if sheet.heading(column)]
+    names = [sheet.heading(column) or f"column {column + 1}" for column in sheet.unused(used)]
     return [f"Not used, so that rows are pooled over them: {', '.join(names)}."] if names else []
 
 

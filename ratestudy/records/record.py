@@ -1,11 +1,9 @@
-"""Reading a record's observations from its file."""
+"""Reading a record for a model: the one that `filter` is given, or that a study names."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from functools import partial
-from itertools import pairwise
 from pathlib import Path
 from statistics import median_low
 
@@ -13,17 +11,22 @@ import numpy as np
 
 from ratestudy.arrays import Floats, Mask
 from ratestudy.errors import InputError
+from ratestudy.model.core import ModelCore, over_record
 from ratestudy.model.fields import LARGEST
 from ratestudy.model.observations import Observations
-from ratestudy.options import option
-from ratestudy.records.clock import BY_ROWS, Clock, named
+from ratestudy.options import Spelling, option, spelled_as
+from ratestudy.records.cells import decimal_marks
+from ratestudy.records.clock import gaps_of
 from ratestudy.records.columns import Columns, choose_columns
-from ratestudy.records.headings import split_heading
-from ratestudy.records.layout import AT_FIRST, EACH_ROW, Layout
-from ratestudy.records.names import Role, role_of
+from ratestudy.records.dates import Clock
+from ratestudy.records.headings import SECONDS_IN, UNIT_NAMES, split_heading
 from ratestudy.records.sheet import Sheet, read_sheet
-from ratestudy.records.spacing import Lattice, recover_lattice
-from ratestudy.records.timing import read_timing
+from ratestudy.records.spacing import recover_lattice
+from ratestudy.records.timing import BY_ROWS, Timing, read_timing
+from ratestudy.study.limits import check_record_steps
+from ratestudy.study.record_settings import AT_FIRST, EACH_ROW, RecordSettings
+from ratestudy.study.schema import Problem, Study
+from ratestudy.wording import suggestion
 
 _ZIGZAG, _STANDARD_ERRORS = 0.1, 3.0  # a correlation must pass both
 
@@ -40,126 +43,147 @@ class Record:
     measurements: bool = False
 
 
-def load_record(path: Path, d2: int, layout: Layout, epsilons: Sequence[float] = ()) -> Record:
-    """Read measurements at any times, or else cumulative Y or its increments at even ones.
+def with_record(study: Study) -> Study:
+    """Return a study with its record read, whose length and spacing replace the study's own."""
+    settings = study.sweep.record
+    if settings is None:
+        return study
+    try:
+        observed, notes = settings.observed, list(settings.notes)
+        if observed is None:
+            file = Path(study.file).parent / settings.file
+            with spelled_as(Spelling.RECORD_KEY):
+                record = read_record(study, file, settings, study.sweep.epsilon)
+            observed, notes = record.observed, record.notes
+            if study.sweep.epsilon not in ((1,), (observed.epsilon,)):
+                notes.append("The record's own spacing replaces sweep.epsilon.")
+        check_record_steps(study.model, observed, settings.name)
+        model = over_record(study.model, observed)
+    except InputError as error:
+        raise InputError(f"{study.file}: sweep.record: {error}") from error
+    settings = settings.model_copy(update={"observed": observed, "notes": tuple(notes)})
+    sweep = study.sweep.model_copy(update={"record": settings, "epsilon": (observed.epsilon,)})
+    return study.model_copy(update={"model": model, "sweep": sweep})
+
+
+def read_record(
+    problem: Problem, file: Path, settings: RecordSettings, epsilons: Sequence[float]
+) -> Record:
+    """Read a file as the model's sensors need, and refuse values that they cannot have given.
 
     Rounded times are matched to the spacings in `epsilons` first.
     """
-    if layout.time_unit == EACH_ROW and not layout.discrete:
-        raise InputError(f"{option('time_unit', EACH_ROW)} is for a discrete signal")
-    sheet = read_sheet(path)
-    columns = choose_columns(sheet, d2, layout)
-    sheet = sheet if columns.time else sheet.with_empty_rows()
-    sheet, clock, notes_on_time = read_timing(sheet, columns, layout)
-    values = _values(sheet, columns, clock)
-    read = _measured if layout.measurements else partial(_evenly_spaced, epsilons=epsilons)
-    record = read(sheet, columns, clock, values, layout)
-    notes = [*sheet.notes, *notes_on_time, *record.notes, *_notes_on_units(sheet, columns)]
-    notes += _notes_on_unused(sheet, columns, layout)
-    if clock.timeline is None:
+    model = problem.model.for_columns(len(settings.y) or 1)
+    discrete = model.signal.is_discrete
+    measured = _holds_measurements(model, problem.file, settings)
+    sheet = read_sheet(file)
+    if len(sheet.rows) == 1 and not sheet.header and sheet.width > model.d2 + 1:
+        sheet = sheet.as_one_column()
+    columns = choose_columns(sheet, model.d2, settings, discrete)
+    timing = read_timing(sheet, columns, settings, discrete)
+    sheet, clock = timing.sheet, timing.clock
+    values = _values(timing, columns)
+    if measured:
+        record = _measured(timing, columns, values, settings, discrete)
+    else:
+        record = _evenly_spaced(timing, columns, values, settings, epsilons)
+    if record.observed.missing.all():
+        raise InputError(f"{file}: has no observation left once the missing ones are skipped")
+    try:
+        check_record_steps(model, record.observed, file)
+    except InputError as error:
+        raise InputError(f"{error}. {option('time_unit')} gives the model's unit") from error
+    try:
+        model.law.check(record.observed)
+    except InputError as error:
+        raise InputError(f"{file}, under the model of {problem.file}: {error}") from error
+    notes = [*sheet.notes, *timing.notes, *record.notes, *_notes_on_columns(sheet, columns, record)]
+    if clock.label is None:
         name = "step" if clock.how == BY_ROWS else sheet.heading(columns.time[0])
         return replace(record, notes=notes, axis_name=name or "time")
-    name = f"time since {clock.cells[0]} ({layout.time_unit or clock.timeline.unit})"
+    name = f"time since {timing.labels[0]} ({settings.time_unit or clock.unit})"
     return replace(record, notes=notes, axis=record.axis * float(clock.scale), axis_name=name)
 
 
-def _evenly_spaced(
-    sheet: Sheet,
-    columns: Columns,
-    clock: Clock,
-    values: Floats,
-    layout: Layout,
-    epsilons: Sequence[float],
-) -> Record:
-    """Read cumulative Y or its increments."""
-    path = sheet.path
-    if not (layout.increments or layout.cumulative) and _looks_measured(values):
-        raise InputError(
-            f"{path}: column {sheet.name(columns.observations[0])} zigzags round a level, as plain "
-            f"measurements do and cumulative Y does not. Pass {option('measurements', True)}, or "
-            f"else {option('cumulative', True)}"
-        )
-    lattice = recover_lattice(clock.readings, clock.cells, clock.scale, epsilons, sheet.fault)
-    if lattice.epsilon > 1:
-        raise sheet.fault(
-            min(1, len(values) - 1),
-            f"times are {lattice.epsilon:g} apart, read {clock.how}, but epsilon must be in "
-            f"(0, 1]. If they have a unit, give the model's with {option('time_unit')}. Plain "
-            f"measurements may have any spacing: pass {option('measurements', True)}",
-        )
-    first_is_origin = _first_is_origin(lattice, clock, values[0], layout.increments)
-    if not layout.skip_missing:
-        _refuse_missing(
-            sheet, columns, clock, lattice, values, layout.increments and first_is_origin
-        )
-    places = lattice.places + (not first_is_origin)
-    if not places[-1]:
-        raise InputError(f"{path}: holds no observation after time {clock.cells[0]}")
-    on_lattice = np.full((places[-1] + 1, values.shape[1]), np.nan)
-    on_lattice[0] = 0.0
-    on_lattice[places] = values
-    steps = on_lattice[1:] if layout.increments else np.diff(on_lattice, axis=0)
-    observed = Observations(lattice.epsilon, steps, missing=np.isnan(steps))
-    if observed.missing.all():
-        raise InputError(f"{path}: has no observation left once the missing ones are skipped")
-    steps_from_first_row = np.arange(len(on_lattice)) - places[0]
-    axis = float(clock.readings[0]) + steps_from_first_row * lattice.epsilon / float(clock.scale)
-    written = dict(zip(places.tolist(), clock.cells, strict=True))
-    labels = [written.get(k) or clock.label(reading) for k, reading in enumerate(axis)]
-    notes = [
-        f"Epsilon is {lattice.epsilon:g}{_jitter(lattice)}, and the prior holds at {labels[0]}.",
-        *_notes_on_values(sheet, columns, observed, layout.increments, on_lattice[0]),
-    ]
-    return Record(observed, labels[1:], axis[1:], "time", notes)
+def _holds_measurements(model: ModelCore, model_file: str, settings: RecordSettings) -> bool:
+    """Whether the values are plain measurements. Refuses options that do not go together."""
+    is_summed = settings.increments or settings.cumulative
+    measured = settings.measurements or (model.takes_measurements and not is_summed)
+    discrete = model.signal.is_discrete
+    if settings.increments + settings.measurements + settings.cumulative > 1:
+        kinds = (option(kind, True) for kind in ("increments", "measurements", "cumulative"))
+        raise InputError(f"give only one of {', '.join(kinds)}")
+    if (settings.start is not None or settings.y_error) and not measured:
+        given = option("y_error" if settings.y_error else "start")
+        raise InputError(f"{given} is for {option('measurements', True)}")
+    if (unit := settings.model_unit) and unit not in SECONDS_IN:
+        raise InputError(f"{option('time_unit', unit)}: {suggestion(unit, UNIT_NAMES)}")
+    if settings.time_unit == EACH_ROW and not discrete:
+        raise InputError(f"{option('time_unit', EACH_ROW)} is for a discrete signal")
+    if not (model.accumulates or measured or (settings.increments and not discrete)):
+        advice = f"pass {option('measurements', True)}"
+        raise InputError(f"{model_file}: these observations add up to no Y: {advice}")
+    return measured
+
+
+def _values(timing: Timing, columns: Columns) -> Floats:
+    """Return the observed values by row and sensor, with NaN where one is absent."""
+    sheet = timing.sheet
+    times = [column for column in columns.time if all(map(decimal_marks, sheet.cells(column)))]
+    # The times are read with them, since they may show which mark is the decimal one.
+    values = np.array(sheet.numbers([*times, *columns.observations]), dtype=float).T
+    for row in np.flatnonzero((np.abs(values) >= LARGEST).any(axis=1)).tolist():
+        raise sheet.fault(row, "holds a number that is too large")
+    return values[:, len(times) :]
 
 
 def _measured(
-    sheet: Sheet, columns: Columns, clock: Clock, values: Floats, layout: Layout
+    timing: Timing, columns: Columns, values: Floats, settings: RecordSettings, discrete: bool
 ) -> Record:
     """Read plain measurements, at any increasing times."""
-    if not layout.skip_missing:
-        _refuse_absent(sheet, columns, values, first_unused=False)
-    elapsed = np.array([(time - clock.readings[0]) * clock.scale for time in clock.readings], float)
-    start = _start(clock, layout)
-    lead = float((clock.readings[0] - start) * clock.scale)
+    sheet, clock, labels, _ = timing
     absent = np.isnan(values)
-    if absent.all():
-        raise InputError(f"{sheet.path}: has no observation left once the missing ones are skipped")
+    _refuse_absent(sheet, columns, absent, settings)
+    first = clock.readings[0]
+    elapsed = np.array([(time - first) * clock.scale for time in clock.readings], float)
+    start = _start(clock, settings.start, discrete)
+    lead = float((first - start) * clock.scale)
     noise = _error_bars(sheet, columns, absent) if columns.errors else None
     observed = Observations.from_measurements(elapsed + lead, values, absent, noise)
-    prior = f"at {clock.label(float(start))}" if lead else "at the first measurement"
+    prior = f"at {_label(clock, float(start))}" if lead else "at the first measurement"
     if lead and clock.how == BY_ROWS:
         prior = "one step before the first row"
-    names = ", ".join(map(sheet.name, columns.observations))
     notes = [
         f"The prior holds {prior}.",
-        f"Observations: column {names}, as plain measurements.",
+        f"Observations: {sheet.named(columns.observations)}, as plain measurements.",
     ]
     if columns.errors:
-        notes.append(f"Their noise: column {', '.join(map(sheet.name, columns.errors))}.")
+        notes.append(f"Their noise: {sheet.named(columns.errors)}.")
     if empty := observed.missing.sum():
         notes.append(f"Skipped {empty} of {len(values)} rows, as empty.")
     if shared := (np.diff(elapsed) == 0).sum():
         notes.append(f"{shared} row(s) share the time of the row before, and see the same signal.")
     axis = np.array(clock.readings, dtype=float)
-    notes += _notes_on_partial_rows(observed)
-    return Record(observed, clock.cells, axis, "time", notes, measurements=True)
+    return Record(observed, labels, axis, "time", notes, measurements=True)
 
 
-def _start(clock: Clock, layout: Layout) -> Decimal:
+def _start(clock: Clock, start: float | str | None, discrete: bool) -> Decimal:
     """Return the clock's reading when the prior holds: by default, one usual gap earlier."""
     first = clock.readings[0]
-    if layout.start is None:
-        gaps = [later - earlier for earlier, later in pairwise(clock.readings) if later > earlier]
-        return first - (median_low(gaps) if gaps and not layout.discrete else 1 / clock.scale)
-    if layout.start in (AT_FIRST, float(first)):
+    if start is None:
+        gaps = [gap for gap in gaps_of(clock.readings) if gap]
+        return first - (median_low(gaps) if gaps and not discrete else 1 / clock.scale)
+    if start in (AT_FIRST, float(first)):
         return first
-    if not (isinstance(layout.start, int | float) and -math.inf < layout.start < float(first)):
-        raise InputError(
-            f'{option("start", layout.start)}: must be "{AT_FIRST}", or a time up to '
-            f"{float(first):g}"
-        )
-    return Decimal(repr(float(layout.start)))
+    if not (isinstance(start, float) and -math.inf < start < float(first)):
+        latest = f"a time up to {float(first):g}"
+        raise InputError(f'{option("start", start)}: must be "{AT_FIRST}", or {latest}')
+    return Decimal(repr(start))
+
+
+def _label(clock: Clock, reading: float) -> str:
+    """Write a time that has no row."""
+    return clock.label(reading) if clock.label else f"{reading:.15g}"
 
 
 def _error_bars(sheet: Sheet, columns: Columns, absent: Mask) -> Floats:
@@ -171,9 +195,58 @@ def _error_bars(sheet: Sheet, columns: Columns, absent: Mask) -> Floats:
     return sizes
 
 
-def _notes_on_partial_rows(observed: Observations) -> list[str]:
-    count = (observed.absent.any(axis=1) & ~observed.missing).sum()
-    return [f"{count} row(s) lack some sensors, and keep the others."] if count else []
+def _evenly_spaced(
+    timing: Timing,
+    columns: Columns,
+    values: Floats,
+    settings: RecordSettings,
+    epsilons: Sequence[float],
+) -> Record:
+    """Read cumulative Y or its increments."""
+    sheet, clock, written, _ = timing
+    increments = settings.increments
+    if not (increments or settings.cumulative) and _looks_measured(values):
+        raise InputError(
+            f"{sheet.path}: column {sheet.name(columns.observations[0])} zigzags round a level, as "
+            f"plain measurements do and cumulative Y does not. Pass {option('measurements', True)}"
+            f", or else {option('cumulative', True)}"
+        )
+    lattice = recover_lattice(clock.readings, written, clock.scale, epsilons, sheet.fault)
+    spacing = lattice.epsilon / float(clock.scale)
+    if lattice.epsilon > 1:
+        raise sheet.fault(
+            min(1, len(values) - 1),
+            f"times are {lattice.epsilon:g} apart, read {clock.how}, but epsilon must be in "
+            f"(0, 1]. If they have a unit, give the model's with {option('time_unit')}. Plain "
+            f"measurements may have any spacing: pass {option('measurements', True)}",
+        )
+    for row in np.flatnonzero(np.diff(lattice.places, prepend=0) > 1).tolist():
+        cause = f"time {written[row]} follows {written[row - 1]}, but the spacing is {spacing:g}"
+        _refuse_unless_skipped(sheet, row, f"a gap: {cause}", settings)
+    # The first row only marks the start, unless the clock reads ε there or it holds an increment.
+    starts_at_epsilon = lattice.from_zero and clock.readings[0] > 0
+    first_is_observed = starts_at_epsilon or bool(increments and np.nan_to_num(values[0]).any())
+    absent = np.isnan(values)
+    absent[0] &= first_is_observed or not increments
+    _refuse_absent(sheet, columns, absent, settings)
+    places = lattice.places + first_is_observed
+    if not places[-1]:
+        raise InputError(f"{sheet.path}: holds no observation after time {written[0]}")
+    on_lattice = np.full((places[-1] + 1, values.shape[1]), np.nan)
+    on_lattice[0] = 0.0
+    on_lattice[places] = values
+    steps = on_lattice[1:] if increments else np.diff(on_lattice, axis=0)
+    observed = Observations(lattice.epsilon, steps, missing=np.isnan(steps))
+    steps_from_first_row = np.arange(len(on_lattice)) - places[0]
+    axis = float(clock.readings[0]) + steps_from_first_row * lattice.epsilon / float(clock.scale)
+    by_place = dict(zip(places.tolist(), written, strict=True))
+    labels = [by_place.get(k) or _label(clock, reading) for k, reading in enumerate(axis)]
+    jitter = f" (times are up to {100 * lattice.jitter:.2g}% of that off)" * (lattice.jitter > 1e-4)
+    notes = [
+        f"Epsilon is {lattice.epsilon:g}{jitter}, and the prior holds at {labels[0]}.",
+        *_notes_on_sums(sheet.named(columns.observations), observed, increments, on_lattice[0]),
+    ]
+    return Record(observed, labels[1:], axis[1:], "time", notes)
 
 
 def _looks_measured(values: Floats) -> bool:
@@ -187,109 +260,50 @@ def _looks_measured(values: Floats) -> bool:
     return bool(correlation < -max(_ZIGZAG, _STANDARD_ERRORS / math.sqrt(len(changes))))
 
 
-def _values(sheet: Sheet, columns: Columns, clock: Clock) -> Floats:
-    """Return the observed values by row and sensor, with NaN where one is absent."""
-    has_numbers = clock.timeline is None and clock.how != BY_ROWS
-    numeric = [*columns.time, *columns.observations] if has_numbers else columns.observations
-    values = np.array(sheet.numbers(numeric), dtype=float).T  # together, for one decimal mark
-    if (huge := np.flatnonzero((np.abs(values) >= LARGEST).any(axis=1))).size:
-        raise sheet.fault(huge[0], "holds a number that is too large")
-    return values[:, -len(columns.observations) :]
+def _refuse_absent(sheet: Sheet, columns: Columns, absent: Mask, settings: RecordSettings) -> None:
+    for row, sensor in np.argwhere(absent)[:1]:
+        column = columns.observations[sensor]
+        cause = f"the cell in column {sheet.name(column)} is empty"
+        if cell := sheet.rows[row].cell(column):
+            cause = f"{cell!r} in column {sheet.name(column)} is not a number"
+        elif not sheet.rows[row].width:
+            cause += ". Delete the line if it is only spacing"
+        _refuse_unless_skipped(sheet, row, cause, settings)
 
 
-def _first_is_origin(lattice: Lattice, clock: Clock, first: Floats, increments: bool) -> bool:
-    """Whether the first row only marks the start. It is an observation if the clock reads ε there,
-    or if it holds an increment."""
-    if lattice.from_zero and clock.readings[0] > 0:
-        return False
-    return not (increments and np.nan_to_num(first).any())
+def _refuse_unless_skipped(sheet: Sheet, row: int, cause: str, settings: RecordSettings) -> None:
+    if settings.missing != "skip":
+        advice = f"Pass {option('missing', 'skip')} to treat that as an instant with no observation"
+        raise sheet.fault(row, f"{cause}. {advice}")
 
 
-def _refuse_missing(
-    sheet: Sheet,
-    columns: Columns,
-    clock: Clock,
-    lattice: Lattice,
-    values: Floats,
-    first_unused: bool,
-) -> None:
-    if (gaps := np.flatnonzero(np.diff(lattice.places) > 1)).size:
-        row = int(gaps[0]) + 1
-        spacing = lattice.epsilon / float(clock.scale)
-        cause = (
-            f"a gap: time {clock.cells[row]} follows {clock.cells[row - 1]}, but the spacing is "
-            f"{spacing:g}"
-        )
-        raise sheet.fault(row, f"{cause}. {_how_to_skip()}")
-    _refuse_absent(sheet, columns, values, first_unused)
-
-
-def _refuse_absent(sheet: Sheet, columns: Columns, values: Floats, first_unused: bool) -> None:
-    for row, j in np.argwhere(np.isnan(values)):
-        if row or not first_unused:
-            cell = sheet.cells(columns.observations[j])[row]
-            name = sheet.name(columns.observations[j])
-            cause = (
-                f"{cell!r} in column {name} is not a number"
-                if cell
-                else f"the cell in column {name} is empty"
-            )
-            if not sheet.rows[row].width:
-                cause += ". Delete the line if it is only spacing"
-            raise sheet.fault(row, f"{cause}. {_how_to_skip()}")
-
-
-def _jitter(lattice: Lattice) -> str:
-    return (
-        f" (times are up to {100 * lattice.jitter:.2g}% of that off)"
-        if lattice.jitter > 1e-4
-        else ""
-    )
-
-
-def _notes_on_values(
-    sheet: Sheet, columns: Columns, observed: Observations, increments: bool, start: Floats
+def _notes_on_sums(
+    source: str, observed: Observations, increments: bool, start: Floats
 ) -> list[str]:
-    origin = ", ".join(f"{value:g}" for value in start)
-    how = (
-        "increments, each ending at its time"
-        if increments
-        else f"cumulative Y, starting from {origin}"
-    )
-    notes = [f"Observations: column {', '.join(map(sheet.name, columns.observations))}, as {how}."]
-    if not increments and np.nan_to_num(start).any():
-        notes.append(
-            f"If they are plain measurements instead, pass {option('measurements', True)}."
-        )
-    if skipped := int(observed.missing.sum()):
-        why = (
-            "" if increments else " A missing Y leaves the increments on both sides of it unknown."
-        )
-        notes.append(
-            f"Skipped {skipped} of {observed.steps} instants, as having no observation.{why}"
-        )
-    return notes + _notes_on_partial_rows(observed)
+    count = observed.missing.sum()
+    skipped = f"Skipped {count} of {observed.steps} instants, as having no observation."
+    notes = [f"Observations: {source}, as increments, each ending at its time."]
+    if not increments:
+        origin = ", ".join(f"{value:g}" for value in start)
+        notes = [f"Observations: {source}, as cumulative Y, starting from {origin}."]
+        if np.nan_to_num(start).any():
+            flag = option("measurements", True)
+            notes.append(f"If they are plain measurements instead, pass {flag}.")
+        skipped += " A missing Y leaves the increments on both sides of it unknown."
+    return [*notes, skipped] if count else notes
 
 
-def _notes_on_units(sheet: Sheet, columns: Columns) -> list[str]:
-    """Say that a unit in a heading is not converted, since a model has no unit for its sensors."""
-    return [
-        f"The values of {sheet.name(column)} are used as written: the model's sensor and its "
-        "noise must be on that scale."
-        for column in columns.observations
-        if split_heading(sheet.heading(column))[1]
-    ]
-
-
-def _notes_on_unused(sheet: Sheet, columns: Columns, layout: Layout) -> list[str]:
-    if not (unused := columns.unused(sheet)):
-        return []
-    note = f"Not used: {named(sheet, unused)}."
-    has_bars = any(role_of(sheet.heading(column)).role is Role.ERROR for column in unused)
-    if has_bars and layout.measurements and not columns.errors:
-        note += f" For error bars, pass {option('y_error')}."
-    return [note]
-
-
-def _how_to_skip() -> str:
-    return f"Pass {option('missing', 'skip')} to treat that as an instant with no observation"
+def _notes_on_columns(sheet: Sheet, columns: Columns, record: Record) -> list[str]:
+    observed = record.observed
+    notes = []
+    if partial := (observed.absent.any(axis=1) & ~observed.missing).sum():
+        notes.append(f"{partial} row(s) lack some sensors, and keep the others.")
+    for column in columns.observations:
+        if split_heading(sheet.heading(column))[1]:  # a unit, which a model's sensors do not have
+            notes.append(
+                f"The values of {sheet.name(column)} are used as written: the model's sensor and "
+                "its noise must be on that scale."
+            )
+    if unused := sheet.unused(columns.used):
+        notes.append(f"Not used: {sheet.named(unused)}.")
+    return notes

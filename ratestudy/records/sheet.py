@@ -1,15 +1,16 @@
 """A table of cells. Every line of its file is a row, the header, or named as skipped."""
 
 import re
-from collections import Counter
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from enum import StrEnum
 from itertools import groupby, pairwise
 from pathlib import Path
 
 from ratestudy.errors import InputError
 from ratestudy.options import option
+from ratestudy.records.binary import read_binary
+from ratestudy.records.body import Body, Skip, find_body, reasons_to_skip
 from ratestudy.records.cells import (
     COMMA,
     POINT,
@@ -17,43 +18,32 @@ from ratestudy.records.cells import (
     decimal_marks,
     is_absent,
     is_value,
+    normalised,
 )
-from ratestudy.records.header import Header, find_header, is_numbered_header
 from ratestudy.records.lines import Line, read_lines
+from ratestudy.wording import listed
 
-_SUMMARY = re.compile(
-    r"((.* )?(sub)?totals?|sum|mean|average|avg|median|std|min|max|overall|all):?", re.IGNORECASE
-)
-_RANGES_NAMED = 12
-
-
-class Skip(StrEnum):
-    """Why a line is not a row."""
-
-    BLANK = "blank"
-    COMMENT = "a comment"
-    PREAMBLE = "above the header"
-    REPEAT = "the header again"
-    TEXT = "only text"
-    SUMMARY = "a total or other summary"
+_MOST_NAMED = 8  # columns, or runs of lines
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """A file's header and rows as text, with the lines that were skipped."""
+    """A file's header and rows as text, with what was left out."""
 
     path: Path
-    header: list[str]  # as written; empty if the file has none
+    header: list[str]  # each name with its unit in brackets; empty if the file has no header
+    names: list[str]  # the same, without the units of a line below them
     rows: list[Line]
     width: int
     skipped: dict[int, Skip] = field(default_factory=dict)  # by the line's number
     blank: list[Line] = field(default_factory=list)  # those below the header that have no text
+    left_out: list[str] = field(default_factory=list)  # a binary file's other variables or sheets
 
     def fault(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.rows[row].number}: {cause}")
 
     def not_a_number(self, row: int, column: int) -> InputError:
-        cell = self.cells(column)[row]
+        cell = self.rows[row].cell(column)
         cause = f"{cell!r} in column {self.name(column)} is not a number"
         if decimal_marks(cell.removesuffix("%").strip()):
             cause += ": write it as the fraction or the percentage that is meant, with no % sign"
@@ -66,23 +56,46 @@ class Sheet:
         """Return how messages refer to the column: by its heading, or else its number."""
         return f'"{self.heading(column)}"' if self.heading(column) else str(column + 1)
 
+    def named(self, columns: Sequence[int]) -> str:
+        """Write 'column "t"', or 'columns "year" and "month"'."""
+        noun = "columns" if len(columns) > 1 else "column"
+        return f"{noun} {listed(list(map(self.name, columns)))}"
+
+    def choices(self, columns: Sequence[int]) -> str:
+        """List the first few of these columns, for the user to choose from."""
+        names = ", ".join(map(self.name, columns[:_MOST_NAMED])) or "none"
+        more = len(columns) - _MOST_NAMED
+        return f"{names} and {more:,} more" if more > 0 else names
+
     def cells(self, column: int) -> list[str]:
-        return [row.cells[column] if column < len(row.cells) else "" for row in self.rows]
+        return [row.cell(column) for row in self.rows]
+
+    def unused(self, used: Collection[int]) -> list[int]:
+        """Return the other columns that hold anything."""
+        return [c for c in range(self.width) if c not in used and any(self.cells(c))]
 
     def column_named(self, name: str, given_to: str) -> int:
         """Find the column that the user gave to an option, by name or by number from 1."""
-        for same in (str.strip, lambda text: text.strip().lower()):
-            found = [c for c, heading in enumerate(self.header) if same(heading) == same(name)]
-            if len(found) == 1:
-                return found[0]
+        wanted = name.strip().lower()
+        pairs = enumerate(zip(self.header, self.names, strict=True))
+        found = [c for c, pair in pairs if wanted in map(str.lower, pair)]
+        found = [c for c in found if self.header[c] == name.strip()] or found
+        if len(found) == 1:
+            return found[0]
         if not found and name.isdecimal() and 1 <= int(name) <= self.width:
             return int(name) - 1
         cause = "more than one column has that name" if found else "there is no such column"
-        listed = ", ".join(map(self.name, range(self.width)))
         raise InputError(
             f"{self.path}: {option(given_to, name)}: {cause}. Give a number from 1, or one of "
-            f"{listed}"
+            f"{self.choices(range(self.width))}"
         )
+
+    def as_one_column(self) -> "Sheet":
+        """Return a table of one row as a column. Text in its first cell becomes the heading."""
+        (row,) = self.rows
+        header = [] if is_value(row.cell(0)) or not row.cell(0) else row.cells[:1]
+        rows = [Line.of(row.number, [cell]) for cell in row.cells[len(header) :]]
+        return replace(self, header=header, names=header, rows=rows, width=1)
 
     def with_empty_rows(self) -> "Sheet":
         """Make rows of the empty lines among its rows, for when a row's place is its time.
@@ -99,16 +112,18 @@ class Sheet:
             if line.number < numbers[-1] and line.width >= fewest_cells
         }
         skipped = {number: why for number, why in self.skipped.items() if number not in empty}
-        return replace(self, rows=sorted([*self.rows, *empty.values()]), skipped=skipped)
+        rows = sorted([*self.rows, *empty.values()], key=lambda line: line.number)
+        return replace(self, rows=rows, skipped=skipped)
 
     @property
     def notes(self) -> list[str]:
-        """A sentence that names the skipped lines and their reasons, if there are any."""
+        """Sentences that name what was left out, and why each line was skipped."""
         parts = []
         for reason in dict.fromkeys(self.skipped.values()):
             numbers = [number for number, why in self.skipped.items() if why is reason]
             parts.append(f"{_line_ranges(numbers)} ({reason})")
-        return [f"Skipped {'; '.join(parts)}."] if parts else []
+        notes = [f"Skipped {'; '.join(parts)}."] if parts else []
+        return [*notes, f"Not used: {listed(self.left_out)}."] if self.left_out else notes
 
     def numbers(self, columns: list[int]) -> list[list[Decimal | None]]:
         """Read these columns with one decimal mark between them. None is an absent value."""
@@ -159,96 +174,55 @@ def _points_may_mark_thousands(cells: list[str], marked: list[int]) -> bool:
 
 
 def read_sheet(path: Path) -> Sheet:
-    """Read a file as a table. Its header is sought above the first line of data."""
-    lines = read_lines(path)
-    data = _lines_of_data(lines)
-    if not data:
+    """Read a text file, a workbook or an array as a table."""
+    if contents := read_binary(path):
+        rows = enumerate(contents.rows, 1)
+        lines = [Line.of(number, list(map(normalised, row))) for number, row in rows]
+    else:
+        lines = read_lines(path)
+    if not any(line.values for line in lines if not line.is_comment):
         raise InputError(f"{path}: holds no rows with numbers")
-    widths = Counter(len(line.cells) for line in data)
-    usual = max(widths, key=lambda width: (widths[width], width))
-    header = find_header(lines[: lines.index(data[0])], data, usual)
-    if data[0].delimiter == " " and len(header.names) > usual:  # as in "date time y"
-        lines = [line if line in header.lines else line.with_times_apart() for line in lines]
-    return arrange(path, lines, header, len(header.names) or _width_without_header(widths))
+    sheet = sheet_of(path, lines, find_body(lines))
+    return replace(sheet, left_out=contents.left_out) if contents else sheet
 
 
-def _lines_of_data(lines: list[Line]) -> list[Line]:
-    """Return the lines with two values or more, or if there are none, those with one."""
-    filled = [line for line in lines if not (line.is_comment or is_numbered_header(line))]
-    data = [line for line in filled if line.values > 1]
-    # Times in a form that is not known leave one value in a row. Their cell is refused later.
-    data = data or [line for line in filled if line.values and len(line.cells) > 1]
-    return data or [line for line in filled if line.values]  # a single column
-
-
-def arrange(path: Path, lines: list[Line], header: Header, width: int) -> Sheet:
-    """Sort the lines into rows and skipped ones.
-
-    Below the header, what becomes of a line depends on what it holds, never on where it stands.
-    """
-    summaries = _summary_labels([line for line in lines if line.cells and not line.is_comment])
-    rows = []
-    skipped = {}
-    for line in lines:
-        if line in header.lines:
-            continue
-        if reason := _reason_to_skip(line, header, width, summaries):
-            skipped[line.number] = reason
-        else:
-            rows.append(line)
+def sheet_of(path: Path, lines: list[Line], body: Body) -> Sheet:
+    """Sort the lines into rows and skipped ones, and refuse rows that do not fit the columns."""
+    skipped = reasons_to_skip(lines, body)
+    not_rows = {*skipped, *(line.number for line in body.header_lines)}
+    rows = [line for line in lines if line.number not in not_rows]
     if not rows:
         raise InputError(f"{path}: has no rows but titles, comments and totals")
-    top = (header.lines[-1] if header.lines else rows[0]).number
+    if rows[0].delimiter == " " and len(body.names) > len(rows[0].cells):  # as in "date time y"
+        rows = [row.with_times_apart() for row in rows]
+    units = zip(body.names, [*body.units, *[""] * len(body.names)], strict=False)
+    header = [f"{name} ({unit})" if name and unit else name for name, unit in units]
+    top = (body.header_lines or rows)[0].number
     blank = [line for line in lines if not line.cells and line.number > top]
-    sheet = Sheet(path, header.names, rows, width, skipped, blank)
+    sheet = Sheet(path, header, body.names, rows, body.width, skipped, blank)
+    if not header:
+        _refuse_two_kinds_of_row(sheet)
     for row, line in enumerate(rows):
-        if len(line.cells) > width:
-            raise sheet.fault(
-                row, f"has {len(line.cells)} cells, but the table has {width} columns"
-            )
+        if len(line.cells) > body.width:
+            cause = f"has {len(line.cells)} cells, but the table has {body.width} columns"
+            raise sheet.fault(row, cause)
     return sheet
 
 
-def _width_without_header(widths: Counter[int]) -> int:
-    """Return the most cells that two rows have. A last column may be empty in some rows, but one
-    that only a single row has is a fault in that row."""
-    repeated = [width for width, count in widths.items() if count > 1]
-    return max(repeated or widths)
-
-
-def _label(line: Line) -> tuple[int, str]:
-    """Return the place and text of the first cell that is not empty."""
-    return next((column, cell) for column, cell in enumerate(line.cells) if cell)
-
-
-def _summary_labels(lines: list[Line]) -> set[tuple[int, str]]:
-    """A word such as "Total" marks a summary, unless it is one name among others in a column of
-    names, where many rows have it. A method may well be called "mean"."""
-    counts = Counter(label for label in map(_label, lines) if _SUMMARY.fullmatch(label[1]))
-    labels = set()
-    for (column, word), count in counts.items():
-        values = sum(is_value(line.cells[column]) for line in lines if column < len(line.cells))
-        if count == 1 or values > len(lines) / 2:
-            labels.add((column, word))
-    return labels
-
-
-def _reason_to_skip(
-    line: Line, header: Header, width: int, summaries: set[tuple[int, str]]
-) -> Skip | None:
-    if not line.cells:
-        return Skip.BLANK
-    if line.is_comment:
-        return Skip.COMMENT
-    if header.lines and line.number < header.lines[0].number:
-        return Skip.PREAMBLE
-    if any(line.cells == other.cells for other in header.lines):
-        return Skip.REPEAT
-    if _label(line) in summaries:
-        return Skip.SUMMARY
-    if len(line.cells) != width and not any(map(is_value, line.cells)):
-        return Skip.TEXT
-    return None
+def _refuse_two_kinds_of_row(sheet: Sheet) -> None:
+    """Refuse a log in which each row's label decides how many values follow it, since a column then
+    holds different things in different rows."""
+    kinds = {(row.cell(0), row.width, row.values) for row in sheet.rows}
+    labels, widths, values = map(set, zip(*kinds, strict=True))
+    has_labels = len(kinds) == len(labels) < len(sheet.rows) and not any(map(is_value, labels))
+    if has_labels and len(widths) > 1 and len(values) > 1:
+        first = sheet.rows[0]
+        row, other = next(each for each in enumerate(sheet.rows) if each[1].width != first.width)
+        raise sheet.fault(
+            row,
+            f"the file has two kinds of row: {other.width} cells with {other.cell(0)!r}, and "
+            f"{first.width} with {first.cell(0)!r}. Save one kind, or give each quantity a column",
+        )
 
 
 def _line_ranges(numbers: list[int]) -> str:
@@ -256,7 +230,7 @@ def _line_ranges(numbers: list[int]) -> str:
     runs = groupby(enumerate(numbers), key=lambda pair: pair[1] - pair[0])
     ranges = [[number for _, number in run] for _, run in runs]
     named = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in ranges]
-    text = ", ".join(named[:_RANGES_NAMED])
-    if rest := sum(map(len, ranges[_RANGES_NAMED:])):
+    text = ", ".join(named[:_MOST_NAMED])
+    if rest := sum(map(len, ranges[_MOST_NAMED:])):
         text += f" and {rest:,} more"
     return f"lines {text}" if len(numbers) > 1 else f"line {text}"

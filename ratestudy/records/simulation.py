@@ -15,7 +15,7 @@ from ratestudy.model.core import ModelCore, precise_form
 from ratestudy.model.fields import parse_number
 from ratestudy.model.observations import Observations, check_epsilon, count_steps
 from ratestudy.model.paths import SamplePath
-from ratestudy.records.names import numbered
+from ratestudy.records.headings import numbered
 from ratestudy.reference.cache import unchanging
 from ratestudy.reference.choice import ReferenceKind, solution_of
 from ratestudy.reference.protocol import ROUNDING, Solution

@@ -83,7 +83,7 @@ def _slacks(times: Floats, steps: Integers, rounding: Floats) -> Iterator[tuple[
     implies."""
     yield 1e-12 * times, 0.0
     yield rounding + 1e-12 * times, 0.0
-    if len(times) > 3:
+    if len(times) > 3 and not _may_hide_a_row(times, steps):
         epsilon, offset = np.polyfit(steps, times, 1)
         jitter = max(np.abs(times - offset - epsilon * steps).max(), abs(offset))
         if jitter <= _MOST_JITTER * epsilon + rounding.max():
@@ -103,10 +103,15 @@ def _fitting(
         return None
     if fitting := [epsilon for epsilon in preferred if low <= epsilon <= high]:
         return fitting[0]
+    if _may_hide_a_row(times, steps):
+        return None
+    return float(_simplest(Fraction(low), Fraction(high)))
+
+
+def _may_hide_a_row(times: Floats, steps: Integers) -> bool:
+    later = steps > 0
     each = np.diff(times[later], prepend=0.0) / np.diff(steps[later], prepend=0)
-    if each.max() < _HIDDEN_GAP * each.min():
-        return float(_simplest(Fraction(low), Fraction(high)))
-    return None
+    return bool(each.max() >= _HIDDEN_GAP * each.min())
 
 
 def _half_units(written: Sequence[Decimal]) -> Floats:

@@ -12,7 +12,7 @@ from ratestudy.measures.atomic import AtomicMeasure, weighted_moments
 from ratestudy.measures.marginals import Marginal, marginal
 from ratestudy.measures.measure import Measure
 from ratestudy.model.observations import Observations
-from ratestudy.records.names import numbered
+from ratestudy.records.headings import numbered
 
 _PICTURE_TIMES, _PICTURE_BINS = 200, 120
 _PICTURED_COORDINATES = 4

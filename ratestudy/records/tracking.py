@@ -36,7 +36,7 @@ from ratestudy.model.global_generators import fresh_globals
 from ratestudy.model.observations import Observations
 from ratestudy.model.signal import StableSignal
 from ratestudy.options import option
-from ratestudy.records.names import numbered
+from ratestudy.records.headings import numbered
 from ratestudy.records.summaries import Track, summarise
 from ratestudy.reference.choice import AUTO, references_for, solution_of, with_offer
 from ratestudy.reference.own import OwnFilter

@@ -19,6 +19,8 @@ from ratestudy.model.fields import ScalarAsList, Spec, parse_number
 from ratestudy.model.observations import Observations
 
 DEFAULT_RUNS = 64
+AT_FIRST = "first"  # as a start: the prior holds at the first row
+EACH_ROW = "row"  # as a unit of time: each row is one step of a discrete signal
 
 
 def _as_column(name: Any) -> Any:
@@ -26,7 +28,7 @@ def _as_column(name: Any) -> Any:
 
 
 def _as_start(start: Any) -> float | str | None:
-    return start if start in (None, "first") else parse_number(start)
+    return start if start in (None, AT_FIRST) else parse_number(start)
 
 
 Column = Annotated[str, BeforeValidator(_as_column)]
@@ -39,13 +41,14 @@ class RecordSettings(Spec):
     increments: StrictBool = False
     measurements: StrictBool = False
     cumulative: StrictBool = False
-    time: Column | None = None
+    time: Annotated[tuple[Column, ...], ScalarAsList] | None = None
     y: Annotated[tuple[Column, ...], ScalarAsList] = ()
     y_error: Annotated[tuple[Column, ...], ScalarAsList] = ()
     time_unit: str | None = None
     missing: Literal["refuse", "skip"] = "refuse"
     start: Annotated[float | str | None, BeforeValidator(_as_start)] = None
     pool: Annotated[tuple[Column, ...], ScalarAsList] = ()
+    time_format: str | None = None
 
     # Filled in when the file is read. They are not keys of a study file.
     observed: InstanceOf[Observations] | None = Field(default=None, exclude=True, repr=False)
@@ -65,6 +68,11 @@ class RecordSettings(Spec):
     def _without_folder(self, file: str) -> str:
         """Store only the file's name, since a result may be shared."""
         return os.path.basename(file)
+
+    @property
+    def model_unit(self) -> str | None:
+        """The model's unit of time, if the user gave one."""
+        return None if self.time_unit == EACH_ROW else self.time_unit
 
     @property
     def name(self) -> str:
