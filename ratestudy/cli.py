@@ -254,8 +254,9 @@ def exact(study: Path, measure: str) -> None:
 )
 @_option(
     "--missing",
-    "Refuse a dropped or empty sample, or skip it as an instant with no observation.",
-    type=click.Choice(["refuse", "skip"]),
+    "Refuse a dropped or empty sample or a marker such as -999, or skip it as an instant with no "
+    "observation. With keep, a marker is a value.",
+    type=click.Choice(["refuse", "skip", "keep"]),
     default="refuse",
 )
 @_option("--increments", "The file holds increments, not cumulative Y.", is_flag=True)

@@ -20,6 +20,7 @@ from ratestudy.records.clock import gaps_of
 from ratestudy.records.columns import Columns, choose_columns
 from ratestudy.records.dates import Clock
 from ratestudy.records.headings import SECONDS_IN, UNIT_NAMES, split_heading
+from ratestudy.records.markers import impossible_markers
 from ratestudy.records.sheet import Sheet, read_sheet
 from ratestudy.records.spacing import recover_lattice
 from ratestudy.records.timing import BY_ROWS, Timing, read_timing
@@ -82,11 +83,24 @@ def read_record(
     columns = choose_columns(sheet, model.d2, settings, discrete)
     timing = read_timing(sheet, columns, settings, discrete)
     sheet, clock = timing.sheet, timing.clock
+
+    def record_of(values: Floats, columns: Columns, settings: RecordSettings) -> Record:
+        if measured:
+            return _measured(timing, columns, values, settings, discrete)
+        return _evenly_spaced(timing, columns, values, settings, epsilons)
+
+    def observe(trial: Floats) -> Observations:
+        """Make a record with no refusal that a marker could cause, as one in an error bar would."""
+        lenient = settings.model_copy(update={"missing": "skip", "cumulative": True})
+        return record_of(trial, columns._replace(errors=[]), lenient).observed
+
     values = _values(timing, columns)
-    if measured:
-        record = _measured(timing, columns, values, settings, discrete)
-    else:
-        record = _evenly_spaced(timing, columns, values, settings, epsilons)
+    notes = [*sheet.notes, *timing.notes]
+    markers = [] if settings.missing == "keep" else impossible_markers(model, values, observe)
+    for sensor, rows in markers:
+        notes.append(_note_on_marker(sheet, columns.observations[sensor], rows, settings))
+        values[rows, sensor] = np.nan
+    record = record_of(values, columns, settings)
     if record.observed.missing.all():
         raise InputError(f"{file}: has no observation left once the missing ones are skipped")
     try:
@@ -97,7 +111,7 @@ def read_record(
         model.law.check(record.observed)
     except InputError as error:
         raise InputError(f"{file}, under the model of {problem.file}: {error}") from error
-    notes = [*sheet.notes, *timing.notes, *record.notes, *_notes_on_columns(sheet, columns, record)]
+    notes += [*record.notes, *_notes_on_columns(sheet, columns, record)]
     if clock.label is None:
         name = "step" if clock.how == BY_ROWS else sheet.heading(columns.time[0])
         return replace(record, notes=notes, axis_name=name or "time")
@@ -137,6 +151,19 @@ def _values(timing: Timing, columns: Columns) -> Floats:
     return values[:, len(times) :]
 
 
+def _note_on_marker(sheet: Sheet, column: int, rows: list[int], settings: RecordSettings) -> str:
+    """Say that a marker in these rows is skipped, or refuse it if the user has not asked that."""
+    where = f"{sheet.rows[rows[0]].cell(column)} in column {sheet.name(column)}"
+    if settings.missing != "skip":
+        raise sheet.fault(
+            rows[0],
+            f"{where} is a usual marker for a missing value, and the model makes it all but "
+            f"impossible. Pass {option('missing', 'skip')} if it is missing, or "
+            f"{option('missing', 'keep')} if it was measured",
+        )
+    return f"{where} is taken for a missing value, in {len(rows):,} row(s)."
+
+
 def _measured(
     timing: Timing, columns: Columns, values: Floats, settings: RecordSettings, discrete: bool
 ) -> Record:
@@ -160,7 +187,7 @@ def _measured(
     if columns.errors:
         notes.append(f"Their noise: {sheet.named(columns.errors)}.")
     if empty := observed.missing.sum():
-        notes.append(f"Skipped {empty} of {len(values)} rows, as empty.")
+        notes.append(f"Skipped {empty} of {len(values)} rows, as missing.")
     if shared := (np.diff(elapsed) == 0).sum():
         notes.append(f"{shared} row(s) share the time of the row before, and see the same signal.")
     axis = np.array(clock.readings, dtype=float)

@@ -45,7 +45,7 @@ class RecordSettings(Spec):
     y: Annotated[tuple[Column, ...], ScalarAsList] = ()
     y_error: Annotated[tuple[Column, ...], ScalarAsList] = ()
     time_unit: str | None = None
-    missing: Literal["refuse", "skip"] = "refuse"
+    missing: Literal["refuse", "skip", "keep"] = "refuse"
     start: Annotated[float | str | None, BeforeValidator(_as_start)] = None
     pool: Annotated[tuple[Column, ...], ScalarAsList] = ()
     time_format: str | None = None

@@ -3,6 +3,7 @@
 A file is text, bytes, columns by their headings, or a function that saves it to an open file.
 """
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -297,6 +298,58 @@ MISSING = [
     refused('line 3: the cell in column "time" is empty', CLEAN.replace("0.125,0.5", ",0.5")),
     refused("no observation left", "t,y\n1,\n2,\n", f"{M} --missing skip"),
     refused("no observation after time 0", "t,y\n0,1\n"),
+]
+
+RIVER = WALK | {
+    "prior": {"kind": "normal", "mean": 1000, "std": 300},
+    "signal": {"kind": "diffusion", "sigma": 38},
+    "sensors": [{"kind": "linear", "gain": 1, "noise": 123}],
+}
+COUNTS = STEPS | {"sensors": [{"kind": "linear", "gain": 1, "law": "poisson"}]}
+VAGUE = WALK | {"sensors": [{"kind": "linear", "gain": 1, "noise": 700}]}
+
+
+def marked(values, marker, model):
+    """Values whose gaps are written as the marker."""
+    columns = {"t": 1 + np.arange(len(values)), "v": [marker if v is None else v for v in values]}
+    cause = f"line {values.index(None) + 2}: {re.escape(marker)} in .* marker.*--missing skip"
+    yield refused(cause, columns, M, model)
+    says = f"is taken for a missing value, in {values.count(None)} row"
+    yield read_as(measured(values), columns, f"{M} --missing skip", model, says)
+
+
+MARKERS = [
+    *marked([1120, 1160, None, 1210], "-999", RIVER),
+    *marked([None, 1160, 963, 1210], "-9999.0", RIVER),
+    *marked([1120, None, 999, None], "99999", RIVER),
+    *marked([0.5, None, 0.7], "-99.99", WALK),
+    *marked([0.5, None, 0.7], "9.96921e+36", WALK),
+    *marked([2, 0, None, 3], "-99", COUNTS),
+    *asked(
+        "line 5: -999.0 in .* marker",
+        ({"time": T, "y": np.where(COUNT == 3, np.nan, Y)}, "--missing skip"),
+        {"time": T, "y": np.where(COUNT == 3, -999, Y)},
+        "--missing skip",
+    ),
+    *asked(
+        'line 2: -999 in column "y2" is a usual marker',
+        ({"t": [1, 2], "y1": [0.5, 0.7], "y2": np.nan}, f"{M} --missing skip"),
+        {"t": [1, 2], "y1": [0.5, 0.7], "y2": -999},
+        "--missing skip",
+        M,
+        PAIR,
+    ),
+    read_as(
+        ("t,y\n1,1120\n2,-999\n", f"{M} --missing keep"), "t,y\n1,1120\n2,-998.9999999\n", M, RIVER
+    ),
+    read_as(measured([1120, 999, 963]), "t,y\n1,1120\n2,999\n3,963\n", M, RIVER),
+    read_as(
+        ("t,y,e\n1,1120,50\n2,,\n3,963,70\n", f"{M} --y-error e --missing skip"),
+        "t,y,e\n1,1120,50\n2,-999,-999\n3,963,70\n",
+        f"{M} --y-error e --missing skip",
+        RIVER,
+    ),
+    read_as(measured([120, -999, 63]), "t,y\n1,120\n2,-999\n3,63\n", M, VAGUE),
 ]
 
 ANY_OF = "observations could be in any of the columns"
@@ -649,6 +702,7 @@ RECORDS = {
     "binary": BINARY,
     "numbers": NUMBERS,
     "missing": MISSING,
+    "markers": MARKERS,
     "columns": COLUMNS,
     "even times": EVEN_TIMES,
     "dates": DATES,
