@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ratestudy.arrays import Floats, Mask, with_default_errstate
+from ratestudy.arrays import with_default_errstate
 from ratestudy.errors import AccuracyWarning, InputError, RatestudyError, ToleranceError
 from ratestudy.filters.catalogue import METHODS, run_filter
 from ratestudy.filters.protocol import (
@@ -36,6 +36,13 @@ from ratestudy.model.global_generators import fresh_globals
 from ratestudy.model.observations import Observations
 from ratestudy.model.signal import StableSignal
 from ratestudy.options import option
+from ratestudy.records.flags import (
+    FlaggedRows,
+    collapsed_weights,
+    exact_misfit,
+    misfit,
+    surprising_data,
+)
 from ratestudy.records.headings import numbered
 from ratestudy.records.summaries import Track, summarise
 from ratestudy.reference.choice import AUTO, references_for, solution_of, with_offer
@@ -51,21 +58,8 @@ from ratestudy.wording import suggestion
 
 EXACT = "reference"
 _ROUGH_PARTICLES = 1000
-# Weights have collapsed when a cloud is worth fewer particles than both of these.
-_FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE = 50, 0.2
-# Misfit above the first for each sensor is added up, and the data are surprising past the second.
-# Under normal noise, a record from the model gets there about once in five million observations.
-_ALLOWED_MISFIT, _SURPRISING = 1.5, 16.0
 _CALL = re.compile(r"([^()]+)\((.*)\)")
 _PARAMETER = re.compile(r"""\s*(\w+)\s*=\s*("[^"]*"|'[^']*'|\[.*?\]|[^\s,]+)\s*,?""")
-
-
-class FlaggedRows(NamedTuple):
-    """Rows of filter.csv that cannot be trusted, from the row `first` on, and why."""
-
-    flag: str
-    first: int
-    warning: str  # with {time} where the time of that row belongs
 
 
 class Filtered(NamedTuple):
@@ -173,8 +167,19 @@ def filter_by_reference(
         measures, error, name = solution_of(references, weighed, observed.readouts)
     except ToleranceError as refusal:
         raise with_offer(refusal) from None
-    track = _track(model, observed, weighed, measures, level)
-    return Filtered(track, [], on_solvers([name], error))
+    misfits: list[float] = []
+
+    def watched() -> Iterator[Measure]:
+        log_mass = 0.0
+        for step, measure in enumerate(measures):
+            misfits.append(exact_misfit(model, weighed, step, measure, measure.log_mass - log_mass))
+            log_mass = measure.log_mass
+            yield measure
+
+    track = _track(model, observed, weighed, watched(), level)
+    flagged = list(surprising_data(misfits, model.d2, exact=True))
+    found = Filtered(track, flagged, on_solvers([name], error))
+    return _with_flag_column(found) if flagged else found
 
 
 def _by_particle_reference(reference: Particles, observed: Observations, level: float) -> Filtered:
@@ -255,16 +260,18 @@ def _summarised(
 
     def clouds() -> Iterator[AtomicMeasure]:
         for step, snapshot in enumerate(snapshots):
-            misfits.append(_misfit(model, observed, step, snapshot.cloud))
+            misfits.append(misfit(model, observed, step, snapshot.cloud))
             sizes.append(worth_of(snapshot, model.has_ties(observed.time_of(step + 1))))
             yield snapshot.cloud
 
     track = _track(model, observed, weighed, clouds(), level)
     track.table["flag"] = ""
     track.table["effective_size"] = sizes
-    return Filtered(
-        track, list(_signs_of_failure(np.array(sizes), particles, np.array(misfits), model.d2))
-    )
+    flagged = [
+        *collapsed_weights(sizes, particles),
+        *surprising_data(misfits, model.d2, exact=False),
+    ]
+    return Filtered(track, flagged)
 
 
 def _with_flag_column(found: Filtered) -> Filtered:
@@ -316,43 +323,6 @@ def _omits_divisor(
         return False
     divisor = model.law.log_reference(observed).sum(keepdims=True)
     return explained_by_divisor(np.array([log_ratio - rough]), divisor)
-
-
-def _misfit(model: ModelCore, observed: Observations, step: int, cloud: AtomicMeasure) -> float:
-    """Return the mean over a cloud of how badly it fits the observation that it has just seen."""
-    if cloud.extinct or step >= observed.steps:
-        return 0.0
-    alive = cloud.weights > 0
-    misfits = model.law.misfit(cloud.positions[alive], observed, step)
-    return 0.0 if misfits is None else float(np.average(misfits, weights=cloud.weights[alive]))
-
-
-def _signs_of_failure(
-    effective: Floats, particles: int, misfits: np.ndarray, sensors: int
-) -> Iterator[FlaggedRows]:
-    collapsed = effective < min(_FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE * particles)
-    if collapsed.any():
-        yield FlaggedRows(
-            "weights collapsed",
-            int(collapsed.argmax()),
-            f"the weights collapsed at time {{time}}: at worst the cloud was worth "
-            f"{effective.min():.1f} of its {particles:,} particles. The numbers from then on "
-            "are flagged: use more particles, or another method",
-        )
-    if (surprising := _surprising(misfits, sensors)).any():
-        yield FlaggedRows(
-            "surprising data",
-            int(surprising.argmax()),
-            "at time {time} the data are far from where the particles are. The cloud may lag the "
-            "exact filter, whatever its effective size, so the numbers from then on are flagged: "
-            "check the model, or use the method reference",
-        )
-
-
-def _surprising(misfits: np.ndarray, sensors: int) -> Mask:
-    """Page's cumulative sum: the most excess misfit over any stretch that ends at each row."""
-    totals = np.cumsum(np.r_[0, np.minimum(misfits, 1e6) - _ALLOWED_MISFIT * sensors])
-    return (totals - np.minimum.accumulate(totals))[1:] > _SURPRISING
 
 
 def parse_method(text: str) -> dict[str, Any]:

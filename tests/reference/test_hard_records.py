@@ -1,5 +1,7 @@
 """Ordinary records that are hard for a grid, and Kalman's filter in many dimensions."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from scipy.stats import multivariate_normal, norm
@@ -8,7 +10,7 @@ import ratestudy as rs
 from ratestudy.reference import moving_grid, progress
 from ratestudy.reference.solvers import Quadrature
 from tests.quadrature import quadrature
-from tests.support import ROOT, diffusion, linear
+from tests.support import ROOT, diffusion, linear, model
 
 
 def walk(sigma, mean=0.0, std=1.0):
@@ -50,7 +52,12 @@ HARD = {
 @pytest.mark.parametrize("case", HARD)
 def test_hard_records(case, reference):
     *parts, values = HARD[case]
-    last = rs.filter_record(walk(*parts), measured(values), reference=reference).iloc[-1]
+    surprise = {"shift": 31, "outlier": 30}.get(case)
+    with pytest.warns(rs.AccuracyWarning, match="model expects") if surprise else nullcontext():
+        table = rs.filter_record(walk(*parts), measured(values), reference=reference)
+    flagged = np.flatnonzero(table.get("flag", "") == "surprising data")
+    assert list(flagged) == (list(range(surprise, 60)) if surprise else [])
+    last = table.iloc[-1]
     found = last.log_likelihood, last["mean"], last["std"]
     assert found == pytest.approx(by_hand(*parts, values), abs=2e-6, rel=0)
 
@@ -91,6 +98,21 @@ def test_a_cloud_that_lags_after_a_shift_is_flagged():
         table = rs.filter_record(walk(*parts), measured(values), "adaptive")
     flagged = table.flag.str.contains("surprising data")
     assert not flagged[~AFTER].any() and flagged[33:].all()
+
+
+@pytest.mark.parametrize("reference", ["grid", "kalman"])
+def test_the_exact_filter_flags_an_outlier_that_a_precise_sensor_makes_it_follow(reference):
+    values = 30 * noisy_walk(1, 20)
+    assert "flag" not in rs.filter_record(walk(60, 0, 1e4), measured(values), reference=reference)
+    values[12] -= 700
+    with pytest.warns(rs.AccuracyWarning, match="at time 13 the data are far"):
+        rs.filter_record(walk(60, 0, 1e4), measured(values), reference=reference)
+
+
+def test_the_exact_filter_of_a_signal_with_jumps_flags_what_its_sensor_cannot_give():
+    assert "flag" not in rs.filter_record(model(), measured([0.9, 0.2, 1.1]))
+    with pytest.warns(rs.AccuracyWarning, match="at time 2 the data are far"):
+        rs.filter_record(model(), measured([0.9, -12, 1.1]))
 
 
 def test_data_from_the_model_are_no_surprise():
