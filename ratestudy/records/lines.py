@@ -14,6 +14,7 @@ from ratestudy.records.headings import is_usual_name
 
 _DELIMITERS = "\t;|, "
 _SAMPLED_LINES = 200
+_SAMPLED_LENGTH = 10_000  # csv refuses a huge cell, which a wrong delimiter makes of a long row
 # Between spaces, each of these is one cell: "2020-01-01 08:00" and "time (s)".
 _DATE_THEN_TIME = re.compile(r"(?<!\S)(\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4} \d+:[\d:.+Z-]+)")
 _NAME_THEN_BRACKET = re.compile(r"(?<!\S)([^\W\d]\w* [(\[][^)\]\"]*[)\]])")
@@ -61,7 +62,7 @@ def _delimiter(texts: list[str]) -> str:
     filled = [text for text in texts if text.strip()]
     if _is_column_with_decimal_commas(filled):
         return ";"
-    sample = filled[:: len(filled) // _SAMPLED_LINES + 1]
+    sample = [text[:_SAMPLED_LENGTH] for text in filled[:: len(filled) // _SAMPLED_LINES + 1]]
     scores = {each: sum(_score(_split(0, text, each)) for text in sample) for each in _DELIMITERS}
     if not any(scores.values()):  # a single column, or one beside others that are empty
         ends = {text.rstrip(" ")[-1] for text in sample[1:]} & set(_DELIMITERS)
