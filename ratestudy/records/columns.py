@@ -204,7 +204,9 @@ def _find_time(
         found = [column for column in free if column.stem in TIME_WORDS]
         found = found or _unnamed_times(sheet, numeric, has_spare=len(numeric) > wanted + 1)
     elif not found and len(numeric) > wanted and settings.time_unit != EACH_ROW:
-        found = [c for c in numeric if c.skips_steps and (c.is_counter or c.index == 0)]
+        # Steps that are mostly skipped could be the observations, unless those are known.
+        counts = [c for c in numeric if c.is_counter or (c.index == 0 and not wanted)]
+        found = [column for column in counts if column.skips_steps]
     if len(found) == 1 and not joined:
         return _places(found)
     if settings.time_unit == EACH_ROW or not (found or needs_time):
