@@ -1,52 +1,43 @@
 """A record's times, as numbers in the model's unit.
 
-Bare numbers are numbers. Where they could as well be dates or clocks with other gaps, a heading
-such as "date" decides, or else the user does.
+A reading stands if it fits every row, and all the readings that fit agree. Otherwise the user is
+asked. Bare numbers are numbers, unless they could as well be dates or clocks with other gaps.
 """
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime
 from decimal import Decimal
 from itertools import pairwise
+from typing import Any
 
 from ratestudy.errors import InputError
 from ratestudy.options import option
+from ratestudy.records import dates
 from ratestudy.records.cells import decimal_marks, is_absent
-from ratestudy.records.dates import YEAR, Clock, read_dates, read_in_format
-from ratestudy.records.headings import SECONDS_IN, time_format_in, words_of
+from ratestudy.records.dates import Clock, Misfit, read_dates
+from ratestudy.records.headings import SECONDS_IN, UNIT_WORDS, time_format_in, words_of
 from ratestudy.records.parts import joined_cells
 from ratestudy.records.sheet import Sheet
-from ratestudy.records.spacing import Fault
 from ratestudy.study.record_settings import EACH_ROW, RecordSettings
 
 NUMBER = "number"  # as a format: the times are plain numbers in the model's unit
-_MONTH, _DAY, _HOUR, _SIXTY = "(0[1-9]|1[0-2])", r"([0-2]\d|3[01])", r"([01]\d|2[0-3])", r"[0-5]\d"
-# The layouts that a number may have, with their digits and the words of a heading that confirm one.
-_DATE_LAYOUTS = {
-    "yyyymm": (YEAR + _MONTH, {"date", "month"}),
-    "yyyy.mm": (rf"{YEAR}\.{_MONTH}", {"date", "month"}),
-    "yyyymmdd": (YEAR + _MONTH + _DAY, {"date", "datetime", "day"}),
-    # Ten digits that begin below 19 are more likely to be seconds since 1970.
-    "yyyymmddhh": (f"(?!1[5-8]){YEAR}{_MONTH}{_DAY}{_HOUR}", {"date", "datetime"}),
-    "yyyymmddhhmm": (YEAR + _MONTH + _DAY + _HOUR + _SIXTY, {"date", "datetime", "timestamp"}),
-    "yyyymmddhhmmss": (
-        YEAR + _MONTH + _DAY + _HOUR + 2 * _SIXTY,
-        {"date", "datetime", "timestamp"},
-    ),
-}
-_CLOCK_LAYOUTS = {
-    "hhmm": _HOUR + _SIXTY,
-    "hhmmss": _HOUR + 2 * _SIXTY,
-    "hh.mm": rf"{_HOUR}\.{_SIXTY}",
-}
-_EPOCH_WORDS = {"timestamp", "epoch", "unix", "date", "datetime"}
+_SERIAL = "serial"  # as a format: a count of days that stands for a date, as in Excel or MATLAB
+_SERIALS = ((25_000, 75_000), (719_000, 768_000))  # from 1970 to 2100, in each of those
 _EPOCH_SECONDS = (10**8, 41 * 10**8)  # from 1973 to 2100
-_DAY_NUMBERS = ((25_000, 75_000), (719_000, 768_000))  # the same years in Excel and in MATLAB
-_ROUNDING = Decimal("1e-9")  # of a step. Converting a unit, as by 1/86,400, is not exact
-_STRPTIME = re.compile(r"[^%]*(?:%([aAbBdfHIjmMpSUwWyYzZ])(?!.*%\1)[^%]*)+")
+_HOUR, _SIXTY = r"([01]\d|2[0-3])", r"([0-5]\d)"
+# Ten digits that begin below 19 are more likely to be seconds since 1970.
+DIGITS_OF_A_DATE = re.compile(
+    rf"(?!1[5-8]\d{{8}}$){dates.YEAR}\.?(0[1-9]|1[0-2])(([0-2]\d|3[01])({_HOUR}{_SIXTY}{{,2}})?)?"
+)
+_DIGITS_OF_A_CLOCK = re.compile(rf"{_HOUR}\.?{_SIXTY}{{1,2}}")
+# The words of a heading that confirm that digits are a date, by how many there are.
+_DATE_WORDS = {6: "month", 7: "month", 8: "day", 12: "timestamp", 14: "timestamp"}
 _CODES = {"yyyy": "%Y", "yy": "%y", "dd": "%d", "hhmm": "%H%M", "hh.mm": "%H.%M", "hh": "%H"}
 _CODES |= {"mmss": "%M%S", "mm": "%m", "ss": "%S"}
+_STRPTIME = re.compile(r"[^%]*(?:%([aAbBdfHIjmMpSUwWyYzZ])(?!.*%\1)[^%]*)+")
+_ROUNDING = Decimal("1e-9")  # of a step. Converting a unit, as by 1/86,400, is not exact
 
 
 def read_clock(
@@ -59,27 +50,56 @@ def read_clock(
                 cause = f"holds {cell!r}, and no time" if cell else "is empty"
                 raise sheet.fault(row, f"the cell in column {sheet.name(column)} {cause}")
     cells = joined_cells(sheet, columns) if len(columns) > 1 else sheet.cells(columns[0])
+    stated = _stated_format(sheet, columns[0], settings)
+    numbers = []
+    if sum(bool(decimal_marks(cell)) for cell in cells) >= len(cells) / 2:
+        numbers = [number for number in sheet.numbers(columns)[0] if number is not None]
+        words = set(words_of(sheet.heading(columns[0])))
+        is_settled = bool(settings.time_format) or stated not in ("", *SECONDS_IN)
+        formats = [stated] if is_settled else _formats_of_numbers(numbers, cells, stated, words)
+    else:
+        formats = _formats_of_text(cells, stated)
 
     def fault(row: int, cause: str) -> InputError:
         return sheet.fault(row, f"{cells[row]!r} in {sheet.named(columns)} {cause}")
 
-    stated = _stated_format(sheet, columns[0], settings)
-    if sum(bool(decimal_marks(cell)) for cell in cells) >= len(cells) / 2:
-        numbers = [number for number in sheet.numbers(columns)[0] if number is not None]
-        words = set(words_of(sheet.heading(columns[0])))
-        readings = _read_numbers(numbers, cells, stated, words, bool(settings.time_format), fault)
-        (clock, _), *rivals = readings
-        for rival, name in rivals:
-            if _model_gaps(rival, settings, discrete) != _model_gaps(clock, settings, discrete):
-                choices = f"{option('time_format', NUMBER)} or {option('time_format', name)}"
-                raise fault(0, f"may be a plain number, or a date or clock. Pass {choices}")
-        cells = list(map(_plain, numbers))
-    elif "%" in stated:
-        clock = read_in_format(cells, stated, fault)
-    else:
-        layout = "" if stated in (*SECONDS_IN, NUMBER) else stated
-        clock = read_dates(cells, "mm:ss" if SECONDS_IN.get(stated) == 60 else layout, fault)
-    return _in_model_unit(clock, settings.model_unit), cells
+    clocks = {}
+    misfits = []
+    for each in formats:
+        try:
+            clock = _read_numbers(numbers, each) if numbers else read_dates(cells, each)
+            clocks[each] = _in_model_unit(clock, settings.model_unit)
+        except Misfit as misfit:
+            misfits.append(misfit)
+    # Numbers that are mostly dates have a mistake in them, and are not plain numbers.
+    if misfits and (numbers or not clocks):
+        latest = max(misfits, key=lambda misfit: misfit.row)
+        raise fault(latest.row, f"{latest.cause}. Mend it, or see {option('time_format')}")
+    for each in ("yy/mm/dd", "%b-%d"):  # in which a day and a year have changed places
+        if each in clocks and len(clocks) > 1 and not is_sorted(clocks[each].readings):
+            del clocks[each]
+    # The order of a date matters even where each row is a step, since its gaps are reported.
+    in_steps = discrete and bool(numbers)
+    if len({_model_gaps(clock, settings.time_unit, in_steps) for clock in clocks.values()}) > 1:
+        raise fault(*_question(clocks))
+    chosen, clock = next(iter(clocks.items()))
+    if len(formats) > len(clocks) == 1:
+        clock = replace(clock, how=f"in the layout {chosen}, {clock.how}")
+    return clock, list(map(_plain, numbers)) or cells
+
+
+def _question(clocks: dict[str, Clock]) -> tuple[int, str]:
+    """Return a row that tells the formats apart, as 04/04/01 does not, and its meaning in each."""
+
+    def meaning(clock: Clock, row: int) -> str:
+        if clock.label:
+            return clock.label(float(clock.readings[row])).removesuffix(" 00:00:00")
+        return f"in {clock.unit}" if clock.unit else "a plain number"
+
+    rows = range(len(next(iter(clocks.values())).readings))
+    row = max(rows, key=lambda row: len({meaning(clock, row) for clock in clocks.values()}))
+    choices = [f"{option('time_format', f)} if it is {meaning(c, row)}" for f, c in clocks.items()]
+    return row, f"can be read in more than one way. Pass {', or '.join(choices)}"
 
 
 def _stated_format(sheet: Sheet, column: int, settings: RecordSettings) -> str:
@@ -103,58 +123,44 @@ def _stated_format(sheet: Sheet, column: int, settings: RecordSettings) -> str:
         ) from error
 
 
-def _read_numbers(
-    numbers: list[Decimal],
-    cells: list[str],
-    stated: str,
-    words: set[str],
-    is_settled: bool,
-    fault: Fault,
-) -> list[tuple[Clock, str]]:
-    """Return each reading of times that look like numbers, with the name of its format.
-
-    `words` are those of their heading, and `is_settled` says that the user gave the format.
-    """
+def _formats_of_text(cells: list[str], stated: str) -> list[str]:
+    """Return the layouts to try. `stated` is the format that the user or the heading gives."""
     if stated not in ("", NUMBER, *SECONDS_IN):
-        return [(_read_digits(numbers, stated, fault), stated)]
-    unit = stated if stated in SECONDS_IN else ""
-    plain = Clock(numbers, f"in {unit}" if unit else "in the model's unit", unit), NUMBER
-    # A longer unit may head dates, as "month" does 202012.
-    if is_settled or (unit and SECONDS_IN[unit] < SECONDS_IN["day"]):
-        return [plain]
-    if "date" in words and any(low <= min(numbers) <= high for low, high in _DAY_NUMBERS):
-        is_coarse = all(abs(24 * number - round(24 * number)) < 1e-4 for number in numbers)
-        return [(Clock(numbers, "as a count of days", "d", is_coarse=is_coarse), "d")]
-    name, confirming = _rival_format(numbers, cells, "date" in words)
-    # Of the units, only "hour" also heads clocks.
-    names_unit = unit or any(len(word) > 1 and word in SECONDS_IN for word in words - {"hour"})
-    if not name or (names_unit and not words & confirming):
-        return [plain]
-    if name in SECONDS_IN:
-        rival = Clock(numbers, f"as {name} since 1970", name), name
-    else:
-        rival = _read_digits(numbers, name, fault), name
-    return [rival] if words & confirming else [plain, rival]
+        return [stated]
+    if all(re.fullmatch(rf"(?i){dates.MONTH}-\d\d", cell) for cell in cells):
+        # Jan-05 and Feb-12 are five weeks apart, or seven years. Nov-19 and Dec-19 are a month.
+        return ["mmm-yy", "%b-%d"] if len({cell[-2:] for cell in cells}) > 1 else ["mmm-yy"]
+    if dates.commonest_pattern(cells) is not dates.DATE or re.match(r"\d{4}", cells[0]):
+        return ["mm:ss" if SECONDS_IN.get(stated) == 60 else ""]
+    orders = ["dd/mm/yy", "mm/dd/yy", "yy/mm/dd"]
+    return [*orders, "hh.mm.ss"] if all(map(dates.DOTTED_CLOCK.fullmatch, cells)) else orders
 
 
-def _rival_format(numbers: list[Decimal], cells: list[str], is_date: bool) -> tuple[str, set[str]]:
-    """Return a layout or a unit in which the numbers would be dates or clocks, or "", with the
-    words of a heading that confirm it."""
-    for layout, (pattern, confirming) in _DATE_LAYOUTS.items():
+def _formats_of_numbers(
+    numbers: list[Decimal], cells: list[str], unit: str, words: set[str]
+) -> list[str]:
+    """Return the formats that times like numbers may have, given their heading's unit and words."""
+    plain = unit or NUMBER
+    if unit and SECONDS_IN[unit] < SECONDS_IN["day"]:  # whereas "month" may head 202012
+        return [plain]
+    is_date = bool(words & {"date", "datetime"})
+    if is_date and any(low <= min(numbers) <= high for low, high in _SERIALS):
+        return [_SERIAL]
+    size = len(str(abs(int(numbers[0]))))
+    layout = "yyyy.mm" if size <= 4 else "yyyymmddhhmmss"[: size + size % 2]
+    fitting = sum(map(bool, map(DIGITS_OF_A_DATE.fullmatch, _digits(numbers, layout))))
+    # Eight digits seldom fit by chance.
+    fits = fitting > len(numbers) / 2 if size >= 8 else fitting == len(numbers)
+    if fits or (is_date and size in (6, 8)):
+        return [layout] if is_date or _DATE_WORDS.get(len(layout)) in words else [plain, layout]
+    for tick in ("s", "ms", "us", "ns"):
+        if _EPOCH_SECONDS[0] <= min(numbers) * SECONDS_IN[tick] <= _EPOCH_SECONDS[1]:
+            return [tick] if is_date or words & {"timestamp", "epoch", "unix"} else [plain, tick]
+    for layout in () if unit or words & (UNIT_WORDS - {"hour"}) else ("hhmm", "hhmmss", "hh.mm"):
         digits = _digits(numbers, layout)
-        share = sum(bool(re.fullmatch(pattern, text)) for text in digits) / len(digits)
-        is_called_so = is_date and layout in ("yyyymm", "yyyymmdd") and len(cells[0]) == len(layout)
-        # Eight digits seldom fit by chance, so a few misfits are mistakes in dates.
-        if share == 1 or (share > 0.5 and len(layout) >= 8) or is_called_so:
-            return layout, confirming
-    for unit in ("s", "ms", "us", "ns"):
-        if _EPOCH_SECONDS[0] <= min(numbers) * SECONDS_IN[unit] <= _EPOCH_SECONDS[1]:
-            return unit, _EPOCH_WORDS
-    for layout, pattern in _CLOCK_LAYOUTS.items():
-        digits = _digits(numbers, layout)
-        if all(re.fullmatch(pattern, text) for text in digits):
-            return layout if _look_like_clocks(numbers, cells, digits) else "", {"clock"}
-    return "", set()
+        if all(len(text) == len(layout) and _DIGITS_OF_A_CLOCK.fullmatch(text) for text in digits):
+            return [plain, layout] if _look_like_clocks(numbers, cells, digits) else [plain]
+    return [plain]
 
 
 def _look_like_clocks(numbers: list[Decimal], cells: list[str], digits: list[str]) -> bool:
@@ -178,13 +184,19 @@ def _digits(numbers: list[Decimal], layout: str) -> list[str]:
     return [text if Decimal(text := format(n, form)) == n else str(n) for n in numbers]
 
 
-def _read_digits(numbers: list[Decimal], layout: str, fault: Fault) -> Clock:
-    """Read numbers in a layout such as yyyymmdd, or in the same as codes of strptime."""
-    if "%" not in layout:
-        layout = re.sub(
-            "|".join(_CODES), lambda found: _CODES[found[0]], re.sub("[-/: ]", "", layout)
-        )
-    return read_in_format(_digits(numbers, datetime(2000, 1, 1).strftime(layout)), layout, fault)
+def _read_numbers(numbers: list[Decimal], time_format: str) -> Clock:
+    """Read numbers as they are, in a unit, or in a layout such as yyyymmdd. Raises Misfit."""
+    if time_format in ("", NUMBER):
+        return Clock(numbers, "in the model's unit")
+    if time_format in SECONDS_IN:
+        return Clock(numbers, f"in {time_format}", time_format)
+    if time_format == _SERIAL:
+        is_coarse = all(abs(24 * number - round(24 * number)) < 1e-4 for number in numbers)
+        return Clock(numbers, "as a count of days", "d", is_coarse=is_coarse)
+    if "%" not in time_format:
+        layout = re.sub("[-/: ]", "", time_format)
+        time_format = re.sub("|".join(_CODES), lambda found: _CODES[found[0]], layout)
+    return read_dates(_digits(numbers, datetime(2000, 1, 1).strftime(time_format)), time_format)
 
 
 def _in_model_unit(clock: Clock, model_unit: str | None) -> Clock:
@@ -216,12 +228,17 @@ def as_steps(clock: Clock, time_unit: str | None) -> Clock | None:
     return None
 
 
-def _model_gaps(clock: Clock, settings: RecordSettings, discrete: bool) -> list[float]:
-    """Return how far the signal would move on between rows, if they were read by this clock."""
-    scaled: Clock | None = _in_model_unit(clock, settings.model_unit)
-    if scaled and discrete:
-        scaled = as_steps(scaled, settings.time_unit)
-    return [abs(float(gap * scaled.scale)) if scaled else 1 for gap in gaps_of(clock.readings)]
+def _model_gaps(clock: Clock, time_unit: str | None, in_steps: bool) -> tuple[float, ...]:
+    """Return how far the signal would move between rows, if they were read by this clock."""
+    counted = as_steps(clock, time_unit) if in_steps else clock
+    gaps = gaps_of(clock.readings)
+    return tuple(float(gap * counted.scale if counted else gap.compare(0)) for gap in gaps)
+
+
+def is_sorted(values: Iterable[Any]) -> bool:
+    """Whether they never fall, or never rise."""
+    values = list(values)
+    return sorted(values) in (values, values[::-1])
 
 
 def gaps_of(readings: list[Decimal]) -> list[Decimal]:

@@ -16,14 +16,13 @@ from ratestudy.options import option
 from ratestudy.records import dates
 from ratestudy.records.body import Skip
 from ratestudy.records.cells import COMMA, as_decimal, decimal_marks, is_absent
-from ratestudy.records.headings import SECONDS_IN, TIME_WORDS, numbered, split_heading, words_of
+from ratestudy.records.clock import DIGITS_OF_A_DATE, is_sorted
+from ratestudy.records.headings import TIME_WORDS, UNIT_WORDS, numbered, split_heading, words_of
 from ratestudy.records.parts import joinable_parts, part_of
 from ratestudy.records.sheet import Sheet
 from ratestudy.study.record_settings import EACH_ROW, RecordSettings
 
 _EVEN = 0.25  # of the usual step: most steps of a clock are this close to it
-_UNIT_WORDS = {word for word in SECONDS_IN if len(word) > 1}
-_DATE = re.compile(rf"{dates.YEAR}[01]\d(\d\d)*")  # as a number, such as 20201213
 _INCREMENTS = re.compile(r"(d|δ|delta)[ _]?y\d*|increments?", re.IGNORECASE)
 
 
@@ -69,7 +68,7 @@ class _Column:
     def is_in_order(self) -> bool:
         """Whether it varies, and if it holds numbers, only one way."""
         varies = len(set(self.cells)) > 1 or len(self.cells) == 1
-        return varies and (self.is_dated or (self.is_numeric and dates.is_sorted(self.values)))
+        return varies and (self.is_dated or (self.is_numeric and is_sorted(self.values)))
 
     @property
     def is_even(self) -> bool:
@@ -205,7 +204,7 @@ def _find_time(
         found = found or _unnamed_times(sheet, numeric, has_spare=len(numeric) > wanted + 1)
     elif not found and len(numeric) > wanted and settings.time_unit != EACH_ROW:
         # Steps that are mostly skipped could be the observations, unless those are known.
-        counts = [c for c in numeric if c.is_counter or (c.index == 0 and not wanted)]
+        counts = [c for c in numeric if c.is_counter or c.is_index or (c.index == 0 and not wanted)]
         found = [column for column in counts if column.skips_steps]
     if len(found) == 1 and not joined:
         return _places(found)
@@ -225,8 +224,10 @@ def _named_times(free: list[_Column], discrete: bool) -> list[_Column]:
     if not dated and (named := [column for column in numeric if column.stem == "time"]):
         return named
     timed = dated + [column for column in numeric if column.words & TIME_WORDS]
-    units = _UNIT_WORDS | {"k", "step"} if discrete else _UNIT_WORDS
-    counted = [c for c in numeric if c.words & units or all(map(_DATE.fullmatch, c.cells))]
+    units = UNIT_WORDS | {"k", "step"} if discrete else UNIT_WORDS
+    counted = [
+        c for c in numeric if c.words & units or all(map(DIGITS_OF_A_DATE.fullmatch, c.cells))
+    ]
     for found in (timed, counted):
         if in_order := [column for column in found if column.is_in_order]:
             return in_order

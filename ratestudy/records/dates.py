@@ -1,10 +1,7 @@
-"""Times that are written as dates, months, quarters or clocks.
-
-A reading stands if it fits every row, and all the readings that fit give the same gaps.
-"""
+"""Reading times that are written as dates, months, quarters or clocks, in a given layout."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone
 from decimal import Decimal
@@ -13,17 +10,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ratestudy.options import option
-from ratestudy.records.spacing import Fault
-
 # The fields of a date are joined by "-" before these are tried, so any separators will do.
-_DATE_FORMATS = {
-    "": ("%Y-%m-%d", "%Y-%b-%d", "%d-%b-%Y", "%b-%d-%Y", "%b-%d-%y"),  # these show their order
-    "dd/mm/yy": ("%d-%m-%Y", "%d-%m-%y", "%d-%b-%y"),
-    "mm/dd/yy": ("%m-%d-%Y", "%m-%d-%y"),
-    "yy/mm/dd": ("%y-%m-%d", "%y-%b-%d"),
+_DATE_FORMATS = ("%Y-%m-%d", "%Y-%b-%d", "%d-%b-%Y", "%b-%d-%Y", "%b-%d-%y")
+_MONTH_FORMATS = ("%Y-%m", "%m-%Y", "%Y-%b", "%b-%Y", "%b-%y")
+# Those of dates that do not show their order, by that order.
+_FORMATS_BY_ORDER = {
+    "dmy": ("%d-%m-%Y", "%d-%m-%y", "%d-%b-%y"),
+    "mdy": ("%m-%d-%Y", "%m-%d-%y"),
+    "ymd": ("%y-%m-%d", "%y-%b-%d"),
 }
-_MONTH_FORMATS = {"": ("%Y-%m", "%m-%Y", "%Y-%b", "%b-%Y", "%b-%y")}
 _LAST_SHORT_YEAR = 2068  # the latest that two digits stand for, as in POSIX
 _FIRST_YEAR = 1000
 _DAY = 86_400
@@ -72,6 +67,19 @@ class Clock:
     scale: Decimal = Decimal(1)  # the model's units of time in one of the readings'
 
 
+class Misfit(Exception):
+    """A row does not fit the format that is being tried."""
+
+    def __init__(self, row: int, cause: str) -> None:
+        self.row = row
+        self.cause = cause
+
+
+def _refuse(misfits: ArrayLike, cause: str = "is not a date or a time like the others") -> None:
+    for row in np.flatnonzero(misfits).tolist():
+        raise Misfit(row, cause)
+
+
 def commonest_pattern(cells: list[str]) -> re.Pattern[str] | None:
     """Return the pattern of time that at least half of the cells have, if there is one."""
     for pattern in (DATE, PERIOD, CLOCK, DURATION):
@@ -80,103 +88,70 @@ def commonest_pattern(cells: list[str]) -> re.Pattern[str] | None:
     return None
 
 
-def read_dates(cells: list[str], layout: str, fault: Fault) -> Clock:
-    """Read times that are not plain numbers. `layout` is such as "dd/mm/yy" or "mm:ss", or ""."""
-    if all(map(DOTTED_CLOCK.fullmatch, cells)):
-        if not layout:
-            choices = " or ".join(option("time_format", each) for each in ("dd.mm.yy", "hh.mm.ss"))
-            raise fault(0, f"may be a date or a time of day: pass {choices}")
-        cells = list(map(_with_colons, cells)) if layout.startswith("h") else cells
+def read_dates(cells: list[str], layout: str) -> Clock:
+    """Read times in a layout such as "dd/mm/yy" or "mm:ss", which counts only where they do not
+    show their own. Raises Misfit."""
+    if "%" in layout:
+        return read_dates(_rewritten(cells, layout), "yy/mm/dd")
+    cells = list(map(_with_colons, cells)) if layout.startswith("hh.") else cells
     pattern = commonest_pattern(cells) or DATE
-    matches = _matches(pattern, cells, fault)
-    if pattern is PERIOD:
-        return _read_periods(cells, layout, fault)
+    matches = _matches(pattern, cells)
     if pattern is DURATION:
         unit = matches[0][2]
-        _refuse([found[2] != unit for found in matches], fault)
+        _refuse([found[2] != unit for found in matches])
         readings = [Decimal(found[1]) for found in matches]
         return Clock(readings, f"in {unit}s", unit, is_coarse=unit in ("day", "hour", "minute"))
-    read = _read_clocks if pattern is CLOCK else _read_moments
-    return read(matches, layout, fault)
+    if pattern is PERIOD:
+        return _read_periods(cells)
+    return _read_clocks(matches, layout) if pattern is CLOCK else _read_moments(matches, layout)
 
 
-def read_in_format(cells: list[str], time_format: str, fault: Fault) -> Clock:
-    """Read times that all have one format in the codes of strptime, such as "%d/%m/%Y %H:%M"."""
+def _rewritten(cells: list[str], time_format: str) -> list[str]:
+    """Parse times by codes of strptime, such as "%Y_%j", and write them in a usual layout."""
     times = pd.to_datetime(cells, format=time_format, errors="coerce", utc=True)
     misfits = times.isna() | np.isin(cells, ["now", "today"])  # which pandas takes in any format
-    _refuse(misfits, fault, f"does not have the format {time_format}")
+    _refuse(misfits, f"does not have the format {time_format}")
     codes = set(re.findall("%(.)", time_format))
     year = "%y" if "y" in codes else "%Y"
     clock = "%H:%M:%S.%f" if "S" in codes else "%H:%M"
-    if codes <= set("YymbB"):
-        plain = f"%b {year}"
-    else:
-        plain = clock if codes <= set("HIMSfpz") else f"{year}-%m-%d {clock}"
-    return read_dates(times.strftime(plain).tolist(), "yy/mm/dd", fault)
+    usual = clock if codes <= set("HIMSfpz") else f"{year}-%m-%d {clock}"
+    return times.strftime(f"%b {year}" if codes <= set("YymbB") else usual).tolist()
 
 
-def _refuse(misfits: ArrayLike, fault: Fault, cause: str = "") -> None:
-    """Raise a fault at the first row that is marked as a misfit, if there is one."""
-    for row in np.flatnonzero(misfits).tolist():
-        unknown = "is not a date or a time in a format that fits every row"
-        raise fault(row, cause or f"{unknown}. See {option('time_format')}")
-
-
-def _matches(pattern: re.Pattern[str], cells: list[str], fault: Fault) -> list[re.Match[str]]:
+def _matches(pattern: re.Pattern[str], cells: list[str]) -> list[re.Match[str]]:
     matches = list(map(pattern.fullmatch, cells))
-    _refuse([not found for found in matches], fault)
+    _refuse([not found for found in matches])
     return list(filter(None, matches))
 
 
-def _fitting_days(
-    texts: list[str], formats: Mapping[str, tuple[str, ...]], fault: Fault
-) -> dict[str, np.ndarray]:
-    """Return the days in each order of `formats` that fits every row."""
+def _days(texts: list[str], formats: Sequence[str]) -> np.ndarray:
+    """Return NumPy's days, in the one format that fits every row."""
     fields = (re.findall(rf"(?i)\d+|{MONTH}", text) for text in texts)
     plain = ["-".join(field[:3] if field.isalpha() else field for field in each) for each in fields]
-    readings = {}
-    fewest_misfits = np.ones(len(texts), dtype=bool)
-    for order, each in formats.items():
-        for time_format in each:
-            dates = pd.to_datetime(plain, format=time_format, errors="coerce")
-            misfits = ~(dates.year >= _FIRST_YEAR)
-            fewest_misfits = min(fewest_misfits, misfits, key=np.sum)
-            if not misfits.any():
-                readings[order] = _days(dates, has_short_years="%y" in time_format)
-    _refuse(fewest_misfits, fault)
-    return readings
-
-
-def _days(dates: pd.DatetimeIndex, has_short_years: bool) -> np.ndarray:
-    """Return them as NumPy's days. A two-digit year is within 50 years of the one before."""
-    years = dates.year.to_numpy()
-    if has_short_years:
+    parsed = {each: pd.to_datetime(plain, format=each, errors="coerce") for each in formats}
+    best = max(parsed, key=lambda each: parsed[each].notna().sum())
+    years, months, days = (getattr(parsed[best], f).to_numpy() for f in ("year", "month", "day"))
+    _refuse(~(years >= _FIRST_YEAR))
+    if "%y" in best:  # each year is then within 50 of the one before
         years = np.unwrap(years, period=100)
         years += 100 * ((_LAST_SHORT_YEAR - years.max()) // 100)
-    months = (12 * (years - 1970) + dates.month.to_numpy() - 1).astype("datetime64[M]")
-    return months + (dates.day.to_numpy() - 1).astype("timedelta64[D]")
+    firsts = (12 * (years - 1970) + months - 1).astype("datetime64[M]")
+    return firsts + (days - 1).astype("timedelta64[D]")
 
 
-def _read_periods(cells: list[str], layout: str, fault: Fault) -> Clock:
+def _read_periods(cells: list[str]) -> Clock:
     """Read months or quarters, which are evenly spaced whatever their numbers of days."""
-    is_quarterly = all("Q" in cell.upper() for cell in cells)
+    is_quarterly = "Q" in cells[0].upper()
+    _refuse([("Q" in cell.upper()) != is_quarterly for cell in cells])
     unit, length = ("quarter", 3) if is_quarterly else ("month", 1)
-    if is_quarterly:
-        cells = [re.sub(r"[Qq](\d)", lambda q: f" {3 * int(q[1]) - 2} ", cell) for cell in cells]
-    texts = ["" if "Q" in cell.upper() else cell for cell in cells]
-    months = _fitting_days(texts, _MONTH_FORMATS, fault)[""].astype("datetime64[M]")
-    elapsed = (months - months[0]).astype(int)
-    # Jan-05 and Feb-12 are five weeks apart, or seven years. Nov-19 and Dec-19 are a month apart.
-    if not layout and all(re.fullmatch(r"\D+([0-2]\d|3[01])", cell) for cell in cells):
-        advice = f"add the year, or pass {option('time_format', 'mmm-yy')}"
-        is_in_doubt = ~np.isin(np.abs(np.diff(elapsed)), range(1, 12))
-        _refuse(is_in_doubt, fault, f"may end in a day or in a year: {advice}")
+    texts = [re.sub(r"[Qq](\d)", lambda q: f" {3 * int(q[1]) - 2} ", cell) for cell in cells]
+    months = _days(texts, _MONTH_FORMATS).astype("datetime64[M]")
 
     def label(periods: float) -> str:
         month = (months[0] + round(periods * length)).item()
         return f"{month.year}Q{(month.month + 2) // 3}" if is_quarterly else f"{month:%Y-%m}"
 
-    readings = [Decimal(int(count) // length) for count in elapsed]
+    readings = [Decimal(count // length) for count in (months - months[0]).astype(int).tolist()]
     return Clock(readings, f"as {unit}s of equal length", unit, label)
 
 
@@ -190,15 +165,15 @@ def _with_colons(text: str) -> str:
     return _CLOCK_WITHOUT_COLONS.sub(joined, text)
 
 
-def _seconds(clocks: list[re.Match[str]], fault: Fault, in_minutes: bool = False) -> list[Decimal]:
+def _seconds(clocks: list[re.Match[str]], in_minutes: bool = False) -> list[Decimal]:
     """Return each clock's seconds since midnight, in UTC if it has an offset.
 
     With `in_minutes`, a clock of two parts has minutes and seconds.
     """
     zones = ["UTC" if found["sign"] or found["utc"] else found["zone"] for found in clocks]
     cause = "is in another time zone: give each an offset, such as +01:00"
-    _refuse([zone != zones[0] for zone in zones], fault, cause)
-    _refuse([found["half"] in ("a", "A") and int(found["hours"]) > 12 for found in clocks], fault)
+    _refuse([zone != zones[0] for zone in zones], cause)
+    _refuse([found["half"] in ("a", "A") and int(found["hours"]) > 12 for found in clocks])
     readings = []
     for found in clocks:
         hours = int(found["hours"])
@@ -227,11 +202,11 @@ def _since_first(
     return Clock(elapsed, how, "s", label, is_coarse)
 
 
-def _read_clocks(clocks: list[re.Match[str]], layout: str, fault: Fault) -> Clock:
+def _read_clocks(clocks: list[re.Match[str]], layout: str) -> Clock:
     """Two parts are hours and minutes, unless they have a fraction or the layout is mm:ss."""
     has_fractions = any(found["fraction"] and not found["seconds"] for found in clocks)
     in_minutes = has_fractions or layout.startswith("m")
-    seconds = _seconds(clocks, fault, in_minutes)
+    seconds = _seconds(clocks, in_minutes)
     first = float(seconds[0]) + _offset(clocks[0])
     return _since_first(
         seconds,
@@ -241,13 +216,18 @@ def _read_clocks(clocks: list[re.Match[str]], layout: str, fault: Fault) -> Cloc
     )
 
 
-def _read_moments(matches: list[re.Match[str]], layout: str, fault: Fault) -> Clock:
+def _read_moments(matches: list[re.Match[str]], layout: str) -> Clock:
     """Read dates, each with or without a time of day."""
-    clocks = _matches(CLOCK, [_with_colons(found["clock"] or "0") for found in matches], fault)
-    _refuse([bool(found["fraction"] and not found["seconds"]) for found in clocks], fault)
-    times_of_day = _seconds(clocks, fault)
-    _refuse([t + _offset(c) > _DAY for t, c in zip(times_of_day, clocks, strict=True)], fault)
-    order, days = _agreed_days(matches, layout, fault)
+    clocks = _matches(CLOCK, [_with_colons(found["clock"] or "0") for found in matches])
+    _refuse([bool(found["fraction"] and not found["seconds"]) for found in clocks])
+    times_of_day = _seconds(clocks)
+    _refuse([t + _offset(c) > _DAY for t, c in zip(times_of_day, clocks, strict=True)])
+    order = "".join(dict.fromkeys(re.findall("[dmy]", layout)))
+    formats = [*_DATE_FORMATS, *_FORMATS_BY_ORDER.get(order, ())]
+    days = _days([found["date"] for found in matches], formats)
+    for row, (found, day) in enumerate(zip(matches, days.tolist(), strict=True)):
+        if found["weekday"] and found["weekday"].title() != f"{day:%a}":
+            raise Misfit(row, f"falls on a {day:%A}")
     day_numbers = days.astype(int).tolist()
     seconds = [_DAY * day + time for day, time in zip(day_numbers, times_of_day, strict=True)]
     has_offset = clocks[0]["sign"] or clocks[0]["utc"]
@@ -261,39 +241,4 @@ def _read_moments(matches: list[re.Match[str]], layout: str, fault: Fault) -> Cl
         except OverflowError:
             return f"{elapsed:g} s from {matches[0][0]}"
 
-    how = f"as dates in the order {order}" if order else "as dates"
-    return _since_first(seconds, how, label, any(found["seconds"] for found in clocks))
-
-
-def _agreed_days(matches: list[re.Match[str]], layout: str, fault: Fault) -> tuple[str, np.ndarray]:
-    """Return the order of day, month and year, and the days that it gives."""
-    stated = "/".join(2 * field for field in dict.fromkeys(re.findall("[dmy]", layout)))
-    formats = _DATE_FORMATS
-    if stated in formats and layout:
-        formats = {order: formats[order] for order in ("", stated)}
-    readings = _fitting_days([found["date"] for found in matches], formats, fault)
-    weekdays = np.array([(found["weekday"] or "").title() for found in matches])
-    for order, days in list(readings.items()):
-        misfits = (weekdays != "") & (weekdays != pd.DatetimeIndex(days).day_name().str[:3])
-        # Days that are taken for years start again with each month.
-        is_jumbled = order == "yy/mm/dd" and not is_sorted(days.astype(int))
-        if len(readings) > 1 and (misfits.any() or is_jumbled):
-            del readings[order]
-        elif misfits.any():
-            raise fault(misfits.argmax(), f"falls on a {days[misfits.argmax()].item():%A}")
-    every = np.array(list(readings.values()))
-    if (np.diff(every) != np.diff(every[0])).any():
-        # The row that is quoted must tell the orders apart, as 04/04/01 does not.
-        row = max(range(len(matches)), key=lambda row: len(set(every[:, row])))
-        choices = [
-            f"{option('time_format', order)} if it is {days[row].item():%d %B %Y}"
-            for order, days in readings.items()
-        ]
-        raise fault(row, f"can be read in more than one order. Pass {', or '.join(choices)}")
-    order, days = next(iter(readings.items()))
-    return order if len(readings) == 1 else "", days
-
-
-def is_sorted(values: np.ndarray) -> bool:
-    """Whether they never fall, or never rise."""
-    return bool((values[1:] >= values[:-1]).all() or (values[1:] <= values[:-1]).all())
+    return _since_first(seconds, "as dates", label, any(found["seconds"] for found in clocks))

@@ -22,6 +22,7 @@ _UNITS = {
     ("year", "years", "yr", "yrs", "yyyy"): Decimal(31_557_600),  # Julian, of 365.25 days
 }
 SECONDS_IN = {word: seconds for words, seconds in _UNITS.items() for word in words}
+UNIT_WORDS = {word for word in SECONDS_IN if len(word) > 1}  # a lone "d" or "h" is likely a name
 UNIT_NAMES = tuple(words[0] for words in _UNITS)
 
 TIME_WORDS = {"t", "tk", "time", "times", "timestamp", "datetime", "date", "clock", "elapsed"}
@@ -87,8 +88,7 @@ def time_format_in(heading: str) -> str:
 def _unit_in_name(name: str) -> str:
     """Find the unit in a name such as "t_ms" or "seconds of day"."""
     words = words_of(re.sub(r"(?i)[\W_](of|since)[\W_].*", "", name))
-    # A lone "d" or "h" is more likely a name than a unit.
-    units = [word for word in words if word in SECONDS_IN and (len(word) > 1 or len(words) > 1)]
+    units = [word for word in words if word in (SECONDS_IN if len(words) > 1 else UNIT_WORDS)]
     if units and re.search(rf"(?i)[\W_]\d+[\W_]?{units[-1]}$", name):
         raise ValueError("its unit has a factor")
     return units[-1] if units else ""

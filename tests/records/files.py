@@ -454,7 +454,7 @@ EVEN_TIMES = [
     refused(r"epsilon must be in \(0, 1\]", "t,y\n2,1\n4,1\n"),
 ]
 
-UNREADABLE = "is not a date or a time in a format that fits every row"
+UNREADABLE = "is not a date or a time like the others"
 DATES = [
     timed({"time": "2020-01|2020-02|2020-04"}, "month", [1, 2]),
     timed({"time": "Nov 1999|December 1999|Jan-2001"}, "month", [1, 13]),
@@ -463,7 +463,8 @@ DATES = [
     timed({"period": "1974Q3|1974Q4|1975Q2"}, "year", [0.25, 0.5]),
     timed({"period": "Q4 1974|Q1 1975"}, None, [1]),
     timed({"DATE": "Jan-1-1995|Feb-1-1995|Mar-1-1995"}, "day", [31, 28]),
-    timed({"date": "12/25/99|1/1/00|1/15/00"}, "week", [1, 2]),
+    timed({"date": "12/25/99|1/1/00|1/15/00"}, "week", [1, 2], says="layout mm/dd/yy"),
+    untimed({"date": "01/02/2025|01/03/2025"}, "more than one way", "", STEPS),
     timed({"date": "3/29/58|3/29/79|3/29/01"}, "day", [7670, 8036]),
     timed({"date": "28-Feb-99|01-Mar-00"}, "day", [367]),
     timed({"date": "30-Dec-20|31-Dec-20|01-Jan-21"}, "day", [1, 1]),
@@ -519,15 +520,15 @@ DATES = [
     *(
         case
         for times, cause, time_format, gaps in (
-            ("01/02/2025|01/03/2025", "mm/dd/yy if it is 02 January 2025", "dd/mm/yy", [28]),
-            ("01/02/2025|01/03/2025", "more than one order", "%m/%d/%Y", [1]),
-            ("01/02/2025 06:00|01/03/2025 18:00", "more than one order", "mm/dd/yy", [1.5]),
-            ("13/12/20|14/12/20", "yy/mm/dd if it is 20 December 2013", "yy/mm/dd", [365]),
-            ("13-Dec-20|14-Dec-20", "more than one order", "dd/mm/yy", [1]),
-            ("Jan-05|Feb-12", "may end in a day or in a year", "%b-%d", [38]),
+            ("01/02/2025|01/03/2025", "mm/dd/yy if it is 2025-01-02", "dd/mm/yy", [28]),
+            ("01/02/2025|01/03/2025", "more than one way", "%m/%d/%Y", [1]),
+            ("01/02/2025 06:00|01/03/2025 18:00", "more than one way", "mm/dd/yy", [1.5]),
+            ("13/12/20|14/12/20", "yy/mm/dd if it is 2013-12-20", "yy/mm/dd", [365]),
+            ("13-Dec-20|14-Dec-20", "more than one way", "dd/mm/yy", [1]),
+            ("Jan-05|Feb-12", "more than one way", "%b-%d", [38]),
             ("Jan-20|Jan-21", "--time-format mmm-yy", "mmm-yy", [365.25]),
-            ("06.12.00|18.12.00", "may be a date or a time of day", "hh.mm.ss", [0.5]),
-            ("06.12.00|18.12.00", "--time-format dd.mm.yy", "dd.mm.yy", [12]),
+            ("06.12.00|18.12.00", "hh.mm.ss if it is 6:12:00", "hh.mm.ss", [0.5]),
+            ("06.12.00|18.12.00", "--time-format dd/mm/yy", "dd/mm/yy", [12]),
             ("13122020|20122020", "line 2: '13122020' in column", "ddmmyyyy", [7]),
             ("2020_366|2021_002", UNREADABLE, "%Y_%j", [2]),
         )
@@ -550,7 +551,7 @@ DATES = [
     untimed({"date": "2020-12-13|today"}, "line 3: .* the format", "--time-format %Y-%m-%d"),
 ]
 
-NUMBER_OR = "may be a plain number, or a date or clock. Pass --time-format number or --time-format"
+NUMBER_OR = "Pass --time-format number if it is a plain number, or --time-format"
 BARE_NUMBERS = [
     timed({"time": "200000|200010|200020"}, None, [10, 10]),
     timed({"t": "200001|200002|200003"}, None, [1, 1]),
@@ -600,7 +601,7 @@ BARE_NUMBERS = [
             *timed_once_asked(
                 {"t": times},
                 unit,
-                f"{NUMBER_OR} {time_format}$",
+                f"{NUMBER_OR} {time_format} if",
                 f"--time-format {time_format}",
                 gaps,
             ),
@@ -621,6 +622,8 @@ BARE_NUMBERS = [
         for unit, gaps in ((None, [1, 1, 11, 1, 1]), ("row", [1] * 5))
     ),
     timed({"period": [1, 4, 5, 9]}, None, [3, 1, 4], STEPS),
+    read_as(measured([5, 2, 7, 3], [3, 1, 4]), "index,flow\n1,5\n4,2\n5,7\n9,3\n", model=STEPS),
+    refused(ANY_OF, "cases,temperature\n1,5\n4,2\n5,7\n9,3\n", model=STEPS),
     untimed({"round": [1, 2, 4], "frame": [1, 3, 4]}, 'columns "round", "frame"', "", STEPS),
 ]
 

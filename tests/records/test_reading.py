@@ -157,7 +157,7 @@ def test_dates_are_read_rightly_or_come_with_advice_that_reads_them_so(folder, f
         found = gaps(folder, columns, time_unit="day")
     except rs.InputError as error:
         meant = dates[int(re.search(r"line (\d+)", str(error))[1]) - 2]
-        advice = re.search(rf'"([^"]+)" if it is {meant:%d %B %Y}', str(error))
+        advice = re.search(rf'"([^"]+)" if it is {meant}', str(error))
         found = gaps(folder, columns, time_unit="day", time_format=advice[1])
     assert found == pytest.approx(days)
     assert gaps(folder, columns, time_unit="day", time_format=form) == pytest.approx(days)
