@@ -38,7 +38,7 @@ def impossible_markers(
         rows = np.flatnonzero(values[:, sensor] == marker)
         known = np.flatnonzero(~np.isnan(others[:, sensor]))
         usual = others[known, sensor] if known.size else np.zeros(1)
-        if not rows.size or usual.min() <= marker <= 2 * np.abs(usual).max():
+        if not rows.size or usual.min() <= marker <= usual.max() + np.ptp(usual):
             continue
         # Rows after the next one would add more noise than evidence.
         trial = others.copy()

@@ -322,6 +322,7 @@ MARKERS = [
     *marked([1120, 1160, None, 1210], "-999", RIVER),
     *marked([None, 1160, 963, 1210], "-9999.0", RIVER),
     *marked([1120, None, 999, None], "99999", RIVER),
+    *marked([560, 562, None, 561], "999", WALK | {"prior": RIVER["prior"]}),
     *marked([0.5, None, 0.7], "-99.99", WALK),
     *marked([0.5, None, 0.7], "9.96921e+36", WALK),
     *marked([2, 0, None, 3], "-99", COUNTS),
