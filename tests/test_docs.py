@@ -193,12 +193,13 @@ def test_the_shipped_tutorial_study_ranks_its_filters():
 def test_the_record_on_its_page(tmp_path):
     (tmp_path / "river.toml").write_text(*blocks("records.md", "toml"))
     (tmp_path / "flow.csv").write_text("year,volume\n1901,1100\n1902,950\n1903,1020\n")
-    (command,) = blocks("records.md", "sh")
-    assert cli(*command.split()[1:]).exit_code == 0
+    (tmp_path / "gauge.csv").write_text("date,level,flow\n1901-05-01,2,1100\n1901-05-02,1,950\n")
     variance = 300**2 + 38**2
     first_mean = 1000 + 100 * variance / (variance + 123**2)
-    table = pd.read_csv(tmp_path / "filtered/filter.csv").set_index("time")
-    assert table["mean"][1901] == pytest.approx(first_mean)
+    for command in blocks("records.md", "sh"):
+        assert cli(*command.split()[1:]).exit_code == 0
+        table = pd.read_csv(tmp_path / "filtered/filter.csv")
+        assert table["mean"][0] == pytest.approx(first_mean)
 
 
 def test_every_name_is_documented():
