@@ -238,7 +238,11 @@ def exact(study: Path, measure: str) -> None:
 @click.argument("study", type=PATH)
 @click.argument("observations", type=PATH)
 @_option("--out", "The folder for filter.csv and the picture.", type=PATH, required=True)
-@_option("--time", "The column of times, by name or by number from 1. Or each part.", **COLUMNS)
+@_option(
+    "--time",
+    "The column of times, by name or by number from 1. Repeat it for a time in several columns.",
+    **COLUMNS,
+)
 @_option("--y", "A column of observations. Give one for each sensor.", **COLUMNS)
 @_option("--y-error", "A column of each row's own noise. Give one for each sensor.", **COLUMNS)
 @_option("--pool", "A column in which measurements that share a time may differ.", **COLUMNS)

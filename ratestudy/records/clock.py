@@ -36,7 +36,6 @@ _DIGITS_OF_A_CLOCK = re.compile(rf"{_HOUR}\.?{_SIXTY}{{1,2}}")
 _DATE_WORDS = {6: "month", 7: "month", 8: "day", 12: "timestamp", 14: "timestamp"}
 _CODES = {"yyyy": "%Y", "yy": "%y", "dd": "%d", "hhmm": "%H%M", "hh.mm": "%H.%M", "hh": "%H"}
 _CODES |= {"mmss": "%M%S", "mm": "%m", "ss": "%S"}
-_STRPTIME = re.compile(r"[^%]*(?:%([aAbBdfHIjmMpSUwWyYzZ])(?!.*%\1)[^%]*)+")
 _ROUNDING = Decimal("1e-9")  # of a step. Converting a unit, as by 1/86,400, is not exact
 
 
@@ -108,7 +107,7 @@ def _stated_format(sheet: Sheet, column: int, settings: RecordSettings) -> str:
     given = settings.time_format
     if given == "%Y":
         return "year"
-    if given == NUMBER or (given and _STRPTIME.fullmatch(given)):
+    if given == NUMBER or (given and "%" in given):
         return given
     # A heading such as "day" is only a name, like "t", unless the user asks for a conversion.
     if not (given or settings.model_unit) and SECONDS_IN.get(heading.lower(), 0) > 1:
@@ -180,8 +179,9 @@ def _look_like_clocks(numbers: list[Decimal], cells: list[str], digits: list[str
 
 def _digits(numbers: list[Decimal], layout: str) -> list[str]:
     """Write numbers as wide as a layout such as hh.mm, with the zeros that programs drop."""
-    form = f"0{len(layout)}.{len(layout.partition('.')[2])}f"
-    return [text if Decimal(text := format(n, form)) == n else str(n) for n in numbers]
+    places = len(layout.partition(".")[2])
+    padded = (f"{number:.{places}f}".zfill(len(layout)) for number in numbers)
+    return [text if Decimal(text) == n else str(n) for text, n in zip(padded, numbers, strict=True)]
 
 
 def _read_numbers(numbers: list[Decimal], time_format: str) -> Clock:

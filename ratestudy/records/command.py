@@ -70,7 +70,7 @@ def filter_file(
         if not 0 < value < 1:
             raise InputError(f"{option} must be in (0, 1), not {value}")
     problem, ladder = read_problem(study, chosen.names if chosen else [])
-    settings = RecordSettings(file=str(observations), **reading)
+    settings = RecordSettings(file=str(observations)).model_copy(update=reading)
     seed = problem.seed if seed is None else seed
     record = read_record(problem, observations, settings, ladder)
     for note in record.notes:

@@ -39,7 +39,8 @@ PERIOD = re.compile(
 )
 # Clocks are not left to pandas, which takes 10.5 for five past ten, and has no 24:00.
 CLOCK = re.compile(
-    r"(?:(?P<days>\d+) days?,? )?(?P<hours>\d+):(?P<minutes>[0-5]?\d)(?::(?P<seconds>[0-5]?\d))?"
+    r"(?:(?P<days>\d{1,6}) days?,? )?"
+    r"(?P<hours>\d{1,6}):(?P<minutes>[0-5]?\d)(?::(?P<seconds>[0-5]?\d))?"
     # After the seconds and a colon, three digits are milliseconds. Two may be a video's frames.
     r"(?:(?:[.,]|(?<=:\d\d:\d\d):(?=\d{3}(?!\d)))(?P<fraction>\d+))?"
     r"(?: ?(?P<half>[AaPp])\.?[Mm]\.?)?(?: ?(?P<utc>[Zz]|UTC|GMT))?"
@@ -52,7 +53,9 @@ _CLOCK_WITHOUT_COLONS = re.compile(
     r"|(\d\d?)(?![:.,]|-\d\d$))(?!\d)"  # 08-15 may be a quarter past eight, or an offset
 )
 DOTTED_CLOCK = re.compile(r"([01]?\d|2[0-3])\.[0-5]\d\.[0-5]\d")
-DURATION = re.compile(r"(-?\d+(?:\.\d+)?) (year|month|week|day|hour|minute|[a-z]*second)s?")
+DURATION = re.compile(
+    r"(-?\d+(?:\.\d+)?) (year|month|week|day|hour|minute|(?:milli|micro|nano)?second)s?"
+)
 
 
 @dataclass(frozen=True)
@@ -108,7 +111,10 @@ def read_dates(cells: list[str], layout: str) -> Clock:
 
 def _rewritten(cells: list[str], time_format: str) -> list[str]:
     """Parse times by codes of strptime, such as "%Y_%j", and write them in a usual layout."""
-    times = pd.to_datetime(cells, format=time_format, errors="coerce", utc=True)
+    try:
+        times = pd.to_datetime(cells, format=time_format, errors="coerce", utc=True)
+    except (ValueError, re.error) as error:
+        raise Misfit(0, f"cannot be read as {time_format}: {error}") from error
     misfits = times.isna() | np.isin(cells, ["now", "today"])  # which pandas takes in any format
     _refuse(misfits, f"does not have the format {time_format}")
     codes = set(re.findall("%(.)", time_format))
@@ -148,8 +154,8 @@ def _read_periods(cells: list[str]) -> Clock:
     months = _days(texts, _MONTH_FORMATS).astype("datetime64[M]")
 
     def label(periods: float) -> str:
-        month = (months[0] + round(periods * length)).item()
-        return f"{month.year}Q{(month.month + 2) // 3}" if is_quarterly else f"{month:%Y-%m}"
+        year, month = str(months[0] + round(periods * length)).rsplit("-", 1)
+        return f"{year}Q{(int(month) + 2) // 3}" if is_quarterly else f"{year}-{month}"
 
     readings = [Decimal(count // length) for count in (months - months[0]).astype(int).tolist()]
     return Clock(readings, f"as {unit}s of equal length", unit, label)
@@ -236,9 +242,6 @@ def _read_moments(matches: list[re.Match[str]], layout: str) -> Clock:
     first = float(times_of_day[0]) + _offset(clocks[0])
 
     def label(elapsed: float) -> str:
-        try:
-            return str(midnight + timedelta(seconds=first + elapsed))
-        except OverflowError:
-            return f"{elapsed:g} s from {matches[0][0]}"
+        return str(midnight + timedelta(seconds=first + elapsed))
 
     return _since_first(seconds, "as dates", label, any(found["seconds"] for found in clocks))

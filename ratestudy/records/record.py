@@ -210,7 +210,10 @@ def _start(clock: Clock, start: float | str | None, discrete: bool) -> Decimal:
 
 def _label(clock: Clock, reading: float) -> str:
     """Write a time that has no row."""
-    return clock.label(reading) if clock.label else f"{reading:.15g}"
+    try:
+        return clock.label(reading) if clock.label else f"{reading:.15g}"
+    except OverflowError:  # it is outside the calendar
+        return f"{reading:g} {clock.unit} from the first row"
 
 
 def _error_bars(sheet: Sheet, columns: Columns, absent: Mask) -> Floats:

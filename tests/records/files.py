@@ -170,6 +170,9 @@ LINES = [
         read_as(measured([6, 9, 2, 4]), file, "", STEPS)
         for file in ("6,9,2,4", "flow;6;9;2;4", lambda file: np.save(file, [[6, 9, 2, 4]]))
     ),
+    read_as(
+        measured([6, 9] * 150), ",".join(["6." + "0" * 500, "9." + "0" * 500] * 150), "", STEPS
+    ),
     read_as(measured([6, None, 2, 4]), "6,,2,4", "--missing skip", STEPS),
     refused(
         "line 2: the file has two kinds of row",
@@ -343,12 +346,17 @@ MARKERS = [
     read_as(
         ("t,y\n1,1120\n2,-999\n", f"{M} --missing keep"), "t,y\n1,1120\n2,-998.9999999\n", M, RIVER
     ),
-    read_as(measured([1120, 999, 963]), "t,y\n1,1120\n2,999\n3,963\n", M, RIVER),
     read_as(
         ("t,y,e\n1,1120,50\n2,,\n3,963,70\n", f"{M} --y-error e --missing skip"),
         "t,y,e\n1,1120,50\n2,-999,-999\n3,963,70\n",
         f"{M} --y-error e --missing skip",
         RIVER,
+    ),
+    read_as(
+        ("t,y\n1,1120\n2,999\n3,963\n", f"{M} --missing keep"),
+        "t,y\n1,1120\n2,999\n3,963\n",
+        M,
+        WALK | {"prior": RIVER["prior"]},
     ),
     read_as(measured([120, -999, 63]), "t,y\n1,120\n2,-999\n3,63\n", M, VAGUE),
 ]
@@ -395,6 +403,7 @@ COLUMNS = [
     read_as(TWO_SUMS, {"t": T, "obs10": 2 * Y - T, "obs9": Y}, model=PAIR),
     read_as(TWO_SUMS, {"t": T, "x": Y, "y": 2 * Y - T}, model=PAIR),
     read_as(measured([97, 91, 102]), "year,day\n2001,97\n2002,91\n2003,102\n", model=STEPS),
+    read_as(measured([5, 4, 6]), "year,month\n2001,5\n2002,4\n2003,6\n", model=STEPS),
     read_as(measured([3, 1, 4]), "week,count\n1,3\n2,1\n3,4\n", model=STEPS),
     read_as(measured([3, 1, 4]), "year,T\n2001,3\n2002,1\n2003,4\n", M),
     read_as(measured([1, 2, 3]), "count\n1\n2\n3\n", model=STEPS),
@@ -616,7 +625,7 @@ BARE_NUMBERS = [
     untimed({"time [m]": "1|2"}, '"m" is not a unit of time'),
     untimed({"time": "20201230|20201231|20201232"}, "line 4: '20201232' in column"),
     untimed({"time": "1|2"}, '--time-format soon: "soon" is not a unit', "--time-format soon"),
-    untimed({"time": "1|2"}, "--time-format %Q", "--time-format %Q"),
+    untimed({"time": "1|2"}, "cannot be read as %Q", "--time-format %Q"),
     *(
         timed({heading: [1, 2, 3, 14, 15, 16]}, unit, gaps, STEPS)
         for heading in ("index", "", "period", "time (ms)")

@@ -102,9 +102,10 @@ def test_a_record_past_the_limit_on_steps_is_refused_with_its_remedy(folder):
     assert "1 month (--time-unit)" in run(folder, text, f"{M} --time-unit month", model).stdout
 
 
-def test_a_misspelt_unit_is_named(folder):
-    refusal = run(folder, with_y({"t": [1, 2]}), "--time-unit hourz", WALK)
-    assert refusal.exit_code == 2 and "--time-unit hourz: choose from" in refusal.stderr
+@pytest.mark.parametrize("option", ["--time-unit hourz", "--start soon", "--start 5.0"])
+def test_a_faulty_option_is_named(option, folder):
+    refusal = run(folder, with_y({"t": [1, 2]}), f"{M} {option}", WALK)
+    assert refusal.exit_code == 2 and f"Error: {option}: " in refusal.stderr
 
 
 def study_on(folder, text, model=WALK, epsilon=1, **keys):
