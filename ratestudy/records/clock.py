@@ -10,6 +10,7 @@ from dataclasses import replace
 from datetime import datetime
 from decimal import Decimal
 from itertools import pairwise
+from statistics import median_high
 from typing import Any
 
 from ratestudy.errors import InputError
@@ -58,33 +59,41 @@ def read_clock(
         formats = [stated] if is_settled else _formats_of_numbers(numbers, cells, stated, words)
     else:
         formats = _formats_of_text(cells, stated)
+    # The order of a date matters even where each row is a step, since its gaps are reported.
+    in_steps = discrete and bool(numbers)
+    try:
+        clocks = _fitting(formats, cells, numbers, settings.model_unit)
+        if len({_model_gaps(clock, settings.time_unit, in_steps) for clock in clocks.values()}) > 1:
+            raise Misfit(*_question(clocks))
+    except Misfit as misfit:
+        where = f"{cells[misfit.row]!r} in {sheet.named(columns)}"
+        raise sheet.fault(misfit.row, f"{where} {misfit.cause}") from None
+    chosen, clock = next(iter(clocks.items()))
+    if len(formats) > len(clocks) == 1:
+        clock = replace(clock, how=f"in the layout {chosen}, {clock.how}")
+    return clock, list(map(_plain, numbers)) or cells
 
-    def fault(row: int, cause: str) -> InputError:
-        return sheet.fault(row, f"{cells[row]!r} in {sheet.named(columns)} {cause}")
 
+def _fitting(
+    formats: list[str], cells: list[str], numbers: list[Decimal], model_unit: str | None
+) -> dict[str, Clock]:
+    """Return the times in each format that fits every row. `numbers` is empty if they are text."""
     clocks = {}
     misfits = []
     for each in formats:
         try:
             clock = _read_numbers(numbers, each) if numbers else read_dates(cells, each)
-            clocks[each] = _in_model_unit(clock, settings.model_unit)
+            clocks[each] = _in_model_unit(clock, model_unit)
         except Misfit as misfit:
             misfits.append(misfit)
     # Numbers that are mostly dates have a mistake in them, and are not plain numbers.
     if misfits and (numbers or not clocks):
         latest = max(misfits, key=lambda misfit: misfit.row)
-        raise fault(latest.row, f"{latest.cause}. Mend it, or see {option('time_format')}")
-    for each in ("yy/mm/dd", "%b-%d"):  # in which a day and a year have changed places
+        raise Misfit(latest.row, f"{latest.cause}. Mend it, or see {option('time_format')}")
+    for each in ("yy/mm/dd", "%b-%d"):  # which may take days for years, or years for days
         if each in clocks and len(clocks) > 1 and not is_sorted(clocks[each].readings):
             del clocks[each]
-    # The order of a date matters even where each row is a step, since its gaps are reported.
-    in_steps = discrete and bool(numbers)
-    if len({_model_gaps(clock, settings.time_unit, in_steps) for clock in clocks.values()}) > 1:
-        raise fault(*_question(clocks))
-    chosen, clock = next(iter(clocks.items()))
-    if len(formats) > len(clocks) == 1:
-        clock = replace(clock, how=f"in the layout {chosen}, {clock.how}")
-    return clock, list(map(_plain, numbers)) or cells
+    return clocks
 
 
 def _question(clocks: dict[str, Clock]) -> tuple[int, str]:
@@ -145,7 +154,8 @@ def _formats_of_numbers(
     is_date = bool(words & {"date", "datetime"})
     if is_date and any(low <= min(numbers) <= high for low, high in _SERIALS):
         return [_SERIAL]
-    size = len(str(abs(int(numbers[0]))))
+    whole = (c if c.isdecimal() else f"{abs(n):.0f}" for c, n in zip(cells, numbers, strict=True))
+    size = median_high(map(len, whole))
     layout = "yyyy.mm" if size <= 4 else "yyyymmddhhmmss"[: size + size % 2]
     fitting = sum(map(bool, map(DIGITS_OF_A_DATE.fullmatch, _digits(numbers, layout))))
     # Eight digits seldom fit by chance.

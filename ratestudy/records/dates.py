@@ -71,7 +71,7 @@ class Clock:
 
 
 class Misfit(Exception):
-    """A row does not fit the format that is being tried."""
+    """The time in a row cannot be read, for a cause that follows its cell in a sentence."""
 
     def __init__(self, row: int, cause: str) -> None:
         self.row = row

@@ -86,8 +86,14 @@ def read_record(
 
     def record_of(values: Floats, columns: Columns, settings: RecordSettings) -> Record:
         if measured:
-            return _measured(timing, columns, values, settings, discrete)
-        return _evenly_spaced(timing, columns, values, settings, epsilons)
+            record = _measured(timing, columns, values, settings, discrete)
+        else:
+            record = _evenly_spaced(timing, columns, values, settings, epsilons)
+        try:
+            check_record_steps(model, record.observed, file)
+        except InputError as error:
+            raise InputError(f"{error}. {option('time_unit')} gives the model's unit") from error
+        return record
 
     def observe(trial: Floats) -> Observations:
         """Make a record with no refusal that a marker could cause, as one in an error bar would."""
@@ -103,10 +109,6 @@ def read_record(
     record = record_of(values, columns, settings)
     if record.observed.missing.all():
         raise InputError(f"{file}: has no observation left once the missing ones are skipped")
-    try:
-        check_record_steps(model, record.observed, file)
-    except InputError as error:
-        raise InputError(f"{error}. {option('time_unit')} gives the model's unit") from error
     try:
         model.law.check(record.observed)
     except InputError as error:
@@ -271,7 +273,8 @@ def _evenly_spaced(
     axis = float(clock.readings[0]) + steps_from_first_row * lattice.epsilon / float(clock.scale)
     by_place = dict(zip(places.tolist(), written, strict=True))
     labels = [by_place.get(k) or _label(clock, reading) for k, reading in enumerate(axis)]
-    jitter = f" (times are up to {100 * lattice.jitter:.2g}% of that off)" * (lattice.jitter > 1e-4)
+    jitter = f" (times are up to {100 * lattice.jitter:.2g}% of that off)"
+    jitter = jitter if lattice.jitter > 1e-4 else ""
     notes = [
         f"Epsilon is {lattice.epsilon:g}{jitter}, and the prior holds at {labels[0]}.",
         *_notes_on_sums(sheet.named(columns.observations), observed, increments, on_lattice[0]),

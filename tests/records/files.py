@@ -540,6 +540,7 @@ DATES = [
             ("06.12.00|18.12.00", "hh.mm.ss if it is 6:12:00", "hh.mm.ss", [0.5]),
             ("06.12.00|18.12.00", "--time-format dd/mm/yy", "dd/mm/yy", [12]),
             ("13122020|20122020", "line 2: '13122020' in column", "ddmmyyyy", [7]),
+            ("01022020|09022020", "line 2: '01022020' in column", "ddmmyyyy", [8]),
             ("2020_366|2021_002", UNREADABLE, "%Y_%j", [2]),
         )
         for case in timed_once_asked(

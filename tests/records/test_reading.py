@@ -97,7 +97,8 @@ def test_a_dropped_sample_is_labelled_on_the_records_own_clock(folder):
 def test_a_record_past_the_limit_on_steps_is_refused_with_its_remedy(folder):
     model = WALK | {"signal": {"kind": "diffusion", "sigma": 0.5, "drift": DOUBLE_WELL}}
     text = "date,y\n2020-01-01,0\n2020-01-31,0.5\n"
-    refusal = run(folder, text, f"{M} --time-unit s", model)
+    # The marker must not be judged first, by a particle filter over all those steps.
+    refusal = run(folder, text + "2020-02-01,-999\n", f"{M} --time-unit s", model)
     assert refusal.exit_code == 2 and re.search("past the limit.*--time-unit", refusal.stderr)
     assert "1 month (--time-unit)" in run(folder, text, f"{M} --time-unit month", model).stdout
 
@@ -236,3 +237,16 @@ def test_a_gap_is_named(folder, place, length, spacing, model):
     times = start + spacing * (counts + (length - 1) * (counts >= place))
     said = notes(folder, {"time": times}, model, **unit)
     assert f"a gap from {times[place - 1]} to {times[place]}." in said
+
+
+def test_a_study_of_four_functions_refuses_a_marker_by_its_own_key(folder):
+    model = rs.StateSpaceModel(
+        initial=lambda n, rng: rng.normal(3, 2, n),
+        transition=lambda x, k, rng: x + rng.normal(0, 0.5, x.shape),
+        log_density=lambda y, x, k: -2 * (y - x) ** 2,
+        horizon=3,
+    )
+    file = save(folder, "flow\n2.5\n-999\n3.1\n")
+    sweep = {"methods": ["adaptive"], "particles": 50, "replicates": 2, "record": file}
+    with pytest.raises(rs.InputError, match=r'line 3: -999 .* sweep.record.missing = "skip"'):
+        rs.run_study(rs.Study(model=model, sweep=sweep), folder / "study")
