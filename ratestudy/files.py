@@ -1,5 +1,6 @@
 """Reading text as people save it, and writing files that are whole or absent."""
 
+import math
 import os
 import re
 import uuid
@@ -10,9 +11,9 @@ from charset_normalizer import from_bytes
 from ratestudy.errors import InputError, RatestudyError
 
 RECORD_NAME = ".ratestudy-written"  # in each folder that we write to
-# In the order of preference. The library's own choice garbles short tables, such as one with "ε".
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
-_ANY_MESS = 10  # the library's default rejects some tables, for their many digits and symbols
+# In the order of preference: the library's own choice garbles short tables, such as one with "ε".
+# Latin-1 takes any bytes, so a title in another code page does not cost the user the numbers.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 _INVISIBLE = dict.fromkeys(map(ord, "\0\x1a\ufeff"))
 
 
@@ -25,11 +26,11 @@ def read_bytes(path: Path) -> bytes:
 
 def read_text(path: Path) -> str:
     """Read a text file, with plain line endings and no invisible characters."""
-    matches = from_bytes(read_bytes(path), cp_isolation=_ENCODINGS, threshold=_ANY_MESS)
-    text = min(matches, key=lambda match: _ENCODINGS.index(match.encoding), default=None)
-    if text is None:
-        raise InputError(f"{path}: is not text in a known encoding: save it as UTF-8")
-    return re.sub("\r\n?", "\n", str(text).translate(_INVISIBLE))
+    matches = from_bytes(read_bytes(path), cp_isolation=_ENCODINGS, threshold=math.inf)
+    text = str(min(matches, key=lambda match: _ENCODINGS.index(match.encoding)))
+    if re.search("[\x01-\x08]", text):
+        raise InputError(f"{path}: is not a text file")
+    return re.sub("\r\n?", "\n", text.translate(_INVISIBLE))
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:

@@ -157,7 +157,6 @@ def test_the_command_with_one_variable(column, figures, tmp_path, rng):
         ("particles,error\n10,0.1\n20,Inf\n", "line 3: 'Inf' in column \"error\" is not a number"),
         ("particles,error\n10.5,0.1\n", "line 2: particles is 10.5, but must be a whole number"),
         ("particles,error\n500,1\n2.000,1\n", "line 3: the point in '2.000' may mark thousands"),
-        ("method,n,error\nBene\x81,10,1\n", "not text in a known encoding: save it as UTF-8"),
         ("epsilon,error\n0,0.1\n", "line 2: epsilon is 0"),
         ("epsilon,error,error\n1,0.1,0.2\n", "more than one column could be error"),
     ],

@@ -116,6 +116,7 @@ TEXTS = [
     read_as(SUMS, CLEAN.replace("-", "−")),
     read_as(SUMS, CLEAN.replace(",y", ",price €"), says='"price €"'),
     read_as(SUMS, CLEAN.replace(",y", ",Höhe").encode("cp1252"), says='"Höhe"'),
+    read_as(SUMS, f"流量、毎日。\n{CLEAN}".encode("shift_jis")),
     read_as(SUMS, EUROPEAN),
     read_as(SUMS, f"sep=;\nMessung März, Lauf 3;\n;\n{EUROPEAN};\n".encode("cp1252")),
     read_as(SUMS, CLEAN.replace(",", "   ")),
@@ -136,7 +137,7 @@ TEXTS = [
     read_as(THREE, 't,y,remark\n1,5,"two\nlines"\n2,6.5,x\n3,7,x\n', M, says="^Time"),
     read_as(THREE, 't,y,remark\n1,5,"\n2,6.5,"\n3,7,x\n', M, says="^Time"),
     refused("holds no rows", ""),
-    refused("not text in a known encoding", CLEAN.encode() + b"\x81\xff"),
+    refused("is not a text file", FRAME.to_parquet),
     refused("line 4: has 3 cells", CLEAN.replace("-0.25", "-0,25")),
 ]
 

@@ -85,8 +85,7 @@ def test_bad_input_names_the_file_the_key_and_the_cause(changes, message, tmp_pa
     "content, message",
     [
         (b"seed = 1\nseed 2", "line 2"),
-        (b"\0\1\2abcdefgh", "not valid TOML"),
-        (b'title = "\x81\xe9"', "save it as UTF-8"),
+        (b"\0\1\2abcdefgh", "not a text"),
     ],
 )
 def test_files_that_are_not_studies(content, message, tmp_path):
