@@ -58,6 +58,7 @@ def find_body(lines: list[Line]) -> Body:
         repeated = [width for width, count in widths.items() if count > 1]
         return Body(max(repeated or widths), [], prose=prose)
     line, names = max(candidates, key=lambda each: _rank_as_header(each[0], each[1], usual))
+    prose = frozenset(n for n in prose if not line.number < n < data[0].number)  # damaged rows
     for below, units in [each for each in above if each[0].number > line.number][:1]:
         if _could_be_units(below, units, usual):
             units = [unit.strip("()[]") for unit in units]

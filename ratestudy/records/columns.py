@@ -18,7 +18,7 @@ from ratestudy.records.body import Skip
 from ratestudy.records.cells import COMMA, as_decimal, decimal_marks, is_absent
 from ratestudy.records.clock import DIGITS_OF_A_DATE, is_sorted
 from ratestudy.records.headings import TIME_WORDS, UNIT_WORDS, numbered, split_heading, words_of
-from ratestudy.records.parts import joinable_parts, part_of
+from ratestudy.records.parts import check_finest_part, joinable_parts, part_of
 from ratestudy.records.sheet import Sheet
 from ratestudy.study.record_settings import EACH_ROW, RecordSettings
 
@@ -188,9 +188,11 @@ def _find_time(
     """Find the time among the `free` columns, of which `wanted` must be left as observations."""
     numeric = [column for column in free if column.is_numeric]
     parts = {column.index: part_of(sheet, column.index) for column in free}
-    joined = joinable_parts(sheet, parts, asks=settings.time_unit != EACH_ROW)
+    joined = joinable_parts(sheet, parts)
     if len(_without(numeric, joined)) < wanted:
         joined = []
+    if joined and settings.time_unit != EACH_ROW:
+        check_finest_part(sheet, joined)
     if joined or any(column.is_dated for column in free):
         # Beside a whole date, columns such as "year" only repeat a part of it.
         free = [c for c in _without(free, joined) if c.is_dated or not parts[c.index]]

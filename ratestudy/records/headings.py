@@ -28,7 +28,8 @@ UNIT_NAMES = tuple(words[0] for words in _UNITS)
 TIME_WORDS = {"t", "tk", "time", "times", "timestamp", "datetime", "date", "clock", "elapsed"}
 TIME_WORDS |= {"epoch", "year", "years", "hours", "minutes", "seconds", "sec", "millis", "ms"}
 # Words by which a header is told from a title or a comment.
-_USUAL_WORDS = {"x", "y", "dy", "obs", "observation", "observed", "value", "signal", "state", "k"}
+_USUAL_WORDS = {"x", "y", "dy", "obs", "observation", "observations", "observed", "value", "values"}
+_USUAL_WORDS |= {"signal", "state", "true", "truth", "measured", "increment", "increments", "k"}
 _USUAL_WORDS |= {"step", "index", "id", "count", "sample", "n", "particles", "epsilon", "eps", "ε"}
 _USUAL_WORDS |= {"dt", "method", "path", "error", "err", "rmse", "mse", "std", *TIME_WORDS}
 

@@ -1,7 +1,7 @@
 """A time that is spread over several columns, such as year and month, or date and time of day."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 
 from ratestudy.errors import InputError
 from ratestudy.options import option
@@ -65,38 +65,41 @@ def _name(sheet: Sheet, column: int) -> str:
     return split_heading(sheet.heading(column))[0].lower()
 
 
-def joinable_parts(sheet: Sheet, parts: Mapping[int, str], asks: bool) -> list[int]:
+def joinable_parts(sheet: Sheet, parts: Mapping[int, str]) -> list[int]:
     """Return the columns that together make one time, from the coarsest, or else none.
 
-    `parts` has the part that each column may hold. A short name may mean something else, as "min"
-    does, so with `asks` it is refused unless it is needed to tell the rows apart.
+    `parts` has the part that each column may hold.
     """
 
-    def only(wanted: Sequence[str]) -> list[int]:
+    def only(wanted: Collection[str]) -> list[int]:
         found = [column for column, part in parts.items() if part in wanted]
         return found if len(found) == 1 else []
 
-    def count_times(columns: list[int]) -> int:
-        return len(set(zip(*map(sheet.cells, columns), strict=True)))
-
     for first in ("date", "period", "year", "day", "hour"):
         chain = only([first])
-        while chain and (following := only(list(_NEXT.get(parts[chain[-1]], ())))):
+        while chain and (following := only(_NEXT.get(parts[chain[-1]], ()))):
             chain += following
-        while chain and count_times(chain[-1:]) == 1:
+        while chain and _distinct_rows(sheet, chain[-1:]) == 1:
             chain.pop()
         if len(chain) > 1:
-            break
-    else:
-        return []
-    *coarser, last = chain
-    is_sure = parts[last] in ("clock", _name(sheet, last))
-    if asks and not is_sure and count_times(coarser) == count_times(chain):
+            return chain
+    return []
+
+
+def check_finest_part(sheet: Sheet, columns: list[int]) -> None:
+    """Refuse a name such as "min", which may mean something else, unless the rows need it to be
+    told apart."""
+    *coarser, last = columns
+    is_sure = part_of(sheet, last) in ("clock", _name(sheet, last))
+    if not is_sure and _distinct_rows(sheet, coarser) == _distinct_rows(sheet, columns):
         raise InputError(
             f"{sheet.path}: the time is in {sheet.named(coarser)}, and perhaps also in "
             f"{sheet.name(last)}. Give each of its columns to {option('time')}"
         )
-    return chain
+
+
+def _distinct_rows(sheet: Sheet, columns: list[int]) -> int:
+    return len(set(zip(*map(sheet.cells, columns), strict=True)))
 
 
 def joined_cells(sheet: Sheet, columns: list[int]) -> list[str]:

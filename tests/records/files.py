@@ -157,6 +157,7 @@ LINES = [
     read_as(THREE, "flow\n5\n6.5\n7\nCompiled from 1997 to 2015\n", "", STEPS, "line 5 .*footer"),
     read_as(THREE, "site,t,y\nNew York,1,5\nNew York,2,6.5\nNew York,3,7\n", M, says="^Time"),
     refused("line 4: has 5 cells", "t y\n1 5\n2 6.5\nCompiled in 2015 from logs\n3 7\n", M),
+    refused("line 2: 'not known' in", "t,y\nnot known,5\n2,6\n3,7\n4,6\n", M),
     refused("line 5: 'not known' in", "site,t,y\nA,1,5\nA,2,6\nA,3,7\nA,4,not known\n", M),
     *(
         refused(f"line {1 + bool(header)}: ", f"{header}{row}\n2,6.5\n3,7\n4,6\n", M)
@@ -405,6 +406,7 @@ COLUMNS = [
     read_as(TWO_SUMS, {"t": T, "x": Y, "y": 2 * Y - T}, model=PAIR),
     read_as(measured([97, 91, 102]), "year,day\n2001,97\n2002,91\n2003,102\n", model=STEPS),
     read_as(measured([5, 4, 6]), "year,month\n2001,5\n2002,4\n2003,6\n", model=STEPS),
+    read_as(measured([8, 3]), "date,hours\n2021-03-01,8\n2021-03-02,3\n", model=STEPS),
     read_as(measured([3, 1, 4]), "week,count\n1,3\n2,1\n3,4\n", model=STEPS),
     read_as(measured([3, 1, 4]), "year,T\n2001,3\n2002,1\n2003,4\n", M),
     read_as(measured([1, 2, 3]), "count\n1\n2\n3\n", model=STEPS),
