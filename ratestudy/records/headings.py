@@ -34,6 +34,7 @@ _USUAL_WORDS |= {"step", "index", "id", "count", "sample", "n", "particles", "ep
 _USUAL_WORDS |= {"dt", "method", "path", "error", "err", "rmse", "mse", "std", *TIME_WORDS}
 
 _LAYOUT = re.compile(r"(yyyy|yy|mmm|mm|dd|hh|ss|[-/.: t,]|(?<=[.,])[sf0]+)+|min:sec")
+_DATE_LAYOUT = re.compile(r"(yyyy|yy|mmm|mm|dd)(/(yyyy|yy|mmm|mm|dd)){1,2}(?= *$)")
 _ZONE = re.compile(r"\b([A-Z]{1,3}[SDE]?T|UTC|Z)\b([+-][\d:]+)?|[A-Z][a-z]+/[A-Z]\w+")
 _ORIGIN = re.compile(r"\b(since|from|after)\b.*")
 # Words in brackets that do not change what the times mean.
@@ -71,6 +72,8 @@ def time_format_in(heading: str) -> str:
 
     Raises ValueError if it has a bracket that is not understood, which could change their meaning.
     """
+    if layout := _DATE_LAYOUT.search(heading.lower()):  # whose slashes mark no unit
+        return layout[0]
     name, brackets = split_heading(heading)
     units = []
     for bracket in brackets:

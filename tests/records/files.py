@@ -485,6 +485,8 @@ DATES = [
     timed({"date": "1700-01-01|1900-01-01|2200-01-01"}, "day", [73_048, 109_573]),
     timed({"date (dd/mm/yyyy)": "01/02/2025|01/03/2025"}, "day", [28]),
     timed({"date (mm/dd/yyyy)": "01/02/2025|01/03/2025"}, "day", [1]),
+    timed({"Date MM/DD/YYYY": "01/02/2025|01/03/2025"}, "day", [1]),
+    timed({"YYYY/MM/DD": "2025/01/02|2025/01/05"}, "day", [3]),
     timed({"date (yy-mmm-dd)": "13-Dec-20|14-Dec-20"}, "day", [365]),
     timed({"date (mmm-yy)": "Jan-20|Jan-21"}, "month", [12]),
     timed({"time": "08:00|08:30|10:00"}, "h", [0.5, 1.5]),
