@@ -116,7 +116,8 @@ def _rank_as_header(line: Line, names: list[str], width: int) -> tuple[int, ...]
     usual_names = sum(map(is_usual_name, names))
     # Units come below usual names. A title comes above others.
     place = -line.number if usual_names else line.number
-    return len(names) >= width, not line.values, usual_names, not line.is_comment, place
+    filled = sum(map(bool, names))  # a line that groups the columns leaves some empty
+    return len(names) >= width, not line.values, usual_names, not line.is_comment, filled, place
 
 
 def _could_be_units(line: Line, units: list[str], width: int) -> bool:

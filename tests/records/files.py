@@ -143,6 +143,7 @@ TEXTS = [
 
 LINES = [
     read_as(SUMS, f"Run 7, 20 December 2026\n\n{CLEAN}".replace("\n0.375", "\n\n,\n0.375")),
+    read_as(THREE, "Details,,Values\nt,site,flow\n1,A,5\n2,A,6.5\n3,A,7\n", M, says='"flow"'),
     read_as(SUMS, f"2026\n{CLEAN}# end\n"),
     read_as(
         THREE,
