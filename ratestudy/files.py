@@ -6,8 +6,6 @@ import re
 import uuid
 from pathlib import Path
 
-from charset_normalizer import from_bytes
-
 from ratestudy.errors import InputError, RatestudyError
 
 RECORD_NAME = ".ratestudy-written"  # in each folder that we write to
@@ -26,6 +24,8 @@ def read_bytes(path: Path) -> bytes:
 
 def read_text(path: Path) -> str:
     """Read a text file, with plain line endings and no invisible characters."""
+    from charset_normalizer import from_bytes  # a check reads no file, and need not wait for it
+
     matches = from_bytes(read_bytes(path), cp_isolation=_ENCODINGS, threshold=math.inf)
     text = str(min(matches, key=lambda match: _ENCODINGS.index(match.encoding)))
     if re.search("[\x01-\x08]", text):

@@ -79,13 +79,18 @@ def _is_numbered_header(line: Line) -> bool:
 def _prose_around(lines: list[Line]) -> frozenset[int]:
     """Return the numbers of the first and last lines that are sentences, such as "Compiled in
     2015", and not rows with a label of several words."""
+
+    def is_sentence(line: Line) -> bool:
+        return bool(_TWO_WORDS.search((line.delimiter or "\t").join(line.cells)))
+
+    if not (is_sentence(lines[0]) or is_sentence(lines[-1])):
+        return frozenset()
     layouts = Counter(tuple(map(is_value, line.cells)) for line in lines[1:-1] or lines)
     ((usual, _),) = layouts.most_common(1)
     after_label = [] if usual[0] else [column for column, found in enumerate(usual) if found]
 
     def is_row(line: Line) -> bool:
-        is_sentence = _TWO_WORDS.search((line.delimiter or "\t").join(line.cells))
-        return not is_sentence or any(is_value(line.cell(c)) for c in (0, *after_label))
+        return not is_sentence(line) or any(is_value(line.cell(c)) for c in (0, *after_label))
 
     rows = [line.number for line in lines if is_row(line)]
     return frozenset(line.number for line in lines if not rows[0] <= line.number <= rows[-1])

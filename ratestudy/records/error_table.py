@@ -206,7 +206,7 @@ def _with_formulas_worked_out(sheet: Sheet, numeric: dict[str, int]) -> Sheet:
         return cell
 
     rows = [
-        Line.of(row.number, [worked_out(column, cell) for column, cell in enumerate(row.cells)])
+        row._replace(cells=[worked_out(column, cell) for column, cell in enumerate(row.cells)])
         for row in sheet.rows
     ]
     return replace(sheet, rows=rows)
