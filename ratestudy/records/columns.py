@@ -30,6 +30,7 @@ class Columns(NamedTuple):
     time: list[int]  # none if the rows are numbered, and several if each holds a part of the time
     observations: list[int]
     errors: list[int]  # the sizes of their noise, if rows have their own
+    pooled: list[int]  # in which rows that share a time may differ
 
     @property
     def used(self) -> list[int]:
@@ -128,7 +129,7 @@ def choose_columns(sheet: Sheet, sensors: int, settings: RecordSettings, discret
         if _INCREMENTS.fullmatch(columns[column].stem) and not settings.increments:
             cause = f"column {sheet.name(column)} holds increments"
             raise InputError(f"{sheet.path}: {cause}: pass {option('increments', True)}")
-    return Columns(time, y, errors)
+    return Columns(time, y, errors, pooled)
 
 
 def _without(columns: list[_Column], taken: Sequence[int]) -> list[_Column]:

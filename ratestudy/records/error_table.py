@@ -118,14 +118,6 @@ def read_columns(sheet: Sheet, places: dict[str, list[int]]) -> tuple[pd.DataFra
     return runs, notes
 
 
-def pooling_notes(
-    sheet: Sheet, runs: pd.DataFrame, chosen: ErrorColumns, used: list[int]
-) -> list[str]:
-    """Refuse to pool over a column that may be a setting, and name those that are pooled over."""
-    pooled = [sheet.column_named(name, "pool") for name in chosen.pool]
-    return check_pooling(sheet, runs, used, pooled)
-
-
 def _from_frame(frame: pd.DataFrame) -> Sheet:
     """Make a sheet of a DataFrame, with its rows numbered as in its CSV file."""
     frame = frame.reset_index() if any(frame.index.names) else frame
@@ -277,13 +269,14 @@ def scale_of(heading: str) -> Scale:
     return Scale(float(logarithm[1]), bool(squared))
 
 
-def check_pooling(
-    sheet: Sheet, runs: pd.DataFrame, used: list[int], allowed: list[int]
+def pooling_notes(
+    sheet: Sheet, runs: pd.DataFrame, chosen: ErrorColumns, used: list[int]
 ) -> list[str]:
-    """Refuse a column that could be a method or a parameter, unless it is `used` or `allowed`.
+    """Refuse a column that could be a method or a parameter, unless it is `used` or pooled.
 
     Return a note that names the columns that are not used, if there are any.
     """
+    allowed = [sheet.column_named(name, "pool") for name in chosen.pool]
     others = [column for column in range(sheet.width) if column not in used]
     for column in others:
         cells = pd.Series(sheet.cells(column))

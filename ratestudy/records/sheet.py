@@ -42,7 +42,7 @@ class Sheet:
     def fault(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.rows[row].number}: {cause}")
 
-    def not_a_number(self, row: int, column: int) -> InputError:
+    def _not_a_number(self, row: int, column: int) -> InputError:
         cell = self.rows[row].cell(column)
         cause = f"{cell!r} in column {self.name(column)} is not a number"
         if decimal_marks(cell.removesuffix("%").strip()):
@@ -142,7 +142,7 @@ class Sheet:
             for column, cell in zip(columns, cells, strict=True):
                 marks = decimal_marks(cell)
                 if not (marks or is_absent(cell)):
-                    raise self.not_a_number(row, column)
+                    raise self._not_a_number(row, column)
                 if len(marks) == 1:
                     proofs.setdefault(marks[0], cell)
                 if len(proofs) == 2:

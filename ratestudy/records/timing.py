@@ -31,11 +31,9 @@ def read_timing(sheet: Sheet, columns: Columns, settings: RecordSettings, discre
     """Put the rows in order on a clock."""
     if not columns.time:
         sheet = sheet.with_empty_rows()
-        numbers = [Decimal(row + 1) for row in range(len(sheet.rows))]
-        clock = _by_rows(Clock(numbers, BY_ROWS), settings)
-        return Timing(
-            sheet, clock, list(map(str, numbers)), ["Each row is one step of the signal."]
-        )
+        clock = _by_rows([Decimal(1)] * (len(sheet.rows) - 1), settings)
+        labels = list(map(str, clock.readings))
+        return Timing(sheet, clock, labels, ["Each row is one step of the signal."])
     clock, labels = read_clock(sheet, columns.time, settings, discrete)
     order = ""
     if clock.readings[0] > clock.readings[-1]:
@@ -43,7 +41,7 @@ def read_timing(sheet: Sheet, columns: Columns, settings: RecordSettings, discre
         sheet = replace(sheet, rows=sheet.rows[::-1])
         clock, labels = read_clock(sheet, columns.time, settings, discrete)
     if settings.time_unit != EACH_ROW:
-        _check_shared_times(sheet, columns, clock, labels, settings, discrete)
+        _check_shared_times(sheet, columns, clock, labels, discrete)
     for row, gap in enumerate(gaps_of(clock.readings), 1):
         if gap < 0:
             raise sheet.fault(row, f"time {labels[row]} does not come after {labels[row - 1]}")
@@ -64,26 +62,21 @@ def read_timing(sheet: Sheet, columns: Columns, settings: RecordSettings, discre
     rule = f"Each {step} is one step of the signal{order}. Its label is in {source}."
     effect = " No step is added for a gap: give a missing step a row of its own."
     notes = [rule, *_gaps(clock, labels, effect=effect)]
-    return Timing(sheet, _by_rows(clock, settings), labels, notes)
+    return Timing(sheet, _by_rows(gaps_of(clock.readings), settings), labels, notes)
 
 
-def _by_rows(clock: Clock, settings: RecordSettings) -> Clock:
+def _by_rows(gaps: list[Decimal], settings: RecordSettings) -> Clock:
     """Return a clock that goes up by one at each row, or at each new time if rows are pooled."""
     if isinstance(settings.start, float):
         raise InputError(
             f"{option('start')}: each row is one step here, so it can only be {AT_FIRST}"
         )
-    steps = (int(gap > 0 or not settings.pool) for gap in gaps_of(clock.readings))
+    steps = (int(gap > 0 or not settings.pool) for gap in gaps)
     return Clock(list(map(Decimal, accumulate(steps, initial=1))), BY_ROWS)
 
 
 def _check_shared_times(
-    sheet: Sheet,
-    columns: Columns,
-    clock: Clock,
-    labels: list[str],
-    settings: RecordSettings,
-    discrete: bool,
+    sheet: Sheet, columns: Columns, clock: Clock, labels: list[str], discrete: bool
 ) -> None:
     """Refuse rows that have one time and differ in an unused column, which may hold the rest of
     the time, or the names of several series."""
@@ -91,9 +84,8 @@ def _check_shared_times(
     for row, reading in enumerate(clock.readings):
         rows_at[reading].append(row)
     pairs = [pair for rows in rows_at.values() for pair in pairwise(rows)]
-    pooled = [sheet.column_named(name, "pool") for name in settings.pool]
     differences = []
-    for column in sheet.unused([*columns.used, *pooled]) if pairs else ():
+    for column in sheet.unused([*columns.used, *columns.pooled]) if pairs else ():
         if not is_index(sheet, column):
             cells = sheet.cells(column)
             differences += [(b, a, column) for a, b in pairs if cells[a] != cells[b]][:1]
