@@ -24,6 +24,7 @@ LINEAR = {  # matrix, offset and sigma; the prior's mean and covariance; gains; 
 
 @pytest.mark.parametrize("method", ["grid", "auto"])
 @pytest.mark.parametrize("case", LINEAR)
+@pytest.mark.usefixtures("each_solver")
 def test_a_linear_model_matches_kalman(case, method, rng):
     dynamics, mean, covariance, gains, noise = LINEAR[case]
     problem = diffusion(
@@ -54,6 +55,7 @@ def test_a_linear_model_matches_kalman(case, method, rng):
         ({"kind": "tanh"}, 1, 0.65867685, 0.2755380 + 0.1453636j),
     ],
 )
+@pytest.mark.usefixtures("each_solver")
 def test_known_values(drift, sigma, mass, at_one):
     exact = rs.solve_reference(diffusion(drift, sigma), GIVEN)
     assert exact.transform([0, 1]) == pytest.approx([mass, at_one], abs=2e-7)
@@ -67,6 +69,7 @@ def test_two_wells_apart_are_the_product_of_one_each():
     assert rs.solve_reference(problem, GIVEN).transform([0.7, 1]) == pytest.approx(expected, 2e-6)
 
 
+@pytest.mark.usefixtures("each_solver")
 def test_the_chain_approaches_benes_at_order_one():
     """From 0, the filter is exp(-T/2)·cosh x times that of Brownian motion."""
     values, times = 16 * GIVEN.increments, np.arange(1, 17) / 16
@@ -85,6 +88,7 @@ def test_the_chain_approaches_benes_at_order_one():
     assert np.log(errors[:-1]) - np.log(errors[1:]) == pytest.approx([np.log(4)] * 2, abs=0.05)
 
 
+@pytest.mark.usefixtures("each_solver")
 def test_noise_is_a_change_of_units():
     noisy = model(sensors=[rs.BumpSensor(center=0, width=1, height=3, noise=3)])
     observed = rs.Observations(1 / 16, 3 * GIVEN.increments)
@@ -111,6 +115,7 @@ def test_heavy_tails_with_a_linear_sensor(alpha, rng):
         (linear(1000), 1, "is unstable"),
     ],
 )
+@pytest.mark.usefixtures("by_fourier")
 def test_a_stiff_or_unstable_drift_is_refused_with_its_cause(drift, spread, cause):
     problem = diffusion(drift, 0.3, prior=rs.NormalPrior(mean=0, std=spread))
     with pytest.raises(rs.RatestudyError, match=cause):
@@ -148,6 +153,7 @@ def assert_right_or_refused(problem, observed, h, mean, std):
         assert exact.log_mass == pytest.approx(log_mass, abs=1e-4)
 
 
+@pytest.mark.usefixtures("each_solver")
 def test_a_mode_beyond_a_turn_in_the_sensor_is_not_missed():
     """The data say x = 3. Near the prior they favour x = -1, and two grids there would agree."""
     sensor = rs.PolynomialSensor(coefficients=[0, -3, 0, 1], noise=0.3)
@@ -158,6 +164,7 @@ def test_a_mode_beyond_a_turn_in_the_sensor_is_not_missed():
     )
 
 
+@pytest.mark.usefixtures("each_solver")
 def test_a_mode_beyond_a_barrier_is_not_missed():
     """The data put the signal in the well that the prior all but rules out."""
     parts = {"horizon": 3, "sensors": [rs.LinearSensor(gain=1, noise=0.1)]}

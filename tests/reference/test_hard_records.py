@@ -62,6 +62,7 @@ def test_hard_records(case, reference):
     assert found == pytest.approx(by_hand(*parts, values), abs=2e-6, rel=0)
 
 
+@pytest.mark.usefixtures("by_quadrature")
 def test_the_work_on_a_walk_is_in_proportion_to_its_length(monkeypatch):
     sizes = []
     log_mixture = moving_grid.kernels.log_mixture
@@ -121,6 +122,7 @@ def test_data_from_the_model_are_no_surprise():
 
 
 @pytest.mark.parametrize("is_custom", [False, True])
+@pytest.mark.usefixtures("by_quadrature")
 def test_a_second_mode_far_from_the_prior(is_custom):
     def h(x):
         return x**3 - 3 * x
@@ -156,6 +158,7 @@ def clutter(y, x):
         (rs.DensitySensor(log_density=clutter), 0.37, lambda x: clutter(0.37, x)),
     ],
 )
+@pytest.mark.usefixtures("by_quadrature")
 def test_a_narrow_peak_on_a_broad_background_is_not_missed(sensor, y, log_ratio):
     problem = diffusion(signal=rs.DiscreteSignal(sigma=1), sensors=[sensor])
     x = np.linspace(-8, 8, 160_001)

@@ -11,6 +11,7 @@ THETA = np.array([0, 1e-4, 0.3, -1, 2.7])
 
 
 @pytest.mark.parametrize("known", KNOWN)
+@pytest.mark.usefixtures("each_solver")
 def test_known_values(known):
     exact = rs.solve_reference(model(*known[0]), GIVEN)
     assert exact.mass == pytest.approx(known[1], abs=2e-8)
@@ -20,6 +21,7 @@ def test_known_values(known):
 
 @pytest.mark.parametrize("alpha", [0.3, 0.7, 0.99, 1, 1.01, 1.5, 2])
 @pytest.mark.parametrize("prior", [rs.NormalPrior(mean=300, std=0.5), rs.PointPrior(location=-1)])
+@pytest.mark.usefixtures("each_solver")
 def test_free_evolution_goes_on_after_the_last_observation(alpha, prior):
     problem = model(alpha, (6, 1), prior=prior, sensors=[bump(height=0)], horizon=0.7)
     exact = rs.solve_reference(problem, rs.Observations(0.3, [0.5, -1]))
@@ -27,7 +29,7 @@ def test_free_evolution_goes_on_after_the_last_observation(alpha, prior):
     assert exact.transform(THETA) == pytest.approx(free, abs=1e-6)
 
 
-def by_quadrature(problem, observed, x, transition):
+def by_direct_sums(problem, observed, x, transition):
     """Expands Π(1 + ρ_k) from a point mass at 0, so that only the sensor's support is needed."""
     step, epsilon, sources = x[1] - x[0], observed.epsilon, []
     for k, dy in enumerate(observed.increments, 1):
@@ -51,10 +53,11 @@ def by_quadrature(problem, observed, x, transition):
         (1, lambda x, t: stats.cauchy.pdf(x, scale=t / 2)),
     ],
 )
+@pytest.mark.usefixtures("each_solver")
 def test_direct_quadrature_over_three_steps(alpha, transition, width, height):
     problem = model(alpha, prior=rs.PointPrior(location=0), sensors=[bump(0.4, width, height)])
     observed = rs.Observations(0.3, [0.9, -0.4, 0.6])
-    expected = by_quadrature(problem, observed, 0.4 + width * np.linspace(-8, 8, 600), transition)
+    expected = by_direct_sums(problem, observed, 0.4 + width * np.linspace(-8, 8, 600), transition)
     assert rs.solve_reference(problem, observed).transform(THETA) == pytest.approx(
         expected, abs=1e-6 * expected[0].real
     )
@@ -79,6 +82,7 @@ def kalman(covariance, observed, gains):
 
 
 @pytest.mark.parametrize("d1, d2, level", [(1, 1, 0.5), (1, 1, 9), (2, 2, 1), (3, 1, 1)])
+@pytest.mark.usefixtures("each_solver")
 def test_a_wide_window_is_the_kalman_filter(d1, d2, level, rng):
     line = np.ones(d1) / np.sqrt(d1)
     process = rs.StableSignal(alpha=2, isotropic=0.5, atoms=[rs.Atom(direction=line, weight=0.2)])
@@ -94,6 +98,7 @@ def test_a_wide_window_is_the_kalman_filter(d1, d2, level, rng):
 
 
 @pytest.mark.parametrize("alpha", [2, 0.7])
+@pytest.mark.usefixtures("each_solver")
 def test_a_model_far_from_the_origin(alpha):
     near = rs.solve_reference(model(alpha), GIVEN)
     far = rs.solve_reference(model(alpha, center=1e5, prior=rs.NormalPrior(mean=1e5, std=1)), GIVEN)
@@ -118,13 +123,15 @@ def test_heavy_tails_in_the_plane_reduce_to_those_on_a_line():
     assert exact.transform(np.column_stack([THETA, 0 * THETA])) == pytest.approx(on_line, abs=1e-5)
 
 
-def test_a_users_function_gives_what_the_built_in_sensor_gives():
-    for alpha, weights, center in (KNOWN[0][0], KNOWN[3][0]):
-        own = model(alpha, weights, sensors=[lambda x, c=center: np.exp(-((x[:, 0] - c) ** 2) / 2)])
-        built_in = rs.solve_reference(model(alpha, weights, center), GIVEN)
-        assert rs.solve_reference(own, GIVEN).mass == pytest.approx(built_in.mass, rel=1e-6)
+@pytest.mark.usefixtures("each_solver")
+@pytest.mark.parametrize("alpha, weights, center", [KNOWN[0][0], KNOWN[3][0]])
+def test_a_users_function_gives_what_the_built_in_sensor_gives(alpha, weights, center):
+    own = model(alpha, weights, sensors=[lambda x: np.exp(-((x[:, 0] - center) ** 2) / 2)])
+    built_in = rs.solve_reference(model(alpha, weights, center), GIVEN)
+    assert rs.solve_reference(own, GIVEN).mass == pytest.approx(built_in.mass, rel=1e-6)
 
 
+@pytest.mark.usefixtures("each_solver")
 def test_a_huge_mass_is_kept_as_its_logarithm():
     problem = model(sensors=[bump(width=1e7, height=50)])
     exact = rs.solve_reference(problem, rs.Observations(0.5, [25, 25]))
@@ -164,6 +171,7 @@ def test_what_no_grid_can_hold_is_refused(problem, observed, message):
     "problem, tolerance",
     [(model(), 1e-17), (model(1.5, sensors=[lambda x: np.tanh(x[:, 0])]), 1e-6)],
 )
+@pytest.mark.usefixtures("by_fourier")
 def test_the_tolerance_said_to_be_in_reach_is(problem, tolerance):
     with pytest.raises(rs.ToleranceError, match="in reach") as refusal:
         rs.solve_reference(problem, GIVEN, tolerance)
