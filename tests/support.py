@@ -3,20 +3,15 @@
 import copy
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import tomli_w
 from click.testing import CliRunner
+from pyarrow import parquet
 
 import ratestudy as rs
 from ratestudy.cli import commands
-from ratestudy.execution.plan import StudyPlan, budgets_of
-from ratestudy.execution.tasks import perform
-from ratestudy.running import second_look_tasks
-from ratestudy.storage.ledger import Ledger
-from ratestudy.storage.manifest import Manifest
-from ratestudy.storage.store import Store
-from ratestudy.workflow import _whole_study
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "ratestudy"]
@@ -107,33 +102,28 @@ def write_study(folder, changes=None, name="study.toml"):
     return path
 
 
-def fill(study_path, out, overwrite=False, compiled=True):
-    """Run the missing tasks in this process, without Dask or figures. Returns the new runs.
+def run_here(study, out, overwrite=False, compiled=True):
+    """Run a study in this process, and report on it without figures, which are slow to draw.
 
     The tests share their compiled kernels, so those are the quicker even for a small study.
     """
-    study = _whole_study(study_path)
-    manifest, store = Manifest.of(study), Store(out)
-    with store.locked():
-        store.begin(manifest, overwrite)
-        plan = StudyPlan.of(manifest, budgets_of(study, compiled), store)
-        store.clear_damage()
-        for task in plan:
-            outcome = perform(task, manifest)
-            assert not outcome.failures, outcome.failures[0]
-            store.add(outcome.kind, outcome.shard)
-        for task in second_look_tasks(plan, store):
-            outcome = perform(task, manifest)
-            assert not outcome.failures, outcome.failures[0]
-            store.add(outcome.kind, outcome.shard)
-    return (
-        sum(Ledger.scan(each, store).stored_runs for each in manifest.variants) - plan.stored_runs
-    )
+    with mock.patch("ratestudy.report.writing.exhibits", return_value=()):
+        return rs.run_study(
+            study, out, overwrite=overwrite, progress=False, debug=True, compiled=compiled
+        )
+
+
+def fill(study, out, **options):
+    """Run a study as `run_here` does, and return how many replicates that added to its folder."""
+    before = {shard: shard.stat().st_mtime_ns for shard in out.glob("rows/runs/runs-*")}
+    run_here(study, out, **options)
+    shards = out.glob("rows/runs/runs-*")
+    new = [shard for shard in shards if before.get(shard) != shard.stat().st_mtime_ns]
+    return sum(parquet.read_table(shard, columns=["run"])[0].to_pylist().count(0) for shard in new)
 
 
 def results_of(folder, changes=None):
-    fill(write_study(folder, changes), folder / "out")
-    return rs.load_results(folder / "out")
+    return run_here(write_study(folder, changes), folder / "out")
 
 
 def verdicts(results):

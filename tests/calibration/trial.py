@@ -11,7 +11,7 @@ from ratestudy.assess.bias import TOLERANCE
 from ratestudy.report.claims import concerning
 from tests.calibration.scenarios import NO, YES, estimate
 from tests.calibration.tally import Tally
-from tests.support import fill
+from tests.support import run_here
 
 _LARGE = 8  # times the largest n, at which a bias is measured
 _MOST_ADVISED_SECONDS = 10.0  # as a dry run estimates them, for advice to be followed
@@ -36,8 +36,7 @@ def changed(study, changes):
 
 
 def run(study, folder):
-    fill(study, folder, overwrite=True)
-    return rs.load_results(folder)
+    return run_here(study, folder, overwrite=True)
 
 
 def score(scenario, folder, follows_advice=False):

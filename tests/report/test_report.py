@@ -73,6 +73,7 @@ def test_degenerate_studies_report_without_inventing_numbers(changes, tmp_path):
 def test_a_run_with_no_rows_yet_reports_as_partial(tmp_path):
     fill(write_study(tmp_path), tmp_path / "out")
     shutil.rmtree(tmp_path / "out/rows")
+    (tmp_path / "out/status.json").unlink()
     assert "partial: 0 of 32" in cli("report", tmp_path / "out").stdout
 
 

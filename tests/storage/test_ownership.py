@@ -86,6 +86,7 @@ def test_a_file_that_the_user_has_changed_is_theirs(edit, tmp_path):
 
 def test_a_report_does_not_race_a_live_run_or_mark_another_folder(tmp_path):
     fill(write_study(tmp_path), out := tmp_path / "out")
+    (out / "errors.csv").unlink()
     with Store(out).locked():
         result = cli("report", out)
     assert result.exit_code == 2 and "in use" in result.stderr and not (out / "errors.csv").exists()

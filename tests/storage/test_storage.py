@@ -1,4 +1,5 @@
 import errno
+import io
 import json
 import os
 import shutil
@@ -195,29 +196,40 @@ def test_two_studies_may_each_have_a_module_of_one_name(tmp_path):
     assert models[0].sensors[0].range == (0, 5)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
-def test_a_result_of_each_format_opens_whole(version, tmp_path):
+# What later releases have corrected or reworded, by fixture and table. All else must be as stored.
+CORRECTED = {
+    "format-1": {"fits": ["flag"]},
+    "format-2": {"fits": ["flag"]},
+    "format-3": {"fits": ["flag"]},
+    "format-3-timeline": {"needs": ["confirmed", "flag"]},
+    "format-4": {"outputs": ["bias"]},
+}
+
+
+@pytest.mark.parametrize("fixture", CORRECTED)
+def test_a_result_of_each_format_opens_whole(fixture, tmp_path):
     """No fixture is ever regenerated. Their user code is absent, so none can be run."""
-    stored = ROOT / f"tests/fixtures/format-{version}"
-    shutil.copytree(stored, tmp_path / "old")
-    assert cli("check", tmp_path / "old").exit_code == 0
-    results = rs.load_results(tmp_path / "old")
+    stored, out = ROOT / "tests/fixtures" / fixture, tmp_path / "old"
+    shutil.copytree(stored, out)
+    assert cli("check", out).exit_code == 0
+    results = rs.load_results(out)
     assert results.complete and results.stored_runs == len(pd.read_parquet(stored / "rows/runs"))
-    for name in ("errors", "fits", "increments", "time_grid", "lines", "exact"):
-        then = pd.read_csv(stored / f"{name}.csv").drop(columns=["flag", "note"], errors="ignore")
+    for file in stored.glob("*.csv"):
+        then = pd.read_csv(file).drop(columns=CORRECTED[fixture].get(file.stem, []))
+        now = pd.read_csv(io.StringIO(getattr(results, file.stem).to_csv()))
         pd.testing.assert_frame_equal(
-            getattr(results, name)[then.columns], then, rtol=1e-6, check_dtype=False
+            now[then.columns], then, rtol=1e-6, atol=0, check_dtype=False, obj=file.name
         )
+    keys = ["claim", "method", "measure"]
+    then = pd.read_json(stored / "verdicts.json").query("verdict != 'inconclusive'")
+    both = then.merge(results.verdicts, on=keys, how="left")
+    assert len(both) and list(both.verdict_x) == list(both.verdict_y)
 
 
 def test_format_3_keeps_its_timeline_is_judged_at_the_horizon_and_resumes(tmp_path):
     stored = ROOT / "tests/fixtures/format-3-timeline"
-    shutil.copytree(stored, tmp_path / "old")
+    shutil.copytree(stored, tmp_path / "old", ignore=shutil.ignore_patterns("*.csv"))
     results = rs.load_results(tmp_path / "old")
-    for name in ("errors", "timeline", "likelihood"):
-        then = pd.read_csv(stored / f"{name}.csv").drop(columns="flag")
-        now = getattr(results, name)[then.columns]
-        pd.testing.assert_frame_equal(now, then, rtol=1e-6, check_dtype=False)
     assert "posterior mean at the last time" in results.answer.legend
     assert list(results.answers.verdict) == ["consistent"]
     study = tmp_path / "study.toml"
