@@ -1,6 +1,5 @@
 import ast
 import graphlib
-import importlib
 import inspect
 import re
 
@@ -12,28 +11,12 @@ from tests.support import ROOT
 BASE = ["version", "errors", "arrays", "wording", "options", "locks", "forks", "kernels"]
 NUMERICS = ["stats", "model", "measures", "filters", "reference", "theory"]
 STUDIES = ["files", "study", "storage", "execution", "assess", "paper", "report", "records"]
-OLD_PATHS = ["analysis", "verdicts"]
-ORDER = [*BASE, *NUMERICS, *STUDIES, "running", "workflow", "testing", "cli", *OLD_PATHS]
-# Where a release defined an exported name. Programs may import it from there.
-RELEASED_HOMES = {
-    "analysis.external": "Fits",
-    "analysis.results": "Results load_results",
-    "filters.driver": "Selection SelectionFilter Step",
-    "filters.protocol": "Cost Filter Snapshot",
-    "filters.selection": "Selection Step",
-    "model.diffusion": "DiffusionSignal",
-    "model.observations": "Observations Readout",
-    "reference.constant": "Constant exact_constant",
-    "reference.exact": "exact_mse",
-    "reference.solver": "solve_reference",
-    "verdicts.results": "Results load_results",
-}
+ORDER = [*BASE, *NUMERICS, *STUDIES, "running", "workflow", "testing", "cli"]
 
 
 def imports_of(file):
-    """Those for type checkers too. A module that only keeps an import path alive has none."""
-    text = file.read_text(encoding="utf-8")
-    for node in () if "\n__all__ = " in text else ast.walk(ast.parse(text)):
+    """Those for type checkers too."""
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -54,12 +37,6 @@ def test_no_imports_run_in_a_circle():
         for file in (ROOT / "ratestudy").glob("*/**/*.py")
     }
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(graph)
-
-
-@pytest.mark.parametrize("module", RELEASED_HOMES)
-def test_an_exported_name_keeps_its_import_path(module):
-    home = importlib.import_module(f"ratestudy.{module}")
-    assert all(getattr(home, name) is getattr(rs, name) for name in RELEASED_HOMES[module].split())
 
 
 @pytest.mark.parametrize("part", ORDER)

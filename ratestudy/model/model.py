@@ -22,7 +22,7 @@ from ratestudy.model.fields import (
 )
 from ratestudy.model.functions import UsersFunction
 from ratestudy.model.law import ObservationLaw
-from ratestudy.model.observations import MAX_STEPS, Observations
+from ratestudy.model.observations import MAX_STEPS
 from ratestudy.model.overrides import check_overrides
 from ratestudy.model.priors import MixturePrior, Prior
 from ratestudy.model.sensor_law import OverriddenLaw, SensorLaw
@@ -196,12 +196,8 @@ class Model(ModelCore):
         return np.stack([sensor(copied_for(sensor, x)) for sensor in self.sensors], axis=1)
 
     def scaled_h(self, x: Floats) -> Floats:
-        """h in units of the noise. With `scaled` observations, it is the h of every formula."""
+        """h in units of the noise. With observations in those units, every formula takes it."""
         return self.h(copied_for(self, x)) / self.noise
-
-    def scaled(self, observed: Observations) -> Observations:
-        """The record in units of the noise."""
-        return SensorLaw(self).scaled(observed)
 
     def log_ratio(self, x: Floats, increment: Floats, epsilon: float) -> Floats:
         """Return ln(1 + ρ) at points of shape (m, d1): the log-density of an observation, less that

@@ -1,17 +1,16 @@
 """The exact unnormalised filter of one record, to a tolerance."""
 
-from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import cast
 
 from ratestudy.arrays import with_default_errstate
 from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.measures.gridded import GriddedMeasure
-from ratestudy.measures.standard import ExactFilter, Posterior
+from ratestudy.measures.standard import ExactFilter
 from ratestudy.model.core import precise_form
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations, Readout
-from ratestudy.reference.choice import AUTO, exact_references, first_that_answers, solution_of
+from ratestudy.model.observations import Observations
+from ratestudy.reference.choice import AUTO, exact_references, first_that_answers
 from ratestudy.reference.grid import MAX_DIMENSION
 from ratestudy.reference.protocol import ROUNDING
 
@@ -64,10 +63,3 @@ def solve_reference(
         return replace(measure, error=solution.error)
     gridded = measure.on_a_grid(tolerance) if method == AUTO and model.d1 <= MAX_DIMENSION else None
     return gridded or measure
-
-
-def solve_throughout(
-    model: Model, observed: Observations, readouts: Sequence[Readout], tolerance: float, method: str
-) -> Iterable[Posterior]:
-    """Return the filter at each readout, with each coordinate's law within `tolerance`."""
-    return solution_of(exact_references(model, method, tolerance), observed, readouts).measures

@@ -7,10 +7,10 @@ from scipy.stats import levy_stable
 
 import ratestudy as rs
 from ratestudy.model.core import precise_form
+from ratestudy.reference.choice import exact_references, solution_of
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.protocol import ROUNDING
 from ratestudy.reference.recursion import Recursion
-from ratestudy.reference.solver import solve_throughout
 from tests.benchmarks.common import model, record, seconds
 from tests.reference.test_hard_records import HARD, measured, noisy_walk, walk
 from tests.support import DOUBLE_WELL, GIVEN, diffusion, model_in
@@ -96,8 +96,8 @@ def hard_records():
         problem = walk(*parts).model_copy(update={"horizon": len(values)})
         observed, _ = precise_form(problem, measured(values), ROUNDING)
         readouts = [rs.Readout(k, k) for k in range(1, len(values) + 1)]
-        solve = partial(solve_throughout, problem, observed, readouts, 1e-6, "grid")
-        taken = seconds(lambda solve=solve: list(solve()), 3)
+        solve = partial(solution_of, exact_references(problem, "grid", 1e-6), observed, readouts)
+        taken = seconds(lambda solve=solve: list(solve().measures), 3)
         yield {"case": name, "measurements": len(values), "seconds": taken}
 
 

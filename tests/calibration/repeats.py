@@ -11,7 +11,7 @@ import numpy as np
 import ratestudy as rs
 from ratestudy.measures.moments import Moments, Scale
 from ratestudy.measures.standard import Standard
-from ratestudy.reference.solver import solve_throughout
+from ratestudy.reference.choice import exact_references, solution_of
 from ratestudy.stats import convergence as rule
 from ratestudy.stats.outputs import Output, Signed
 from tests.calibration.bugs import Bootstrap
@@ -75,7 +75,8 @@ def _judged(model, epsilon, rng):
     found = {name: [] for name in FILTERS}
     for _ in range(DESIGN["paths"]):
         observed = rs.SamplePath(model, [epsilon], rng).observe(epsilon)
-        filters = list(solve_throughout(model, observed, observed.readouts, _TOLERANCE, "auto"))
+        solvers = exact_references(model, "auto", _TOLERANCE)
+        filters = list(solution_of(solvers, observed, observed.readouts).measures)
         exact = Moments(*map(np.array, zip(*(each.moments() for each in filters), strict=True)))
         known = observed, exact, Standard(filters[-1], -5)
         for name, method in FILTERS.items():
