@@ -78,9 +78,9 @@ class Coarse:
     def _base(self) -> Filter:
         base = BASES[self.base] if isinstance(self.base, str) else self.base
         # A block says so much that lazy would visit every particle, which is what adaptive does.
-        return (
-            Adaptive(base.population_cap, threshold=base.threshold) if type(base) is Lazy else base
-        )
+        if type(base) is Lazy:
+            return Adaptive(threshold=base.threshold, population_cap=base.population_cap)
+        return base
 
     def estimated_cost(self, model: ModelCore, epsilon: float) -> Cost:
         model = self._suited(model)

@@ -1,10 +1,9 @@
 """The one time loop: move every particle, weigh it, and let the method select."""
 
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import MISSING, Field, dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
@@ -40,7 +39,7 @@ class SelectionFilter(ABC):
     Parameters
     ----------
     population_cap : int, default 20,000,000
-        A population that would pass it raises PopulationError.
+        A population that would pass it raises PopulationError. It is given by name.
 
     Examples
     --------
@@ -52,20 +51,12 @@ class SelectionFilter(ABC):
     100
     """
 
-    population_cap: int = POPULATION_CAP
+    population_cap: int = field(default=POPULATION_CAP, kw_only=True)
 
     epsilon_order: ClassVar[float | None] = None
     follows_paper: ClassVar[bool] = False
     family: ClassVar[Family] = Family.OTHER
     has_unit_masses: ClassVar[bool] = False  # so that its population follows the weights' size
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        """A required field cannot follow one with a default, so beside one the cap becomes
-        keyword-only. Elsewhere it stays the first argument, as programs expect."""
-        super().__init_subclass__(**options)
-        if _has_required_field(cls) and "population_cap" not in vars(cls):
-            cls.__annotations__["population_cap"] = int
-            cls.population_cap = field(default=cls.population_cap, kw_only=True)
 
     def __post_init__(self) -> None:
         check_cap(self)
@@ -161,13 +152,3 @@ def run_with_moments(
         yield population.snapshot()
 
     return results()
-
-
-def _has_required_field(cls: type) -> bool:
-    def is_required(name: str, annotation: object) -> bool:
-        value = getattr(cls, name, MISSING)
-        if isinstance(value, Field):
-            return value.default is value.default_factory is MISSING and value.kw_only is not True
-        return value is MISSING and not any(w in str(annotation) for w in ("ClassVar", "KW_ONLY"))
-
-    return any(is_required(*item) for item in inspect.get_annotations(cls).items())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, ClassVar, cast
 
@@ -55,7 +55,7 @@ class Lazy(Batching):
     engine has the same law.
     """
 
-    population_cap: int = POPULATION_CAP  # on n, since the population never changes
+    population_cap: int = field(default=POPULATION_CAP, kw_only=True)  # on n, which never changes
     threshold: float = 0.5
     engine: str = "auto"
 

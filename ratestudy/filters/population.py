@@ -245,8 +245,6 @@ class Population:
 def _checked(selection: Any) -> Selection:
     if isinstance(selection, Selection):
         return selection
-    if isinstance(selection, tuple | list) and 1 <= len(selection) <= 2:
-        return Selection(*selection)
     raise InputError(
         f"select must return a Selection or None, not a {type(selection).__name__}. {_NOT_COUNTS}"
     )

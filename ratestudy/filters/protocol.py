@@ -188,8 +188,8 @@ def worth_of(snapshot: Snapshot, has_ties: bool) -> float:
 
 
 def is_normalised(method: Filter) -> bool:
-    """Whether it declares so, in either spelling."""
-    return any(getattr(method, name, False) is True for name in ("normalised", "normalized"))
+    """Whether it declares that its clouds' mass means nothing."""
+    return getattr(method, "normalised", False) is True
 
 
 def snapshots_of(
@@ -274,10 +274,7 @@ def check_engine(engine: str, known: Sequence[str]) -> None:
 
 def check_cap(method: Any) -> None:
     if not (isinstance(method.population_cap, Real) and float(method.population_cap) >= 1):
-        raise InputError(
-            f"population_cap, the first argument of {type(method).__name__}, must be at least 1, "
-            f"not {method.population_cap!r}: give any other parameter by its name"
-        )
+        raise InputError(f"population_cap must be at least 1, not {method.population_cap!r}")
 
 
 def beyond_floating_point(observation: int) -> RatestudyError:

@@ -1,7 +1,7 @@
 """What a method sees at an observation, and what it decides."""
 
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol, Self
+from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -41,12 +41,8 @@ class Step:
         return Step(self.particles, self.log_ratio.copy(), self.weights.copy(), self.values)
 
 
-class _Decision(NamedTuple):
-    offspring: Floats | Integers
-    weights: Floats | float | None = None
-
-
-class Selection(_Decision):
+@dataclass(frozen=True, eq=False)
+class Selection:
     """What a method decides at an observation.
 
     Parameters
@@ -61,27 +57,19 @@ class Selection(_Decision):
         them. By default the new particles then share the total weight equally.
     """
 
-    parents: np.ndarray | None = None
+    offspring: ArrayLike | None = None
+    weights: Floats | float | None = None
+    parents: ArrayLike | None = field(default=None, kw_only=True)
 
-    def __new__(
-        cls,
-        offspring: Floats | Integers | None = None,
-        weights: Floats | float | None = None,
-        *,
-        parents: ArrayLike | None = None,
-    ) -> Self:
-        if parents is None and offspring is not None:
-            return super().__new__(cls, offspring, weights)
-        if parents is None or offspring is not None:
+    def __post_init__(self) -> None:
+        if (self.offspring is None) == (self.parents is None):
             raise InputError("a Selection takes either offspring or parents")
-        selection = super().__new__(cls, np.empty(0), weights)
-        selection.parents = np.asarray(parents)
-        return selection
 
     def counted(self, step: Step) -> "Selection":
         """Return the same selection as numbers of offspring, if it was given as parents."""
-        if (parents := self.parents) is None:
+        if self.parents is None:
             return self
+        parents = np.asarray(self.parents)
         alive = len(step.weights)
         valid = parents.ndim == 1 and parents.dtype.kind in "iuf"
         if not (valid and ((parents >= 0) & (parents < alive) & (parents % 1 == 0)).all()):

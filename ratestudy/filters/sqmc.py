@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple
 
@@ -53,7 +53,7 @@ class Sqmc:
     the order of very close particles.
     """
 
-    population_cap: int = POPULATION_CAP  # on n, since the population never changes
+    population_cap: int = field(default=POPULATION_CAP, kw_only=True)  # on n, which never changes
     engine: str = "auto"
 
     epsilon_order: ClassVar[float | None] = None

@@ -33,7 +33,8 @@ def step_of(weights):
 )
 def test_a_scheme_keeps_n_particles_and_the_total_weight(name, weights, seed):
     step = step_of(weights)
-    offspring, share = rs.METHODS[name].select(step, np.random.default_rng(seed))
+    selection = rs.METHODS[name].select(step, np.random.default_rng(seed))
+    offspring, share = selection.offspring, selection.weights
     means = step.weights / share
     assert offspring.sum() == len(weights) == pytest.approx(means.sum())
     assert offspring.min() >= 0 and not offspring[step.weights == 0].any()
@@ -112,6 +113,7 @@ def test_a_selection_by_parents_is_unbiased_whatever_their_number(rng):
     [
         (lambda n: rs.Selection(parents=np.arange(1, n + 1)), "whole numbers from 0 to 63"),
         (lambda n: rs.Selection(parents=[0.5]), "whole numbers from 0 to 63"),
+        (lambda n: (np.ones(n), 1.0), "a Selection or None, not a tuple"),
         (lambda n: np.arange(n), r"return Selection\(parents=indices\)"),
         (lambda n: rs.Selection(np.arange(n), 1.0), r"return Selection\(parents=indices\)"),
         (lambda n: rs.Selection(np.ones(n), np.nan), "finite and >= 0"),

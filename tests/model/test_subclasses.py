@@ -102,7 +102,7 @@ def test_a_dataclass_filter_may_have_required_fields(rng):
         rs.run_filter(model(), GIVEN, 10, replace(Mine(2), population_cap=50), rng=rng)
 
 
-def test_the_cap_is_still_the_first_argument_and_is_never_below_one():
-    assert Adaptive(1000, 0.3) == Adaptive(threshold=0.3, population_cap=1000)
-    with pytest.raises(rs.InputError, match=r"population_cap.* at least 1, not 0\.3"):
-        Adaptive(0.3)
+def test_the_cap_is_given_by_name_and_is_never_below_one():
+    assert Adaptive(0.3) == Adaptive(threshold=0.3)
+    with pytest.raises(rs.InputError, match=r"population_cap must be at least 1, not 0\.3"):
+        Adaptive(population_cap=0.3)
