@@ -7,7 +7,6 @@ import threading
 
 import numpy as np
 import pandas as pd
-import pydantic
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -79,7 +78,6 @@ def test_a_constructor_refuses_in_plain_words(make, message):
     error = caught.value
     assert message in str(error) and error.__suppress_context__
     assert not re.search("pydantic|validation error|type=|Input should", f"{error} {error!r}")
-    assert isinstance(error, pydantic.ValidationError) and error.errors()[0]["loc"]
     assert str(pickle.loads(pickle.dumps(error))) == str(error)
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError
 
-from ratestudy.model.refusals import Refusal
+from ratestudy.model.refusals import refusal
 
 # Squares of a model's numbers, and their products with a third, must stay inside a double.
 LARGEST, SMALLEST = 1e100, 1e-100
@@ -36,7 +36,7 @@ class Spec(BaseModel):
             try:
                 super().__init__(**keys)
             except ValidationError as error:
-                raise Refusal.of(error, type(self)) from None
+                raise refusal(error, type(self)) from None
 
         # Otherwise pydantic would call it for inner tables too, and drop the validation's context.
         __init__.__pydantic_base_init__ = True
@@ -45,7 +45,7 @@ class Spec(BaseModel):
             try:
                 super().__setattr__(name, value)
             except ValidationError as error:
-                raise Refusal.of(error, type(self)) from None
+                raise refusal(error, type(self)) from None
 
 
 def nearest_of_ours(kind: type) -> Any:

@@ -2,10 +2,9 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any, Self, get_args
+from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
-from pydantic_core import InitErrorDetails, PydanticCustomError
 
 from ratestudy.errors import InputError
 from ratestudy.wording import suggestion
@@ -14,31 +13,9 @@ Table = type[BaseModel]
 _MOST_FAULTS = 10
 
 
-class Refusal(ValidationError, InputError):  # type: ignore[misc]
-    """A constructor's InputError. It is pydantic's error too, since programs may catch that."""
-
-    @classmethod
-    def of(cls, error: ValidationError, root: Table) -> Self:
-        faults: list[InitErrorDetails] = [
-            {
-                "type": PydanticCustomError(fault["type"], fault["msg"], fault.get("ctx")),
-                "loc": fault["loc"],
-                "input": fault["input"],
-            }
-            for fault in error.errors()
-        ]
-        refusal = cls.from_exception_data(error.title, faults)
-        refusal.args = ("\n".join(f"{root.__name__}: {line}" for line in explain(error, root)),)
-        return refusal
-
-    def __str__(self) -> str:
-        return str(self.args[0])
-
-    def __repr__(self) -> str:
-        return f"InputError({str(self)!r})"
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return InputError, self.args
+def refusal(error: ValidationError, root: Table) -> InputError:
+    """Return what the constructor of `root` raises in place of pydantic's error."""
+    return InputError("\n".join(f"{root.__name__}: {line}" for line in explain(error, root)))
 
 
 def explain(error: ValidationError, root: Table) -> list[str]:

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from ratestudy.errors import InputError
 from ratestudy.filters.plain import PlainFilter
+from ratestudy.model.refusals import explain
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.study.methods import Method
 from ratestudy.study.own_models import AnyModel, with_parameters
@@ -23,6 +24,10 @@ from ratestudy.wording import suggestion
 class Variant(NamedTuple):
     value: float  # NaN for the methods that the key does not reach, which are run only once
     study: Study
+
+
+class _Invalid(ValueError):
+    """A key names a number of the model, but the model refuses its value."""
 
 
 def variants_of(study: Study) -> list[Variant]:
@@ -51,9 +56,8 @@ def with_model_value(study: Study, value: float) -> Study:
         return study
     try:
         model = _with_keys(study.model, keys)
-    except ValidationError as error:
-        cause = str(error).removeprefix(f"{error.title}: ")
-        raise ValueError(cause if study.sweep.has_sets else f"at {value:g}: {cause}") from None
+    except _Invalid as cause:
+        raise ValueError(f"{cause}" if study.sweep.has_sets else f"at {value:g}: {cause}") from None
     record = study.sweep.record
     if not (record and (observed := record.observed)):
         return study.model_copy(update={"model": model})
@@ -99,7 +103,10 @@ def _with_numbers(part: Any, changes: list[tuple[list[str], float]]) -> Any:
         return tuple(_with_parts(dict(enumerate(part)), located).values())
     fields = {name: getattr(part, name) for name in type(part).model_fields}
     named = [(*_in_table(path, fields), value) for path, value in changes]
-    return type(part)(**_with_parts(fields, named))
+    try:
+        return type(part).model_validate(_with_parts(fields, named))
+    except ValidationError as error:
+        raise _Invalid("\n".join(explain(error, type(part)))) from None
 
 
 def _with_parts(
