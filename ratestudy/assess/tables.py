@@ -1,7 +1,4 @@
-"""Each table: its columns, and its rows from one sample. Method and measure come before them.
-
-To add a column, add a field at the end of its row, where it will not move those that programs read.
-"""
+"""Each table: its columns, and its rows from one sample. Method and measure come before them."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence

@@ -34,7 +34,6 @@ from ratestudy.model.fields import is_ours
 from ratestudy.model.functions import name_of
 from ratestudy.model.global_generators import fresh_globals
 from ratestudy.model.observations import Observations
-from ratestudy.model.signal import StableSignal
 from ratestudy.options import option
 from ratestudy.records.flags import (
     FlaggedRows,
@@ -265,7 +264,6 @@ def _summarised(
             yield snapshot.cloud
 
     track = _track(model, observed, weighed, clouds(), level)
-    track.table["flag"] = ""
     track.table["effective_size"] = sizes
     flagged = [
         *collapsed_weights(sizes, particles),
@@ -293,23 +291,13 @@ def _track(
     """Summarise filters whose masses are those of the record `weighed`, which may be centred."""
     if not 0 < level < 1:
         raise InputError(f"level must be in (0, 1), not {level}")
-    is_measured = model.takes_measurements or not observed.fills_horizon
-    # Programs read the columns that a stable signal's table has always had, so it gains none.
-    moments = is_measured or not isinstance(model.signal, StableSignal)
-    track = summarise(
-        measures,
-        observed,
-        model.d1,
-        level,
-        moments and not model.signal.heavy_tailed,
-        model.angular,
-    )
+    has_moments = not model.signal.heavy_tailed
+    track = summarise(measures, observed, model.d1, level, has_moments, model.angular)
     table, law = track.table, model.law
     log_masses = table.log_likelihood_ratio.to_numpy().copy()
     divisors = law.log_reference(weighed)
     table["log_likelihood_ratio"] = log_masses + np.cumsum(divisors - law.log_reference(observed))
-    if is_measured or not law.has_running_sums:
-        table["log_likelihood"] = log_masses + np.cumsum(divisors)
+    table["log_likelihood"] = log_masses + np.cumsum(divisors)
     return track
 
 

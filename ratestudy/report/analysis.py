@@ -30,17 +30,6 @@ from ratestudy.study.schema import Study
 from ratestudy.wording import listed
 
 CLAIMS = {claim.name: claim for claim in (*paper.CLAIMS, UNBIASED, CONVERGES, paper.DECLARED_ORDER)}
-# Columns that are newer than `varied` follow it, so that none that a program reads has moved.
-_AFTER_VARIED = (
-    "typical",
-    "typical_exponent",
-    "typical_low",
-    "typical_high",
-    "typical_particles",
-    "doubt",
-    "limited",
-    "in_numpy",
-)
 
 
 class ExactRow(NamedTuple):
@@ -140,12 +129,8 @@ def _frame(columns: tuple[str, ...], rows: _Rows) -> pd.DataFrame:
 
 
 def with_varied(table: pd.DataFrame, values: Any) -> pd.DataFrame:
-    """Insert the column `varied`, before the columns that were added after it."""
-    place = len(table.columns)
-    while table.columns[place - 1] in _AFTER_VARIED:
-        place -= 1
-    table.insert(place, "varied", pd.Series(values, index=table.index, dtype=float))
-    return table
+    """Return the table with a last column `varied`."""
+    return table.assign(varied=pd.Series(values, index=table.index, dtype=float))
 
 
 def _with_doubt(sample: Sample, row: FitRow) -> FitRow:

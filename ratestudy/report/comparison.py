@@ -8,7 +8,6 @@ from pathlib import Path
 import pandas as pd
 
 from ratestudy.errors import InputError
-from ratestudy.report.analysis import with_varied
 from ratestudy.report.display import as_html, as_text
 from ratestudy.report.results import Results
 from ratestudy.report.view import View
@@ -57,7 +56,7 @@ class Comparison(View):
         table = self.table(name)
         table.insert(0, "result", table.pop("result"))
         varied = table.pop("varied")
-        return with_varied(table, varied) if varied.notna().any() else table
+        return table.assign(varied=varied) if varied.notna().any() else table
 
     def _repr_html_(self) -> str:
         return as_html([*self.findings, *self.on_references], self.warnings, {"fits": self.fits})
