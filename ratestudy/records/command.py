@@ -30,7 +30,6 @@ from ratestudy.reference.solver import DEFAULT_TOLERANCE
 from ratestudy.report import style
 from ratestudy.report.phrases import plain
 from ratestudy.report.style import render
-from ratestudy.storage.migrations import unrecorded_filtering
 from ratestudy.storage.ownership import OwnedFolder
 from ratestudy.study.loading import read_problem
 from ratestudy.study.methods import Method
@@ -102,8 +101,6 @@ def filter_file(
 
 def _refuse_clashes(folder: OwnedFolder, with_variances: bool) -> None:
     """Stop if an output would replace a file that ratestudy did not write."""
-    if not any(name == _TABLE for name, _ in folder.recorded()):
-        folder.adopt(unrecorded_filtering(folder))
     variances = [_VARIANCES] if with_variances else []
     folder.refuse_clashes([_TABLE, *_PICTURES.values(), *variances])
 

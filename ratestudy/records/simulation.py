@@ -1,6 +1,5 @@
 """Records drawn from a model, as files: what `ratestudy simulate` and `ratestudy records` do."""
 
-from contextlib import suppress
 from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
@@ -75,8 +74,6 @@ def simulate_file(
         raise InputError(f"{out}: exists already: pass --overwrite to replace it")
     seed = problem.seed if seed is None else seed
     folder = OwnedFolder(out.parent)
-    if not folder.owns(out.name) and _can_be_made_again(problem, folder.content(out.name), seed):
-        folder.adopt([out.name])
     folder.refuse_clashes([out.name], "choose another name")
     text = _simulated(problem, spacing, seed, increments)
     folder.write(out.name, text)
@@ -93,19 +90,6 @@ def _simulated(problem: Problem, epsilon: float, seed: int, increments: bool) ->
     if not np.isfinite(record.values).all():
         raise InputError(f"{problem.file}: model: the signal leaves the range of floating point")
     return record.csv
-
-
-def _can_be_made_again(problem: Problem, content: bytes | None, seed: int) -> bool:
-    """Whether simulating gives exactly this content, which shows that ratestudy wrote it. That is
-    needed where the folder has no list of what it wrote."""
-    with suppress(ValueError, LookupError, RatestudyError):
-        header, _, second = (line.split(b",") for line in (content or b"").split(b"\n", 3)[:3])
-        epsilon = check_epsilon(float(second[0]))
-        increments = header[1].startswith(b"dy")
-        check_steps(problem, epsilon)
-        seeds = {seed, problem.seed}
-        return any(_simulated(problem, epsilon, s, increments).encode() == content for s in seeds)
-    return False
 
 
 def covariance_name(row: int, column: int) -> str:

@@ -3,7 +3,6 @@
 import json
 import math
 import platform
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -64,20 +63,17 @@ class Manifest:
     failures: list[str] = field(default_factory=list)
     inherited: dict[str, str] = field(default_factory=dict)  # older fingerprints, and today's
     metric_code: dict[str, str] = field(default_factory=dict)  # digests of the user's metrics
-    data: dict[str, str] | None = None  # digests of the code's data files; None if not recorded
+    data: dict[str, str] = field(default_factory=dict)  # digests of the code's data files
     code: tuple[Code, ...] = ()  # all of the user's; not stored
     parts: tuple["Manifest", ...] = ()  # with sweep.vary: one plain study for each value
     varied: float = math.nan  # a part's value
 
     @classmethod
-    def of(cls, study: Study, with_data: bool = True) -> "Manifest":
-        """Return a study's manifest. This imports the user's code.
-
-        Without `with_data` it has the digests of earlier releases, which left out data files.
-        """
-        whole = cls._of_plain(study, with_data)
+    def of(cls, study: Study) -> "Manifest":
+        """Return a study's manifest. This imports the user's code."""
+        whole = cls._of_plain(study)
         for value, variant in variants_of(whole.study) if study.sweep.vary else ():
-            whole.parts += (replace(cls._of_plain(variant, with_data), varied=value),)
+            whole.parts += (replace(cls._of_plain(variant), varied=value),)
         return whole
 
     @classmethod
@@ -88,25 +84,22 @@ class Manifest:
         return cls(study, {}, methods, dict.fromkeys([EXACT, *series], ""), {}, exact_measures=())
 
     @classmethod
-    def _of_plain(cls, study: Study, with_data: bool) -> "Manifest":
-        def counted(code: Code) -> Code:
-            return code.with_data() if with_data else code
-
+    def _of_plain(cls, study: Study) -> "Manifest":
         declared = {method: _declarations(study, method) for method in study.sweep.entries}
-        codes = {m: counted(method_code(study.code, m)) for m in declared}
+        codes = {m: method_code(study.code, m).with_data() for m in declared}
         methods = {str(m): facts._replace(code=codes[m].digest) for m, facts in declared.items()}
         study = _with_needed_metrics(study, methods)
-        sensor_code = list(map(counted, _codes_of_functions(study.model)))
-        model_code = counted(_model_code(study.model))
+        sensor_code = [code.with_data() for code in _codes_of_functions(study.model)]
+        model_code = _model_code(study.model).with_data()
         metrics = {
-            str(m.name): counted(_own_code(study, m.name, "error.metrics"))
+            str(m.name): _own_code(study, m.name, "error.metrics").with_data()
             for m in study.error.declared
             if m.is_own
         }
         is_own = study.reference_kind is ReferenceKind.OWN
         reference = Code()
         if is_own:
-            reference = counted(_own_code(study, study.reference.method, "reference.method"))
+            reference = _own_code(study, study.reference.method, "reference.method").with_data()
         every_code = (*codes.values(), *sensor_code, model_code, reference, *metrics.values())
         identity = identity_of(
             study,
@@ -171,8 +164,7 @@ class Manifest:
             for name in sorted(shared)
             if self.methods[name].code != old.methods[name].code
         ]
-        data = self.data or {}
-        edited = [path for path in data if (old.data or {}).get(path) != data[path]]
+        edited = [path for path, found in self.data.items() if old.data.get(path) != found]
         if changes and edited:
             changes[-1] += f" (data files count as code: see {listed(sorted(edited)[:5])})"
         return changes
@@ -228,9 +220,8 @@ class Manifest:
         return replace(self, study=study, varied=varied, parts=(), **_stored_series(content))
 
     @classmethod
-    def read(cls, path: Path, same_code: Mapping[str, str] | None = None) -> "Manifest":
-        """Read a manifest of any format, without running the user's code. For `same_code`, see
-        `migrations.upgrade`."""
+    def read(cls, path: Path) -> "Manifest":
+        """Read a manifest of any format, without running the user's code."""
         try:
             content = json.loads(path.read_bytes())
             if content["format_version"] not in range(1, FORMAT_VERSION + 1):
@@ -238,7 +229,7 @@ class Manifest:
                     f"{path}: has format version {content['format_version']}, and ratestudy "
                     f"{__version__} reads only up to version {FORMAT_VERSION}: upgrade it"
                 )
-            content = upgrade(content, same_code or {})
+            content = upgrade(content)
             origin = {"file": content["file"], "source": content["source"]}
             whole = cls(
                 study=Study.model_validate(content["study"] | origin, context=STORED),
@@ -247,7 +238,7 @@ class Manifest:
                 failures=content["failures"],
                 inherited=content["inherited"],
                 metric_code=content.get("metric_code", {}),
-                data=content.get("data"),
+                data=content.get("data", {}),
                 **_stored_series(content),
             )
             whole.parts = tuple(map(whole._stored_part, content.get("parts", ())))

@@ -3,12 +3,9 @@
 Shards are never rewritten: `rows.decode` fills in what their rows imply.
 """
 
-import hashlib
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
-
-import cloudpickle
 
 from ratestudy.filters.catalogue import METHODS
 from ratestudy.filters.protocol import Family
@@ -21,7 +18,6 @@ from ratestudy.storage.identity import (
     series_fingerprint,
 )
 from ratestudy.storage.ownership import OwnedFolder
-from ratestudy.study.fingerprints import Code, Origin, module_files, modules_digest
 from ratestudy.study.schema import Study
 from ratestudy.study.sources import digest
 from ratestudy.version import FORMAT_VERSION
@@ -29,69 +25,29 @@ from ratestudy.version import FORMAT_VERSION
 Content = dict[str, Any]
 
 
-def upgrade(content: Content, same_code: Mapping[str, str]) -> Content:
-    """A manifest in today's format. `same_code` maps format 1's digests of code to today's."""
+def upgrade(content: Content) -> Content:
+    """Return the contents of a manifest.json in today's format."""
     for version in range(content["format_version"], FORMAT_VERSION):
-        content = _STEPS[version](content, same_code)
+        content = _STEPS[version](content)
     return content
 
 
-def format_1_digest(origin: Origin) -> str:
-    """Return the digest that format 1 gave some code. It covered fewer files than today's."""
-    if origin.given is None:
-        return origin.sources or modules_digest(origin.modules)
-    pickled = hashlib.sha256(cloudpickle.dumps(origin.given)).hexdigest()
-    return digest([pickled, modules_digest(origin.modules) if origin.modules else ""])
-
-
-def same_code_as_in_format_1(codes: Iterable[Code], first_stored: float) -> dict[str, str]:
-    """Map format 1's digests to today's. Files that it did not cover count as unchanged if they
-    are older than the time `first_stored`, of its first row."""
-    same = {}
-    for code in codes:
-        if code.origin is not None:
-            uncovered = code.files - set(module_files(code.origin.modules)) | code.data_files
-            if all(file.stat().st_mtime <= first_stored for file in uncovered):
-                same[format_1_digest(code.origin)] = code.digest
-    return same
-
-
-def data_are_older(codes: Iterable[Code], first_stored: float) -> bool:
-    """Whether no data file has changed since a result's first row. Before format 4 they had no
-    digests, so only their times can show it."""
-    return all(file.stat().st_mtime <= first_stored for code in codes for file in code.data_files)
-
-
-def renamed_fingerprints(
-    former: Mapping[str, str], today: Mapping[str, str], inherited: Mapping[str, str]
-) -> dict[str, str]:
-    """Map a study's fingerprints to today's, from those that format 2 or 3 gave it, and from any
-    still older ones that those had `inherited`."""
-    renamed = {former[key]: today[key] for key in today if former[key] != today[key]}
-    return renamed | {
-        oldest: renamed[then] for oldest, then in inherited.items() if then in renamed
-    }
-
-
-def _from_format_1(content: Content, same_code: Mapping[str, str]) -> Content:
+def _from_format_1(content: Content) -> Content:
     """Upgrade from format 1, whose fingerprints covered every key, defaults and metrics too.
 
     Its rows keep them, and `inherited` says what each of them is today.
     """
     study = Study.model_validate(content["study"])
     old = content["identity"]
-    sensor_code = [same_code.get(code, code) for code in old["sensor code"]]
-    new = identity_of(study, sensor_code, "", old["numerical version"])
-    old_codes = {name: facts["code"] for name, facts in content["methods"].items()}
-    codes = {name: same_code.get(code, code) for name, code in old_codes.items()}
+    new = identity_of(study, old["sensor code"], "", old["numerical version"])
+    methods = content["methods"]
+    codes = {name: facts["code"] for name, facts in methods.items()}
     inherited = {digest(old): digest(new)}
-    for code in {"", *old_codes.values(), *same_code}:
+    for code in {"", *codes.values()}:
         for mesh in {mesh_of(study, measure) for measure in MEASURES}:
-            today = series_fingerprint(new, same_code.get(code, code), mesh)
-            inherited[series_fingerprint(old, code, mesh)] = today
+            inherited[series_fingerprint(old, code, mesh)] = series_fingerprint(new, code, mesh)
     if content["fingerprints"][EXACT] not in inherited:
         raise ValueError("its fingerprints are not those of its study")
-    methods = {name: facts | {"code": codes[name]} for name, facts in content["methods"].items()}
     has_exact = (
         study.model.d1 == 1
         and "final" in study.error.metrics
@@ -100,14 +56,13 @@ def _from_format_1(content: Content, same_code: Mapping[str, str]) -> Content:
     )
     return content | {
         "identity": new,
-        "methods": methods,
         "fingerprints": fingerprints_of(study, new, codes),
         "inherited": dict(sorted(inherited.items())),
         "exact_measures": [REFERENCE] if has_exact else [],
     }
 
 
-def _from_format_2(content: Content, same_code: Mapping[str, str]) -> Content:
+def _from_format_2(content: Content) -> Content:
     """Upgrade from format 2, whose methods had no families, and no normalised clouds."""
     methods = {
         name: facts | {"normalised": False, "family": str(_family_of(name))}
@@ -116,7 +71,7 @@ def _from_format_2(content: Content, same_code: Mapping[str, str]) -> Content:
     return content | {"methods": methods}
 
 
-def _from_format_3(content: Content, same_code: Mapping[str, str]) -> Content:
+def _from_format_3(content: Content) -> Content:
     """Upgrade from format 3. Only its rows differ: they hold no errors over time."""
     return content
 
@@ -125,7 +80,7 @@ def _family_of(name: str) -> Family:
     return METHODS[name].family if name in METHODS else Family.OTHER
 
 
-_STEPS: dict[int, Callable[[Content, Mapping[str, str]], Content]] = {
+_STEPS: dict[int, Callable[[Content], Content]] = {
     1: _from_format_1,
     2: _from_format_2,
     3: _from_format_3,
@@ -149,7 +104,6 @@ _OPENINGS = {
     "exact.csv": "epsilon,exact_mse,note",
     "verdicts.json": '[\n {\n  "claim": "theorem-4-i",',
     "status.json": '{\n "complete": ',
-    "filter.csv": "time,log_likelihood_ratio,median",
 }
 _TABULAR = re.compile(rb"\\begin{tabular}{l+r*}\n\\hline\nMethod & (Measure & )?Metric & In ")
 
@@ -170,7 +124,7 @@ def _figures(folder: OwnedFolder, stems: list[str]) -> Iterator[str]:
 
 def unrecorded_report(folder: OwnedFolder, study: Study) -> Iterator[str]:
     """The files that a report of `study` left, in a folder that has no record of them."""
-    yield from (name for name in _OPENINGS if name != "filter.csv" and _opens_as_ours(folder, name))
+    yield from (name for name in _OPENINGS if _opens_as_ours(folder, name))
     if _TABULAR.match(_content(folder, "exponents.tex")):
         yield "exponents.tex"
     if _content(folder, "verdicts.json") == b"[]\n":
@@ -192,10 +146,3 @@ def unrecorded_report(folder: OwnedFolder, study: Study) -> Iterator[str]:
         "work_precision": len(sweep.methods) > 1,
     }
     yield from _figures(folder, [f"figures/{stem}" for stem, wanted in drawn.items() if wanted])
-
-
-def unrecorded_filtering(folder: OwnedFolder) -> Iterator[str]:
-    """Yield the files that `ratestudy filter` left, in a folder that has no record of them."""
-    if _opens_as_ours(folder, "filter.csv"):
-        yield "filter.csv"
-        yield from _figures(folder, ["density"])

@@ -135,28 +135,16 @@ class Store:
     def conflicts(self, manifest: Manifest) -> list[str]:
         """Why running `manifest` here would discard stored work. Also passes on to it what the
         stored manifest knows of older rows."""
-        if not (shards := self.shard_paths()):
+        if not self.shard_paths():
             return []
         if not self.manifest_path.exists():
             return [f"{MANIFEST}, which is missing"]
-        first_stored = min(path.stat().st_mtime for path in shards)
-        same_code = migrations.same_code_as_in_format_1(manifest.code, first_stored)
         try:
-            old = Manifest.read(self.manifest_path, same_code)
+            old = self.read_manifest()
         except InputError as error:
             return [f"the manifest ({error})"]
         manifest.inherit(old.inherited)
-        if not (changes := manifest.changes_since(old)):
-            return []
-        # The rows may be the same study's, under digests as an earlier release made them.
-        if old.data is not None or not migrations.data_are_older(manifest.code, first_stored):
-            return changes
-        former = Manifest.of(manifest.study, with_data=False)
-        for then, now in zip(former.variants, manifest.variants, strict=True):
-            manifest.inherited |= migrations.renamed_fingerprints(
-                then.fingerprints, now.fingerprints, manifest.inherited
-            )
-        return min(changes, former.changes_since(old), key=len)
+        return manifest.changes_since(old)
 
     def refusal(self, manifest: Manifest, conflicts: list[str]) -> str:
         """Say why `manifest` cannot run here, and which stored runs would survive overwriting."""

@@ -8,13 +8,13 @@ import dis
 import hashlib
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pydantic import BaseModel
@@ -36,32 +36,18 @@ _PLAIN_DATA = dict, list, tuple, SimpleNamespace, Namespace
 _PYDANTIC_MEMBERS = {"model_config", "model_fields", "model_computed_fields"}
 
 
-class Origin(NamedTuple):
-    """Where some code came from. `storage.migrations` makes older digests of it from this."""
-
-    sources: str = ""  # their digest, if it lies beside the study
-    modules: tuple[str, ...] = ()  # the importable ones that hold it
-    given: Any = None  # the object, if it was passed in from Python
-
-
 @dataclass(frozen=True)
 class Code:
     """Some code of the user's. Built-in code has the empty digest."""
 
     digest: str = ""
     packages: dict[str, str] = field(default_factory=dict)  # importable ones, with their digests
-    files: frozenset[Path] = frozenset()  # of those packages
-    origin: Origin | None = None
     shipped: tuple[Package, ...] = ()  # what goes to the workers as files
 
     @property
     def data(self) -> dict[str, str]:
         """The digests of the data files that go with it, by path."""
         return {path: d for package in self.shipped for path, d in package.data_digests.items()}
-
-    @property
-    def data_files(self) -> set[Path]:
-        return {Path(each.folder, path) for each in self.shipped for path in each.data_digests}
 
     def with_data(self) -> "Code":
         """Return it with a digest that covers its data too."""
@@ -78,10 +64,10 @@ def named_code(code: UserCode, name: str) -> Code:
         imports = {
             each for package in beside for each in package.imports if top_of(each) not in here
         }
-        found = _with_packages(digest(sources), imports, "", Origin(sources=digest(sources)))
+        found = _with_packages(digest(sources), imports, "")
         return replace(found, shipped=(*beside, *found.shipped))
     modules = name.split(":")[0], getattr(code.load(name), "__module__", "") or ""
-    return _with_packages("", modules, top_of(name), Origin(modules=modules))
+    return _with_packages("", modules, top_of(name))
 
 
 def method_code(code: UserCode, method: Method) -> Code:
@@ -96,7 +82,7 @@ def method_code(code: UserCode, method: Method) -> Code:
         return found
     parameters = _Outline().of(sorted(method.parameters.items()))
     whole = digest([found.digest, method.name, parameters])
-    return replace(found, digest=whole, origin=None)
+    return replace(found, digest=whole)
 
 
 def object_code(value: Any) -> Code:
@@ -104,29 +90,27 @@ def object_code(value: Any) -> Code:
     outline = _Outline()
     own = digest(outline.of(value))
     module = getattr(value, "__module__", "") or ""
-    origin = Origin(modules=() if module == "__main__" else (module,), given=value)
-    return _with_packages(own, outline.modules, top_of(module), origin)
+    return _with_packages(own, outline.modules, top_of(module))
 
 
-def _with_packages(base: str, modules: Iterable[str], own: str, origin: Origin) -> Code:
+def _with_packages(base: str, modules: Collection[str], own: str) -> Code:
     """Add to the digest `base` those of the packages behind `modules`."""
     packages = packages_behind(modules, own)
     digests = {top: files_digest(files) for top, files in packages.items()}
-    files = frozenset(file for package in packages.values() for file in package.values())
-    whole = digest([base, digests]) if digests else base or modules_digest(origin.modules)
-    return Code(whole, digests, files, origin, tuple(filter(None, map(own_package, packages))))
+    whole = digest([base, digests]) if digests else base or _modules_digest(modules)
+    return Code(whole, digests, tuple(filter(None, map(own_package, packages))))
 
 
-def module_files(modules: Iterable[str]) -> Iterator[Path]:
+def _module_files(modules: Iterable[str]) -> Iterator[Path]:
     """Yield the file of each of these modules that is imported."""
     for name in modules:
         if file := getattr(sys.modules.get(name), "__file__", None):
             yield Path(file)
 
 
-def modules_digest(modules: Iterable[str]) -> str:
+def _modules_digest(modules: Iterable[str]) -> str:
     total = hashlib.sha256()
-    for file in module_files(modules):
+    for file in _module_files(modules):
         with suppress(OSError):
             total.update(file.read_bytes())
     return total.hexdigest()[:16]
@@ -232,7 +216,7 @@ def _is_the_users(value: Any) -> bool:
     module = type(value).__module__
     if top_of(module) == "ratestudy":
         return True
-    return not (is_library(module) or any(map(is_installed, module_files([module]))))
+    return not (is_library(module) or any(map(is_installed, _module_files([module]))))
 
 
 def _attributes(value: Any) -> Any:

@@ -4,7 +4,7 @@ import importlib
 import os
 import pickle
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numba
 import numpy as np
@@ -297,22 +297,6 @@ def test_a_data_file_counts_as_code(is_beside, tmp_path, monkeypatch):
     (place / "gain.txt").write_text("0.5\n")
     with pytest.raises(rs.InputError, match=r"sensor code .*see gain\.txt.*discards 18 runs"):
         fill(file, tmp_path / "out")
-
-
-@pytest.mark.parametrize("vary", [{}, {"vary": {"model.horizon": [2, 3]}}])
-@pytest.mark.parametrize("is_edited", [False, True])
-def test_rows_without_digests_of_data_stay_if_the_data_are_older(is_edited, vary, tmp_path):
-    file = with_data(tmp_path, **vary)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Manifest, "of", lambda s, of=Manifest.of: replace(of(s, False), data=None))
-        fill(file, tmp_path / "out")
-    if not is_edited:
-        assert fill(file, tmp_path / "out") == 0
-    (tmp_path / "gain.txt").write_text("0.5\n")
-    os.utime(tmp_path / "gain.txt", (2e9, 2e9) if is_edited else (0, 0))
-    with pytest.raises(rs.InputError, match=r"gain\.txt"):
-        fill(file, tmp_path / "out")
-    assert fill(file, tmp_path / "out", overwrite=True) == 12 * (1 + bool(vary))
 
 
 def test_a_result_inside_a_package_is_not_its_data(tmp_path):

@@ -115,7 +115,6 @@ def test_simulate_replaces_only_what_it_simulated(tmp_path):
     study, file = write_study(tmp_path), tmp_path / "y.csv"
     simulate = "simulate", study, "--out", file, "--overwrite"
     assert cli(*simulate, "--seed", 5).exit_code == cli(*simulate).exit_code == 0
-    (tmp_path / RECORD_NAME).unlink()
     assert cli(*simulate, "--epsilon", 0.5, "--seed", 6).exit_code == 0
     file.write_text(mine := "time,y,x\n0.0,0.0,1.5\n0.25,0.1,1.25\n")
     assert cli(*simulate).exit_code == 2 and file.read_text() == mine

@@ -11,8 +11,6 @@ import pytest
 
 import ratestudy as rs
 from ratestudy.storage.manifest import Manifest
-from ratestudy.storage.migrations import format_1_digest
-from ratestudy.storage.store import Store
 from ratestudy.study.fingerprints import _Outline
 from ratestudy.study.schema import ErrorSettings
 from tests.support import ROOT, SMALL, fill, model, write_study
@@ -169,21 +167,6 @@ def test_a_result_of_format_1_resumes_and_extends_to_a_fresh_one(tmp_path):
     assert resumed.complete and resumed.errors.rms.tolist() == pytest.approx(
         fresh.errors.rms, rel=1e-5
     )
-
-
-@pytest.mark.parametrize("later", [False, True])
-def test_format_1_trusts_a_helper_that_is_older_than_its_rows(later, site, tmp_path):
-    study, out = old_result(tmp_path)
-    (tmp_path / "mine.py").write_text((tmp_path / "mine.py").read_text() + "import other\n")
-    manifest = Manifest.of(rs.load_study(study))
-    text = (out / "manifest.json").read_text()
-    content = json.loads(text.replace("6a672be5efe25825", format_1_digest(manifest.code[1].origin)))
-    from ratestudy.study.sources import digest
-
-    content["fingerprints"]["exact"] = digest(content["identity"])
-    (out / "manifest.json").write_text(json.dumps(content))
-    os.utime(site / "other.py", (4e9 * later,) * 2)
-    assert bool(Store(out).conflicts(Manifest.of(rs.load_study(study)))) == later
 
 
 class Halved(rs.BumpSensor):
