@@ -96,7 +96,7 @@ def filter_file(
     _refuse_extinction(found.track, record, out)
     for rows in found.flagged:
         warn(f"Warning: {rows.warning.format(time=record.labels[rows.first])}.")
-    return f"{_outcome(found, record, method)}. Wrote {out / _TABLE}"
+    return f"{_outcome(problem, found, record, method)}. Wrote {out / _TABLE}"
 
 
 def _refuse_clashes(folder: OwnedFolder, with_variances: bool) -> None:
@@ -155,7 +155,7 @@ def _by_particles(
         raise RatestudyError(f"{method} raised {error!r}{users_traceback(error)}") from error
 
 
-def _outcome(found: Filtered, record: Record, method: str) -> str:
+def _outcome(problem: Problem, found: Filtered, record: Record, method: str) -> str:
     observed, last = record.observed, found.track.table.iloc[-1]
     what = (
         "measurements"
@@ -169,9 +169,9 @@ def _outcome(found: Filtered, record: Record, method: str) -> str:
     elif np.isnan(last.get("log_likelihood_ratio", 0)):
         cause = "" if doubted else ", as they are normalised"
         likelihood = f"The clouds of {method} give no likelihood{cause}"
-    elif "log_likelihood" in last:
+    elif record.measurements or not problem.model.has_brownian_noise:
         likelihood = f"Log-likelihood: {last.log_likelihood:.6f}{doubted}"
-    else:
+    else:  # the density of Brownian increments has no limit as ε falls, but its ratio has
         likelihood = f"Log-likelihood ratio: {last.log_likelihood_ratio:.6f}{doubted}"
     return f"Filtered {(~observed.missing).sum()} {what}. {likelihood}"
 

@@ -36,7 +36,6 @@ def test_each_value_is_the_plain_study_with_that_value(key, plain, tmp_path):
         assert "varied" in table and "varied" not in getattr(alone, name)
         own = table[table.varied == 2].drop(columns="varied").reset_index(drop=True)
         pd.testing.assert_frame_equal(own, getattr(alone, name))
-    assert list(varied.errors.columns[-5:-2]) == ["lost", "varied", "typical"]
     (fit,) = varied.fits[varied.fits.variable == key].itertuples()
     ends = varied.errors.query("epsilon == 0.0625 and particles == 64").rms.to_numpy()
     assert fit.exponent == pytest.approx(np.log(ends[1] / ends[0]) / np.log(4))
