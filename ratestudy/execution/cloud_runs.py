@@ -17,8 +17,8 @@ from ratestudy.execution.path_runs import LONGEST_EXACT, PathRuns, Replicate
 from ratestudy.execution.reading_rule import reading_rule
 from ratestudy.execution.targets import Target
 from ratestudy.execution.tasks import TOLERANCE_WITH_DRIFT
-from ratestudy.filters.protocol import COMPILED_LOOP, cost_of, has_own_loop, is_normalised
-from ratestudy.kernels.forms import IN_NUMPY
+from ratestudy.filters.driver import has_compiled_loop, without_compiling
+from ratestudy.filters.protocol import has_own_loop, is_normalised
 from ratestudy.measures.rule import NormRule
 from ratestudy.measures.standard import Standard
 from ratestudy.model.global_generators import globals_for
@@ -148,6 +148,7 @@ class _OnPath:
         held = list[Readings]()
         with _seeded(study, name, *coordinates):
             method = name.make_with_clouds(study.code)
+            method = without_compiling(method) if self.runs.in_numpy else method
             made = self.measurer.run(
                 method, self.observed, n, runs, rng, standard, course, is_probed
             )
@@ -163,7 +164,7 @@ class _OnPath:
         if held:
             parts.append(self.measurer.columns(Readings.join(held), trace, self._log_divisor))
         columns = joined(parts)
-        if IN_NUMPY.get() and cost_of(method, study.model, self.observed.epsilon) == COMPILED_LOOP:
+        if self.runs.in_numpy and has_compiled_loop(method, study.model, self.observed.epsilon):
             columns["in_numpy"] = np.ones(runs)
         return columns | ({"note": course.note, "unread_seconds": seconds} if course else {})
 

@@ -57,6 +57,7 @@ class PathRuns:
     missing: Mask  # by cell, method and replicate
     replicate_seconds: Floats  # by cell and method
     is_check: bool
+    in_numpy: bool = False  # whether our filters avoid compiling
 
     @classmethod
     def without_runs(

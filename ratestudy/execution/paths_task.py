@@ -84,6 +84,7 @@ class PathsTask(Task):
                         missing=missing[p],
                         replicate_seconds=self.replicate_seconds,
                         is_check=self.is_check,
+                        in_numpy=self.in_numpy,
                     )
                     for p in np.flatnonzero(missing.any(axis=(1, 2, 3)))
                 ]

@@ -15,7 +15,6 @@ from ratestudy.execution.outcome import DEBUGGING, Failure, Outcome
 from ratestudy.execution.plan import StudyPlan
 from ratestudy.execution.tasks import Task
 from ratestudy.execution.without_cluster import Pool, PoolDispatcher
-from ratestudy.kernels.forms import in_numpy
 from ratestudy.reference.cache import unchanging
 from ratestudy.storage.store import Store
 
@@ -100,7 +99,7 @@ def outcomes_of(
         return
     for variant, own in groupby(sorted(tasks, key=_variant_of), key=_variant_of):
         manifest = plan.manifest.variants[variant]
-        with _debugging(), unchanging(manifest.study.model), in_numpy(plan.in_numpy):
+        with _debugging(), unchanging(manifest.study.model):
             for task in own:
                 with chdir(os.getcwd()):  # to come back, if the user's code leaves
                     outcome = task.run(manifest)

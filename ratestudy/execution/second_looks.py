@@ -17,6 +17,7 @@ from ratestudy.execution.outcome import Outcome
 from ratestudy.execution.path_runs import PathRuns, naming_the_run
 from ratestudy.execution.targets import KeptTargets, Target, targets_of
 from ratestudy.execution.tasks import Task
+from ratestudy.filters.driver import without_compiling
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.filters.protocol import Filter, snapshots_of, until_extinct
 from ratestudy.filters.resampling import Adaptive
@@ -204,6 +205,7 @@ class _FurtherRuns:
         last = self._study.last_readout(observed.epsilon)
         readouts = [Glance(*each) for each in course.places] if course else [last]
         tracks = Tracks(course, 1, counts_particles=False) if course else None
+        method = without_compiling(method) if self._task.in_numpy else method
         snapshots = snapshots_of(method, model, observed, particles, rng, readouts)
         for readout, snapshot in zip(readouts, until_extinct(snapshots, model.d1), strict=False):
             if tracks:

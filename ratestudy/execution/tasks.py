@@ -16,7 +16,6 @@ from ratestudy.execution.activity import NOTICEBOARD
 from ratestudy.execution.outcome import Outcome
 from ratestudy.execution.reading_rule import norm_rule
 from ratestudy.execution.stopwatch import counted_as_a_task
-from ratestudy.kernels.forms import in_numpy
 from ratestudy.kernels.jit import has_new_kernels
 from ratestudy.model.agreement import solvable
 from ratestudy.model.paths import PHYSICAL, REFERENCE
@@ -39,7 +38,7 @@ _LONGEST_PASSES = 15.0  # estimated seconds, for one ε
 @dataclass(frozen=True)
 class Task(ABC):
     variant: int = field(default=0, kw_only=True)  # its place among the manifest's variants
-    in_numpy: bool = field(default=False, kw_only=True)  # the form of the kernels that have two
+    in_numpy: bool = field(default=False, kw_only=True)  # whether our filters avoid compiling
 
     @property
     def seconds(self) -> float:
@@ -91,11 +90,7 @@ def perform(task: Task, manifest: Manifest) -> Outcome:
     _BREAKPOINTS.in_task = True
     manifest = manifest.variants[task.variant]
     try:
-        with (
-            unchanging(manifest.study.model),
-            counted_as_a_task(),
-            in_numpy(task.in_numpy),
-        ):
+        with unchanging(manifest.study.model), counted_as_a_task():
             outcome = task.run(manifest)
         outcome.has_compiled = has_new_kernels()
         return outcome

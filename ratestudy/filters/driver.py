@@ -1,7 +1,8 @@
-"""The one time loop: move every particle, weigh it, and let the method select."""
+"""Filters that move every particle, weigh it, and differ only in how they select."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -21,7 +22,6 @@ from ratestudy.filters.protocol import (
     has_own_loop,
 )
 from ratestudy.filters.selection import Selection, Step
-from ratestudy.kernels.forms import IN_NUMPY
 from ratestudy.kernels.selecting import Rule
 from ratestudy.measures.moments import Moments
 from ratestudy.model.core import ModelCore
@@ -57,6 +57,7 @@ class SelectionFilter(ABC):
     follows_paper: ClassVar[bool] = False
     family: ClassVar[Family] = Family.OTHER
     has_unit_masses: ClassVar[bool] = False  # so that its population follows the weights' size
+    _may_compile: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_cap(self)
@@ -114,9 +115,23 @@ class SelectionFilter(ABC):
         self, model: ModelCore, observed: Observations, particles: int, rng: np.random.Generator
     ) -> Population:
         is_regular = observed.is_plain and observed.times is None and not observed.missing.any()
-        may_compile = is_regular and not IN_NUMPY.get()
+        may_compile = is_regular and self._may_compile
         rule = self._compiled_rule(model, observed.epsilon) if may_compile else None
         return Population(self, model, observed, particles, rng, rule)
+
+
+def has_compiled_loop(method: Filter, model: ModelCore, epsilon: float) -> bool:
+    """Whether the compiled loop can stand in for a method's `select` on this model."""
+    return isinstance(method, SelectionFilter) and bool(method._compiled_rule(model, epsilon))
+
+
+def without_compiling(method: Filter) -> Filter:
+    """Return the method, kept to the loop in NumPy. It gives the same particles."""
+    if not (isinstance(method, SelectionFilter) and method._rule()):
+        return method
+    twin = copy(method)
+    object.__setattr__(twin, "_may_compile", False)  # it is frozen
+    return twin
 
 
 def run_with_moments(

@@ -1,4 +1,8 @@
-"""The particles of one run of a SelectionFilter, and what an observation does to them."""
+"""The particles of one run of a SelectionFilter, and what an observation does to them.
+
+There are two time loops. `kernels/selecting.py` serves a built-in method on a built-in model and a
+regular record. `Population._observe`, in NumPy, serves everything else.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -16,14 +20,8 @@ from ratestudy.filters.protocol import (
     check_population,
     unweighable,
 )
-from ratestudy.filters.selection import Selection, Selector, Step
+from ratestudy.filters.selection import Selection, Selector, Step, effective_sample_size
 from ratestudy.kernels.drift import Stride
-from ratestudy.kernels.forms import (
-    exp_relative,
-    fill_parents,
-    survey_offspring,
-    survey_weights,
-)
 from ratestudy.kernels.likelihood import Table
 from ratestudy.kernels.selecting import Cloud, Rule, select_through
 from ratestudy.measures.atomic import AtomicMeasure, weighted_moments
@@ -124,7 +122,7 @@ class Population:
             logs = log_ratio
         if not math.isfinite(largest := logs.max()):
             raise unweighable(self._law, observed, observation, logs)
-        step = Step(self._particles, log_ratio, exp_relative(logs, largest), self._values)
+        step = Step(self._particles, log_ratio, np.exp(logs - largest), self._values)
         self._weights = step.weights
         self._log_unit = common + largest
         self._weighed = self.x
@@ -204,28 +202,29 @@ class Population:
     def _parents(self, selection: Selection, observation: int) -> Integers:
         alive = len(self.x)
         offspring: np.ndarray = np.asarray(selection.offspring)
-        if offspring.dtype == bool:
-            offspring = offspring.astype(np.int64)
-        total, disturbed, invalid = survey_offspring(offspring.ravel())
-        if invalid or offspring.shape != (alive,):
-            hint = "" if invalid else f", not shape {offspring.shape}. {_NOT_COUNTS}"
+        if offspring.shape != (alive,):
             raise InputError(
-                f"select must return {alive} whole, non-negative numbers of offspring{hint}"
+                f"select must return {alive} numbers of offspring, not shape {offspring.shape}. "
+                f"{_NOT_COUNTS}"
             )
+        is_whole = offspring.dtype.kind in "biu" or (offspring == np.floor(offspring)).all()
+        if not (is_whole and offspring.min() >= 0):
+            raise InputError(f"select must return {alive} whole, non-negative numbers of offspring")
+        total = float(offspring.sum(dtype=float))
         # Indices of parents, taken for counts, make the population grow like its square.
         suspect = alive > 8 and total > alive**2 / 8 and offspring.max() < alive
         hint = f". {_NOT_COUNTS}" if suspect else ""
         check_population(total, self._method.population_cap, observation, hint)
-        self._disturbed += disturbed
-        parents = np.zeros(int(total) + 1, dtype=np.int64)
-        fill_parents(offspring.astype(np.int64, copy=False), parents)
-        return parents[:-1]
+        self._disturbed += int(np.count_nonzero(offspring != 1))
+        # A particle's parent is the number of families that end at or before it.
+        ends = offspring.cumsum(dtype=np.int64)
+        return np.bincount(ends).cumsum()[:-1]
 
     def snapshot(self) -> Snapshot:
         log_scale = float(np.max(self._log_weights)) if len(self.x) else 0.0
         weights = np.exp(self._log_weights - log_scale) / self._particles if len(self.x) else 0.0
         cloud = AtomicMeasure(self.x.copy(), weights, log_scale + self._log_divisor)
-        effective = None if self._weights is None else survey_weights(self._weights)[1]
+        effective = None if self._weights is None else effective_sample_size(self._weights)
         return Snapshot(cloud, self._particle_steps, self._disturbed, effective)
 
     def snapshot_before_selection(self) -> Snapshot:

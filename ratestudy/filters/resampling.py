@@ -12,12 +12,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
 from ratestudy.filters.driver import SelectionFilter
 from ratestudy.filters.protocol import Family
-from ratestudy.filters.selection import Selection, Step
+from ratestudy.filters.selection import Selection, Step, effective_sample_size
 from ratestudy.kernels import schemes
-from ratestudy.kernels.forms import survey_weights, systematic_counts
 from ratestudy.kernels.selecting import SYSTEMATIC, Rule
 from ratestudy.kernels.variates import new_stream
 
@@ -25,6 +25,17 @@ from ratestudy.kernels.variates import new_stream
 def check_threshold(threshold: Any) -> None:
     if isinstance(threshold, bool) or not (isinstance(threshold, Real) and float(threshold) >= 0):
         raise InputError(f"threshold must be a share of n, such as 0.5, not {threshold!r}")
+
+
+def _systematic_counts(means: Floats, u: float) -> Integers:
+    """Count the points u, u + 1, ... in each particle's share of a line. The shares have the
+    lengths `means`, which add up to their number."""
+    reached = np.minimum((means.cumsum() + (1 - u)).astype(np.int64), len(means))
+    counts = reached.copy()
+    counts[1:] -= reached[:-1]
+    if lacking := len(means) - reached[-1]:  # rounding left the last point just outside
+        counts[means.argmax()] += lacking
+    return counts
 
 
 @dataclass(frozen=True)
@@ -51,14 +62,13 @@ class _Resampler(SelectionFilter):
                 object.__setattr__(self, "family", Family.WEIGHTED if rarely else Family.RESAMPLING)
 
     def select(self, step: Step, rng: np.random.Generator) -> Selection | None:
-        total, effective = survey_weights(step.weights)
-        if not effective < self.threshold * step.particles:
+        if not effective_sample_size(step.weights) < self.threshold * step.particles:
             return None
-        mean, offspring = total / step.particles, np.empty(step.particles, dtype=np.int64)
+        mean = float(step.weights.sum()) / step.particles
         if self.scheme == SYSTEMATIC:
-            systematic_counts(step.weights, 1 / mean, rng.random(), offspring)
-        else:
-            schemes.scheme_counts(new_stream(rng), self.scheme, step.weights, mean, offspring)
+            return Selection(_systematic_counts(step.weights / mean, rng.random()), mean)
+        offspring = np.empty(step.particles, dtype=np.int64)
+        schemes.scheme_counts(new_stream(rng), self.scheme, step.weights, mean, offspring)
         return Selection(offspring, mean)
 
     def _rule(self) -> Rule:

@@ -3,17 +3,7 @@
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.kernels.elementary import exp
 from ratestudy.kernels.jit import kernel, summing_kernel
-
-
-@kernel
-def exp_relative(logs: Floats, largest: float) -> Floats:
-    """exp(logs - largest), in one pass."""
-    out = np.empty(len(logs))
-    for i in range(len(logs)):
-        out[i] = exp(logs[i] - largest)
-    return out
 
 
 @summing_kernel
@@ -37,19 +27,6 @@ def largest_of(values: Floats) -> float:
     for i in range(len(bits)):
         best = max(best, bits[i] ^ ((bits[i] >> 63) & low))
     return np.int64(best ^ ((best >> 63) & low)).view(np.float64)
-
-
-@summing_kernel
-def survey_offspring(offspring: Floats | Integers) -> tuple[float, int, int]:
-    """Return the total of the counts, how many are not 1, and how many are negative or not
-    whole."""
-    total, disturbed, invalid = 0.0, 0, 0
-    for i in range(len(offspring)):
-        count = float(offspring[i])
-        total += count
-        disturbed += count != 1
-        invalid += count != abs(np.floor(count))
-    return total, disturbed, invalid
 
 
 @kernel

@@ -1,7 +1,7 @@
 """The time loop of the built-in methods that weigh every particle at every observation.
 
-It takes the same random numbers as the loop in `filters/driver.py` does with a method's `select`,
-so the two give the same particles. It only spares small clouds the cost of Python.
+It takes the same random numbers as the loop in `filters/population.py` does with a method's
+`select`, so the two give the same particles.
 """
 
 import math

@@ -7,9 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from ratestudy.arrays import Floats
-from ratestudy.kernels.forms import move_points
 from ratestudy.kernels.variates import new_stream
-from ratestudy.model.gaussian import NormalStep, brownian_law
+from ratestudy.model.gaussian import NormalStep, standard_normals
 from ratestudy.model.observations import Observations
 from ratestudy.model.signal_protocol import Motion, Transitions, checked_durations
 
@@ -24,7 +23,6 @@ class ChainMotion(Motion):
     def __init__(self, signal: Transitions, observed: Observations) -> None:
         self.now = 0.0
         self._diffusion = signal
-        self._unit_noise = brownian_law(np.eye(len(signal.noise_matrix)))
         self._chain = signal.for_spacing(observed.time_of(1))
         self._origin = 0.0  # from which the steps are counted
         # At uneven times, each gap has steps of its own.
@@ -62,8 +60,7 @@ class ChainMotion(Motion):
     def _glide(self, x: Floats, rates: NormalStep, time: float, rng: np.random.Generator) -> None:
         """Move on to `time` within one step, at that step's velocity and σ."""
         duration = checked_durations(x, time - self.now, x.shape[1])
-        noise = np.zeros(x.shape)
-        move_points(new_stream(rng), self._unit_noise, duration, noise)
+        noise = standard_normals(new_stream(rng), *x.shape) * np.sqrt(duration)
         x += NormalStep(duration * rates.mean, rates.root).given(noise)
         self._chain.check(x)
         self.now = time

@@ -10,7 +10,6 @@ from pydantic import model_validator
 from ratestudy.arrays import Floats
 from ratestudy.errors import RatestudyError
 from ratestudy.kernels import drift as kernels
-from ratestudy.kernels.forms import move_points, take_stride
 from ratestudy.kernels.stable import BATCH, Law
 from ratestudy.kernels.variates import new_stream
 from ratestudy.model.chain import ChainMotion
@@ -19,6 +18,7 @@ from ratestudy.model.fields import Positive, copied_for, whole
 from ratestudy.model.gaussian import (
     NormalStep,
     Transition,
+    add_brownian,
     brownian_law,
     linear_law,
     linear_transition,
@@ -171,9 +171,9 @@ class DiffusionSignal(NormalSignal):
         if not (len(points) and durations.any()):
             return
         if len(durations) == 1 and (stride := self.stride(float(durations[0]))):
-            take_stride(new_stream(rng), stride, points)
+            self.take_steps(points, float(durations[0]), stride.repeats, rng)
         elif self.is_levy:
-            move_points(new_stream(rng), brownian_law(self.noise_matrix), durations, points)
+            add_brownian(new_stream(rng), self.noise_matrix, durations, points)
         elif self.is_linear:
             self._move_linearly(points, np.broadcast_to(durations, len(points)).copy(), rng)
         else:
@@ -184,7 +184,7 @@ class DiffusionSignal(NormalSignal):
         self, points: Floats, time: float, durations: Floats, rng: np.random.Generator
     ) -> None:
         stream = new_stream(rng)
-        law = brownian_law(self.noise_matrix)
+        sigma = self.noise_matrix
         counts = self.steps_in(durations)
         for k in range(counts.max()):
             steps = np.where(k < counts, durations / np.maximum(counts, 1), 0.0)
@@ -193,10 +193,10 @@ class DiffusionSignal(NormalSignal):
                 change = steps[:, None] * self._velocity_at(points, now)
                 if self.has_constant_noise:
                     points += change
-                    move_points(stream, law, steps, points)
+                    add_brownian(stream, sigma, steps, points)
                 else:
                     noise = np.zeros(points.shape)
-                    move_points(stream, law, steps, noise)
+                    add_brownian(stream, sigma, steps, noise)
                     points += change + self.sigma.at_time(points, now)[:, None] * noise
 
     def _move_linearly(self, points: Floats, durations: Floats, rng: np.random.Generator) -> None:

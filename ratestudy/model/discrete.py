@@ -9,8 +9,6 @@ import numpy as np
 from ratestudy.arrays import Floats
 from ratestudy.errors import RatestudyError
 from ratestudy.kernels import drift as kernels
-from ratestudy.kernels.forms import take_stride
-from ratestudy.kernels.variates import new_stream
 from ratestudy.model.drifts import Drift, LinearDrift, affine_field
 from ratestudy.model.fields import copied_for, is_ours, overrides, whole
 from ratestudy.model.gaussian import NormalStep, Transition, brownian_law
@@ -130,8 +128,8 @@ class DiscreteSignal(NormalSignal):
         counts = self.steps_in(checked_durations(points, dt, self.d1))
         if not len(points):
             return
-        if len(counts) == 1 and (stride := self.stride(counts[0])):
-            take_stride(new_stream(rng), stride, points)
+        if len(counts) == 1 and self.stride(count := int(counts[0])):
+            self.take_steps(points, count, count, rng)
         else:
             for k in range(counts.max()):
                 moved = self.step_from(points, 1.0, time + k).sample(rng)
@@ -152,15 +150,15 @@ class _Steps(Motion):
         self._signal = signal
         self._d1 = signal.d1
         # Looking this up takes as long as moving a small cloud does.
-        self._one_step = signal.stride(1.0) if is_ours(signal) else None
+        self._is_built_in = is_ours(signal) and signal.stride(1.0) is not None
 
     def advance(self, points: Floats, time: float, rng: np.random.Generator) -> None:
         signal = self._signal
         done = float(signal.steps_in(self.now))
         steps = float(signal.steps_in(time)) - done
-        if steps == 1 and self._one_step and len(points):
+        if steps == 1 and self._is_built_in and len(points):
             checked_durations(points, steps, self._d1)
-            take_stride(new_stream(rng), self._one_step, points)
+            signal.take_steps(points, 1.0, 1, rng)
             signal.check(points)
         elif steps > 0 and overrides(signal, DiscreteSignal, "move"):
             signal.move(points, steps, rng)

@@ -93,7 +93,7 @@ class LinearDrift(_Drift):
 
     def __call__(self, x: Floats) -> Floats:
         matrix, offset = self.arrays()
-        return x @ matrix.T + offset
+        return np.dot(x, matrix.T) + offset
 
 
 class Term(Spec):

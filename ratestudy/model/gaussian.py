@@ -9,7 +9,8 @@ from scipy.linalg import expm
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.kernels.drift import LinearLaw
-from ratestudy.kernels.stable import Law
+from ratestudy.kernels.stable import BATCH, Law
+from ratestudy.kernels.variates import LANES, Stream, fill_normal
 
 _SHORT = 0.5  # the time × |matrix| up to which a transition is found without doubling
 _TERMS = 19  # Q's series goes with (2·_SHORT)^k/k!, which is then below rounding
@@ -23,7 +24,7 @@ class Transition(NamedTuple):
     covariance: Floats
 
     def applied_to(self, x: Floats) -> "NormalStep":
-        return NormalStep(x @ self.matrix.T + self.shift, square_root(self.covariance))
+        return NormalStep(np.dot(x, self.matrix.T) + self.shift, square_root(self.covariance))
 
     def then(self, later: "Transition") -> "Transition":
         matrix = later.matrix
@@ -55,7 +56,7 @@ class NormalStep(NamedTuple):
     def given(self, normals: Floats) -> Floats:
         """Return where the points go under these standard normal draws, of shape (m, d1)."""
         if self.root.ndim == 2:
-            return self.mean + normals @ self.root.T
+            return self.mean + np.dot(normals, self.root.T)
         return self.mean + (self.root @ normals[..., None])[..., 0]
 
     def sample(self, rng: np.random.Generator) -> Floats:
@@ -128,6 +129,22 @@ def square_root(covariance: Floats) -> Floats:
     units = np.where(scales > 0, scales, 1.0)
     variances, vectors = np.linalg.eigh(covariance / units / units.swapaxes(-1, -2))
     return scales * vectors * np.sqrt(np.maximum(variances, 0))[..., None, :]
+
+
+def standard_normals(stream: Stream, size: int, dimension: int) -> Floats:
+    """Return draws of shape (size, dimension), taken from `stream` in the kernels' order, so that
+    a move in NumPy gives the same particles as a compiled one."""
+    draws = np.empty((dimension, -(-size // LANES) * LANES))
+    for start in range(0, size, BATCH):
+        for row in draws:
+            fill_normal(stream, row[start : start + BATCH])
+    return draws[:, :size].T
+
+
+def add_brownian(stream: Stream, sigma: Floats, dt: Floats, points: Floats) -> None:
+    """Add sigma·W(dt) to each row. `dt` holds one duration for all rows, or one for each."""
+    normals = standard_normals(stream, len(points), sigma.shape[1])
+    points += np.dot(normals * np.sqrt(dt)[:, None], sigma.T)
 
 
 def brownian_law(sigma: Floats) -> Law:

@@ -10,9 +10,10 @@ from pydantic import model_validator
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import RatestudyError
+from ratestudy.kernels.variates import new_stream
 from ratestudy.model.drifts import CustomDrift, LinearDrift
 from ratestudy.model.fields import Spec, nearest_of_ours, overrides
-from ratestudy.model.gaussian import Transition, square_root
+from ratestudy.model.gaussian import NormalStep, Transition, square_root, standard_normals
 from ratestudy.model.sigma import CustomSigma, Rows, constant_part, dimension_of, needs_a_line
 from ratestudy.model.signal_protocol import LIGHT_TAILS, Transitions
 from ratestudy.model.solvable import SolvableSignal
@@ -42,6 +43,19 @@ class NormalSignal(SolvableSignal):
         self, points: Floats, time: float, dt: float | Floats, rng: np.random.Generator
     ) -> None:
         """Move each row on by `dt` from `time`, in place."""
+
+    @abstractmethod
+    def step_from(self, x: Floats, duration: float, time: float = 0.0) -> NormalStep:
+        """Return the law of one step from each row of `x`."""
+
+    def take_steps(self, points: Floats, dt: float, count: int, rng: np.random.Generator) -> None:
+        """Move a built-in signal over `dt` in `count` equal steps, in place, with the same random
+        numbers as the compiled loop."""
+        stream = new_stream(rng)
+        with np.errstate(over="ignore", invalid="ignore"):  # the caller checks for an explosion
+            for _ in range(count):
+                normals = standard_normals(stream, *points.shape)
+                points[:] = self.step_from(points, dt / count).given(normals)
 
     @abstractmethod
     def explosion(self) -> RatestudyError:

@@ -8,7 +8,6 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels.forms import fill_log_ratio
 from ratestudy.kernels.likelihood import Table
 from ratestudy.model.fields import copied_for
 from ratestudy.model.law import LawOfSensors, Ranges, Sensing
@@ -44,14 +43,16 @@ class SensorLaw(LawOfSensors):
 
     def of_increment(self, x: Floats, increment: Floats, epsilon: float) -> Floats:
         """Return ln(1 + ρ) at the rows of `x`, for one observation that is in no record."""
-        scaled = increment / self._sizes
-        if self.table:
-            out = np.empty(len(x))
-            fill_log_ratio(self.table, scaled, epsilon, np.require(x, float, ["C", "W"]), out)
-            return out
-        if self.has_running_sums:
-            return normal_log_ratio(self.h(x) / self._sizes, scaled, epsilon)
-        return self.at(x).log_ratios(Observations(epsilon, increment[None]), slice(1))[0]
+        if not self.depends_only_on_h:
+            return self.at(x).log_ratios(Observations(epsilon, increment[None]), slice(1))[0]
+        total = np.zeros(len(x))
+        with np.errstate(over="ignore", invalid="ignore"):  # a filter checks its weights
+            terms = zip(
+                filter(None, self._noises), increment, self.h(x).T, self._sizes, strict=True
+            )
+            for noise, y, h, size in terms:
+                total += noise.log_ratio(y / size, _in_units(noise, h, size), epsilon)
+        return total
 
     def at(self, x: Floats) -> PointLaw:
         h = self.h(x)

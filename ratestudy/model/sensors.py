@@ -121,7 +121,9 @@ class GaussianSensor(_Sensor):
         level, slope = self.factor()
         offset = x - np.array(self.center)
         with np.errstate(over="ignore"):
-            return (level + offset @ slope) * np.exp(-(offset**2).sum(-1) / (2 * self.width**2))
+            return (level + np.dot(offset, slope)) * np.exp(
+                -(offset**2).sum(-1) / (2 * self.width**2)
+            )
 
 
 class BumpSensor(GaussianSensor):
@@ -204,7 +206,7 @@ class LinearSensor(_Sensor):
         return int(any(self.gain) and bool(self.formula))
 
     def __call__(self, x: Floats) -> Floats:
-        return x @ np.array(self.gain) + self.offset
+        return np.dot(x, self.gain) + self.offset
 
 
 class PolynomialSensor(_Sensor):

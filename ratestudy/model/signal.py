@@ -12,13 +12,12 @@ from scipy.special import xlogy
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.kernels.drift import Field, Stride
-from ratestudy.kernels.forms import move_points
-from ratestudy.kernels.stable import Law
+from ratestudy.kernels.stable import Law, move_points
 from ratestudy.kernels.variates import new_stream
 from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.drifts import field_of
 from ratestudy.model.fields import NonNegative, ScalarAsList, Spec, Vector, number, overrides, whole
-from ratestudy.model.gaussian import square_root
+from ratestudy.model.gaussian import add_brownian, square_root
 from ratestudy.model.signal_protocol import Transitions, checked_durations
 from ratestudy.model.solvable import SolvableSignal
 
@@ -198,7 +197,11 @@ class StableSignal(SolvableSignal):
 
     def _move_stably(self, points: Floats, dt: float | Floats, rng: np.random.Generator) -> None:
         durations = checked_durations(points, dt, self.d1)
-        if len(points):
+        if not len(points):
+            return
+        if self.law.skews is None:  # it has no jumps, and so nothing need be compiled for it
+            add_brownian(new_stream(rng), self.law.axes.T, durations, points)
+        else:
             move_points(new_stream(rng), self.law, durations, points)
 
 

@@ -14,6 +14,7 @@ import ratestudy as rs
 from ratestudy.filters.lazy import visit_schedule
 from ratestudy.filters.thinned import candidate_bounds
 from ratestudy.kernels.likelihood import fill_log_ratio
+from ratestudy.kernels.stable import move_points
 from ratestudy.kernels.variates import fill_exponential, fill_uniform, new_stream
 from tests.benchmarks.common import ROOT, N, model, nanoseconds_each, record, seconds
 
@@ -76,7 +77,7 @@ def visit_cost():
     out = np.empty(size)
     x = rng.normal(size=(size, 1))
     shared = {
-        "a move": lambda: brownian.signal.sample(0.01, size, rng),
+        "a move": lambda: move_points(stream, brownian.signal.law, np.array([0.01]), x.copy()),
         "a skip": lambda: fill_exponential(stream, out),
         "the sensor": lambda: fill_log_ratio(brownian.table, np.zeros(1), 0.01, x, out),
     }

@@ -15,7 +15,6 @@ from ratestudy.filters.blocks import read_blocks
 from ratestudy.kernels import quasi
 from ratestudy.kernels.blocks import fill_end_weights
 from ratestudy.kernels.likelihood import fill_log_ratio
-from ratestudy.kernels.resampling import exp_relative
 from ratestudy.kernels.variates import fill_uniform, new_stream
 from tests.benchmarks.common import ROOT, model, nanoseconds_each, record, seconds
 from tests.benchmarks.equal_error import THETA, WEIGHTS
@@ -310,7 +309,7 @@ def step_cost():
         "resampling": lambda: quasi.fill_strata(weights, total, uniforms, parents),
         "half a quantile": lambda: quasi.fill_lattice(0.3, out),
         "sorting": lambda: quasi.sort_by_buckets(x, -6.0, 6.0, counts, out),
-        "the weight": lambda: exp_relative(x, 0.0),
+        "the weight": lambda: np.exp(x),
     }
     coarse = replace(rs.METHODS["coarse"], step=1 / 256, base="sqmc")
     for name, problem, observed, method, steps, sensor in (

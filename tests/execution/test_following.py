@@ -9,9 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ratestudy as rs
-from ratestudy.filters.driver import run_with_moments
+from ratestudy.filters.driver import run_with_moments, without_compiling
 from ratestudy.filters.protocol import snapshots_of
-from ratestudy.kernels.forms import in_numpy
 from ratestudy.model.observations import Glance
 from ratestudy.reference.kalman import kalman_filters
 from ratestudy.study.schedule import followed_steps
@@ -132,10 +131,11 @@ def test_moments_without_clouds_are_those_of_the_clouds(method, is_in_numpy):
     problem = PLANE.model_copy(update={"sensors": (bump([2, -1], width=3, height=2.5),)})
     observed = rs.SamplePath(problem, [1], np.random.default_rng(2)).observe(1)
     readouts = [Glance(1, 1), Glance(2, 2), Glance(6, 6), rs.Readout(9, 9)]
-    job = rs.METHODS[method], problem, observed, 300
-    with in_numpy(is_in_numpy):
-        *found, last = run_with_moments(*job, np.random.default_rng(3), readouts)
-    *snapshots, end = snapshots_of(*job, np.random.default_rng(3), readouts)
+    compiled = rs.METHODS[method]
+    followed = without_compiling(compiled) if is_in_numpy else compiled
+    job = problem, observed, 300
+    *found, last = run_with_moments(followed, *job, np.random.default_rng(3), readouts)
+    *snapshots, end = snapshots_of(compiled, *job, np.random.default_rng(3), readouts)
     for moments, snapshot in zip(found, snapshots, strict=True):
         mean, covariance = snapshot.cloud.moments()
         assert moments.means == pytest.approx(mean)

@@ -1,6 +1,6 @@
 """Compiled engines against the plain ones that define them, and every method under a drift."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +9,7 @@ from scipy.stats import ks_2samp
 import ratestudy as rs
 from ratestudy.filters import lazy
 from ratestudy.filters.bases import BASES
+from ratestudy.filters.driver import has_compiled_loop, without_compiling
 from tests.support import DOUBLE_WELL, GIVEN, assert_mean, bump, diffusion, linear, model, model_in
 
 LOOPED = {
@@ -38,10 +39,8 @@ READOUTS = [rs.Readout(0.3, 4), rs.Readout(0.5, 7), rs.Readout(0.5, 8), rs.Reado
 )
 def test_the_compiled_loop_gives_the_particles_that_select_does(name, problem):
     compiled = LOOPED[name]
-    plain = type("Plain", (type(compiled),), {"_rule": lambda self: None})(**asdict(compiled))
-    assert (
-        compiled.estimated_cost(problem, 0.1).overhead < plain.estimated_cost(problem, 0.1).overhead
-    )
+    plain = without_compiling(compiled)
+    assert has_compiled_loop(compiled, problem, GIVEN.epsilon)
     runs = (
         m.run(problem, GIVEN, 300, np.random.default_rng(1), READOUTS) for m in (compiled, plain)
     )
