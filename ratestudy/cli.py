@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
@@ -100,7 +101,7 @@ def init(file: Path, model: str) -> None:
     type=click.FloatRange(0, min_open=True),
 )
 @_option("--overwrite", "Discard stored rows that a change has made invalid.", is_flag=True)
-@_option("--dry-run", "Print the tasks and estimates, and run nothing.", is_flag=True)
+@_option("--dry-run", "List the tasks, time one data set, and store nothing.", is_flag=True)
 @_option("--debug", "Run in this process, and stop at the first failure.", is_flag=True)
 @_option("--compiled", "Compile our filters even for a small study, to time them.", is_flag=True)
 def run(studies: tuple[Path, ...], out: Path | None, dry_run: bool, **options: Any) -> None:
@@ -108,26 +109,20 @@ def run(studies: tuple[Path, ...], out: Path | None, dry_run: bool, **options: A
 
     Several studies share their workers, and are then compared on one page.
     """
-    from ratestudy.assess.reduction import analysis_bytes
     from ratestudy.report.terminal import print_comparison, print_summary
     from ratestudy.workflow import SUMMARY, plan_study, run_studies, run_study, study_folders
 
     is_one = len(studies) == 1
     out = out or (Path("results", studies[0].stem) if is_one else Path("results"))
     if dry_run:
-        for study, folder in zip(
-            studies, [out] if is_one else study_folders(studies, out), strict=True
-        ):
-            plan, workers, refusal = plan_study(
-                study,
-                folder,
-                workers=options["workers"],
-                memory=options["memory"],
-                is_local=not options["scheduler"],
-                compiled=options["compiled"],
-            )
-            description = plan.describe(workers, refusal, analysis_bytes(plan.manifest.study))
-            click.echo(description if is_one else f"{study}: {description}")
+        del options["overwrite"]
+        folders = [out] if is_one else study_folders(studies, out)
+        for study, folder in zip(studies, folders, strict=True):
+            if not is_one:
+                click.echo(f"{study}:")
+            with suppress(KeyboardInterrupt):  # which skips the timing
+                for line in plan_study(study, folder, **options):
+                    click.echo(line)
         return
     try:
         if is_one:

@@ -18,10 +18,10 @@ from ratestudy.execution.memory import shortage
 from ratestudy.execution.outcome import Failure, distinct_causes
 from ratestudy.execution.plan import StudyPlan, budgets_of
 from ratestudy.execution.replay import replay, replay_tasks
-from ratestudy.execution.runner import Listener, Where, execute, outcomes_of
+from ratestudy.execution.runner import Listener, execute, outcomes_of
 from ratestudy.execution.second_looks import SecondLookTask
 from ratestudy.execution.tasks import Task
-from ratestudy.execution.without_cluster import Pool
+from ratestudy.execution.workers import Workers
 from ratestudy.options import option
 from ratestudy.report.outputs import output_names
 from ratestudy.report.results import Results
@@ -38,11 +38,11 @@ def run_into_folders(
 ) -> list[Results]:
     """Run each study into its folder, and report. Bad input in any stops all before any work."""
     listener = TerminalProgress(progress)
-    budgets = [budgets_of(study, connection.compiled) for study in studies.values()]
+    budgets = [budgets_of(study) for study in studies.values()]
     manifests = list(map(Manifest.of, studies.values()))
     stores = list(map(Store, studies))
     for store, manifest, own in zip(stores, manifests, budgets, strict=True):
-        if refusal := memory_refusal(store, manifest, own, connection.memory, connection.is_local):
+        if refusal := memory_refusal(store, manifest, own, connection):
             raise InputError(refusal)
     with ExitStack() as locks:
         for store in stores:
@@ -53,7 +53,7 @@ def run_into_folders(
         each_study = list(zip(stores, manifests, budgets, strict=True))
         changes = [_changed_results(*each, connection, overwrite, listener) for each in each_study]
         plans = [
-            _begin(*each, overwrite, changed, listener.say)
+            _begin(*each, connection, overwrite, changed, listener.say)
             for each, changed in zip(each_study, changes, strict=True)
         ]
         results, failures = _execute_and_report(plans, stores, connection, listener)
@@ -72,22 +72,22 @@ def _execute_and_report(
     failures = {}
     reports = []
     tasks = [
-        plan.totals.tasks or len(second_look_tasks(plan, store))
+        plan.task_count or len(second_look_tasks(plan, store))
         for plan, store in zip(plans, stores, strict=True)
     ]
     with (
-        connection.open(plans, max(tasks), listener.say) as where,
+        connection.open(plans, max(tasks), listener.say) as workers,
         ThreadPoolExecutor(1) as background,
     ):
         # While this process only waits for others, it imports Matplotlib and writes reports.
-        is_waiting = where.is_forked if isinstance(where, Pool) else where is not None
+        is_waiting = workers is not None and workers.is_elsewhere
         if is_waiting:  # any failure comes again where it is imported for use
             background.submit(import_module, "ratestudy.report.writing")
         for plan, store, count in zip(plans, stores, tasks, strict=True):
             if len(stores) > 1:
                 listener.say(f"{store.folder.name}:")
             if count:
-                failures[store] = _execute(plan, store, where, connection.wait, listener)
+                failures[store] = _execute(plan, store, workers, listener)
             if is_waiting and store is not stores[-1]:
                 reports.append(background.submit(copy_context().run, _report, store))
     results = [report.result() for report in reports]
@@ -96,28 +96,28 @@ def _execute_and_report(
 
 
 def _execute(
-    plan: StudyPlan, store: Store, where: Where | None, wait: float, listener: Listener
+    plan: StudyPlan, store: Store, workers: Workers | None, listener: Listener
 ) -> list[Failure]:
     """Make a study's missing runs, and then take second looks at any errors that stand out."""
 
     def run(tasks: Iterable[Task]) -> list[Failure]:
-        if where is not None:
-            return execute(plan, tasks, store, where, wait, listener)
-        for outcome, _ in outcomes_of(plan, tasks, None, wait, listener.say):
+        if workers is not None:
+            return execute(plan, tasks, store, workers, listener)
+        for outcome, _ in outcomes_of(plan, tasks, None, listener.say):
             if outcome.shard:
                 store.add(outcome.kind, outcome.shard)
         return []
 
-    if plan.totals.tasks:
-        if where is not None:
-            listener.start(plan.totals.tasks, plan.totals.seconds)
+    if plan.task_count:
+        if workers is not None:
+            listener.start(plan.task_count)
         if failures := run(plan):
             return failures
     if not (looks := second_look_tasks(plan, store)):
         return []
     listener.say("Some errors stand out, and get a second look.")
-    if where is not None:
-        listener.start(len(looks), sum(task.seconds for task in looks))
+    if workers is not None:
+        listener.start(len(looks))
     return run(looks)
 
 
@@ -150,10 +150,10 @@ def _changed_results(
         return []  # the folder is refused in any case
     if not (manifest.study.calls_users_code and store.shard_paths(Kind.RUNS)):
         return []
-    plan = StudyPlan.of(manifest, budgets, store)
+    plan = StudyPlan.of(manifest, budgets, store, connection.compiled)
     tasks = replay_tasks(plan)
-    with connection.open([plan], len(tasks), listener.say) as where:
-        perform = partial(outcomes_of, plan, where=where, wait=connection.wait, say=listener.say)
+    with connection.open([plan], len(tasks), listener.say) as workers:
+        perform = partial(outcomes_of, plan, workers=workers, say=listener.say)
         changed, unrepeatable = replay(manifest, store.by_variant(manifest), tasks, perform)
     if unrepeatable:
         listener.say(
@@ -164,15 +164,15 @@ def _changed_results(
 
 
 def memory_refusal(
-    store: Store, manifest: Manifest, budgets: list[Budget], memory: float | None, is_local: bool
+    store: Store, manifest: Manifest, budgets: list[Budget], connection: Connection
 ) -> str:
     """Say why a study cannot fit in this machine's memory, or return "" if it may."""
     report_bytes = analysis_bytes(manifest.study)
-    worker_bytes = max(budget.worker_bytes for budget in budgets) if is_local else 0.0
-    cause = shortage(worker_bytes, report_bytes, memory)
+    worker_bytes = max(budget.worker_bytes for budget in budgets) if connection.is_local else 0.0
+    cause = shortage(worker_bytes, report_bytes, connection.memory)
     # Runs that a larger machine has stored need no worker here.
-    if cause and not StudyPlan.of(manifest, budgets, store).totals.tasks:
-        cause = shortage(0.0, report_bytes, memory)
+    if cause and not StudyPlan.of(manifest, budgets, store).task_count:
+        cause = shortage(0.0, report_bytes, connection.memory)
     return f"{manifest.study.file}: {cause}" if cause else ""
 
 
@@ -180,6 +180,7 @@ def _begin(
     store: Store,
     manifest: Manifest,
     budgets: list[Budget],
+    connection: Connection,
     overwrite: bool,
     changed: list[str],
     say: Callable[[str], None],
@@ -189,7 +190,7 @@ def _begin(
     for note in record.notes if record else ():
         say(note)
     store.begin(manifest, overwrite, output_names(manifest), changed)
-    plan = StudyPlan.of(manifest, budgets, store)
+    plan = StudyPlan.of(manifest, budgets, store, connection.compiled)
     if store.damaged:
         say(f"{len(store.damaged)} damaged shard(s) will be computed again.")
     store.clear_damage()

@@ -1,6 +1,6 @@
 """The jobs that users ask for: load, plan, run, report, compare and fit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from os import PathLike
@@ -15,9 +15,7 @@ from ratestudy.assess.external import COLUMNS
 from ratestudy.errors import InputError
 from ratestudy.report.analysis import CLAIMS
 from ratestudy.report.fits import Fits, fits_of
-from ratestudy.report.outputs import output_names
 from ratestudy.report.results import Results
-from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
 from ratestudy.study.loading import has_sweep, read_problem, read_study
 from ratestudy.study.schema import Problem, Study
@@ -25,7 +23,6 @@ from ratestudy.study.variants import variants_of
 
 # Dask and Matplotlib are slow to import, so each function imports what it needs of them.
 if TYPE_CHECKING:
-    from ratestudy.execution.plan import StudyPlan
     from ratestudy.report.comparison import Comparison
 
 FilePath = str | PathLike[str]
@@ -161,30 +158,12 @@ def study_folders(files: Sequence[Path], out: Path) -> list[Path]:
     return [out / file.stem for file in files]
 
 
-def plan_study(
-    study: FilePath,
-    out: FilePath,
-    workers: int | None = None,
-    memory: float | None = None,
-    is_local: bool = True,
-    compiled: bool = False,
-) -> "tuple[StudyPlan, int, str]":
-    """Return what a run would do, on how many workers, and why it would be refused, if so."""
-    from ratestudy.execution.cluster import usable_cores
-    from ratestudy.execution.memory import Memory
-    from ratestudy.execution.plan import StudyPlan, budgets_of
-    from ratestudy.running import memory_refusal
+def plan_study(study: FilePath, out: Path, **options: Any) -> Iterator[str]:
+    """Yield lines that say what a run would do. `options` say where, as for `run_study`."""
+    from ratestudy.dry_run import describe_run
+    from ratestudy.execution.connection import Connection
 
-    loaded = _whole_study(study)
-    store = Store(Path(out))
-    budgets = budgets_of(loaded, compiled)
-    manifest = Manifest.of(loaded)
-    store.refuse_clashes(output_names(manifest))
-    conflicts = store.conflicts(manifest)
-    plan = StudyPlan.of(manifest, budgets, store)
-    count = min(workers or usable_cores(), Memory.of(memory, plan.worker_bytes).most_workers)
-    refusal = store.refusal(manifest, conflicts) if conflicts else ""
-    return plan, count, memory_refusal(store, manifest, budgets, memory, is_local) or refusal
+    return describe_run(_whole_study(study), out, Connection(**options))
 
 
 @with_default_errstate

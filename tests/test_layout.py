@@ -11,7 +11,7 @@ from tests.support import ROOT
 BASE = ["version", "errors", "arrays", "wording", "options", "locks", "forks", "kernels"]
 NUMERICS = ["stats", "model", "measures", "filters", "reference", "theory"]
 STUDIES = ["files", "study", "storage", "execution", "assess", "paper", "report", "records"]
-ORDER = [*BASE, *NUMERICS, *STUDIES, "running", "workflow", "testing", "cli"]
+ORDER = [*BASE, *NUMERICS, *STUDIES, "running", "dry_run", "workflow", "testing", "cli"]
 
 
 def imports_of(file):

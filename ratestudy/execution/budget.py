@@ -1,46 +1,38 @@
-"""What a study will cost. The estimates plan its work, and change no result beyond rounding."""
+"""How large a study is: its work, counted in particles × steps, and its memory.
+
+The work sizes its tasks, and says whether it is small. It changes no result beyond rounding.
+"""
 
 import math
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from itertools import product
 
 import cloudpickle
 import numpy as np
 
-from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, RatestudyError, ToleranceError
 from ratestudy.execution.exact_traces import ExactTraces
-from ratestudy.execution.following import course_readouts
 from ratestudy.execution.measuring import Measurer
 from ratestudy.execution.reading_rule import reading_rule
 from ratestudy.filters.driver import SelectionFilter
 from ratestudy.filters.plain import PlainFilter
-from ratestudy.filters.protocol import COMPILED_LOOP, PYTHON_LOOP, Cost, cost_of
+from ratestudy.filters.protocol import Cost, cost_of
 from ratestudy.model.consistency import check_consistent
 from ratestudy.model.fields import is_ours
 from ratestudy.model.observations import Observations
 from ratestudy.model.paths import PHYSICAL
-from ratestudy.model.signal_protocol import DRAW_SECONDS
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.reference.cache import unchanging
 from ratestudy.reference.choice import OFFER, ReferenceKind
+from ratestudy.reference.grid import Grid
 from ratestudy.reference.refinement import finer
 from ratestudy.study.limits import MAX_NORM_VALUES, check_sizes
-from ratestudy.study.metrics import LOG_LIKELIHOOD, MSE
 from ratestudy.study.schema import Study
 from ratestudy.study.seeds import generator
-from ratestudy.study.sweep import Sweep
 from ratestudy.study.tracebacks import users_traceback
 from ratestudy.study.usercode import AnyFilter
 
-# Seconds on one current core, as measured on the shipped studies.
-_RUN = 1e-4  # seeding a run, and making its row
-_READOUT = 8e-5  # the Python around one reading of a cloud
-_SENSOR = DRAW_SECONDS / 2  # one sensor at one particle
-_WAVE = 1e-9  # one particle at one of the norm's nodes; a lattice's waves factorise, and cost less
-_SOLVE = 3e-3  # laying out and reading the reference on one path
-
-_SOLVES_WITH_VARIANCE = 3  # the likelihood's exact variance takes passes of its own
+_FIXED_PARTICLES = 2000  # that cost as much as one turn of a time loop in Python
 _PROCESS_BYTES = 300e6  # an interpreter with the libraries loaded
 _PARTICLE_BYTES = 96  # for each coordinate: the cloud, its copy for a readout, and room to grow
 _VALUE_BYTES = 100  # for a node or an observation: a few complex copies of it
@@ -48,17 +40,15 @@ _VALUE_BYTES = 100  # for a node or an observation: a few complex copies of it
 
 @dataclass(frozen=True)
 class Budget:
-    replicate_seconds: Floats  # by cell and method
-    numpy_seconds: Floats  # the same with the kernels in NumPy, or inf if a method cannot be
-    reference_seconds: dict[float, float]  # for one path, by ε
+    path_work: float  # particles × steps on one path: all its runs, and its reference
     worker_bytes: float
     grid_nodes: int  # 0 if the reference needs no fixed grid
-    solves_together: bool = False  # whether one matrix product moves several paths
-    in_numpy: bool = False
+    has_slow_solver: bool
+    must_compile: bool  # as all the methods must if one does, so that their times compare
 
     @classmethod
     def of(cls, study: Study) -> "Budget":
-        """Estimate the costs. A study past a limit is refused before anything large is made."""
+        """Size a study. One past a limit is refused before anything large is made."""
         check_sizes(study)
         _check_travels(study)
         measurers, exact = _lay_out(study)
@@ -68,32 +58,39 @@ class Budget:
                 f"{study.file}: error: the norm needs {values:,} values (nodes × "
                 f"times), past the limit of {MAX_NORM_VALUES:,}: lower gamma or time_points"
             )
-        seconds, numpy_seconds = _seconds_by_cell(study, measurers)
-        reference = {
-            epsilon: _SOLVE + _reference_seconds(study, epsilon, exact.get(epsilon))
-            for epsilon in study.sweep.epsilon
-        }
-        grids = [finer(traces.grid) for traces in exact.values() if traces.grid]
-        nodes = max((int(grid.nodes) for grid in grids), default=0)
+        grids = {epsilon: finer(traces.grid) for epsilon, traces in exact.items() if traces.grid}
+        nodes = max((int(grid.nodes) for grid in grids.values()), default=0)
+        solves = 1 if study.sweep.record else study.sweep.paths
+        methods, costs = _methods_and_costs(study)
         return cls(
-            replicate_seconds=seconds,
-            numpy_seconds=numpy_seconds,
-            reference_seconds=reference,
+            path_work=sum(_work(study, e, costs[e], grids.get(e)) for e in study.sweep.epsilon),
             worker_bytes=_worker_bytes(study, nodes + values),
             grid_nodes=nodes,
-            solves_together=bool(grids) and all(grid.dense for grid in grids),
+            has_slow_solver=any(
+                grid.takes_hours(solves * study.last_readout(epsilon).seen)
+                for epsilon, grid in grids.items()
+            ),
+            must_compile=any(any(map(_has_own_engine, methods, own)) for own in costs.values()),
         )
 
-    def with_numpy(self) -> "Budget":
-        """Return the budget of the same study with its kernels in NumPy."""
-        return replace(self, replicate_seconds=self.numpy_seconds, in_numpy=True)
 
-    def whole_seconds(self, sweep: Sweep) -> float:
-        """Estimate the time of all the runs and their references, stored or not."""
-        runs = sweep.replicates * float(self.replicate_seconds.sum())
-        solves = 1 if sweep.record else sweep.paths
-        references = solves * sum(self.reference_seconds.values())
-        return len(sweep.measures) * (sweep.paths * runs + references)
+def _work(study: Study, epsilon: float, costs: list[Cost], grid: Grid | None) -> float:
+    """Count particles × steps on one path at one ε. A node of the grid counts as a particle."""
+    sweep = study.sweep
+    particles = 0.0
+    for cell, cost in product(sweep.cells, costs):
+        if cell.epsilon == epsilon:
+            runs = sweep.batch_size(cell.particles)
+            loops = 1 if cost.batched else runs
+            each_replicate = runs * cell.particles + loops * _FIXED_PARTICLES
+            particles += sweep.replicates * cost.visited * each_replicate
+    if study.reference_kind is ReferenceKind.PARTICLES:
+        size, runs, _ = study.sampling()
+        particles += size * (1 if sweep.record else runs)
+    elif grid and not sweep.record:  # a record's paths share their solve
+        particles += grid.nodes
+    moves = math.ceil(epsilon / (study.model.signal.time_step or math.inf)) or 1
+    return particles * moves * max(study.last_readout(epsilon).seen, 1)
 
 
 def _lay_out(study: Study) -> tuple[dict[float, Measurer], dict[float, ExactTraces]]:
@@ -114,22 +111,24 @@ def _lay_out(study: Study) -> tuple[dict[float, Measurer], dict[float, ExactTrac
         raise InputError(f"{study.file}: model: {error}{offer}{users_traceback(error)}") from error
 
 
-def _seconds_by_cell(study: Study, measurers: dict[float, Measurer]) -> tuple[Floats, Floats]:
-    """Estimate one replicate's time by cell and method: compiled, and in NumPy."""
-    sweep = study.sweep
+def _methods_and_costs(study: Study) -> tuple[list[AnyFilter], dict[float, list[Cost]]]:
+    """Return the methods, and their costs at each ε. Raises InputError if one cannot serve."""
+    costs: dict[float, list[Cost]] = {epsilon: [] for epsilon in study.sweep.epsilon}
     try:
-        methods = [method.make(study.code) for method in sweep.entries]
-        costs = {epsilon: _costs(study, methods, epsilon) for epsilon in sweep.epsilon}
+        methods = [method.make(study.code) for method in study.sweep.entries]
+        for epsilon, method in product(costs, methods):
+            study.check_serves(method, epsilon)
+            costs[epsilon].append(cost_of(method, study.model, epsilon))
     except InputError as error:
         raise InputError(f"{study.file}: sweep.methods: {error}") from error
-    compiled = []
-    in_numpy = []
-    for epsilon, n in sweep.cells:
-        seconds = partial(_replicate_seconds, study, measurers[epsilon], n)
-        compiled.append([seconds(cost) for cost in costs[epsilon]])
-        numpy_costs = map(_cost_in_numpy, methods, costs[epsilon])
-        in_numpy.append([seconds(cost) if cost else math.inf for cost in numpy_costs])
-    return np.array(compiled), np.array(in_numpy)
+    return methods, costs
+
+
+def _has_own_engine(method: AnyFilter, cost: Cost) -> bool:
+    """Whether a method is compiled in any study: thinned branching, lazy, sqmc and coarse."""
+    if isinstance(method, SelectionFilter):
+        return cost.batched
+    return is_ours(method) and not isinstance(method, PlainFilter)
 
 
 def _worker_bytes(study: Study, values: int) -> float:
@@ -143,17 +142,6 @@ def _worker_bytes(study: Study, values: int) -> float:
         particles, runs, _ = study.sampling()
         memory += particles * (model.d1 * _PARTICLE_BYTES + runs * (model.d1 + 1) * 8)
     return _PROCESS_BYTES + memory
-
-
-def _reference_seconds(study: Study, epsilon: float, exact: ExactTraces | None) -> float:
-    """Estimate the reference's time on one path."""
-    steps = study.last_readout(epsilon).seen
-    if exact:
-        solves = _SOLVES_WITH_VARIANCE if LOG_LIKELIHOOD in study.error.metrics else 1
-        return (solves + study.follows_time) * exact.seconds(steps)
-    observed = study.observed or Observations(epsilon, np.zeros(steps))
-    (reference,) = study.references()
-    return reference.seconds(observed, course_readouts(study, observed))
 
 
 def _try_the_observations(study: Study) -> None:
@@ -174,25 +162,6 @@ def _try_the_observations(study: Study) -> None:
             model.law.log_ratio(x, observed, 0)
 
 
-def _costs(study: Study, methods: list[AnyFilter], epsilon: float) -> list[Cost]:
-    """Return each method's cost. Raises InputError if one cannot serve the study."""
-    for method in methods:
-        study.check_serves(method, epsilon)
-    return [cost_of(method, study.model, epsilon) for method in methods]
-
-
-def _cost_in_numpy(method: AnyFilter, cost: Cost) -> Cost | None:
-    """Return a method's cost without compiling, or None if it has a compiled engine of its own.
-
-    Beside such a method the others must be compiled too, or their times could not be compared.
-    """
-    if isinstance(method, SelectionFilter):
-        if cost.batched:  # the thinned engine
-            return None
-        return PYTHON_LOOP if cost == COMPILED_LOOP else cost
-    return cost if isinstance(method, PlainFilter) or not is_ours(method) else None
-
-
 def _check_travels(study: Study) -> None:
     """Refuse code of the user's that cannot be sent to a worker."""
     for key, entries in (
@@ -210,22 +179,3 @@ def _check_travels(study: Study) -> None:
                     f"{study.file}: {key}: {subject} cannot be sent to a worker, since it or "
                     f"something that it uses cannot be pickled: {error}"
                 ) from error
-
-
-def _replicate_seconds(study: Study, measurer: Measurer, particles: int, cost: Cost) -> float:
-    model = study.model
-    readouts = len(measurer.schedule.readouts)
-    runs = study.sweep.batch_size(particles)
-    steps = measurer.schedule.readouts[-1].seen
-    followed = len(study.followed_readouts(measurer.schedule.epsilon)) if study.follows_time else 0
-    readouts += steps if MSE in study.error.metrics else followed
-    each_call = _RUN + readouts * _READOUT + steps * cost.overhead
-    moves = math.ceil(measurer.schedule.epsilon / (model.signal.time_step or math.inf)) or 1
-    visit = DRAW_SECONDS * model.signal.draw_cost * moves + _SENSOR * model.d2
-    wave_share = model.d1**-2.0 if measurer.rule.axes else model.d1 / 4
-    each_particle = (
-        steps * cost.visited * visit
-        + readouts * DRAW_SECONDS
-        + measurer.values * _WAVE * wave_share
-    )
-    return each_call * (1 if cost.batched else runs) + each_particle * particles * runs

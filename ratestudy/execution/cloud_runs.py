@@ -13,7 +13,7 @@ from ratestudy.errors import RatestudyError
 from ratestudy.execution.allocation import Allocation
 from ratestudy.execution.following import Course
 from ratestudy.execution.measuring import Measurer, Readings, joined
-from ratestudy.execution.path_runs import LONGEST_EXACT, PathRuns, Replicate
+from ratestudy.execution.path_runs import PathRuns, Replicate
 from ratestudy.execution.reading_rule import reading_rule
 from ratestudy.execution.targets import Target
 from ratestudy.execution.tasks import TOLERANCE_WITH_DRIFT
@@ -37,6 +37,7 @@ from ratestudy.theory.mass import exact_mass_variance
 from ratestudy.theory.scope import is_homogeneous
 
 _PROBED_PATHS = 8  # on which a followed run is also timed unread, and has its effective sizes taken
+_MOST_OPERATIONS = 5e9  # for the exact error on one path
 _UNKNOWN = {"exact_mse": math.nan, "exact_mass_variance": math.nan}
 
 
@@ -191,7 +192,7 @@ class _OnPath:
         with suppress(RatestudyError):
             if model.d1 == 1:
                 grid = exact_grid(model, gamma, tolerance, self.observed.epsilon)
-                if self.observed.steps * pairs.step_seconds(grid) < LONGEST_EXACT:
+                if self.observed.steps * pairs.step_operations(grid) < _MOST_OPERATIONS:
                     found["exact_mse"] = exact_mse(model, self.observed, gamma, tolerance)
         return found
 

@@ -16,15 +16,11 @@ from ratestudy.reference.choice import first_that_answers
 from ratestudy.reference.drift_bounds import UnstableSignal
 from ratestudy.reference.features import narrowest_bump
 from ratestudy.reference.grid import Grid
-from ratestudy.reference.protocol import Reference
-from ratestudy.reference.refinement import affordable_grid, finer
+from ratestudy.reference.refinement import affordable_grid
 from ratestudy.reference.solvers import Fourier, Solver, marginal_probes
 from ratestudy.reference.tracer import Trace, Tracer
 from ratestudy.study.schedule import Schedule
 from ratestudy.study.schema import Study
-
-_BOTH_GRIDS = 1.6  # the coarse and the fine grid together, in units of the fine
-_SAMPLED_STEPS = 1024  # from whose cost that of any record is scaled
 
 
 class Exact(NamedTuple):
@@ -70,18 +66,6 @@ class ExactTraces:
                 raise
             return None
 
-    def seconds(self, steps: int) -> float:
-        """Estimate the time of one path with so many observations."""
-        sample = Observations(self._schedule.epsilon, np.zeros(_SAMPLED_STEPS))
-        least = min(self._seconds(sample, solver) for solver in self._solvers)
-        return least * steps / _SAMPLED_STEPS
-
-    def _seconds(self, observed: Observations, solver: Reference) -> float:
-        """Estimate a solver's time on one path. The paths of a study share the Fourier grids."""
-        if self.grid and isinstance(solver, Fourier):
-            return observed.steps * _BOTH_GRIDS * finer(self.grid).step_seconds
-        return solver.seconds(observed, self._later)
-
     def solver(
         self, records: Sequence[Observations], are_simulated: bool = False
     ) -> Callable[[int], Exact]:
@@ -92,9 +76,9 @@ class ExactTraces:
             lattices = [self._rule.axes, *(marginal_probes(self.grid) if self._is_whole else ())]
             tracer = Tracer(self._model, records, self._later, lattices, self._size, self.grid)
 
-        def attempt(index: int, solver: Solver, budget: float) -> Exact:
+        def attempt(index: int, solver: Solver) -> Exact:
             if tracer and isinstance(solver, Fourier):
-                trace, error, _ = tracer.trace(index, self._study.tolerance, budget)
+                trace, error, _ = tracer.trace(index, self._study.tolerance, solver.while_small)
                 trace = trace._replace(shapes=trace.shapes[:, : len(self._rule.nodes)])
             else:
                 solve = solver.solve_simulated if are_simulated else solver.solve
@@ -102,11 +86,7 @@ class ExactTraces:
                 trace = trace_of(measures, self._rule)
             return Exact(self._from_the_start(trace), error, solver.name)
 
-        def solve(index: int) -> Exact:
-            seconds = partial(self._seconds, records[index])
-            return first_that_answers(self._solvers, seconds, partial(attempt, index))
-
-        return solve
+        return lambda index: first_that_answers(self._solvers, partial(attempt, index))
 
     def _size(self, gaps: Complexes) -> Floats:
         """Turn the gaps between two grids' transforms into an error for each readout."""

@@ -37,8 +37,6 @@ def add_missing_runs(manifest: Manifest, rows: HeldRows, kept: KeptTargets) -> N
         paths=tuple(paths.tolist()),
         methods=sweep.entries,
         missing=~done[paths],
-        replicate_seconds=np.zeros((len(sweep.cells), len(sweep.methods))),
-        reference_seconds=0.0,
         kept=kept,
     )
     outcome = task.run(manifest)

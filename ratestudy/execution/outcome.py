@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.errors import RatestudyError, ToleranceError
-from ratestudy.execution.activity import NOTICEBOARD
 from ratestudy.reference.choice import OFFER
 from ratestudy.storage.rows import Kind
 from ratestudy.study.tracebacks import origin, users_traceback
@@ -45,9 +44,8 @@ class Outcome:
         return any(failure.fatal and failure.method is None for failure in self.failures)
 
     @contextmanager
-    def attempt(self, what: str, seconds: float, method: str | None = None) -> Iterator[None]:
-        """Announces the work, which should take about `seconds`, and notes its failure."""
-        NOTICEBOARD.begin(what, method, seconds)
+    def attempt(self, what: str, method: str | None = None) -> Iterator[None]:
+        """Note a failure of the work within. `what` says which work that is."""
         try:
             with np.errstate():  # undoes any np.seterr in the user's code
                 yield

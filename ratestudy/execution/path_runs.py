@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ratestudy.arrays import Floats, Mask
+from ratestudy.arrays import Mask
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.execution.outcome import Outcome
 from ratestudy.model.observations import Observations
@@ -19,8 +19,9 @@ from ratestudy.study.methods import Method
 from ratestudy.study.metrics import LOG_LIKELIHOOD, metric_named
 from ratestudy.theory.likelihood import terms_within
 
-LONGEST_EXACT = 2.5  # estimated seconds for an exact variance on one path
-_LONGEST_ON_A_RECORD = 60.0  # where there is only one path
+# The most steps for which the likelihood's exact variance is computed.
+_MOST_STEPS_ON_A_PATH = 8_000
+_MOST_STEPS_ON_A_RECORD = 200_000  # where there is only one path
 
 
 class Replicate(NamedTuple):
@@ -55,7 +56,6 @@ class PathRuns:
     observed: Observations
     methods: tuple[Method, ...]
     missing: Mask  # by cell, method and replicate
-    replicate_seconds: Floats  # by cell and method
     is_check: bool
     in_numpy: bool = False  # whether our filters avoid compiling
 
@@ -66,10 +66,7 @@ class PathRuns:
         """Return a path on which only the reference is wanted."""
         sweep = manifest.study.sweep
         missing = np.zeros((len(sweep.cells), len(sweep.methods), sweep.replicates), dtype=bool)
-        seconds = np.zeros(missing.shape[:2])
-        return cls(
-            manifest, Outcome(), measure, path, observed, sweep.entries, missing, seconds, False
-        )
+        return cls(manifest, Outcome(), measure, path, observed, sweep.entries, missing, False)
 
     def __str__(self) -> str:
         return f"measure={self.measure}, path={self.path}, epsilon={self.observed.epsilon:g}"
@@ -93,7 +90,7 @@ class PathRuns:
                 attempt = naming_the_run(method, self.path, n)
             else:
                 what = f"{self}, method={method}, particles={n}, replicate={number}"
-                attempt = self.outcome.attempt(what, self.replicate_seconds[c, m], method)
+                attempt = self.outcome.attempt(what, method)
             yield Replicate(method, n, number), attempt
 
     def coordinates(self, replicate: Replicate) -> tuple[str | int | float, ...]:
@@ -121,12 +118,12 @@ class PathRuns:
         take too long. A record's paths are all the same, so only its first has them."""
         study = self.manifest.study
         is_wanted = self.path == 0 if study.observed else LOG_LIKELIHOOD in study.error.metrics
-        seconds = _LONGEST_ON_A_RECORD if study.observed else LONGEST_EXACT
+        most = _MOST_STEPS_ON_A_RECORD if study.observed else _MOST_STEPS_ON_A_PATH
         is_used = study.observed or not self.is_check  # a check asks only if a record surprises
         terms = np.array([math.nan])
         if is_wanted and study.reference_kind is ReferenceKind.EXACT and is_used:
             with suppress(RatestudyError):
                 terms = terms_within(
-                    study.model, self.observed, study.reference.method, seconds, self.is_simulated
+                    study.model, self.observed, study.reference.method, most, self.is_simulated
                 )
         return {"bootstrap_variance": terms.sum(), "hardest_step": terms.max(initial=0)}

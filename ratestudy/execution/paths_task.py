@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ratestudy.arrays import Floats, Mask
+from ratestudy.arrays import Mask
 from ratestudy.execution.cloud_runs import Clouds
 from ratestudy.execution.function_runs import Functions
 from ratestudy.execution.outcome import Outcome
@@ -27,17 +27,10 @@ class PathsTask(Task):
     paths: tuple[int, ...]
     methods: tuple[Method, ...]
     missing: Mask  # by path in the block, cell, method and replicate
-    replicate_seconds: Floats  # by cell and method
-    reference_seconds: float  # for one path
     kept: KeptTargets | None = None  # where a check keeps its targets
 
     def __str__(self) -> str:
         return f"measure={self.measure}, path={','.join(map(str, self.paths))}"
-
-    @property
-    def seconds(self) -> float:
-        runs = (self.missing.sum(axis=(0, 3)) * self.replicate_seconds).sum()
-        return float(runs + len(self.paths) * self.reference_seconds)
 
     @property
     def is_check(self) -> bool:
@@ -72,7 +65,7 @@ class PathsTask(Task):
         observers = [observer(study, path) for path in self.paths]
         for epsilon in study.sweep.epsilon:
             missing = self.missing & (epsilons == epsilon)[:, None, None]
-            with outcome.attempt(f"{self}, epsilon={epsilon:g}", self.seconds):
+            with outcome.attempt(f"{self}, epsilon={epsilon:g}"):
                 paths = [
                     PathRuns(
                         manifest=manifest,
@@ -82,7 +75,6 @@ class PathsTask(Task):
                         observed=observers[p](epsilon, self.measure),
                         methods=self.methods,
                         missing=missing[p],
-                        replicate_seconds=self.replicate_seconds,
                         is_check=self.is_check,
                         in_numpy=self.in_numpy,
                     )
@@ -107,7 +99,7 @@ class PathsTask(Task):
                 break
             of_clouds = replace(runs, missing=runs.missing & ~is_function[:, None])
             of_functions = replace(runs, missing=runs.missing & is_function[:, None])
-            with runs.outcome.attempt(f"{runs}, the reference", self.seconds):
+            with runs.outcome.attempt(f"{runs}, the reference"):
                 target_of = targets.on_path(index)
                 if self.kept:
                     self.kept.keep(runs, target_of)

@@ -3,8 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice, zip_longest
-from typing import NamedTuple
+from itertools import zip_longest
 
 import numpy as np
 
@@ -12,8 +11,7 @@ from ratestudy.errors import InputError
 from ratestudy.execution.budget import Budget
 from ratestudy.execution.paths_task import PathsTask
 from ratestudy.execution.tasks import ExactTask, OnsetTask, Task
-from ratestudy.forks import can_fork
-from ratestudy.reference.choice import OFFER, SLOW_SECONDS, ReferenceKind
+from ratestudy.reference.choice import OFFER, ReferenceKind
 from ratestudy.reference.particles import RUNS_ON_A_RECORD
 from ratestudy.reference.recursion import PATHS_AT_ONCE
 from ratestudy.storage.ledger import Ledger
@@ -21,22 +19,12 @@ from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
 from ratestudy.study.schema import Study
 from ratestudy.study.variants import variants_of
-from ratestudy.wording import duration
 
-_TASK_SECONDS = 1.0
+_SMALL_WORK = 6e8  # particles × steps, which take less time than compiling or a cluster's start
+_TASK_WORK = 2**28
 _FEWEST_BLOCKS = 16
-_SHARED_SECONDS = 40.0  # allowed instead, where paths that are solved together cost far less
+_MOST_PATHS = 32  # in a task, since a reference or a filter of the user's may be slow
 _BLOCK_STEPS = 2**23  # observations that one task may hold at once
-_TASKS_LISTED = 12
-# Of work, up to which a cluster would not pay for its start: if forks can share it, and if not.
-_FORKED_SECONDS, _SERIAL_SECONDS = 15.0, 5.0
-_COMPILING_SECONDS = 15.0  # roughly, for the loop of the filters that weigh every particle
-
-
-class Totals(NamedTuple):
-    tasks: int
-    seconds: float  # estimated, on one core
-    reference_seconds: float  # of those
 
 
 @dataclass(frozen=True)
@@ -61,7 +49,6 @@ class Plan:
         if is_judged and not (has_onsets or sweep.record):
             yield OnsetTask()
         size = self._block_size
-        solve = sum(self.budget.reference_seconds.values())
         for start in range(0, sweep.paths, size):
             for measure, done in zip(sweep.measures, self.ledger.done, strict=True):
                 missing = ~done[start : start + size]
@@ -71,8 +58,6 @@ class Plan:
                         paths=tuple((start + paths).tolist()),
                         methods=sweep.entries,
                         missing=missing[paths],
-                        replicate_seconds=self.budget.replicate_seconds,
-                        reference_seconds=solve / len(paths) if sweep.record else solve,
                     )
 
     @property
@@ -80,20 +65,13 @@ class Plan:
         """How many paths a task has."""
         study = self.ledger.manifest.study
         sweep = study.sweep
-        reference = sum(self.budget.reference_seconds.values())
-        runs = sweep.replicates * self.budget.replicate_seconds.sum()
-        most = sweep.paths / _FEWEST_BLOCKS
         if sweep.record and study.reference_kind is ReferenceKind.PARTICLES:
             return RUNS_ON_A_RECORD  # which share the reference's runs
-        if sweep.record:  # each task solves it, which should be a small part of its work
-            return int(max(min(max(_TASK_SECONDS, 4 * reference) / runs, most), 1))
-        path_seconds = runs + reference
-        by_memory = _BLOCK_STEPS * min(sweep.epsilon) / study.model.horizon
-        by_time = _TASK_SECONDS / path_seconds
-        if self.budget.solves_together and reference > path_seconds / 3:
-            by_time = max(by_time, min(_SHARED_SECONDS / path_seconds, PATHS_AT_ONCE))
-        size = int(max(min(by_time, most, by_memory), 1))
-        return PATHS_AT_ONCE * round(size / PATHS_AT_ONCE) if size > PATHS_AT_ONCE / 2 else size
+        limits = [sweep.paths / _FEWEST_BLOCKS, _TASK_WORK / max(self.budget.path_work, 1)]
+        if not sweep.record:  # each task solves a record again, so it should have few
+            limits += [_MOST_PATHS, _BLOCK_STEPS * min(sweep.epsilon) / study.model.horizon]
+        size = max(int(min(limits)), 1)
+        return size - size % PATHS_AT_ONCE if size > PATHS_AT_ONCE else size
 
 
 @dataclass(frozen=True)
@@ -102,11 +80,14 @@ class StudyPlan:
 
     manifest: Manifest
     plans: tuple[Plan, ...]
+    compiled: bool = False  # whether our filters are compiled even if the study is small
 
     @classmethod
-    def of(cls, manifest: Manifest, budgets: Sequence[Budget], store: Store) -> "StudyPlan":
+    def of(
+        cls, manifest: Manifest, budgets: Sequence[Budget], store: Store, compiled: bool = False
+    ) -> "StudyPlan":
         ledgers = map(Ledger.scan, manifest.variants, store.by_variant(manifest))
-        return cls(manifest, tuple(map(Plan, ledgers, budgets)))
+        return cls(manifest, tuple(map(Plan, ledgers, budgets)), compiled)
 
     def __iter__(self) -> Iterator[Task]:
         """The values take turns, so that a partial run is balanced among them too."""
@@ -116,14 +97,21 @@ class StudyPlan:
                     yield replace(task, variant=index, in_numpy=self.in_numpy)
 
     @property
+    def work(self) -> float:
+        """Particles × steps over all its runs, stored or not."""
+        sweep = self.manifest.study.sweep
+        return len(sweep.measures) * sweep.paths * sum(plan.budget.path_work for plan in self.plans)
+
+    @cached_property
     def in_numpy(self) -> bool:
-        return self.plans[0].budget.in_numpy
+        """Whether our filters keep to the loop in NumPy, which spares a small study compiling."""
+        must_compile = self.compiled or any(plan.budget.must_compile for plan in self.plans)
+        return self.work < _SMALL_WORK and not must_compile
 
     @property
     def needs_workers(self) -> bool:
-        """Whether it is long, or calls code of the user's, which may be slow, hang or crash."""
-        longest = _FORKED_SECONDS if can_fork() else _SERIAL_SECONDS
-        return self.totals.seconds > longest or self.manifest.study.calls_users_code
+        """Whether it is large, or calls code of the user's, which may be slow, hang or crash."""
+        return self.work >= _SMALL_WORK or self.manifest.study.calls_users_code
 
     @property
     def stored_runs(self) -> int:
@@ -134,85 +122,36 @@ class StudyPlan:
         return max(plan.budget.worker_bytes for plan in self.plans)
 
     @cached_property
-    def totals(self) -> Totals:
-        tasks = 0
-        seconds = reference = 0.0
-        for task in self:
-            tasks += 1
-            seconds += task.seconds
-            if isinstance(task, PathsTask):
-                reference += len(task.paths) * task.reference_seconds
-        return Totals(tasks, seconds, reference)
+    def task_count(self) -> int:
+        return sum(1 for _ in self)
 
     @property
     def has_slow_solver(self) -> bool:
-        is_exact = self.manifest.study.reference_kind is ReferenceKind.EXACT
-        return is_exact and self.totals.reference_seconds > SLOW_SECONDS
+        return any(plan.budget.has_slow_solver for plan in self.plans)
 
     @property
     def on_reference(self) -> str:
-        """Say what the reference is, and what it will cost."""
+        """Say what the reference is."""
         study = self.manifest.study
         particles, runs, _ = study.sampling()
         match study.reference_kind:
             case ReferenceKind.NONE:
                 return "Reference: none."
             case ReferenceKind.EXACT:
-                what = "the exact filter"
+                nodes = max(plan.budget.grid_nodes for plan in self.plans)
+                what = "the exact filter" + f", on a grid of about {nodes:,} nodes" * bool(nodes)
             case ReferenceKind.OWN:
                 what = study.reference.method
             case ReferenceKind.PARTICLES if study.sweep.record:
                 what = f"a run of {particles:,} particles for each replicate"
             case ReferenceKind.PARTICLES:
                 what = f"{runs:,} runs of {particles:,} particles on each data set"
-        offer = f" {OFFER}." if self.has_slow_solver else ""
-        return (
-            f"Reference: {what}, at about {duration(self.totals.reference_seconds)} of CPU.{offer}"
-        )
-
-    def describe(self, workers: int, refusal: str, report_bytes: float = 0.0) -> str:
-        tasks, seconds, _ = self.totals
-        planned = self.manifest.planned_runs
-        lines = [
-            f"{planned:,} runs, of which {self.stored_runs:,} are stored. {tasks:,} tasks to do:"
-        ]
-        for task in islice(self, _TASKS_LISTED):
-            lines.append(f"  {self.manifest.variants[task.variant].setting}{task}")
-        if tasks > _TASKS_LISTED:
-            lines.append(f"  and {tasks - _TASKS_LISTED:,} more")
-        lines.append(self.on_reference)
-        if self.in_numpy:
-            lines.append("The study is small, so our kernels run in NumPy.")
-        if nodes := max(plan.budget.grid_nodes for plan in self.plans):
-            lines.append(f"Reference grid: about {nodes:,} nodes.")
-        lines += [
-            f"Estimated time: {duration(seconds)} of CPU, or {duration(seconds / workers)} on "
-            f"{workers} worker(s), plus starting and reporting. It is good to a factor of about 3.",
-            f"Estimated memory: {self.worker_bytes / 1e6:,.0f} MB for each worker, "
-            "if the population stays near n.",
-        ]
-        if report_bytes:
-            lines.append(
-                f"The report then needs about {report_bytes / 1e6:,.0f} MB, in one process."
-            )
-        if refusal:
-            lines.append(f"The run would be refused. {refusal}.")
-        return "\n".join(lines)
+        offer = f" That could take hours. {OFFER}." if self.has_slow_solver else ""
+        return f"Reference: {what}.{offer}"
 
 
-def budgets_of(study: Study, compiled: bool = False) -> list[Budget]:
-    """Return a budget for each of a study's variants, or refuse one that is past a limit.
-
-    Unless it must be `compiled`, a small study has its kernels in NumPy. That depends on the whole
-    study, and not on what is stored or cached, so that one study always gives the same rows.
-    """
-    budgets = _compiled_budgets(study)
-    in_numpy = [budget.with_numpy() for budget in budgets]
-    is_small = sum(budget.whole_seconds(study.sweep) for budget in in_numpy) < _COMPILING_SECONDS
-    return in_numpy if is_small and not compiled else budgets
-
-
-def _compiled_budgets(study: Study) -> list[Budget]:
+def budgets_of(study: Study) -> list[Budget]:
+    """Return a budget for each of a study's variants, or refuse one that is past a limit."""
     if not study.sweep.vary:
         return [Budget.of(study)]
     budgets = []

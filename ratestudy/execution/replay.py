@@ -71,8 +71,6 @@ def _tasks_of(plan: Plan, variant: int, in_numpy: bool) -> Iterator[PathsTask]:
                 paths=(path,),
                 methods=methods,
                 missing=chosen[[path]],
-                replicate_seconds=plan.budget.replicate_seconds,
-                reference_seconds=sum(plan.budget.reference_seconds.values()),
                 variant=variant,
                 in_numpy=in_numpy,
             )

@@ -8,13 +8,11 @@ from itertools import groupby
 from operator import attrgetter
 from typing import Protocol
 
-from ratestudy.execution.cluster import Cluster
 from ratestudy.execution.dispatch import Dispatcher
-from ratestudy.execution.monitor import Monitor
 from ratestudy.execution.outcome import DEBUGGING, Failure, Outcome
 from ratestudy.execution.plan import StudyPlan
 from ratestudy.execution.tasks import Task
-from ratestudy.execution.without_cluster import Pool, PoolDispatcher
+from ratestudy.execution.workers import Workers
 from ratestudy.reference.cache import unchanging
 from ratestudy.storage.store import Store
 
@@ -25,32 +23,16 @@ _variant_of = attrgetter("variant")
 class Listener(Protocol):
     def say(self, message: str) -> None: ...
 
-    def start(self, tasks: int, seconds: float) -> None: ...
+    def start(self, tasks: int) -> None: ...
 
-    def advance(self, seconds: float, has_compiled: bool) -> None:
-        """A task of this estimated cost has ended."""
+    def advance(self, has_compiled: bool) -> None:
+        """A task has ended."""
 
     def stop(self) -> None: ...
 
 
-Where = Cluster | Pool
-
-
-def _dispatcher(
-    plan: StudyPlan, where: Where, wait: float, say: Callable[[str], None]
-) -> Dispatcher | PoolDispatcher:
-    if isinstance(where, Pool):
-        return PoolDispatcher(where, plan.manifest)
-    return Dispatcher(where, Monitor(where, wait, plan.worker_bytes, say), plan.manifest, say)
-
-
 def execute(
-    plan: StudyPlan,
-    tasks: Iterable[Task],
-    store: Store,
-    where: Where,
-    wait: float,
-    listener: Listener,
+    plan: StudyPlan, tasks: Iterable[Task], store: Store, workers: Workers, listener: Listener
 ) -> list[Failure]:
     """Run a study's tasks on a cluster or a pool, store their rows, and return their failures.
 
@@ -59,13 +41,13 @@ def execute(
     manifest = plan.manifest
     failed = Counter[str | None]()
     failures: list[Failure] = []
-    dispatcher = _dispatcher(plan, where, wait, listener.say)
+    dispatcher = Dispatcher(workers, manifest, listener.say)
     try:
         with closing(dispatcher.outcomes(tasks)) as outcomes:
             for outcome, task in outcomes:
                 if outcome.shard:
                     store.add(outcome.kind, outcome.shard)
-                listener.advance(task.seconds, outcome.has_compiled)
+                listener.advance(outcome.has_compiled)
                 for failure in outcome.failures:
                     if failed[failure.method] < MAX_FAILURES:
                         setting = manifest.variants[task.variant].setting
@@ -86,16 +68,12 @@ def execute(
 
 
 def outcomes_of(
-    plan: StudyPlan,
-    tasks: Iterable[Task],
-    where: Where | None,
-    wait: float,
-    say: Callable[[str], None],
+    plan: StudyPlan, tasks: Iterable[Task], workers: Workers | None, say: Callable[[str], None]
 ) -> Iterator[tuple[Outcome, Task]]:
     """Yield each task's outcome. With nowhere else to run, that is in this thread, where a debugger
     works, and the first failure is raised."""
-    if where is not None:
-        yield from _dispatcher(plan, where, wait, say).outcomes(tasks)
+    if workers is not None:
+        yield from Dispatcher(workers, plan.manifest, say).outcomes(tasks)
         return
     for variant, own in groupby(sorted(tasks, key=_variant_of), key=_variant_of):
         manifest = plan.manifest.variants[variant]

@@ -35,7 +35,6 @@ from ratestudy.study.seeds import generator, seeded_globals
 
 _TIMES_MORE = 16  # particles than the largest n
 _MOST_IN_A_STUDY = 2**20  # unless its own n is larger, so that a worker's memory still suffices
-_USUAL_SECONDS = 60.0
 
 Run = dict[str, Any]  # one run's stored columns
 
@@ -53,10 +52,6 @@ class SecondLookTask(Task):
 
     def __str__(self) -> str:
         return f"second look, measure={self.measure}, method={self.method}"
-
-    @property
-    def seconds(self) -> float:
-        return _USUAL_SECONDS
 
     @property
     def sole_method(self) -> str:
@@ -77,7 +72,7 @@ class SecondLookTask(Task):
             "more_particles": more,
         }
         blocks = []
-        with outcome.attempt(str(self), self.seconds, self.method):
+        with outcome.attempt(str(self), self.method):
             for case, look in self._looks(manifest, more):
                 found = look._asdict() | {"result": str(look.result)}
                 blocks.append(Block(1, shared | case.key(study) | found))

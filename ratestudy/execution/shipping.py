@@ -33,21 +33,21 @@ if answer == python:
     except ImportError:
         answer = "no usable ratestudy"
 if answer == "ratestudy " + expected:
-    answer = pickle.loads(payload)() if payload else None
+    answer = pickle.loads(payload)()
 """
 
 
-def checked_call(payload: bytes = b"") -> Callable[[], Any]:
+def checked_call(payload: bytes) -> Callable[[], Any]:
     """Return what a worker is given to call. If its Python or ratestudy is not the client's, the
-    call returns their name. Otherwise it unpickles `payload`, if there is one, and calls that."""
+    call returns their name. Otherwise it unpickles `payload`, and calls that."""
     names = {"check": _CHECK, "python": _PYTHON, "expected": build(), "payload": payload}
     return partial(eval, "exec(check, globals()) or answer", names)
 
 
-def wrong_version(who: str, found: str) -> RatestudyError:
+def wrong_version(found: str) -> RatestudyError:
     ours = _PYTHON if found.startswith("Python") else f"version {build()}"
     return RatestudyError(
-        f"{who} has {found}, but the client has {ours}: install the same version on every worker"
+        f"a worker has {found}, but the client has {ours}: install the same version on every worker"
     )
 
 

@@ -12,7 +12,6 @@ from typing import Any, Self
 
 from ratestudy.arrays import with_default_errstate
 from ratestudy.errors import InputError, RatestudyError
-from ratestudy.execution.activity import NOTICEBOARD
 from ratestudy.execution.outcome import Outcome
 from ratestudy.execution.reading_rule import norm_rule
 from ratestudy.execution.stopwatch import counted_as_a_task
@@ -26,24 +25,19 @@ from ratestudy.storage.rows import Block, Kind, encode
 from ratestudy.study.metrics import METRICS, metric_named
 from ratestudy.study.schema import Study
 from ratestudy.study.seeds import generator
-from ratestudy.theory.exact import DEFAULT_TOLERANCE, averaging_seconds, exact_mse
+from ratestudy.theory.exact import DEFAULT_TOLERANCE, averaging_operations, exact_mse
 from ratestudy.theory.onset import onset_by_frequency
 
 # A physical pass costs the fourth power of its grid's side, and a curve needs no more than this.
 _CURVE_TOLERANCE = {REFERENCE: DEFAULT_TOLERANCE, PHYSICAL: 1e-3}
 TOLERANCE_WITH_DRIFT = 5e-3  # its grids are larger, and no test of V resolves less than 1.5e-2
-_LONGEST_PASSES = 15.0  # estimated seconds, for one ε
+_MOST_OPERATIONS = 3e10  # of the passes for one ε
 
 
 @dataclass(frozen=True)
 class Task(ABC):
     variant: int = field(default=0, kw_only=True)  # its place among the manifest's variants
     in_numpy: bool = field(default=False, kw_only=True)  # whether our filters avoid compiling
-
-    @property
-    def seconds(self) -> float:
-        """The estimated time on one core."""
-        return 1.0
 
     @abstractmethod
     def run(self, manifest: Manifest) -> Outcome: ...
@@ -96,7 +90,6 @@ def perform(task: Task, manifest: Manifest) -> Outcome:
         return outcome
     finally:
         _BREAKPOINTS.in_task = False
-        NOTICEBOARD.begin()
 
 
 def call_of(task: Task, manifest: Manifest) -> Callable[[], Outcome]:
@@ -112,10 +105,6 @@ class ExactTask(Task):
     measure: str
     epsilons: tuple[float, ...]
 
-    @property
-    def seconds(self) -> float:
-        return 2.0
-
     def __str__(self) -> str:
         return f"exact error, measure={self.measure}"
 
@@ -126,7 +115,7 @@ class ExactTask(Task):
         shared = {"measure": self.measure, "fingerprint": manifest.fingerprints[EXACT]}
         note = ""
         for epsilon in sorted(self.epsilons, reverse=True):
-            with outcome.attempt(f"{self}, epsilon={epsilon:g}", self.seconds):
+            with outcome.attempt(f"{self}, epsilon={epsilon:g}"):
                 value = math.nan
                 try:
                     if not note:  # a finer ε would fail as the last did, and as slowly
@@ -158,7 +147,7 @@ class ExactTask(Task):
         settings = study.error.gamma, self._tolerance(study), self.measure
         if (
             study.model.signal.time_step
-            and averaging_seconds(solvable(study.model), epsilon, *settings) > _LONGEST_PASSES
+            and averaging_operations(solvable(study.model), epsilon, *settings) > _MOST_OPERATIONS
         ):
             raise RatestudyError(
                 "it would take too long with this drift, but ratestudy exact will try"
@@ -175,7 +164,7 @@ class OnsetTask(Task):
     def run(self, manifest: Manifest) -> Outcome:
         study = manifest.study
         outcome = Outcome(Kind.ONSET)
-        with outcome.attempt(str(self), self.seconds):
+        with outcome.attempt(str(self)):
             rule = norm_rule(study)
             theta = rule.nodes
             found = onset_by_frequency(solvable(study.model), theta, generator(study.seed, "onset"))

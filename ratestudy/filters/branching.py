@@ -76,7 +76,7 @@ class Branching(SelectionFilter, Batching):
     def estimated_cost(self, model: ModelCore, epsilon: float) -> Cost:
         if thinned := self._to_thin(model):
             return thinned_cost(thinned, epsilon)
-        return super().estimated_cost(model, epsilon)
+        return Cost(visited=1.0)
 
     def _rule(self) -> Rule:
         return Rule(BRANCHING)

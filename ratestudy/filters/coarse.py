@@ -15,7 +15,6 @@ from ratestudy.filters.bases import BASES
 from ratestudy.filters.blocks import FIRST, LAST, BlockLaw, BlockModel, Blocks, read_blocks
 from ratestudy.filters.lazy import Lazy
 from ratestudy.filters.protocol import (
-    PYTHON_LOOP,
     Cost,
     Family,
     Filter,
@@ -90,7 +89,7 @@ class Coarse:
         moves = max(
             self.step / (_for_blocks(model.signal, self.step, epsilon).time_step or np.inf), 1
         )
-        return Cost(min(2 * share * moves, 1.0), share * PYTHON_LOOP.overhead)
+        return Cost(min(2 * share * moves, 1.0))
 
     def run(
         self,

@@ -11,10 +11,7 @@ import numpy as np
 from ratestudy.arrays import Integers
 from ratestudy.filters.population import Population
 from ratestudy.filters.protocol import (
-    COMPILED_LOOP,
     POPULATION_CAP,
-    PYTHON_LOOP,
-    Cost,
     Family,
     Filter,
     Snapshot,
@@ -83,9 +80,6 @@ class SelectionFilter(ABC):
         """The values of the offspring, whose `parents` are in increasing order. By default each
         inherits its parent's."""
         return np.asarray(step.values)[parents]
-
-    def estimated_cost(self, model: ModelCore, epsilon: float) -> Cost:
-        return COMPILED_LOOP if self._compiled_rule(model, epsilon) else PYTHON_LOOP
 
     def _rule(self) -> Rule | None:
         """Return what stands for `select` in the compiled loop, or None if nothing does."""

@@ -12,7 +12,6 @@ from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
 from ratestudy.filters.protocol import (
     POPULATION_CAP,
-    PYTHON_LOOP,
     Batch,
     Batching,
     Cost,
@@ -22,7 +21,7 @@ from ratestudy.filters.protocol import (
     check_engine,
 )
 from ratestudy.filters.resampling import check_threshold
-from ratestudy.filters.thinned import COMPILED_STEP, thinning_needs
+from ratestudy.filters.thinned import thinning_needs
 from ratestudy.kernels import visiting
 from ratestudy.kernels.stable import BATCH
 from ratestudy.kernels.variates import new_stream
@@ -93,9 +92,8 @@ class Lazy(Batching):
 
     def estimated_cost(self, model: ModelCore, epsilon: float) -> Cost:
         model = _suited(model)
-        overhead = COMPILED_STEP if self._compiles(model) else 2 * PYTHON_LOOP.overhead
         width = float(np.ptp(model.scaled_bounds or (), axis=1).sum())
-        return Cost(min(width * math.sqrt(2 * epsilon / math.pi), 1), overhead, batched=True)
+        return Cost(min(width * math.sqrt(2 * epsilon / math.pi), 1), batched=True)
 
     def _compiles(self, model: Model) -> bool:
         possible = bool(model.law.table and model.signal.kernel_law)

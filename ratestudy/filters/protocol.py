@@ -108,25 +108,21 @@ class Family(StrEnum):
 
 
 class Cost(NamedTuple):
-    """Roughly what one observation costs a method. It plans the work, and changes no draw.
+    """Roughly what one observation costs a method. It sizes the tasks, and changes no draw.
 
     Parameters
     ----------
     visited : float
         The share of particles that are moved and weighed.
-    overhead : float
-        Seconds, however few the particles.
+    overhead : float, optional
+        Not used: work is counted in particles and steps, and not in seconds.
     batched : bool, default False
-        Whether the runs of a batch pay that overhead once between them.
+        Whether the runs of a batch share one population, and so one time loop.
     """
 
     visited: float
-    overhead: float
+    overhead: float = 0.0
     batched: bool = False
-
-
-PYTHON_LOOP = Cost(visited=1.0, overhead=4e-5)
-COMPILED_LOOP = Cost(visited=1.0, overhead=1.5e-6)
 
 
 @runtime_checkable
@@ -171,9 +167,9 @@ class Filter(Protocol):
 
 
 def cost_of(method: Any, model: ModelCore, epsilon: float) -> Cost:
-    """Return the cost that a method declares, or else that of a loop in Python."""
+    """Return the cost that a method declares, or else that of visiting every particle."""
     declares = hasattr(method, "estimated_cost")
-    return method.estimated_cost(model, epsilon) if declares else PYTHON_LOOP
+    return method.estimated_cost(model, epsilon) if declares else Cost(visited=1.0)
 
 
 def worth_of(snapshot: Snapshot, has_ties: bool) -> float:

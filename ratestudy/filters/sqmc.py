@@ -13,10 +13,7 @@ from ratestudy.errors import InputError
 from ratestudy.filters import evenly
 from ratestudy.filters.blocks import BlockLaw
 from ratestudy.filters.protocol import (
-    COMPILED_LOOP,
     POPULATION_CAP,
-    PYTHON_LOOP,
-    Cost,
     Family,
     Snapshot,
     beyond_floating_point,
@@ -68,12 +65,6 @@ class Sqmc:
     def asks_the_law(self) -> bool:
         """True, unless a subclass has replaced the time loop."""
         return type(self).run is Sqmc.run
-
-    def estimated_cost(self, model: ModelCore, epsilon: float) -> Cost:
-        may_compile = self.engine != "plain" and model.law.table
-        if may_compile and isinstance(model, Model) and _line_move(model.signal, epsilon):
-            return COMPILED_LOOP
-        return Cost(4.0, 3 * PYTHON_LOOP.overhead)
 
     def run(
         self,

@@ -24,8 +24,6 @@ _GROUP = 24_000
 _READ_AT_ONCE = 2**17  # positions, over all the readouts of one call of the loop
 _NO_TABLE = Table(*np.empty((4, 0, 0)))
 _NO_LABELS = np.empty(0, dtype=np.int32)
-# Measured seconds for each observation: in the compiled loop, and calling a user's sensor.
-COMPILED_STEP, _CALLBACK_STEP = 5e-8, 2e-5
 
 
 def thinning_needs(model: ModelCore) -> str:
@@ -43,7 +41,7 @@ def thinning_needs(model: ModelCore) -> str:
 def thinned_cost(model: Model, epsilon: float) -> Cost:
     strength = float(np.abs(model.scaled_bounds or ()).max(axis=1).sum())
     mean_bound = strength * math.sqrt(2 * epsilon / math.pi)  # E|h·ΔY|
-    return Cost(min(mean_bound, 1), COMPILED_STEP if model.law.table else _CALLBACK_STEP, True)
+    return Cost(min(mean_bound, 1), batched=True)
 
 
 @lru_cache(maxsize=1)

@@ -158,10 +158,6 @@ class NormalSignal(SolvableSignal):
     def directions(self) -> Floats:
         return self.noise_matrix.T
 
-    @property
-    def draw_cost(self) -> float:
-        return self.d1 * (1 if self.is_levy else 1.5)
-
     def exponent(self, theta: ArrayLike) -> Complexes:
         """Return ℓ(θ) of the noise σ·W alone, whatever the drift."""
         return -((np.asarray(theta, dtype=float) @ self.noise_matrix) ** 2).sum(axis=-1) / 2 + 0j

@@ -21,7 +21,7 @@ _DEFINING = {"__call__", "h", "log_ratio", "noise", "factor", "arrays", "values"
 _DEFINING |= {"move", "noise_matrix", "parts", "correlations", "transform", "log_densities", "draw"}
 _DEFINING_IF_NO_SIGMA = {"sample", "exponent"}  # which define a prior or a stable signal
 # These only size grids and tasks, word messages and verdicts, or are asked by everything alike.
-_HINTS = {"shift", "spread", "drift", "rates", "directions", "draw_cost", "has_dimension", "name"}
+_HINTS = {"shift", "spread", "drift", "rates", "directions", "has_dimension", "name"}
 _HINTS |= {"check", "explosion", "final_readout", "components", "check_spacing"}
 _HINTS |= {"has_brownian_noise", "has_ties", "for_columns", "angular", "required_coordinates"}
 # Fast paths, which may be declined with None or False.

@@ -1,10 +1,8 @@
 """Calling the four functions of a StateSpaceModel. Any fault is named, with its step."""
 
 import threading
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,6 @@ from ratestudy.model.forms import Form
 from ratestudy.model.global_generators import fixed_globals, globals_put_back, seed_globals_from
 
 _PROBED = 61  # states. No model is likely to have that dimension, so a transposed result shows
-_TIMED = 2048  # states, so that a call's fixed cost is a small part
 _LARGEST = 1e100  # squares of a state must stay inside a double
 _SEEDING = threading.RLock()
 
@@ -116,25 +113,6 @@ class OwnFunctions:
                 f"x = {states[at].tolist()}: where y is impossible it should be -inf"
             )
         return logs
-
-    @cached_property
-    def seconds(self) -> float:
-        """The time that one particle takes to be moved and weighed, as measured once."""
-        with fixed_globals():
-            return self._timed()
-
-    def _timed(self) -> float:
-        rng = np.random.default_rng(0)
-        x = self.initial(_TIMED, rng)
-        y = self.observe(x[:1], 1, rng)[0] if self.observation else None
-        times = []
-        for _ in range(2):  # the first call may compile
-            started = time.perf_counter()
-            moved = self.transition(x, 1, rng)
-            if y is not None:
-                self.log_density(y, moved, 1)
-            times.append(time.perf_counter() - started)
-        return min(times) / _TIMED
 
     def _states(self, x: Floats) -> np.ndarray:
         """Return a copy for a function to use, or to change."""

@@ -137,10 +137,6 @@ class StableSignal(SolvableSignal):
         return np.eye(self.d1) if self.law.isotropic else self.law.axes
 
     @property
-    def draw_cost(self) -> float:
-        return self.d1 + self.heavy_tailed
-
-    @property
     def _parameters(self) -> tuple[float, _Atoms, float, int]:
         """As plain numbers, which a cache compares far faster than it does atoms."""
         atoms = tuple((atom.direction, atom.weight) for atom in self.atoms)

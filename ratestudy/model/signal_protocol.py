@@ -14,7 +14,6 @@ from ratestudy.model.fields import Spec
 from ratestudy.model.gaussian import NormalStep, Transition
 from ratestudy.model.observations import Observations
 
-DRAW_SECONDS = 1e-8  # for one normal variate, with the arithmetic that goes with it
 LIGHT_TAILS = 2.0  # the tail index of a law that decays faster than any power
 
 
@@ -95,11 +94,6 @@ class Signal(Spec):
     def transitions(self) -> Transitions | None:
         """Its normal steps, if `move` is known to take them."""
         return None
-
-    @property
-    def draw_cost(self) -> float:
-        """The rough cost of moving one particle, in normal variates."""
-        return self.d1
 
 
 class Motion:

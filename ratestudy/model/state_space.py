@@ -16,7 +16,7 @@ from ratestudy.model.from_particles import functions_of, holds_previous_state
 from ratestudy.model.law import ObservationLaw
 from ratestudy.model.observations import MAX_STEPS, Observations, Readout, count_steps
 from ratestudy.model.own_functions import OwnFunctions
-from ratestudy.model.signal_protocol import DRAW_SECONDS, Motion, Signal
+from ratestudy.model.signal_protocol import Motion, Signal
 
 FUNCTIONS = ("initial", "transition", "log_density", "observe")
 _MOST_COORDINATES = 10**6
@@ -195,10 +195,6 @@ class _Chain(Signal):
     @property
     def time_step(self) -> float:
         return 1.0
-
-    @property
-    def draw_cost(self) -> float:
-        return self.model.checked.seconds / DRAW_SECONDS
 
     def move(self, points: Floats, dt: float | Floats, rng: np.random.Generator) -> None:
         raise InputError(

@@ -42,7 +42,7 @@ from ratestudy.wording import rounded
 
 _TABLE, _PICTURES = "filter.csv", {"png": "density.png", "pdf": "density.pdf"}
 _VARIANCES = "likelihood_variance.csv"
-_LONGEST = 10.0  # estimated seconds
+_MOST_STEPS = 35_000  # for the likelihood's variance, which is otherwise left out
 _NAMED = 3  # observations
 _DOMINANT_SHARE = 0.25  # the share of σ² in one term from which the limit is far off at n = σ²
 
@@ -200,7 +200,7 @@ def difficulty_of(problem: Problem, record: Record) -> Difficulty:
     """Say how many particles give the bootstrap filter's log-likelihood the variance 1 on a
     record."""
     try:
-        terms = terms_within(problem.model, record.observed, problem.reference.method, _LONGEST)
+        terms = terms_within(problem.model, record.observed, problem.reference.method, _MOST_STEPS)
     except RatestudyError as error:
         return Difficulty(
             f"The variance of a particle filter's likelihood is left out: {error}.", None

@@ -1,6 +1,9 @@
-"""Which references can serve a model, and in what order they are tried."""
+"""Which references can serve a model, and in what order they are tried.
 
-import math
+The exact filter is Kalman's where that applies, or else the Fourier recursion's while its grid is
+small, or else by quadrature. The order depends only on counts of nodes, so it is always the same.
+"""
+
 from collections.abc import Callable, Sequence
 from enum import StrEnum
 from typing import Any, TypeVar
@@ -25,7 +28,6 @@ from ratestudy.wording import suggestion
 AUTO, GRID, KALMAN = "auto", "grid", "kalman"
 SOLVERS = (AUTO, GRID, KALMAN)
 OFFER = 'Any model can take a particle reference, with reference = "particles"'
-SLOW_SECONDS = 3600.0  # of an exact reference, past which particles are offered in its place
 
 
 class ReferenceKind(StrEnum):
@@ -55,7 +57,7 @@ def kind_of(model: ModelCore, method: str) -> ReferenceKind:
 def references_for(
     model: ModelCore, method: str | Callable[..., Any], tolerance: float, sampling: Sampling
 ) -> Sequence[Reference]:
-    """Return the references that may serve a model, for `first_that_answers` to choose among."""
+    """Return the references that may serve a model, in the order in which to try them."""
     if callable(method):
         return [OwnFilter(model, method)]
     match kind_of(model, method):
@@ -92,43 +94,34 @@ def exact_references(model: ModelCore, method: str, tolerance: float) -> list[So
     if model.d1 > MAX_DIMENSION:
         other = f", and Kalman's filter needs {need}" if need else ""
         raise InputError(f"the reference's grid takes d1 = 1, 2 or 3, not {model.d1}{other}")
-    return [kind(model, tolerance) for kind in _grids_for(model)]
+    return _grid_solvers(model, tolerance)
 
 
-def _grids_for(model: Model) -> list[type[Solver]]:
+def _grid_solvers(model: Model, tolerance: float) -> list[Solver]:
     """Return the grid solvers that can serve a model. Quadrature finds its own points, so on a line
     it alone serves where little is known in advance of the signal or the likelihood."""
     signal = model.signal
     if not quadrature_applies(model):
         if not signal.has_constant_noise:
             raise InputError("a function as sigma needs a prior with no sampler of its own")
-        return [Fourier]
+        return [Fourier(model, tolerance)]
     is_known = signal.has_constant_noise and model.law.depends_only_on_h
     is_known &= not (signal.is_discrete or signal.depends_on_time)
-    return [Fourier, Quadrature] if is_known else [Quadrature]
+    quadrature = Quadrature(model, tolerance)
+    if not is_known:
+        return [quadrature]
+    return [Fourier(model, tolerance, while_small=True), quadrature, Fourier(model, tolerance)]
 
 
-def first_that_answers(
-    references: Sequence[Some],
-    seconds: Callable[[Some], float],
-    attempt: Callable[[Some, float], Value],
-) -> Value:
-    """Do a job by the reference that should be quickest at it, and failing that by the next.
+def first_that_answers(references: Sequence[Some], attempt: Callable[[Some], Value]) -> Value:
+    """Do a job by the first reference that can meet its tolerance.
 
-    `attempt` takes a reference and a budget, which is what the next would cost. One that gave up
-    has its full try last. If all fail, the failure that came nearest is raised, or else the last.
+    If none can, the failure that came nearest is raised, or else the last.
     """
-    if len(references) == 1:
-        return attempt(references[0], math.inf)
-    costs = {reference: _cost(reference, seconds) for reference in references}
-    order = sorted(references, key=costs.__getitem__)
-    budgets = [*(costs[reference] for reference in order[1:]), math.inf]
-    tries = list(zip(order, budgets, strict=True))
-    tries += [(r, math.inf) for r, budget in tries if r.can_give_up and budget < math.inf]
     failures = []
-    for reference, budget in tries:
+    for reference in references:
         try:
-            return attempt(reference, budget)
+            return attempt(reference)
         except UnstableSignal:  # which fails them all
             raise
         except ToleranceError as failure:
@@ -136,24 +129,11 @@ def first_that_answers(
     raise min(reversed(failures), key=lambda failure: failure.reachable or 1.0)
 
 
-def _cost(reference: Some, seconds: Callable[[Some], float]) -> float:
-    try:
-        return seconds(reference)
-    except UnstableSignal:
-        raise
-    except ToleranceError:  # no grid fits
-        return math.inf
-
-
 def solution_of(
     references: Sequence[Reference], observed: Observations, readouts: Sequence[Readout]
 ) -> Solution:
-    """Return the filter at each readout, from the quickest reference that can give it."""
-    return first_that_answers(
-        references,
-        lambda reference: reference.seconds(observed, readouts),
-        lambda reference, budget: reference.solve(observed, readouts, budget),
-    )
+    """Return the filter at each readout, from the first reference that can give it."""
+    return first_that_answers(references, lambda reference: reference.solve(observed, readouts))
 
 
 def moments_of(
@@ -162,9 +142,7 @@ def moments_of(
     readouts: Sequence[Readout],
     is_simulated: bool = False,
 ) -> ReferenceMoments:
-    """Return the filter's moments and the likelihood, from the quickest reference that can."""
+    """Return the filter's moments and the likelihood, from the first reference that can."""
     return first_that_answers(
-        references,
-        lambda reference: reference.seconds(observed, readouts),
-        lambda reference, budget: reference.moments(observed, readouts, budget, is_simulated),
+        references, lambda reference: reference.moments(observed, readouts, is_simulated)
     )

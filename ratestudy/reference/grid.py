@@ -26,6 +26,7 @@ from ratestudy.reference.model_bounds import (
 MAX_DIMENSION = 3
 LARGEST_DENSE = 128  # on a line of up to this many points, a matrix product beats an FFT
 LARGEST_DENSE_WITH_DRIFT = 768  # the same against a non-uniform FFT
+_LARGEST_SMALL = 4096  # nodes, without a drift
 _FEWEST_POINTS = 8
 _TOO_MANY_TO_COUNT = 64 * MAX_NODES  # laying out such axes could itself overflow
 
@@ -41,13 +42,12 @@ _NODES_BELOW_KNEE = 3  # spacings under which frequencies start to crowd towards
 _SPARE_DIGITS = 3  # the lowest frequency leaves out |θ|^α, which must be below the tolerance
 _DEEPEST = 500.0  # exp(-depth) must not underflow
 
-# Measured costs of one observation, in seconds on one current core.
-_STEP_OVERHEAD = 5e-7
-_FFT_NODE = 1.2e-8
-_DENSE_ENTRY = 6e-11
-_DISPLACED_NODE = (1e-7, 1.5e-7, 1e-6)  # by dimension
-_LINE_MATRIX_ENTRY = 5e-10
-_OPEN_LATTICE_NODE = 4e-8
+# Operations for each node in one step. They limit how large a grid may be, and choose no solver.
+_FFT = 24
+_NON_UNIFORM_FFT = (200, 300, 2000)  # by dimension
+_OPEN_LATTICE = 80
+_READING = 270  # the filter, and comparing it between two grids
+_HOURS_OF_OPERATIONS = 2.4e12
 
 
 @dataclass(frozen=True)
@@ -109,15 +109,25 @@ class Grid:
         return max(math.prod(axis.count(half=False) for axis in axes) / 2, matrices)
 
     @property
-    def step_seconds(self) -> float:
-        """A rough cost of one observation."""
+    def is_small(self) -> bool:
+        """Whether it has so few nodes that quadrature would be no quicker."""
+        return self.nodes <= (LARGEST_DENSE_WITH_DRIFT if self.drift_steps else _LARGEST_SMALL)
+
+    def takes_hours(self, observations: float) -> bool:
+        """Whether it is so large, for so many observations, that particles should be offered."""
+        operations = observations * (self.step_operations + _READING * self.nodes)
+        return not self.is_small and operations > _HOURS_OF_OPERATIONS
+
+    @property
+    def step_operations(self) -> float:
+        """Roughly how much arithmetic one observation takes."""
         if self.drift_steps and self.dense:
-            return _STEP_OVERHEAD + _DENSE_ENTRY * self.nodes**2
+            return self.nodes**2 / 8  # a matrix product does many at once
         if self.drift_steps:
-            return self.drift_steps * self.nodes * _DISPLACED_NODE[len(self.center) - 1]
+            return self.drift_steps * self.nodes * _NON_UNIFORM_FFT[len(self.center) - 1]
         if self.periodic:
-            return _STEP_OVERHEAD + _FFT_NODE * self.nodes
-        return self.nodes * (_LINE_MATRIX_ENTRY if len(self.center) == 1 else _OPEN_LATTICE_NODE)
+            return _FFT * self.nodes
+        return self.nodes * (1 if len(self.center) == 1 else _OPEN_LATTICE)
 
     def refined(self, reach: float, sharpness: float) -> "Grid":
         return replace(self, reach=self.reach * reach, sharpness=self.sharpness * sharpness)

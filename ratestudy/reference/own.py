@@ -15,8 +15,6 @@ from ratestudy.model.functions import name_of
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.reference.protocol import Reference, ReferenceMoments, Solution
 
-_STEP_SECONDS = 2e-5  # of a loop in NumPy
-
 
 class NoReference(Reference):
     """Stands in where a study wants only the likelihood's variance. Its log-likelihood is 0, so a
@@ -24,20 +22,11 @@ class NoReference(Reference):
 
     name = "none"
 
-    def seconds(self, observed: Observations, readouts: Sequence[Readout]) -> float:
-        return 0.0
-
-    def solve(
-        self, observed: Observations, readouts: Sequence[Readout], budget: float = math.inf
-    ) -> Solution:
+    def solve(self, observed: Observations, readouts: Sequence[Readout]) -> Solution:
         raise InputError(f'the reference "{self.name}" gives no whole posterior')
 
     def moments(
-        self,
-        observed: Observations,
-        readouts: Sequence[Readout],
-        budget: float = math.inf,
-        is_simulated: bool = False,
+        self, observed: Observations, readouts: Sequence[Readout], is_simulated: bool = False
     ) -> ReferenceMoments:
         unknown = Moments.unknown((len(readouts),), self.model.d1)
         return ReferenceMoments(unknown, 0.0, 0.0, self.name)
@@ -52,15 +41,8 @@ class OwnFilter(NoReference):
         super().__init__(model)
         self._function = function
 
-    def seconds(self, observed: Observations, readouts: Sequence[Readout]) -> float:
-        return observed.steps * _STEP_SECONDS
-
     def moments(
-        self,
-        observed: Observations,
-        readouts: Sequence[Readout],
-        budget: float = math.inf,
-        is_simulated: bool = False,
+        self, observed: Observations, readouts: Sequence[Readout], is_simulated: bool = False
     ) -> ReferenceMoments:
         if not set(readouts) <= set(observed.readouts):
             raise InputError(

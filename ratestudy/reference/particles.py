@@ -19,10 +19,9 @@ from ratestudy.measures.angles import wrapped
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.moments import Moments, Scale, moments_of_cloud
 from ratestudy.measures.spacings import Peak, spacings_of
-from ratestudy.model.core import ModelCore, signal_steps
+from ratestudy.model.core import ModelCore
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Glance, Observations, Readout
-from ratestudy.model.signal_protocol import DRAW_SECONDS
 from ratestudy.reference.protocol import Reference, Solution
 from ratestudy.stats.convergence import PRECISE_LIKELIHOOD, PRECISE_POSTERIOR
 from ratestudy.stats.typical import known_mean, log_size
@@ -131,11 +130,6 @@ class Particles(Reference):
         self.sampling = sampling
         self.scatter = Scatter(math.nan, math.nan, math.nan)  # of the last `together` that ended
 
-    def seconds(self, observed: Observations, readouts: Sequence[Readout]) -> float:
-        draws = signal_steps(self.model, observed) * self.model.signal.draw_cost
-        draws += (observed.steps + len(readouts)) * self.model.d1
-        return float(self.sampling.runs * self.sampling.particles * draws * DRAW_SECONDS)
-
     def run(
         self, observed: Observations, readouts: Sequence[Readout], number: int
     ) -> Iterator[Snapshot]:
@@ -177,9 +171,7 @@ class Particles(Reference):
             return 0.0
         return readings.spacings
 
-    def solve(
-        self, observed: Observations, readouts: Sequence[Readout], budget: float = math.inf
-    ) -> Solution:
+    def solve(self, observed: Observations, readouts: Sequence[Readout]) -> Solution:
         """Return the runs pooled. Their error is known only afterwards, as `scatter`."""
         clouds = (snapshot.cloud for snapshot in self.together(observed, readouts))
         return Solution(clouds, math.nan, self.name)

@@ -11,9 +11,12 @@ _QUIET_SECONDS = 3.0  # before the first line, and between lines
 
 
 class _Reporter:
+    """Takes the pace between two of its own lines, so that starting and compiling do not count."""
+
     def __init__(self, say: Callable[[str], None]) -> None:
         self._say = say
-        self._said = self._pass_started = time.monotonic()
+        self._said_at = time.monotonic()
+        self._done_when_said: int | None = None  # None until this pass has had a line
         self._passes = 1
         self._done = 0
 
@@ -21,15 +24,17 @@ class _Reporter:
         now = time.monotonic()
         if done < self._done:
             self._passes += 1
-            self._pass_started = now
+            self._done_when_said = None
         self._done = done
-        if now - self._said > _QUIET_SECONDS and 1 < done < total:
-            self._said = now
-            left = (now - self._pass_started) * (total - done) / done
-            self._say(
-                f"Solving, pass {self._passes}: {done:,} of {total:,} observations, and about "
-                f"{duration(left)} left in this pass."
-            )
+        if not (now - self._said_at > _QUIET_SECONDS and 1 < done < total):
+            return
+        line = f"Solving, pass {self._passes}: {done:,} of {total:,} observations"
+        if self._done_when_said is not None and done > self._done_when_said:
+            left = (now - self._said_at) * (total - done) / (done - self._done_when_said)
+            line += f", and about {duration(left)} left in this pass"
+        self._say(f"{line}.")
+        self._said_at = now
+        self._done_when_said = done
 
 
 _REPORTER: ContextVar[_Reporter | None] = ContextVar("progress", default=None)

@@ -1,6 +1,5 @@
 """What a filter is compared with: an exact filter, or the best that there is in its place."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import ClassVar, NamedTuple
@@ -30,33 +29,22 @@ class Reference(ABC):
     """One way to the filter of one model. `choice.py` says which to take."""
 
     name: ClassVar[str]
-    can_give_up: ClassVar[bool] = False  # whether it heeds a budget
 
     def __init__(self, model: ModelCore) -> None:
         self.model = model
 
     @abstractmethod
-    def seconds(self, observed: Observations, readouts: Sequence[Readout]) -> float:
-        """Estimate the time that `solve` takes."""
-
-    @abstractmethod
-    def solve(
-        self, observed: Observations, readouts: Sequence[Readout], budget: float = math.inf
-    ) -> Solution:
-        """Return the filter at each readout, or raise ToleranceError. `budget` is in seconds."""
+    def solve(self, observed: Observations, readouts: Sequence[Readout]) -> Solution:
+        """Return the filter at each readout, or raise ToleranceError."""
 
     def moments(
-        self,
-        observed: Observations,
-        readouts: Sequence[Readout],
-        budget: float = math.inf,
-        is_simulated: bool = False,
+        self, observed: Observations, readouts: Sequence[Readout], is_simulated: bool = False
     ) -> ReferenceMoments:
         """Return the filter's moments, and the record's likelihood. `is_simulated` says that the
         record was drawn from this model, which may allow a short cut."""
         model = self.model
         precise, _ = precise_form(model, observed, ROUNDING)
-        solution = self.solve(precise, readouts, budget)
+        solution = self.solve(precise, readouts)
         moments = Moments.unknown((len(readouts),), model.d1)
         for place, measure in enumerate(solution.measures):
             mean, covariance = centre_and_covariance(

@@ -17,7 +17,6 @@ from ratestudy.reference.widening import far_probes, summed_log_ratios
 
 Value = TypeVar("Value")
 
-STEP_SECONDS = 1.5e-4  # roughly, for one step of the signal in two passes
 _SPARE_DEPTH = 10.0
 _DEEPER, _SHARPER = 1.3, 1.25
 _CLOSE_PASSES = 4

@@ -20,10 +20,9 @@ from ratestudy.reference.grid import Grid, first_grid
 Value = TypeVar("Value")
 
 _ROUNDS = 20
-_FEW_ROUNDS = 2  # whatever the budget. A jump in a sensor gains little from more
-_SOLVES_IN_A_ROUND = 3
+_FEW_ROUNDS = 2  # a jump in a sensor gains little from more
 _PATIENCE = 4  # rounds without progress, after which rounding error is taken to rule
-_MAX_SECONDS = 5.0  # refinement stops when a solve would cost this, and 30 times the first
+_MOST_OPERATIONS = 1e10  # refinement stops when a solve would take these, and 30 times the first
 _DISAGREEMENT = (
     "finer grids do not agree, since rounding outweighs a part of the filter that matters. A "
     "precise sensor can cause that, and so can surprising data"
@@ -119,20 +118,20 @@ def refine(
     solve: Callable[[Grid], Value],
     difference: Callable[[Value, Value], float],
     tolerance: float,
-    seconds: Callable[[Grid], float],
+    operations: Callable[[Grid], float],
     subject: str = "the reference solver",
-    budget: float = math.inf,
+    while_small: bool = False,
 ) -> Refined[Value]:
     """Return the value on the finer of the first two Fourier grids that agree.
 
-    `seconds` estimates a solve. Where there is another way, `budget` is what that would cost, and
-    after a few rounds this gives up rather than spend more.
+    `operations` counts the arithmetic of a solve. With `while_small`, it gives up as soon as a grid
+    is not small, since another solver is then quicker.
     """
     if finer(grid).nodes > MAX_NODES:
         raise ToleranceError(
             f"{subject} has no grid that holds both the prior and where the data point"
         )
-    attempts = _on_finer_grids(grid, solve, difference, tolerance, seconds, budget)
+    attempts = _on_finer_grids(grid, solve, difference, tolerance, operations, while_small)
     (value, finest), error = first_within(tolerance, attempts, subject, _likely_cause(grid))
     return Refined(value, error, finest)
 
@@ -142,8 +141,8 @@ def _on_finer_grids(
     solve: Callable[[Grid], Value],
     difference: Callable[[Value, Value], float],
     tolerance: float,
-    seconds: Callable[[Grid], float],
-    budget: float,
+    operations: Callable[[Grid], float],
+    while_small: bool,
 ) -> Iterator[Attempt[tuple[Value, Grid]]]:
     """Yield the value on ever finer grids, for as long as that gains something."""
 
@@ -151,14 +150,13 @@ def _on_finer_grids(
         found = difference(first, second) * _safety(grid)
         return found if math.isfinite(found) else math.inf
 
+    if while_small and not finer(grid).is_small:
+        return
     coarse = solve(grid)
     best = math.inf
     stalled = 0
-    allowance = max(_MAX_SECONDS, 30 * seconds(finer(grid)))
-    for done in range(_ROUNDS if grid.sensors_smooth else _FEW_ROUNDS):
-        budget -= _SOLVES_IN_A_ROUND * seconds(finer(grid))
-        if budget < 0 and done >= _FEW_ROUNDS:
-            return
+    allowance = max(_MOST_OPERATIONS, 30 * operations(finer(grid)))
+    for _ in range(_ROUNDS if grid.sensors_smooth else _FEW_ROUNDS):
         fine = solve(finer(grid))
         error = estimate(coarse, fine)
         yield Attempt((fine, finer(grid)), error)
@@ -176,9 +174,9 @@ def _on_finer_grids(
         else:
             grid = finer(grid)
             coarse = fine
-        if stalled >= _PATIENCE:
+        if stalled >= _PATIENCE or (while_small and not finer(grid).is_small):
             return
-        if finer(grid).nodes > MAX_NODES or seconds(finer(grid)) > allowance:
+        if finer(grid).nodes > MAX_NODES or operations(finer(grid)) > allowance:
             raise _TooSlow(
                 f"it needs a grid of more than {grid.nodes:,.0f} nodes, which would be too slow"
             )

@@ -50,13 +50,8 @@ def solve_reference(
     (0.9071, True)
     """
     references = exact_references(model, method, tolerance)
-    readouts = [model.final_readout(observed)]
     weighed, log_factor = precise_form(model, observed, ROUNDING)
-    solution = first_that_answers(
-        references,
-        lambda reference: reference.seconds(weighed, readouts),
-        lambda reference, budget: reference.at_the_horizon(weighed, budget),
-    )
+    solution = first_that_answers(references, lambda solver: solver.at_the_horizon(weighed))
     measure = cast(ExactFilter, next(iter(solution.measures)))
     measure = replace(measure, log_scale=measure.log_scale + log_factor)
     if not isinstance(measure, GaussianMeasure):

@@ -1,6 +1,5 @@
 """The three references that are exact, to a tolerance."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import partial
@@ -11,7 +10,7 @@ import numpy as np
 from ratestudy.arrays import Floats
 from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.measures.moments import Moments
-from ratestudy.model.core import precise_form, signal_steps
+from ratestudy.model.core import precise_form
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.reference.fixed_grid import by_fixed_grid, nodes_by_fixed_grid
@@ -25,17 +24,12 @@ from ratestudy.reference.protocol import (
     Solution,
     log_divisor,
 )
-from ratestudy.reference.quadrature import STEP_SECONDS, by_quadrature
+from ratestudy.reference.quadrature import by_quadrature
 from ratestudy.reference.recursion import recursion_for
 from ratestudy.reference.refinement import affordable_grid, finer, refine
 from ratestudy.reference.start import filters_at_start
-from ratestudy.reference.tracer import Trace, Tracer, pass_seconds, relative_gap
+from ratestudy.reference.tracer import Trace, Tracer, pass_operations, relative_gap
 from ratestudy.reference.widening import covering
-
-_KALMAN_STEP, _KALMAN_ENTRY = 1e-6, 2e-10  # seconds: for a step, and for each of d1³ products
-_READING_NODE = 4e-7  # seconds for each node, to read and compare a filter in every pass
-_PASSES = 3  # that the Fourier recursion usually makes
-_FEWEST_STEPS = 200  # that quadrature is reckoned at. It has a fixed cost, and much to compile
 
 
 class Solver(Reference):
@@ -47,9 +41,9 @@ class Solver(Reference):
         super().__init__(model)
         self.tolerance = tolerance
 
-    def at_the_horizon(self, observed: Observations, budget: float) -> Solution:
+    def at_the_horizon(self, observed: Observations) -> Solution:
         """Return the last filter alone, with its whole transform within the tolerance."""
-        return self.solve(observed, [self.model.final_readout(observed)], budget)
+        return self.solve(observed, [self.model.final_readout(observed)])
 
     def solve_simulated(self, observed: Observations, readouts: Sequence[Readout]) -> Solution:
         """As `solve`, for a record that was drawn from this model, which may allow a short cut."""
@@ -59,43 +53,28 @@ class Solver(Reference):
 class Kalman(Solver):
     name = "kalman"
 
-    def seconds(self, observed: Observations, readouts: Sequence[Readout]) -> float:
-        return observed.steps * (_KALMAN_STEP + _KALMAN_ENTRY * self.model.d1**3)
-
-    def solve(
-        self, observed: Observations, readouts: Sequence[Readout], budget: float = math.inf
-    ) -> Solution:
+    def solve(self, observed: Observations, readouts: Sequence[Readout]) -> Solution:
         return Solution(kalman_filters(self.model, observed, readouts), 0.0, self.name)
 
 
 class OnGrid(Solver):
     """A solver on a grid. No grid holds a known start, so the filter at time 0 is found apart."""
 
-    def solve(
-        self, observed: Observations, readouts: Sequence[Readout], budget: float = math.inf
-    ) -> Solution:
+    def solve(self, observed: Observations, readouts: Sequence[Readout]) -> Solution:
         first = filters_at_start(self.model, observed, readouts)
         if len(first) == len(readouts):
             return Solution(first, 0.0, self.name)
-        later = self._solve(observed, readouts[len(first) :], budget)
+        later = self._solve(observed, readouts[len(first) :])
         return later._replace(measures=chain(first, later.measures))
 
     @abstractmethod
-    def _solve(
-        self, observed: Observations, readouts: Sequence[Readout], budget: float
-    ) -> Solution: ...
+    def _solve(self, observed: Observations, readouts: Sequence[Readout]) -> Solution: ...
 
 
 class Quadrature(OnGrid):
     name = "quadrature"
 
-    def seconds(self, observed: Observations, readouts: Sequence[Readout]) -> float:
-        each = signal_steps(self.model, observed) / max(observed.steps, 1)
-        return STEP_SECONDS * max(each, 1) * max(observed.steps, _FEWEST_STEPS)
-
-    def _solve(
-        self, observed: Observations, readouts: Sequence[Readout], budget: float
-    ) -> Solution:
+    def _solve(self, observed: Observations, readouts: Sequence[Readout]) -> Solution:
         nodes, error = by_quadrature(self.model, observed, readouts, self.tolerance)
         return Solution(map(Nodes.measure, nodes), error, self.name)
 
@@ -109,16 +88,12 @@ class Quadrature(OnGrid):
         return Solution(map(Nodes.measure, nodes), error, self.name)
 
     def moments(
-        self,
-        observed: Observations,
-        readouts: Sequence[Readout],
-        budget: float = math.inf,
-        is_simulated: bool = False,
+        self, observed: Observations, readouts: Sequence[Readout], is_simulated: bool = False
     ) -> ReferenceMoments:
         precise, _ = precise_form(self.model, observed, ROUNDING)
         may_cut = is_simulated and _are_at_steps(readouts)
         if not (may_cut and (found := by_fixed_grid(self.model, precise, self.tolerance))):
-            return super().moments(observed, readouts, budget)
+            return super().moments(observed, readouts)
         steps, error = found
         places = np.array([readout.seen - 1 for readout in readouts])
         moments = Moments(steps.means[places, None], steps.deviations[places, None, None] ** 2)
@@ -132,39 +107,39 @@ def _are_at_steps(readouts: Sequence[Readout]) -> bool:
 
 
 class Fourier(OnGrid):
+    """With `while_small`, it gives up on any record that needs more than a small grid."""
+
     name = "fourier"
-    can_give_up = True
 
-    def seconds(self, observed: Observations, readouts: Sequence[Readout]) -> float:
-        """Estimate the time of a solve, supposing that the second grid is fine enough."""
-        grid = finer(covering(self.model, self._first_grid(observed, readouts), observed))
-        reading = len(readouts) * grid.nodes * _READING_NODE
-        return _PASSES * observed.steps * grid.step_seconds + reading
+    def __init__(self, model: Model, tolerance: float, while_small: bool = False) -> None:
+        super().__init__(model, tolerance)
+        self.while_small = while_small
 
-    def _first_grid(self, observed: Observations, readouts: Sequence[Readout]) -> Grid:
+    def first_grid(self, observed: Observations, readouts: Sequence[Readout]) -> Grid:
+        """Return the grid from which a solve is refined."""
         earliest = next((readout.time for readout in readouts if readout.time), self.model.horizon)
         return affordable_grid(self.model, self.tolerance, earliest, observed=observed)
 
-    def _solve(
-        self, observed: Observations, readouts: Sequence[Readout], budget: float
-    ) -> Solution:
+    def _solve(self, observed: Observations, readouts: Sequence[Readout]) -> Solution:
         """Refine until each coordinate's transform is steady at every readout."""
-        grid = self._first_grid(observed, readouts)
+        grid = self.first_grid(observed, readouts)
         tracer = Tracer(self.model, [observed], readouts, marginal_probes(grid), np.abs, grid)
-        found = tracer.trace(0, self.tolerance, budget)
+        found = tracer.trace(0, self.tolerance, self.while_small)
         filters = recursion_for(self.model, found.grid).measures([observed], readouts)
         return Solution((measure for (measure,) in filters), found.error, self.name)
 
-    def at_the_horizon(self, observed: Observations, budget: float) -> Solution:
+    def at_the_horizon(self, observed: Observations) -> Solution:
         model = self.model
         readouts = [model.final_readout(observed)]
 
         def solve(grid: Grid) -> GriddedMeasure:
             return next(recursion_for(model, grid).measures([observed], readouts))[0]
 
-        grid = covering(model, self._first_grid(observed, readouts), observed)
-        seconds = partial(pass_seconds, observed.steps)
-        found = refine(grid, solve, _gap_across_band, self.tolerance, seconds, budget=budget)
+        grid = covering(model, self.first_grid(observed, readouts), observed)
+        operations = partial(pass_operations, observed.steps)
+        found = refine(
+            grid, solve, _gap_across_band, self.tolerance, operations, while_small=self.while_small
+        )
         return Solution([found.value], found.error, self.name)
 
 

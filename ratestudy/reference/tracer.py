@@ -1,6 +1,5 @@
 """The exact filter of many paths at many readouts, kept as transforms."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -34,10 +33,10 @@ def relative_gap(coarse: Trace, fine: Trace) -> Complexes:
         return coarse.shapes * np.exp(coarse.log_masses - fine.log_masses)[:, None] - fine.shapes
 
 
-def pass_seconds(steps: int, grid: Grid) -> float:
-    """Estimate the time of one solve on a grid."""
+def pass_operations(steps: int, grid: Grid) -> float:
+    """Count the arithmetic of one solve on a grid."""
     reading = 3000 if grid.periodic and len(grid.center) == 1 else 1  # direct sums at the probes
-    return (steps + reading) * grid.step_seconds
+    return (steps + reading) * grid.step_operations
 
 
 class Tracer:
@@ -65,14 +64,14 @@ class Tracer:
         self._grid = grid
         self._ready: dict[tuple[Grid, int], Trace] = {}
 
-    def trace(self, index: int, tolerance: float, budget: float = math.inf) -> Refined[Trace]:
+    def trace(self, index: int, tolerance: float, while_small: bool = False) -> Refined[Trace]:
         return refine(
             covering(self._model, self._grid, self._records[index]),
             partial(self._solve, index),
             lambda coarse, fine: float(self._size(relative_gap(coarse, fine)).max()),
             tolerance,
-            partial(pass_seconds, self._records[index].steps),
-            budget=budget,
+            partial(pass_operations, self._records[index].steps),
+            while_small=while_small,
         )
 
     def _solve(self, index: int, grid: Grid) -> Trace:

@@ -48,30 +48,28 @@ class TerminalProgress:
     def say(self, message: str) -> None:
         self._console.print(message, soft_wrap=True)
 
-    def start(self, tasks: int, seconds: float) -> None:
+    def start(self, tasks: int) -> None:
         self._tasks = tasks
         self._ended = 0
-        self._cost = seconds or 1.0
-        self._spent = 0.0
         self._started = self._last_line = time.monotonic()
-        self._pace_from: tuple[float, float] | None = None  # the time, and the cost spent by then
+        self._pace_from: tuple[float, int] | None = None  # the time, and the tasks ended by then
         self.say(f"Running {tasks:,} tasks. A first run also compiles the kernels.")
-        self._task = self._bar.add_task("starting", total=self._cost)
+        self._task = self._bar.add_task("starting", total=tasks)
         self._bar.start()
 
-    def advance(self, seconds: float, has_compiled: bool = False) -> None:
+    def advance(self, has_compiled: bool = False) -> None:
         now = time.monotonic()
         self._ended += 1
-        self._spent += seconds
+        self._tasks = max(self._tasks, self._ended)  # a dead worker's tasks come back in parts
         status = f"{self._ended:,}/{self._tasks:,} tasks, {duration(now - self._started)} elapsed"
         # The pace is taken since the last task that had to start up or compile.
         if has_compiled or not self._pace_from:
-            self._pace_from = now, self._spent
-        since, spent_before = self._pace_from
-        if now - since >= _PACE_SECONDS and self._spent > spent_before:
-            left = max(self._cost - self._spent, 0) * (now - since) / (self._spent - spent_before)
+            self._pace_from = now, self._ended
+        since, ended_before = self._pace_from
+        if now - since >= _PACE_SECONDS:
+            left = (self._tasks - self._ended) * (now - since) / (self._ended - ended_before)
             status += f", about {duration(round(left))} left"
-        self._bar.update(self._task, completed=self._spent, description=status)
+        self._bar.update(self._task, completed=self._ended, description=status)
         if self._bar.disable and (
             now - self._last_line > _LINE_SECONDS or self._ended == self._tasks
         ):

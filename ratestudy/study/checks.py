@@ -16,7 +16,8 @@ from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, count_steps
 from ratestudy.model.refusals import explain
 from ratestudy.model.state_space import StateSpaceModel
-from ratestudy.reference.choice import AUTO, OFFER, SLOW_SECONDS, ReferenceKind, with_offer
+from ratestudy.reference.choice import AUTO, OFFER, ReferenceKind, with_offer
+from ratestudy.reference.refinement import finer
 from ratestudy.reference.solvers import Fourier
 from ratestudy.study.limits import check_steps
 from ratestudy.study.loading import read_problem_and_sweep
@@ -28,7 +29,7 @@ from ratestudy.study.schema import Problem, Study
 from ratestudy.study.sweep import MOST_PATHS, Particles, Sweep
 from ratestudy.study.templates import TEMPLATES, template_file
 from ratestudy.study.usercode import UserCode
-from ratestudy.wording import duration, suggestion
+from ratestudy.wording import suggestion
 
 _UNNAMED = "the model"
 _USUAL_STEPS = 16  # in continuous time, if nothing says how often the signal is observed
@@ -130,13 +131,13 @@ def _check_affordable(study: Study, steps: int) -> None:
         return
     observed = Observations(study.sweep.epsilon[0], np.zeros((steps, study.model.d2)))
     try:
-        seconds = study.sweep.paths * reference.seconds(observed, observed.readouts)
+        grid = finer(reference.first_grid(observed, observed.readouts))
     except ToleranceError as error:
         raise with_offer(error) from None
-    if seconds > SLOW_SECONDS:
+    if grid.takes_hours(study.sweep.paths * steps):
         raise InputError(
-            f'the exact filter would take about {duration(seconds)}, which reference="grid" '
-            f"accepts. {OFFER}"
+            f"the exact filter needs a grid of {grid.nodes:,.0f} nodes, and could take hours, "
+            f'which reference="grid" accepts. {OFFER}'
         )
 
 

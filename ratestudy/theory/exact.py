@@ -33,7 +33,7 @@ _DESIGN_IF_GROWING = 1e-5
 _PERIOD_RATIO = 1.5
 _WRAPPED_SAFETY = 2.0  # what extrapolation leaves still falls only like a power
 _FIRST_LEVELS = (8, 16, 32, 64)  # steps of the coarse passes
-_MOST_STEPS, _MOST_SECONDS = 4096, 10.0  # of one pass
+_MOST_STEPS, _MOST_OPERATIONS = 4096, 2e10  # of one pass
 _STRONGEST = 230.0  # T·sup|h|², past which exp(3·T·sup|h|²) leaves the range of a double
 _AGE_BLOCKS = 2000  # the sum over observations is taken in so many blocks, growing with age
 _LIMIT_STEPS = 2**50  # stands for ε → 0
@@ -93,24 +93,24 @@ def exact_mse(
         covering(model, exact_grid(model, gamma, tolerance, observed.epsilon), observed),
         lambda grid: remembered(pairs.Pairs, model, grid, gamma).given(observed),
         tolerance,
-        lambda grid: steps * pairs.step_seconds(grid),
+        lambda grid: steps * pairs.step_operations(grid),
     ).value
 
 
-def averaging_seconds(
+def averaging_operations(
     model: Model, epsilon: float, gamma: float, tolerance: float, measure: str
 ) -> float:
-    """A rough cost of the passes for one ε, on the first two grids."""
-    grid, step_seconds = _for_passes(exact_grid(model, gamma, tolerance, epsilon), measure)
+    """Count the arithmetic of the passes for one ε, on the first two grids."""
+    grid, step_operations = _for_passes(exact_grid(model, gamma, tolerance, epsilon), measure)
     steps = min(count_steps(model.horizon, epsilon), sum(_FIRST_LEVELS))
-    return steps * (step_seconds(grid) + step_seconds(finer(grid)))
+    return steps * (step_operations(grid) + step_operations(finer(grid)))
 
 
 def _for_passes(grid: Grid, measure: str) -> tuple[Grid, Callable[[Grid], float]]:
-    """The grid that the passes under this measure run on, and the cost of one of their steps."""
+    """Return the grid of the passes under this measure, and what counts a step's arithmetic."""
     if measure == PHYSICAL:
-        return triples.periodic_grid(grid), triples.step_seconds
-    return grid, pairs.step_seconds
+        return triples.periodic_grid(grid), triples.step_operations
+    return grid, pairs.step_operations
 
 
 def constant_on_a_line(model: Model, gamma: float, measure: str) -> Refined[float]:
@@ -153,13 +153,13 @@ def _refined(
     grid: Grid,
     solve: Callable[[Grid], float],
     tolerance: float,
-    seconds: Callable[[Grid], float],
+    operations: Callable[[Grid], float],
     safety: float = 1.0,
 ) -> Refined[float]:
     """Refine a number until two grids agree to a relative `tolerance`."""
 
     def quietly(grid: Grid) -> float:
-        if seconds(grid) == math.inf:
+        if operations(grid) == math.inf:
             raise ToleranceError("the exact error needs a larger grid than fits in memory")
         with np.errstate(all="ignore"):  # a NaN fails the refinement
             return solve(grid)
@@ -167,7 +167,7 @@ def _refined(
     def difference(coarse: float, fine: float) -> float:
         return 0.0 if coarse == fine else safety * abs(coarse - fine) / abs(fine or math.nan)
 
-    return refine(grid, quietly, difference, tolerance, seconds, "the exact error")
+    return refine(grid, quietly, difference, tolerance, operations, "the exact error")
 
 
 def _averaged(
@@ -194,10 +194,10 @@ def _averaged(
         raise ToleranceError(
             "the exact error is out of reach: the sensors are too strong for the horizon"
         )
-    grid, step_seconds = _for_passes(grid, measure)
+    grid, step_operations = _for_passes(grid, measure)
 
     def on(grid: Grid) -> float:
-        most = min(_MOST_STEPS, _MOST_SECONDS / step_seconds(grid))
+        most = min(_MOST_STEPS, _MOST_OPERATIONS / step_operations(grid))
         return _extrapolated(
             lambda m: value(remembered(_unroll, model, grid, gamma, measure, last, m, spacing)),
             steps,
@@ -213,7 +213,7 @@ def _averaged(
 
     work = min(max(steps, 1), sum(_FIRST_LEVELS))
     solve, safety = (without_wrapping, _WRAPPED_SAFETY) if wraps else (on, 1.0)
-    return _refined(grid, solve, tolerance, lambda grid: work * step_seconds(grid), safety)
+    return _refined(grid, solve, tolerance, lambda grid: work * step_operations(grid), safety)
 
 
 def _unroll(

@@ -24,18 +24,17 @@ from ratestudy.reference.choice import AUTO, exact_references, first_that_answer
 from ratestudy.reference.fixed_grid import refine_fixed_grids
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.protocol import ROUNDING
-from ratestudy.reference.quadrature import STEP_SECONDS, refine_passes
+from ratestudy.reference.quadrature import refine_passes
 from ratestudy.reference.refinement import affordable_grid, check_tolerance, finer, refine
-from ratestudy.reference.solvers import Kalman, Quadrature, Solver
+from ratestudy.reference.solvers import Fourier, Kalman, Quadrature, Solver
 from ratestudy.reference.widening import covering
 from ratestudy.theory import backward
 
 DEFAULT_TOLERANCE = 1e-4
 _FEW_DIGITS = 1e-3
-# Rough costs of one observation.
-_KALMAN_SECONDS = 1e-4
-_QUADRATURE_SOLVES = 2  # in steps of the reference
-_FOURIER_SOLVES, _FOURIER_SECONDS = 12, 3e-4
+_FOURIER_SOLVES = 12  # a step forwards and backwards, in steps of the reference
+_KALMAN_SHARE = 1 / 3  # of a step on a small grid
+_SMALL_STEP = 5e4  # operations, up to which a step of the Fourier recursion counts as one
 
 
 @with_default_errstate
@@ -81,14 +80,15 @@ def terms_within(
     model: ModelCore,
     observed: Observations,
     method: str,
-    seconds: float,
+    most_steps: float,
     is_simulated: bool = False,
 ) -> Floats:
-    """Return the terms to a few digits. Raises ToleranceError if that would take over `seconds`.
+    """Return the terms to a few digits. Raises ToleranceError if that would be more work than
+    `most_steps` steps on a small grid.
 
     `is_simulated` says that the record was drawn from this model, which may allow a short cut.
     """
-    return _terms(model, observed, method, _FEW_DIGITS, seconds, is_simulated)
+    return _terms(model, observed, method, _FEW_DIGITS, most_steps, is_simulated)
 
 
 def _terms(
@@ -96,7 +96,7 @@ def _terms(
     observed: Observations,
     method: str,
     tolerance: float,
-    longest: float,
+    most_steps: float,
     is_simulated: bool = False,
 ) -> Floats:
     check_tolerance(tolerance)
@@ -104,31 +104,31 @@ def _terms(
         return np.zeros(0)
     model = over_record(solvable(given), observed)
     weighed, _ = precise_form(model, observed, ROUNDING)
-    seconds = partial(_estimated_seconds, observed)
 
-    def log_ratios(solver: Solver, budget: float) -> Floats:
-        if longest < math.inf and seconds(solver) > longest:
+    def log_ratios(solver: Solver) -> Floats:
+        if most_steps < math.inf and _steps_of(solver, observed) > most_steps:
             raise ToleranceError(
                 "it would be slow, but ratestudy.likelihood_variance will compute it"
             )
-        if isinstance(solver, Kalman):
-            return backward.by_kalman(model, weighed)
+        if isinstance(solver, Fourier):
+            return _by_fourier(model, weighed, tolerance, solver.while_small)
         if isinstance(solver, Quadrature):
             return _by_quadrature(model, weighed, tolerance, is_simulated)
-        return _by_fourier(model, weighed, tolerance, budget)
+        return backward.by_kalman(model, weighed)
 
-    logs = first_that_answers(exact_references(model, method, tolerance), seconds, log_ratios)
+    logs = first_that_answers(exact_references(model, method, tolerance), log_ratios)
     with np.errstate(over="ignore"):
         return np.expm1(np.maximum(logs, 0))
 
 
-def _estimated_seconds(observed: Observations, solver: Solver) -> float:
+def _steps_of(solver: Solver, observed: Observations) -> float:
+    """Return the work of a solver's passes, in steps on a small grid."""
     if isinstance(solver, Kalman):
-        return observed.steps * _KALMAN_SECONDS
+        return observed.steps * _KALMAN_SHARE
     if isinstance(solver, Quadrature):
-        return signal_steps(solver.model, observed) * _QUADRATURE_SOLVES * STEP_SECONDS
+        return signal_steps(solver.model, observed)
     grid = finer(_first_grid(solver.model, observed, _FEW_DIGITS))
-    return observed.steps * (_FOURIER_SOLVES * grid.step_seconds + _FOURIER_SECONDS)
+    return observed.steps * (1 + grid.step_operations / _SMALL_STEP)
 
 
 def _by_quadrature(
@@ -143,15 +143,15 @@ def _by_quadrature(
 
 
 def _by_fourier(
-    model: Model, observed: Observations, tolerance: float, budget: float = math.inf
+    model: Model, observed: Observations, tolerance: float, while_small: bool
 ) -> Floats:
-    def seconds(grid: Grid) -> float:
-        return _FOURIER_SOLVES * observed.steps * grid.step_seconds
+    def operations(grid: Grid) -> float:
+        return _FOURIER_SOLVES * observed.steps * grid.step_operations
 
     grid = covering(model, _first_grid(model, observed, tolerance), observed)
     solve = partial(backward.on_fourier_grid, model, observed)
     subject = "the likelihood's variance"
-    return refine(grid, solve, _difference, tolerance, seconds, subject, budget).value
+    return refine(grid, solve, _difference, tolerance, operations, subject, while_small).value
 
 
 def _first_grid(model: Model, observed: Observations, tolerance: float) -> Grid:

@@ -38,11 +38,11 @@ def exact_mass_variance(
     def difference(coarse: float, fine: float) -> float:
         return 0.0 if abs(coarse - fine) < 1e-12 else abs(coarse - fine) / abs(fine or math.nan)
 
-    def seconds(grid: Grid) -> float:
-        return _STEP_COST * steps * grid.step_seconds
+    def operations(grid: Grid) -> float:
+        return _STEP_COST * steps * grid.step_operations
 
     grid = affordable_grid(model, tolerance, model.horizon, wanted=1.0)
-    return refine(grid, solve, difference, tolerance, seconds, "the mass's variance").value
+    return refine(grid, solve, difference, tolerance, operations, "the mass's variance").value
 
 
 def _variance(model: Model, grid: Grid, observed: Observations) -> float:

@@ -26,10 +26,10 @@ from ratestudy.theory.points import Points
 _LARGEST_SIDE = 4096  # of G, which then takes 128 MB
 
 
-def step_seconds(grid: Grid) -> float:
-    """Estimate the time of one step. It is infinite if G would not fit in memory."""
+def step_operations(grid: Grid) -> float:
+    """Count the arithmetic of one step. It is infinite if G would not fit in memory."""
     side = grid.axes[0].count(half=False)
-    return 5e-5 + 3e-10 * side**2 * grid.axes[0].size if side <= _LARGEST_SIDE else math.inf
+    return side**2 * grid.axes[0].size / 2 if side <= _LARGEST_SIDE else math.inf
 
 
 class Pairs:

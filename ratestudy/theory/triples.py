@@ -35,10 +35,10 @@ def periodic_grid(grid: Grid) -> Grid:
     return replace(grid, tail_index=LIGHT_TAILS, center=(center,), window=(period,), bulk=bulk)
 
 
-def step_seconds(grid: Grid) -> float:
-    """Estimate the time of one step. It is infinite if G would not fit in memory."""
+def step_operations(grid: Grid) -> float:
+    """Count the arithmetic of one step. It is infinite if G would not fit in memory."""
     side = grid.nodes
-    return 1e-4 + 5e-10 * side**4 if side <= _LARGEST_SIDE else math.inf
+    return side**4 if side <= _LARGEST_SIDE else math.inf
 
 
 class Triples:

@@ -12,7 +12,7 @@ from ratestudy.study.schedule import Reading
 from ratestudy.study.templates import TEMPLATES
 from tests.calibration.bugs import BUGS, Bootstrap, can_have
 from tests.calibration.models import draw_model, hard_model, misfitting_record, pick
-from tests.calibration.scenarios import NO, YES, estimate, template
+from tests.calibration.scenarios import NO, YES, template, work_of
 from tests.calibration.tally import Tally
 from tests.calibration.trial import changed, run
 
@@ -22,7 +22,7 @@ OWN_METRIC = "tests.calibration.altered:error_in_cosine"
 # The others degenerate or die out on a long record, or take only some models.
 RESAMPLERS = "adaptive", "systematic", "multinomial", "sqmc", "residual", "stratified", "ssp"
 _MOST_STEPS = 16
-_MOST_SECONDS = 5.0  # as a dry run estimates them, on any machine
+_MOST_WORK = 6e8  # particles × steps
 _CLOSE = 1.5  # the factor between the particles advised and those needed
 _MOST_CHECKED = 40_000  # particles
 
@@ -77,7 +77,7 @@ def on_a_drawn_model(rng, index):
             bugs = _bugs(model, index, 2) if metric_named(metric).reads is Reading.HORIZON else []
             study = _study(rng, model, right, bugs, [metric, "log-likelihood"], **sweep)
             study = changed(study, {"error.time_points": 4}) if "sup" in metric else study
-            if estimate(study) < _MOST_SECONDS:
+            if work_of(study) < _MOST_WORK:
                 return Case(
                     "drawn", f"{type(model.signal).__name__}, d1 = {dimension}, {metric}", study
                 )

@@ -1,18 +1,13 @@
 """Studies of the paper's claims whose right answers are known, drawn at random from a seed."""
 
-import tempfile
 import tomllib
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
 import ratestudy as rs
-from ratestudy.execution.plan import StudyPlan, budgets_of
-from ratestudy.storage.manifest import Manifest
-from ratestudy.storage.store import Store
+from ratestudy.execution.plan import budgets_of
 from ratestudy.study.templates import template_file
-from ratestudy.workflow import _whole_study
 from tests.calibration.models import pick
 from tests.support import ROOT
 
@@ -36,7 +31,7 @@ UNEVEN, TINY = [0.3, 0.07, 0.011, 0.003, 0.0007], [1, 0.5, 0.25]
 SIZES = [16, 64, 256], [64, 256, 1024], [64, 256, 1024], [50, 150, 600, 2000], [256, 1024, 4096]
 LINES = [{"scale": 8, "power": 0.5}, {"scale": 8, "power": 0.55}]
 ONE_BY_ONE = {"batch": None, "allocation": "even", "replicates": 2}
-_MOST_SECONDS = 4.0  # as a dry run estimates them, on any machine
+_MOST_WORK = 6e8  # particles × steps
 
 
 @dataclass(frozen=True)
@@ -86,19 +81,16 @@ def draw(seed, index):
     while True:
         try:
             scenario = _about_the_paper(rng, int(rng.integers(2**31)))
-            if estimate(scenario.study) < _MOST_SECONDS:
+            if work_of(scenario.study) < _MOST_WORK:
                 return scenario
         except rs.InputError:
             continue
 
 
-def estimate(study):
-    study = _whole_study(study)
-    with tempfile.TemporaryDirectory() as empty:
-        plan = StudyPlan.of(
-            Manifest.of(study), budgets_of(study, compiled=True), Store(Path(empty))
-        )
-        return sum(task.seconds for task in plan)
+def work_of(study):
+    """Return a study's particles × steps."""
+    sweep = study.sweep
+    return len(sweep.measures) * sweep.paths * sum(each.path_work for each in budgets_of(study))
 
 
 def _about_the_paper(rng, seed):

@@ -9,12 +9,12 @@ import pandas as pd
 import ratestudy as rs
 from ratestudy.assess.bias import TOLERANCE
 from ratestudy.report.claims import concerning
-from tests.calibration.scenarios import NO, YES, estimate
+from tests.calibration.scenarios import NO, YES, work_of
 from tests.calibration.tally import Tally
 from tests.support import run_here
 
 _LARGE = 8  # times the largest n, at which a bias is measured
-_MOST_ADVISED_SECONDS = 10.0  # as a dry run estimates them, for advice to be followed
+_MOST_ADVISED_WORK = 1.5e9  # particles × steps, for advice to be followed
 
 
 def changed(study, changes):
@@ -147,7 +147,7 @@ class Trial:
         undecided = results.verdicts.query("verdict == 'inconclusive' and reason != 'not-measured'")
         for row in undecided[undecided.advice.map(bool)].itertuples():
             advised = changed(self.study, row.advice)
-            if estimate(advised) <= _MOST_ADVISED_SECONDS:
+            if work_of(advised) <= _MOST_ADVISED_WORK:
                 verdicts = run(advised, self.folder / f"advice {row.claim}").verdicts
                 after = verdicts.set_index("claim").loc[row.claim]
                 self.tally.count(("advice", row.reason), after.verdict != "inconclusive")

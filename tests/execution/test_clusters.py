@@ -4,16 +4,14 @@ import pickle
 import pickletools
 import sys
 import threading
+import time
 from contextlib import contextmanager
-from types import SimpleNamespace
 
 import pytest
 from distributed import Client, LocalCluster, Status
 
 import ratestudy as rs
-from ratestudy.execution import processes, shipping
-from ratestudy.execution.memory import Memory
-from ratestudy.execution.processes import Workers
+from ratestudy.execution import shipping
 from tests.support import cli, write_study
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -66,19 +64,18 @@ def stall(kind, local, client):
 
 @pytest.mark.parametrize("kind", ["is paused", "is still busy with a cancelled task"])
 @pytest.mark.parametrize("workers", [1, 2])
-def test_a_stalled_worker_is_named_and_passed_over(kind, workers, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("ratestudy.execution.foreign._PATIENCE_SECONDS", 0.9)
-    monkeypatch.setattr("ratestudy.execution.monitor._WATCH_SECONDS", 0.1)
+def test_a_stalled_worker_is_named_and_passed_over(kind, workers, tmp_path, monkeypatch):
+    monkeypatch.setattr("ratestudy.execution.workers._WATCH_SECONDS", 0.1)
     study = write_study(tmp_path, {"sweep.paths": 12})
     with threaded_cluster(workers) as (local, client):
         stall(kind, local, client)
+        time.sleep(1.5)  # for its next heartbeat to tell the scheduler
         try:
             if workers == 2:
                 assert rs.run_study(study, client=client).complete
             else:
                 with pytest.raises(rs.RatestudyError, match=f"can work for 0 s: tcp.* {kind}"):
                     rs.run_study(study, client=client, wait=0)
-                assert f"Worker {local.workers[0].address} {kind}" in capsys.readouterr().err
         finally:
             RELEASE.set()
 
@@ -98,38 +95,17 @@ def test_a_cluster_whose_workers_are_all_too_small_is_refused(tmp_path, monkeypa
             rs.run_study(write_study(tmp_path), client=client)
 
 
-def test_another_python_is_refused_before_any_code_is_sent(tmp_path, monkeypatch):
+def test_another_python_is_refused_before_any_code_is_unpickled(tmp_path, monkeypatch):
     monkeypatch.setattr(shipping, "_PYTHON", "Python 3.99")
     call = shipping.checked_call(b"no pickle")
     names = {argument for _, argument, _ in pickletools.genops(pickle.dumps(call))}
     assert not any(str(name).startswith(("cloudpickle", "ratestudy")) for name in names)
     assert call() == f"Python {sys.version_info.major}.{sys.version_info.minor}"
-    with threaded_cluster(1) as (_, client):
-        monkeypatch.setattr(client, "submit", None)
-        with pytest.raises(rs.RatestudyError, match=r"has Python 3\.\d+, but .* Python 3\.99"):
-            rs.run_study(write_study(tmp_path), client=client)
+    refusal = pytest.raises(rs.RatestudyError, match=r"has Python 3\.\d+, but .* Python 3\.99")
+    with threaded_cluster(1) as (_, client), refusal:
+        rs.run_study(write_study(tmp_path), client=client)
 
 
 def test_no_more_workers_are_planned_than_fit(tmp_path):
     result = cli("run", write_study(tmp_path), "--dry-run", "--workers", 64, "--memory", 1)
     assert "on 3 worker(s)" in result.stdout
-
-
-@pytest.mark.parametrize(
-    ("sizes", "left", "innocent", "leak"),
-    [([4, 5, 4], 2, True, False), ([1, 10], 2, False, True), ([8], 1, False, False)],
-    ids=["crowded", "leaking", "too large alone"],
-)
-def test_only_a_worker_that_outgrows_its_work_is_blamed(sizes, left, innocent, leak, monkeypatch):
-    def start(self, sizes=iter([*sizes, 1])):  # noqa: B008
-        size, process = next(sizes), SimpleNamespace(poll=lambda: None, returncode=-9)
-        return SimpleNamespace(memory=lambda: size, kill=int, process=process, noticeboard=None)
-
-    monkeypatch.setattr(Workers, "_start", start)
-    monkeypatch.setattr(processes, "_start_module", lambda *arguments: None)
-    monkeypatch.setattr(processes, "read_activity", lambda path: processes.Activity("a run"))
-    workers = Workers("", "", len(sizes), Memory(allowed=sum(sizes) - 1, needed=3))
-    workers.supervise()
-    (death,) = workers.deaths
-    assert (len(workers), death.memory, death.from_outside) == (left, max(sizes), innocent)
-    assert ("leak" in str(death)) == leak

@@ -18,10 +18,10 @@ import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, Future, LocalCluster
+from distributed import Client, LocalCluster
 
 import ratestudy as rs
-from ratestudy.execution import cluster, watchdog
+from ratestudy.execution import connection
 from ratestudy.report.writing import as_csv
 from tests.support import COMMAND, ROOT, cli, fill, write_study
 
@@ -70,7 +70,7 @@ def ended(processes):
 
 
 def workers_of(client):
-    return [child for child in client.children() if watchdog.WORKER in child.cmdline()]
+    return [child for child in client.children() if "--multiprocessing-fork" in child.cmdline()]
 
 
 @contextmanager
@@ -142,22 +142,19 @@ def test_one_run_through_every_fault_ends_as_if_undisturbed(tmp_path):
 
     for fault in (signal.SIGINT, signal.SIGKILL):
         before = shards()
-        with started(*command, env=environment) as run:
+        with started(*command, env=environment, start_new_session=True) as run:
             wait_for(lambda before=before: shards() >= before + 2)
             workers = run.children(recursive=True)
             sockets = [
                 c for p in (run, *workers) for c in p.net_connections() if c.status == "LISTEN"
             ]
             assert len(workers_of(run)) == 2 and {c.laddr.ip for c in sockets} == {"127.0.0.1"}
-            assert all(
-                w.environ()["NUMBA_NUM_THREADS"] == w.environ()["OPENBLAS_NUM_THREADS"] == "1"
-                for w in workers
-            )
             for listening in sockets if fault == signal.SIGINT else ():
                 assert_closed_to_strangers(listening.laddr.port)
             second = cli("run", study, "--out", out)
             assert second.exit_code == 2 and "in use" in second.stderr
-            run.send_signal(fault)
+            # A terminal sends Ctrl-C to the whole group.
+            (os.killpg if fault == signal.SIGINT else os.kill)(run.pid, fault)
             message = run.communicate(timeout=60)[1]
             assert "Traceback" not in message and (fault == signal.SIGKILL or "resumes" in message)
             wait_for(lambda workers=workers: ended(workers))
@@ -178,6 +175,16 @@ def test_one_run_through_every_fault_ends_as_if_undisturbed(tmp_path):
         message = run.communicate(timeout=120)[1]
         assert run.returncode == 0 and "Resuming" in message and "Traceback" not in message
     assert_as_undisturbed(study, out)
+
+
+def test_ctrl_c_while_the_workers_start_is_quiet_and_leaves_none(tmp_path):
+    command = *COMMAND, "run", write_study(tmp_path), "--out", tmp_path / "out", "--workers", 2
+    with started(*command, start_new_session=True) as run:
+        workers = wait_for(lambda: workers_of(run))
+        time.sleep(0.1)  # into their imports
+        os.killpg(run.pid, signal.SIGINT)
+        message = run.communicate(timeout=60)[1]
+    assert "Traceback" not in message and "resumes" in message and ended(workers)
 
 
 def test_two_at_once_from_a_script_without_a_guard_whatever_dask_requires(tmp_path):
@@ -270,7 +277,7 @@ def test_a_dask_cluster_of_separate_processes(tmp_path):
 
 
 def test_an_absent_scheduler(tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 1)
+    monkeypatch.setattr(connection, "_CONNECT_SECONDS", 1)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
@@ -389,6 +396,29 @@ class Stalls(ratestudy.SelectionFilter):
             os.unlink(os.environ["GATE"])
             time.sleep(3)
 
+class Heavy(ratestudy.SelectionFilter):
+    table = None
+
+    def select(self, step, rng):
+        if Heavy.table is None:
+            Heavy.table = np.ones(60_000_000)
+            time.sleep(2)
+
+class CrashesOnce(ratestudy.SelectionFilter):
+    def select(self, step, rng):
+        if not os.path.exists("crashed"):
+            open("crashed", "w").close()
+            os.kill(os.getpid(), 11)
+
+class LooksAround(ratestudy.SelectionFilter):
+    def select(self, step, rng):
+        import multiprocessing, numba, threadpoolctl
+
+        assert {pool["num_threads"] for pool in threadpoolctl.threadpool_info()} == {1}
+        assert numba.config.NUMBA_NUM_THREADS == 1 and "PYTHONSAFEPATH" not in os.environ
+        assert os.environ["MALLOC_TRIM_THRESHOLD_"] == str(2**26)
+        assert not multiprocessing.current_process().daemon
+
 class Global(ratestudy.SelectionFilter):
     def select(self, step, rng):
         w = step.weights
@@ -423,27 +453,58 @@ def test_crashes_are_laid_at_the_right_door_and_healthy_runs_are_kept(tmp_path):
     assert all(re.search(causes[name], text) for name, text in blamed), blamed
 
 
-def test_a_slow_run_is_named_and_a_death_before_a_fetch_is_survived(tmp_path, monkeypatch):
+def test_a_slow_run_is_named(client, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("GATE", str(tmp_path / "gate"))
-    monkeypatch.setattr("ratestudy.execution.monitor._OVERDUE_SECONDS", 1.2)
+    monkeypatch.setattr("ratestudy.execution.dispatch._SILENT_SECONDS", 1.2)
     (tmp_path / "gate").touch()
-    result, fetches = Future.result, []
+    assert rs.run_study(faulty_study(tmp_path, "Stalls"), client=client).complete
+    assert re.search("No task has ended for .*path=0, .*faulty:Stalls", capsys.readouterr().err)
 
-    def kill_then_fetch(future, *arguments, **options):
-        fetches.append(future)
-        if len(fetches) == 3:
-            workers = workers_of(psutil.Process())
-            for worker in workers:
-                worker.kill()
-            wait_for(lambda: ended(workers))
-        return result(future, *arguments, **options)
 
-    monkeypatch.setattr(Future, "result", kill_then_fetch)
-    ran = cli("run", faulty_study(tmp_path, "Stalls"), "--out", tmp_path / "out", "--workers", 1)
-    assert ran.exit_code == 0 and len(fetches) >= 3
-    assert re.search(
-        "far longer than expected: .*path=0, .*method=faulty:Stalls, particles=16", ran.stderr
+def test_workers_that_do_not_fit_together_are_thinned_and_no_method_is_blamed(tmp_path):
+    study = faulty_study(tmp_path, "Heavy")
+    ran = cli("run", study, "--out", tmp_path / "out", "--workers", 2, "--memory", 1.3)
+    assert ran.exit_code == 0 and "A worker died" in ran.stderr
+
+
+UNGUARDED = """
+import os, pathlib, sys
+import ratestudy, ratestudy.report.writing, threadpoolctl
+
+ratestudy.report.writing.exhibits = lambda results: ()
+os.chdir("project")
+with open("starts", "a") as file:
+    file.write("x")
+before = dict(os.environ)
+results = ratestudy.run_study("study.toml", workers=1, progress=False)
+print(results.complete, os.environ == before, __spec__)
+"""
+
+
+def test_a_script_runs_once_though_a_worker_crashes_and_is_left_as_it_was(tmp_path):
+    (project := tmp_path / "project").mkdir()
+    (project / "signal.py").write_text("raise SystemExit('not the standard library')")
+    faulty_study(project, "CrashesOnce", "LooksAround")
+    (tmp_path / "script.py").write_text(UNGUARDED)
+    bare = {k: v for k, v in os.environ.items() if not k.endswith("_NUM_THREADS")}
+    done = subprocess.run(
+        [sys.executable, "script.py"], cwd=tmp_path, env=bare, capture_output=True, text=True
     )
+    assert (done.stdout, done.stderr) == ("True True None\n", "")
+    assert (project / "starts").read_text() == "x" and (project / "crashed").exists()
+
+
+def test_a_study_runs_from_a_process_of_the_users_pool(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import multiprocessing, ratestudy, ratestudy.report.writing as writing\n"
+        "writing.exhibits = lambda results: ()\n"
+        "def run(file): return ratestudy.run_study(file, workers=1).complete\n"
+        "with multiprocessing.get_context('fork').Pool(1) as pool:\n"
+        "    print(pool.map(run, ['study.toml']))\n"
+    )
+    write_study(tmp_path)
+    done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True)
+    assert done.stdout == b"[True]\n", done.stderr
 
 
 def test_a_filter_that_uses_the_global_generator_is_repeatable(tmp_path):
@@ -490,4 +551,5 @@ def test_no_process_outlives_a_killed_run(stage, tmp_path):
             assert len(others) >= 2 and wait_for(lambda: ended(others), 30)
         finally:
             for process in others:
-                watchdog.kill_with_children(process)
+                with suppress(psutil.NoSuchProcess):
+                    process.kill()

@@ -233,11 +233,13 @@ def test_so_is_one_whose_grid_would_take_hours(tmp_path):
         signal=rs.DiffusionSignal(sigma=1, drift=lorenz, max_step=0.01),
         sensors=[rs.LinearSensor(gain=[1, 0, 0])],
     )
-    with pytest.raises(rs.InputError, match=r'would take about [\d.]+ h.*reference = "particles"'):
+    with pytest.raises(
+        rs.InputError, match=r'[\d,]+ nodes, and could take hours.*reference = "particles"'
+    ):
         rs.check_filter("adaptive", chaotic, epsilon=1 / 8)
     study = study_of(chaotic, ["adaptive"], epsilon=1 / 8)
-    plan, _, _ = plan_study(study, tmp_path)
-    assert 'with reference = "particles"' in plan.describe(1, "")
+    planned = "\n".join(plan_study(study, tmp_path))
+    assert 'with reference = "particles"' in planned and "too large to be timed" in planned
 
 
 @pytest.mark.parametrize("reference", ["auto", kalman])

@@ -39,7 +39,7 @@ def test_a_study_that_reads_no_norm_runs_without_one(changes, tmp_path):
 def small_machine(monkeypatch):
     monkeypatch.setattr("ratestudy.execution.memory.free_bytes", lambda: 1e9)
     monkeypatch.setattr("ratestudy.execution.paths_task.PathsTask.run", None)
-    monkeypatch.setattr("ratestudy.execution.cluster.local_cluster", None)
+    monkeypatch.setattr("ratestudy.execution.connection.local_cluster", None)
 
 
 @pytest.mark.parametrize("flags", [[], ["--debug"], ["--overwrite"]])
@@ -53,11 +53,14 @@ def small_machine(monkeypatch):
         ),
     ],
 )
-def test_what_cannot_fit_is_refused_before_it_starts(sweep, cause, flags, tmp_path, small_machine):
+def test_what_cannot_fit_is_refused_before_it_starts(
+    sweep, cause, flags, tmp_path, small_machine, monkeypatch
+):
     study = write_study(tmp_path, {"model": PARTS, "sweep": SWEEP | sweep})
     refused = cli("run", study, "--out", tmp_path / "out", *flags)
     assert refused.exit_code == 2 and cause in refused.stderr and not (tmp_path / "out").exists()
     assert cause in cli("run", study, "--dry-run").stdout.partition("would be refused")[2]
+    monkeypatch.setattr("ratestudy.dry_run._on_time", lambda *arguments: ())
     assert "refused" not in cli("run", study, "--dry-run", "--memory", 500).stdout
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 from distributed import Client, Security
 
-from ratestudy.execution.monitor import Monitor
+from ratestudy.execution.workers import Cluster
 from tests.execution.test_users_code import PARTS
 from tests.support import write_study
 from tests.test_docs import blocks
@@ -90,7 +90,7 @@ def test_the_recipe_gets_through_a_queue_and_a_retirement(queue, tmp_path, monke
     (recipe,) = blocks("clusters.md", "python")
     names = {}
     # The recipe would wait an hour for a worker that never starts.
-    monkeypatch.setattr("ratestudy.execution.monitor.Monitor.__init__", impatient)
+    monkeypatch.setattr(Cluster, "__init__", impatient)
     exec(recipe, names)
     assert names["results"].complete
 
@@ -131,5 +131,5 @@ def test_the_recipe_turns_away_a_client_with_no_certificate(queue, monkeypatch):
     assert names["results"] == "tried"
 
 
-def impatient(self, cluster, wait, *others, original=Monitor.__init__):
-    original(self, cluster, min(wait, 90), *others)
+def impatient(self, client, wait, *others, original=Cluster.__init__):
+    original(self, client, min(wait, 90), *others)

@@ -10,11 +10,13 @@ import pandas as pd
 import pytest
 
 import ratestudy as rs
-from ratestudy.execution import cluster, without_cluster
+from ratestudy.execution import connection, dispatch, workers
+from ratestudy.execution.plan import StudyPlan, budgets_of
 from ratestudy.execution.tasks import perform
 from ratestudy.kernels.resampling import survey_weights
+from ratestudy.storage.manifest import Manifest
+from ratestudy.storage.store import Store
 from ratestudy.study.templates import template_file
-from ratestudy.workflow import plan_study
 from tests.execution.test_processes import ended, started, wait_for
 from tests.support import COMMAND, ROOT, cli, write_study
 
@@ -36,9 +38,14 @@ SMALL = {"model": CHAIN, "sweep": SWEEP, "error.metrics": ["mean", "log-likeliho
 OF_TIMING = ["cpu_seconds", "seconds", "unread_seconds", "in_numpy"]
 
 
+def plan_of(file, out):
+    study = rs.load_study(file)
+    return StudyPlan.of(Manifest.of(study), budgets_of(study), Store(out))
+
+
 @pytest.fixture
 def no_cluster(monkeypatch):
-    monkeypatch.delattr(cluster, "local_cluster")
+    monkeypatch.delattr(connection, "local_cluster")
 
 
 def test_the_tables_are_those_of_the_compiled_loop(tmp_path, no_cluster):
@@ -71,7 +78,7 @@ def test_the_rows_are_those_of_a_cluster_to_the_last_bit(tmp_path):
     ("changes", "in_numpy", "needs_workers"),
     [
         ({}, True, False),
-        ({"sweep.particles": 10**6}, False, True),
+        ({"sweep.particles": 4 * 10**6}, False, True),
         ({"sweep.methods": ["adaptive", "sqmc"]}, False, False),
         ({"sweep.methods": ["adaptive", "mine:guess"]}, True, True),
         ({"reference.method": "mine:exact"}, True, True),
@@ -83,14 +90,13 @@ def test_the_plan_chooses(changes, in_numpy, needs_workers, tmp_path):
         "def guess(observations, particles, rng): return observations\n"
         "def exact(observations): return {'mean': observations, 'std': 1, 'log_likelihood': 0}\n"
     )
-    plan, _, _ = plan_study(write_study(tmp_path, SMALL | changes), tmp_path / "out")
+    plan = plan_of(write_study(tmp_path, SMALL | changes), tmp_path / "out")
     assert (plan.in_numpy, plan.needs_workers) == (in_numpy, needs_workers)
-    assert ("run in NumPy" in plan.describe(1, "")) == in_numpy
 
 
 def test_the_papers_studies_stay_on_workers(tmp_path):
     for name in ("theorem4", "corollary5"):
-        plan, _, _ = plan_study(ROOT / f"studies/{name}.toml", tmp_path)
+        plan = plan_of(ROOT / f"studies/{name}.toml", tmp_path)
         assert plan.needs_workers and not plan.in_numpy
 
 
@@ -113,13 +119,13 @@ def test_a_method_that_keeps_failing_is_dropped(tmp_path, no_cluster):
 def test_a_task_does_not_inherit_how_the_caller_treats_underflow(tmp_path):
     sensors = [{"kind": "linear", "gain": 1, "noise": 0.01}]  # so that most weights underflow
     study = write_study(tmp_path, SMALL | {"model.sensors": sensors, "sweep.paths": 1})
-    plan, _, _ = plan_study(study, tmp_path / "out")
+    plan = plan_of(study, tmp_path / "out")
     with np.errstate(under="raise"):
         assert [perform(task, plan.manifest).failures for task in plan][-1] == []
 
 
 def test_the_first_task_after_any_compiling_says_so(tmp_path):
-    plan, _, _ = plan_study(write_study(tmp_path, SMALL), tmp_path / "out")
+    plan = plan_of(write_study(tmp_path, SMALL), tmp_path / "out")
     *_, task = plan
     perform(task, plan.manifest)
     assert not perform(task, plan.manifest).has_compiled
@@ -134,8 +140,8 @@ def die():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 def test_a_fork_that_dies_is_told(tmp_path, monkeypatch):
-    monkeypatch.setattr(without_cluster, "can_fork", lambda: True)
-    monkeypatch.setattr(without_cluster, "call_of", lambda *_: die)
+    monkeypatch.setattr(workers, "can_fork", lambda: True)
+    monkeypatch.setattr(dispatch, "call_of", lambda *_: die)
     ran = cli("run", write_study(tmp_path, SMALL), "--out", tmp_path / "out")
     assert ran.exit_code == 1 and "a process died" in ran.stderr and "--workers 1" in ran.stderr
 

@@ -8,12 +8,12 @@ from ratestudy.reference.solvers import Fourier, Quadrature
 
 
 def force(monkeypatch, kind):
-    def only(model):
+    def only(model, tolerance):
         if kind is Quadrature and not quadrature_applies(model):
             pytest.skip("quadrature needs normal steps on a line")
-        return [kind]
+        return [kind(model, tolerance)]
 
-    monkeypatch.setattr(choice, "_grids_for", only)
+    monkeypatch.setattr(choice, "_grid_solvers", only)
 
 
 @pytest.fixture

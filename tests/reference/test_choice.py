@@ -1,51 +1,53 @@
 """The one order in which references are tried."""
 
-import math
-from types import SimpleNamespace
-
 import pytest
 
 import ratestudy as rs
-from ratestudy.reference.choice import exact_references, first_that_answers
-from tests.support import diffusion, linear, model, model_in
+from ratestudy.reference.choice import exact_references, first_that_answers, solution_of
+from ratestudy.reference.solvers import Quadrature
+from tests.support import DOUBLE_WELL, GIVEN, bump, diffusion, linear, model, model_in
 
 DISCRETE = rs.DiscreteSignal(sigma=0.4, map=linear(0.7))
+WIDE = rs.NormalPrior(mean=0, std=300)
+
+
+def solver_of(problem, method="auto", observed=GIVEN):
+    solvers = exact_references(problem, method, 1e-4)
+    return solution_of(solvers, observed, observed.readouts[-1:]).name
 
 
 @pytest.mark.parametrize(
-    ("problem", "method", "names"),
+    ("problem", "method", "name"),
     [
-        (diffusion(linear(-0.5)), "auto", ["kalman"]),
-        (diffusion(linear(-0.5)), "grid", ["fourier", "quadrature"]),
-        (model(1.5), "auto", ["fourier"]),
-        (model_in(2), "auto", ["fourier"]),
-        (model(signal=DISCRETE), "auto", ["quadrature"]),
+        (diffusion(linear(-0.5)), "auto", "kalman"),
+        (diffusion(linear(-0.5)), "grid", "fourier"),
+        (diffusion(DOUBLE_WELL, 0.5), "auto", "fourier"),
+        (diffusion(DOUBLE_WELL, 0.04), "auto", "quadrature"),
+        (model(), "auto", "fourier"),
+        (model(prior=WIDE, sensors=[bump(width=0.5)]), "auto", "quadrature"),
+        (model(1.5), "auto", "fourier"),
+        (model_in(2), "auto", "fourier"),
     ],
 )
-def test_which_solvers_serve(problem, method, names):
-    assert [solver.name for solver in exact_references(problem, method, 1e-4)] == names
+def test_kalman_or_else_a_small_fourier_grid_or_else_quadrature(problem, method, name):
+    assert solver_of(problem, method) == name
 
 
-class Fake(SimpleNamespace):
-    __hash__ = object.__hash__
+def test_a_discrete_signal_goes_to_quadrature():
+    assert solver_of(model(signal=DISCRETE), observed=rs.Observations(1, [0.4])) == "quadrature"
 
 
-def tries(fourier_seconds):
-    references = [
-        Fake(name="fourier", seconds=fourier_seconds, can_give_up=True, reachable=1e-3),
-        Fake(name="quadrature", seconds=5.0, can_give_up=False, reachable=1e-2),
-    ]
-    made = []
+def test_a_large_grid_is_tried_where_quadrature_fails(monkeypatch):
+    def refuse(*arguments):
+        raise rs.ToleranceError("no")
 
-    def attempt(reference, budget):
-        made.append((reference.name, budget))
-        raise rs.ToleranceError(reference.name, reference.reachable)
-
-    with pytest.raises(rs.ToleranceError, match="fourier"):  # which came nearest
-        first_that_answers(references, lambda reference: reference.seconds, attempt)
-    return made
+    monkeypatch.setattr(Quadrature, "solve", refuse)
+    assert solver_of(model(prior=WIDE, sensors=[bump(width=0.5)])) == "fourier"
 
 
-def test_the_quickest_goes_first_and_may_spend_what_the_next_would():
-    assert tries(2.0) == [("fourier", 5.0), ("quadrature", math.inf), ("fourier", math.inf)]
-    assert tries(9.0) == [("quadrature", 9.0), ("fourier", math.inf)]
+def test_if_all_fail_the_nearest_is_told():
+    def attempt(reachable):
+        raise rs.ToleranceError(f"{reachable} is in reach", reachable)
+
+    with pytest.raises(rs.ToleranceError, match=r"0\.001 is"):
+        first_that_answers([1e-2, 1e-3, None], attempt)

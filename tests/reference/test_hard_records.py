@@ -1,6 +1,7 @@
 """Ordinary records that are hard for a grid, and Kalman's filter in many dimensions."""
 
 from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -225,12 +226,26 @@ def test_a_long_solve_says_how_far_it_is(monkeypatch):
     lines = []
     with progress.reporting(lines.append):
         rs.filter_record(walk(1), measured(noisy_walk(1, 10)), reference="grid")
-    assert lines[0].startswith("Solving, pass 1: 2 of 10 observations, and about ")
+    assert lines[0] == "Solving, pass 1: 2 of 10 observations."
     assert any("pass 2" in line for line in lines)
+
+
+def test_the_time_left_does_not_count_compiling(monkeypatch):
+    times = iter([0, 20, 24, 28])  # the first steps wait for the compiler
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=times.__next__))
+    lines = []
+    with progress.reporting(lines.append):
+        for done in (10, 410, 5):
+            progress.advance(done, 2410)
+    assert lines == [
+        "Solving, pass 1: 10 of 2,410 observations.",
+        "Solving, pass 1: 410 of 2,410 observations, and about 20 s left in this pass.",
+        "Solving, pass 2: 5 of 2,410 observations.",
+    ]
 
 
 def test_a_long_record_stays_with_the_cheaper_solver_through_several_refinements(monkeypatch, rng):
     model = rs.load_study(ROOT / "studies/methods-long.toml").model
     observed = rs.SamplePath(model, [2**-8], rng).observe(2**-8, "physical")
-    monkeypatch.setattr(Quadrature, "solve", lambda *_: pytest.fail("it went to quadrature"))
+    monkeypatch.setattr(Quadrature, "_solve", lambda *_: pytest.fail("it went to quadrature"))
     assert rs.solve_reference(model, observed).error < 1e-6

@@ -112,24 +112,24 @@ def progress_at(times, monkeypatch):
 
 def test_time_left_is_at_the_pace_since_the_first_result(monkeypatch, capsys):
     progress = progress_at([100, 130, 135, 150, 151], monkeypatch)
-    progress.start(4, 10.0)
-    for seconds in (1, 1, 3, 5):
-        progress.advance(seconds)
+    progress.start(4)
+    for _ in range(4):
+        progress.advance()
     assert capsys.readouterr().err.splitlines()[1:] == [
         "1/4 tasks, 30 s elapsed",
-        "3/4 tasks, 50 s elapsed, about 25 s left",
+        "3/4 tasks, 50 s elapsed, about 10 s left",
         "4/4 tasks, 51 s elapsed, about 0 s left",
     ]
 
 
 def test_time_left_does_not_count_compiling(monkeypatch, capsys):
     progress = progress_at([100, 101, 131, 131.1, 145], monkeypatch)
-    progress.start(9, 18.0)
-    for seconds, has_compiled in ((2, False), (1, True), (1, False), (6, False)):
-        progress.advance(seconds, has_compiled)
+    progress.start(9)
+    for has_compiled in (False, True, False, False):
+        progress.advance(has_compiled)
     assert capsys.readouterr().err.splitlines()[1:] == [
         "2/9 tasks, 31 s elapsed",
-        "4/9 tasks, 45 s elapsed, about 16 s left",
+        "4/9 tasks, 45 s elapsed, about 35 s left",
     ]
 
 

@@ -1,8 +1,10 @@
 import errno
 import io
+import itertools
 import json
 import os
 import shutil
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -182,6 +184,15 @@ def test_dry_run_estimates_and_writes_nothing(tmp_path):
     result = cli("run", write_study(tmp_path), "--out", tmp_path / "out", "--dry-run")
     assert result.exit_code == 0 and not (tmp_path / "out").exists()
     assert all(word in result.stdout for word in ("32 runs", "6 tasks", "time", "memory"))
+
+
+def test_dry_run_scales_the_time_of_one_path_to_those_that_are_missing(tmp_path, monkeypatch):
+    fill(write_study(tmp_path), tmp_path / "out")
+    clock = SimpleNamespace(perf_counter=itertools.count(0, 2.5).__next__)
+    monkeypatch.setattr("ratestudy.dry_run.time", clock)
+    study = write_study(tmp_path, {"sweep.paths": 36})
+    result = cli("run", study, "--out", tmp_path / "out", "--dry-run", "--workers", 4)
+    assert "about 80 s of CPU, or 20 s on 4 worker(s)" in result.stdout
 
 
 def test_two_studies_may_each_have_a_module_of_one_name(tmp_path):

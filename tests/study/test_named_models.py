@@ -31,7 +31,7 @@ def study(text):
 def test_it_travels_to_workers_and_its_result_opens_without_it(tmp_path):
     file = study('model = { name = "mine:autoregression", noise = 0.5, horizon = 3 }\n' + SWEEP)
     planned = cli("run", file, "--dry-run").output
-    assert "Reference: 2 runs of 1,024 particles on each data set, at about" in planned
+    assert "Reference: 2 runs of 1,024 particles on each data set." in planned
     on_workers = rs.run_study(file, "a", workers=1, progress=False)
     fill(tmp_path / file, tmp_path / "b")
     (tmp_path / "mine.py").unlink()
