@@ -33,6 +33,7 @@ from ratestudy.study.tracebacks import users_traceback
 from ratestudy.study.usercode import AnyFilter
 
 _FIXED_PARTICLES = 2000  # that cost as much as one turn of a time loop in Python
+_OPERATIONS_OF_A_PARTICLE = 10  # so that the reference's grid can be counted in particles too
 _PROCESS_BYTES = 300e6  # an interpreter with the libraries loaded
 _PARTICLE_BYTES = 96  # for each coordinate: the cloud, its copy for a readout, and room to grow
 _VALUE_BYTES = 100  # for a node or an observation: a few complex copies of it
@@ -75,7 +76,7 @@ class Budget:
 
 
 def _work(study: Study, epsilon: float, costs: list[Cost], grid: Grid | None) -> float:
-    """Count particles × steps on one path at one ε. A node of the grid counts as a particle."""
+    """Count particles × steps on one path at one ε."""
     sweep = study.sweep
     particles = 0.0
     for cell, cost in product(sweep.cells, costs):
@@ -87,10 +88,10 @@ def _work(study: Study, epsilon: float, costs: list[Cost], grid: Grid | None) ->
     if study.reference_kind is ReferenceKind.PARTICLES:
         size, runs, _ = study.sampling()
         particles += size * (1 if sweep.record else runs)
-    elif grid and not sweep.record:  # a record's paths share their solve
-        particles += grid.nodes
-    moves = math.ceil(epsilon / (study.model.signal.time_step or math.inf)) or 1
-    return particles * moves * max(study.last_readout(epsilon).seen, 1)
+    particles *= math.ceil(epsilon / (study.model.signal.time_step or math.inf)) or 1
+    if grid and not sweep.record:  # a record's paths share their solve
+        particles += grid.step_operations / _OPERATIONS_OF_A_PARTICLE
+    return particles * max(study.last_readout(epsilon).seen, 1)
 
 
 def _lay_out(study: Study) -> tuple[dict[float, Measurer], dict[float, ExactTraces]]:
