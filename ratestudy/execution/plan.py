@@ -11,6 +11,7 @@ from ratestudy.errors import InputError
 from ratestudy.execution.budget import Budget
 from ratestudy.execution.paths_task import PathsTask
 from ratestudy.execution.tasks import ExactTask, OnsetTask, Task
+from ratestudy.forks import can_fork
 from ratestudy.reference.choice import OFFER, ReferenceKind
 from ratestudy.reference.particles import RUNS_ON_A_RECORD
 from ratestudy.reference.recursion import PATHS_AT_ONCE
@@ -20,7 +21,10 @@ from ratestudy.storage.store import Store
 from ratestudy.study.schema import Study
 from ratestudy.study.variants import variants_of
 
-_SMALL_WORK = 6e8  # particles × steps, which take less time than compiling or a cluster's start
+# In particles × steps: the work that does not repay compiling and a cluster's start, and the work
+# that does not repay a cluster even where only one core can be used without it.
+_SMALL_WORK = 1e9
+_TINY_WORK = 2.5e8
 _TASK_WORK = 2**28
 _FEWEST_BLOCKS = 16
 _MOST_PATHS = 32  # in a task, since a reference or a filter of the user's may be slow
@@ -111,7 +115,8 @@ class StudyPlan:
     @property
     def needs_workers(self) -> bool:
         """Whether it is large, or calls code of the user's, which may be slow, hang or crash."""
-        return self.work >= _SMALL_WORK or self.manifest.study.calls_users_code
+        most = _SMALL_WORK if can_fork() else _TINY_WORK
+        return self.work >= most or self.manifest.study.calls_users_code
 
     @property
     def stored_runs(self) -> int:
