@@ -64,7 +64,7 @@ class Budget:
         solves = 1 if study.sweep.record else study.sweep.paths
         methods, costs = _methods_and_costs(study)
         return cls(
-            path_work=sum(_work(study, e, costs[e], grids.get(e)) for e in study.sweep.epsilon),
+            path_work=_path_work(study, costs, grids),
             worker_bytes=_worker_bytes(study, nodes + values),
             grid_nodes=nodes,
             has_slow_solver=any(
@@ -75,23 +75,27 @@ class Budget:
         )
 
 
-def _work(study: Study, epsilon: float, costs: list[Cost], grid: Grid | None) -> float:
-    """Count particles × steps on one path at one ε."""
+def _path_work(study: Study, costs: dict[float, list[Cost]], grids: dict[float, Grid]) -> float:
+    """Count particles × steps on one path. `costs` and `grids` are by ε."""
     sweep = study.sweep
-    particles = 0.0
-    for cell, cost in product(sweep.cells, costs):
-        if cell.epsilon == epsilon:
-            runs = sweep.batch_size(cell.particles)
-            loops = 1 if cost.batched else runs
-            each_replicate = runs * cell.particles + loops * _FIXED_PARTICLES
-            particles += sweep.replicates * cost.visited * each_replicate
+    particles = dict.fromkeys(sweep.epsilon, 0.0)
     if study.reference_kind is ReferenceKind.PARTICLES:
         size, runs, _ = study.sampling()
-        particles += size * (1 if sweep.record else runs)
-    particles *= math.ceil(epsilon / (study.model.signal.time_step or math.inf)) or 1
-    if grid and not sweep.record:  # a record's paths share their solve
-        particles += grid.step_operations / _OPERATIONS_OF_A_PARTICLE
-    return particles * max(study.last_readout(epsilon).seen, 1)
+        particles = dict.fromkeys(sweep.epsilon, size * (1 if sweep.record else runs))
+    for epsilon, n in sweep.cells:
+        runs = sweep.batch_size(n)
+        for cost in costs[epsilon]:
+            loops = 1 if cost.batched else runs
+            each_replicate = cost.visited * (runs * n + loops * _FIXED_PARTICLES)
+            particles[epsilon] += sweep.replicates * each_replicate
+    work = 0.0
+    for epsilon, count in particles.items():
+        moves = math.ceil(epsilon / (study.model.signal.time_step or math.inf)) or 1
+        each_observation = count * moves
+        if epsilon in grids and not sweep.record:  # a record's paths share their solve
+            each_observation += grids[epsilon].step_operations / _OPERATIONS_OF_A_PARTICLE
+        work += each_observation * max(study.last_readout(epsilon).seen, 1)
+    return work
 
 
 def _lay_out(study: Study) -> tuple[dict[float, Measurer], dict[float, ExactTraces]]:

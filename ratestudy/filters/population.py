@@ -202,14 +202,12 @@ class Population:
     def _parents(self, selection: Selection, observation: int) -> Integers:
         alive = len(self.x)
         offspring: np.ndarray = np.asarray(selection.offspring)
+        wanted = f"select must return {alive} whole, non-negative numbers of offspring"
         if offspring.shape != (alive,):
-            raise InputError(
-                f"select must return {alive} numbers of offspring, not shape {offspring.shape}. "
-                f"{_NOT_COUNTS}"
-            )
+            raise InputError(f"{wanted}, not shape {offspring.shape}. {_NOT_COUNTS}")
         is_whole = offspring.dtype.kind in "biu" or (offspring == np.floor(offspring)).all()
         if not (is_whole and offspring.min() >= 0):
-            raise InputError(f"select must return {alive} whole, non-negative numbers of offspring")
+            raise InputError(wanted)
         total = float(offspring.sum(dtype=float))
         # Indices of parents, taken for counts, make the population grow like its square.
         suspect = alive > 8 and total > alive**2 / 8 and offspring.max() < alive

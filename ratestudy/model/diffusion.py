@@ -171,7 +171,7 @@ class DiffusionSignal(NormalSignal):
         if not (len(points) and durations.any()):
             return
         if len(durations) == 1 and (stride := self.stride(float(durations[0]))):
-            self.take_steps(points, float(durations[0]), stride.repeats, rng)
+            self._take_steps(points, float(durations[0]), stride.repeats, rng)
         elif self.is_levy:
             add_brownian(new_stream(rng), self.noise_matrix, durations, points)
         elif self.is_linear:

@@ -129,7 +129,7 @@ class DiscreteSignal(NormalSignal):
         if not len(points):
             return
         if len(counts) == 1 and self.stride(count := int(counts[0])):
-            self.take_steps(points, count, count, rng)
+            self._take_steps(points, count, count, rng)
         else:
             for k in range(counts.max()):
                 moved = self.step_from(points, 1.0, time + k).sample(rng)
@@ -158,7 +158,7 @@ class _Steps(Motion):
         steps = float(signal.steps_in(time)) - done
         if steps == 1 and self._is_built_in and len(points):
             checked_durations(points, steps, self._d1)
-            signal.take_steps(points, 1.0, 1, rng)
+            signal._take_steps(points, 1.0, 1, rng)
             signal.check(points)
         elif steps > 0 and overrides(signal, DiscreteSignal, "move"):
             signal.move(points, steps, rng)

@@ -48,7 +48,7 @@ class NormalSignal(SolvableSignal):
     def step_from(self, x: Floats, duration: float, time: float = 0.0) -> NormalStep:
         """Return the law of one step from each row of `x`."""
 
-    def take_steps(self, points: Floats, dt: float, count: int, rng: np.random.Generator) -> None:
+    def _take_steps(self, points: Floats, dt: float, count: int, rng: np.random.Generator) -> None:
         """Move a built-in signal over `dt` in `count` equal steps, in place, with the same random
         numbers as the compiled loop."""
         stream = new_stream(rng)

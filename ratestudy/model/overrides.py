@@ -29,7 +29,7 @@ _OFFERS = {"table", "uses_sensors", "built_in", "kernel_law", "linear_law", "str
 _OFFERS |= {"brownian_axes", "formula", "is_levy", "bounds"}
 _RANGES = {"range", "bounds"}
 # A subclass with a definition of its own may declare what it likes of that, except these.
-_ALWAYS_DERIVED = {"d1", "d2", "scaled_h", "scaled", "scaled_bounds", "covariances", "transition"}
+_ALWAYS_DERIVED = {"d1", "d2", "scaled_h", "scaled_bounds", "covariances", "transition"}
 _ALWAYS_DERIVED |= {"step_from", "transitions", "inner_parts", "can_be_solved"}
 _ALWAYS_DERIVED |= {"legs", "move_from", "transition_from", "noise_law", "at_time"}
 
