@@ -44,7 +44,6 @@ def main(peer_python, *names):
         "study": release.make_study,
         "templates": release.templates,
         "race-release": release.race,
-        "tests": release.make_test,
         "orders": equal_error.resamplers_orders,
     }
     try:

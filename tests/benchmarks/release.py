@@ -3,7 +3,6 @@
 import compileall
 import json
 import os
-import re
 import resource
 import subprocess
 import sys
@@ -114,19 +113,6 @@ def templates():
         for name in TEMPLATES:
             ours, theirs = in_turns(trees, lambda *at, name=name: measure(*at, name), turns=2)
             yield {"template": name, "ours": ours, "theirs": theirs}
-
-
-def make_test():
-    """Each tree's own tests, with nothing compiled."""
-
-    def measure(tree, scratch):
-        options = "-q", "--numprocesses", 2, "--dist", "worksteal", "-p", "no:cacheprovider"
-        spent = python(tree, scratch, "-m", "pytest", *options, cwd=tree)
-        return {"seconds": spent.seconds, "tests": int(re.search(r"(\d+) passed", spent.output)[1])}
-
-    with two_trees() as trees:
-        ours, theirs = in_turns(trees, measure, turns=1)
-    yield {"ours": ours, "theirs": theirs}
 
 
 _RACE = """

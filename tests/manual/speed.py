@@ -111,16 +111,9 @@ def resamplers():
 
 def against_release():
     (study,) = records("study")
-    (tests,) = records("tests")
-    counts = f"{tests['ours']['tests']:,.0f} tests against {tests['theirs']['tests']:,.0f}"
-    rows = []
-    for what, record, target in (
-        ("`make study`, cold", study, 0.6),
-        (f"`make test`, cold, in one turn: {counts}", tests, 0.5),
-    ):
-        ours, theirs = (record[side]["seconds"] for side in ("ours", "theirs"))
-        both = f"{ours:.0f} s against {theirs:.0f}"
-        rows.append((what, both, against_target(ours / theirs, target), str(target)))
+    ours, theirs = (study[side]["seconds"] for side in ("ours", "theirs"))
+    both = f"{ours:.0f} s against {theirs:.0f}"
+    rows = [("`make study`, cold", both, against_target(ours / theirs, 0.6), "0.6")]
     ratios = [each["ours"] / each["theirs"] for each in records("race-release")]
     span = f"{min(ratios):.2f} to {against_target(max(ratios), 1)}"
     rows.append(("our side of the races above", "the shortest run in four turns", span, "1"))
