@@ -127,9 +127,10 @@ def test_formulas_have_the_usual_precedence(text, value):
     assert rs.PointPrior(location=text).location == pytest.approx((value,), rel=1e-15)
 
 
-def test_a_long_ladder_is_planned_without_listing_its_cells_for_each_rung(tmp_path):
+def test_a_long_ladder_is_planned_without_listing_its_cells_for_each_rung(tmp_path, monkeypatch):
     from ratestudy.study.sweep import _cells
 
+    monkeypatch.setattr("ratestudy.dry_run._on_time", lambda *arguments: ())
     before = sum(_cells.cache_info()[:2])
     study = write_study(tmp_path, {"sweep.epsilon": [1 / k for k in range(1, 101)]})
     assert cli("run", study, "--out", tmp_path / "out", "--dry-run").exit_code == 0
