@@ -9,7 +9,7 @@ STUDIES := $(filter-out quick,$(basename $(notdir $(wildcard studies/*.toml))))
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help setup study study-all check test test-oldest calibrate calibrate-checks lint wheel-check bench docs
+.PHONY: help setup study study-all check test test-slow test-oldest calibrate calibrate-checks lint wheel-check bench docs
 
 help:  ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-17s %s\n", $$1, $$2 }' Makefile
@@ -40,10 +40,13 @@ check: $(READY)  ## run the quick study afresh, and compare its verdicts with th
 	$(BIN)/ratestudy run studies/quick.toml --out build/quick
 	$(BIN)/ratestudy check build/quick
 
-test: $(READY)  ## run the tests
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
+test: $(READY)  ## run the quick tests
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal -m "not slow"
 
-test-oldest: $(OLDEST)  ## run the tests with the oldest dependencies that pyproject.toml allows
+test-slow: $(READY)  ## run the long statistical and end-to-end tests
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal -m slow
+
+test-oldest: $(OLDEST)  ## run all the tests with the oldest dependencies that pyproject.toml allows
 	.venv-oldest/bin/python -m pytest -q --numprocesses 2 --dist worksteal
 
 $(OLDEST): pyproject.toml

@@ -55,6 +55,7 @@ DEGENERATE = papers_study(small(TINY, 16, **ONE_BY_ONE), "weighted", height=3, h
 WRONG_GAIN = faulty("WrongGain", sweep=small(0.25, 16, batch=4096))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scenario",
     [

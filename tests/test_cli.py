@@ -38,6 +38,7 @@ def test_a_missing_path_is_named(command, code, tmp_path):
     assert result.exit_code == code and "absent" in result.output
 
 
+@pytest.mark.slow
 def test_several_studies_get_a_folder_each_and_one_summary(tmp_path):
     files = [
         write_study(tmp_path, {"seed": seed}, f"{name}.toml") for seed, name in enumerate("ab")

@@ -39,12 +39,14 @@ def beside_a_study(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_library_page(tmp_path):
     names = {}
     exec("\n".join(blocks("library.md", "python")), names)
     assert names["results"].complete and (tmp_path / "rate.pdf").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name for name in rs.__all__ if ">>>" in (getattr(rs, name).__doc__ or "")]
 )
@@ -69,6 +71,7 @@ def test_the_command_page(tmp_path):
     assert (tmp_path / "filtered/filter.csv").exists()
 
 
+@pytest.mark.slow
 def test_the_filter_on_the_page_of_your_own(tmp_path):
     (tmp_path / "uneven.py").write_text(*blocks("your-own.md", "python"))
     (methods,) = blocks("your-own.md", "toml")
@@ -79,6 +82,7 @@ def test_the_filter_on_the_page_of_your_own(tmp_path):
     assert answers.verdict["mine"] == "consistent"
 
 
+@pytest.mark.slow
 def test_the_example_of_your_own(tmp_path):
     fill(ROOT / "examples/mine.toml", tmp_path / "mine")
     results = rs.load_results(tmp_path / "mine")
@@ -89,12 +93,14 @@ def test_the_example_of_your_own(tmp_path):
     assert abs(fit.exponent + 0.5) < fit.high - fit.low
 
 
+@pytest.mark.slow
 def test_the_page_on_testing():
     names = {}
     exec(*blocks("testing.md", "python"), names)
     names["test_bootstrap"]("linear-gaussian")
 
 
+@pytest.mark.slow
 def test_the_page_on_any_model(tmp_path, capsys):
     exec(*blocks("any-model.md", "python"), {})
     assert capsys.readouterr().out.startswith("adaptive converges")
@@ -105,6 +111,7 @@ def test_the_page_on_any_model(tmp_path, capsys):
         assert f"Reference: {reference_line}" in cli("run", "page.toml", "--dry-run").output
 
 
+@pytest.mark.slow
 def test_the_example_of_a_whole_filter(tmp_path):
     fill(ROOT / "examples/whole.toml", tmp_path / "whole")
     results = rs.load_results(tmp_path / "whole")
@@ -118,6 +125,7 @@ def test_the_example_of_a_whole_filter(tmp_path):
     assert "does not converge" in second and "takes" not in second
 
 
+@pytest.mark.slow
 def test_the_example_of_a_guided_filter(tmp_path):
     fill(ROOT / "examples/guided.toml", tmp_path / "guided")
     results = rs.load_results(tmp_path / "guided")
@@ -150,6 +158,7 @@ def test_the_models_on_a_page(name, tmp_path):
     assert (tmp_path / "0.csv").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TEMPLATES)
 def test_each_standard_model_can_be_studied(name, tmp_path):
     assert cli("init", "m.toml", "--model", name).exit_code == 0 and f"`{name}`" in page(

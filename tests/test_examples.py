@@ -10,6 +10,7 @@ import ratestudy as rs
 from tests.support import ROOT, cli
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bootstrap", "bearings", "lorenz96", "chain"])
 def test_an_example_passes(name):
     names = runpy.run_path(str(ROOT / f"examples/test_{name}.py"))
@@ -17,6 +18,7 @@ def test_an_example_passes(name):
     test()
 
 
+@pytest.mark.slow
 def test_the_bootstrap_example_fails_without_its_constant():
     names = {}
     example = (ROOT / "examples/test_bootstrap.py").read_text()
@@ -33,6 +35,7 @@ def test_the_bootstrap_example_fails_without_its_constant():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "tests"), [("particles", 3), ("jax", 1)])
 def test_an_example_with_another_library_passes(name, tests):
     """Each has its own process, as JAX does not mix with forks."""
@@ -43,11 +46,13 @@ def test_an_example_with_another_library_passes(name, tests):
     assert done.returncode == 0 and f"{tests} passed in" in done.stdout, done.stdout
 
 
+@pytest.mark.slow
 def test_the_epidemic_decides(tmp_path, no_figures):
     assert cli("run", ROOT / "examples/epidemic.toml", "--out", tmp_path).exit_code == 0
     assert "all 2 verdicts are as expected" in cli("check", tmp_path).output
 
 
+@pytest.mark.slow
 def test_the_epidemic_has_an_n_for_each_set(tmp_path):
     results = rs.run_study(ROOT / "examples/epidemic-mcmc.toml", tmp_path, progress=False)
     assert results.answers.unit_particles.between(8, 512).tolist() == [True] * 3

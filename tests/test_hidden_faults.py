@@ -82,6 +82,7 @@ def test_weights_that_underflow_on_a_few_data_sets_fail():
     assert found.verdict == "contradicted" and "have no weight left" in found.sentence
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.03, 0.3])
 def test_a_fault_in_some_runs_fails(share):
     method = altered(lambda means, _, __, rng: means + 40 * (rng.random() < share))
@@ -104,6 +105,7 @@ def test_a_wild_run_that_never_recurs_is_named_and_is_no_pass(n):
     assert "0 of 256 more runs" in found.sentence and max(calls) == 1024
 
 
+@pytest.mark.slow
 def test_data_that_are_hard_for_any_filter_convict_nobody():
     """One observation in forty comes from a state that few particles reach."""
 
@@ -117,6 +119,7 @@ def test_data_that_are_hard_for_any_filter_convict_nobody():
     assert ruling(study(bootstrap, model, "auto")).verdict == "consistent"
 
 
+@pytest.mark.slow
 def test_a_study_says_no_yes_until_its_suspects_are_explained(tmp_path):
     assert ruling(study(SOME_MEANS, out=tmp_path)).verdict == "contradicted"
     assert ruling(rs.load_results(tmp_path)).verdict == "contradicted"
@@ -136,6 +139,7 @@ def test_a_filter_that_cannot_take_more_particles_leaves_its_suspects_open():
     assert row.verdict == "inconclusive" and "too many" in row.sentence
 
 
+@pytest.mark.slow
 def test_a_cloud_with_a_fault_on_a_few_data_sets_fails_on_workers():
     class Shifted:
         def run(self, model, observed, particles, rng, readouts):
@@ -162,6 +166,7 @@ def one_bad_step(observations, particles, rng):
     return exact["mean"] + exact["std"] * errors
 
 
+@pytest.mark.slow
 def test_a_check_judges_every_step_and_a_study_says_how_many():
     found = check(one_bad_step, LONG.model(), reference=LONG.kalman)
     assert "its mean is 0.5 posterior standard deviations too low at step 101 " in found.sentence
@@ -172,6 +177,7 @@ def test_a_check_judges_every_step_and_a_study_says_how_many():
     assert "at step 101" in ruling(in_full).sentence
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("offset", "scatter", "verdict"),
     [(20, 2, "contradicted"), (40, 50, "contradicted"), (-4.5, 3, "inconclusive")],
@@ -185,6 +191,7 @@ def test_a_log_likelihood_far_too_high_fails_however_it_scatters(offset, scatter
     assert check(method).verdict == ruling(study(method)).verdict == verdict
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [float, np.float32])
 @pytest.mark.parametrize(("start", "rate"), [(0.1, 0), (-0.2, 0.1), (0, 0), (2026, 1 / 12)])
 @pytest.mark.parametrize("method", ["adaptive", bootstrap])
@@ -201,6 +208,7 @@ def test_so_it_does_when_its_mean_is_summed_in_single_precision():
     assert found.verdict == "consistent"
 
 
+@pytest.mark.slow
 def test_a_known_coordinate_that_is_wrong_fails():
     method = altered(lambda means, *_: means + np.outer([0, 0, 1, 0], [0, 0.002]))
     model = BASE.with_second(0.3, 0.1)
@@ -210,6 +218,7 @@ def test_a_known_coordinate_that_is_wrong_fails():
         assert "on 32 of the 32 data sets" in found.sentence
 
 
+@pytest.mark.slow
 def test_a_state_that_is_discrete_only_at_first_is_measured_in_its_deviations():
     two_doors = BASE.model(
         initial=lambda n, rng: np.c_[800.0 * rng.integers(0, 2, n), np.zeros(n)],
@@ -249,6 +258,7 @@ def test_a_state_that_is_discrete_only_later_passes():
         assert found.verdict == "consistent"
 
 
+@pytest.mark.slow
 def test_an_angle_has_a_circular_mean_once_it_is_declared():
     method = partial(bootstrap, average=circular)
     undeclared = check(method, BASE.heading())
@@ -263,6 +273,7 @@ def test_an_angle_has_a_circular_mean_once_it_is_declared():
     assert check(bootstrap, declared).verdict == "contradicted"
 
 
+@pytest.mark.slow
 def test_a_stored_study_keeps_its_angles(tmp_path):
     results = study("adaptive", BASE.heading(angles=0), "auto", tmp_path)
     assert ruling(results).verdict == ruling(rs.load_results(tmp_path)).verdict == "consistent"
@@ -283,6 +294,7 @@ def test_an_angle_must_be_a_coordinate():
         check(bootstrap, BASE.heading(angles=[1]))
 
 
+@pytest.mark.slow
 def test_a_bias_that_vanishes_converges_slowly_and_passes_at_the_tolerance_that_is_named():
     sizes = set()
 
@@ -304,6 +316,7 @@ def test_a_bias_that_vanishes_converges_slowly_and_passes_at_the_tolerance_that_
     assert further.table.particles.max() > 4096
 
 
+@pytest.mark.slow
 def test_in_a_study_it_is_held_to_the_target():
     base = Autoregression(horizon=10)
     for target, verdict in ((0.01, "inconclusive"), (0.3, "consistent")):
@@ -348,6 +361,7 @@ def test_a_fault_is_said_to_begin_at_a_step_only_if_those_before_are_right():
     assert "most clearly from step 3 on" in growing.sentence
 
 
+@pytest.mark.slow
 def test_a_check_on_a_study_file_uses_its_record(tmp_path):
     values = [0.5, -0.25, 1.25, 0.75, 2.0]
     (tmp_path / "data.csv").write_text("y\n" + "\n".join(map(str, values)))

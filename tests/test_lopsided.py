@@ -78,6 +78,7 @@ def test_a_record_in_minutes_with_a_start(drift, method, tmp_path, monkeypatch):
     assert found == pytest.approx(expected, abs=1e-5 if method == "reference" else 0.025)
 
 
+@pytest.mark.slow
 def test_the_true_path_and_its_observations(drift, rng):
     problem = rs.Model(**keys(drift))
     paths = [rs.SamplePath(problem, [0.5], rng) for _ in range(120 if drift == "exact" else 600)]

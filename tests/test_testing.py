@@ -63,6 +63,7 @@ def test_the_same_seed_gives_the_same_answer_even_with_global_generators():
     assert not first.causes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TEMPLATES)
 def test_one_filter_with_a_model_passes_on_every_template(name):
     rs.assert_converges(bootstrap, name, paths=16, **QUICK)
@@ -86,6 +87,7 @@ def test_an_exact_filter_passes(dtype):
     assert "cannot be told from the exact filter's" in found.sentence
 
 
+@pytest.mark.slow
 def test_an_extended_kalman_filter_fails_on_a_model_that_is_not_linear():
     def extended(observations, particles, rng):
         mean, variance, means = 0.0, 4.0, []
@@ -102,6 +104,7 @@ def test_an_extended_kalman_filter_fails_on_a_model_that_is_not_linear():
         rs.assert_converges(extended, "growth")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bug", "fault", "causes"),
     [
@@ -145,6 +148,7 @@ def test_a_filter_that_takes_only_whole_records_is_offered_no_untested_cause():
     assert "3.6 too high" in found.sentence and not found.causes
 
 
+@pytest.mark.slow
 def test_a_fault_in_one_coordinate_names_it():
     def biased(observations, particles, rng, model):
         return np.subtract(bootstrap(observations, particles, rng, model)["mean"], [0, 0.2])
@@ -180,6 +184,7 @@ def test_it_adds_paths_to_too_few():
     assert found.verdict == "consistent" and found.paths >= 16
 
 
+@pytest.mark.slow
 def test_a_bias_that_the_first_look_cannot_see_does_not_pass():
     def shifted(observations, particles, rng):
         return pair(observations, particles, rng)[0] + 0.006  # 0.013 posterior deviations
@@ -285,6 +290,7 @@ def test_the_figure_shows_the_errors_and_the_bias_over_time():
     assert len(check(only_likelihood).plot().axes) == 1
 
 
+@pytest.mark.slow
 def test_pytest_shows_the_table_without_our_frames_and_a_pass_needs_little(tmp_path):
     example = (ROOT / "examples/test_bootstrap.py").read_text()
     heavy = "{'dask', 'distributed', 'matplotlib', 'seaborn'}"

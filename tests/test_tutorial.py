@@ -38,6 +38,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_readmes_filter_fails_until_its_line_is_moved():
     (code,) = blocks("../README.md", "python")
     file = Path("test_filter.py")
@@ -50,6 +51,7 @@ def test_the_readmes_filter_fails_until_its_line_is_moved():
     runpy.run_path(file)["test_bootstrap"]()
 
 
+@pytest.mark.slow
 def test_the_tutorial():
     mine, check, mended_line, compare, choose, draw = blocks("tutorial.md", "python")
     with_bug, mended, compared, chosen = blocks("tutorial.md", "text")

@@ -63,6 +63,7 @@ def walk(unit):
     return diffusion(sigma=unit, prior=prior, sensors=[rs.LinearSensor(gain=1, noise=unit)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "bug, words",
     [
@@ -88,6 +89,7 @@ def test_a_bias_in_the_likelihood_is_a_difference_of_log_likelihoods(tmp_path):
     assert abs(number["value"] - 3 * np.log(2 * np.pi)) < number["high"] - number["low"] < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [0.01, 5])
 def test_a_dropped_correlation_is_caught_in_any_units(unit, tmp_path):
     prior = rs.NormalPrior(mean=[0, 0], std=[unit, unit])
@@ -99,6 +101,7 @@ def test_a_dropped_correlation_is_caught_in_any_units(unit, tmp_path):
     assert re.match(r"Its correlation is 0\.\d+ too low", found.sentence)
 
 
+@pytest.mark.slow
 def test_a_wrong_variance_is_caught(tmp_path):
     found = converges(results(tmp_path, walk(3), Altered("adaptive", "variance", 0.1), "mean"))
     assert re.match(
@@ -106,6 +109,7 @@ def test_a_wrong_variance_is_caught(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_fault_before_the_horizon_is_caught_or_out_of_scope(tmp_path):
     early = Altered("adaptive", "earlier", 1.0)
     found = converges(results(tmp_path / "mean", model(), early, "standardised"))
@@ -121,6 +125,7 @@ def test_an_error_that_falls_too_slowly_fails_without_a_bias(tmp_path):
     assert found.verdict == "contradicted" and "falls too slowly (n^-0.2" in found.sentence
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change, verdict, words",
     [
@@ -138,6 +143,7 @@ def test_a_filter_without_noise_is_judged_by_whether_its_error_falls(
     assert bool(rs.load_results(tmp_path).answer_lines) == (change != "exact mean")
 
 
+@pytest.mark.slow
 def test_one_atom_is_judged_as_a_mean_with_a_likelihood(tmp_path):
     class MeanOnly(Bootstrap):
         def run(self, *arguments):
@@ -160,6 +166,7 @@ def test_a_coordinate_that_is_known_exactly_is_left_out(tmp_path):
     assert converges(results(tmp_path, problem, "adaptive", "mean")).verdict == "consistent"
 
 
+@pytest.mark.slow
 def test_too_few_particles_decide_nothing_until_the_advice_is_followed(tmp_path):
     problem = rs.Model(**autoregression(3, noise=0.02))
     study = study_of(problem, "systematic", "mean", particles=[16, 64, 256])
@@ -185,6 +192,7 @@ def test_a_filter_that_dies_out_is_not_called_biased(tmp_path):
     assert converges(found).doubt == "extinct"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "bug, shift, expected",
     [
@@ -215,6 +223,7 @@ def test_a_fast_filter_converges_and_needs_what_its_table_shows(tmp_path):
         assert needed[0] == pytest.approx(np.exp(crossing))
 
 
+@pytest.mark.slow
 def test_the_particles_needed_do_not_depend_on_units(tmp_path):
     found = [
         results(tmp_path / str(u), walk(u), Draws(), particles=[256, 2048]) for u in (0.01, 30)
@@ -238,6 +247,7 @@ def test_a_known_bias_is_measured_and_not_judged(tmp_path):
     assert "its mean is off by about 0.0" in found.findings[0] and not found.advice
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_degenerate_weights_over_a_long_horizon_are_no_bias(seed, tmp_path):
     problem = diffusion(linear(-0.5), horizon=100, sensors=[rs.LinearSensor(gain=1, noise=0.3)])
@@ -254,6 +264,7 @@ def spread_of(cloud, exact):
     return cloud.moments()[1] - exact.moments()[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric, verdict", [(spread_of, "consistent"), (steady, "contradicted")])
 def test_a_metric_of_the_users_own_must_fall(metric, verdict, tmp_path):
     assert converges(results(tmp_path, walk(1), "adaptive", metric)).verdict == verdict

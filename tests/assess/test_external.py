@@ -19,6 +19,7 @@ def errors(rng, runs=40, path_effect=0.0, floor=0.0):
     return table.assign(error=size * effects * np.sqrt(rng.chisquare(2, len(table))))
 
 
+@pytest.mark.slow
 def test_a_studys_own_rows_give_its_own_numbers(tmp_path):
     changes = {"sweep.methods": ["branching", "ssp"], "sweep.paths": 20, "sweep.batch": 64}
     results = results_of(tmp_path, changes | {"sweep.epsilon": [0.5, 0.25, 0.125, 0.0625]})
@@ -32,6 +33,7 @@ def test_a_studys_own_rows_give_its_own_numbers(tmp_path):
         pd.testing.assert_frame_equal(ours, getattr(results, name)[ours.columns], check_dtype=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("paths", ["shared", "absent", "of each cell's own"])
 def test_intervals_cover_the_exponents(paths, rng):
     covered, widths = [], []

@@ -62,6 +62,7 @@ def stall(kind, local, client):
     future.cancel()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["is paused", "is still busy with a cancelled task"])
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_stalled_worker_is_named_and_passed_over(kind, workers, tmp_path, monkeypatch):

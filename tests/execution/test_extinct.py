@@ -19,6 +19,7 @@ def dies(observations, particles, rng, model):
     return np.full((STEPS, *model.initial(1, rng).shape[1:]), np.nan), -np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [Dies(), dies], ids=["a cloud", "a function"])
 @settings(max_examples=4)
 @given(problem=LINEAR, d1=st.sampled_from([2, 3]))

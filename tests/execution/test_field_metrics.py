@@ -70,6 +70,7 @@ class Altered:
             yield rs.Snapshot(rs.AtomicMeasure(x, cloud.weights, cloud.log_scale))
 
 
+@pytest.mark.slow
 def test_the_likelihoods_bias_and_variance_are_those_of_theory(tmp_path):
     sizes = {"sweep.particles": [8, 32, 256], "sweep.paths": 16, "sweep.replicates": 96}
     results = results_of(tmp_path, VOLATILITY | sizes)
@@ -104,6 +105,7 @@ def test_a_lone_run_and_an_extrapolation_are_owned_up_to(tmp_path):
     assert results.findings[0].endswith("variance of 1 takes under 64 particles.")
 
 
+@pytest.mark.slow
 def test_an_extinct_run_is_never_averaged_away(tmp_path):
     changes = {"sweep.particles": [1, 256], "sweep.replicates": 20, "sweep.epsilon": 0.25}
     results = results_of(tmp_path, changes | {"error.metrics": ["log-likelihood"]})
@@ -143,6 +145,7 @@ def test_rescaling_shifting_and_rotating_change_nothing(size, aspect, angle, lev
     assert moved == pytest.approx(errors(np.eye(2), np.zeros(2)), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha, metrics", [(2, ["standardised", "mean"]), (1.2, ["standardised"])])
 def test_a_whole_study_is_the_same_in_any_units(alpha, metrics, tmp_path):
     def errors(unit):
@@ -201,6 +204,7 @@ def test_a_filter_that_drifts_off_loses_the_track_and_its_timeline_shows_it(tmp_
     assert sizes.lines[1].get_ydata() == pytest.approx(table.effective_size["adaptive"] / 256)
 
 
+@pytest.mark.slow
 def test_a_timeline_shows_a_population_above_n_and_names_its_doubts_once(tmp_path):
     methods = [{"name": "adaptive", "threshold": k / 10} for k in range(1, 6)]
     methods += ["weighted", "systematic", "residual", "branching-controlled"]
@@ -227,6 +231,7 @@ def test_a_filter_that_serves_only_the_horizon_still_has_its_study(tmp_path):
     assert any("late could not be followed over time" in text for text in results.warnings)
 
 
+@pytest.mark.slow
 def test_a_metric_of_the_users_own_and_a_change_to_it(tmp_path):
     source = """def gap(cloud, exact):
     mean, covariance = exact.moments()
@@ -255,6 +260,7 @@ def test_a_faulty_metric_is_named(metric, message):
         rs.run_study(study, debug=True, progress=False)
 
 
+@pytest.mark.slow
 def test_an_ordinary_likelihood_is_taken_if_declared_and_noticed_if_not(tmp_path):
     methods = [
         {"name": Altered(is_ordinary=True, ordinary_likelihood=True), "label": "declared"},

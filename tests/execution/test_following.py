@@ -90,6 +90,7 @@ def test_runs_that_share_a_population_are_followed_apart(tmp_path):
 
 
 # Coarse draws to finish the block that it is read in, which changes its draws but not their law.
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [name for name in rs.METHODS if name != "coarse"])
 @pytest.mark.parametrize("batch", [None, 64])
 def test_following_a_run_does_not_change_it(method, batch, tmp_path):

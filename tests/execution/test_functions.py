@@ -40,6 +40,7 @@ class Shifted:
         return found | {"std": 1.25 * np.array(found["std"]), "log_likelihood": None}
 
 
+@pytest.mark.slow
 def test_each_is_judged_on_just_what_it_gives_beside_a_cloud(tmp_path):
     wrong = partial(bootstrap, bug="sums the weights")
     study = study_of("adaptive", only_means, only_likelihood, pair, bootstrap, wrong)
@@ -62,6 +63,7 @@ def test_each_is_judged_on_just_what_it_gives_beside_a_cloud(tmp_path):
     assert not fill(study, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [only_means, only_likelihood])
 def test_a_study_of_one_output_has_a_report(function, tmp_path):
     study = study_of(function, error={"metrics": ["final", "increment"]}, **TINY)
@@ -81,6 +83,7 @@ def test_the_stored_errors_have_their_right_values(tmp_path):
     assert dict(typical) == pytest.approx({"mean": 0.3, "deviation": 0.25})
 
 
+@pytest.mark.slow
 def test_one_in_a_study_file_runs_on_workers_as_it_does_here(tmp_path, no_figures):
     shutil.copy(ROOT / "tests/functions.py", tmp_path / "plain_filters.py")
     methods = [{"name": "plain_filters:pair", "noise": 0.5, "label": "sharp"}]

@@ -116,6 +116,7 @@ def test_every_metric_is_what_the_library_gives_for_the_same_run(rng):
         assert row[name] == pytest.approx(value, rel=2e-3), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [200, 0.005])
 def test_in_other_units_the_rule_stays_small_and_the_mean_square_right(units, tmp_path):
     prior, sensors = rs.NormalPrior(mean=0, std=units), [bump(width=units)]
@@ -158,6 +159,7 @@ def test_extinct_runs_are_counted_and_kept(tmp_path):
     assert rows[rows.extinct].groupby("path").normalised.nunique().max() == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [

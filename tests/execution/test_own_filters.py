@@ -117,6 +117,7 @@ print(*ratestudy.run_study(study, "out", workers=1).errors.method)
 """
 
 
+@pytest.mark.slow
 def test_a_filter_defined_in_a_notebook_runs_on_workers_and_resumes(tmp_path):
     write_study(tmp_path)
     for paths in ("2", "3"):
@@ -151,6 +152,7 @@ def test_filter_objects_are_told_apart_or_refused(tmp_path):
         rs.run_study(study(lambda observations: observations), tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_a_normalised_cloud_is_judged_only_where_that_makes_sense(tmp_path):
     changes = {"sweep.methods": ["own:Declared", "own:Normalising", "adaptive"], "sweep.paths": 48}
     changes |= {"sweep.epsilon": 0.25, "sweep.particles": [16, 256, 4096], "sweep.replicates": 6}
@@ -173,6 +175,7 @@ def test_a_normalised_cloud_is_judged_only_where_that_makes_sense(tmp_path):
     assert set(zip(flagged.method, flagged.metric, strict=True)) == {("own:Normalising", "final")}
 
 
+@pytest.mark.slow
 def test_a_failure_keeps_its_traceback_through_the_users_code(tmp_path):
     study = write_study(tmp_path, {"sweep.methods": ["own:Broken"]})
     result = cli("run", study, "--out", tmp_path / "out", "--workers", 1)
@@ -195,6 +198,7 @@ def test_debug_stops_at_the_first_failure_and_keeps_what_is_done(tmp_path):
     assert rs.run_study(write_study(tmp_path), tmp_path / "out", debug=True).complete
 
 
+@pytest.mark.slow
 def test_debug_lets_a_breakpoint_work(tmp_path):
     study = write_study(tmp_path, {"sweep.methods": ["own:Stops"]})
     command = [*COMMAND, "run", study, "--out", tmp_path / "out", "--debug"]
@@ -204,6 +208,7 @@ def test_debug_lets_a_breakpoint_work(tmp_path):
     assert "(Pdb) 1016" in done.stdout
 
 
+@pytest.mark.slow
 def test_a_drift_of_ones_own_is_part_of_what_rows_depend_on(tmp_path):
     signal = {
         "kind": "diffusion",

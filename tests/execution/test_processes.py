@@ -126,6 +126,7 @@ def assert_closed_to_strangers(port):
         assert b"pickle-protocol" not in answer and b"200 OK" not in answer
 
 
+@pytest.mark.slow
 def test_one_run_through_every_fault_ends_as_if_undisturbed(tmp_path):
     study, out, gate = gated_study(tmp_path), tmp_path / "out", tmp_path / "gate"
     command, environment = (
@@ -177,6 +178,7 @@ def test_one_run_through_every_fault_ends_as_if_undisturbed(tmp_path):
     assert_as_undisturbed(study, out)
 
 
+@pytest.mark.slow
 def test_ctrl_c_while_the_workers_start_is_quiet_and_leaves_none(tmp_path):
     command = *COMMAND, "run", write_study(tmp_path), "--out", tmp_path / "out", "--workers", 2
     with started(*command, start_new_session=True) as run:
@@ -187,6 +189,7 @@ def test_ctrl_c_while_the_workers_start_is_quiet_and_leaves_none(tmp_path):
     assert "Traceback" not in message and "resumes" in message and ended(workers)
 
 
+@pytest.mark.slow
 def test_two_at_once_from_a_script_without_a_guard_whatever_dask_requires(tmp_path):
     study, script = write_study(tmp_path), tmp_path / "script.py"
     script.write_text(
@@ -244,6 +247,7 @@ def assert_a_script_ships_its_modules(folder, address):
     assert done.stdout == "True\n", done.stderr
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_of_separate_processes(tmp_path):
     (home := tmp_path / "client").mkdir()
     study, address_file = gated_study(home, **{"sweep.paths": 4}), tmp_path / "scheduler.json"
@@ -323,6 +327,7 @@ def test_a_users_client_is_fed_through_a_bounded_window(client, monkeypatch, tmp
     assert results.complete and len(held) == 32 and max(held) < 8 and client.status == "running"
 
 
+@pytest.mark.slow
 def test_an_unreachable_tolerance_stops_the_study_and_names_one_in_reach(client, tmp_path):
     study = write_study(tmp_path, {"reference.tolerance": 1e-17})
     with pytest.raises(rs.RatestudyError, match=r"(?s)lists 1\..*in reach .*reference.tolerance"):
@@ -432,6 +437,7 @@ def faulty_study(folder, *methods):
     return write_study(folder, {"sweep.methods": names, "sweep.paths": 2})
 
 
+@pytest.mark.slow
 def test_crashes_are_laid_at_the_right_door_and_healthy_runs_are_kept(tmp_path):
     study = faulty_study(tmp_path, "Exits", "Leaks", "Breaks")
     result = cli("run", study, "--out", tmp_path / "out", "--workers", 1, "--memory", 0.8)
@@ -453,6 +459,7 @@ def test_crashes_are_laid_at_the_right_door_and_healthy_runs_are_kept(tmp_path):
     assert all(re.search(causes[name], text) for name, text in blamed), blamed
 
 
+@pytest.mark.slow
 def test_a_slow_run_is_named(client, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("GATE", str(tmp_path / "gate"))
     monkeypatch.setattr("ratestudy.execution.dispatch._SILENT_SECONDS", 1.2)
@@ -461,6 +468,7 @@ def test_a_slow_run_is_named(client, tmp_path, monkeypatch, capsys):
     assert re.search("No task has ended for .*path=0, .*faulty:Stalls", capsys.readouterr().err)
 
 
+@pytest.mark.slow
 def test_workers_that_do_not_fit_together_are_thinned_and_no_method_is_blamed(tmp_path):
     study = faulty_study(tmp_path, "Heavy")
     ran = cli("run", study, "--out", tmp_path / "out", "--workers", 2, "--memory", 1.3)
@@ -481,6 +489,7 @@ print(results.complete, os.environ == before, __spec__)
 """
 
 
+@pytest.mark.slow
 def test_a_script_runs_once_though_a_worker_crashes_and_is_left_as_it_was(tmp_path):
     (project := tmp_path / "project").mkdir()
     (project / "signal.py").write_text("raise SystemExit('not the standard library')")
@@ -494,6 +503,7 @@ def test_a_script_runs_once_though_a_worker_crashes_and_is_left_as_it_was(tmp_pa
     assert (project / "starts").read_text() == "x" and (project / "crashed").exists()
 
 
+@pytest.mark.slow
 def test_a_study_runs_from_a_process_of_the_users_pool(tmp_path):
     (tmp_path / "script.py").write_text(
         "import multiprocessing, ratestudy, ratestudy.report.writing as writing\n"
@@ -535,6 +545,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stage", ["filtering", "drawing"])
 def test_no_process_outlives_a_killed_run(stage, tmp_path):
     (tmp_path / "never.py").write_text(NEVER_ENDING)

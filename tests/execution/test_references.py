@@ -66,6 +66,7 @@ def both(tmp_path_factory):
     ]
 
 
+@pytest.mark.slow
 def test_particles_and_the_exact_filter_give_the_same_verdicts(both):
     expected = dict.fromkeys(["adaptive", "multinomial", "sqmc", "bootstrap"], "consistent")
     assert by_method(both[0]) == by_method(both[1]) == expected | {"forgetful": "contradicted"}
@@ -129,6 +130,7 @@ def test_an_exact_reference_names_its_solver(both, tmp_path):
     assert "by quadrature, with an estimated error of at most" in on_grid.reference
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sweep", [{"paths": 3}, {"record": rs.Observations(1, [0.3, -1.0])}])
 def test_it_is_computed_once_for_all_methods(sweep, tmp_path, monkeypatch):
     made = []
@@ -138,6 +140,7 @@ def test_it_is_computed_once_for_all_methods(sweep, tmp_path, monkeypatch):
     assert len(made) == 3 * 4
 
 
+@pytest.mark.slow
 def test_on_a_record_each_run_has_its_own_run_of_the_reference(tmp_path):
     y = np.sin(np.arange(1, 7) ** 2)
     keys = {"record": rs.Observations(1, y), "paths": 32}
@@ -155,6 +158,7 @@ def test_on_a_record_each_run_has_its_own_run_of_the_reference(tmp_path):
     assert_mean(rows.log_exact_mass, kalman(y)["log_likelihood"], resolution=0.02)
 
 
+@pytest.mark.slow
 def test_rows_do_not_depend_on_the_other_methods_or_on_resuming(tmp_path):
     results_of(tmp_path / "a", autoregression(), ["ssp"], paths=2)
     resumed = results_of(tmp_path / "a", autoregression(), ["ssp", bootstrap], paths=4)
@@ -192,6 +196,7 @@ def test_a_run_with_no_mass_left_is_extinct_and_such_a_reference_is_named(tmp_pa
         rs.check_filter("adaptive", rs.Study(model=boxed, sweep=sweep), particles=SIZES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [
@@ -242,6 +247,7 @@ def test_so_is_one_whose_grid_would_take_hours(tmp_path):
     assert 'with reference = "particles"' in planned and "too large to be timed" in planned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reference", ["auto", kalman])
 def test_a_check_tells_right_from_wrong(reference):
     options = {"particles": SIZES, "tolerance": 0.05, "reference": reference}
@@ -255,6 +261,7 @@ def test_a_check_tells_right_from_wrong(reference):
     assert "one step late" in rs.check_filter(late, autoregression(), **options).causes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 0.25])
 def test_a_state_that_is_nearly_certain_does_not_leave_the_verdict_open(unit):
     chain = Chain([[0.98, 0.02], [0.03, 0.97]], [[0.98, 0.02], [0.04, 0.96]]).model(10)
@@ -268,6 +275,7 @@ def test_a_state_that_is_nearly_certain_does_not_leave_the_verdict_open(unit):
     rs.assert_converges("multinomial", in_units, max_particles=1024, tolerance=0.05)
 
 
+@pytest.mark.slow
 def test_a_state_too_rare_for_any_cloud_is_no_bias():
     chain = Chain([[0.8, 0.2], [0.3, 0.7]], [[1 - 2e-5, 2e-5], [1e-5, 1 - 1e-5]])
     options = {"reference": chain.forward, "max_particles": 1024}
@@ -286,6 +294,7 @@ def test_an_exact_filter_passes_against_particles_with_no_rate():
     assert legend.get_texts()[-1].get_text().replace("\n", " ") == f"in doubt: {Flag.REFERENCE}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "outputs"),
     [
@@ -338,6 +347,7 @@ def test_what_a_reference_cannot_serve_is_refused(keys, message, tmp_path):
         results_of(tmp_path, autoregression, ["adaptive"], **keys)
 
 
+@pytest.mark.slow
 def test_parameter_sets_give_the_n_for_a_variance_of_one_with_no_reference(tmp_path, monkeypatch):
     monkeypatch.setattr(Particles, "run", lambda *_: pytest.fail("a reference was run"))
     record = rs.Observations(1, 2 * np.sin(np.arange(1, 41) ** 2))
@@ -378,6 +388,7 @@ def test_the_numbers_of_a_set_change_together(tmp_path):
     assert set(results.errors.varied) == {1, 2} and set(results.fits.variable) == {"particles"}
 
 
+@pytest.mark.slow
 def test_the_n_for_a_variance_of_one_stays_near_what_was_measured(tmp_path):
     def stalling(observations, particles, rng):
         return rng.normal(0, 1.9 * particles**-0.03)

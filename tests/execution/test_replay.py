@@ -41,6 +41,7 @@ def run(out, methods=(method,), paths=4, **options):
     return rs.run_study(study, out, **options or {"debug": True})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "methods"), [("FILTER", [method]), ("MODEL", ["ssp"]), ("REFERENCE", ["ssp"])]
 )
@@ -59,6 +60,7 @@ def test_a_changed_setting_refuses_the_folder_and_loses_nothing(
     assert not np.allclose(replaced.errors.rms, first.errors.rms)
 
 
+@pytest.mark.slow
 def test_on_workers_a_run_that_now_fails_is_a_change(tmp_path, monkeypatch):
     run(tmp_path)
     assert run(tmp_path, workers=1).complete
@@ -92,6 +94,7 @@ rs.run_study(rs.Study(model=Autoregression().model(), sweep=sweep), "out", debug
 """
 
 
+@pytest.mark.slow
 def test_a_value_with_no_stable_digest_resumes_until_it_changes(tmp_path):
     """The script holds an unseeded generator, which is new in each process."""
     (tmp_path / "script.py").write_text(SCRIPT)

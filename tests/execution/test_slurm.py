@@ -82,6 +82,7 @@ def queue(tmp_path, monkeypatch):
             os.killpg(int(job), signal.SIGKILL)
 
 
+@pytest.mark.slow
 def test_the_recipe_gets_through_a_queue_and_a_retirement(queue, tmp_path, monkeypatch):
     (tmp_path / "mine.py").write_text(FILTER)
     sweep = {"methods": ["mine:late"], "particles": [16], "paths": 2}

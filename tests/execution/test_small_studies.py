@@ -65,6 +65,7 @@ def test_the_tables_are_those_of_the_compiled_loop(tmp_path, no_cluster):
     assert ["not compiled" in label for label in labels] == [True, False]
 
 
+@pytest.mark.slow
 def test_the_rows_are_those_of_a_cluster_to_the_last_bit(tmp_path):
     study = write_study(tmp_path, SMALL)
     here, there = (
@@ -146,6 +147,7 @@ def test_a_fork_that_dies_is_told(tmp_path, monkeypatch):
     assert ran.exit_code == 1 and "a process died" in ran.stderr and "--workers 1" in ran.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 def test_a_cold_template_survives_ctrl_c_and_compiles_only_small_kernels(tmp_path):
     study, out = tmp_path / "s.toml", tmp_path / "out"

@@ -26,6 +26,7 @@ def unobserved(d1):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d1", "reference"), [(1, "grid"), (2, "auto"), (100, "auto")])
 def test_the_error_of_the_mean_of_independent_draws(d1, reference, tmp_path):
     results = results_of(tmp_path, unobserved(d1) | {"reference.method": reference})
@@ -51,6 +52,7 @@ def test_kalman_and_the_grid_give_one_study(tmp_path):
     assert list(found[0]) == pytest.approx(list(found[1]), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_study_of_the_users_own_density_and_noise(tmp_path):
     (tmp_path / "own_law.py").write_text(
         "import numpy as np\n"
@@ -87,6 +89,7 @@ def test_the_papers_claims_are_judged_only_on_its_kind_of_model(keys, tmp_path):
     assert (found["declared-order"] != "not-applicable") == is_counted
 
 
+@pytest.mark.slow
 def test_the_page_of_a_discrete_signal_has_no_epsilon(tmp_path):
     results_of(tmp_path, DISCRETE | {"sweep.methods": ["systematic", "adaptive"]})
     rs.report_study(tmp_path / "out")

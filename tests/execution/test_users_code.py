@@ -42,6 +42,7 @@ def rows_of(folder, *studies):
     return rows.drop(columns=["seconds", "unread_seconds", "fingerprint"], errors="ignore")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reference", ["kalman", "grid", "particles"])
 def test_a_metric_may_change_its_arguments(reference, tmp_path):
     def careless(cloud, exact):
@@ -216,6 +217,7 @@ WITH_GLOBALS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", WITH_GLOBALS.values(), ids=WITH_GLOBALS)
 def test_rows_do_not_depend_on_global_generators_or_on_how_work_is_split(keys, tmp_path):
     np.random.seed(1)  # noqa: NPY002
@@ -327,6 +329,7 @@ def twice(y, n, rng): return {}["a"] if n < 20 else 1 / 0
 """ + "".join(f"def own{k}(y, n, rng): raise OSError('fault {k}')\n" for k in range(6))
 
 
+@pytest.mark.slow
 def test_each_filters_cause_is_printed_once(tmp_path):
     (tmp_path / "faulty.py").write_text(FAULTY + "again = own0")
     names = ["right", "varies", "short", "twice", "again", *(f"own{k}" for k in range(6))]

@@ -18,6 +18,7 @@ def scaled_errors(problem, observed, n, runs, rng, **options):
     return n * rule.squared_norm(np.array([c.transform(rule.axes[0]) for c in clouds]) - exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine, runs", [("plain", 2000), ("thinned", 6000)])
 @pytest.mark.parametrize("known", KNOWN)
 def test_variance_is_the_known_one(engine, runs, known, rng):
@@ -25,6 +26,7 @@ def test_variance_is_the_known_one(engine, runs, known, rng):
     assert_mean(errors / known[3], 1, resolution=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "epsilon, n, runs", [(2**-10, 100, 3000), (0.5, 100, 3000), (2**-5, 50_000, 300)]
 )
@@ -36,6 +38,7 @@ def test_variance_with_rare_candidates_large_families_and_groups(epsilon, n, run
     assert_mean(errors / rs.exact_mse(problem, observed, -5), 1, resolution=8 / np.sqrt(runs))
 
 
+@pytest.mark.slow
 def test_the_engines_have_one_law_down_to_extinction(rng):
     sizes = [
         [len(rs.run_filter(model(), GIVEN, 1, rng=rng, engine=e)) for _ in range(3000)]

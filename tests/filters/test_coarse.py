@@ -72,6 +72,7 @@ def relative_errors(problem, methods, particles=1, paths=24, epsilon=2**-10):
 
 # From a separate implementation on a grid, with 4, 8, 16 and 32 blocks. Its order 2 on the first
 # model lacks the part of Q that depends on h, which about halves the error.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem, order, known",
     [
@@ -289,6 +290,7 @@ def test_a_base_of_the_users_own_runs_in_a_study_and_its_code_is_watched(tmp_pat
     assert "code or parameters of summed" in cli("run", study, "--out", tmp_path / "out").stderr
 
 
+@pytest.mark.slow
 def test_a_study_measures_the_order_and_the_particles_of_each_step(tmp_path):
     changes = {
         "sweep": {

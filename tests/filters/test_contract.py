@@ -19,6 +19,7 @@ METHODS = {
 pytestmark = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 
 
+@pytest.mark.slow
 def test_unbiased_even_with_few_particles(method, rng):
     problem = model(1.5, (0.4, 0.1), sensors=[bump(0.5, 0.7, 2)], horizon=0.9)
     observed, theta = rs.Observations(0.25, [0.9, -0.3, 1.1]), [0, 0.8]
@@ -29,6 +30,7 @@ def test_unbiased_even_with_few_particles(method, rng):
     assert_mean(values, exact.transform(theta), resolution=0.1 * exact.mass)
 
 
+@pytest.mark.slow
 def test_unbiased_in_the_plane(method, rng):
     problem, theta = model_in(2), [[0, 0], [0.8, -0.5]]
     values = [
@@ -101,6 +103,7 @@ def test_the_declared_order_is_that_of_the_noise_it_adds(method, rng):
     )
 
 
+@pytest.mark.slow
 def test_it_passes_its_check(method):
     """No number here is 1, so a lost gain, noise or ε shows."""
     sensors = [rs.BumpSensor(height=1.6, center=0.4, width=0.8, noise=0.7)]

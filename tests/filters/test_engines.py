@@ -109,6 +109,7 @@ def test_lazy_visits_a_particle_about_once_in_root_epsilon_steps(rng):
     assert expected / 2000 == pytest.approx(0.8 * 2**6, rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lazy", "ticketed"])
 def test_the_error_does_not_grow_as_epsilon_falls(name, rng):
     """Over these ε the paper's mean square error grows eightfold."""

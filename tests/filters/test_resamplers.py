@@ -81,6 +81,7 @@ def published():
     return step, stay, spread, start, published_constant(step, stay, spread, start)
 
 
+@pytest.mark.slow
 @schemes
 def test_the_published_table(name, published, rng):
     step, stay, spread, start, constant = published

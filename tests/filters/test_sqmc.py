@@ -70,6 +70,7 @@ MIXTURE = rs.MixturePrior(
 ODD = rs.Observations.from_measurements([0, 0.3, 0.3, 0.5, 0.8], [1, 0, 2, 9, 1], [0, 0, 0, 1, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize(
     "problem, observed",

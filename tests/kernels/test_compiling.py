@@ -51,12 +51,14 @@ def expected():
     return str(names["draw"]())
 
 
+@pytest.mark.slow
 def test_cold_processes_compile_once_between_them(tmp_path):
     script = DRAW + "draw(); print(len(fill_uniform.stats.cache_misses))"
     processes = [start(script, NUMBA_CACHE_DIR=str(tmp_path)) for _ in "ab"]
     assert sorted(map(output, processes)) == ["0", "1"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "script",
     [
@@ -81,6 +83,7 @@ def test_a_read_only_install_with_no_home(tmp_path, expected):
     assert output(start(script, tmp_path, **homeless)) == f"{expected} None"
 
 
+@pytest.mark.slow
 def test_without_the_compiler_the_numbers_are_the_same():
     script = """
 import numpy as np, ratestudy as rs
@@ -96,6 +99,7 @@ print(f"{rs.sobolev_distance(cloud, rs.solve_reference(model, observed), -5):.8f
     assert float(output(plain)) == float(output(compiled)) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending, content", [("nbi", b""), ("nbc", b"\x80\x05garbage")])
 def test_a_damaged_cache_is_made_again(ending, content, tmp_path, expected):
     script = DRAW + "print(draw())"
@@ -106,6 +110,7 @@ def test_a_damaged_cache_is_made_again(ending, content, tmp_path, expected):
     assert len(file.read_bytes()) > len(content)
 
 
+@pytest.mark.slow
 def test_without_numbas_private_names_the_numbers_are_the_same(tmp_path, expected):
     script = """
 import builtins, numpy as np

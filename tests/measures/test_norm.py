@@ -89,6 +89,7 @@ def test_a_studys_rule_gives_each_runs_norm(d, gamma, rng):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha, gamma", [(0.5, -5), (0.5, -0.6), (2, -1)])
 def test_a_studys_rule_is_unbiased_for_heavy_tails_and_rough_norms(alpha, gamma, rng):
     rule, process = NormRule.build(gamma, np.array([11.0]), alpha < 2), model(alpha).signal

@@ -57,6 +57,7 @@ def exact_waves(d1):
     return np.c_[sizes, 0 * sizes].ravel()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d1, gamma", [(1, -5), (1, -1.5), (2, -5), (3, -4)])
 def test_the_waves_give_the_standardised_error(d1, gamma, rng):
     standard, total = unit(d1, gamma), SobolevWeight(gamma, d1).total

@@ -125,6 +125,7 @@ class Threshold(theirs.StateSpaceModel):
         return means
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "d1"), [(1, 2), (3, 2), (9, 1)])
 def test_from_particles_sees_any_use_of_the_previous_state(first, d1):
     their_model = Threshold(first=first)

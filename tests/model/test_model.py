@@ -80,6 +80,7 @@ def test_one_path_serves_every_epsilon(alpha, rng):
     assert drift == pytest.approx(0.1 * np.exp(-(path.signal(0.1)[1:] ** 2) / 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha, paths", [(2, 4000), (1, 600)])
 def test_paths_have_the_law_of_the_model(alpha, paths, rng):
     problem = model(alpha, (0.4, 0.1), horizon=1.3)

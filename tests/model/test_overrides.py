@@ -73,6 +73,7 @@ def subclass(base, name):
     return type("Mine", (base,), {name: member, "__module__": __name__})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("use", "name"), CASES)
 def test_each_public_member(use, name, rng):
     base, make = USES[use]

@@ -21,6 +21,7 @@ STRONG = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "claim, changes, reason",
     [
@@ -85,6 +86,7 @@ FORGETFUL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_signal_that_forgets_fast_still_has_an_onset(seed, tmp_path):
     changes = MODEL | FORGETFUL | {"model.horizon": 1, "sweep.batch": 1, "seed": seed}

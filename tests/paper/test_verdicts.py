@@ -243,6 +243,7 @@ class NoCompensator(Sound):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method, caught",
     [("Sound", ""), ("NoCompensator", "bias of its likelihood"), ("SharedNumbers", "exact RMS")],
@@ -278,6 +279,7 @@ def test_a_result_that_passes_fails_once_a_file_is_missing(missing, tmp_path, no
     assert cli("check", tmp_path / "out").exit_code == 1
 
 
+@pytest.mark.slow
 def test_a_weak_sensor_on_a_coarse_ladder_confirms_nothing(tmp_path):
     changes = {"model.sensors.0.height": 0.25, "sweep.epsilon": [1, 0.5, 0.25], "sweep.paths": 64}
     results = results_of(tmp_path, changes | {"sweep.measures": "reference", "sweep.batch": 256})

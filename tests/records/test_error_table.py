@@ -125,6 +125,7 @@ def fate(file, header, rows, place, delimiter):
     return sorted(errors.itertuples(index=False)), sorted(re.findall(r"\(.*?\)", skipped))
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     st.lists(ODD_ROWS, min_size=1, max_size=2),

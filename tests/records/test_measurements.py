@@ -48,6 +48,7 @@ def assert_kalman(folder, frame, start, matrix=0.0, offset=0.0):
         assert table[column].to_numpy() == pytest.approx(values, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gap", "index"), [(1, False), (5, True), (0.25, False)])
 def test_a_series_as_pandas_writes_it_matches_kalman(gap, index, tmp_path, rng):
     frame = series(1871 + gap * np.arange(100), rng)
@@ -56,6 +57,7 @@ def test_a_series_as_pandas_writes_it_matches_kalman(gap, index, tmp_path, rng):
     assert_kalman(tmp_path, frame, 1871 - gap)
 
 
+@pytest.mark.slow
 def test_uneven_times_and_missing_values_under_a_drift(tmp_path, rng):
     frame = series(1871 + np.cumsum(rng.exponential(2, 40)), rng)
     frame.loc[[0, 7], "volume"] = np.nan
@@ -66,6 +68,7 @@ def test_uneven_times_and_missing_values_under_a_drift(tmp_path, rng):
     assert_kalman(tmp_path, frame, 1860, -0.05, 52)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["adaptive", "lazy", "branching"])
 def test_particles_take_uneven_times(method, tmp_path, monkeypatch):
     monkeypatch.setattr("ratestudy.records.command.render", lambda figure: {})
@@ -85,6 +88,7 @@ def test_particles_take_uneven_times(method, tmp_path, monkeypatch):
     assert_mean(runs, last_row().to_numpy(), z=6, resolution=0.05)
 
 
+@pytest.mark.slow
 def test_measurements_are_not_taken_for_cumulative_y(tmp_path, rng):
     frame = series(1871 + np.arange(100), rng)
     result = filtered(tmp_path, frame)

@@ -146,6 +146,7 @@ FORMS = ["%d/%m/%y", "%m/%d/%y", "%y/%m/%d", "%d-%b-%y", "%y-%b-%d", "%m-%d-%Y",
 FORMS += ["%Y%m%d", "%b-%d-%Y", "%d %B %Y"]
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     st.dates(dt.date(1975, 1, 1), dt.date(2012, 1, 1)),
@@ -169,6 +170,7 @@ CLOCKS = ["%H:%M:%S.%f", "%H.%M", "%H.%M.%S", "%H:%M:%S:{ms}", "%H%M%S", "%Hh%M"
 CLOCKS += ["%I:%M %p", "%H:%M%z", "%H", "%H:%M.%S", "%H:%M:%S-{ms}", "%H:%M:%S {ms}", "%H,%M"]
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     st.datetimes(dt.datetime(1990, 1, 1), dt.datetime(2030, 1, 1), timezones=st.just(dt.UTC)),

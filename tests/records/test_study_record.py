@@ -22,6 +22,7 @@ def returns(tmp_path):
     table.to_csv(tmp_path / "returns.csv", index=False)
 
 
+@pytest.mark.slow
 def test_runs_are_the_unit_and_the_result_is_for_that_record(tmp_path):
     changes = {"sweep.replicates": 600, "sweep.particles": [64, 256], "model.horizon": 3}
     results = results_of(tmp_path, RETURNS | changes)
@@ -46,6 +47,7 @@ def test_runs_are_the_unit_and_the_result_is_for_that_record(tmp_path):
     assert "runs on the record returns.csv" in (tmp_path / "out/report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_bias_on_the_record_is_found(tmp_path):
     @dataclass(frozen=True)
     class Heavy(Altered):

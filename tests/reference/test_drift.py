@@ -173,6 +173,7 @@ def test_a_mode_beyond_a_barrier_is_not_missed():
     assert_right_or_refused(problem, rs.Observations(1 / 8, np.full(24, 1 / 8)), lambda x: x, *step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [diffusion(DOUBLE_WELL, 0.5), diffusion(linear(-2, 1), sensors=[bump(0.5)], horizon=1.05)],
@@ -187,6 +188,7 @@ def test_the_exact_error_given_y(problem, rng):
     assert_mean(50 * np.abs(errors) ** 2 @ weights, expected, resolution=0.15 * expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("measure", ["reference", "physical"])
 @pytest.mark.parametrize("drift", [{"kind": "tanh"}, linear(-2, 1)])
 def test_the_averaged_error_and_its_limit(drift, measure, rng):

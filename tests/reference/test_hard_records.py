@@ -49,6 +49,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reference", ["grid", "kalman"])
 @pytest.mark.parametrize("case", HARD)
 def test_hard_records(case, reference):

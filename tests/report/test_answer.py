@@ -33,6 +33,7 @@ def reported(tmp_path_factory):
     return results, cli("report", folder).stdout, folder
 
 
+@pytest.mark.slow
 def test_the_table_comes_first_and_fits(reported):
     results, printed, _ = reported
     table, _, *lines, _ = printed.split("\n\n")
@@ -106,6 +107,7 @@ def test_slopes_against_cpu_time_are_those_of_the_tables(reported):
         assert row.metric != "mean" or f"{row.method} (slope {row.exponent:.2f})" in labels
 
 
+@pytest.mark.slow
 def test_each_varied_value_has_its_row_and_its_exact_curve(tmp_path, no_figures):
     sweep = SWEEP | {"methods": "adaptive", "paths": 16, "vary": {"model.signal.sigma": [0.5, 2]}}
     results = run(rs.Study(model=CHAIN, sweep=sweep, error=METRICS), tmp_path)

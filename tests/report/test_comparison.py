@@ -63,6 +63,7 @@ def test_users_text_stays_text_and_results_are_left_alone(folders, tmp_path, mon
     assert contents(folders[0]) == before
 
 
+@pytest.mark.slow
 def test_the_two_shipped_studies_judge_theorem_and_corollary_on_one_page(tmp_path):
     for name in ("theorem4", "corollary5"):
         shutil.copytree(ROOT / "results" / name, tmp_path / name, ignore=lambda *_: ["rows"])
@@ -80,6 +81,7 @@ def test_the_two_shipped_studies_judge_theorem_and_corollary_on_one_page(tmp_pat
     assert "only compares" in cli("check", tmp_path / "both").stdout
 
 
+@pytest.mark.slow
 def test_the_page_of_make_study_states_its_finding_and_names_what_it_draws(tmp_path):
     rs.compare_results([ROOT / "results/theorem4", ROOT / "results/corollary5"], tmp_path)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
@@ -118,6 +120,7 @@ def test_tables_without_rows_compare_as_the_rows_do(version, tmp_path):
         rs.compare_results([tmp_path / "bare"])
 
 
+@pytest.mark.slow
 def test_tables_without_rows_give_the_same_finding(tmp_path):
     methods = {"sweep.methods": ["adaptive"], "error.metrics": ["standardised"]}
     study = write_study(tmp_path, methods | {"error.target": 0.1})

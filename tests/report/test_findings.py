@@ -42,6 +42,7 @@ def test_a_partial_result_finds_nothing(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_the_particles_named_give_the_error_promised(tmp_path, rng):
     sweep = {"methods": ["adaptive"], "epsilon": 0.25, "particles": [16, 64, 256], "paths": 200}
     results = results_of(
@@ -85,6 +86,7 @@ def test_many_methods_are_grouped_by_family_at_column_width(tmp_path):
         assert len({axes.get_ylim() for axes in figure.axes}) == 1
 
 
+@pytest.mark.slow
 def test_a_figure_shows_itself_and_saves_without_type_3_fonts(tmp_path):
     figure = rs.plot_error_against_epsilon(results_of(tmp_path))
     assert figure._repr_png_().startswith(b"\x89PNG")

@@ -56,6 +56,7 @@ def test_the_report_of_a_study(tmp_path):
     assert "_my_code:Residual" in [text.get_text().strip() for text in legend.get_texts()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [

@@ -16,6 +16,7 @@ def headline(ladder, variable):
     return ladder.where(ladder.headline_cells(variable)).fit(variable)
 
 
+@pytest.mark.slow
 def test_intervals_cover_95_percent_on_skewed_paths(rng):
     """Uneven ladders, four χ² replicates a cell, and lognormal path effects under which the
     largest of 128 paths carries about a tenth of the total, as in real studies."""

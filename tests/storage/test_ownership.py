@@ -40,6 +40,7 @@ def test_a_run_refuses_a_folder_where_names_clash(name, tmp_path):
         assert (out / name).read_bytes() == MINE and len(contents(out)) == (name != ".lock")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("old", [False, True], ids=["format 2", "format 1"])
 def test_other_files_outlive_runs_and_reports(old, tmp_path):
     out, changes = tmp_path / "out", {"error.metrics": ["final", "increment"]}
@@ -66,6 +67,7 @@ def test_other_files_outlive_runs_and_reports(old, tmp_path):
     assert result.exit_code == 2 and "increments.csv" in result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edit", ["append", "link", "line endings", "record lost"])
 def test_a_file_that_the_user_has_changed_is_theirs(edit, tmp_path):
     fill(write_study(tmp_path), out := tmp_path / "out")

@@ -25,6 +25,7 @@ def assert_same_tables(first, second):
         pd.testing.assert_frame_equal(getattr(first, table), getattr(second, table), rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [2, 1.5])
 @pytest.mark.parametrize(
     "more, new_runs",
@@ -48,6 +49,7 @@ def test_a_larger_study_reuses_its_rows_and_equals_a_fresh_one(alpha, more, new_
     assert_same_tables(tmp_path / "grown", tmp_path / "fresh")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("allocation", ["even", "by-mass"])
 def test_a_study_in_batches_extends_in_every_direction(allocation, tmp_path):
     base = {"sweep.batch": 64, "sweep.allocation": allocation}
@@ -59,6 +61,7 @@ def test_a_study_in_batches_extends_in_every_direction(allocation, tmp_path):
     assert_same_tables(tmp_path / "grown", tmp_path / "fresh")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "more, new_runs",
     [
@@ -94,6 +97,7 @@ def test_a_metric_is_added_in_one_place_and_old_rows_are_redone_for_it(tmp_path,
     assert "mass" in rs.plot_error_against_epsilon(results).axes[0].get_ylabel()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [1, 64])
 def test_rows_without_a_norm_do_not_hide_those_made_for_it(batch, tmp_path):
     plane = {
@@ -112,6 +116,7 @@ def test_rows_without_a_norm_do_not_hide_those_made_for_it(batch, tmp_path):
     assert_same_tables(tmp_path / "grown", tmp_path / "fresh")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha, new_runs", [(2, 16), (1.5, 48)])
 def test_an_epsilon_off_the_mesh_redraws_only_jump_signals(alpha, new_runs, tmp_path):
     base = {"model.signal.alpha": alpha}
@@ -122,6 +127,7 @@ def test_an_epsilon_off_the_mesh_redraws_only_jump_signals(alpha, new_runs, tmp_
     assert_same_tables(tmp_path / "grown", tmp_path / "fresh")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     ["model", "seed", "error", "the code of mine:Residual", "numerical version", "manifest.json"],

@@ -113,6 +113,7 @@ print(json.dumps([[object_code(each).digest for each in define(k)] for k in (1, 
 """
 
 
+@pytest.mark.slow
 def test_objects_have_one_fingerprint_in_every_process_and_another_when_changed():
     processes = [
         subprocess.Popen(

@@ -40,6 +40,7 @@ def test_it_travels_to_workers_and_its_result_opens_without_it(tmp_path):
     assert "mine:autoregression, with noise = 0.5" in (tmp_path / "a/report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reference", ['"auto"', '"mine:kalman"'])
 def test_a_change_to_its_code_makes_the_rows_stale(reference, tmp_path):
     file = tmp_path / study(f'model = "mine:MODEL"\nreference = {reference}\n' + SWEEP)

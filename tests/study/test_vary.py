@@ -42,6 +42,7 @@ def test_each_value_is_the_plain_study_with_that_value(key, plain, tmp_path):
     assert (fit.fitted_from, fit.fitted_to) == (0.5, 2) and "too few points" in fit.flag
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["model.horizon", "adaptive.threshold"])
 def test_more_values_reuse_the_rows_and_equal_a_fresh_study(key, tmp_path):
     base = {"sweep.methods": "adaptive", "error.metrics": "mean"}
@@ -66,6 +67,7 @@ def test_a_longer_horizon_continues_the_same_path(problem):
     assert record(40).increments[:3] == pytest.approx(record(3).increments)
 
 
+@pytest.mark.slow
 def test_the_likelihoods_error_grows_like_the_root_of_the_horizon_and_the_means_does_not(tmp_path):
     sweep = {"sweep.particles": 256, "sweep.paths": 48, "sweep.replicates": 6}
     vary = {"sweep.vary": {"model": {"horizon": [8, 32, 128]}}}
@@ -78,6 +80,7 @@ def test_the_likelihoods_error_grows_like_the_root_of_the_horizon_and_the_means_
     assert list(axes.lines[0].get_xdata()) == [8, 32, 128] and axes.get_xlabel() == "model.horizon"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["shift", "method.shift", "off.shift", "sweep.methods[0].shift"])
 def test_a_methods_parameter_shares_its_random_numbers_and_spares_the_others(key, tmp_path):
     methods = [{"name": Altered(), "label": "off"}, "adaptive"]
@@ -90,6 +93,7 @@ def test_a_methods_parameter_shares_its_random_numbers_and_spares_the_others(key
     assert fit.exponent == pytest.approx(1, abs=0.02) and fit.fitted_from == 1
 
 
+@pytest.mark.slow
 def test_expectations_hold_at_every_value_that_has_none_of_its_own(tmp_path):
     changes = {"sweep.vary": {"model.horizon": [1, 2, 3]}}
     changes["expect"] = {"unbiased": {"all": "consistent", "branching@2": "inconclusive"}}

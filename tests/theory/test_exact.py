@@ -174,6 +174,7 @@ def test_mean_pair_births(rng):
     assert_mean(pair_births(ratio), mean_pair_births(shift, s))
 
 
+@pytest.mark.slow
 def test_two_sensors_that_change_sign_against_monte_carlo(rng):
     sensors = [rs.WindowedLinearSensor(center=0, width=1.5), bump(1, 0.5, -1)]
     problem = model(1.5, (0.5, 0), sensors=sensors, prior=rs.PointPrior(location=0.5))

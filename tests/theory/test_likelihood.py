@@ -62,6 +62,7 @@ def test_both_grids_agree_on_eulers_chain():
     assert rs.likelihood_variance(problem, GIVEN) == pytest.approx(by_fourier, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [
