@@ -25,7 +25,8 @@ _TASKS_PER_THREAD = 3
 _TASKS_PER_THREAD_TO_GROW = 64
 _MOST_QUEUED_TASKS, _MOST_QUEUED_BYTES = 4096, 2**28
 _WATCH_SECONDS = 1.0
-_DASK_LOGGERS = ("distributed", "distributed.client")
+# Tornado complains of a result that arrives just after its task was cancelled.
+_DASK_LOGGERS = ("distributed", "distributed.client", "tornado.application")
 _PAUSE_SHARE = 0.8  # of its memory limit, at which Dask pauses a worker by default
 
 Submit = Callable[[Callable[[], Any]], Future]

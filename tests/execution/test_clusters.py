@@ -6,9 +6,10 @@ import sys
 import threading
 import time
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import pytest
-from distributed import Client, LocalCluster, Status
+from distributed import Client, KilledWorker, LocalCluster, Status
 
 import ratestudy as rs
 from ratestudy.execution import shipping
@@ -41,6 +42,26 @@ def test_an_adaptive_cluster_is_shown_enough_work_to_grow(tmp_path):
         study = write_study(tmp_path, {"sweep.paths": 30})
         assert rs.run_study(study, client=client, wait=60, progress=False).complete
     assert max(queued) >= 30
+
+
+def die():
+    worker = SimpleNamespace(address="tcp://127.0.0.1:1")
+    raise KilledWorker("a task", worker, 0)
+
+
+def test_after_a_death_a_long_queue_is_taken_back_and_none_of_it_is_lost(tmp_path, monkeypatch):
+    calls = []
+
+    def first_dies(payload):
+        calls.append(payload)
+        return die if len(calls) == 1 else shipping.checked_call(payload)
+
+    monkeypatch.setattr("ratestudy.execution.workers.checked_call", first_dies)
+    with threaded_cluster(1) as (local, _):
+        study = write_study(tmp_path, {"sweep.paths": 30})
+        results = rs.run_study(study, scheduler=local.scheduler_address, progress=False)
+    tasks = 32
+    assert results.complete and tasks + 1 < len(calls) <= 2 * tasks
 
 
 RELEASE = threading.Event()

@@ -469,6 +469,26 @@ def test_a_slow_run_is_named(client, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.slow
+def test_a_death_between_a_tasks_end_and_its_fetch_is_survived(tmp_path, monkeypatch):
+    fetches = []
+
+    def kill_then_fetch(client, *arguments, gather=Client._gather, **options):
+        fetches.append(arguments)
+        if len(fetches) == 3:
+            workers = workers_of(psutil.Process())
+            for worker in workers:
+                worker.kill()
+            wait_for(lambda: ended(workers))
+        return gather(client, *arguments, **options)
+
+    monkeypatch.setattr(Client, "_gather", kill_then_fetch)
+    study = write_study(tmp_path)
+    assert cli("run", study, "--out", tmp_path / "out", "--workers", 1).exit_code == 0
+    assert len(fetches) >= 3
+    assert_as_undisturbed(study, tmp_path / "out")
+
+
+@pytest.mark.slow
 def test_workers_that_do_not_fit_together_are_thinned_and_no_method_is_blamed(tmp_path):
     study = faulty_study(tmp_path, "Heavy")
     ran = cli("run", study, "--out", tmp_path / "out", "--workers", 2, "--memory", 1.3)
