@@ -29,6 +29,7 @@ _SETTINGS: dict[str, Any] = {
     "distributed.scheduler.http.routes": [],  # its pages would be open to every user
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",  # each server otherwise wakes 50 times a second
     "distributed.worker.daemon": False,  # or a filter could not use multiprocessing
     "distributed.worker.multiprocessing-method": "spawn",
 }
