@@ -65,8 +65,9 @@ def test_every_sensor(sensors, seed, size):
     assert_same_clouds(model_in(2, sensors=sensors), 0.4, seed, size)
 
 
-def test_a_last_point_that_rounding_leaves_outside():
-    """The weights' shares add up to just under 3, and the last point is just under 3 too."""
-    step = rs.Step(3, np.zeros(3), np.array([0.1, 1, 0.7]))
-    rng = SimpleNamespace(random=lambda: 1.0)
-    assert rs.METHODS["systematic"].select(step, rng).offspring.sum() == 3
+def test_a_last_point_that_rounding_leaves_outside(rng):
+    """With u at its largest, the last point lies outside wherever the shares' sum rounds down."""
+    largest = SimpleNamespace(random=lambda: np.nextafter(1, 0))
+    for weights in rng.random((50, 7)):
+        selection = rs.METHODS["systematic"].select(rs.Step(7, np.log(weights), weights), largest)
+        assert selection.offspring.sum() == 7
