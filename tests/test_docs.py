@@ -62,6 +62,7 @@ def test_examples_in_docstrings(name):
     assert doctest.DocTestRunner().run(example).failed == 0
 
 
+@pytest.mark.slow
 def test_the_command_page(tmp_path):
     for line in blocks("command.md", "sh")[0].splitlines():
         assert cli(*shlex.split(line, comments=True)[1:]).exit_code == 0, line
@@ -135,6 +136,7 @@ def test_the_example_of_a_guided_filter(tmp_path):
     assert guided.method == "guided:Guided" and guided.high < plain.low
 
 
+@pytest.mark.slow
 def test_the_round_trip_of_errors_from_elsewhere(tmp_path, monkeypatch):
     monkeypatch.setattr("ratestudy.report.writing.fitted_exhibits", lambda fits: ())
     init, before, after = blocks("other-languages.md", "sh")[0].splitlines()

@@ -91,6 +91,7 @@ def test_a_fault_in_some_runs_fails(share):
     assert not check(method).causes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [256, 1024])
 def test_a_wild_run_that_never_recurs_is_named_and_is_no_pass(n):
     calls = []
@@ -231,6 +232,7 @@ def test_a_state_that_is_discrete_only_at_first_is_measured_in_its_deviations():
     assert check(shifted, two_doors).verdict == "contradicted"
 
 
+@pytest.mark.slow
 def test_a_state_that_is_discrete_only_later_passes():
     """It falls from a line onto two values, which are then all but told apart."""
 

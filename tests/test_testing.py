@@ -45,6 +45,7 @@ def test_a_right_filter_passes_in_silence_and_leaves_no_trace(tmp_path, monkeypa
     assert max(map(len, str(found).splitlines())) <= 100
 
 
+@pytest.mark.slow
 def test_it_has_the_numbers_of_a_study_with_its_seed(tmp_path):
     sweep = {"methods": pair, "particles": QUICK["particles"], "paths": 32, "replicates": 4}
     fill(rs.Study(model=MODEL, sweep=sweep, seed=5), tmp_path)
@@ -157,6 +158,7 @@ def test_a_fault_in_one_coordinate_names_it():
     assert re.search(r"its mean of x\[1\] is 0.4\d? .* too low from step 1 on", sentence)
 
 
+@pytest.mark.slow
 def test_runs_that_ignore_rng_are_told_so():
     fixed = check(lambda ys, n, rng: pair(ys, n, np.random.default_rng(0)))
     assert "identical: it is deterministic, or ignores `rng`" in fixed.sentence
@@ -193,6 +195,7 @@ def test_a_bias_that_the_first_look_cannot_see_does_not_pass():
     assert check(shifted, particles=(16, 64, 256), tolerance=0.01).verdict == "contradicted"
 
 
+@pytest.mark.slow
 def test_it_stops_at_max_particles_and_that_is_no_pass():
     sizes = set()
 
@@ -278,6 +281,7 @@ def test_a_wrong_argument_is_explained(arguments, words):
         check(**{"method": pair} | arguments)
 
 
+@pytest.mark.slow
 def test_the_figure_shows_the_errors_and_the_bias_over_time():
     found = check({"name": with_bug("drifts down from step 7"), "label": "$mine"})
     by_size, by_time = axes = Figure().subplots(1, 2)

@@ -80,6 +80,7 @@ def test_a_bug_is_told_with_its_place_and_size_and_gets_no_particles(bug, words,
     assert "takes" not in found.findings[0]
 
 
+@pytest.mark.slow
 def test_a_bias_in_the_likelihood_is_a_difference_of_log_likelihoods(tmp_path):
     """The study asks only about the mean, so it is `unbiased` that tells of it."""
     found = results(tmp_path, CHAIN, Bootstrap("loses the density's constant"), "mean")
@@ -180,6 +181,7 @@ def test_too_few_particles_decide_nothing_until_the_advice_is_followed(tmp_path)
     )
 
 
+@pytest.mark.slow
 def test_a_steady_bias_below_the_noise_is_no_pass(tmp_path):
     sweep = small([2**-4, 2**-6, 2**-8, 2**-10], 32, particles=[64, 256, 1024])
     study = faulty("WrongMotion", sweep=sweep, horizon=0.25, alpha=1.5).study
@@ -209,6 +211,7 @@ def test_on_a_record_a_lag_behind_surprising_data_is_no_fault(bug, shift, expect
     assert (found.reason or found.verdict) == expected
 
 
+@pytest.mark.slow
 def test_a_fast_filter_converges_and_needs_what_its_table_shows(tmp_path):
     sizes = [8, 64, 512]
     found = results(tmp_path, walk(1), Draws("stratified"), "standardised", particles=sizes)
@@ -237,6 +240,7 @@ def test_the_particles_needed_do_not_depend_on_units(tmp_path):
     assert second.typical_particles == pytest.approx(expected, rel=3 * 0.8 / 128**0.5)
 
 
+@pytest.mark.slow
 def test_a_known_bias_is_measured_and_not_judged(tmp_path):
     method = {"name": "coarse", "order": 1, "step": 1, "base": "sqmc", "label": "summed"}
     found = results(

@@ -77,6 +77,7 @@ def table_of(errors):
     return pd.DataFrame({"n": N[size], "path": path, "error": errors.ravel()})
 
 
+@pytest.mark.slow
 def test_failures_that_grow_rarer_with_n_are_flagged_and_plain_noise_is_not(rng):
     flagged = {0: [], 5: []}
     for failures in (0, 5) * 20:

@@ -29,6 +29,7 @@ def threaded_cluster(workers, memory_limit=0):
         yield local, client
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_is_shown_enough_work_to_grow(tmp_path):
     """No worker starts until every task is queued, so nothing depends on how long they take."""
     queued = [0]

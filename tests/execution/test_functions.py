@@ -95,11 +95,13 @@ def test_one_in_a_study_file_runs_on_workers_as_it_does_here(tmp_path, no_figure
     pd.testing.assert_frame_equal(rs.load_results(tmp_path / "out").errors, expected)
 
 
+@pytest.mark.slow
 def test_its_parameter_can_be_varied(tmp_path):
     study = study_of(pair, vary={"noise": [functions.NOISE, 1.2]})
     assert list(results_of(tmp_path, study).answers.verdict) == ["consistent", "contradicted"]
 
 
+@pytest.mark.slow
 def test_through_its_model_it_can_take_any_record(tmp_path):
     values = [2.0, 1.1, 0.0, 0.4, -0.6]
     missing = [False, False, True, False, False]

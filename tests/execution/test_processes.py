@@ -280,6 +280,7 @@ def test_a_dask_cluster_of_separate_processes(tmp_path):
     assert_as_undisturbed(study, tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_an_absent_scheduler(tmp_path, monkeypatch):
     monkeypatch.setattr(connection, "_CONNECT_SECONDS", 1)
     with socket.socket() as reserved:
@@ -315,6 +316,7 @@ def test_a_failure_is_named_and_never_averaged_away(client, tmp_path):
     assert cli("check", tmp_path / "out").exit_code == 1
 
 
+@pytest.mark.slow
 def test_a_users_client_is_fed_through_a_bounded_window(client, monkeypatch, tmp_path):
     held, submit = [], client.submit
 

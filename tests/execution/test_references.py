@@ -110,6 +110,7 @@ def test_the_references_stated_error_is_its_true_one(both):
     assert row.likelihood_error == pytest.approx(true.typical["log-likelihood"] / 4, rel=0.4)
 
 
+@pytest.mark.slow
 def test_every_output_names_its_reference_and_particles_are_never_exact(tmp_path):
     study = study_of(autoregression(), ["adaptive"], paths=16, replicates=2)
     results = rs.run_study(study, tmp_path, debug=True, progress=False)
@@ -168,6 +169,7 @@ def test_rows_do_not_depend_on_the_other_methods_or_on_resuming(tmp_path):
         results_of(tmp_path / "a", autoregression(), ["ssp"], particles=[32, 2048])
 
 
+@pytest.mark.slow
 def test_a_reference_that_is_not_precise_is_refused(tmp_path):
     sharp = autoregression(noise=0.002)
     study = study_of(sharp, ["adaptive"], particles=[4, 16], paths=16)
@@ -227,6 +229,7 @@ def test_a_model_whose_grid_is_refused_is_offered_particles():
     assert "8,192 particles" in rs.assert_converges(bootstrap, wide, **options).reference
 
 
+@pytest.mark.slow
 def test_so_is_one_whose_grid_would_take_hours(tmp_path):
     def lorenz(x):
         a, b, c = x.T

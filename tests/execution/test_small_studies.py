@@ -48,6 +48,7 @@ def no_cluster(monkeypatch):
     monkeypatch.delattr(connection, "local_cluster")
 
 
+@pytest.mark.slow
 def test_the_tables_are_those_of_the_compiled_loop(tmp_path, no_cluster):
     study = write_study(tmp_path, SMALL)
     plain, compiled = (rs.run_study(study, compiled=each) for each in (False, True))
@@ -101,6 +102,7 @@ def test_the_papers_studies_stay_on_workers(tmp_path):
         assert plan.needs_workers and not plan.in_numpy
 
 
+@pytest.mark.slow
 def test_times_of_both_kinds_are_flagged(tmp_path, no_cluster):
     assert not rs.run_study(write_study(tmp_path, SMALL), tmp_path / "out").warnings
     larger = write_study(tmp_path, SMALL | {"sweep.particles": [32, 128, 512]})

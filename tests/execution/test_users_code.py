@@ -132,6 +132,7 @@ class Meddler:
         return snapshots
 
 
+@pytest.mark.slow
 def test_a_filter_spoils_no_other_run(tmp_path, monkeypatch):
     rows = []
     for meddles in (False, True):

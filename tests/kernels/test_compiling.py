@@ -71,6 +71,7 @@ def test_the_compile_lock_never_stands_in_the_way(script, expected):
     assert output(start(script)) == expected
 
 
+@pytest.mark.slow
 def test_a_read_only_install_with_no_home(tmp_path, expected):
     """No cache can be made: the package's __pycache__ and the home folder are plain files."""
     shutil.copytree(

@@ -26,6 +26,7 @@ def double_sum(first, second, gamma):
     return np.sqrt(w @ kernel @ w)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "d, gamma", [(1, -5), (1, -2), (1, -0.8), (1, -12), (2, -6), (2, -2), (3, -7)]
 )

@@ -50,7 +50,14 @@ def filtered(folder, file, options, model, says=""):
     return pd.read_csv(folder / "out/filter.csv")
 
 
-@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+# One case in four is among the quick tests.
+FILES = [
+    pytest.param(case, id=name, marks=[pytest.mark.slow] if place % 4 else [])
+    for place, (name, case) in enumerate(CASES.items())
+]
+
+
+@pytest.mark.parametrize("case", FILES)
 def test_a_file_gives_what_its_clean_twin_gives_or_is_refused_with_its_cause(case, folder):
     if case.twin is None:
         result = run(folder, case.file, case.options, case.model)
@@ -124,6 +131,7 @@ def notes(folder, columns, model, **keys):
     return " ".join(study_on(folder, with_y(columns), model, **keys).sweep.record.notes)
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from([1 / 3, 1 / 64, 0.07, 1 / 252, 2**-10]),
     st.integers(30, 400),

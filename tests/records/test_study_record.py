@@ -118,6 +118,7 @@ def test_what_is_refused(changes, message, tmp_path):
     assert result.exit_code == 2 and message in result.stderr and "--" not in result.stderr
 
 
+@pytest.mark.slow
 def test_filter_says_how_many_particles_and_which_observations(tmp_path):
     values = S.copy()
     values[[6, 14]] = 5, -4
@@ -132,6 +133,7 @@ def test_filter_says_how_many_particles_and_which_observations(tmp_path):
     assert not (tmp_path / "out/likelihood_variance.csv").exists()
 
 
+@pytest.mark.slow
 def test_weights_that_have_collapsed_are_not_taken_for_a_bias(tmp_path):
     """Every run's likelihood is under a thousandth of the exact one, and yet they differ widely."""
     record = rs.Observations(1, np.cumsum(np.sin(np.arange(100) ** 2)))

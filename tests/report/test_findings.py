@@ -15,6 +15,7 @@ from tests.synthetic import power_law, store_rows
 pytestmark = pytest.mark.usefixtures("no_figures")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("order", "words"),
     [
@@ -61,6 +62,7 @@ def test_the_particles_named_give_the_error_promised(tmp_path, rng):
     assert "Theorem" not in (tmp_path / "out/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_many_methods_are_grouped_by_family_at_column_width(tmp_path):
     methods = [*rs.METHODS, {"name": "ssp", "threshold": 0.5, "label": "rare ssp"}]
     results = results_of(tmp_path, {"sweep.methods": methods, "sweep.paths": 2})

@@ -22,6 +22,7 @@ def test_labels(label, written):
     assert as_latex(label) == written
 
 
+@pytest.mark.slow
 @given(st.text())
 def test_any_text_becomes_ascii(text):
     assert as_latex(text).isascii()

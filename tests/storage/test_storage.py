@@ -78,6 +78,7 @@ def test_followed_runs_serve_other_metrics_at_the_same_times(more, new_runs, tmp
     assert_same_tables(tmp_path / "grown", tmp_path / "fresh")
 
 
+@pytest.mark.slow
 def test_rows_stored_twice_count_once(tmp_path):
     study = write_study(tmp_path)
     fill(study, tmp_path / "once")
@@ -87,6 +88,7 @@ def test_rows_stored_twice_count_once(tmp_path):
     assert_same_tables(tmp_path / "once", tmp_path / "twice")
 
 
+@pytest.mark.slow
 def test_a_metric_is_added_in_one_place_and_old_rows_are_redone_for_it(tmp_path, monkeypatch):
     fill(write_study(tmp_path), tmp_path / "out")
     mass = Metric("mass", Reading.HORIZON, lambda e: e.unnormalised[:, -1, 0].real ** 2, "mass")

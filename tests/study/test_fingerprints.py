@@ -158,6 +158,7 @@ def old_result(folder):
     return folder / "tiny.toml", folder / "out"
 
 
+@pytest.mark.slow
 def test_a_result_of_format_1_resumes_and_extends_to_a_fresh_one(tmp_path):
     study, out = old_result(tmp_path)
     assert fill(study, out) == 0

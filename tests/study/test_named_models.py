@@ -73,6 +73,7 @@ def test_simulate_and_filter():
     np.testing.assert_allclose(pd.read_csv("out/filter.csv")["std"], exact["std"])
 
 
+@pytest.mark.slow
 def test_a_record_of_symbols(tmp_path):
     (tmp_path / "y.csv").write_text("y\n1\n0\n1\n1\n")
     file = study('model = "mine:CHAINED"\n[sweep]\nparticles = [16, 64]\nrecord = "y.csv"\n')

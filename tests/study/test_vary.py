@@ -18,6 +18,7 @@ from tests.support import DOUBLE_WELL, cli, diffusion, fill, linear, model, resu
 pytestmark = pytest.mark.usefixtures("no_figures")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "key, plain",
     [

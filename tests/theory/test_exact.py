@@ -57,6 +57,7 @@ def test_known_ladder_under_the_physical_measure(power):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "measure, strong, constant", [("reference", 56.2, 0.5575), ("physical", 7359, 1.2903)]
 )
@@ -67,6 +68,7 @@ def test_a_strong_sensor_and_the_constant(measure, strong, constant):
     assert found.value == pytest.approx(constant, abs=1e-4) and 0 < found.error < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem, measure",
     [
