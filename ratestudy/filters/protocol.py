@@ -12,6 +12,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError, NoMassLeft, PopulationError, RatestudyError
+from ratestudy.filters.selection import effective_sample_size
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.moments import effective_size
 from ratestudy.model.core import ModelCore
@@ -180,7 +181,7 @@ def worth_of(snapshot: Snapshot, has_ties: bool) -> float:
     cloud = snapshot.cloud
     if cloud.extinct or not has_ties:
         return effective_size(cloud)
-    return snapshot.effective_size or cloud.shape_mass**2 / float(cloud.weights @ cloud.weights)
+    return snapshot.effective_size or effective_sample_size(cloud.weights)
 
 
 def is_normalised(method: Filter) -> bool:

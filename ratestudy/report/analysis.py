@@ -112,7 +112,8 @@ def _as_tables(
     values = {name: [sample.varied for sample, _ in found] for name, found in rows.items()}
     values["verdicts"] = [ruling.sample.varied for ruling in rulings]
     values["exact"] = [value for value, _ in exact]
-    tables = {name: with_varied(table, values[name]) for name, table in tables.items()}
+    for name, table in tables.items():
+        table["varied"] = pd.Series(values[name], index=table.index, dtype=float)
     if study.sweep.has_sets:
         for name in ("answers", "likelihood"):
             tables[name]["setting"] = tables[name].varied.map(study.sweep.settings)
@@ -126,11 +127,6 @@ def _frame(columns: tuple[str, ...], rows: _Rows) -> pd.DataFrame:
         return row._replace(flag=tuple(ON_A_RECORD.get(flag, flag) for flag in row.flag))
 
     return as_frame(columns, [(s.method, s.measure, worded(s, row)) for s, row in rows])
-
-
-def with_varied(table: pd.DataFrame, values: Any) -> pd.DataFrame:
-    """Return the table with a last column `varied`."""
-    return table.assign(varied=pd.Series(values, index=table.index, dtype=float))
 
 
 def _with_doubt(sample: Sample, row: FitRow) -> FitRow:
