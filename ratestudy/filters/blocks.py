@@ -8,8 +8,8 @@ from pydantic import Field
 
 from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
-from ratestudy.kernels import blocks as kernels
-from ratestudy.kernels.blocks import DAMPING, DURATION, INCREMENT, MATRICES, STIFFNESS
+from ratestudy.kernels import likelihood as kernels
+from ratestudy.kernels.likelihood import DAMPING, DURATION, INCREMENT, MATRICES, STIFFNESS
 from ratestudy.model.law import LawOfSensors
 from ratestudy.model.model import Model
 from ratestudy.model.noises import Noise
@@ -25,7 +25,7 @@ class Blocks(NamedTuple):
 
     edges: Integers
     times: Floats  # at each edge
-    terms: Floats  # by block, end and sensor: see `kernels.blocks`
+    terms: Floats  # by block, end and sensor: see `kernels.likelihood`
 
     @property
     def at_edges(self) -> Floats:

@@ -23,7 +23,7 @@ from ratestudy.filters.protocol import (
 from ratestudy.filters.resampling import check_threshold
 from ratestudy.filters.thinned import thinning_needs
 from ratestudy.kernels import visiting
-from ratestudy.kernels.stable import BATCH
+from ratestudy.kernels.motion import BATCH
 from ratestudy.kernels.variates import new_stream
 from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import overrides

@@ -21,8 +21,8 @@ from ratestudy.filters.protocol import (
     unweighable,
 )
 from ratestudy.filters.selection import Selection, Selector, Step, effective_sample_size
-from ratestudy.kernels.drift import Stride
 from ratestudy.kernels.likelihood import Table
+from ratestudy.kernels.motion import Stride
 from ratestudy.kernels.selecting import Cloud, Rule, select_through
 from ratestudy.measures.atomic import AtomicMeasure, weighted_moments
 from ratestudy.measures.moments import Moments

@@ -17,7 +17,7 @@ from ratestudy.errors import InputError
 from ratestudy.filters.driver import SelectionFilter
 from ratestudy.filters.protocol import Family
 from ratestudy.filters.selection import Selection, Step, effective_sample_size
-from ratestudy.kernels import schemes
+from ratestudy.kernels import resampling
 from ratestudy.kernels.selecting import SYSTEMATIC, Rule
 from ratestudy.kernels.variates import new_stream
 
@@ -68,7 +68,7 @@ class _Resampler(SelectionFilter):
         if self.scheme == SYSTEMATIC:
             return Selection(_systematic_counts(step.weights / mean, rng.random()), mean)
         offspring = np.empty(step.particles, dtype=np.int64)
-        schemes.scheme_counts(new_stream(rng), self.scheme, step.weights, mean, offspring)
+        resampling.scheme_counts(new_stream(rng), self.scheme, step.weights, mean, offspring)
         return Selection(offspring, mean)
 
     def _rule(self) -> Rule:
@@ -81,7 +81,7 @@ class Multinomial(_Resampler):
     Each observation adds a variance of order 1/n, however little it says.
     """
 
-    scheme, epsilon_order = schemes.MULTINOMIAL, -0.5
+    scheme, epsilon_order = resampling.MULTINOMIAL, -0.5
 
 
 class Residual(_Resampler):
@@ -90,14 +90,14 @@ class Residual(_Resampler):
     A mean just below 1 has no whole part, so half the cloud is drawn afresh, however small ε is.
     """
 
-    scheme, epsilon_order = schemes.RESIDUAL, -0.5
+    scheme, epsilon_order = resampling.RESIDUAL, -0.5
 
 
 class Killing(_Resampler):
     """A particle survives with the probability w/max w. The dead are replaced by independent draws
     from all the particles, by weight."""
 
-    scheme, epsilon_order = schemes.KILLING, -0.25
+    scheme, epsilon_order = resampling.KILLING, -0.25
 
 
 class Stratified(_Resampler):
@@ -106,7 +106,7 @@ class Stratified(_Resampler):
     It declares no order in ε, because its noise depends on n, and on how the particles are ordered.
     """
 
-    scheme = schemes.STRATIFIED
+    scheme = resampling.STRATIFIED
 
 
 class Ssp(_Resampler):
@@ -117,7 +117,7 @@ class Ssp(_Resampler):
     add little noise, and its slope nears -1/4 only slowly.
     """
 
-    scheme = schemes.SSP
+    scheme = resampling.SSP
 
 
 class Systematic(_Resampler):

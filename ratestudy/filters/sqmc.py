@@ -22,7 +22,7 @@ from ratestudy.filters.protocol import (
     unweighable,
 )
 from ratestudy.kernels import sqmc as kernels
-from ratestudy.kernels.drift import Field
+from ratestudy.kernels.motion import Field
 from ratestudy.kernels.variates import new_stream
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.model.core import ModelCore

@@ -11,7 +11,7 @@ from ratestudy.arrays import Floats, Integers
 from ratestudy.filters.protocol import Batch, Cost, check_population
 from ratestudy.kernels import thinning as loop
 from ratestudy.kernels.likelihood import Table
-from ratestudy.kernels.stable import BATCH
+from ratestudy.kernels.motion import BATCH
 from ratestudy.kernels.variates import Stream, new_stream
 from ratestudy.model.core import ModelCore
 from ratestudy.model.law import Ranges

@@ -11,12 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.kernels.drift import Stride, take_stride
 from ratestudy.kernels.elementary import exp
 from ratestudy.kernels.jit import inline, kernel, summing_kernel
 from ratestudy.kernels.likelihood import Table, fill_log_ratio
-from ratestudy.kernels.resampling import fill_parents, largest_of, survey_weights
-from ratestudy.kernels.schemes import scheme_counts, systematic_counts
+from ratestudy.kernels.motion import Stride, take_stride
+from ratestudy.kernels.resampling import (
+    fill_parents,
+    largest_of,
+    scheme_counts,
+    survey_weights,
+    systematic_counts,
+)
 from ratestudy.kernels.variates import LANES, refill
 
 # Rules. Those of `schemes` come before these.

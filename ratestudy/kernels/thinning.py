@@ -12,12 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.kernels.drift import LinearLaw, add_linear_moves
 from ratestudy.kernels.elementary import exp
+from ratestudy.kernels.fourier import VECTOR
 from ratestudy.kernels.jit import in_place_kernel, inline
 from ratestudy.kernels.likelihood import Table, batch_log_ratio
-from ratestudy.kernels.products import VECTOR
-from ratestudy.kernels.stable import BATCH, Law, add_increments, fill_unit_increments
+from ratestudy.kernels.motion import (
+    BATCH,
+    Law,
+    LinearLaw,
+    add_increments,
+    add_linear_moves,
+    fill_unit_increments,
+)
 from ratestudy.kernels.variates import LANES, Stream, fill_exponential, fill_uniform
 
 # Why the loop returned.

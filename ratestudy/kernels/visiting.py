@@ -10,14 +10,19 @@ import math
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.kernels.drift import LinearLaw, add_linear_moves
 from ratestudy.kernels.elementary import exp, log
+from ratestudy.kernels.fourier import VECTOR
 from ratestudy.kernels.jit import inline, kernel
 from ratestudy.kernels.likelihood import Table, batch_sensor
-from ratestudy.kernels.products import VECTOR
-from ratestudy.kernels.resampling import fill_parents, largest_of, survey_weights
-from ratestudy.kernels.schemes import systematic_counts
-from ratestudy.kernels.stable import BATCH, Law, add_increments, fill_unit_increments
+from ratestudy.kernels.motion import (
+    BATCH,
+    Law,
+    LinearLaw,
+    add_increments,
+    add_linear_moves,
+    fill_unit_increments,
+)
+from ratestudy.kernels.resampling import fill_parents, largest_of, survey_weights, systematic_counts
 from ratestudy.kernels.variates import Stream, fill_exponential
 
 # The rows of `work`. Two rows for the sensors and the sampler come first.

@@ -9,8 +9,8 @@ from pydantic import model_validator
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import RatestudyError
-from ratestudy.kernels import drift as kernels
-from ratestudy.kernels.stable import BATCH, Law
+from ratestudy.kernels import motion as kernels
+from ratestudy.kernels.motion import BATCH, Law
 from ratestudy.kernels.variates import new_stream
 from ratestudy.model.chain import ChainMotion
 from ratestudy.model.drifts import CustomDrift, Drift, LinearDrift, affine_field

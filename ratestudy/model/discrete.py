@@ -8,7 +8,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import RatestudyError
-from ratestudy.kernels import drift as kernels
+from ratestudy.kernels import motion as kernels
 from ratestudy.model.drifts import Drift, LinearDrift, affine_field
 from ratestudy.model.fields import copied_for, is_ours, overrides, whole
 from ratestudy.model.gaussian import NormalStep, Transition, brownian_law

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels import drift as kernels
+from ratestudy.kernels import motion as kernels
 from ratestudy.model.fields import (
     HIGHEST_POWER,
     Coefficients,

@@ -8,8 +8,7 @@ from scipy.linalg import expm
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels.drift import LinearLaw
-from ratestudy.kernels.stable import BATCH, Law
+from ratestudy.kernels.motion import BATCH, Law, LinearLaw
 from ratestudy.kernels.variates import LANES, Stream, fill_normal
 
 _SHORT = 0.5  # the time × |matrix| up to which a transition is found without doubling

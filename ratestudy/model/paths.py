@@ -10,8 +10,8 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels.brownian import brownian_values, few_brownian_values
-from ratestudy.kernels.drift import walk_chain, walk_linearly
+from ratestudy.kernels.motion import walk_chain, walk_linearly
+from ratestudy.kernels.variates import brownian_values, few_brownian_values
 from ratestudy.model.core import ModelCore
 from ratestudy.model.gaussian import square_root
 from ratestudy.model.global_generators import globals_for

@@ -11,8 +11,7 @@ from pydantic import field_validator, model_validator
 from scipy.special import xlogy
 
 from ratestudy.arrays import Complexes, Floats
-from ratestudy.kernels.drift import Field, Stride
-from ratestudy.kernels.stable import Law, move_points
+from ratestudy.kernels.motion import Field, Law, Stride, move_points
 from ratestudy.kernels.variates import new_stream
 from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.drifts import field_of

@@ -13,12 +13,13 @@ from scipy import fft
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.kernels.fourier import (
+    TILE,
+    VECTOR,
     recurse_by_ratios,
     recurse_on_circle,
     recurse_on_line,
     weigh_densities,
 )
-from ratestudy.kernels.products import TILE, VECTOR
 from ratestudy.measures.axes import Axis, along
 from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.measures.measure import lattice_points

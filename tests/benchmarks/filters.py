@@ -14,7 +14,7 @@ import ratestudy as rs
 from ratestudy.filters.lazy import visit_schedule
 from ratestudy.filters.thinned import candidate_bounds
 from ratestudy.kernels.likelihood import fill_log_ratio
-from ratestudy.kernels.stable import move_points
+from ratestudy.kernels.motion import move_points
 from ratestudy.kernels.variates import fill_exponential, fill_uniform, new_stream
 from tests.benchmarks.common import ROOT, N, model, nanoseconds_each, record, seconds
 

@@ -12,9 +12,8 @@ import numpy as np
 
 import ratestudy as rs
 from ratestudy.filters.blocks import read_blocks
-from ratestudy.kernels import quasi
-from ratestudy.kernels.blocks import fill_end_weights
-from ratestudy.kernels.likelihood import fill_log_ratio
+from ratestudy.kernels import sqmc
+from ratestudy.kernels.likelihood import fill_end_weights, fill_log_ratio
 from ratestudy.kernels.variates import fill_uniform, new_stream
 from tests.benchmarks.common import ROOT, model, nanoseconds_each, record, seconds
 from tests.benchmarks.equal_error import THETA, WEIGHTS
@@ -306,9 +305,9 @@ def step_cost():
     bump, returns = tuple(brownian.table), volatility.table
     parts = {
         "a uniform": lambda: fill_uniform(stream, out),
-        "resampling": lambda: quasi.fill_strata(weights, total, uniforms, parents),
-        "half a quantile": lambda: quasi.fill_lattice(0.3, out),
-        "sorting": lambda: quasi.sort_by_buckets(x, -6.0, 6.0, counts, out),
+        "resampling": lambda: sqmc.fill_strata(weights, total, uniforms, parents),
+        "half a quantile": lambda: sqmc.fill_lattice(0.3, out),
+        "sorting": lambda: sqmc.sort_by_buckets(x, -6.0, 6.0, counts, out),
         "the weight": lambda: np.exp(x),
     }
     coarse = replace(rs.METHODS["coarse"], step=1 / 256, base="sqmc")

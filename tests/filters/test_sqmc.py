@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 import ratestudy as rs
 from ratestudy.filters import evenly
-from ratestudy.kernels import quasi
+from ratestudy.kernels import sqmc
 from tests.model.test_discrete import STANDARD
 from tests.support import GIVEN, assert_mean, bump, diffusion, linear, model, model_in
 
@@ -21,14 +21,14 @@ ENGINES = {name: replace(rs.METHODS["sqmc"], engine=name) for name in ("plain", 
 def test_the_normal_quantile():
     probabilities = np.r_[np.geomspace(2.0**-53, 0.5, 2000), 1 - np.geomspace(1e-9, 0.5, 2000)]
     values = probabilities.copy()
-    quasi.to_normal(values)
+    sqmc.to_normal(values)
     assert values == pytest.approx(ndtri(probabilities), abs=2e-9)
 
 
 @given(arrays(float, st.integers(1, 200), elements=st.floats(-1e6, 1e6) | st.floats(0, 1e-3)))
 def test_buckets_keep_every_point_and_put_it_near_its_place(x):
     out = np.empty(len(x))
-    quasi.sort_by_buckets(x, x.min(), x.max(), np.empty(3 * len(x) + 1, np.int32), out)
+    sqmc.sort_by_buckets(x, x.min(), x.max(), np.empty(3 * len(x) + 1, np.int32), out)
     ordered = np.sort(x)
     assert (np.sort(out) == ordered).all()
     lowest, highest = ordered.searchsorted(out), ordered.searchsorted(out, "right")
@@ -43,7 +43,7 @@ def test_strata_pick_the_parent_under_each_point(weights, n):
     weights[0] += not weights.any()
     uniforms = np.random.default_rng(n).random(n + 1)
     parents = np.empty(n + 1, np.int64)
-    quasi.fill_strata(weights, weights.sum(), uniforms, parents)
+    sqmc.fill_strata(weights, weights.sum(), uniforms, parents)
     points = (np.arange(n) + uniforms[:n]) / n * weights.sum()
     assert list(parents[:n]) == list(np.cumsum(weights).searchsorted(points))
 
@@ -51,7 +51,7 @@ def test_strata_pick_the_parent_under_each_point(weights, n):
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_hilberts_curve_goes_from_each_cell_to_a_neighbour(dimension):
     cells = np.indices((8,) * dimension).reshape(dimension, -1)
-    keys = quasi.hilbert_keys(cells.copy(), 3)
+    keys = sqmc.hilbert_keys(cells.copy(), 3)
     assert sorted(keys) == list(range(8**dimension))
     assert (np.abs(np.diff(cells[:, keys.argsort()])).sum(axis=0) == 1).all()
 

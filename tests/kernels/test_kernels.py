@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from numba import njit
 from scipy import stats
 
-from ratestudy.kernels import elementary, resampling, schemes, variates
-from ratestudy.kernels.brownian import brownian_values, few_brownian_values
-from ratestudy.kernels.products import TILE, times_transpose
+from ratestudy.kernels import elementary, resampling, variates
+from ratestudy.kernels.fourier import TILE, times_transpose
+from ratestudy.kernels.variates import brownian_values, few_brownian_values
 from tests.support import assert_mean
 
 
@@ -57,7 +57,7 @@ def test_variates_have_their_law_and_are_unrelated(fill, law):
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=30), st.floats(0, 1, exclude_max=True))
 def test_systematic_counts_are_within_one_of_their_means(weights, u):
     weights, counts = np.array([*weights, 1.0]), np.empty(len(weights) + 1, dtype=np.int64)
-    schemes.systematic_counts(weights, 1 / weights.mean(), u, counts)
+    resampling.systematic_counts(weights, 1 / weights.mean(), u, counts)
     assert counts.sum() == len(counts)
     assert np.abs(counts - weights / weights.mean()).max() <= 1 + 1e-9
 
@@ -65,7 +65,7 @@ def test_systematic_counts_are_within_one_of_their_means(weights, u):
 def test_multinomial_counts_have_binomial_moments(rng):
     p, counts = np.array([0.5, 0.0, 0.1, 0.4]), np.zeros((20_000, 4), dtype=np.int64)
     for row in counts:
-        schemes.scheme_counts(variates.new_stream(rng), schemes.MULTINOMIAL, 2 * p, 0.5, row)
+        resampling.scheme_counts(variates.new_stream(rng), resampling.MULTINOMIAL, 2 * p, 0.5, row)
     assert_mean(counts, 4 * p)
     assert_mean((counts - 4 * p) ** 2, 4 * p * (1 - p))
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import ratestudy as rs
-from ratestudy.kernels.drift import add_linear_moves, push_points
+from ratestudy.kernels.motion import add_linear_moves, push_points
 from tests.kalman import moved
 from tests.support import DOUBLE_WELL, assert_mean, diffusion, linear
 
