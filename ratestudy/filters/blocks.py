@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from pydantic import Field
 
+from ratestudy import kernels
 from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
-from ratestudy.kernels import likelihood as kernels
-from ratestudy.kernels.likelihood import DAMPING, DURATION, INCREMENT, MATRICES, STIFFNESS
+from ratestudy.kernels.arguments import DURATION, INCREMENT, MATRICES, STIFFNESS
 from ratestudy.model.law import LawOfSensors
 from ratestudy.model.model import Model
 from ratestudy.model.noises import Noise
@@ -62,7 +62,7 @@ class BlockReader:
         return self.between(np.concatenate([[0], ends]))
 
     def between(self, edges: Integers) -> Blocks:
-        terms = kernels.end_terms(self._increments, self._durations, self._times, edges)
+        terms = kernels.likelihood.end_terms(self._increments, self._durations, self._times, edges)
         if self._order == 1:
             terms[:, LAST] += terms[:, FIRST]
             terms[:, FIRST] = 0.0
@@ -106,7 +106,7 @@ class BlockLaw(LawOfSensors):
             return self.weigh(x, terms)
         out = np.empty(len(x))
         line = np.require(x[:, 0], float, ["C", "W"])
-        kernels.fill_end_weights(tuple(self.line_table), terms, self.variance, line, out)
+        kernels.likelihood.fill_end_weights(tuple(self.line_table), terms, self.variance, line, out)
         return out
 
     def weigh(self, x: Floats, terms: Floats) -> Floats:
@@ -126,7 +126,7 @@ class BlockLaw(LawOfSensors):
             pulled = slopes * h
             bridge += (slopes @ cc * slopes + (pulled @ dd - 2 * slopes @ cd) * pulled).sum(axis=1)
             stiffness += slopes**2 @ terms[:, STIFFNESS]
-        return logs + bridge / 4 / (1 + DAMPING * stiffness)
+        return logs + bridge / 4 / (1 + kernels.likelihood.DAMPING * stiffness)
 
     def log_reference(self, observed: Observations) -> Floats:
         return np.zeros(observed.steps)

@@ -1,5 +1,6 @@
 """The branching filter of Kouritzin and Sun, Section 2."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import cast
@@ -8,10 +9,20 @@ import numpy as np
 
 from ratestudy.errors import InputError
 from ratestudy.filters.driver import SelectionFilter
-from ratestudy.filters.protocol import Batch, Batching, Cost, Family, Snapshot, check_engine
+from ratestudy.filters.protocol import (
+    Batch,
+    Batching,
+    Cost,
+    Family,
+    Snapshot,
+    check_engine,
+)
 from ratestudy.filters.selection import Selection, Step
-from ratestudy.filters.thinned import run_thinned, thinned_cost, thinning_needs
-from ratestudy.kernels.selecting import BRANCHING, LARGEST_LOG_RATIO, Rule
+from ratestudy.kernels.arguments import (
+    BRANCHING,
+    LARGEST_LOG_RATIO,
+    Rule,
+)
 from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import overrides
 from ratestudy.model.model import Model
@@ -57,8 +68,7 @@ class Branching(SelectionFilter, Batching):
     ) -> Iterator[Snapshot]:
         if not (thinned := self._to_thin(model, observed)):
             return super().run(model, observed, particles, rng, readouts)
-        batches = run_thinned(thinned, observed, particles, 1, rng, readouts, self.population_cap)
-        return map(Batch.snapshot, batches)
+        return map(Batch.snapshot, self._thinned(thinned, observed, particles, 1, rng, readouts))
 
     def run_batch(
         self,
@@ -71,7 +81,20 @@ class Branching(SelectionFilter, Batching):
     ) -> Iterator[Batch] | None:
         if overrides(self, Branching, "run") or not (thinned := self._to_thin(model, observed)):
             return None
-        return run_thinned(thinned, observed, particles, runs, rng, readouts, self.population_cap)
+        return self._thinned(thinned, observed, particles, runs, rng, readouts)
+
+    def _thinned(
+        self,
+        model: Model,
+        observed: Observations,
+        particles: int,
+        runs: int,
+        rng: np.random.Generator,
+        readouts: Sequence[Readout],
+    ) -> Iterator[Batch]:
+        from ratestudy.filters.thinned import run_thinned  # which needs Numba
+
+        return run_thinned(model, observed, particles, runs, rng, readouts, self.population_cap)
 
     def estimated_cost(self, model: ModelCore, epsilon: float) -> Cost:
         if thinned := self._to_thin(model):
@@ -96,3 +119,21 @@ class Branching(SelectionFilter, Batching):
         if need and self.engine == "thinned":
             raise InputError(f"the thinned engine needs {need}")
         return None if need or self.engine == "plain" else whole
+
+
+def thinning_needs(model: ModelCore) -> str:
+    """Return what the model lacks, if particles are to be left alone between visits."""
+    law = model.law
+    if not law.depends_only_on_h:
+        return f"a built-in law, not {law}"
+    if not law.ranges:
+        return "every sensor to declare its range, which a linear or polynomial one cannot"
+    if model.signal.time_step:
+        return "a stable signal or a linear drift, which can move over any time in one go"
+    return ""
+
+
+def thinned_cost(model: Model, epsilon: float) -> Cost:
+    strength = float(np.abs(model.scaled_bounds or ()).max(axis=1).sum())
+    mean_bound = strength * math.sqrt(2 * epsilon / math.pi)  # E|h·ΔY|
+    return Cost(min(mean_bound, 1), batched=True)

@@ -11,7 +11,7 @@ from ratestudy.errors import InputError
 from ratestudy.filters.driver import SelectionFilter
 from ratestudy.filters.protocol import Family
 from ratestudy.filters.selection import Selection, Step
-from ratestudy.kernels.selecting import (
+from ratestudy.kernels.arguments import (
     BANDED,
     CONTROLLED,
     CRISAN_LYONS,

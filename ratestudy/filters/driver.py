@@ -19,7 +19,7 @@ from ratestudy.filters.protocol import (
     has_own_loop,
 )
 from ratestudy.filters.selection import Selection, Step
-from ratestudy.kernels.selecting import Rule
+from ratestudy.kernels.arguments import Rule
 from ratestudy.measures.moments import Moments
 from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import is_ours, overrides

@@ -5,8 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from ratestudy import kernels
 from ratestudy.arrays import Floats, Integers
-from ratestudy.kernels import sqmc
 from ratestudy.model.core import Start
 from ratestudy.model.gaussian import square_root
 from ratestudy.model.priors import MixturePrior, NormalPrior, PointPrior
@@ -28,7 +28,7 @@ def order_of(x: Floats) -> Integers:
     # The curve fills a cube, so each coordinate is squeezed into one about as a normal law's is.
     shares = (1 + np.tanh(offsets / (1.5 * spreads + 1e-300))) / 2
     cells = np.minimum(shares * 2**bits, 2**bits - 1).astype(np.int64)
-    return np.argsort(sqmc.hilbert_keys(cells, bits))
+    return np.argsort(kernels.sqmc.hilbert_keys(cells, bits))
 
 
 def in_order(x: Floats, weights: Floats | None, rng: np.random.Generator) -> Floats:
@@ -41,7 +41,7 @@ def in_order(x: Floats, weights: Floats | None, rng: np.random.Generator) -> Flo
 
 def _strata(weights: Floats, n: int, rng: np.random.Generator) -> Integers:
     parents = np.empty(n + 1, dtype=np.int64)
-    sqmc.fill_strata(weights, float(weights.sum()), rng.random(n + 1), parents)
+    kernels.sqmc.fill_strata(weights, float(weights.sum()), rng.random(n + 1), parents)
     return parents[:-1]
 
 
@@ -49,11 +49,11 @@ def normals(n: int, dimension: int, rng: np.random.Generator) -> Floats:
     """Return n rows. Each is standard normal, and any run of them covers that law evenly."""
     if dimension == 1:
         values: Floats = np.empty(n)
-        sqmc.fill_lattice(rng.random(), values)
+        kernels.sqmc.fill_lattice(rng.random(), values)
     else:
         shifts = rng.integers(2**_SOBOL_BITS, size=dimension)
         values = ((_sobol(n, dimension) ^ shifts).ravel() + 0.5) / 2**_SOBOL_BITS
-        sqmc.to_normal(values)
+        kernels.sqmc.to_normal(values)
     return values.reshape(n, dimension)
 
 

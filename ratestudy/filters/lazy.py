@@ -8,8 +8,10 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 
+from ratestudy import kernels
 from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
+from ratestudy.filters.branching import thinning_needs
 from ratestudy.filters.protocol import (
     POPULATION_CAP,
     Batch,
@@ -21,10 +23,7 @@ from ratestudy.filters.protocol import (
     check_engine,
 )
 from ratestudy.filters.resampling import check_threshold
-from ratestudy.filters.thinned import thinning_needs
-from ratestudy.kernels import visiting
-from ratestudy.kernels.motion import BATCH
-from ratestudy.kernels.variates import new_stream
+from ratestudy.kernels.arguments import BATCH, new_stream
 from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import overrides
 from ratestudy.model.law import Ranges
@@ -125,7 +124,9 @@ class Lazy(Batching):
                 seen = stop
                 if seen == look:
                     uniforms = rng.random(runs)
-                    disturbed += visiting.resample_runs(cloud.rows, self.threshold * 1.0, uniforms)
+                    disturbed += kernels.visiting.resample_runs(
+                        cloud.rows, self.threshold * 1.0, uniforms
+                    )
             x = np.empty((runs * particles, model.d1))
             logs = cloud.rows[:, -1].reshape(runs, -1)
             _catch_up(model.signal, cloud.rows, readout, x, rng)
@@ -222,7 +223,10 @@ class _CompiledCloud(_Cloud):
         self, model: Model, observed: Observations, size: int, rng: np.random.Generator
     ) -> None:
         super().__init__(model, observed, size, rng)
-        self._scratch = np.empty(BATCH, dtype=np.int64), visiting.new_work(model.d1, model.d2)
+        self._scratch = (
+            np.empty(BATCH, dtype=np.int64),
+            kernels.visiting.new_work(model.d1, model.d2),
+        )
         self._used = BATCH
         signal = model.signal
         problem = signal.kernel_law, signal.linear_law, model.law.table, observed.epsilon
@@ -233,5 +237,5 @@ class _CompiledCloud(_Cloud):
         record: tuple[Any, ...] = self._observed.increments[steps], self._schedule[steps]
         for group in self._groups:
             arguments: tuple[Any, ...] = group, *self._scratch, self._used, *self._fixed, *record
-            self._used, visits = visiting.visit_through(*arguments)
+            self._used, visits = kernels.visiting.visit_through(*arguments)
             self.visits += visits

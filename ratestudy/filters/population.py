@@ -11,6 +11,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from ratestudy import kernels
 from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
 from ratestudy.filters.divisors import rough_divisors
@@ -21,9 +22,7 @@ from ratestudy.filters.protocol import (
     unweighable,
 )
 from ratestudy.filters.selection import Selection, Selector, Step, effective_sample_size
-from ratestudy.kernels.likelihood import Table
-from ratestudy.kernels.motion import Stride
-from ratestudy.kernels.selecting import Cloud, Rule, select_through
+from ratestudy.kernels.arguments import Rule, Stride, Table
 from ratestudy.measures.atomic import AtomicMeasure, weighted_moments
 from ratestudy.measures.moments import Moments
 from ratestudy.model.core import ModelCore
@@ -152,12 +151,12 @@ class Population:
         cap = self._method.population_cap
         stride, table, increments = self._compiled_problem
         moments = np.full((len(glances), 1 + model.d1, model.d1), np.nan)
-        cloud, taken, weighed, disturbed, population = select_through(
+        cloud, taken, weighed, disturbed, population = kernels.selecting.select_through(
             self._rng,
             Rule(rule.kind, float(rule.parameter)),
             self._particles,
             float(cap),
-            Cloud(
+            kernels.selecting.Cloud(
                 np.require(self.x, float, ["C", "W"]),
                 self._log_weights + np.zeros(len(self.x)),
                 np.empty(0) if self._values is None else self._values,

@@ -12,14 +12,22 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ratestudy import kernels
 from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
 from ratestudy.filters.driver import SelectionFilter
 from ratestudy.filters.protocol import Family
 from ratestudy.filters.selection import Selection, Step, effective_sample_size
-from ratestudy.kernels import resampling
-from ratestudy.kernels.selecting import SYSTEMATIC, Rule
-from ratestudy.kernels.variates import new_stream
+from ratestudy.kernels.arguments import (
+    KILLING,
+    MULTINOMIAL,
+    RESIDUAL,
+    SSP,
+    STRATIFIED,
+    SYSTEMATIC,
+    Rule,
+    new_stream,
+)
 
 
 def check_threshold(threshold: Any) -> None:
@@ -68,7 +76,9 @@ class _Resampler(SelectionFilter):
         if self.scheme == SYSTEMATIC:
             return Selection(_systematic_counts(step.weights / mean, rng.random()), mean)
         offspring = np.empty(step.particles, dtype=np.int64)
-        resampling.scheme_counts(new_stream(rng), self.scheme, step.weights, mean, offspring)
+        kernels.resampling.scheme_counts(
+            new_stream(rng), self.scheme, step.weights, mean, offspring
+        )
         return Selection(offspring, mean)
 
     def _rule(self) -> Rule:
@@ -81,7 +91,7 @@ class Multinomial(_Resampler):
     Each observation adds a variance of order 1/n, however little it says.
     """
 
-    scheme, epsilon_order = resampling.MULTINOMIAL, -0.5
+    scheme, epsilon_order = MULTINOMIAL, -0.5
 
 
 class Residual(_Resampler):
@@ -90,14 +100,14 @@ class Residual(_Resampler):
     A mean just below 1 has no whole part, so half the cloud is drawn afresh, however small ε is.
     """
 
-    scheme, epsilon_order = resampling.RESIDUAL, -0.5
+    scheme, epsilon_order = RESIDUAL, -0.5
 
 
 class Killing(_Resampler):
     """A particle survives with the probability w/max w. The dead are replaced by independent draws
     from all the particles, by weight."""
 
-    scheme, epsilon_order = resampling.KILLING, -0.25
+    scheme, epsilon_order = KILLING, -0.25
 
 
 class Stratified(_Resampler):
@@ -106,7 +116,7 @@ class Stratified(_Resampler):
     It declares no order in ε, because its noise depends on n, and on how the particles are ordered.
     """
 
-    scheme = resampling.STRATIFIED
+    scheme = STRATIFIED
 
 
 class Ssp(_Resampler):
@@ -117,7 +127,7 @@ class Ssp(_Resampler):
     add little noise, and its slope nears -1/4 only slowly.
     """
 
-    scheme = resampling.SSP
+    scheme = SSP
 
 
 class Systematic(_Resampler):

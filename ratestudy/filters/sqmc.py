@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ratestudy import kernels
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.filters import evenly
@@ -21,9 +22,7 @@ from ratestudy.filters.protocol import (
     check_engine,
     unweighable,
 )
-from ratestudy.kernels import sqmc as kernels
-from ratestudy.kernels.motion import Field
-from ratestudy.kernels.variates import new_stream
+from ratestudy.kernels.arguments import VectorField, new_stream
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.model.core import ModelCore
 from ratestudy.model.law import ObservationLaw
@@ -208,9 +207,9 @@ def _line_moves(
     if not (longest := _line_move(signal, max(gaps, default=0.0) or observed.epsilon)):
         return None
     rows = {gap: (_built_in_move(signal, gap) or longest)[0] for gap in set(gaps) - {0.0}}
-    moves = np.empty((observed.steps, kernels.IS_WEIGHED + 1))
+    moves = np.empty((observed.steps, kernels.sqmc.IS_WEIGHED + 1))
     moves[:, :-1] = [rows.get(gap, _NO_MOVE) for gap in gaps] or _NO_MOVE
-    moves[:, kernels.IS_WEIGHED] = ~observed.missing
+    moves[:, kernels.sqmc.IS_WEIGHED] = ~observed.missing
     return moves, longest[1]
 
 
@@ -228,7 +227,7 @@ def _built_in_move(
 ) -> tuple[tuple[float, ...], tuple[Any, ...]] | None:
     if signal.d1 > 1 or signal.heavy_tailed or not (stride := signal.stride(gap)):
         return None
-    field: Field = stride.field
+    field: VectorField = stride.field
     deviation = math.sqrt(stride.duration) * float(np.linalg.norm(stride.law.axes))
     powers = field.powers.ravel()
     row = 1.0, 0.0, stride.duration
@@ -258,9 +257,9 @@ class _CompiledCloud:
         line = self._line
         rows = slice(self._seen, seen + and_move)
         moves = line.moves[rows].copy()
-        moves[: self._reached - self._seen, kernels.REPEATS] = 0
-        moves[seen - self._seen :, kernels.IS_WEIGHED] = 0
-        taken, gained = kernels.sqmc_on_line(
+        moves[: self._reached - self._seen, kernels.sqmc.REPEATS] = 0
+        moves[seen - self._seen :, kernels.sqmc.IS_WEIGHED] = 0
+        taken, gained = kernels.sqmc.sqmc_on_line(
             self._stream,
             self._state,
             self._prior,

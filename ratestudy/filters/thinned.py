@@ -1,6 +1,5 @@
 """The branching filter's compiled engine, which moves only the particles that might branch."""
 
-import math
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -8,12 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.filters.protocol import Batch, Cost, check_population
+from ratestudy.filters.protocol import Batch, check_population
 from ratestudy.kernels import thinning as loop
-from ratestudy.kernels.likelihood import Table
-from ratestudy.kernels.motion import BATCH
-from ratestudy.kernels.variates import Stream, new_stream
-from ratestudy.model.core import ModelCore
+from ratestudy.kernels.arguments import BATCH, Stream, Table, new_stream
 from ratestudy.model.law import Ranges
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Glance, Observations, Readout
@@ -24,24 +20,6 @@ _GROUP = 24_000
 _READ_AT_ONCE = 2**17  # positions, over all the readouts of one call of the loop
 _NO_TABLE = Table(*np.empty((4, 0, 0)))
 _NO_LABELS = np.empty(0, dtype=np.int32)
-
-
-def thinning_needs(model: ModelCore) -> str:
-    """Return what the model lacks, if particles are to be left alone between visits."""
-    law = model.law
-    if not law.depends_only_on_h:
-        return f"a built-in law, not {law}"
-    if not law.ranges:
-        return "every sensor to declare its range, which a linear or polynomial one cannot"
-    if model.signal.time_step:
-        return "a stable signal or a linear drift, which can move over any time in one go"
-    return ""
-
-
-def thinned_cost(model: Model, epsilon: float) -> Cost:
-    strength = float(np.abs(model.scaled_bounds or ()).max(axis=1).sum())
-    mean_bound = strength * math.sqrt(2 * epsilon / math.pi)  # E|h·ΔY|
-    return Cost(min(mean_bound, 1), batched=True)
 
 
 @lru_cache(maxsize=1)

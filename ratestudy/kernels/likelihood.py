@@ -1,29 +1,25 @@
 """The built-in sensors' log-likelihood ratio, of single observations and of blocks of them."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
+from ratestudy.kernels.arguments import (
+    BATCH,
+    DURATION,
+    INCREMENT,
+    MATRICES,
+    NORMAL,
+    STIFFNESS,
+    STUDENT,
+    VOLATILITY,
+    Table,
+)
 from ratestudy.kernels.elementary import exp, log
 from ratestudy.kernels.jit import inline, kernel, summing_kernel
-from ratestudy.kernels.motion import BATCH
 
-NORMAL, STUDENT, VOLATILITY, POISSON = range(4)
-
-INCREMENT, DURATION, STIFFNESS, MATRICES = range(4)
 # The bridge's term is the start of a series, which this cuts off as a linear sensor's whole series
 # does. Without it a long step under a precise sensor would favour the farthest particles.
 DAMPING = 0.1
-
-
-class Table(NamedTuple):
-    """A row for each sensor, h(x) = (a + slope'(x - center))·exp(-b·|x - center|²) + p(x[axis])."""
-
-    shapes: Floats  # a, b, center...
-    slopes: Floats
-    polynomials: Floats  # axis, and then the coefficients of p, highest power first
-    laws: Floats  # one of the codes above, and then any degrees of freedom
 
 
 @inline

@@ -2,35 +2,15 @@
 linear drift."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
+from ratestudy.kernels.arguments import BATCH, LANES, Law, LinearLaw, Stream, Stride, VectorField
 from ratestudy.kernels.elementary import exp, log, sin_cos, sin_pi
 from ratestudy.kernels.jit import in_place_kernel, inline, kernel
-from ratestudy.kernels.variates import LANES, Stream, fill_exponential, fill_normal, fill_uniform
+from ratestudy.kernels.variates import fill_exponential, fill_normal, fill_uniform
 
-
-class Law(NamedTuple):
-    """Over unit time the increment is Z = Σ_j axes[j]·S_j + isotropic·√A·G.
-
-    S_j is standard stable of skewness skews[j] (standard normal when alpha = 2), A is positive
-    (alpha/2)-stable and G is a standard normal vector. Over a time dt it is dt^(1/alpha)·Z, to
-    which alpha = 1 adds dt·(log_drift[0] + ln dt·log_drift[1]).
-
-    With alpha = 2, `skews` is None. Numba drops a branch that asks whether an argument is None, so
-    the code for jumps is then never compiled.
-    """
-
-    alpha: float
-    axes: Floats
-    skews: Floats | None
-    isotropic: float
-    log_drift: Floats
-
-
-BATCH = 512  # small enough to stay in the first-level cache
 _TINY = 1e-300
 _LOG_LARGEST = 600.0  # keeps sums of variates finite when alpha is very small
 
@@ -139,39 +119,8 @@ def move_points(stream: Stream, law: Law, dt: Floats, points: Floats) -> None:
                 rows[i, c] = x[c, i]
 
 
-class Field(NamedTuple):
-    """b(x) = gain·tanh(slope·x), plus coefficients[t]·Π_c x_c^powers[t, c] on each axes[t]."""
-
-    axes: Integers
-    coefficients: Floats
-    powers: Integers
-    gain: float = 0.0
-    slope: float = 0.0
-
-
-class Stride(NamedTuple):
-    """A move over one fixed time: `repeats` times, add duration·field(x) and then an increment of
-    `law` over that duration."""
-
-    field: Field
-    law: Law
-    duration: float
-    repeats: int
-
-
-class LinearLaw(NamedTuple):
-    """Over a time t a linear drift takes x to F·x + c, plus normal noise of covariance Q.
-
-    `series` holds the Taylor coefficients, in t/longest and highest power first, of the rows of F,
-    then of Q, and then of c. Longer times are reached by doubling.
-    """
-
-    series: Floats
-    longest: float
-
-
 @inline
-def _fill_field(field: Field, x: Floats, size: int, term: Floats, out: Floats) -> None:
+def _fill_field(field: VectorField, x: Floats, size: int, term: Floats, out: Floats) -> None:
     gain, slope = field.gain, field.slope
     for c in range(len(x)):
         for i in range(size):
@@ -191,7 +140,7 @@ def _fill_field(field: Field, x: Floats, size: int, term: Floats, out: Floats) -
 
 
 @kernel
-def push_points(field: Field, dt: float, points: Floats) -> None:
+def push_points(field: VectorField, dt: float, points: Floats) -> None:
     """Add dt·b(x) to each row."""
     size, dimension = points.shape
     work = np.empty((2 * dimension + 1, min(size, BATCH)))
@@ -224,7 +173,7 @@ def take_stride(stream: Stream, stride: Stride, points: Floats) -> None:
 
 
 @kernel
-def walk_chain(field: Field, dt: float, path: Floats) -> None:
+def walk_chain(field: VectorField, dt: float, path: Floats) -> None:
     """Turn `path` into Euler's chain. Row 0 is the start, and each other row holds its step's
     noise."""
     x = np.empty((1, path.shape[1]))

@@ -6,10 +6,16 @@ Each resampler that keeps n particles gives particle i a count whose mean is n·
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
+from ratestudy.kernels.arguments import (
+    KILLING,
+    LANES,
+    RESIDUAL,
+    SSP,
+    STRATIFIED,
+    Stream,
+)
 from ratestudy.kernels.jit import inline, kernel, summing_kernel
-from ratestudy.kernels.variates import LANES, Stream, fill_exponential, fill_uniform
-
-MULTINOMIAL, RESIDUAL, KILLING, STRATIFIED, SSP = range(5)
+from ratestudy.kernels.variates import fill_exponential, fill_uniform
 
 
 @summing_kernel

@@ -11,10 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
+from ratestudy.kernels.arguments import (
+    BANDED,
+    BRANCHING,
+    CONTROLLED,
+    LANES,
+    LARGEST_LOG_RATIO,
+    SYSTEMATIC,
+    TICKETED,
+    Rule,
+    Stride,
+    Table,
+)
 from ratestudy.kernels.elementary import exp
 from ratestudy.kernels.jit import inline, kernel, summing_kernel
-from ratestudy.kernels.likelihood import Table, fill_log_ratio
-from ratestudy.kernels.motion import Stride, take_stride
+from ratestudy.kernels.likelihood import fill_log_ratio
+from ratestudy.kernels.motion import take_stride
 from ratestudy.kernels.resampling import (
     fill_parents,
     largest_of,
@@ -22,11 +34,7 @@ from ratestudy.kernels.resampling import (
     survey_weights,
     systematic_counts,
 )
-from ratestudy.kernels.variates import LANES, refill
-
-# Rules. Those of `schemes` come before these.
-SYSTEMATIC, BRANCHING, CONTROLLED, CRISAN_LYONS, BANDED, TICKETED = range(5, 11)
-LARGEST_LOG_RATIO = 600.0  # its exponential is finite, and far past any cap
+from ratestudy.kernels.variates import refill
 
 
 class Weights(IntEnum):
@@ -36,11 +44,6 @@ class Weights(IntEnum):
     NEW = 1  # no selection is made, and each keeps its new weight
     OLD = 2  # their parent's weight from before the observation
     OWN = 3  # one for each parent
-
-
-class Rule(NamedTuple):
-    kind: int
-    parameter: float = math.inf  # a resampler's threshold, or a band
 
 
 class Cloud(NamedTuple):

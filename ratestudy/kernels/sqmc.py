@@ -8,18 +8,21 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.kernels.elementary import exp, log, polynomial
-from ratestudy.kernels.jit import inline, kernel, summing_kernel
-from ratestudy.kernels.likelihood import (
+from ratestudy.kernels.arguments import (
+    BATCH,
     DURATION,
     INCREMENT,
+    LANES,
+    Stream,
     Table,
-    fill_end_weights,
-    fill_log_ratio,
+    VectorField,
 )
-from ratestudy.kernels.motion import BATCH, Field, push_points
+from ratestudy.kernels.elementary import exp, log, polynomial
+from ratestudy.kernels.jit import inline, kernel, summing_kernel
+from ratestudy.kernels.likelihood import fill_end_weights, fill_log_ratio
+from ratestudy.kernels.motion import push_points
 from ratestudy.kernels.resampling import largest_of
-from ratestudy.kernels.variates import LANES, Stream, fill_uniform
+from ratestudy.kernels.variates import fill_uniform
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _TAIL = 2.0**-53  # the least probability that is asked for
@@ -246,7 +249,7 @@ def sqmc_on_line(
     """
     x, weights = state[0], state[1]
     n = len(x)
-    drift = Field(field[0], field[1], field[2], field[3], field[4])
+    drift = VectorField(field[0], field[1], field[2], field[3], field[4])
     sensors = Table(table[0], table[1], table[2], table[3])
     uniforms = np.empty((n // LANES + 2) * LANES)
     shifts = uniforms[-LANES:]

@@ -12,19 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
+from ratestudy.kernels.arguments import BATCH, LANES, Law, LinearLaw, Stream, Table
 from ratestudy.kernels.elementary import exp
 from ratestudy.kernels.fourier import VECTOR
 from ratestudy.kernels.jit import in_place_kernel, inline
-from ratestudy.kernels.likelihood import Table, batch_log_ratio
-from ratestudy.kernels.motion import (
-    BATCH,
-    Law,
-    LinearLaw,
-    add_increments,
-    add_linear_moves,
-    fill_unit_increments,
-)
-from ratestudy.kernels.variates import LANES, Stream, fill_exponential, fill_uniform
+from ratestudy.kernels.likelihood import batch_log_ratio
+from ratestudy.kernels.motion import add_increments, add_linear_moves, fill_unit_increments
+from ratestudy.kernels.variates import fill_exponential, fill_uniform
 
 # Why the loop returned.
 DONE, NEEDS_LOG_RATIO, NEEDS_ROOM = range(3)

@@ -5,27 +5,15 @@ import math
 import random
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ratestudy.arrays import Floats
+from ratestudy.kernels.arguments import LANES, Stream
 from ratestudy.kernels.elementary import log, sin_cos
 from ratestudy.kernels.jit import in_place_kernel, inline, kernel, uncompiled
 
-Stream = NDArray[np.uint64]
-
-# Independent generators that step side by side, so that the step vectorises.
-LANES = 32
 _LARGEST_WORD = np.uint64(2**64 - 1)
 
 _DEPTH = 52  # times are resolved to span / 2^52, which is the precision of a double
-
-
-def new_stream(rng: np.random.Generator) -> Stream:
-    """A generator state for the kernels, seeded by drawing from `rng`."""
-    if isinstance(rng.bit_generator, np.random.PCG64):
-        return rng.bit_generator.random_raw(4 * LANES)
-    # Other generators' raw words may hold only 32 bits.
-    return rng.integers(2**64, size=4 * LANES, dtype=np.uint64)
 
 
 @kernel

@@ -10,20 +10,14 @@ import math
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
+from ratestudy.kernels.arguments import BATCH, Law, LinearLaw, Stream, Table
 from ratestudy.kernels.elementary import exp, log
 from ratestudy.kernels.fourier import VECTOR
 from ratestudy.kernels.jit import inline, kernel
-from ratestudy.kernels.likelihood import Table, batch_sensor
-from ratestudy.kernels.motion import (
-    BATCH,
-    Law,
-    LinearLaw,
-    add_increments,
-    add_linear_moves,
-    fill_unit_increments,
-)
+from ratestudy.kernels.likelihood import batch_sensor
+from ratestudy.kernels.motion import add_increments, add_linear_moves, fill_unit_increments
 from ratestudy.kernels.resampling import fill_parents, largest_of, survey_weights, systematic_counts
-from ratestudy.kernels.variates import Stream, fill_exponential
+from ratestudy.kernels.variates import fill_exponential
 
 # The rows of `work`. Two rows for the sensors and the sampler come first.
 _WAITS, _ELAPSED, _LOG_RATIO, _CHANGE, _POSITIONS = range(2, 7)

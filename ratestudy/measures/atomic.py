@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ratestudy import kernels
 from ratestudy.arrays import Complexes, Floats, Integers
 from ratestudy.errors import InputError
-from ratestudy.kernels.fourier import direct_transform, fill_waves
 from ratestudy.measures.angles import circular_mean, wrapped
 from ratestudy.measures.measure import Measure
 
@@ -103,7 +103,7 @@ class AtomicMeasure(Measure):
         """Return `shape_transform` for the particles between each two edges."""
         out = np.zeros((len(edges) - 1, len(theta)), dtype=complex)
         x = np.ascontiguousarray(self.resolved_positions().T)
-        direct_transform(x, np.ascontiguousarray(self.weights), edges, theta, out)
+        kernels.fourier.direct_transform(x, np.ascontiguousarray(self.weights), edges, theta, out)
         return out
 
     def parts_on_lattice(self, axes: Sequence[Floats], edges: Integers) -> Complexes:
@@ -152,5 +152,5 @@ def weighted_moments(
 
 def _waves(x: Floats, theta: Floats) -> Complexes:
     out = np.empty((len(theta), len(x)), dtype=complex)
-    fill_waves(np.ascontiguousarray(x), theta, out)
+    kernels.fourier.fill_waves(np.ascontiguousarray(x), theta, out)
     return out

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ratestudy.arrays import Floats
-from ratestudy.kernels.variates import new_stream
+from ratestudy.kernels.arguments import new_stream
 from ratestudy.model.gaussian import NormalStep, standard_normals
 from ratestudy.model.observations import Observations
 from ratestudy.model.signal_protocol import Motion, Transitions, checked_durations

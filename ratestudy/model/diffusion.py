@@ -7,11 +7,10 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
+from ratestudy import kernels
 from ratestudy.arrays import Floats
 from ratestudy.errors import RatestudyError
-from ratestudy.kernels import motion as kernels
-from ratestudy.kernels.motion import BATCH, Law
-from ratestudy.kernels.variates import new_stream
+from ratestudy.kernels.arguments import BATCH, Law, LinearLaw, Stride, new_stream
 from ratestudy.model.chain import ChainMotion
 from ratestudy.model.drifts import CustomDrift, Drift, LinearDrift, affine_field
 from ratestudy.model.fields import Positive, copied_for, whole
@@ -98,7 +97,7 @@ class DiffusionSignal(NormalSignal):
         return brownian_law(self.noise_matrix if self.is_levy else np.eye(self.d1))
 
     @property
-    def linear_law(self) -> kernels.LinearLaw | None:
+    def linear_law(self) -> LinearLaw | None:
         return _linear_law(self) if self.kernel_law and not self.is_levy else None
 
     @property
@@ -155,7 +154,7 @@ class DiffusionSignal(NormalSignal):
             return self
         return self.model_copy(update={"max_step": epsilon / int(self.steps_in(epsilon))})
 
-    def stride(self, dt: float) -> kernels.Stride | None:
+    def stride(self, dt: float) -> Stride | None:
         return _stride(self, dt) if self.built_in else None
 
     def motion(self, observed: Observations) -> Motion:
@@ -204,7 +203,7 @@ class DiffusionSignal(NormalSignal):
         for start in range(0, len(points), 8 * BATCH):
             rows = slice(start, start + 8 * BATCH)
             x = np.array(points[rows].T, order="C")
-            kernels.add_linear_moves(
+            kernels.motion.add_linear_moves(
                 law, durations[rows], rng.standard_normal(x.shape), 0, x, x.shape[1]
             )
             points[rows] = x.T
@@ -222,7 +221,7 @@ class DiffusionSignal(NormalSignal):
 
 
 @lru_cache(maxsize=64)
-def _linear_law(signal: DiffusionSignal) -> kernels.LinearLaw:
+def _linear_law(signal: DiffusionSignal) -> LinearLaw:
     return linear_law(*signal._linear_parts())
 
 
@@ -232,12 +231,12 @@ def _linear_move(signal: DiffusionSignal, duration: float) -> Transition:
 
 
 @lru_cache(maxsize=256)
-def _stride(signal: DiffusionSignal, dt: float) -> kernels.Stride | None:
+def _stride(signal: DiffusionSignal, dt: float) -> Stride | None:
     if signal.is_linear:
         step = signal.transition(dt)
         field = affine_field(step.matrix - np.eye(signal.d1), step.shift)
-        return kernels.Stride(field, brownian_law(square_root(step.covariance)), 1.0, 1)
+        return Stride(field, brownian_law(square_root(step.covariance)), 1.0, 1)
     own_field = signal.drift.field(signal.d1) if signal.drift else None
     count = int(signal.steps_in(dt))
     law = brownian_law(signal.noise_matrix)
-    return own_field and kernels.Stride(own_field, law, dt / count, count)
+    return own_field and Stride(own_field, law, dt / count, count)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import RatestudyError
-from ratestudy.kernels import motion as kernels
+from ratestudy.kernels.arguments import Stride
 from ratestudy.model.drifts import Drift, LinearDrift, affine_field
 from ratestudy.model.fields import copied_for, is_ours, overrides, whole
 from ratestudy.model.gaussian import NormalStep, Transition, brownian_law
@@ -115,7 +115,7 @@ class DiscreteSignal(NormalSignal):
             mean = self.map.at_time(copied_for(self.map, x), step) if self.map else x
         return NormalStep(mean, root_at(self.sigma, self.noise_matrix, x, step))
 
-    def stride(self, dt: float) -> kernels.Stride | None:
+    def stride(self, dt: float) -> Stride | None:
         return _stride(self, int(self.steps_in(dt))) if self.built_in else None
 
     def motion(self, observed: Observations) -> Motion:
@@ -168,7 +168,7 @@ class _Steps(Motion):
 
 
 @lru_cache(maxsize=64)
-def _stride(signal: DiscreteSignal, count: int) -> kernels.Stride | None:
+def _stride(signal: DiscreteSignal, count: int) -> Stride | None:
     """Return `count` steps in the kernels' form, or None if the map has none.
 
     The kernels add a field to x, so x itself is taken off the map.
@@ -186,4 +186,4 @@ def _stride(signal: DiscreteSignal, count: int) -> kernels.Stride | None:
         )
     else:
         return None
-    return kernels.Stride(field, brownian_law(signal.noise_matrix), 1.0, count)
+    return Stride(field, brownian_law(signal.noise_matrix), 1.0, count)

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels import motion as kernels
+from ratestudy.kernels.arguments import VectorField
 from ratestudy.model.fields import (
     HIGHEST_POWER,
     Coefficients,
@@ -29,17 +29,17 @@ from ratestudy.model.functions import (
 )
 
 
-def field_of(terms: Iterable[tuple[int, Any, Any]], d1: int) -> kernels.Field:
+def field_of(terms: Iterable[tuple[int, Any, Any]], d1: int) -> VectorField:
     """The kernels' form of a sum of (axis, coefficient, powers)."""
     kept = [term for term in terms if term[1]]
-    return kernels.Field(
+    return VectorField(
         np.array([axis for axis, _, _ in kept], dtype=np.int64),
         np.array([coefficient for _, coefficient, _ in kept], dtype=float),
         np.array([list(powers) for _, _, powers in kept], dtype=np.int64).reshape(-1, d1),
     )
 
 
-def affine_field(matrix: Floats, offset: Floats) -> kernels.Field:
+def affine_field(matrix: Floats, offset: Floats) -> VectorField:
     units = np.eye(len(offset), dtype=int)
     terms = [(r, value, units[c]) for (r, c), value in np.ndenumerate(matrix)]
     return field_of([*terms, *((r, b, 0 * units[0]) for r, b in enumerate(offset))], len(offset))
@@ -58,7 +58,7 @@ class _Drift(Spec):
         """None if it suits any dimension."""
         return None
 
-    def field(self, d1: int) -> kernels.Field | None:
+    def field(self, d1: int) -> VectorField | None:
         """Its parameters in the kernels' form, if it has one."""
         return None
 
@@ -137,7 +137,7 @@ class PolynomialDrift(_Drift):
     def d1(self) -> int | None:
         return len(self.terms[0].powers) if self.terms else None
 
-    def field(self, d1: int) -> kernels.Field:
+    def field(self, d1: int) -> VectorField:
         own = [
             (axis, coefficient, power * unit)
             for axis, unit in enumerate(np.eye(d1, dtype=int))
@@ -166,7 +166,7 @@ class TanhDrift(_Drift):
     gain: Finite = 1.0
     slope: Finite = 1.0
 
-    def field(self, d1: int) -> kernels.Field:
+    def field(self, d1: int) -> VectorField:
         return field_of((), d1)._replace(gain=self.gain, slope=self.slope)
 
     def __call__(self, x: Floats) -> Floats:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
+from ratestudy import kernels
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels.motion import BATCH, Law, LinearLaw
-from ratestudy.kernels.variates import LANES, Stream, fill_normal
+from ratestudy.kernels.arguments import BATCH, LANES, Law, LinearLaw, Stream
 
 _SHORT = 0.5  # the time × |matrix| up to which a transition is found without doubling
 _TERMS = 19  # Q's series goes with (2·_SHORT)^k/k!, which is then below rounding
@@ -136,7 +136,7 @@ def standard_normals(stream: Stream, size: int, dimension: int) -> Floats:
     draws = np.empty((dimension, -(-size // LANES) * LANES))
     for start in range(0, size, BATCH):
         for row in draws:
-            fill_normal(stream, row[start : start + BATCH])
+            kernels.variates.fill_normal(stream, row[start : start + BATCH])
     return draws[:, :size].T
 
 

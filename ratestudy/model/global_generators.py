@@ -7,10 +7,9 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
-import numba
 import numpy as np
 
-from ratestudy.kernels.variates import seed_compiled_code
+from ratestudy import kernels
 from ratestudy.model.core import ModelCore
 
 
@@ -21,9 +20,10 @@ def global_generators() -> dict[str, Any]:
 
 
 def seed_globals_from(rng: np.random.Generator) -> None:
-    """Seed the global generators of NumPy, Python, Numba and PyTorch."""
+    """Seed the global generators of NumPy and Python, and those of Numba and PyTorch if loaded."""
     words = rng.integers(2**32, size=4)
-    seed_compiled_code(int(words[0]))
+    if "numba" in sys.modules:
+        kernels.variates.seed_compiled_code(int(words[0]))
     np.random.seed(words)  # noqa: NPY002
     random.seed(words.tobytes())
     if torch := sys.modules.get("torch"):
@@ -36,8 +36,8 @@ def globals_put_back() -> Iterator[None]:
     with ExitStack() as undoing:
         undoing.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
         undoing.callback(random.setstate, random.getstate())
-        with suppress(AttributeError):  # Numba gives out its state only privately
-            helpers = numba._helperlib
+        with suppress(KeyError, AttributeError):  # Numba gives out its state only privately
+            helpers = sys.modules["numba"]._helperlib
             for place in (helpers.rnd_get_np_state_ptr(), helpers.rnd_get_py_state_ptr()):
                 undoing.callback(helpers.rnd_set_state, place, helpers.rnd_get_state(place))
         if torch := sys.modules.get("torch"):

@@ -9,7 +9,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels.likelihood import Table
+from ratestudy.kernels.arguments import Table
 from ratestudy.model.noises import Noise, Normal
 from ratestudy.model.observations import Observations, PointLaw
 from ratestudy.model.sensors import DensitySensor, Sensor

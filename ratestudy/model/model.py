@@ -7,7 +7,7 @@ from pydantic import Discriminator, Tag, ValidationInfo, field_validator, model_
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels.likelihood import Table
+from ratestudy.kernels.arguments import Table
 from ratestudy.model.core import ModelCore
 from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.discrete import DiscreteSignal

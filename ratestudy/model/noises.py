@@ -14,7 +14,7 @@ from scipy.special import gammaln
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels import likelihood as kernels
+from ratestudy.kernels.arguments import NORMAL, POISSON, STUDENT, VOLATILITY
 from ratestudy.model.normal import normal_log_ratio_by_sensor
 
 _LARGEST_EXPONENT = 700.0
@@ -49,7 +49,7 @@ class Noise(ABC):
 
 @dataclass(frozen=True)
 class Normal(Noise):
-    code = kernels.NORMAL
+    code = NORMAL
     accumulates = True
 
     def log_kernel(self, y: Floats, h: Floats | float, epsilon: float) -> Floats:
@@ -72,7 +72,7 @@ class Normal(Noise):
 class Student(Noise):
     dof: float
 
-    code = kernels.STUDENT
+    code = STUDENT
 
     def log_kernel(self, y: Floats, h: Floats | float, epsilon: float) -> Floats:
         return -(self.dof + 1) / 2 * np.log1p((y - h) ** 2 / self.dof)
@@ -90,7 +90,7 @@ class Student(Noise):
 
 @dataclass(frozen=True)
 class Volatility(Noise):
-    code = kernels.VOLATILITY
+    code = VOLATILITY
     is_added = False
 
     def log_kernel(self, y: Floats, h: Floats | float, epsilon: float) -> Floats:
@@ -109,7 +109,7 @@ class Volatility(Noise):
 
 @dataclass(frozen=True)
 class Poisson(Noise):
-    code = kernels.POISSON
+    code = POISSON
     is_added = False
     accumulates = True
 

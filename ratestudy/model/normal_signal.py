@@ -10,7 +10,7 @@ from pydantic import model_validator
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import RatestudyError
-from ratestudy.kernels.variates import new_stream
+from ratestudy.kernels.arguments import new_stream
 from ratestudy.model.drifts import CustomDrift, LinearDrift
 from ratestudy.model.fields import Spec, nearest_of_ours, overrides
 from ratestudy.model.gaussian import NormalStep, Transition, square_root, standard_normals

@@ -8,10 +8,9 @@ from typing import cast
 
 import numpy as np
 
+from ratestudy import kernels
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels.motion import walk_chain, walk_linearly
-from ratestudy.kernels.variates import brownian_values, few_brownian_values
 from ratestudy.model.core import ModelCore
 from ratestudy.model.gaussian import square_root
 from ratestudy.model.global_generators import globals_for
@@ -146,10 +145,10 @@ class SamplePath:
 
     def _brownian(self, keys: np.ndarray, times: Floats) -> Floats:
         if len(times) <= _FEW_TIMES:
-            return few_brownian_values(keys, self._span, times)
+            return kernels.variates.few_brownian_values(keys, self._span, times)
         values = np.empty((len(keys), len(times)))
         for key, row in zip(keys, values, strict=True):
-            brownian_values(key, self._span, times, row)
+            kernels.variates.brownian_values(key, self._span, times, row)
         return values.T
 
     def _walk(self, chain: Transitions, steps: int, epsilon: float) -> Floats:
@@ -169,7 +168,7 @@ class SamplePath:
                 for k in range(1, len(path)):
                     path[k] += matrix.dot(path[k - 1]) + shift
         elif stride := chain.stride(step):
-            walk_chain(stride.field, step, path)
+            kernels.motion.walk_chain(stride.field, step, path)
         else:
             for k, normals in enumerate(np.diff(brownian, axis=0) / math.sqrt(step)):
                 path[k + 1] = chain.step_from(path[k : k + 1], step, k * step).given(normals[None])
@@ -224,6 +223,6 @@ def _linear_path(
     normals = rng.standard_normal((len(steps), start.shape[1]))
     noise = np.einsum("kij,kj->ki", square_root(moves.covariance)[which], normals)
     path = np.vstack([start, moves.shift[which] + noise])
-    walk_linearly(np.ascontiguousarray(moves.matrix), which, path)
+    kernels.motion.walk_linearly(np.ascontiguousarray(moves.matrix), which, path)
     signal.check(path)
     return path

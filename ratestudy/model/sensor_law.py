@@ -8,7 +8,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels.likelihood import Table
+from ratestudy.kernels.arguments import Table
 from ratestudy.model.fields import copied_for
 from ratestudy.model.law import LawOfSensors, Ranges, Sensing
 from ratestudy.model.noises import Noise, Normal, Poisson

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels.likelihood import Table
+from ratestudy.kernels.arguments import Table
 from ratestudy.model.fields import (
     Coefficients,
     Finite,

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from pydantic import field_validator, model_validator
 from scipy.special import xlogy
 
+from ratestudy import kernels
 from ratestudy.arrays import Complexes, Floats
-from ratestudy.kernels.motion import Field, Law, Stride, move_points
-from ratestudy.kernels.variates import new_stream
+from ratestudy.kernels.arguments import Law, Stride, VectorField, new_stream
 from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.drifts import field_of
 from ratestudy.model.fields import NonNegative, ScalarAsList, Spec, Vector, number, overrides, whole
@@ -197,7 +197,7 @@ class StableSignal(SolvableSignal):
         if self.law.skews is None:  # it has no jumps, and so nothing need be compiled for it
             add_brownian(new_stream(rng), self.law.axes.T, durations, points)
         else:
-            move_points(new_stream(rng), self.law, durations, points)
+            kernels.motion.move_points(new_stream(rng), self.law, durations, points)
 
 
 @lru_cache(maxsize=8)
@@ -207,7 +207,7 @@ def _as_diffusion(alpha: float, atoms: _Atoms, isotropic: float, d: int) -> Diff
 
 
 @lru_cache(maxsize=8)
-def _no_drift(d1: int) -> Field:
+def _no_drift(d1: int) -> VectorField:
     return field_of((), d1)
 
 

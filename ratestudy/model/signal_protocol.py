@@ -9,7 +9,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels.motion import Stride
+from ratestudy.kernels.arguments import Stride
 from ratestudy.model.fields import Spec
 from ratestudy.model.gaussian import NormalStep, Transition
 from ratestudy.model.observations import Observations

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels.motion import Law, LinearLaw, Stride
+from ratestudy.kernels.arguments import Law, LinearLaw, Stride
 from ratestudy.model.fields import Spec
 from ratestudy.model.gaussian import NormalStep
 from ratestudy.model.signal_protocol import LIGHT_TAILS, Signal, checked_durations

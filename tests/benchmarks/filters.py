@@ -13,9 +13,10 @@ import numpy as np
 import ratestudy as rs
 from ratestudy.filters.lazy import visit_schedule
 from ratestudy.filters.thinned import candidate_bounds
+from ratestudy.kernels.arguments import new_stream
 from ratestudy.kernels.likelihood import fill_log_ratio
 from ratestudy.kernels.motion import move_points
-from ratestudy.kernels.variates import fill_exponential, fill_uniform, new_stream
+from ratestudy.kernels.variates import fill_exponential, fill_uniform
 from tests.benchmarks.common import ROOT, N, model, nanoseconds_each, record, seconds
 
 ADAPTIVE, EVERY_STEP = 0.5, 1.01  # the peer resamples when ESS < this × n

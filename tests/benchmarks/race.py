@@ -13,8 +13,9 @@ import numpy as np
 import ratestudy as rs
 from ratestudy.filters.blocks import read_blocks
 from ratestudy.kernels import sqmc
+from ratestudy.kernels.arguments import new_stream
 from ratestudy.kernels.likelihood import fill_end_weights, fill_log_ratio
-from ratestudy.kernels.variates import fill_uniform, new_stream
+from ratestudy.kernels.variates import fill_uniform
 from tests.benchmarks.common import ROOT, model, nanoseconds_each, record, seconds
 from tests.benchmarks.equal_error import THETA, WEIGHTS
 

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ratestudy as rs
-from ratestudy.filters import population
 from ratestudy.filters.driver import without_compiling
+from ratestudy.kernels import selecting
 from tests.support import DOUBLE_WELL, bump, diffusion, linear, model, model_in
 
 SEEDS = st.integers(0, 999)
@@ -43,7 +43,7 @@ def assert_same_clouds(problem, epsilon, seed, size):
         return rs.run_filter(problem, observed, size, method, rng=np.random.default_rng(seed))
 
     method = rs.METHODS["systematic"]
-    with mock.patch.object(population, "select_through", wraps=population.select_through) as loop:
+    with mock.patch.object(selecting, "select_through", wraps=selecting.select_through) as loop:
         plain = run(without_compiling(method))
         assert not loop.called
         compiled = run(method)

@@ -121,7 +121,8 @@ def guarded(name, scope=None, *rest, **options):
         raise ImportError(name)
     return real(name, scope, *rest, **options)
 builtins.__import__ = guarded
-from ratestudy.kernels.variates import new_stream, refill
+from ratestudy.kernels.arguments import new_stream
+from ratestudy.kernels.variates import refill
 stream = np.empty(128, np.uint64)
 refill(np.random.default_rng(0), stream)
 print(refill.__name__, (stream == new_stream(np.random.default_rng(0))).all())

@@ -8,6 +8,7 @@ from numba import njit
 from scipy import stats
 
 from ratestudy.kernels import elementary, resampling, variates
+from ratestudy.kernels.arguments import LANES, MULTINOMIAL, new_stream
 from ratestudy.kernels.fourier import TILE, times_transpose
 from ratestudy.kernels.variates import brownian_values, few_brownian_values
 from tests.support import assert_mean
@@ -28,11 +29,11 @@ def test_elementary_functions_have_double_precision(x):
 
 
 def test_every_lane_is_xoshiro256_plus_plus(rng):
-    stream, out, mask = variates.new_stream(rng), np.empty(5 * variates.LANES), 2**64 - 1
+    stream, out, mask = new_stream(rng), np.empty(5 * LANES), 2**64 - 1
     states = stream.reshape(4, -1).T.tolist()
     variates.fill_uniform(stream, out)
     for lane, s in enumerate(states):
-        for value in out[lane :: variates.LANES]:
+        for value in out[lane::LANES]:
             total = (s[0] + s[3]) & mask
             word = (((total << 23 | total >> 41) & mask) + s[0]) & mask
             assert value == ((word >> 12) + 0.5) / 2**52
@@ -47,10 +48,10 @@ def test_every_lane_is_xoshiro256_plus_plus(rng):
 )
 def test_variates_have_their_law_and_are_unrelated(fill, law):
     out = np.empty(2**18)
-    fill(variates.new_stream(np.random.Generator(np.random.MT19937(1))), out)
+    fill(new_stream(np.random.Generator(np.random.MT19937(1))), out)
     assert stats.kstest(out, law.cdf).pvalue > 1e-3
     centred = (law.cdf(out) - 0.5) ** 2 - 1 / 12
-    for lag in (1, variates.LANES, len(out) // 2):
+    for lag in (1, LANES, len(out) // 2):
         assert_mean(centred[lag:] * centred[:-lag], 0)
 
 
@@ -65,7 +66,7 @@ def test_systematic_counts_are_within_one_of_their_means(weights, u):
 def test_multinomial_counts_have_binomial_moments(rng):
     p, counts = np.array([0.5, 0.0, 0.1, 0.4]), np.zeros((20_000, 4), dtype=np.int64)
     for row in counts:
-        resampling.scheme_counts(variates.new_stream(rng), resampling.MULTINOMIAL, 2 * p, 0.5, row)
+        resampling.scheme_counts(new_stream(rng), MULTINOMIAL, 2 * p, 0.5, row)
     assert_mean(counts, 4 * p)
     assert_mean((counts - 4 * p) ** 2, 4 * p * (1 - p))
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 import ratestudy as rs
-from ratestudy.filters.thinned import thinning_needs
+from ratestudy.filters.branching import thinning_needs
 from ratestudy.model.overrides import public_members
 from ratestudy.model.signal_protocol import Motion
 from tests.quadrature import quadrature

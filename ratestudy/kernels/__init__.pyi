@@ -1,0 +1,11 @@
+from . import fourier as fourier
+from . import kalman as kalman
+from . import likelihood as likelihood
+from . import motion as motion
+from . import quadrature as quadrature
+from . import resampling as resampling
+from . import selecting as selecting
+from . import sqmc as sqmc
+from . import thinning as thinning
+from . import variates as variates
+from . import visiting as visiting
