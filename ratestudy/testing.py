@@ -29,9 +29,9 @@ from ratestudy.storage.cases import Case, stored_looks
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import HeldRows
 from ratestudy.study.checks import CheckSettings, first_study, made_ready
-from ratestudy.study.schema import Problem, Study
+from ratestudy.study.schema import Setup, Study
 
-AnyModel = Model | StateSpaceModel | Problem | str | PathLike[str]
+AnyModel = Model | StateSpaceModel | Setup | str | PathLike[str]
 _PARTICLES = (256, 1024, 4096)
 
 

@@ -17,8 +17,8 @@ from ratestudy.report.analysis import CLAIMS
 from ratestudy.report.fits import Fits, fits_of
 from ratestudy.report.results import Results
 from ratestudy.storage.store import Store
-from ratestudy.study.loading import has_sweep, read_problem, read_study
-from ratestudy.study.schema import Problem, Study
+from ratestudy.study.loading import has_sweep, read_setup, read_study
+from ratestudy.study.schema import Setup, Study
 from ratestudy.study.variants import variants_of
 
 # Dask and Matplotlib are slow to import, so each function imports what it needs of them.
@@ -30,7 +30,7 @@ SUMMARY = "summary"
 
 
 @with_default_errstate
-def load_study(path: FilePath) -> Study | Problem:
+def load_study(path: FilePath) -> Study | Setup:
     """Read and check a study file. The code of a sensor or drift that it names is run.
 
     Parameters
@@ -48,12 +48,12 @@ def load_study(path: FilePath) -> Study | Problem:
     1.0
     """
     file = Path(path)
-    return _whole_study(file) if has_sweep(file) else read_problem(file)[0]
+    return _whole_study(file) if has_sweep(file) else read_setup(file)[0]
 
 
-def _whole_study(study: Problem | FilePath) -> Study:
+def _whole_study(study: Setup | FilePath) -> Study:
     """Return a study with any record read, and with the key that it varies checked."""
-    if isinstance(study, Problem) and not isinstance(study, Study):
+    if isinstance(study, Setup) and not isinstance(study, Study):
         raise InputError(f"{study.file}: sweep: is missing")
     study = study if isinstance(study, Study) else read_study(Path(study), CLAIMS)
     if study.sweep.record:
@@ -67,7 +67,7 @@ def _whole_study(study: Problem | FilePath) -> Study:
 
 @with_default_errstate
 def run_study(
-    study: Problem | FilePath,
+    study: Setup | FilePath,
     out: FilePath | None = None,
     *,
     workers: int | None = None,

@@ -126,9 +126,9 @@ def _of_angles(
     squares = known_mean(signed.means[:, -1] ** 2, axis=(0, 1))
     worst = math.sqrt(np.nanmax(squares))
     suspected = np.flatnonzero(np.sqrt(squares) > _OF_THE_WORST * worst).tolist()
-    if not (angles := sorted(set(suspected) - set(study.model.angular))):
+    if not (angles := sorted(set(suspected) - set(study.model.problem.angles))):
         return
-    model = study.model.model_copy(update={"angles": (*study.model.angular, *angles)})
+    model = study.model.model_copy(update={"angles": (*study.model.problem.angles, *angles)})
     # A fault of the size of a turn shows at any n, so the quickest will do.
     smaller = with_sweep(study, particles=study.sweep.particles[:2])
     with suppress(RatestudyError):
@@ -138,7 +138,7 @@ def _of_angles(
         is_gone = output.bias_bounds[-1] < min(_UNEXPLAINED * worst, output.typical[-1, ALL_TIMES])
         is_gone &= not any(each.output == MEAN for each in suspects_of(other))
         if is_gone and judge(other.particles, {MEAN: output})[MEAN].chance > _FITS:
-            yield Cause(Kind.ANGLES, angles=tuple(model.angular))
+            yield Cause(Kind.ANGLES, angles=tuple(model.problem.angles))
 
 
 def _fits_other_means(sample: Sample, mean: Convergence, gaps: Floats) -> bool:

@@ -54,7 +54,7 @@ def _log_mass_variance(study: Study) -> float:
     step = model.horizon / _TIMES
     total = 0.0
     signal = model.signal.for_spacing(max(study.sweep.epsilon))
-    with globals_for(model, rng):
+    with globals_for(model.problem, rng):
         x = np.array(model.prior.sample(_DRAWS, rng), dtype=float)
         for k in range(_TIMES):
             signal.move(x, step if k else step / 2, rng)

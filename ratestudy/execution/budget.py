@@ -6,10 +6,11 @@ The work sizes its tasks, and says whether it is small. It changes no result bey
 import math
 from dataclasses import dataclass
 from itertools import product
+from typing import cast
 
 import cloudpickle
-import numpy as np
 
+from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, RatestudyError, ToleranceError
 from ratestudy.execution.exact_traces import ExactTraces
 from ratestudy.execution.measuring import Measurer
@@ -20,7 +21,7 @@ from ratestudy.filters.protocol import Cost, cost_of
 from ratestudy.model.consistency import check_consistent
 from ratestudy.model.fields import is_ours
 from ratestudy.model.observations import Observations
-from ratestudy.model.paths import PHYSICAL
+from ratestudy.model.paths import PHYSICAL, REFERENCE, SamplePath
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.reference.cache import unchanging
 from ratestudy.reference.choice import OFFER, ReferenceKind
@@ -90,7 +91,7 @@ def _path_work(study: Study, costs: dict[float, list[Cost]], grids: dict[float, 
             particles[epsilon] += sweep.replicates * each_replicate
     work = 0.0
     for epsilon, count in particles.items():
-        moves = math.ceil(epsilon / (study.model.signal.time_step or math.inf)) or 1
+        moves = math.ceil(epsilon / (study.model.problem.time_step or math.inf)) or 1
         each_observation = count * moves
         if epsilon in grids and not sweep.record:  # a record's paths share their solve
             each_observation += grids[epsilon].step_operations / _OPERATIONS_OF_A_PARTICLE
@@ -151,20 +152,20 @@ def _worker_bytes(study: Study, values: int) -> float:
 
 def _try_the_observations(study: Study) -> None:
     """Raises if a sensor is faulty, or if the law cannot be drawn under one of the measures."""
-    model = study.model
+    problem = study.model.problem
     epsilon = max(study.sweep.epsilon)
     rng = generator(study.seed, "budget")
-    x = model.prior.sample(64, rng)
-    if study.observed:  # nothing is drawn
-        if not model.law.table:
-            model.law.log_ratio(x, study.observed, int(study.observed.missing.argmin()))
-        return
-    for measure in study.sweep.measures:
-        signal = x if measure == PHYSICAL else None
-        drawn = model.law.at_time(epsilon).draw(epsilon, signal, np.zeros((len(x), model.d2)), rng)
-        observed = Observations(epsilon, drawn)
-        if not model.law.table:  # a built-in law cannot be faulty, and would be slow to compile
-            model.law.log_ratio(x, observed, 0)
+    x = problem.initial(64, rng)
+    observed = study.observed
+    if observed is None:
+        measures = study.sweep.measures
+        drawn = problem.observe(x, epsilon, epsilon, rng) if PHYSICAL in measures else None
+        if REFERENCE in measures:
+            first_step = study.model.model_copy(update={"horizon": epsilon})
+            drawn = SamplePath(first_step, [epsilon], rng).observe(epsilon, REFERENCE).increments
+        observed = Observations(epsilon, cast(Floats, drawn))
+    if not problem.table:  # a built-in law cannot be faulty
+        problem.bind(observed).log_weight(x, int(observed.missing.argmin()))
 
 
 def _check_travels(study: Study) -> None:

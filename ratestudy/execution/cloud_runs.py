@@ -23,7 +23,8 @@ from ratestudy.measures.rule import NormRule
 from ratestudy.measures.standard import Standard
 from ratestudy.model.global_generators import globals_for
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations, PointLaw
+from ratestudy.model.problem import Record
+from ratestudy.model.structure import PointLaw
 from ratestudy.reference.choice import ReferenceKind
 from ratestudy.reference.tracer import Trace
 from ratestudy.storage.rows import RHO_POWERS, Block
@@ -90,7 +91,7 @@ class _OnPath:
         return self.runs.manifest.study
 
     @property
-    def observed(self) -> Observations:
+    def observed(self) -> Record:
         return self.runs.observed
 
     def blocks(self, target_of: Callable[[int], Target]) -> Iterator[Block]:
@@ -171,7 +172,7 @@ class _OnPath:
 
     @cached_property
     def _log_divisor(self) -> float:
-        return float(self.study.model.law.log_reference(self.observed).sum())
+        return float(self.observed.log_offsets[-1])
 
     @cached_property
     def _exact_variances(self) -> dict[str, float]:
@@ -211,14 +212,14 @@ def _law_where_strongest(study: Study) -> PointLaw | None:
     if not (isinstance(model, Model) and model.has_brownian_noise):
         return None
     rng = generator(study.seed, "rho")
-    with globals_for(model, rng):
+    with globals_for(model.problem, rng):
         x = np.array(model.prior.sample(64, rng), dtype=float)
         model.signal.for_spacing(max(study.sweep.epsilon)).move(x, model.horizon / 2, rng)
-    return model.law.at(x[[(model.scaled_h(x) ** 2).sum(axis=1).argmax()]])
+    return model.problem.at(x[[(model.scaled_h(x) ** 2).sum(axis=1).argmax()]])
 
 
-def _rho_moments(law: PointLaw, observed: Observations) -> dict[str, float]:
+def _rho_moments(law: PointLaw, observed: Record) -> dict[str, float]:
     """Return means of |ρ_k|^r over k, at the one point of `law`."""
-    log_ratios = np.concatenate([np.empty((0, 1)), *observed.log_ratios(law)])
+    log_ratios = np.concatenate([np.empty((0, 1)), *law.in_chunks(observed)])
     size = np.abs(np.expm1(np.minimum(log_ratios, 100)))
     return {f"rho_{r}": float((size**r).sum() / max(len(size), 1)) for r in RHO_POWERS}

@@ -11,7 +11,7 @@ from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import ToleranceError
 from ratestudy.measures.rule import NormRule
 from ratestudy.measures.standard import Posterior
-from ratestudy.model.observations import Observations
+from ratestudy.model.problem import Record
 from ratestudy.reference.choice import first_that_answers
 from ratestudy.reference.drift_bounds import UnstableSignal
 from ratestudy.reference.features import narrowest_bump
@@ -37,7 +37,7 @@ class ExactTraces:
         self._schedule = schedule
         self._rule = rule
         # Until the signal first moves, the filter is the prior, whose point masses fit no grid.
-        first_move = 1.0 if study.model.signal.is_discrete else np.nextafter(0, 1)
+        first_move = 1.0 if study.model.problem.is_discrete else np.nextafter(0, 1)
         self._later = [readout for readout in schedule.readouts if readout.time >= first_move]
         # A metric of whole clouds reads the filter at its own scale, and not only at the nodes.
         self._is_whole = any(metric.reduce is None for metric in study.error.declared)
@@ -67,7 +67,7 @@ class ExactTraces:
             return None
 
     def solver(
-        self, records: Sequence[Observations], are_simulated: bool = False
+        self, records: Sequence[Record], are_simulated: bool = False
     ) -> Callable[[int], Exact]:
         """Return a function that solves one of these records, given its index. Records that
         `are_simulated` were drawn from the model."""

@@ -146,7 +146,7 @@ class Tracks:
         for run, snapshot in enumerate(snapshots):
             self._enter(run, place, moments_of_cloud(snapshot.cloud, model))
             if run == 0 and place in self._counted:
-                self._sizes[run, place] = worth_of(snapshot, model.has_ties(readout.time))
+                self._sizes[run, place] = worth_of(snapshot, model.problem.has_ties(readout.time))
 
     def _enter(self, run: int, place: int, moments: Moments) -> None:
         self._moments.means[run, place] = moments.means

@@ -15,9 +15,8 @@ from ratestudy.execution.targets import Target
 from ratestudy.filters.estimates import Estimates, read_estimates
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.measures.standard import whitening
-from ratestudy.model.as_functions import ModelFunctions, as_array
 from ratestudy.model.global_generators import globals_put_back
-from ratestudy.model.observations import Observations
+from ratestudy.model.problem import ModelFunctions, Record
 from ratestudy.storage.rows import OVER_TIME, Block
 from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN, MSE
 from ratestudy.study.schema import Study
@@ -36,15 +35,15 @@ class Caller:
         self._given: list[str] = []
 
     def run(
-        self, observed: Observations, model: ModelFunctions, n: int, rng: np.random.Generator
+        self, observed: Record, model: ModelFunctions, n: int, rng: np.random.Generator
     ) -> tuple[Estimates, float]:
         """Return a run's results and its seconds. JAX works until they are read, so that counts."""
-        observations = as_array(observed, self._model.observation_form)
+        observations = observed.as_array()
 
         def estimates() -> Estimates:
             returned = self._function.call(observations, n, rng, model)
             return read_estimates(
-                returned, observed.steps, self._model.d1, self._model.required_coordinates
+                returned, observed.steps, self._model.d1, self._model.problem.reported
             )
 
         with Stopwatch() as stopwatch:
@@ -58,7 +57,7 @@ class Caller:
                 f"it returned {listed(given)}, and before that {listed(self._given)}: every run "
                 "should return the same outputs"
             )
-        if self._model.signal.heavy_tailed and given != ["log_likelihood"]:
+        if self._model.problem.heavy_tailed and given != ["log_likelihood"]:
             raise InputError(
                 "it returned moments, which the filter of a signal with jumps need not have: "
                 "return the log-likelihood alone"
@@ -76,7 +75,7 @@ class Functions:
     def blocks(self, runs: PathRuns, target_of: Callable[[int], Target]) -> Iterator[Block]:
         """Yield the rows of one path."""
         study = self._study
-        model = ModelFunctions(study.model, runs.observed)
+        model = ModelFunctions(runs.observed)
         # Runs with one method and one target are measured together.
         made: dict[tuple[str, int], list[tuple[Replicate, int, Estimates, float]]] = {}
         with globals_put_back():
@@ -88,7 +87,7 @@ class Functions:
                     made.setdefault((replicate.method, id(target)), []).extend(
                         (replicate, run, *result) for run, result in enumerate(results)
                     )
-        log_divisor = float(study.model.law.log_reference(runs.observed).sum())
+        log_divisor = runs.observed.log_noise[-1]
         shared = runs.columns() | {
             "log_divisor": log_divisor,
             "time_points": study.error.time_points if study.follows_time else 0,

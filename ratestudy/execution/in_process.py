@@ -13,10 +13,10 @@ from ratestudy.execution.targets import KeptTargets
 from ratestudy.filters.catalogue import run_filter
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.measures.moments import Moments, Scale
-from ratestudy.model.as_functions import ModelFunctions
 from ratestudy.model.core import over_record
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.model.paths import PHYSICAL
+from ratestudy.model.problem import ModelFunctions, Record
 from ratestudy.reference.choice import ReferenceKind, moments_of
 from ratestudy.reference.protocol import ReferenceMoments
 from ratestudy.storage.ledger import Ledger
@@ -54,17 +54,17 @@ class Probes:
         (self._epsilon,) = study.sweep.epsilon
         (self._method,) = study.sweep.entries
 
-    def _record(self, path: int) -> Observations:
-        return observer(self._study, path)(self._epsilon, PHYSICAL)
+    def _record(self, path: int) -> Record:
+        return self._study.model.problem.bind(observer(self._study, path)(self._epsilon, PHYSICAL))
 
     @cached_property
-    def _records(self) -> list[Observations]:
+    def _records(self) -> list[Record]:
         """The data sets. Results on a real record have one row, which stands for all its paths."""
         paths = 1 if self._study.observed else self._study.sweep.paths
         return list(map(self._record, range(paths)))
 
     def _solve(
-        self, path: int, observed: Observations, readouts: list[Readout], is_simulated: bool = True
+        self, path: int, observed: Record, readouts: list[Readout], is_simulated: bool = True
     ) -> ReferenceMoments:
         references = self._study.references(PHYSICAL, path, self._epsilon)
         with seeded_globals(self._study.seed, "reference", PHYSICAL, path, self._epsilon):
@@ -72,7 +72,7 @@ class Probes:
                 references, observed, readouts, is_simulated and not self._study.observed
             )
 
-    def _run(self, observed: Observations, n: int, path: int) -> tuple[Floats, float]:
+    def _run(self, observed: Record, n: int, path: int) -> tuple[Floats, float]:
         """Return numbers that depend on all of a run's draws, and its log-likelihood."""
         study = self._study
         model = over_record(study.model, observed)
@@ -81,8 +81,8 @@ class Probes:
         with seeded_globals(study.seed, "probe", path):
             if not isinstance(method, PlainFilter):
                 cloud = run_filter(model, observed, n, method, rng=rng)
-                return cloud.positions, cloud.log_mass + model.law.log_reference(observed).sum()
-            found, _ = Caller(study, method).run(observed, ModelFunctions(model, observed), n, rng)
+                return cloud.positions, cloud.log_mass + observed.log_noise[-1]
+            found, _ = Caller(study, method).run(observed, ModelFunctions(observed), n, rng)
         numbers = np.concatenate([np.ravel(part) for part in found if part is not None])
         return numbers, np.nan if found.log_likelihood is None else found.log_likelihood
 
@@ -106,7 +106,7 @@ class Probes:
         errors = np.full(len(self._records), np.nan)
         with suppress(Exception):
             for path, observed in enumerate(self._records):
-                short = observed.until(observed.time_of(steps))
+                short = observed.problem.bind(observed.until(observed.time_of(steps)))
                 exact = self._solve(path, observed, short.readouts[-1:]).log_likelihood
                 errors[path] = self._run(short, n, path)[1] - exact
         return errors
@@ -130,12 +130,14 @@ class Probes:
 
     def gaps_from_observed_start(self) -> Floats:
         """Return the exact means less those that hold if the first observation is of X_0."""
-        if not self._study.model.signal.is_discrete:
+        if not self._study.model.problem.is_discrete:
             raise RatestudyError("in continuous time there is no first step to leave out")
         self._require_an_exact_solver()
         others = []
         for path, observed in enumerate(self._records):
-            moved = Observations.from_measurements(np.arange(observed.steps), observed.increments)
+            moved = observed.problem.bind(
+                Observations.from_measurements(np.arange(observed.steps), observed.increments)
+            )
             others.append(
                 self._solve(path, moved, moved.readouts, is_simulated=False).moments.means
             )

@@ -11,8 +11,8 @@ import numpy as np
 from ratestudy.arrays import Mask
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.execution.outcome import Outcome
-from ratestudy.model.observations import Observations
 from ratestudy.model.paths import PHYSICAL
+from ratestudy.model.problem import Record
 from ratestudy.reference.choice import ReferenceKind
 from ratestudy.storage.manifest import Manifest
 from ratestudy.study.methods import Method
@@ -53,7 +53,7 @@ class PathRuns:
     outcome: Outcome  # where failures are noted
     measure: str
     path: int
-    observed: Observations
+    observed: Record
     methods: tuple[Method, ...]
     missing: Mask  # by cell, method and replicate
     is_check: bool
@@ -61,7 +61,7 @@ class PathRuns:
 
     @classmethod
     def without_runs(
-        cls, manifest: Manifest, measure: str, path: int, observed: Observations
+        cls, manifest: Manifest, measure: str, path: int, observed: Record
     ) -> "PathRuns":
         """Return a path on which only the reference is wanted."""
         sweep = manifest.study.sweep

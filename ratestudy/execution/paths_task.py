@@ -72,7 +72,7 @@ class PathsTask(Task):
                         outcome=outcome,
                         measure=self.measure,
                         path=self.paths[p],
-                        observed=observers[p](epsilon, self.measure),
+                        observed=study.model.problem.bind(observers[p](epsilon, self.measure)),
                         methods=self.methods,
                         missing=missing[p],
                         is_check=self.is_check,

@@ -43,10 +43,10 @@ def _scouted(model: ModelCore) -> Floats:
     """Return two quantiles of the simulated signal, by time and coordinate."""
     rng = np.random.default_rng(0)  # fixed, so that a model is always read alike
     gap = min(model.horizon, 1.0)
-    motion = model.signal.motion(Observations(gap, []))
+    motion = model.problem.motion(Observations(gap, []))
     quantiles = []
-    with globals_for(model, rng):
-        x = model.prior.sample(_SCOUTS, rng)
+    with globals_for(model.problem, rng):
+        x = model.problem.initial(_SCOUTS, rng)
         for k in range(min(math.floor(model.horizon / gap), _MOST_SCOUTED) + 1):
             motion.advance(x, k * gap, rng)
             quantiles.append(np.quantile(x, _ONE_DEVIATION, axis=0))
@@ -77,7 +77,7 @@ def _has_grid(study: Study) -> bool:
 
 def _is_short(study: Study) -> bool:
     """Whether the signal takes so few steps that simulating it up to the horizon is quick."""
-    return study.model.horizon <= _MOST_EXPLORED * (study.model.signal.time_step or math.inf)
+    return study.model.horizon <= _MOST_EXPLORED * (study.model.problem.time_step or math.inf)
 
 
 def _probes(study: Study) -> Floats:
@@ -98,7 +98,7 @@ def norm_rule(study: Study) -> NormRule:
     return NormRule.build(
         study.error.gamma,
         np.ptp(box_of(study, 4), axis=0),
-        model.signal.heavy_tailed,
+        model.problem.heavy_tailed,
         bands=bands,
         probes=_probes(study),
     )

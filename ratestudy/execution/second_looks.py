@@ -21,9 +21,8 @@ from ratestudy.filters.driver import without_compiling
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.filters.protocol import Filter, snapshots_of, until_extinct
 from ratestudy.filters.resampling import Adaptive
-from ratestudy.model.as_functions import ModelFunctions
-from ratestudy.model.observations import Glance, Observations
-from ratestudy.reference.protocol import log_divisor
+from ratestudy.model.observations import Glance
+from ratestudy.model.problem import ModelFunctions, Record
 from ratestudy.stats.suspects import Result, SecondLook, second_look
 from ratestudy.storage.cases import Case
 from ratestudy.storage.manifest import Manifest
@@ -90,7 +89,9 @@ class SecondLookTask(Task):
         for (path, epsilon), cases in by_path.items():
             if all(case.column in convicted for case in cases):
                 continue
-            observed = observer(manifest.study, path)(epsilon, self.measure)
+            observed = manifest.study.model.problem.bind(
+                observer(manifest.study, path)(epsilon, self.measure)
+            )
             target_of = self._targets(manifest, path, observed)
             runs = _FurtherRuns(self, manifest.study, path, observed, target_of)
             for case in cases:
@@ -100,9 +101,7 @@ class SecondLookTask(Task):
                         convicted.add(case.column)
                     yield case, look
 
-    def _targets(
-        self, manifest: Manifest, path: int, observed: Observations
-    ) -> Callable[[int], Target]:
+    def _targets(self, manifest: Manifest, path: int, observed: Record) -> Callable[[int], Target]:
         """Return what the path's replicates were compared with."""
         if self.kept is not None:
             return self.kept.on_path(path)
@@ -122,7 +121,7 @@ class _FurtherRuns:
         task: SecondLookTask,
         study: Study,
         path: int,
-        observed: Observations,
+        observed: Record,
         target_of: Callable[[int], Target],
     ) -> None:
         self._task = task
@@ -185,7 +184,7 @@ class _FurtherRuns:
         self, function: PlainFilter, particles: int, rng: np.random.Generator, target: Target
     ) -> Run:
         assert target.course is not None
-        model = ModelFunctions(self._study.model, self._observed)
+        model = ModelFunctions(self._observed)
         estimates, _ = Caller(self._study, function).run(self._observed, model, particles, rng)
         return errors_of_functions(self._study, target.course, [estimates])
 
@@ -211,7 +210,7 @@ class _FurtherRuns:
         if target.exact:
             exact = target.exact.trace.log_masses[-1]
         elif course:
-            exact = course.exact.log_likelihood - log_divisor(model, observed, last)
+            exact = course.exact.log_likelihood - observed.log_offsets[-1]
         run["log_mass_error"] = cloud.log_mass - exact
         if tracks:
             return run | tracks.columns()

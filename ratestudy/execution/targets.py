@@ -18,14 +18,13 @@ from ratestudy.filters.protocol import asks_the_law
 from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.measures.moments import Moments, Scale
 from ratestudy.measures.standard import Standard
-from ratestudy.model.core import precise_form
 from ratestudy.model.global_generators import globals_for
-from ratestudy.model.observations import Observations
+from ratestudy.model.problem import FOR_PARTICLES, Record
 from ratestudy.model.state_space import has_repeated_floats
 from ratestudy.reference.cache import remembered
 from ratestudy.reference.choice import ReferenceKind, moments_of
 from ratestudy.reference.particles import RUNS_ON_A_RECORD, Particles, RunMoments, Sampling, Scatter
-from ratestudy.reference.protocol import ReferenceMoments, log_divisor
+from ratestudy.reference.protocol import ReferenceMoments
 from ratestudy.reference.tracer import Trace
 from ratestudy.study.metrics import MSE
 from ratestudy.study.seeds import generator, seeded_globals
@@ -36,7 +35,7 @@ _PILOT_PARTICLES = 512
 class Weighed(NamedTuple):
     """A path's observations as its clouds weigh them."""
 
-    observed: Observations
+    observed: Record
     log_factor: float  # that centring took out of the filter's mass
 
 
@@ -90,7 +89,8 @@ class Targets(ABC):
     def _precise_form(self, runs: PathRuns) -> Weighed:
         """Centre a record that is far from 0, if the metrics and every cloud's method allow it."""
         study = self._study
-        form = Weighed(*precise_form(study.model, runs.observed))
+        record = runs.observed.within(FOR_PARTICLES)
+        form = Weighed(record, record.log_centring[-1])
         if form.observed is runs.observed or any(m.scales_with_mass for m in study.error.declared):
             return Weighed(runs.observed, 0.0)
         names = (name for name in runs.methods if not runs.manifest.methods[name].is_function)
@@ -176,9 +176,7 @@ class _Given(_Shared):
         course = self._course(given, Scale.of(given.moments, study.model, self._spacings(runs)))
         if self._measurer is None:
             return Target(weighed, course, None, None, {})
-        log_mass = given.log_likelihood - log_divisor(
-            study.model, weighed.observed, self._readouts[-1]
-        )
+        log_mass = given.log_likelihood - weighed.observed.log_offsets[-1]
         last = GaussianMeasure(given.moments.means[-1], given.moments.covariances[-1], log_mass)
         shapes = np.full((1, len(self._measurer.rule.nodes)), np.nan + 0j)
         shapes[:, 0] = 1.0  # at the frequency 0
@@ -189,7 +187,7 @@ class _Given(_Shared):
             study.error.gamma,
             covariance=covariance,
             has_shape=False,
-            angles=study.model.angular,
+            angles=study.model.problem.angles,
         )
         return Target(weighed, course, exact, standard if course.has_moments else None, {})
 
@@ -237,7 +235,7 @@ class _Sampled(Targets):
         runs = []
         readings = RunMoments(study.model, reference.sampling.runs)
         for number in range(reference.sampling.runs):
-            with globals_for(study.model, reference.sampling.rng_of(number)):
+            with globals_for(study.model.problem, reference.sampling.rng_of(number)):
                 runs.append(self._run(reference, weighed, number, readings))
         moments = readings.moments
         scale = readings.scale
@@ -253,9 +251,9 @@ class _Sampled(Targets):
                 standard = Standard(
                     run.trace.last,
                     study.error.gamma,
-                    uses_quantiles=study.model.signal.heavy_tailed,
+                    uses_quantiles=study.model.problem.heavy_tailed,
                     covariance=scale.covariances[-1],
-                    angles=study.model.angular,
+                    angles=study.model.problem.angles,
                 )
             columns = {
                 "reference_scatter": list(scatter),
@@ -268,15 +266,13 @@ class _Sampled(Targets):
         self, reference: Particles, weighed: Weighed, number: int, readings: RunMoments
     ) -> _Run:
         """Make one run, and note its moments along the course in `readings`."""
-        model = self._study.model
         measurer = self._measurer
         scheduled = set(measurer.schedule.readouts if measurer else ())
         followed = set(self._readouts)
         readouts = sorted(scheduled | followed)
-        precise, _ = precise_form(model, weighed.observed)
+        precise = weighed.observed.within(FOR_PARTICLES)
         # Its masses are wanted as the methods' own are, which may not be centred.
-        divisors = model.law.log_reference(precise) - model.law.log_reference(weighed.observed)
-        log_factors = np.r_[0, np.cumsum(divisors)]
+        log_factors = precise.log_offsets - weighed.observed.log_offsets
         log_masses, shapes = [], []
         snapshots = reference.run(precise, readouts, number)
         for readout, snapshot in zip(readouts, snapshots, strict=True):
@@ -286,6 +282,6 @@ class _Sampled(Targets):
             if measurer and readout in scheduled:
                 log_masses.append(cloud.log_mass + log_factors[readout.seen])
                 shapes.append(measurer.rule.read(cloud.normalised()))
-        log_likelihood = cloud.log_mass + log_divisor(model, precise, readouts[-1])
+        log_likelihood = cloud.log_mass + precise.log_offsets[-1]
         trace = Trace(np.array(log_masses), np.array(shapes), cloud) if measurer else None
         return _Run(log_likelihood, trace)

@@ -146,7 +146,7 @@ class ExactTask(Task):
         """Raises if the passes would take too long. Euler's chain needs its own at each ε."""
         settings = study.error.gamma, self._tolerance(study), self.measure
         if (
-            study.model.signal.time_step
+            study.model.problem.time_step
             and averaging_operations(solvable(study.model), epsilon, *settings) > _MOST_OPERATIONS
         ):
             raise RatestudyError(

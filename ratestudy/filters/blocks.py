@@ -1,19 +1,17 @@
-"""A record in blocks, and the model whose observations are the ends of those blocks."""
+"""A record in blocks, and the record whose observations are the ends of those blocks."""
 
-from functools import lru_cache
-from typing import Any, NamedTuple, cast
+from functools import cached_property, lru_cache
+from typing import NamedTuple, cast
 
 import numpy as np
-from pydantic import Field
 
 from ratestudy import kernels
 from ratestudy.arrays import Floats, Integers
-from ratestudy.errors import InputError
 from ratestudy.kernels.arguments import DURATION, INCREMENT, MATRICES, STIFFNESS
-from ratestudy.model.law import LawOfSensors
-from ratestudy.model.model import Model
 from ratestudy.model.noises import Noise
 from ratestudy.model.observations import Observations, count_steps
+from ratestudy.model.problem import Problem, Record
+from ratestudy.model.structure import StructuredProblem
 
 FIRST, LAST = 0, 1  # a block's ends
 _NUDGE = 1e-4  # of the signal's spread over a step, for the sensors' slopes
@@ -79,27 +77,20 @@ def read_blocks(
     return reader, reader.whole_blocks(step)
 
 
-class BlockLaw(LawOfSensors):
-    """Observation k weighs a particle by terms[k].
+class BlockLaw:
+    """Weighs particles at the end of a block.
 
     For order 2, `axes` are rows a_j with X = Σ a_j·W_j apart from its drift. Otherwise it has none.
     """
 
-    def __init__(self, model: Model, terms: Floats, axes: Floats, step: float) -> None:
-        super().__init__(model)
-        self.terms = terms
+    def __init__(self, problem: StructuredProblem, axes: Floats, step: float) -> None:
+        self._problem = problem
         self.variance = float(np.vdot(axes, axes))  # on a line
         self._axes = axes
         self._nudge = _NUDGE * step**0.5
-        self._noises = [cast(Noise, sensor.noise_law) for sensor in model.sensors]
-        is_normal = all(sensor.law == "normal" for sensor in model.sensors)
-        self.line_table = model.table if is_normal and model.d1 == 1 else None
-
-    def __str__(self) -> str:
-        return "the ends of coarse steps"
-
-    def log_ratio(self, x: Floats, observed: Observations, step: int) -> Floats:
-        return self.log_weights(x, self.terms[step])
+        self._noises = cast(list[Noise], problem.laws)
+        is_line = problem.has_gaussian_noise and problem.d1 == 1
+        self.line_table = problem.table if is_line else None
 
     def log_weights(self, x: Floats, terms: Floats) -> Floats:
         if self.line_table is None:
@@ -111,7 +102,7 @@ class BlockLaw(LawOfSensors):
 
     def weigh(self, x: Floats, terms: Floats) -> Floats:
         """Return the log-weight of an end with these terms, at each row of `x`."""
-        h = self._model.scaled_h(x)
+        h = self._problem.scaled_h(x)
         logs = np.zeros(len(x))
         for noise, row, values in zip(self._noises, terms, h.T, strict=True):
             logs += noise.log_ratio(row[INCREMENT], values, row[DURATION])
@@ -121,27 +112,34 @@ class BlockLaw(LawOfSensors):
         bridge = np.zeros(len(x))
         stiffness = np.zeros(len(x))
         for nudge in self._axes * self._nudge:
-            change = self._model.scaled_h(x + nudge) - self._model.scaled_h(x - nudge)
+            change = self._problem.scaled_h(x + nudge) - self._problem.scaled_h(x - nudge)
             slopes = change / (2 * self._nudge)
             pulled = slopes * h
             bridge += (slopes @ cc * slopes + (pulled @ dd - 2 * slopes @ cd) * pulled).sum(axis=1)
             stiffness += slopes**2 @ terms[:, STIFFNESS]
         return logs + bridge / 4 / (1 + kernels.likelihood.DAMPING * stiffness)
 
-    def log_reference(self, observed: Observations) -> Floats:
-        return np.zeros(observed.steps)
 
-    def draw(
-        self, epsilon: float, signal: Floats | None, brownian: Floats, rng: np.random.Generator
-    ) -> Floats:
-        raise InputError(f"{self} cannot be drawn")
+class BlockRecord(Record):
+    """The ends of blocks as a record, whose row k weighs a particle by `terms[k]`. Its values only
+    guide a filter that looks at the data."""
 
+    law: BlockLaw
+    terms: Floats
 
-class BlockModel(Model):
-    """A model's prior, signal and sensors, under the law of its blocks."""
-
-    block_law: Any = Field(default=None, exclude=True)
+    def __init__(self, problem: Problem, guide: Observations, law: BlockLaw, terms: Floats) -> None:
+        vars(self).update(vars(guide), problem=problem, centred=False, law=law, terms=terms)
 
     @property
-    def law(self) -> BlockLaw:
-        return self.block_law
+    def is_plain(self) -> bool:
+        return False
+
+    def within(self, rounding: float) -> Record:
+        return self
+
+    def log_weight(self, x: Floats, step: int) -> Floats:
+        return self.law.log_weights(x, self.terms[step])
+
+    @cached_property
+    def log_offsets(self) -> Floats:
+        return np.zeros(self.steps + 1)

@@ -94,7 +94,8 @@ class Branching(SelectionFilter, Batching):
     ) -> Iterator[Batch]:
         from ratestudy.filters.thinned import run_thinned  # which needs Numba
 
-        return run_thinned(model, observed, particles, runs, rng, readouts, self.population_cap)
+        record = model.problem.bind(observed)
+        return run_thinned(model, record, particles, runs, rng, readouts, self.population_cap)
 
     def estimated_cost(self, model: ModelCore, epsilon: float) -> Cost:
         if thinned := self._to_thin(model):
@@ -123,17 +124,16 @@ class Branching(SelectionFilter, Batching):
 
 def thinning_needs(model: ModelCore) -> str:
     """Return what the model lacks, if particles are to be left alone between visits."""
-    law = model.law
-    if not law.depends_only_on_h:
-        return f"a built-in law, not {law}"
-    if not law.ranges:
+    if not (isinstance(model, Model) and model.problem.depends_only_on_h):
+        return f"a built-in law, not {model.problem.law_name}"
+    if not model.problem.ranges:
         return "every sensor to declare its range, which a linear or polynomial one cannot"
-    if model.signal.time_step:
+    if model.problem.time_step:
         return "a stable signal or a linear drift, which can move over any time in one go"
     return ""
 
 
 def thinned_cost(model: Model, epsilon: float) -> Cost:
-    strength = float(np.abs(model.scaled_bounds or ()).max(axis=1).sum())
+    strength = float(np.abs(model.problem.scaled_bounds or ()).max(axis=1).sum())
     mean_bound = strength * math.sqrt(2 * epsilon / math.pi)  # E|h·ΔY|
     return Cost(min(mean_bound, 1), batched=True)

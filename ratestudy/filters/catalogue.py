@@ -17,13 +17,13 @@ from ratestudy.filters.lazy import Lazy
 from ratestudy.filters.protocol import (
     POPULATION_CAP,
     Filter,
-    asks_the_law,
     check_takes,
+    record_for,
     snapshots_of,
 )
 from ratestudy.filters.sqmc import Sqmc
 from ratestudy.measures.atomic import AtomicMeasure
-from ratestudy.model.core import ModelCore, precise_form
+from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import is_ours
 from ratestudy.model.global_generators import fresh_globals
 from ratestudy.model.observations import Observations
@@ -92,7 +92,7 @@ def run_filter(
         )
     readouts = [model.final_readout(observed)]
     check_takes(method, observed)
-    weighed, log_factor = precise_form(model, observed) if asks_the_law(method) else (observed, 0.0)
-    with fresh_globals(rng, model.has_users_code or not is_ours(method)):
-        (snapshot,) = snapshots_of(method, model, weighed, int(particles), rng, readouts)
-    return snapshot.cloud if weighed is observed else snapshot.cloud.scaled(log_factor)
+    record = record_for(method, model.problem, observed)
+    with fresh_globals(rng, model.problem.has_users_code or not is_ours(method)):
+        (snapshot,) = snapshots_of(method, model, record, int(particles), rng, readouts)
+    return snapshot.cloud.scaled(record.log_centring[-1]) if record.centred else snapshot.cloud

@@ -5,14 +5,14 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.filters.bases import BASES
-from ratestudy.filters.blocks import FIRST, LAST, BlockLaw, BlockModel, Blocks, read_blocks
+from ratestudy.filters.blocks import FIRST, LAST, BlockLaw, BlockRecord, Blocks, read_blocks
 from ratestudy.filters.lazy import Lazy
 from ratestudy.filters.protocol import (
     Cost,
@@ -32,7 +32,7 @@ from ratestudy.model.core import ModelCore
 from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
-from ratestudy.model.solvable import SolvableSignal
+from ratestudy.model.signal_protocol import Signal
 from ratestudy.wording import suggestion
 
 
@@ -100,13 +100,12 @@ class Coarse:
         readouts: Sequence[Readout],
     ) -> Iterator[Snapshot]:
         model = self._suited(model)
-        noise = tuple(sensor.noise for sensor in model.sensors)
-        noise = noise if model.uses_sensors else tuple(model.noise)
+        noise = tuple(model.problem.noise.tolist())
         reader, blocks = read_blocks(observed, noise, self.step, self.order)
         signal = _for_blocks(model.signal, self.step, observed.gap_after(0))
         axes = _noise_axes(signal) if self.order == 2 else np.empty((0, model.d1))
-        law = BlockLaw(model, blocks.at_edges[2 - self.order :], axes, self.step)
-        coarse_model, coarse_record = self._problem(model, signal, observed, blocks, law)
+        law = BlockLaw(model.problem, axes, self.step)
+        coarse_model, coarse_record = self._on_blocks(model, signal, observed, blocks, law)
         # With order 2 an edge's weight depends on the next block, so the base is read before it.
         done = (blocks.edges.searchsorted([seen for _, seen in readouts], "right") - 1).tolist()
         at_edges = {count: Readout(float(blocks.times[count]), count) for count in done}
@@ -130,39 +129,42 @@ class Coarse:
             cloud.move(readout.time, self._base, rng)
             yield Snapshot(cloud.measure, snapshot.particle_steps, snapshot.disturbed)
 
-    def _problem(
+    def _on_blocks(
         self,
         model: Model,
-        signal: SolvableSignal,
+        signal: Signal,
         observed: Observations,
         blocks: Blocks,
         law: BlockLaw,
     ) -> tuple[Model, Observations]:
         """Return what the base filters. Even sums are an ordinary record, which any can read."""
-        sums, durations = law.terms[..., INCREMENT], law.terms[..., DURATION]
+        terms = blocks.at_edges[2 - self.order :]
+        sums, durations = terms[..., INCREMENT], terms[..., DURATION]
+        noise = model.problem.noise
         horizon = float(blocks.times[-1]) or model.horizon
+        if signal is not model.signal or horizon != model.horizon:
+            model = model.model_copy(update={"signal": signal, "horizon": horizon})
         if self.order == 1 and observed.is_plain and observed.times is None and len(sums):
             spacing = float(blocks.times[1])
             if spacing <= 1 and not observed.missing.any():
-                coarse = model.model_copy(update={"signal": signal, "horizon": horizon})
-                return coarse, Observations(spacing, sums * model.noise)
+                return model, Observations(spacing, sums * noise)
         self._check_base()
-        parts: dict[str, Any] = {"prior": model.prior, "signal": signal, "sensors": model.sensors}
-        # The law does the weighing. These values only guide a filter that looks at the data.
-        means = sums * model.noise / np.where(durations, durations, 1.0)
-        record = Observations.from_measurements(blocks.times[2 - self.order :], means)
-        return BlockModel.model_construct(horizon=horizon, block_law=law, **parts), record
+        means = sums * noise / np.where(durations, durations, 1.0)
+        guide = Observations.from_measurements(blocks.times[2 - self.order :], means)
+        return model, BlockRecord(model.problem, guide, law, terms)
 
     def _suited(self, model: ModelCore) -> Model:
         """Return the model if it offers what this order needs, and otherwise raise InputError."""
-        law = model.law
-        adds_up = law.has_running_sums or (model.accumulates and law.depends_only_on_h)
-        if not (adds_up and isinstance(model, Model)):
+        law = model.problem.law_name
+        is_normal = model.problem.has_gaussian_noise
+        is_known = isinstance(model, Model) and model.problem.depends_only_on_h
+        if not (is_known and (is_normal or model.accumulates)):
             raise InputError(f"coarse needs observations that add up, normal or counts, not {law}")
+        model = cast(Model, model)
         signal = model.signal
         if self.order == 1:
             return model
-        if not law.has_running_sums:
+        if not is_normal:
             need = f"normal noise, not {law}"
         elif signal.transitions is None or signal.is_discrete:
             need = "a diffusion, with no jumps, no discrete steps and no move() of its own"
@@ -182,7 +184,7 @@ class Coarse:
             )
 
 
-def _for_blocks(signal: SolvableSignal, step: float, gap: float) -> SolvableSignal:
+def _for_blocks(signal: Signal, step: float, gap: float) -> Signal:
     """Return the signal with Euler steps of at most step², so that their error is of the blocks'
     own order."""
     if not (isinstance(signal, DiffusionSignal) and signal.time_step):
@@ -191,7 +193,7 @@ def _for_blocks(signal: SolvableSignal, step: float, gap: float) -> SolvableSign
     return signal.model_copy(update={"max_step": longest})
 
 
-def _noise_axes(signal: SolvableSignal) -> Floats:
+def _noise_axes(signal: Signal) -> Floats:
     if (axes := signal.brownian_axes) is not None:
         return axes
     assert signal.transitions is not None
@@ -201,9 +203,7 @@ def _noise_axes(signal: SolvableSignal) -> Floats:
 class _Finishing:
     """A cloud at a block's edge, taken on to a readout with no selection."""
 
-    def __init__(
-        self, cloud: AtomicMeasure, time: float, law: BlockLaw, signal: SolvableSignal
-    ) -> None:
+    def __init__(self, cloud: AtomicMeasure, time: float, law: BlockLaw, signal: Signal) -> None:
         self.measure = cloud
         self._time = time
         self._law = law

@@ -5,25 +5,21 @@ import math
 import numpy as np
 
 from ratestudy.arrays import Floats
-from ratestudy.model.core import ModelCore
-from ratestudy.model.observations import Observations
+from ratestudy.model.problem import Record
 
 
-def rough_divisors(
-    model: ModelCore, observed: Observations, particles: int, rng: np.random.Generator
-) -> Floats:
+def rough_divisors(record: Record, particles: int, rng: np.random.Generator) -> Floats:
     """Return a bootstrap filter's estimate of each observation's log-density given those before.
 
     A density over that is near 1 on average. The estimate comes from a run of its own, so dividing
     the weights by it, and multiplying the mass, biases nothing.
     """
-    law = model.law
-    motion = model.signal.motion(observed)
-    x = model.prior.sample(particles, rng)
-    divisors = np.zeros(observed.steps)
-    for step in np.flatnonzero(~observed.missing).tolist():
-        motion.advance(x, observed.time_of(step + 1), rng)
-        logs = law.log_ratio(x, observed, step)
+    motion = record.problem.motion(record)
+    x = record.problem.initial(particles, rng)
+    divisors = np.zeros(record.steps)
+    for step in np.flatnonzero(~record.missing).tolist():
+        motion.advance(x, record.time_of(step + 1), rng)
+        logs = record.log_weight(x, step)
         if math.isfinite(largest := logs.max()):
             weights = np.exp(logs - largest)
             divisors[step] = largest + math.log(weights.mean())

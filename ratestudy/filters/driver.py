@@ -23,7 +23,6 @@ from ratestudy.kernels.arguments import Rule
 from ratestudy.measures.moments import Moments
 from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import is_ours, overrides
-from ratestudy.model.model import Model
 from ratestudy.model.observations import Glance, Observations, Readout
 
 
@@ -89,7 +88,7 @@ class SelectionFilter(ABC):
         owner = next(cls for cls in type(self).__mro__ if "_rule" in vars(cls))
         if overrides(self, owner, "select", "first_values", "next_values"):
             return None
-        is_compiled = isinstance(model, Model) and model.law.table and model.signal.stride(epsilon)
+        is_compiled = model.problem.table and model.problem.stride(epsilon)
         return self._rule() if is_compiled else None
 
     def run(
@@ -108,10 +107,11 @@ class SelectionFilter(ABC):
     def _population(
         self, model: ModelCore, observed: Observations, particles: int, rng: np.random.Generator
     ) -> Population:
-        is_regular = observed.is_plain and observed.times is None and not observed.missing.any()
+        record = model.problem.bind(observed)
+        is_regular = record.table and record.times is None and not record.missing.any()
         may_compile = is_regular and self._may_compile
         rule = self._compiled_rule(model, observed.epsilon) if may_compile else None
-        return Population(self, model, observed, particles, rng, rule)
+        return Population(self, record, particles, rng, rule)
 
 
 def has_compiled_loop(method: Filter, model: ModelCore, epsilon: float) -> bool:
@@ -143,7 +143,7 @@ def run_with_moments(
     """
     if not (isinstance(method, SelectionFilter) and is_ours(method)):
         return None
-    if overrides(method, SelectionFilter, "run") or model.signal.heavy_tailed:
+    if overrides(method, SelectionFilter, "run") or model.problem.heavy_tailed:
         return None
     *earlier, last = readouts
     glances = [

@@ -7,9 +7,9 @@ import numpy as np
 
 from ratestudy import kernels
 from ratestudy.arrays import Floats, Integers
-from ratestudy.model.core import Start
+from ratestudy.model.core import ModelCore
 from ratestudy.model.gaussian import square_root
-from ratestudy.model.priors import MixturePrior, NormalPrior, PointPrior
+from ratestudy.model.model import Model
 
 _KEY_BITS = 62
 _SPARE_BITS = 3  # on each axis, beyond those that give every particle a cell
@@ -67,10 +67,11 @@ def _sobol(n: int, dimension: int) -> Integers:
     return (points[:n] * 2**_SOBOL_BITS).astype(np.int64)
 
 
-def from_prior(prior: Start, n: int, rng: np.random.Generator) -> Floats:
+def from_prior(model: ModelCore, n: int, rng: np.random.Generator) -> Floats:
     """Return n draws from the prior: evenly spread, unless it has a sampler of its own."""
-    if not (isinstance(prior, NormalPrior | PointPrior | MixturePrior) and prior.built_in):
-        return np.array(prior.sample(n, rng), dtype=float)
+    if not (isinstance(model, Model) and model.prior.built_in):
+        return np.array(model.problem.initial(n, rng), dtype=float)
+    prior = model.prior
     probabilities, means, _ = prior.parts()
     which = _strata(probabilities, n, rng)
     draws = normals(n, prior.d1, rng)

@@ -26,11 +26,11 @@ from ratestudy.filters.resampling import check_threshold
 from ratestudy.kernels.arguments import BATCH, new_stream
 from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import overrides
-from ratestudy.model.law import Ranges
 from ratestudy.model.model import Model
-from ratestudy.model.normal import normal_log_ratio
+from ratestudy.model.noises import normal_log_ratio
 from ratestudy.model.observations import Glance, Observations, Readout
-from ratestudy.model.solvable import SolvableSignal
+from ratestudy.model.signal_protocol import Signal
+from ratestudy.model.structure import Ranges, require_gaussian_noise
 
 ENGINES = ("auto", "plain", "compiled")
 _CERTAIN = 0.9  # past this chance of a visit everyone is visited, and the weights are exact
@@ -91,11 +91,11 @@ class Lazy(Batching):
 
     def estimated_cost(self, model: ModelCore, epsilon: float) -> Cost:
         model = _suited(model)
-        width = float(np.ptp(model.scaled_bounds or (), axis=1).sum())
+        width = float(np.ptp(model.problem.scaled_bounds or (), axis=1).sum())
         return Cost(min(width * math.sqrt(2 * epsilon / math.pi), 1), batched=True)
 
     def _compiles(self, model: Model) -> bool:
-        possible = bool(model.law.table and model.signal.kernel_law)
+        possible = bool(model.problem.table and model.signal.kernel_law)
         if self.engine == "compiled" and not possible:
             raise InputError("the compiled engine needs a built-in signal and built-in sensors")
         return possible and self.engine != "plain"
@@ -113,7 +113,9 @@ class Lazy(Batching):
             raise InputError("lazy needs whole rows, with their sensors' noise. Use adaptive")
         model = _suited(model)
         engine = _CompiledCloud if self._compiles(model) else _Cloud
-        cloud = engine(model, model.law.scaled(observed), runs * particles, rng)
+        cloud = engine(
+            model, model.problem.scaled(model.problem.bind(observed)), runs * particles, rng
+        )
         labels = np.repeat(np.arange(runs, dtype=np.int32), particles)
         seen = disturbed = 0
         for readout in readouts:
@@ -156,14 +158,14 @@ def visit_schedule(observed: Observations, ranges: Ranges) -> tuple[Floats, Inte
 
 def _suited(model: ModelCore) -> Model:
     """Return the model if it offers what `lazy` needs, and otherwise raise InputError."""
-    model.law.require_running_sums("lazy")
+    require_gaussian_noise(model.problem, "lazy")
     if need := thinning_needs(model):
         raise InputError(f"lazy needs {need}. For this model use adaptive")
     return cast(Model, model)
 
 
 def _catch_up(
-    signal: SolvableSignal, cloud: Floats, readout: Readout, x: Floats, rng: np.random.Generator
+    signal: Signal, cloud: Floats, readout: Readout, x: Floats, rng: np.random.Generator
 ) -> None:
     """Move rows that begin (time last moved, position...) on to a readout. `x` gets the positions,
     and after a glance the rows are left as they were."""
@@ -187,7 +189,7 @@ class _Cloud:
         self._model = model
         self._observed = observed
         self._rng = rng
-        self._schedule, self.looks = visit_schedule(observed, model.law.ranges)
+        self._schedule, self.looks = visit_schedule(observed, model.problem.ranges)
         x = model.prior.sample(size, rng)
         self.visits = 0
         self.rows = np.zeros((size, model.d1 + model.d2 + 2))
@@ -229,7 +231,7 @@ class _CompiledCloud(_Cloud):
         )
         self._used = BATCH
         signal = model.signal
-        problem = signal.kernel_law, signal.linear_law, model.law.table, observed.epsilon
+        problem = signal.kernel_law, signal.linear_law, model.problem.table, observed.epsilon
         self._fixed: tuple[Any, ...] = (new_stream(rng), *problem)
         self._groups = np.array_split(self.rows, -(-size // _GROUP))
 

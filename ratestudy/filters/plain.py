@@ -8,9 +8,9 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, from_users_call
-from ratestudy.model.as_functions import ModelFunctions
 from ratestudy.model.functions import own_copies
 from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.problem import ModelFunctions
 
 _MODEL = "model"
 _USUAL = ("observations", "particles", "rng")

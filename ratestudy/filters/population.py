@@ -25,10 +25,10 @@ from ratestudy.filters.selection import Selection, Selector, Step, effective_sam
 from ratestudy.kernels.arguments import Rule, Stride, Table
 from ratestudy.measures.atomic import AtomicMeasure, weighted_moments
 from ratestudy.measures.moments import Moments
-from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import is_ours
-from ratestudy.model.model import Model
-from ratestudy.model.observations import Glance, Observations, Readout
+from ratestudy.model.observations import Glance, Readout
+from ratestudy.model.problem import Record
+from ratestudy.model.structure import StructuredProblem
 
 _NOT_COUNTS = (
     "If those are the indices of parents, return Selection(parents=indices), "
@@ -43,23 +43,21 @@ class Population:
     def __init__(
         self,
         method: Selector,
-        model: ModelCore,
-        observed: Observations,
+        record: Record,
         particles: int,
         rng: np.random.Generator,
         rule: Rule | None,
     ) -> None:
         """`rule` stands for the method in the compiled loop, if that can take this record."""
         self._method = method
-        self._model = model
-        self._observed = observed
-        self._law = model.law
+        self._problem = problem = record.problem
+        self._record = record
         self._particles = particles
         self._rng = rng
         self._rule = rule
         self._seen = 0
-        self.x = model.prior.sample(particles, rng)
-        self.motion = model.signal.motion(observed)
+        self.x = problem.initial(particles, rng)
+        self.motion = problem.motion(record)
         self._values: np.ndarray | None = _checked_values(
             method.first_values(particles, rng), particles
         )
@@ -69,14 +67,14 @@ class Population:
         self._weights: Floats | None = None
         self._log_unit = 0.0
         self._weighed = self.x
-        needs_divisors = method.has_unit_masses and not self._law.has_pure_noise
-        self._divisors = rough_divisors(model, observed, particles, rng) if needs_divisors else None
+        needs_divisors = method.has_unit_masses and not problem.has_pure_noise
+        self._divisors = rough_divisors(record, particles, rng) if needs_divisors else None
         self._log_divisor = 0.0  # their sum so far
 
     def go_to(self, readout: Readout) -> None:
         """Take in the observations up to a readout, and move on to its time."""
         while self._seen < readout.seen and len(self.x):
-            if self._rule and self.motion.now == self._observed.time_of(self._seen):
+            if self._rule and self.motion.now == self._record.time_of(self._seen):
                 self._take_in(self._rule, readout.seen)
             else:
                 self._seen += 1
@@ -94,19 +92,19 @@ class Population:
             self.go_to(glance)
             if len(self.x) and (largest := np.max(self._log_weights)) > -math.inf:
                 weights = np.exp(self._log_weights - largest)
-                yield Moments(*weighted_moments(self.x, weights, self._model.angular))
+                yield Moments(*weighted_moments(self.x, weights, self._problem.angles))
             else:
-                yield Moments.unknown((), self._model.d1)
+                yield Moments.unknown((), self._problem.d1)
 
     def _observe(self, observation: int) -> None:
         """Move, weigh and select at one observation, which is counted from 1."""
-        observed = self._observed
+        record = self._record
         method = self._method
         rng = self._rng
-        if observed.missing[observation - 1]:
+        if record.missing[observation - 1]:
             return
-        self.motion.advance(self.x, observed.time_of(observation), rng)
-        log_ratio = self._law.log_ratio(self.x, observed, observation - 1)
+        self.motion.advance(self.x, record.time_of(observation), rng)
+        log_ratio = record.log_weight(self.x, observation - 1)
         if self._divisors is not None:
             log_ratio = log_ratio - self._divisors[observation - 1]
             self._log_divisor += self._divisors[observation - 1]
@@ -120,7 +118,7 @@ class Population:
             common = self._log_weights
             logs = log_ratio
         if not math.isfinite(largest := logs.max()):
-            raise unweighable(self._law, observed, observation, logs)
+            raise unweighable(record, observation, logs)
         step = Step(self._particles, log_ratio, np.exp(logs - largest), self._values)
         self._weights = step.weights
         self._log_unit = common + largest
@@ -139,18 +137,20 @@ class Population:
     def _compiled_problem(self) -> tuple[Stride, Table, Floats]:
         """The model and the record as the compiled loop takes them. A followed run enters it many
         times."""
-        stride = cast(Stride, cast(Model, self._model).signal.stride(self._observed.epsilon))
-        return stride, cast(Table, self._law.table), self._law.scaled(self._observed).increments
+        record = self._record
+        stride = cast(Stride, self._problem.stride(record.epsilon))
+        increments = cast(StructuredProblem, self._problem).scaled(record).increments
+        return stride, cast(Table, record.table), increments
 
     def _take_in(self, rule: Rule, last: int, glances: Sequence[int] = ()) -> list[Moments]:
         """Take in observations up to `last` in the compiled loop. Return the moments after those
         that `glances` number."""
         seen = self._seen
-        model = cast(Model, self._model)
-        epsilon = self._observed.epsilon
+        problem = cast(StructuredProblem, self._problem)
+        epsilon = self._record.epsilon
         cap = self._method.population_cap
         stride, table, increments = self._compiled_problem
-        moments = np.full((len(glances), 1 + model.d1, model.d1), np.nan)
+        moments = np.full((len(glances), 1 + problem.d1, problem.d1), np.nan)
         cloud, taken, weighed, disturbed, population = kernels.selecting.select_through(
             self._rng,
             Rule(rule.kind, float(rule.parameter)),
@@ -168,7 +168,7 @@ class Population:
             np.array(glances, dtype=np.int64) - seen,
             moments,
         )
-        model.signal.check(cloud.x)
+        problem.signal.check(cloud.x)
         if math.isnan(population):
             raise beyond_floating_point(seen + taken + 1)
         check_population(population, cap, seen + taken + 1)
@@ -229,8 +229,8 @@ class Population:
 
         Selection loses the particles of little weight, which show what other values a state has.
         """
-        is_observed = self._seen and not self._observed.missing[self._seen - 1]
-        has_moved = self.motion.now != self._observed.time_of(self._seen)
+        is_observed = self._seen and not self._record.missing[self._seen - 1]
+        has_moved = self.motion.now != self._record.time_of(self._seen)
         if self._weights is None or has_moved or not is_observed:
             return self.snapshot()
         log_scale = self._log_unit + self._log_divisor

@@ -1,5 +1,6 @@
 """What a study asks of a filter."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -16,8 +17,8 @@ from ratestudy.filters.selection import effective_sample_size
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.moments import effective_size
 from ratestudy.model.core import ModelCore
-from ratestudy.model.law import ObservationLaw
 from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.problem import FOR_PARTICLES, Problem, Record
 
 Read = TypeVar("Read")
 
@@ -198,11 +199,10 @@ def snapshots_of(
     readouts: Sequence[Readout],
 ) -> Iterator[Snapshot]:
     """Run any filter, and yield checked snapshots whose masses are likelihood ratios."""
-    divisors = np.zeros(1)
-    if is_ordinary := getattr(method, "ordinary_likelihood", False) is True:
-        divisors = np.r_[0, np.cumsum(model.law.log_reference(observed))]
+    record = model.problem.bind(observed)
+    is_ordinary = getattr(method, "ordinary_likelihood", False) is True
     dimension = model.d1
-    returned = method.run(model, observed, particles, rng, list(readouts))
+    returned = method.run(model, record, particles, rng, list(readouts))
     snapshots = iter(returned if isinstance(returned, Iterable) else ())
     for readout in readouts:
         snapshot = next(snapshots, None)
@@ -215,7 +215,7 @@ def snapshots_of(
                 "give exp(logs - logs.max()), and add logs.max() to log_scale"
             )
         if is_ordinary:
-            snapshot = replace(snapshot, cloud=cloud.scaled(-divisors[readout.seen]))
+            snapshot = replace(snapshot, cloud=cloud.scaled(-record.log_offsets[readout.seen]))
         yield snapshot
 
 
@@ -230,6 +230,11 @@ def explained_by_divisor(log_errors: Floats, log_divisors: Floats) -> bool:
 def asks_the_law(method: Filter) -> bool:
     """Whether it weighs by `model.law.log_ratio`, and so can take any record."""
     return getattr(method, "asks_the_law", False) is True
+
+
+def record_for(method: Filter, problem: Problem, observed: Observations) -> Record:
+    """Bind a record for a method. One far from 0 is centred, if the method can take that."""
+    return problem.bind(observed, FOR_PARTICLES if asks_the_law(method) else math.inf)
 
 
 def has_own_loop(method: Filter) -> bool:
@@ -278,16 +283,15 @@ def beyond_floating_point(observation: int) -> RatestudyError:
     return RatestudyError(f"the weights are beyond floating point at observation {observation}")
 
 
-def unweighable(
-    law: ObservationLaw, observed: Observations, observation: int, log_weights: Floats
-) -> RatestudyError:
+def unweighable(record: Record, observation: int, log_weights: Floats) -> RatestudyError:
     """Return the error for log-weights whose largest is not finite."""
-    if not (law.own_density and log_weights.max() == -np.inf):
+    density = record.problem.own_density
+    if not (density and log_weights.max() == -np.inf):
         return beyond_floating_point(observation)
-    time = observed.time_of(observation)
-    where = f"step {time:g}" if observed.epsilon == 1 and not time % 1 else f"time {time:g}"
+    time = record.time_of(observation)
+    where = f"step {time:g}" if record.epsilon == 1 and not time % 1 else f"time {time:g}"
     return NoMassLeft(
-        f"at {where}, {law.own_density} is -inf at all {len(log_weights):,} particles, so no mass "
+        f"at {where}, {density} is -inf at all {len(log_weights):,} particles, so no mass "
         "is left: the observation is impossible under the model, or needs more particles"
     )
 

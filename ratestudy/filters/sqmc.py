@@ -12,7 +12,7 @@ from ratestudy import kernels
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.filters import evenly
-from ratestudy.filters.blocks import BlockLaw
+from ratestudy.filters.blocks import BlockRecord
 from ratestudy.filters.protocol import (
     POPULATION_CAP,
     Family,
@@ -25,11 +25,10 @@ from ratestudy.filters.protocol import (
 from ratestudy.kernels.arguments import VectorField, new_stream
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.model.core import ModelCore
-from ratestudy.model.law import ObservationLaw
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
-from ratestudy.model.signal_protocol import Transitions
-from ratestudy.model.solvable import SolvableSignal
+from ratestudy.model.problem import Record
+from ratestudy.model.signal_protocol import Signal, Transitions
 
 ENGINES = ("auto", "plain", "compiled")
 _NO_MOVE = (1.0, 0.0, 0.0, 0.0, 0)
@@ -73,8 +72,8 @@ class Sqmc:
         rng: np.random.Generator,
         readouts: Sequence[Readout],
     ) -> Iterator[Snapshot]:
-        law = model.law
-        line = None if self.engine == "plain" else _Line.of(model, law, observed)
+        record = model.problem.bind(observed)
+        line = None if self.engine == "plain" else _Line.of(model, record)
         if self.engine == "compiled" and not line:
             raise InputError(
                 "the compiled engine needs a built-in model on a line with no jumps, and whole rows"
@@ -82,7 +81,7 @@ class Sqmc:
         if line:
             cloud: _Cloud | _CompiledCloud = _CompiledCloud(line, particles, rng)
         else:
-            cloud = _Cloud(model, law, observed, particles, rng)
+            cloud = _Cloud(model, record, particles, rng)
         for time, seen in readouts:
             later = time - observed.time_of(seen)
             gap = observed.gap_after(seen) if later > 0 else math.inf
@@ -122,24 +121,22 @@ class _Cloud:
     def __init__(
         self,
         model: ModelCore,
-        law: ObservationLaw,
-        observed: Observations,
+        record: Record,
         particles: int,
         rng: np.random.Generator,
     ) -> None:
-        self._transitions = model.signal.transitions
-        self._motion = model.signal.motion(observed)
-        self._law = law
-        self._observed = observed
+        self._transitions = model.signal.transitions if isinstance(model, Model) else None
+        self._motion = record.problem.motion(record)
+        self._record = record
         self._rng = rng
-        self._measure = AtomicMeasure(evenly.from_prior(model.prior, particles, rng), 1 / particles)
+        self._measure = AtomicMeasure(evenly.from_prior(model, particles, rng), 1 / particles)
         self._seen = self._reached = 0  # observations taken in, and moved to
 
     def take_in(self, seen: int, and_move: bool) -> AtomicMeasure:
         """Return the cloud after `seen` observations, or with `and_move` just before the next."""
         while self._seen < seen:
             self._reach(self._seen + 1)
-            if not self._observed.missing[self._seen]:
+            if not self._record.missing[self._seen]:
                 self._weigh(self._seen)
             self._seen += 1
         self._reach(seen + and_move)
@@ -157,19 +154,17 @@ class _Cloud:
 
     def _reach(self, observation: int) -> None:
         if self._reached < observation:
-            start = self._observed.time_of(self._reached)
-            if (gap := self._observed.time_of(observation) - start) > 0:
+            start = self._record.time_of(self._reached)
+            if (gap := self._record.time_of(observation) - start) > 0:
                 self._measure = self.moved_on(self._measure, start, gap, gap)
             self._reached = observation
 
     def _weigh(self, step: int) -> None:
         cloud = self._measure
         with np.errstate(divide="ignore"):
-            logs = self._law.log_ratio(cloud.positions, self._observed, step) + np.log(
-                cloud.weights
-            )
+            logs = self._record.log_weight(cloud.positions, step) + np.log(cloud.weights)
         if not math.isfinite(largest := logs.max()):
-            raise unweighable(self._law, self._observed, step + 1, logs)
+            raise unweighable(self._record, step + 1, logs)
         self._measure = AtomicMeasure(
             cloud.positions, np.exp(logs - largest), cloud.log_scale + largest
         )
@@ -186,22 +181,20 @@ class _Line(NamedTuple):
     variance: float
 
     @classmethod
-    def of(cls, model: ModelCore, law: ObservationLaw, observed: Observations) -> "_Line | None":
-        table = law.line_table if isinstance(law, BlockLaw) else law.table
-        if not (table and observed.is_plain and isinstance(model, Model) and model.prior.built_in):
+    def of(cls, model: ModelCore, record: Record) -> "_Line | None":
+        table = record.law.line_table if isinstance(record, BlockRecord) else record.table
+        if not (table and isinstance(model, Model) and model.prior.built_in):
             return None
-        if not (moves := _line_moves(model.signal, observed)):
+        if not (moves := _line_moves(model.signal, record)):
             return None
-        if isinstance(law, BlockLaw):
-            return cls(model, *moves, tuple(table), law.terms, law.variance)
-        terms = np.full((*observed.increments.shape, 2), observed.epsilon)
-        terms[..., 0] = law.scaled(observed).increments
+        if isinstance(record, BlockRecord):
+            return cls(model, *moves, tuple(table), record.terms, record.law.variance)
+        terms = np.full((*record.increments.shape, 2), record.epsilon)
+        terms[..., 0] = model.problem.scaled(record).increments
         return cls(model, *moves, tuple(table), terms, 0.0)
 
 
-def _line_moves(
-    signal: SolvableSignal, observed: Observations
-) -> tuple[Floats, tuple[Any, ...]] | None:
+def _line_moves(signal: Signal, observed: Observations) -> tuple[Floats, tuple[Any, ...]] | None:
     """Return a row of the kernel's moves for each observation, and the field that they share."""
     gaps = [observed.epsilon] if observed.times is None else observed.gaps.tolist()
     if not (longest := _line_move(signal, max(gaps, default=0.0) or observed.epsilon)):
@@ -213,18 +206,14 @@ def _line_moves(
     return moves, longest[1]
 
 
-def _line_move(
-    signal: SolvableSignal, gap: float
-) -> tuple[tuple[float, ...], tuple[Any, ...]] | None:
+def _line_move(signal: Signal, gap: float) -> tuple[tuple[float, ...], tuple[Any, ...]] | None:
     """Return the move over `gap` and its field, if the signal is built in, on a line, and
     normal."""
     return _built_in_move(signal, gap) if signal.built_in else None
 
 
 @lru_cache(maxsize=4096)
-def _built_in_move(
-    signal: SolvableSignal, gap: float
-) -> tuple[tuple[float, ...], tuple[Any, ...]] | None:
+def _built_in_move(signal: Signal, gap: float) -> tuple[tuple[float, ...], tuple[Any, ...]] | None:
     if signal.d1 > 1 or signal.heavy_tailed or not (stride := signal.stride(gap)):
         return None
     field: VectorField = stride.field

@@ -10,9 +10,10 @@ from ratestudy.arrays import Floats, Integers
 from ratestudy.filters.protocol import Batch, check_population
 from ratestudy.kernels import thinning as loop
 from ratestudy.kernels.arguments import BATCH, Stream, Table, new_stream
-from ratestudy.model.law import Ranges
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Glance, Observations, Readout
+from ratestudy.model.problem import Record
+from ratestudy.model.structure import Ranges
 
 _GROWTH = 1.25
 # Families are independent, so they can be run in groups that stay in the processor's cache.
@@ -59,13 +60,13 @@ class _Group:
     def __init__(
         self,
         model: Model,
-        observed: Observations,
+        record: Record,
         ancestors: int,
         labels: Integers,
         rng: np.random.Generator,
     ) -> None:
         self._model = model
-        self._observed = observed
+        self._record = record
         self._ancestors = ancestors
         self._cloud = np.empty((int(_GROWTH * ancestors) + BATCH + 1, 1 + model.d1))
         self._cloud[:ancestors, 0] = 0.0
@@ -77,16 +78,15 @@ class _Group:
         self._state[loop.COUNT] = self._state[loop.PARENTS] = ancestors
         self._state[loop.DRAWN] = BATCH
         self._state[loop.WAIT] = rng.standard_exponential()
-        self._law = model.law
-        scaled = self._law.scaled(observed)
-        bounds = candidate_bounds(scaled, self._law.ranges)
+        scaled = model.problem.scaled(record)
+        bounds = candidate_bounds(scaled, model.problem.ranges)
         spare = loop.new_work(model.d1)
         scratch = np.empty(BATCH, dtype=np.int64), self._work, spare, new_stream(rng)
-        problem = model.signal.kernel_law, model.signal.linear_law, self._law.table or _NO_TABLE
+        problem = model.signal.kernel_law, model.signal.linear_law, record.table or _NO_TABLE
         self._fixed: tuple[Any, ...] = (
             *scratch,
             *problem,
-            observed.epsilon,
+            record.epsilon,
             scaled.increments,
             bounds,
         )
@@ -113,7 +113,7 @@ class _Group:
             size = int(state[loop.PENDING])
             if need == loop.NEEDS_LOG_RATIO:
                 x = self._work[loop.POSITIONS : loop.POSITIONS + self._model.d1, :size].T
-                self._work[loop.LOG_RATIO, :size] = self._law.log_ratio(x, self._observed, step)
+                self._work[loop.LOG_RATIO, :size] = self._record.log_weight(x, step)
                 continue
             # The room asked for includes this step's dead, and a spare row for each candidate.
             alive = state[loop.ROOM] - state[loop.DEAD] - 2 * size - 1
@@ -156,7 +156,7 @@ def _streams(readouts: Sequence[Readout], groups: int, rng: np.random.Generator)
 
 def run_thinned(
     model: Model,
-    observed: Observations,
+    record: Record,
     particles: int,
     runs: int,
     rng: np.random.Generator,
@@ -175,7 +175,7 @@ def run_thinned(
     count = -(-total // _GROUP)
     for index in range(count):
         size = (total + index) // count
-        groups.append(_Group(model, observed, size, labels[first : first + size], rng))
+        groups.append(_Group(model, record, size, labels[first : first + size], rng))
         first += size
     log_scales = np.zeros(runs)
     at_once = max(_READ_AT_ONCE // total, 1)

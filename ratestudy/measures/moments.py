@@ -82,7 +82,7 @@ class Scale(NamedTuple):
     @classmethod
     def of(cls, reference: Moments, model: ModelCore, spacings: Floats | float = 0.0) -> "Scale":
         """`spacings` are by time and coordinate, as `measures.spacings` reads them."""
-        form = model.state_form
+        form = model.problem.state
         spacings = np.maximum(spacings, np.full_like(reference.means, form.is_whole))
         rounding = 0.0 if form.is_whole else _LAST_DIGITS * float(np.finfo(form.dtype).eps)
         is_known = reference.deviations <= max(_NO_SPREAD, rounding) * np.abs(reference.means)
@@ -95,7 +95,7 @@ class Scale(NamedTuple):
             covariances=np.where(is_known[..., None] | is_known[..., None, :], 0, covariances),
             is_known=is_known,
             spacings=spacings,
-            angles=model.angular,
+            angles=model.problem.angles,
         )
 
     def offsets(self, means: Floats, exact: Floats) -> Floats:
@@ -114,7 +114,7 @@ def moments_of_cloud(cloud: AtomicMeasure, model: ModelCore) -> Moments:
     """Return a cloud's moments, which are NaN if it has no particles left."""
     if cloud.extinct:
         return Moments.unknown((), cloud.dimension)
-    return Moments(*centre_and_covariance(cloud, model.signal.heavy_tailed, model.angular))
+    return Moments(*centre_and_covariance(cloud, model.problem.heavy_tailed, model.problem.angles))
 
 
 def effective_size(cloud: AtomicMeasure) -> float:

@@ -16,7 +16,7 @@ from ratestudy.model.functions import FunctionOfTime
 from ratestudy.model.global_generators import fixed_globals
 from ratestudy.model.model import Model
 from ratestudy.model.sensors import CustomSensor, DensitySensor
-from ratestudy.model.solvable import SolvableSignal
+from ratestudy.model.signal_protocol import Signal
 
 _DRAWS = 100_000
 _POINTS = 16
@@ -31,7 +31,7 @@ def solvable(model: ModelCore) -> Model:
     return model
 
 
-def check_solvable(signal: SolvableSignal) -> None:
+def check_solvable(signal: Signal) -> None:
     """Raises InputError for a signal that the exact solver cannot follow."""
     if not signal.can_be_solved:
         raise InputError(
@@ -43,7 +43,7 @@ def check_solvable(signal: SolvableSignal) -> None:
 def check_samplers(model: Model) -> None:
     """Raises InputError if the user's own code does not draw the law that the solver assumes."""
     check_solvable(model.signal)
-    if model.has_users_code:
+    if model.problem.has_users_code:
         with fixed_globals():
             _check_functions(model)
             _check_draws(model)

@@ -10,7 +10,8 @@ from ratestudy.arrays import Floats
 from ratestudy.kernels.arguments import new_stream
 from ratestudy.model.gaussian import NormalStep, standard_normals
 from ratestudy.model.observations import Observations
-from ratestudy.model.signal_protocol import Motion, Transitions, checked_durations
+from ratestudy.model.problem import Motion
+from ratestudy.model.signal_protocol import Transitions, checked_durations
 
 
 class ChainMotion(Motion):

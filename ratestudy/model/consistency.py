@@ -9,9 +9,9 @@ factor in the density cannot be seen.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -19,13 +19,10 @@ from scipy.special import ndtr
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.model.core import ModelCore
-from ratestudy.model.functions import naming_the_instant
+from ratestudy.model.four_functions import FourFunctions
 from ratestudy.model.global_generators import fixed_globals
-from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, count_steps
-from ratestudy.model.own_functions import OwnFunctions
-from ratestudy.model.sensors import DensitySensor
-from ratestudy.model.state_space import StateSpaceModel
+from ratestudy.model.problem import Density, Problem
 
 _STATES = 64
 _FIRST_TRIALS, _MOST_TRIALS = 1024, 16384  # their number doubles while a model is in doubt
@@ -35,71 +32,29 @@ _REPEATS = 8  # of a draw, so that a shared one shows even if it has few values
 _STEPS_REPEATED = 4
 
 
-class _Sensor(NamedTuple):
-    """A density of the user's, and the function that should draw from it."""
-
-    names: str  # of the two, for a message
-    log_density: Callable[[Any, Floats, float], Floats]  # of y at the rows of x, at a time
-    observe: Callable[[Floats, float, np.random.Generator], Floats]  # a y for each row of x
-
-
 def check_consistent(model: ModelCore, observed: Observations | float) -> None:
     """Raises InputError if a density of the user's is not the law that its sampler draws, or if
     all particles get the same random draw.
 
     `observed` is a record, of which only the times are used, or the time between observations.
     """
-    sensors = _sensors_of(model)
-    if not (sensors or isinstance(model, StateSpaceModel)):
+    problem = model.problem
+    if not (problem.densities or isinstance(problem, FourFunctions)):
         return
     if not isinstance(observed, Observations):
         steps = min(count_steps(model.horizon, observed), _FIRST_TRIALS)
         observed = Observations(observed, np.zeros((max(steps, 1), model.d2)))
     rng = np.random.default_rng(0)  # fixed, so that a model is always or never refused
     with fixed_globals():
-        if isinstance(model, StateSpaceModel):
-            _check_independent_draws(model.checked, min(observed.steps, _STEPS_REPEATED), rng)
-        for sensor in sensors:
-            _check_density(sensor, _ranks(sensor, model, observed, rng))
+        if isinstance(problem, FourFunctions):
+            _check_independent_draws(problem, min(observed.steps, _STEPS_REPEATED), rng)
+        for density in problem.densities:
+            _check_density(density, _ranks(density, problem, observed, rng))
 
 
-def _sensors_of(model: ModelCore) -> list[_Sensor]:
-    if isinstance(model, StateSpaceModel):
-        return [_of_functions(model.checked)] if model.observe else []
-    assert isinstance(model, Model)
-    return [
-        _of_sensor(sensor, j, model.signal.is_discrete)
-        for j, sensor in enumerate(model.sensors)
-        if isinstance(sensor, DensitySensor) and sensor.sample
-    ]
-
-
-def _of_functions(functions: OwnFunctions) -> _Sensor:
-    return _Sensor(
-        "log_density and observe",
-        lambda y, x, time: functions.log_density(y, x, round(time)),
-        lambda x, time, rng: functions.observe(x, round(time), rng),
-    )
-
-
-def _of_sensor(sensor: DensitySensor, place: int, is_discrete: bool) -> _Sensor:
-    def when(time: float) -> list[float]:
-        if not sensor.takes_time:
-            return []
-        return [round(time) if is_discrete else time]
-
-    def log_density(y: float, x: Floats, time: float) -> Floats:
-        with naming_the_instant(time):
-            return sensor.log_densities(y, x, *when(time))
-
-    def observe(x: Floats, time: float, rng: np.random.Generator) -> Floats:
-        with naming_the_instant(time):
-            return sensor.draw(x, rng, *when(time))
-
-    return _Sensor(f"the log_density and sample of sensors[{place}]", log_density, observe)
-
-
-def _check_independent_draws(functions: OwnFunctions, steps: int, rng: np.random.Generator) -> None:
+def _check_independent_draws(
+    functions: FourFunctions, steps: int, rng: np.random.Generator
+) -> None:
     """Raises InputError if `initial` or `transition` makes one draw for all the particles."""
     draws = np.array([functions.initial(_STATES, rng) for _ in range(_REPEATS)])
     _refuse_shared("initial", draws, "n")
@@ -124,7 +79,7 @@ def _refuse_shared(subject: str, draws: Floats, size: str) -> None:
 
 
 def _ranks(
-    sensor: _Sensor, model: ModelCore, observed: Observations, rng: np.random.Generator
+    density: Density, problem: Problem, observed: Observations, rng: np.random.Generator
 ) -> Iterator[Floats]:
     """Yield, for one trial after another, the true state's rank by density and by each coordinate.
 
@@ -133,26 +88,28 @@ def _ranks(
     """
     trials = min(math.ceil(_FIRST_TRIALS / observed.steps), _TRIALS_AT_A_STEP)
     while True:
-        x = model.prior.sample(_STATES, rng)
-        motion = model.signal.motion(observed)
+        x = problem.initial(_STATES, rng)
+        motion = problem.motion(observed)
         for step in range(1, observed.steps + 1):
             time = observed.time_of(step)
             motion.advance(x, time, rng)
             chosen = rng.integers(_STATES, size=trials)
-            logs = np.array([_trial(sensor, x, state, time, rng) for state in chosen])
+            logs = np.array([_trial(density, x, state, time, rng) for state in chosen])
             laws = np.exp(logs - logs.max(axis=1, keepdims=True))
             laws /= laws.sum(axis=1, keepdims=True)
             yield from _randomised_ranks(x, laws, chosen, rng)
             x = x[rng.choice(_STATES, _STATES, p=laws[-1])]
 
 
-def _trial(sensor: _Sensor, x: Floats, state: int, time: float, rng: np.random.Generator) -> Floats:
+def _trial(
+    density: Density, x: Floats, state: int, time: float, rng: np.random.Generator
+) -> Floats:
     """Draw an observation from one of the states, and return its log-density at each."""
-    (y,) = sensor.observe(x[[state]], time, rng)
-    logs = sensor.log_density(y, x, time)
+    (y,) = density.observe(x[[state]], time, rng)
+    logs = density.log_density(y, x, time)
     if logs[state] == -math.inf:
         raise InputError(
-            f"{sensor.names} disagree: y = {np.squeeze(y).tolist()} was drawn from x = "
+            f"{density.names} disagree: y = {np.squeeze(y).tolist()} was drawn from x = "
             f"{np.squeeze(x[state]).tolist()} at time {time:g}, and its log-density there is -inf"
         )
     return logs
@@ -168,7 +125,7 @@ def _randomised_ranks(x: Floats, laws: Floats, chosen: Any, rng: np.random.Gener
     return np.einsum("ts,tsr->tr", laws, shares)
 
 
-def _check_density(sensor: _Sensor, trials: Iterator[Floats]) -> None:
+def _check_density(density: Density, trials: Iterator[Floats]) -> None:
     """Raises InputError if the ranks are not uniform. It takes more while they leave a doubt."""
     ranks = list(islice(trials, _FIRST_TRIALS))
     while _IN_DOUBT > (chances := _chances(np.array(ranks))).min() > _REFUSES:
@@ -180,7 +137,7 @@ def _check_density(sensor: _Sensor, trials: Iterator[Floats]) -> None:
     # The ranking by density is the easiest to act on.
     ranking = 0 if chances[0] <= _REFUSES else int(chances.argmin())
     raise InputError(
-        f"{sensor.names} disagree, so a filter and its reference would be wrong together. "
+        f"{density.names} disagree, so a filter and its reference would be wrong together. "
         + _evidence(np.array(ranks)[:, ranking], ranking)
     )
 

@@ -25,11 +25,9 @@ from ratestudy.model.gaussian import (
 )
 from ratestudy.model.normal_signal import NormalSignal
 from ratestudy.model.observations import Observations
+from ratestudy.model.problem import Motion
 from ratestudy.model.sigma import NoiseCovariance, Sigma, root_at
-from ratestudy.model.signal_protocol import (
-    Motion,
-    checked_durations,
-)
+from ratestudy.model.signal_protocol import checked_durations
 
 
 class DiffusionSignal(NormalSignal):
@@ -67,6 +65,8 @@ class DiffusionSignal(NormalSignal):
     max_step: Positive = 2.0**-6
     dimension: Annotated[int, whole(1, 1000)] | None = None
     covariance: NoiseCovariance | None = None
+
+    overridable = ("velocity", "move")
 
     @model_validator(mode="after")
     def _drift_gets_the_time(self) -> Self:

@@ -14,8 +14,9 @@ from ratestudy.model.fields import copied_for, is_ours, overrides, whole
 from ratestudy.model.gaussian import NormalStep, Transition, brownian_law
 from ratestudy.model.normal_signal import NormalSignal
 from ratestudy.model.observations import Observations
+from ratestudy.model.problem import Motion
 from ratestudy.model.sigma import NoiseCovariance, Sigma, root_at
-from ratestudy.model.signal_protocol import Motion, checked_durations
+from ratestudy.model.signal_protocol import checked_durations
 
 
 class DiscreteSignal(NormalSignal):
@@ -46,6 +47,8 @@ class DiscreteSignal(NormalSignal):
     map: Drift | None = None
     dimension: Annotated[int, whole(1, 1000)] | None = None
     covariance: NoiseCovariance | None = None
+
+    overridable = ("move",)
 
     @property
     def _function(self) -> tuple[str, Any]:

@@ -46,6 +46,8 @@ def affine_field(matrix: Floats, offset: Floats) -> VectorField:
 
 
 class _Drift(Spec):
+    overridable = ("__call__",)
+
     @abstractmethod
     def __call__(self, x: Floats) -> Floats: ...
 

@@ -5,12 +5,14 @@ import math
 import operator
 import re
 from collections.abc import Callable
+from functools import cache
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError
 
+from ratestudy.errors import InputError
 from ratestudy.model.refusals import refusal
 
 # Squares of a model's numbers, and their products with a third, must stay inside a double.
@@ -29,6 +31,8 @@ class Spec(BaseModel):
     """An immutable description that refuses unknown fields."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
+
+    overridable: ClassVar[tuple[str, ...]] = ()  # in a model's part: what a subclass may replace
 
     if not TYPE_CHECKING:  # which should go on seeing each class's own fields as its arguments
 
@@ -68,6 +72,24 @@ def overrides(part: object, base: type, *names: str) -> bool:
     return type(part) is not base and any(
         getattr(type(part), name) is not getattr(base, name) for name in names
     )
+
+
+@cache
+def refuse_overrides(kind: type) -> None:
+    """Raises InputError if a subclass of a model's part replaces what is not `overridable`.
+
+    The filters, the solver and the paths each rely on different members, so they would then work on
+    different models.
+    """
+    ours = nearest_of_ours(kind)
+    members = sorted(name for name in set(dir(ours)) - set(dir(Spec)) if not name.startswith("_"))
+    for name in members:
+        if name not in ours.overridable and getattr(kind, name, None) is not getattr(ours, name):
+            raise InputError(
+                f"{kind.__name__} overrides {name}, which follows from other members. The filters, "
+                f"the solver and the paths would then disagree: override "
+                f"{' or '.join(ours.overridable)} instead"
+            )
 
 
 def _evaluate(node: ast.expr) -> float:

@@ -4,7 +4,6 @@ Theirs counts t from 0, and observes its first state. So their X_t is our X_(t+1
 step draws from their initial law, wherever it starts.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NoReturn
 
@@ -12,8 +11,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from ratestudy.errors import InputError
-from ratestudy.model.global_generators import fixed_globals
-from ratestudy.model.own_functions import FromGlobals
+from ratestudy.model.global_generators import FromGlobals, fixed_globals
 
 _PROBED = 8  # states
 _PROBED_STEPS = 1024
@@ -38,11 +36,6 @@ def functions_of(theirs: Any, horizon: int) -> dict[str, Any]:
         "log_density": model.log_density,
         "observe": FromGlobals(model.observe),
     }
-
-
-def holds_previous_state(log_density: Callable[..., Any]) -> bool:
-    """Whether a model's density came from `particles`, and its state is the pair (X_t, X_(t-1))."""
-    return isinstance(getattr(log_density, "__self__", None), _WithPrevious)
 
 
 class _Withheld(NDArrayOperatorsMixin):
@@ -98,6 +91,8 @@ class _Shifted:
 
 class _WithPrevious(_Shifted):
     """Their observation depends on the previous state too, so ours is the pair (X_t, X_(t-1))."""
+
+    holds_previous_state = True
 
     def initial(self, n: int, rng: np.random.Generator) -> Any:
         x = super().initial(n, rng)

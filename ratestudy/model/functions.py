@@ -66,6 +66,8 @@ class UsersFunction(Spec):
 class FunctionOfTime(UsersFunction):
     """A user's function of the state, whose second argument, if it needs one, is the time."""
 
+    overridable = ("__call__",)
+
     def __call__(self, x: Floats) -> Floats:
         return self._checked(x, 0.0) if self.takes_time else self._checked(x)
 

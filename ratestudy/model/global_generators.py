@@ -3,14 +3,18 @@
 import copy
 import random
 import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ratestudy import kernels
-from ratestudy.model.core import ModelCore
+from ratestudy.model.problem import Problem
+
+_SEEDING = threading.RLock()
 
 
 def global_generators() -> dict[str, Any]:
@@ -53,9 +57,9 @@ def globals_from(rng: np.random.Generator) -> Iterator[None]:
         yield
 
 
-def globals_for(model: ModelCore, rng: np.random.Generator) -> AbstractContextManager[None]:
+def globals_for(problem: Problem, rng: np.random.Generator) -> AbstractContextManager[None]:
     """Do as `globals_from`, if the model has code of the user's. Ours never draws from them."""
-    return globals_from(rng) if model.has_users_code else nullcontext()
+    return globals_from(rng) if problem.has_users_code else nullcontext()
 
 
 def fresh_globals(rng: np.random.Generator, is_needed: bool) -> AbstractContextManager[None]:
@@ -71,3 +75,15 @@ def fresh_globals(rng: np.random.Generator, is_needed: bool) -> AbstractContextM
 def fixed_globals() -> AbstractContextManager[None]:
     """Seed the global generators alike in every process, so that all build the same model."""
     return globals_from(np.random.default_rng(0))
+
+
+@dataclass(frozen=True)
+class FromGlobals:
+    """A function that draws from the global generators, made to depend on its `rng` alone."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        with _SEEDING, globals_put_back():
+            seed_globals_from(arguments[-1])
+            return self.function(*arguments)

@@ -1,13 +1,12 @@
 """A filtering problem: signal, prior, sensors and horizon."""
 
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 from pydantic import Discriminator, Tag, ValidationInfo, field_validator, model_validator
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels.arguments import Table
 from ratestudy.model.core import ModelCore
 from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.discrete import DiscreteSignal
@@ -19,18 +18,16 @@ from ratestudy.model.fields import (
     copied_for,
     is_ours,
     overrides,
+    refuse_overrides,
 )
 from ratestudy.model.functions import UsersFunction
-from ratestudy.model.law import ObservationLaw
 from ratestudy.model.observations import MAX_STEPS
-from ratestudy.model.overrides import check_overrides
 from ratestudy.model.priors import MixturePrior, Prior
-from ratestudy.model.sensor_law import OverriddenLaw, SensorLaw
-from ratestudy.model.sensors import GaussianSensor, LinearSensor, PolynomialSensor, Sensor, table_of
+from ratestudy.model.sensors import GaussianSensor, LinearSensor, PolynomialSensor, Sensor
 from ratestudy.model.sigma import needs_a_line
 from ratestudy.model.signal import StableSignal
-from ratestudy.model.solvable import SolvableSignal
-from ratestudy.model.timed_law import TimedLaw
+from ratestudy.model.signal_protocol import Signal
+from ratestudy.model.structure import OwnParts, Rows, StructuredProblem
 
 
 def _kind_of(signal: Any) -> str:
@@ -78,9 +75,11 @@ class Model(ModelCore):
     signal: AnySignal
     sensors: Annotated[tuple[Sensor, ...], ScalarAsList, NotEmpty]
 
+    overridable = ("h", "log_ratio")
+
     @field_validator("signal")
     @classmethod
-    def _dimension_from_prior(cls, signal: SolvableSignal, info: ValidationInfo) -> SolvableSignal:
+    def _dimension_from_prior(cls, signal: Signal, info: ValidationInfo) -> Signal:
         if signal.has_dimension or "prior" not in info.data:
             return signal
         return signal.model_copy(update={"dimension": info.data["prior"].d1})
@@ -121,14 +120,30 @@ class Model(ModelCore):
             )
         return self
 
+    if TYPE_CHECKING:
+
+        @property
+        def problem(self) -> StructuredProblem: ...
+
+    def _make_problem(self) -> StructuredProblem:
+        parts = self.components
+        for part in parts:
+            refuse_overrides(type(part))
+        own = OwnParts(
+            owner=type(self).__name__,
+            h=self.h if overrides(self, Model, "h") else None,
+            log_ratio=self.log_ratio if overrides(self, Model, "log_ratio") else None,
+        )
+        has_users_code = any(isinstance(p, UsersFunction) or not is_ours(p) for p in parts)
+        return StructuredProblem(self.prior, self.signal, self.sensors, own, has_users_code)
+
+    @property
+    def d1(self) -> int:
+        return self.signal.d1
+
     @property
     def d2(self) -> int:
         return len(self.sensors)
-
-    @property
-    def uses_sensors(self) -> bool:
-        """False if a subclass has its own `h`, `noise` or `log_ratio`, in place of theirs."""
-        return not overrides(self, Model, "h", "noise", "log_ratio")
 
     @property
     def components(self) -> list[Spec]:
@@ -136,47 +151,9 @@ class Model(ModelCore):
         return [self, self.signal, self.prior, *mixed, *self.sensors, *self.signal.inner_parts]
 
     @property
-    def has_users_code(self) -> bool:
-        return any(isinstance(part, UsersFunction) or not is_ours(part) for part in self.components)
-
-    @property
-    def law(self) -> ObservationLaw:
-        """The law of the observations given the signal. Everything that uses a model asks for it,
-        so this is also where a subclass is checked."""
-        check_overrides(self.components, self.prior, len(self.sensors))
-        if overrides(self, Model, "log_ratio"):
-            return OverriddenLaw(self)
-        if self.uses_sensors and any(sensor.takes_time for sensor in self.sensors):
-            return TimedLaw(self, self.signal.is_discrete)
-        return SensorLaw(self)
-
-    @property
     def noise(self) -> Floats:
         """The size of each sensor's noise, of shape (d2,)."""
         return np.array([sensor.noise for sensor in self.sensors])
-
-    @property
-    def table(self) -> Table | None:
-        """`scaled_h` in the form that the kernels take, if it has one."""
-        formulas = tuple(sensor.formula for sensor in self.sensors)
-        return table_of(formulas, self.d1) if self.uses_sensors and all(formulas) else None
-
-    @property
-    def bounds(self) -> tuple[tuple[float, float], ...] | None:
-        """The range of each component of h, if all are known."""
-        known = tuple(bounds for sensor in self.sensors if (bounds := sensor.bounds))
-        return known if self.uses_sensors and len(known) == self.d2 else None
-
-    @property
-    def scaled_bounds(self) -> tuple[tuple[float, float], ...] | None:
-        """The range of each component of `scaled_h`, if all are known."""
-        pairs = zip(self.bounds or (), self.noise.tolist(), strict=False)
-        return tuple((low / noise, high / noise) for (low, high), noise in pairs) or None
-
-    @property
-    def growth(self) -> int:
-        """The power of |x| with which h is known to grow, or 0."""
-        return max(sensor.growth for sensor in self.sensors) if self.uses_sensors else 0
 
     @property
     def takes_measurements(self) -> bool:
@@ -188,16 +165,13 @@ class Model(ModelCore):
         laws = [sensor.noise_law for sensor in self.sensors]
         return not self.signal.is_discrete and all(law and law.accumulates for law in laws)
 
-    def has_ties(self, time: float) -> bool:
-        return not time and not self.prior.parts().stds.any(axis=1).all()
-
     def h(self, x: Floats) -> Floats:
         """The sensors at points of shape (m, d1), as an array of shape (m, d2)."""
         return np.stack([sensor(copied_for(sensor, x)) for sensor in self.sensors], axis=1)
 
     def scaled_h(self, x: Floats) -> Floats:
         """h in units of the noise. With observations in those units, every formula takes it."""
-        return self.h(copied_for(self, x)) / self.noise
+        return self.problem.scaled_h(x)
 
     def log_ratio(self, x: Floats, increment: Floats, epsilon: float) -> Floats:
         """Return ln(1 + ρ) at points of shape (m, d1): the log-density of an observation, less that
@@ -207,4 +181,5 @@ class Model(ModelCore):
                 f"log_ratio needs points of shape (m, {self.d1}) and an increment of shape "
                 f"({self.d2},), not {x.shape} and {increment.shape}"
             )
-        return SensorLaw(self).of_increment(x, increment, epsilon)
+        problem = self.problem
+        return problem.weigh(x, problem.h(x), Rows(increment[None], epsilon))[0]

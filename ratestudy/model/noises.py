@@ -15,7 +15,6 @@ from scipy.special import gammaln
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.kernels.arguments import NORMAL, POISSON, STUDENT, VOLATILITY
-from ratestudy.model.normal import normal_log_ratio_by_sensor
 
 _LARGEST_EXPONENT = 700.0
 _MOST_ARRIVALS = 1e6  # that one path of counts keeps, so that it is the same at every ε
@@ -44,7 +43,12 @@ class Noise(ABC):
         """Return an observation for each h. `brownian` holds normal draws of variance ε."""
 
     def log_ratio(self, y: Floats, h: Floats, epsilon: float) -> Floats:
+        """Return the log-density, less that as pure noise."""
         return self.log_kernel(y, h, epsilon) - self.log_kernel(y, 0.0, epsilon)
+
+    def in_units(self, h: Floats, size: Floats | float) -> Floats:
+        """Return a sensor's values in the units that this law takes, given its noise's size."""
+        return h / size if self.is_added else h
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,7 @@ class Normal(Noise):
         return epsilon * h + brownian
 
     def log_ratio(self, y: Floats, h: Floats, epsilon: float) -> Floats:
-        return normal_log_ratio_by_sensor(h, y, epsilon)
+        return h * (y - epsilon / 2 * h)
 
 
 @dataclass(frozen=True)
@@ -132,3 +136,12 @@ class Poisson(Noise):
             return rng.poisson(means).astype(float)
         arrivals = np.cumsum(rng.standard_exponential(int(total + 10 * math.sqrt(total)) + 50))
         return np.diff(arrivals.searchsorted(np.cumsum(means)), prepend=0).astype(float)
+
+
+def normal_log_ratio(h: Floats, increments: Floats, duration: Floats | float) -> Floats:
+    """Return ΔY'h - duration·|h|²/2, with a column for each row of `h`.
+
+    `increments` has shape (d2,), or (steps, d2) for a row of the result for each step. Both it and
+    `duration` may be sums over many observations, for a signal that stood still meanwhile.
+    """
+    return increments @ h.T - np.multiply.outer(duration / 2, (h * h).sum(axis=1))

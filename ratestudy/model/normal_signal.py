@@ -15,13 +15,12 @@ from ratestudy.model.drifts import CustomDrift, LinearDrift
 from ratestudy.model.fields import Spec, nearest_of_ours, overrides
 from ratestudy.model.gaussian import NormalStep, Transition, square_root, standard_normals
 from ratestudy.model.sigma import CustomSigma, Rows, constant_part, dimension_of, needs_a_line
-from ratestudy.model.signal_protocol import LIGHT_TAILS, Transitions
-from ratestudy.model.solvable import SolvableSignal
+from ratestudy.model.signal_protocol import LIGHT_TAILS, Signal, Transitions
 
 _FARTHEST = 1e100
 
 
-class NormalSignal(SolvableSignal):
+class NormalSignal(Signal):
     """A signal whose every step adds normal noise to a function of the state.
 
     Each subclass declares its fields itself, since their order is part of a stored study's

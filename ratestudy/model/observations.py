@@ -1,8 +1,6 @@
 """Observation records, and the instants at which a filter is read."""
 
-import copy
 import math
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,10 +9,8 @@ from numpy.typing import ArrayLike
 
 from ratestudy.arrays import Floats, Mask
 from ratestudy.errors import InputError
-from ratestudy.model.normal import normal_log_ratio
 
 MAX_STEPS = 2**25  # one path's observations then take 256 MB for each sensor
-_CHUNK_ENTRIES = 2**16
 
 
 def check_epsilon(epsilon: float) -> float:
@@ -60,18 +56,6 @@ class Glance(Readout):
     __slots__ = ()
 
 
-class PointLaw(NamedTuple):
-    """An observation law at fixed points."""
-
-    points: int  # how many
-    log_ratios: Callable[["Observations", slice], Floats]  # ln(1 + ρ), by step and point
-
-    def chunks(self, start: int, stop: int) -> list[slice]:
-        """Cut these steps into stretches whose weights are worth making at once."""
-        size = max(_CHUNK_ENTRIES // self.points, 1)
-        return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
-
-
 @dataclass(frozen=True, eq=False, init=False)
 class Observations:
     """A record of observations.
@@ -96,8 +80,7 @@ class Observations:
     missing: Mask  # the steps at which no sensor is observed
     absent: Mask  # by step and sensor
     noise: Floats | None
-    centred: bool  # whether it is weighed about its own values, and not against pure noise
-    is_plain: bool  # whether none of those three sets it apart, so that fast paths can take it
+    has_partial_rows: bool  # whether some row lacks only some of its sensors
     times: Floats | None  # None if they are ε, 2ε, and so on
     fills_horizon: bool  # False if it was given its times, and so may end before the horizon
 
@@ -130,8 +113,7 @@ class Observations:
             missing=whole_rows,
             absent=absent,
             noise=None if noise is None else _noise_of_rows(noise, absent),
-            centred=False,
-            is_plain=noise is None and bool((absent.any(axis=1) == whole_rows).all()),
+            has_partial_rows=bool((absent.any(axis=1) != whole_rows).any()),
             times=_uneven_times(times, len(values), epsilon),
             fills_horizon=times is None,
         )
@@ -151,13 +133,10 @@ class Observations:
         """
         return cls(1.0, values, missing, times=times, noise=noise)
 
-    def as_centred(self) -> "Observations":
-        """Return the same record, to be weighed about its own values. That keeps its precision far
-        from 0, and multiplies the filter by a number that the law's `log_reference` accounts
-        for."""
-        centred = copy.copy(self)
-        vars(centred).update(centred=True, is_plain=False)
-        return centred
+    @property
+    def is_plain(self) -> bool:
+        """No partly missing rows, and no per-row noise."""
+        return self.noise is None and not self.has_partial_rows
 
     def until(self, time: float) -> "Observations":
         """Return the part of the record that is observed by `time`."""
@@ -199,33 +178,6 @@ class Observations:
     def readouts(self) -> list[Readout]:
         """The instant just after each observation."""
         return [Readout(self.time_of(seen), seen) for seen in range(1, self.steps + 1)]
-
-    def log_ratios(self, law: PointLaw, backwards: bool = False) -> Iterator[Floats]:
-        """Yield ln(1 + ρ) by step and point, many steps at a time. It is 0 at a missing one."""
-        order = -1 if backwards else 1
-        for steps in law.chunks(0, self.steps)[::order]:
-            yield np.where(self.missing[steps, None], 0.0, law.log_ratios(self, steps))[::order]
-
-    def ratios(
-        self,
-        h: PointLaw | Floats,
-        backwards: bool = False,
-        then: Callable[[Floats], Floats] = np.asarray,
-    ) -> Iterator[Floats]:
-        """Yield then(1 + ρ) at some points, for each observation in turn.
-
-        `h` is the law at those points, or the sensors' values there under normal noise of size 1.
-        """
-        law = h if isinstance(h, PointLaw) else _unit_normal_law(h)
-        for logs in self.log_ratios(law, backwards):
-            yield from then(np.exp(logs))
-
-
-def _unit_normal_law(h: Floats) -> PointLaw:
-    def log_ratios(observed: Observations, steps: slice) -> Floats:
-        return normal_log_ratio(h, observed.increments[steps], observed.epsilon)
-
-    return PointLaw(len(h), log_ratios)
 
 
 def _absent(missing: ArrayLike | None, shape: tuple[int, ...]) -> Mask:

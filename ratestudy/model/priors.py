@@ -30,6 +30,8 @@ class Parts(NamedTuple):
 
 
 class _Prior(Spec):
+    overridable = ("sample", "transform")
+
     @abstractmethod
     def parts(self) -> Parts: ...
 

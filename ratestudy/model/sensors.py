@@ -18,6 +18,7 @@ from ratestudy.model.fields import (
     Positive,
     Spec,
     Vector,
+    nearest_of_ours,
     number,
     overrides,
     whole,
@@ -47,6 +48,8 @@ class _Sensor(Spec):
     noise: Positive = 1.0
     law: Literal["normal", "student", "poisson", "volatility"] = "normal"
     dof: Annotated[float, number("in (0, 1e6]", lambda x: 0 < x <= 1e6)] | None = None
+
+    overridable = ("__call__",)
 
     @model_validator(mode="after")
     def _law_has_its_keys(self) -> Self:
@@ -79,11 +82,6 @@ class _Sensor(Spec):
         return None
 
     @property
-    def formula(self) -> "Formula | None":
-        """The sensor itself, if the kernels and the solver may use its parameters in its place."""
-        return None
-
-    @property
     def growth(self) -> int:
         """The power of |x| with which it is known to grow, or 0."""
         return 0
@@ -104,18 +102,8 @@ class GaussianSensor(_Sensor):
     def range(self) -> tuple[float, float]: ...
 
     @property
-    def formula(self) -> "Formula | None":
-        return None if overrides(self, GaussianSensor, "__call__") else self
-
-    @property
     def bounds(self) -> tuple[float, float] | None:
-        """Its lowest and highest values, or None if a subclass changed them but not `range`."""
-        for holder in type(self).__mro__:
-            if "range" in vars(holder):
-                return self.range
-            if vars(holder).keys() & {"__call__", "factor"}:
-                break
-        return None
+        return self.range
 
     def __call__(self, x: Floats) -> Floats:
         level, slope = self.factor()
@@ -198,12 +186,8 @@ class LinearSensor(_Sensor):
     offset: Finite = 0.0
 
     @property
-    def formula(self) -> "Formula | None":
-        return None if overrides(self, LinearSensor, "__call__") else self
-
-    @property
     def growth(self) -> int:
-        return int(any(self.gain) and bool(self.formula))
+        return int(any(self.gain))
 
     def __call__(self, x: Floats) -> Floats:
         return np.dot(x, self.gain) + self.offset
@@ -226,12 +210,8 @@ class PolynomialSensor(_Sensor):
     axis: Axis = 0
 
     @property
-    def formula(self) -> "Formula | None":
-        return None if overrides(self, PolynomialSensor, "__call__") else self
-
-    @property
     def growth(self) -> int:
-        return int(np.flatnonzero(self.coefficients).max(initial=0)) if self.formula else 0
+        return int(np.flatnonzero(self.coefficients).max(initial=0))
 
     def __call__(self, x: Floats) -> Floats:
         return np.polynomial.polynomial.polyval(x[..., self.axis], self.coefficients)
@@ -274,7 +254,7 @@ class CustomSensor(UsersFunction, _Sensor):
 
     @property
     def takes_time(self) -> bool:
-        return needs_arguments(self.function, 2) and not overrides(self, CustomSensor, "__call__")
+        return needs_arguments(self.function, 2)
 
     def __call__(self, x: Floats) -> Floats:
         if self.takes_time:
@@ -369,6 +349,21 @@ Sensor = Annotated[
     Field(discriminator="kind"),
     BeforeValidator(as_custom),
 ]
+
+
+def as_plain_sensor(sensor: Sensor) -> Sensor:
+    """Return a subclass with its own `__call__` as a custom sensor, of which nothing is assumed."""
+    ours = nearest_of_ours(type(sensor))
+    if isinstance(sensor, DensitySensor) or not overrides(sensor, ours, "__call__"):
+        return sensor
+
+    def values(x: Floats) -> Floats:
+        return sensor(x.copy())
+
+    values.__name__ = type(sensor).__name__
+    declared = sensor.range if isinstance(sensor, CustomSensor) else None
+    law: dict[str, Any] = {"noise": sensor.noise, "law": sensor.law, "dof": sensor.dof}
+    return CustomSensor(function=values, range=declared, **law)
 
 
 @lru_cache(maxsize=64)

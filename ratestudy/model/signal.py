@@ -17,8 +17,7 @@ from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.drifts import field_of
 from ratestudy.model.fields import NonNegative, ScalarAsList, Spec, Vector, number, overrides, whole
 from ratestudy.model.gaussian import add_brownian, square_root
-from ratestudy.model.signal_protocol import Transitions, checked_durations
-from ratestudy.model.solvable import SolvableSignal
+from ratestudy.model.signal_protocol import Signal, Transitions, checked_durations
 
 _Atoms = tuple[tuple[tuple[float, ...], float], ...]  # directions and weights
 
@@ -45,7 +44,7 @@ class Atom(Spec):
         return direction
 
 
-class StableSignal(SolvableSignal):
+class StableSignal(Signal):
     """A Lévy-stable process.
 
     A subclass may override `move` or `sample`. Every filter and path then obeys it, without the
@@ -73,6 +72,8 @@ class StableSignal(SolvableSignal):
     atoms: Annotated[tuple[Atom, ...], ScalarAsList] = ()
     isotropic: NonNegative = 0.0
     dimension: Annotated[int, whole(1, 1000)] | None = None
+
+    overridable = ("move", "sample", "exponent")
 
     @model_validator(mode="before")
     @classmethod

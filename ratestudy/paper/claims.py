@@ -28,11 +28,11 @@ def _of_model(code: str, holds: Callable[[Model, Sample], bool]) -> Hypothesis:
 
 PAPER = Hypothesis("paper", lambda s: s.facts.follows_paper)
 STABLE = _of_model("stable", lambda model, _: model.signal.is_levy)
-BOUNDED = _of_model("bounded", lambda model, _: not model.growth)
+BOUNDED = _of_model("bounded", lambda model, _: not model.problem.growth)
 NORMAL_NOISE = Hypothesis("normal-noise", lambda s: s.study.model.has_brownian_noise)
 HOMOGENEOUS = Hypothesis("homogeneous", lambda s: is_homogeneous(s.study.model))
 SIMULATED = Hypothesis("simulated", lambda s: not s.is_one_record)
-BROWNIAN = Hypothesis("brownian", lambda s: not s.study.model.signal.heavy_tailed)
+BROWNIAN = Hypothesis("brownian", lambda s: not s.study.model.problem.heavy_tailed)
 ON_A_LINE = Hypothesis("on-a-line", lambda s: s.study.model.d1 == 1)
 HAS_ORDER = Hypothesis("has-order", lambda s: s.facts.epsilon_order is not None)
 SMOOTH = _of_model(

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from ratestudy.errors import InputError, RatestudyError, ToleranceError
 from ratestudy.records.headings import numbered
-from ratestudy.records.record import Record, read_record
+from ratestudy.records.record import FileRecord, read_record
 from ratestudy.records.summaries import Track
 from ratestudy.records.tracking import (
     EXACT,
@@ -31,10 +31,10 @@ from ratestudy.report import style
 from ratestudy.report.phrases import plain
 from ratestudy.report.style import render
 from ratestudy.storage.ownership import OwnedFolder
-from ratestudy.study.loading import read_problem
+from ratestudy.study.loading import read_setup
 from ratestudy.study.methods import Method
 from ratestudy.study.record_settings import RecordSettings
-from ratestudy.study.schema import Problem
+from ratestudy.study.schema import Setup
 from ratestudy.study.seeds import generator, seeded_globals
 from ratestudy.study.tracebacks import users_traceback
 from ratestudy.theory.likelihood import terms_within
@@ -68,10 +68,10 @@ def filter_file(
     for option, value in (("--level", level), ("--tolerance", tolerance or 0.5)):
         if not 0 < value < 1:
             raise InputError(f"{option} must be in (0, 1), not {value}")
-    problem, ladder = read_problem(study, chosen.names if chosen else [])
+    setup, ladder = read_setup(study, chosen.names if chosen else [])
     settings = RecordSettings(file=str(observations)).model_copy(update=reading)
-    seed = problem.seed if seed is None else seed
-    record = read_record(problem, observations, settings, ladder)
+    seed = setup.seed if seed is None else seed
+    record = read_record(setup, observations, settings, ladder)
     for note in record.notes:
         say(note)
     if observations.resolve() in ((out / _TABLE).resolve(), (out / _VARIANCES).resolve()):
@@ -80,15 +80,15 @@ def filter_file(
     with folder.locked():
         _refuse_clashes(folder, with_variances=not chosen)
         if chosen:
-            found = _by_particles(problem, record, level, chosen, particles, seed)
+            found = _by_particles(setup, record, level, chosen, particles, seed)
         else:
             with reporting(warn):
-                found = _by_reference(problem, record, level, tolerance, particles, seed)
+                found = _by_reference(setup, record, level, tolerance, particles, seed)
             say(found.reference)
         _write(folder, found.track, record)
         folder.remove(_VARIANCES)
-        if not chosen and kind_of(problem.model, problem.reference.method) is ReferenceKind.EXACT:
-            sentence, variances = difficulty_of(problem, record)
+        if not chosen and kind_of(setup.model, setup.reference.method) is ReferenceKind.EXACT:
+            sentence, variances = difficulty_of(setup, record)
             say(sentence)
             if variances is not None:
                 folder.write(_VARIANCES, _as_csv(variances, "%.4g"))
@@ -96,7 +96,7 @@ def filter_file(
     _refuse_extinction(found.track, record, out)
     for rows in found.flagged:
         warn(f"Warning: {rows.warning.format(time=record.labels[rows.first])}.")
-    return f"{_outcome(problem, found, record, method)}. Wrote {out / _TABLE}"
+    return f"{_outcome(setup, found, record, method)}. Wrote {out / _TABLE}"
 
 
 def _refuse_clashes(folder: OwnedFolder, with_variances: bool) -> None:
@@ -105,7 +105,7 @@ def _refuse_clashes(folder: OwnedFolder, with_variances: bool) -> None:
     folder.refuse_clashes([_TABLE, *_PICTURES.values(), *variances])
 
 
-def _refuse_extinction(track: Track, record: Record, out: Path) -> None:
+def _refuse_extinction(track: Track, record: FileRecord, out: Path) -> None:
     dead = np.flatnonzero(track.table.get("effective_size", 1) == 0)
     if dead.size:
         raise RatestudyError(
@@ -115,47 +115,47 @@ def _refuse_extinction(track: Track, record: Record, out: Path) -> None:
 
 
 def _by_reference(
-    problem: Problem,
-    record: Record,
+    setup: Setup,
+    record: FileRecord,
     level: float,
     tolerance: float | None,
     particles: int,
     seed: int,
 ) -> Filtered:
-    settings = problem.reference
+    settings = setup.reference
     tolerance = tolerance or settings.tolerance or DEFAULT_TOLERANCE
     rng_of = partial(generator, seed, "reference")
     sampling = Sampling(max(settings.particles or 0, particles), RUNS_ON_A_RECORD, rng_of)
     try:
-        method = settings.resolved(problem.code)
-        is_all_ours = not (problem.model.has_users_code or callable(method))
+        method = settings.resolved(setup.code)
+        is_all_ours = not (setup.model.problem.has_users_code or callable(method))
         with nullcontext() if is_all_ours else seeded_globals(seed, "reference"):
             return filter_by_reference(
-                problem.model, record.observed, level, tolerance, method, sampling
+                setup.model, record.observed, level, tolerance, method, sampling
             )
     except ToleranceError as error:
-        raise ToleranceError(f"{problem.file}: {error}. See --tolerance and --method") from error
+        raise ToleranceError(f"{setup.file}: {error}. See --tolerance and --method") from error
     except InputError as error:
-        raise InputError(f"{problem.file}: {error}{users_traceback(error)}") from error
+        raise InputError(f"{setup.file}: {error}{users_traceback(error)}") from error
 
 
 def _by_particles(
-    problem: Problem, record: Record, level: float, method: Method, particles: int, seed: int
+    setup: Setup, record: FileRecord, level: float, method: Method, particles: int, seed: int
 ) -> Filtered:
-    made = method.make_with_clouds(problem.code)
+    made = method.make_with_clouds(setup.code)
     try:
         with seeded_globals(seed, "filter"):
             rng = generator(seed, "filter")
-            return filter_by_particles(problem.model, record.observed, level, made, particles, rng)
+            return filter_by_particles(setup.model, record.observed, level, made, particles, rng)
     except InputError as error:
-        raise InputError(f"{problem.file}, with --method {method}: {error}") from error
+        raise InputError(f"{setup.file}, with --method {method}: {error}") from error
     except Exception as error:
         if isinstance(error, RatestudyError) or method.is_built_in:
             raise
         raise RatestudyError(f"{method} raised {error!r}{users_traceback(error)}") from error
 
 
-def _outcome(problem: Problem, found: Filtered, record: Record, method: str) -> str:
+def _outcome(setup: Setup, found: Filtered, record: FileRecord, method: str) -> str:
     observed, last = record.observed, found.track.table.iloc[-1]
     what = (
         "measurements"
@@ -169,14 +169,14 @@ def _outcome(problem: Problem, found: Filtered, record: Record, method: str) -> 
     elif np.isnan(last.get("log_likelihood_ratio", 0)):
         cause = "" if doubted else ", as they are normalised"
         likelihood = f"The clouds of {method} give no likelihood{cause}"
-    elif record.measurements or not problem.model.has_brownian_noise:
+    elif record.measurements or not setup.model.has_brownian_noise:
         likelihood = f"Log-likelihood: {last.log_likelihood:.6f}{doubted}"
     else:  # the density of Brownian increments has no limit as ε falls, but its ratio has
         likelihood = f"Log-likelihood ratio: {last.log_likelihood_ratio:.6f}{doubted}"
     return f"Filtered {(~observed.missing).sum()} {what}. {likelihood}"
 
 
-def _write(folder: OwnedFolder, track: Track, record: Record) -> None:
+def _write(folder: OwnedFolder, track: Track, record: FileRecord) -> None:
     pictures = render(plot_density(track, record)) if track.edges else {}
     table = track.table.assign(time=record.labels)
     folder.write(_TABLE, _as_csv(table, "%.15g"))
@@ -196,11 +196,11 @@ class Difficulty(NamedTuple):
     table: pd.DataFrame | None  # with each observation's term
 
 
-def difficulty_of(problem: Problem, record: Record) -> Difficulty:
+def difficulty_of(setup: Setup, record: FileRecord) -> Difficulty:
     """Say how many particles give the bootstrap filter's log-likelihood the variance 1 on a
     record."""
     try:
-        terms = terms_within(problem.model, record.observed, problem.reference.method, _MOST_STEPS)
+        terms = terms_within(setup.model, record.observed, setup.reference.method, _MOST_STEPS)
     except RatestudyError as error:
         return Difficulty(
             f"The variance of a particle filter's likelihood is left out: {error}.", None
@@ -228,7 +228,7 @@ def difficulty_of(problem: Problem, record: Record) -> Difficulty:
 
 
 @style.styled
-def plot_density(track: Track, record: Record) -> Figure:
+def plot_density(track: Track, record: FileRecord) -> Figure:
     """Each coordinate's marginal density, with its median and credible band."""
     d1, table = len(track.edges), track.table
     figure = style.StyledFigure(figsize=(style.COLUMN_INCHES, 0.5 + 2.0 * d1), layout="constrained")

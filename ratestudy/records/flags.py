@@ -9,8 +9,7 @@ from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.measures.measure import Measure
-from ratestudy.model.core import ModelCore
-from ratestudy.model.observations import Observations
+from ratestudy.model.problem import Record
 
 # Weights have collapsed when a cloud is worth fewer particles than both of these.
 _FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE = 50, 0.2
@@ -30,18 +29,16 @@ class FlaggedRows(NamedTuple):
     warning: str  # with {time} where the time of that row belongs
 
 
-def misfit(model: ModelCore, observed: Observations, step: int, cloud: AtomicMeasure) -> float:
+def misfit(record: Record, step: int, cloud: AtomicMeasure) -> float:
     """Return the mean over a cloud of how badly it fits the observation that it has just seen."""
-    if cloud.extinct or step >= observed.steps:
+    if cloud.extinct or step >= record.steps:
         return 0.0
     alive = cloud.weights > 0
-    misfits = model.law.misfit(cloud.positions[alive], observed, step)
+    misfits = record.problem.misfit(cloud.positions[alive], record, step)
     return 0.0 if misfits is None else float(np.average(misfits, weights=cloud.weights[alive]))
 
 
-def exact_misfit(
-    model: ModelCore, observed: Observations, step: int, measure: Measure, log_gain: float
-) -> float:
+def exact_misfit(record: Record, step: int, measure: Measure, log_gain: float) -> float:
     """Return the misfit of the exact filter, whose log-mass has just grown by `log_gain`.
 
     Unlike a cloud, it can follow a precise sensor anywhere. So it also counts how far the
@@ -49,13 +46,13 @@ def exact_misfit(
     """
     cloud = _as_cloud(measure)
     point = cloud.positions[[cloud.weights.argmax()]]
-    at_point = model.law.misfit(point, observed, step)
+    at_point = record.problem.misfit(point, record, step)
     if at_point is None:
         return 0.0
-    shortfall = at_point[0] + model.law.log_ratio(point, observed, step)[0] - log_gain
+    shortfall = at_point[0] + record.log_weight(point, step)[0] - log_gain
     has_shape = not (isinstance(measure, GriddedMeasure) and measure.heavy_tailed)
-    mean = misfit(model, observed, step, cloud) if has_shape else 0.0
-    return max(mean, float(shortfall) - _ALLOWED_VAGUENESS * model.d2)
+    mean = misfit(record, step, cloud) if has_shape else 0.0
+    return max(mean, float(shortfall) - _ALLOWED_VAGUENESS * record.increments.shape[1])
 
 
 def _as_cloud(measure: Measure) -> AtomicMeasure:

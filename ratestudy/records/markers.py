@@ -9,10 +9,11 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import RatestudyError
-from ratestudy.filters.catalogue import run_filter
-from ratestudy.model.core import ModelCore, over_record, precise_form
+from ratestudy.filters.resampling import Adaptive
+from ratestudy.model.core import ModelCore, over_record
 from ratestudy.model.global_generators import fixed_globals
 from ratestudy.model.observations import Observations
+from ratestudy.model.problem import FOR_PARTICLES
 
 # Runs of one digit, the limits of integers, and the huge fill values of NetCDF and others.
 _MARKER = re.compile(
@@ -57,10 +58,11 @@ def _rough_log_likelihood(model: ModelCore, observed: Observations) -> float:
     """Estimate it with the same random numbers each time, so that a difference is the data's."""
     try:
         model = over_record(model, observed)
-        model.law.check(observed)
+        record = model.problem.bind(observed, FOR_PARTICLES)
         with np.errstate(all="ignore"), fixed_globals():
-            weighed, _ = precise_form(model, observed)
-            cloud = run_filter(model, weighed, _PARTICLES, "adaptive", rng=np.random.default_rng(0))
-            return cloud.log_mass + float(model.law.log_reference(weighed).sum())
+            rng = np.random.default_rng(0)
+            readouts = [model.final_readout(record)]
+            (last,) = Adaptive().run(model, record, _PARTICLES, rng, readouts)
+            return last.cloud.log_mass + float(record.log_offsets[-1])
     except RatestudyError:
         return -math.inf

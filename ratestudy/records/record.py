@@ -26,14 +26,14 @@ from ratestudy.records.spacing import recover_lattice
 from ratestudy.records.timing import BY_ROWS, Timing, read_timing
 from ratestudy.study.limits import check_record_steps
 from ratestudy.study.record_settings import AT_FIRST, EACH_ROW, RecordSettings
-from ratestudy.study.schema import Problem, Study
+from ratestudy.study.schema import Setup, Study
 from ratestudy.wording import suggestion
 
 _ZIGZAG, _STANDARD_ERRORS = 0.1, 3.0  # a correlation must pass both
 
 
 @dataclass(frozen=True)
-class Record:
+class FileRecord:
     """A file's observations, with their times as written and notes for the user."""
 
     observed: Observations
@@ -68,15 +68,15 @@ def with_record(study: Study) -> Study:
 
 
 def read_record(
-    problem: Problem, file: Path, settings: RecordSettings, epsilons: Sequence[float]
-) -> Record:
+    setup: Setup, file: Path, settings: RecordSettings, epsilons: Sequence[float]
+) -> FileRecord:
     """Read a file as the model's sensors need, and refuse values that they cannot have given.
 
     Rounded times are matched to the spacings in `epsilons` first.
     """
-    model = problem.model.for_columns(len(settings.y) or 1)
-    discrete = model.signal.is_discrete
-    measured = _holds_measurements(model, problem.file, settings)
+    model = setup.model.for_columns(len(settings.y) or 1)
+    discrete = model.problem.is_discrete
+    measured = _holds_measurements(model, setup.file, settings)
     sheet = read_sheet(file)
     if len(sheet.rows) == 1 and not sheet.header and sheet.width > model.d2 + 1:
         sheet = sheet.as_one_column()
@@ -84,7 +84,7 @@ def read_record(
     timing = read_timing(sheet, columns, settings, discrete)
     sheet, clock = timing.sheet, timing.clock
 
-    def record_of(values: Floats, columns: Columns, settings: RecordSettings) -> Record:
+    def record_of(values: Floats, columns: Columns, settings: RecordSettings) -> FileRecord:
         if measured:
             record = _measured(timing, columns, values, settings, discrete)
         else:
@@ -110,9 +110,9 @@ def read_record(
     if record.observed.missing.all():
         raise InputError(f"{file}: has no observation left once the missing ones are skipped")
     try:
-        model.law.check(record.observed)
+        model.problem.check_record(record.observed)
     except InputError as error:
-        raise InputError(f"{file}, under the model of {problem.file}: {error}") from error
+        raise InputError(f"{file}, under the model of {setup.file}: {error}") from error
     notes += [*record.notes, *_notes_on_columns(sheet, columns, record)]
     if clock.label is None:
         name = "step" if clock.how == BY_ROWS else sheet.heading(columns.time[0])
@@ -125,7 +125,7 @@ def _holds_measurements(model: ModelCore, model_file: str, settings: RecordSetti
     """Whether the values are plain measurements. Refuses options that do not go together."""
     is_summed = settings.increments or settings.cumulative
     measured = settings.measurements or (model.takes_measurements and not is_summed)
-    discrete = model.signal.is_discrete
+    discrete = model.problem.is_discrete
     if settings.increments + settings.measurements + settings.cumulative > 1:
         kinds = (option(kind, True) for kind in ("increments", "measurements", "cumulative"))
         raise InputError(f"give only one of {', '.join(kinds)}")
@@ -168,7 +168,7 @@ def _note_on_marker(sheet: Sheet, column: int, rows: list[int], settings: Record
 
 def _measured(
     timing: Timing, columns: Columns, values: Floats, settings: RecordSettings, discrete: bool
-) -> Record:
+) -> FileRecord:
     """Read plain measurements, at any increasing times."""
     sheet, clock, labels, _ = timing
     absent = np.isnan(values)
@@ -193,7 +193,7 @@ def _measured(
     if shared := (np.diff(elapsed) == 0).sum():
         notes.append(f"{shared} row(s) share the time of the row before, and see the same signal.")
     axis = np.array(clock.readings, dtype=float)
-    return Record(observed, labels, axis, "time", notes, measurements=True)
+    return FileRecord(observed, labels, axis, "time", notes, measurements=True)
 
 
 def _start(clock: Clock, start: float | str | None, discrete: bool) -> Decimal:
@@ -233,7 +233,7 @@ def _evenly_spaced(
     values: Floats,
     settings: RecordSettings,
     epsilons: Sequence[float],
-) -> Record:
+) -> FileRecord:
     """Read cumulative Y or its increments."""
     sheet, clock, written, _ = timing
     increments = settings.increments
@@ -279,7 +279,7 @@ def _evenly_spaced(
         f"Epsilon is {lattice.epsilon:g}{jitter}, and the prior holds at {labels[0]}.",
         *_notes_on_sums(sheet.named(columns.observations), observed, increments, on_lattice[0]),
     ]
-    return Record(observed, labels[1:], axis[1:], "time", notes)
+    return FileRecord(observed, labels[1:], axis[1:], "time", notes)
 
 
 def _looks_measured(values: Floats) -> bool:
@@ -326,7 +326,7 @@ def _notes_on_sums(
     return [*notes, skipped] if count else notes
 
 
-def _notes_on_columns(sheet: Sheet, columns: Columns, record: Record) -> list[str]:
+def _notes_on_columns(sheet: Sheet, columns: Columns, record: FileRecord) -> list[str]:
     observed = record.observed
     notes = []
     if partial := (observed.absent.any(axis=1) & ~observed.missing).sum():

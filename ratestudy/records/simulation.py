@@ -10,20 +10,21 @@ import pandas as pd
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.measures.standard import Standard
-from ratestudy.model.core import ModelCore, precise_form
+from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import parse_number
 from ratestudy.model.observations import Observations, check_epsilon, count_steps
 from ratestudy.model.paths import SamplePath
+from ratestudy.model.problem import FOR_SOLVERS
 from ratestudy.records.headings import numbered
 from ratestudy.reference.cache import unchanging
 from ratestudy.reference.choice import ReferenceKind, solution_of
-from ratestudy.reference.protocol import ROUNDING, Solution
+from ratestudy.reference.protocol import Solution
 from ratestudy.report.reference import on_solvers
 from ratestudy.storage.ownership import OwnedFolder
 from ratestudy.study.limits import check_steps
-from ratestudy.study.loading import read_problem
+from ratestudy.study.loading import read_setup
 from ratestudy.study.paths import sample_path
-from ratestudy.study.schema import Problem, Study
+from ratestudy.study.schema import Setup, Study
 from ratestudy.study.seeds import generator
 
 EXACT_VALUES = "exact_values.csv"
@@ -60,35 +61,35 @@ def simulate_file(
     study: Path, out: Path, epsilon: str | None, increments: bool, seed: int | None, overwrite: bool
 ) -> str:
     """Write one simulated record to `out`, and return a line for the user."""
-    problem, ladder = read_problem(study)
-    ladder = (1.0,) if problem.model.signal.is_discrete else ladder
+    setup, ladder = read_setup(study)
+    ladder = (1.0,) if setup.model.problem.is_discrete else ladder
     if epsilon is None and not ladder:
         raise InputError(f"{study}: has no sweep.epsilon, so --epsilon is needed")
     try:
         spacing = min(ladder) if epsilon is None else check_epsilon(parse_number(epsilon))
-        problem.model.check_spacing(spacing)
+        setup.model.check_spacing(spacing)
     except ValueError as error:
         raise InputError(f"--epsilon: {error}") from error
-    check_steps(problem, spacing, "epsilon")
+    check_steps(setup, spacing, "epsilon")
     if out.exists() and not overwrite:
         raise InputError(f"{out}: exists already: pass --overwrite to replace it")
-    seed = problem.seed if seed is None else seed
+    seed = setup.seed if seed is None else seed
     folder = OwnedFolder(out.parent)
     folder.refuse_clashes([out.name], "choose another name")
-    text = _simulated(problem, spacing, seed, increments)
+    text = _simulated(setup, spacing, seed, increments)
     folder.write(out.name, text)
-    steps = count_steps(problem.model.horizon, spacing)
-    if problem.model.signal.is_discrete:
+    steps = count_steps(setup.model.horizon, spacing)
+    if setup.model.problem.is_discrete:
         return f"Wrote {steps} measurements to {out}"
     return f"Wrote {steps} observations with epsilon = {spacing:g} to {out}"
 
 
-def _simulated(problem: Problem, epsilon: float, seed: int, increments: bool) -> str:
+def _simulated(setup: Setup, epsilon: float, seed: int, increments: bool) -> str:
     with np.errstate(all="ignore"):
-        path = SamplePath(problem.model, [epsilon], generator(seed, "path", 0))
-        record = record_of(problem.model, path, epsilon, increments)
+        path = SamplePath(setup.model, [epsilon], generator(seed, "path", 0))
+        record = record_of(setup.model, path, epsilon, increments)
     if not np.isfinite(record.values).all():
-        raise InputError(f"{problem.file}: model: the signal leaves the range of floating point")
+        raise InputError(f"{setup.file}: model: the signal leaves the range of floating point")
     return record.csv
 
 
@@ -147,16 +148,15 @@ def export_records(study: Study, out: Path) -> str:
 def _exact_values(study: Study, observed: Observations) -> tuple[dict[str, float], Solution]:
     """Return the log-likelihood and the filter's last centre and spread, and their source."""
     model = study.model
-    law = model.law
-    weighed, log_factor = precise_form(model, observed, ROUNDING)
+    record = model.problem.bind(observed, FOR_SOLVERS)
     readouts = [model.final_readout(observed)]
-    solution = solution_of(study.references(), weighed, readouts)
+    solution = solution_of(study.references(), record, readouts)
     (exact,) = solution.measures
     standard = Standard(exact, study.error.gamma)
     centre, covariance = standard.centre_and_covariance
     values = {
-        "log_likelihood": exact.log_mass + float(law.log_reference(weighed).sum()),
-        "log_likelihood_ratio": exact.log_mass + log_factor,
+        "log_likelihood": exact.log_mass + record.log_offsets[-1],
+        "log_likelihood_ratio": exact.log_mass + record.log_centring[-1],
     }
     words = ("median", "scale") if standard.uses_quantiles else ("mean", "std")
     for word, numbers in zip(words, (centre, covariance.diagonal() ** 0.5), strict=True):

@@ -18,22 +18,23 @@ from ratestudy.filters.protocol import (
     POPULATION_CAP,
     Filter,
     Snapshot,
-    asks_the_law,
     check_reads,
     explained_by_divisor,
     has_own_loop,
     is_normalised,
+    record_for,
     snapshots_of,
     worth_of,
 )
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.measure import Measure
 from ratestudy.model.consistency import check_consistent
-from ratestudy.model.core import ModelCore, over_record, precise_form
+from ratestudy.model.core import ModelCore, over_record
 from ratestudy.model.fields import is_ours
 from ratestudy.model.functions import name_of
 from ratestudy.model.global_generators import fresh_globals
 from ratestudy.model.observations import Observations
+from ratestudy.model.problem import FOR_PARTICLES, FOR_SOLVERS, Record
 from ratestudy.options import option
 from ratestudy.records.flags import (
     FlaggedRows,
@@ -47,7 +48,6 @@ from ratestudy.records.summaries import Track, summarise
 from ratestudy.reference.choice import AUTO, references_for, solution_of, with_offer
 from ratestudy.reference.own import OwnFilter
 from ratestudy.reference.particles import RUNS_ON_A_RECORD, Particles, Sampling
-from ratestudy.reference.protocol import ROUNDING
 from ratestudy.reference.solver import DEFAULT_TOLERANCE
 from ratestudy.report.reference import TOO_COARSE, on_function, on_particles, on_solvers
 from ratestudy.study.limits import check_record_steps
@@ -119,12 +119,12 @@ def filter_record(
     rng = rng or np.random.default_rng(0)
     if isinstance(method, str) and method == EXACT:
         sampling = Sampling(particles, RUNS_ON_A_RECORD, lambda run: rng.spawn(1)[0])
-        with fresh_globals(rng, model.has_users_code or callable(reference)):
+        with fresh_globals(rng, model.problem.has_users_code or callable(reference)):
             found = filter_by_reference(model, observed, level, tolerance, reference, sampling)
         found.track.table.attrs["reference"] = found.reference
     else:
         chosen = chosen_method(method).make_with_clouds(UserCode())
-        with fresh_globals(rng, model.has_users_code or not is_ours(chosen)):
+        with fresh_globals(rng, model.problem.has_users_code or not is_ours(chosen)):
             found = filter_by_particles(model, observed, level, chosen, particles, rng)
     for rows in found.flagged:
         time = f"{observed.time_of(rows.first + 1):g}"
@@ -157,13 +157,14 @@ def filter_by_reference(
     check_consistent(model, observed)
     references = references_for(model, method, tolerance, sampling)
     first = references[0]
+    record = model.problem.bind(observed)
     if isinstance(first, Particles):
-        return _by_particle_reference(first, observed, level)
+        return _by_particle_reference(first, record.within(FOR_PARTICLES), level)
     if isinstance(first, OwnFilter):
-        return Filtered(_track_of_moments(first, observed, level), [], on_function(name_of(method)))
-    weighed, _ = precise_form(model, observed, ROUNDING)
+        return Filtered(_track_of_moments(first, record, level), [], on_function(name_of(method)))
+    record = record.within(FOR_SOLVERS)
     try:
-        measures, error, name = solution_of(references, weighed, observed.readouts)
+        measures, error, name = solution_of(references, record, observed.readouts)
     except ToleranceError as refusal:
         raise with_offer(refusal) from None
     misfits: list[float] = []
@@ -171,37 +172,35 @@ def filter_by_reference(
     def watched() -> Iterator[Measure]:
         log_mass = 0.0
         for step, measure in enumerate(measures):
-            misfits.append(exact_misfit(model, weighed, step, measure, measure.log_mass - log_mass))
+            misfits.append(exact_misfit(record, step, measure, measure.log_mass - log_mass))
             log_mass = measure.log_mass
             yield measure
 
-    track = _track(model, observed, weighed, watched(), level)
+    track = _track(record, watched(), level)
     flagged = list(surprising_data(misfits, model.d2, exact=True))
     found = Filtered(track, flagged, on_solvers([name], error))
     return _with_flag_column(found) if flagged else found
 
 
-def _by_particle_reference(reference: Particles, observed: Observations, level: float) -> Filtered:
-    model = reference.model
+def _by_particle_reference(reference: Particles, record: Record, level: float) -> Filtered:
     particles, runs, _ = reference.sampling
     _check_particles(particles)
-    weighed, _ = precise_form(model, observed)
-    snapshots = reference.together(weighed, observed.readouts)
-    found = _summarised(model, observed, weighed, snapshots, runs * particles, level)
+    snapshots = reference.together(record, record.readouts)
+    found = _summarised(record, snapshots, runs * particles, level)
     sentence = on_particles(runs, particles, reference.scatter)
     if not reference.scatter.is_precise():
         raise ToleranceError(f"{sentence} {TOO_COARSE}: raise {option('particles')}")
     return _with_flag_column(found._replace(reference=sentence))
 
 
-def _track_of_moments(reference: OwnFilter, observed: Observations, level: float) -> Track:
+def _track_of_moments(reference: OwnFilter, record: Record, level: float) -> Track:
     """The user's function gives no quantiles, and only the last log-likelihood."""
     d1 = reference.model.d1
-    given = reference.moments(observed, observed.readouts)
-    table = pd.DataFrame({"time": [readout.time for readout in observed.readouts]})
+    given = reference.moments(record, record.readouts)
+    table = pd.DataFrame({"time": [readout.time for readout in record.readouts]})
     table[numbered("mean", d1)] = given.moments.means
     table[numbered("std", d1)] = given.moments.deviations
-    table["log_likelihood"] = [*[np.nan] * (observed.steps - 1), given.log_likelihood]
+    table["log_likelihood"] = [*[np.nan] * (record.steps - 1), given.log_likelihood]
     return Track(table, level, np.empty(0, dtype=int), [], [], d1)
 
 
@@ -224,10 +223,9 @@ def filter_by_particles(
     model = over_record(model, observed)
     check_consistent(model, observed)
     check_reads(method, observed)
-    precise, _ = precise_form(model, observed)
-    weighed = precise if asks_the_law(method) else observed
-    snapshots = snapshots_of(method, model, weighed, particles, rng, observed.readouts)
-    found = _summarised(model, observed, weighed, snapshots, particles, level)
+    record = record_for(method, model.problem, observed)
+    snapshots = snapshots_of(method, model, record, particles, rng, record.readouts)
+    found = _summarised(record, snapshots, particles, level)
     table, flagged = found.track.table, found.flagged
     likelihoods = [name for name in table if name.startswith("log_likelihood")]
     logs = table.log_likelihood_ratio
@@ -235,23 +233,18 @@ def filter_by_particles(
     has_fixed_mass = is_own and len(logs) > 1 and logs.max() - logs.min() < 1e-9
     if is_normalised(method) or has_fixed_mass:
         table[likelihoods] = np.nan
-    elif weighed is not precise:
+    elif record is not record.within(FOR_PARTICLES):
         table[likelihoods] = np.nan
         advice = "so far from 0 that this method's weights lose their precision: use adaptive"
         flagged.append(FlaggedRows("precision lost", 0, f"the data are {advice}"))
-    elif has_own_loop(method) and _omits_divisor(model, weighed, logs.iloc[-1], rng):
+    elif has_own_loop(method) and _omits_divisor(model, record, logs.iloc[-1], rng):
         table[likelihoods] = np.nan
         flagged.append(FlaggedRows("ordinary likelihood", 0, DECLARE_ORDINARY))
     return _with_flag_column(found)
 
 
 def _summarised(
-    model: ModelCore,
-    observed: Observations,
-    weighed: Observations,
-    snapshots: Iterable[Snapshot],
-    particles: int,
-    level: float,
+    record: Record, snapshots: Iterable[Snapshot], particles: int, level: float
 ) -> Filtered:
     """Summarise a cloud at every observation, and look for signs that it has failed."""
     misfits: list[float] = []
@@ -259,15 +252,15 @@ def _summarised(
 
     def clouds() -> Iterator[AtomicMeasure]:
         for step, snapshot in enumerate(snapshots):
-            misfits.append(misfit(model, observed, step, snapshot.cloud))
-            sizes.append(worth_of(snapshot, model.has_ties(observed.time_of(step + 1))))
+            misfits.append(misfit(record, step, snapshot.cloud))
+            sizes.append(worth_of(snapshot, record.problem.has_ties(record.time_of(step + 1))))
             yield snapshot.cloud
 
-    track = _track(model, observed, weighed, clouds(), level)
+    track = _track(record, clouds(), level)
     track.table["effective_size"] = sizes
     flagged = [
         *collapsed_weights(sizes, particles),
-        *surprising_data(misfits, model.d2, exact=False),
+        *surprising_data(misfits, record.increments.shape[1], exact=False),
     ]
     return Filtered(track, flagged)
 
@@ -281,36 +274,28 @@ def _with_flag_column(found: Filtered) -> Filtered:
     return found
 
 
-def _track(
-    model: ModelCore,
-    observed: Observations,
-    weighed: Observations,
-    measures: Iterable[Measure],
-    level: float,
-) -> Track:
-    """Summarise filters whose masses are those of the record `weighed`, which may be centred."""
+def _track(record: Record, measures: Iterable[Measure], level: float) -> Track:
+    """Summarise the filter after each row of a record."""
     if not 0 < level < 1:
         raise InputError(f"level must be in (0, 1), not {level}")
-    has_moments = not model.signal.heavy_tailed
-    track = summarise(measures, observed, model.d1, level, has_moments, model.angular)
-    table, law = track.table, model.law
-    log_masses = table.log_likelihood_ratio.to_numpy().copy()
-    divisors = law.log_reference(weighed)
-    table["log_likelihood_ratio"] = log_masses + np.cumsum(divisors - law.log_reference(observed))
-    table["log_likelihood"] = log_masses + np.cumsum(divisors)
+    problem = record.problem
+    has_moments = not problem.heavy_tailed
+    track = summarise(measures, record, problem.d1, level, has_moments, problem.angles)
+    log_masses = track.table.log_likelihood_ratio.to_numpy().copy()
+    track.table["log_likelihood_ratio"] = log_masses + record.log_centring[1:]
+    track.table["log_likelihood"] = log_masses + record.log_offsets[1:]
     return track
 
 
 def _omits_divisor(
-    model: ModelCore, observed: Observations, log_ratio: float, rng: np.random.Generator
+    model: ModelCore, record: Record, log_ratio: float, rng: np.random.Generator
 ) -> bool:
     """Whether a supposed log-likelihood ratio is the log-likelihood, by a rough filter of ours."""
     try:
-        rough = run_filter(model, observed, _ROUGH_PARTICLES, "adaptive", rng=rng).log_mass
+        rough = run_filter(model, record, _ROUGH_PARTICLES, "adaptive", rng=rng).log_mass
     except RatestudyError:
         return False
-    divisor = model.law.log_reference(observed).sum(keepdims=True)
-    return explained_by_divisor(np.array([log_ratio - rough]), divisor)
+    return explained_by_divisor(np.array([log_ratio - rough]), record.log_offsets[-1:])
 
 
 def parse_method(text: str) -> dict[str, Any]:

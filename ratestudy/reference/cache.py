@@ -26,7 +26,12 @@ def remembered(work: Callable[..., Value], model: ModelCore, *arguments: Hashabl
     A model with code of the user's own is cached only inside `unchanging`, since that code may have
     changed while staying the same object.
     """
-    if isinstance(model, Model) and model.table and model.signal.built_in and model.prior.built_in:
+    if (
+        isinstance(model, Model)
+        and model.problem.table
+        and model.signal.built_in
+        and model.prior.built_in
+    ):
         return _recent(work)(model, *arguments)
     held, recent = _UNCHANGING.get()
     return recent(work)(*arguments) if model is held else work(model, *arguments)
@@ -40,7 +45,7 @@ def unchanging(model: ModelCore) -> Iterator[None]:
         (model, lru_cache(_KEPT)(lambda work: lru_cache(_KEPT)(partial(work, model))))
     )
     try:
-        with globals_for(model, np.random.default_rng(0)):
+        with globals_for(model.problem, np.random.default_rng(0)):
             yield
     finally:
         _UNCHANGING.reset(token)

@@ -12,7 +12,8 @@ from ratestudy.errors import InputError, ToleranceError
 from ratestudy.model.agreement import check_samplers, solvable
 from ratestudy.model.core import ModelCore
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.observations import Readout
+from ratestudy.model.problem import Record
 from ratestudy.reference.cache import remembered
 from ratestudy.reference.drift_bounds import UnstableSignal
 from ratestudy.reference.grid import MAX_DIMENSION
@@ -105,7 +106,7 @@ def _grid_solvers(model: Model, tolerance: float) -> list[Solver]:
         if not signal.has_constant_noise:
             raise InputError("a function as sigma needs a prior with no sampler of its own")
         return [Fourier(model, tolerance)]
-    is_known = signal.has_constant_noise and model.law.depends_only_on_h
+    is_known = signal.has_constant_noise and model.problem.depends_only_on_h
     is_known &= not (signal.is_discrete or signal.depends_on_time)
     quadrature = Quadrature(model, tolerance)
     if not is_known:
@@ -130,19 +131,19 @@ def first_that_answers(references: Sequence[Some], attempt: Callable[[Some], Val
 
 
 def solution_of(
-    references: Sequence[Reference], observed: Observations, readouts: Sequence[Readout]
+    references: Sequence[Reference], record: Record, readouts: Sequence[Readout]
 ) -> Solution:
     """Return the filter at each readout, from the first reference that can give it."""
-    return first_that_answers(references, lambda reference: reference.solve(observed, readouts))
+    return first_that_answers(references, lambda reference: reference.solve(record, readouts))
 
 
 def moments_of(
     references: Sequence[Reference],
-    observed: Observations,
+    record: Record,
     readouts: Sequence[Readout],
     is_simulated: bool = False,
 ) -> ReferenceMoments:
     """Return the filter's moments and the likelihood, from the first reference that can."""
     return first_that_answers(
-        references, lambda reference: reference.moments(observed, readouts, is_simulated)
+        references, lambda reference: reference.moments(record, readouts, is_simulated)
     )

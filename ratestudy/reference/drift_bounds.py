@@ -18,7 +18,6 @@ from ratestudy.model.gaussian import linear_transition
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
 from ratestudy.model.signal_protocol import Transitions
-from ratestudy.model.timed_law import TimedLaw
 from ratestudy.reference.cache import remembered
 
 _DRAWS, _DRAWS_REACH = 512, 3.0  # so many paths stray about so many standard deviations
@@ -45,7 +44,7 @@ class Cadence(NamedTuple):
     @classmethod
     def of(cls, model: Model, observed: Observations | float) -> "Cadence | None":
         """Return that of a record or of an ε, or None if the model's grid does not depend on it."""
-        if model.signal.is_levy and not model.growth:
+        if model.signal.is_levy and not model.problem.growth:
             return None
         epsilon = observed.epsilon if isinstance(observed, Observations) else observed
         gaps = observed.gaps if isinstance(observed, Observations) else np.array([epsilon])
@@ -63,10 +62,7 @@ class _Exploration(NamedTuple):
 
 def typical_h(model: Model, x: Floats) -> Floats:
     """Return the sensors in units of their noise: at the horizon, if they depend on time."""
-    law = model.law
-    if isinstance(law, TimedLaw):
-        return law.at_time(model.horizon).h(x) / model.noise
-    return model.scaled_h(x)
+    return model.problem.scaled_h(x, model.horizon)
 
 
 def _transitions(model: Model) -> Transitions:
@@ -172,7 +168,7 @@ def filter_band(model: Model, time: float, digits: float, cadence: Cadence) -> F
         noise = transitions.noise_matrix @ transitions.noise_matrix.T
         if not signal.has_constant_noise:
             noise = np.quantile(transitions.step_from(sites, 1.0).covariance, 0.1, axis=0)
-    growing = [sensor.growth > 0 for sensor in model.sensors]
+    growing = [sensor.growth > 0 for sensor in model.problem.sensors]
     gains = _jacobians(partial(typical_h, model), sites)[:, growing]
     information = gains.swapaxes(1, 2) @ gains * cadence.epsilon / cadence.gap
     if signal.is_discrete:
@@ -222,7 +218,7 @@ def _discrete_band(slopes: Floats, noise: Floats, information: Floats, digits: f
 def _sites(model: Model) -> Floats:
     signal = model.signal
     rng = np.random.default_rng(0)
-    if signal.is_discrete and _transitions(model).is_linear and model.growth <= 1:
+    if signal.is_discrete and _transitions(model).is_linear and model.problem.growth <= 1:
         # The slopes are the same everywhere, so there is no need to follow the signal.
         low, high = drift_box(model, _DRAWS_REACH)
         return rng.uniform(low, high, (_SITES, model.d1))

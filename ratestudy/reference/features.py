@@ -12,7 +12,7 @@ import numpy as np
 from ratestudy.errors import InputError
 from ratestudy.kernels.quadrature import survey_logs
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations
+from ratestudy.model.problem import Record
 from ratestudy.model.sensors import GaussianSensor
 
 _SURVEY_POINTS = 2**15
@@ -23,7 +23,7 @@ _DEVIATIONS = 2.0  # of a peak, between two points that cannot both miss it
 
 def narrowest_bump(model: Model) -> float:
     """Return the least width that a built-in sensor declares, or inf."""
-    formulas = (sensor.formula for sensor in model.sensors)
+    formulas = model.problem.formulas
     return min((f.width for f in formulas if isinstance(f, GaussianSensor)), default=math.inf)
 
 
@@ -34,10 +34,10 @@ class Features:
     whenever the filter reaches new ground. One that depends on time is sampled at every step.
     """
 
-    def __init__(self, model: Model, observed: Observations) -> None:
-        self._law = model.law
-        self._observed = observed
-        self._is_known = model.law.table is not None
+    def __init__(self, model: Model, record: Record) -> None:
+        self._record = record
+        self._is_known = model.problem.table is not None
+        self._depends_on_time = model.problem.depends_on_time
         self._declared = narrowest_bump(model)
         self._found = math.inf
         self._low, self._high = math.inf, -math.inf  # of the last survey
@@ -50,7 +50,7 @@ class Features:
         if self._is_known:
             return self._declared
         latest = observations[-1]
-        is_due = latest >= self._due or self._law.depends_on_time
+        is_due = latest >= self._due or self._depends_on_time
         if is_due or low < self._low or high > self._high:
             self._due = latest + 1 if latest < _FIRST_SURVEYS else max(self._due, 2 * latest)
             margin = (high - low) / 2
@@ -64,6 +64,6 @@ class Features:
     def _survey(self, low: float, high: float, observation: int) -> None:
         x, step = np.linspace(low, high, _SURVEY_POINTS, retstep=True)
         with np.errstate(all="ignore"):
-            logs = self._law.log_ratio(x[:, None], self._observed, observation)
+            logs = self._record.log_weight(x[:, None], observation)
         if np.isfinite(logs.max()) and (curvature := survey_logs(logs, _DEPTH)[2]) > 0:
             self._found = min(self._found, _DEVIATIONS * step / math.sqrt(curvature))

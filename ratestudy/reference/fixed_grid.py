@@ -18,7 +18,8 @@ import numpy as np
 from ratestudy.arrays import Floats
 from ratestudy.errors import RatestudyError
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.observations import Readout
+from ratestudy.model.problem import Record
 from ratestudy.reference.cache import remembered
 from ratestudy.reference.features import narrowest_bump
 from ratestudy.reference.moving_grid import Nodes
@@ -74,7 +75,7 @@ class Pass(NamedTuple):
 
 def refine_fixed_grids(
     model: Model,
-    observed: Observations,
+    record: Record,
     solve: Callable[[Pass], Value],
     difference: Callable[[Value, Value], float],
     tolerance: float,
@@ -83,33 +84,31 @@ def refine_fixed_grids(
 
     Return None if none does, or if the model or the record is not of the kind.
     """
-    is_short = 0 < observed.steps <= _MOST_STEPS
-    if not (is_short and observed.is_plain and _applies(model)):
+    is_short = 0 < record.steps <= _MOST_STEPS
+    if not (is_short and record.is_plain and _applies(model)):
         return None
     # No two grids may agree, or a map may fail far from the signal.
     with np.errstate(all="ignore"), suppress(RatestudyError):
-        values = (solve(_filter(model, observed, grid)) for grid in remembered(_Grids, model))
+        values = (solve(_filter(model, record, grid)) for grid in remembered(_Grids, model))
         attempts = (Attempt(fine, difference(coarse, fine)) for coarse, fine in pairwise(values))
         return first_within(tolerance, attempts, "the short cut", "its grids do not agree")
     return None
 
 
-def by_fixed_grid(
-    model: Model, observed: Observations, tolerance: float
-) -> tuple[Steps, float] | None:
+def by_fixed_grid(model: Model, record: Record, tolerance: float) -> tuple[Steps, float] | None:
     """Return the moments at every step, as `refine_fixed_grids` does."""
-    return refine_fixed_grids(model, observed, Pass.steps, _difference, tolerance)
+    return refine_fixed_grids(model, record, Pass.steps, _difference, tolerance)
 
 
 def nodes_by_fixed_grid(
-    model: Model, observed: Observations, readouts: Sequence[Readout], tolerance: float
+    model: Model, record: Record, readouts: Sequence[Readout], tolerance: float
 ) -> tuple[list[Nodes], float] | None:
     """Return the whole filter at each readout, as `refine_fixed_grids` does."""
 
     def solve(found: Pass) -> list[Nodes]:
         return [found.nodes(readout.seen) for readout in readouts]
 
-    return refine_fixed_grids(model, observed, solve, difference_of_nodes, tolerance)
+    return refine_fixed_grids(model, record, solve, difference_of_nodes, tolerance)
 
 
 def _applies(model: Model) -> bool:
@@ -117,7 +116,7 @@ def _applies(model: Model) -> bool:
     have a narrow peak that two grids both miss."""
     signal = model.signal
     is_steady = signal.is_discrete and not signal.depends_on_time
-    return is_steady and quadrature_applies(model) and model.law.table is not None
+    return is_steady and quadrature_applies(model) and model.problem.table is not None
 
 
 class _Grids:
@@ -176,13 +175,13 @@ def _normal_density(scores: Floats) -> Floats:
     return np.exp(-(scores**2) / 2) / math.sqrt(2 * math.pi)
 
 
-def _filter(model: Model, observed: Observations, grid: _Grid) -> Pass:
+def _filter(model: Model, record: Record, grid: _Grid) -> Pass:
     """Run the forward algorithm on one grid."""
-    logs = np.vstack(list(observed.log_ratios(model.law.at(grid.points[:, None]))))
+    logs = np.vstack(list(model.problem.at(grid.points[:, None]).in_chunks(record)))
     peaks = logs.max(axis=1)
     weights = np.exp(logs - peaks[:, None])
     filters = weights.copy()
-    masses = np.empty(observed.steps)
+    masses = np.empty(record.steps)
     predicted = grid.first
     for k, row in enumerate(filters):
         masses[k] = row.dot(predicted)

@@ -17,8 +17,7 @@ from scipy import fft
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.measures.measure import lattice_points
-from ratestudy.model.signal_protocol import Transitions
-from ratestudy.model.solvable import SolvableSignal
+from ratestudy.model.signal_protocol import Signal, Transitions
 from ratestudy.reference.grid import Grid
 
 _MOST_POWER = 2**20  # of a step's matrix. Shorter steps change less than rounding would
@@ -117,7 +116,7 @@ class Flow:
     starts at the start of a step, and may end part way through one.
     """
 
-    def __init__(self, signal: SolvableSignal, grid: Grid, theta: Floats) -> None:
+    def __init__(self, signal: Signal, grid: Grid, theta: Floats) -> None:
         transitions = cast(Transitions, signal.transitions)
         self._legs = transitions.legs
         self._depends_on_time = signal.depends_on_time

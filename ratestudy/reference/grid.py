@@ -12,6 +12,7 @@ from ratestudy.errors import InputError
 from ratestudy.measures.axes import MAX_NODES, Axis, GradedNodes, OpenAxis, PeriodicAxis
 from ratestudy.model.model import Model
 from ratestudy.model.signal_protocol import LIGHT_TAILS
+from ratestudy.model.structure import require_gaussian_noise
 from ratestudy.reference.cache import remembered
 from ratestudy.reference.drift_bounds import Cadence, chain_box, filter_band
 from ratestudy.reference.model_bounds import (
@@ -164,9 +165,9 @@ def first_grid(
     if model.d1 > MAX_DIMENSION:
         raise InputError(f"the reference solver takes d1 = 1, 2 or 3, not {model.d1}")
     # Off an open grid's window, the weight must be known.
-    if model.signal.heavy_tailed and (model.growth or not model.law.depends_only_on_h):
-        model.law.require_running_sums(
-            "with these sensors, the exact filter of a signal with jumps"
+    if model.signal.heavy_tailed and (model.problem.growth or not model.problem.depends_only_on_h):
+        require_gaussian_noise(
+            model.problem, "with these sensors, the exact filter of a signal with jumps"
         )
     digits = -math.log(tolerance)
     sensors = remembered(footprints, model, digits)
@@ -194,7 +195,7 @@ def first_grid(
         sensors_decay=all(sensor.decays for sensor in sensors),
         sensors_smooth=all(sensor.smooth for sensor in sensors),
         drift_steps=drift_steps,
-        sensors_confine=model.d1 == 1 and model.growth > 0,
+        sensors_confine=model.d1 == 1 and model.problem.growth > 0,
     )
 
 

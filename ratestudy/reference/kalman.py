@@ -12,7 +12,8 @@ from ratestudy.kernels.jit import uncompiled
 from ratestudy.kernels.kalman import kalman_steps
 from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.observations import Readout
+from ratestudy.model.problem import Record
 from ratestudy.model.sensors import LinearSensor, PolynomialSensor
 from ratestudy.model.signal_protocol import Transitions
 from ratestudy.reference.progress import advance
@@ -27,7 +28,7 @@ def kalman_needs(model: Model) -> str:
     transitions = model.signal.transitions
     if not (transitions and transitions.is_linear):
         return "a linear signal with constant normal noise"
-    if not (model.law.has_running_sums and _gains(model) is not None):
+    if not (model.problem.has_gaussian_noise and _gains(model) is not None):
         return "linear sensors with normal noise"
     if not model.prior.built_in or len(model.prior.parts().means) > 1:
         return "a normal or point prior"
@@ -37,8 +38,7 @@ def kalman_needs(model: Model) -> str:
 def _gains(model: Model) -> Floats | None:
     """Return the matrix of the sensors, if they are known to be linear."""
     gains = np.zeros((model.d2, model.d1))
-    for row, sensor in zip(gains, model.sensors, strict=True):
-        formula = sensor.formula if model.uses_sensors else None
+    for row, formula in zip(gains, model.problem.formulas, strict=True):
         if isinstance(formula, LinearSensor):
             row[:] = formula.gain
         elif isinstance(formula, PolynomialSensor) and formula.growth <= 1:
@@ -56,13 +56,13 @@ class LinearRecord(NamedTuple):
     variances: Floats  # inf where a sensor is absent
 
     @classmethod
-    def of(cls, model: Model, observed: Observations) -> "LinearRecord":
-        epsilon = observed.epsilon
-        sizes = model.noise if observed.noise is None else observed.noise
+    def of(cls, model: Model, record: Record) -> "LinearRecord":
+        epsilon = record.epsilon
+        sizes = model.noise if record.noise is None else record.noise
         return cls(
             gains=epsilon * cast(Floats, _gains(model)),
-            values=observed.increments - epsilon * model.h(np.zeros((1, model.d1))),
-            variances=np.where(observed.absent, np.inf, epsilon * sizes**2),
+            values=record.increments - epsilon * model.h(np.zeros((1, model.d1))),
+            variances=np.where(record.absent, np.inf, epsilon * sizes**2),
         )
 
 
@@ -79,17 +79,16 @@ def linear_moves(model: Model) -> Callable[[float], tuple[Floats, Floats, Floats
 
 
 def kalman_filters(
-    model: Model, observed: Observations, readouts: Sequence[Readout]
+    model: Model, record: Record, readouts: Sequence[Readout]
 ) -> Iterator[GaussianMeasure]:
     """Yield the unnormalised filter at each readout."""
     move_over = linear_moves(model)
-    gains, values, variances = LinearRecord.of(model, observed)
-    as_noise = np.r_[0, np.cumsum(model.law.log_reference(observed))]
-    gaps = observed.gaps
-    breaks = np.r_[np.flatnonzero(np.abs(np.diff(gaps)) > _SAME_GAP * gaps[1:]) + 1, observed.steps]
+    gains, values, variances = LinearRecord.of(model, record)
+    gaps = record.gaps
+    breaks = np.r_[np.flatnonzero(np.abs(np.diff(gaps)) > _SAME_GAP * gaps[1:]) + 1, record.steps]
     mean = np.array(model.prior.parts().means[0], dtype=float)
     covariance = np.array(model.prior.covariances()[0], dtype=float)
-    is_small = observed.steps * model.d2 * model.d1**2 <= _FEW_ENTRIES
+    is_small = record.steps * model.d2 * model.d1**2 <= _FEW_ENTRIES
     take_steps = uncompiled(kalman_steps) if is_small else kalman_steps
     log_density = 0.0
     seen = 0
@@ -102,10 +101,10 @@ def kalman_filters(
                     mean, covariance, move, gains, values[steps], variances[steps]
                 )
             seen = steps.stop
-            advance(seen, observed.steps)
-        matrix, shift, noise = move_over(max(readout.time - observed.time_of(seen), 0.0))
+            advance(seen, record.steps)
+        matrix, shift, noise = move_over(max(readout.time - record.time_of(seen), 0.0))
         spread = matrix @ covariance @ matrix.T + noise
         if not np.isfinite(log_density + spread.sum()):
             raise ToleranceError(f"Kalman's filter leaves floating point by observation {seen}")
-        log_mass = float(log_density - as_noise[seen])
+        log_mass = float(log_density - record.log_offsets[seen])
         yield GaussianMeasure(matrix @ mean + shift, (spread + spread.T) / 2, log_mass)

@@ -76,10 +76,10 @@ class Footprint:
 def footprints(model: Model, digits: float) -> list[Footprint]:
     """Return the footprint of each sensor that is not zero."""
     found = [
-        _declared(sensor.formula, digits)
-        if isinstance(sensor.formula, GaussianSensor) and model.uses_sensors
+        _declared(formula, digits)
+        if isinstance(formula, GaussianSensor)
         else _surveyed(model, index, digits)
-        for index, sensor in enumerate(model.sensors)
+        for index, formula in enumerate(model.problem.formulas)
     ]
     return [footprint for footprint in found if footprint.height > 0]
 
@@ -112,7 +112,7 @@ def _sampled(model: Model, index: int, digits: float, box: Floats) -> Footprint:
     height = float(np.abs(values).max())
     if height == 0:
         return Footprint(box, box, np.zeros(model.d1), 0.0)
-    if model.uses_sensors and model.sensors[index].formula:  # a polynomial has no narrow feature
+    if model.problem.formulas[index]:  # a polynomial has no narrow feature
         return Footprint(box, signal_box(model, 1), np.zeros(model.d1), height, decays=False)
     cell = np.array([axis[1] - axis[0] for axis in axes])
     support = hull([points[np.abs(values) > height * math.exp(-digits)]])

@@ -21,7 +21,8 @@ from ratestudy.kernels import quadrature as kernels
 from ratestudy.measures.axes import PeriodicAxis
 from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.observations import Readout
+from ratestudy.model.problem import Record
 from ratestudy.model.signal_protocol import LIGHT_TAILS, Transitions
 from ratestudy.reference.features import Features
 from ratestudy.reference.progress import advance
@@ -93,14 +94,13 @@ class MovingGrid:
     """The filter is a mixture, which is its prediction, times the likelihood of the observations
     that are `_pending` at this time. It is laid out at points only when it is read or moved."""
 
-    def __init__(self, model: Model, observed: Observations, resolution: Resolution) -> None:
+    def __init__(self, model: Model, record: Record, resolution: Resolution) -> None:
         self._signal = cast(Transitions, model.signal.transitions)
         self._is_linear = self._signal.is_linear
         self._transition = lru_cache(maxsize=64)(self._signal.transition)
         self._legs = lru_cache(maxsize=64)(self._signal.legs)
-        self._law = model.law
-        self._observed = observed
-        self._features = Features(model, observed)
+        self._record = record
+        self._features = Features(model, record)
         self.resolution = resolution
         probabilities, means, stds = model.prior.parts()
         with np.errstate(divide="ignore"):
@@ -113,7 +113,7 @@ class MovingGrid:
         self._log_mass = 0.0
         self._step = math.inf  # the spacing to try first
         self._seen = 0
-        self.log_masses = np.full(observed.steps + 1, np.nan)  # where they are found on the way
+        self.log_masses = np.full(record.steps + 1, np.nan)  # where they are found on the way
         self.log_masses[0] = 0.0
         self.low, self.high = math.inf, -math.inf  # of all the points so far
         self._stages: list[Stage] | None = None
@@ -121,30 +121,30 @@ class MovingGrid:
     def stages(self) -> list[Stage]:
         """Go through the whole record, and return what a pass backwards needs of it."""
         stages = self._stages = []
-        readouts = [r for r in self._observed.readouts if r.time or not self._is_start_known]
+        readouts = [r for r in self._record.readouts if r.time or not self._is_start_known]
         (last,) = deque(self.filters(readouts), maxlen=1)
         return [*stages, Stage(last, self._mixture, self._pending)]
 
     def filters(self, readouts: Sequence[Readout]) -> Iterator[Nodes]:
-        observed = self._observed
-        gaps = observed.gaps.tolist()
+        record = self._record
+        gaps = record.gaps.tolist()
         for readout in readouts:
             while self._seen < readout.seen:
                 self._move(gaps[self._seen], gaps[self._seen])
-                if not observed.missing[self._seen]:
+                if not record.missing[self._seen]:
                     self._weigh(self._seen)
                 self._seen += 1
-                advance(self._seen, observed.steps)
+                advance(self._seen, record.steps)
             reader = self
-            if (later := readout.time - observed.time_of(self._seen)) > 0:
+            if (later := readout.time - record.time_of(self._seen)) > 0:
                 reader = self._fork()
-                reader._move(later, observed.gap_after(self._seen))
+                reader._move(later, record.gap_after(self._seen))
             yield reader._laid_out()
 
     def _weigh(self, observation: int) -> None:
-        if self._is_start_known and not self._observed.time_of(observation + 1):
+        if self._is_start_known and not self._record.time_of(observation + 1):
             start = self._mixture.means[:, None]
-            self._log_mass += float(self._law.log_ratio(start, self._observed, observation)[0])
+            self._log_mass += float(self._record.log_weight(start, observation)[0])
             self.log_masses[observation + 1] = self._log_mass
         else:
             self._pending += (observation,)
@@ -157,7 +157,7 @@ class MovingGrid:
         return fork
 
     def _move(self, duration: float, gap: float) -> None:
-        time = self._observed.time_of(self._seen)
+        time = self._record.time_of(self._seen)
         for length, count in self._legs(duration, gap):
             for _ in range(count):
                 self._take_step(length, time)
@@ -288,7 +288,7 @@ class MovingGrid:
         logs = kernels.log_mixture(*self._mixture, self.resolution.depth, origin, step, int(size))
         x = _points(origin, step, len(logs))[:, None]
         for observation in self._pending:
-            logs += self._law.log_ratio(x, self._observed, observation)
+            logs += self._record.log_weight(x, observation)
         if not logs.max() < math.inf:
             raise self._refusal("the likelihood is not finite")
         return logs

@@ -9,10 +9,10 @@ import numpy as np
 from ratestudy.errors import InputError, from_users_call
 from ratestudy.filters.estimates import Estimates, read_estimates
 from ratestudy.measures.moments import Moments
-from ratestudy.model.as_functions import as_array
 from ratestudy.model.core import ModelCore
 from ratestudy.model.functions import name_of
-from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.observations import Readout
+from ratestudy.model.problem import Record
 from ratestudy.reference.protocol import Reference, ReferenceMoments, Solution
 
 
@@ -22,11 +22,11 @@ class NoReference(Reference):
 
     name = "none"
 
-    def solve(self, observed: Observations, readouts: Sequence[Readout]) -> Solution:
+    def solve(self, record: Record, readouts: Sequence[Readout]) -> Solution:
         raise InputError(f'the reference "{self.name}" gives no whole posterior')
 
     def moments(
-        self, observed: Observations, readouts: Sequence[Readout], is_simulated: bool = False
+        self, record: Record, readouts: Sequence[Readout], is_simulated: bool = False
     ) -> ReferenceMoments:
         unknown = Moments.unknown((len(readouts),), self.model.d1)
         return ReferenceMoments(unknown, 0.0, 0.0, self.name)
@@ -42,14 +42,14 @@ class OwnFilter(NoReference):
         self._function = function
 
     def moments(
-        self, observed: Observations, readouts: Sequence[Readout], is_simulated: bool = False
+        self, record: Record, readouts: Sequence[Readout], is_simulated: bool = False
     ) -> ReferenceMoments:
-        if not set(readouts) <= set(observed.readouts):
+        if not set(readouts) <= set(record.readouts):
             raise InputError(
                 "a function as the reference gives its results at the observations, so "
                 "model.horizon must be a whole multiple of epsilon"
             )
-        found = self._estimates(observed.until(readouts[-1].time))
+        found = self._estimates(self.model.problem.bind(record.until(readouts[-1].time)))
         moments = Moments.unknown((len(readouts),), self.model.d1)
         if found.mean is not None and found.std is not None:
             steps = [readout.seen - 1 for readout in readouts]
@@ -58,11 +58,11 @@ class OwnFilter(NoReference):
         log_likelihood = math.nan if found.log_likelihood is None else found.log_likelihood
         return ReferenceMoments(moments, log_likelihood, 0.0, self.name)
 
-    def _estimates(self, observed: Observations) -> Estimates:
+    def _estimates(self, record: Record) -> Estimates:
         subject = f"the reference {name_of(self._function)}"
-        if observed.times is not None or observed.noise is not None:
+        if record.times is not None or record.noise is not None:
             raise InputError(f"{subject} cannot be told this record's own times or noise")
-        observations = as_array(observed, self.model.observation_form)
+        observations = record.as_array()
         try:
             returned = self._function(observations)
         except (Exception, SystemExit) as error:
@@ -72,7 +72,7 @@ class OwnFilter(NoReference):
             ) from from_users_call(error)
         try:
             found = read_estimates(
-                returned, observed.steps, self.model.d1, self.model.required_coordinates
+                returned, record.steps, self.model.d1, self.model.problem.reported
             )
         except InputError as error:
             raise InputError(f"{subject}: {error}") from None

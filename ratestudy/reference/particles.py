@@ -22,6 +22,7 @@ from ratestudy.measures.spacings import Peak, spacings_of
 from ratestudy.model.core import ModelCore
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Glance, Observations, Readout
+from ratestudy.model.problem import Record
 from ratestudy.reference.protocol import Reference, Solution
 from ratestudy.stats.convergence import PRECISE_LIKELIHOOD, PRECISE_POSTERIOR
 from ratestudy.stats.typical import known_mean, log_size
@@ -114,7 +115,7 @@ class RunMoments:
     def scale(self) -> Scale:
         """The units of errors, from an equal mixture of the runs."""
         runs = self.moments
-        offsets = wrapped(runs.means - runs.means[0], self._model.angular)
+        offsets = wrapped(runs.means - runs.means[0], self._model.problem.angles)
         shift = offsets.mean(axis=0)
         offsets -= shift
         between = (offsets[..., :, None] * offsets[..., None, :]).mean(axis=0)
@@ -130,25 +131,21 @@ class Particles(Reference):
         self.sampling = sampling
         self.scatter = Scatter(math.nan, math.nan, math.nan)  # of the last `together` that ended
 
-    def run(
-        self, observed: Observations, readouts: Sequence[Readout], number: int
-    ) -> Iterator[Snapshot]:
+    def run(self, record: Record, readouts: Sequence[Readout], number: int) -> Iterator[Snapshot]:
         """Yield one run at each readout. It is the same run wherever it is read."""
         particles, _, rng_of = self.sampling
         glances = [Glance(*readout) for readout in readouts]
         method = Adaptive() if isinstance(self.model, Model) else _Trusted()
         try:
-            yield from snapshots_of(
-                method, self.model, observed, particles, rng_of(number), glances
-            )
+            yield from snapshots_of(method, self.model, record, particles, rng_of(number), glances)
         except NoMassLeft as error:
             raise NoMassLeft(f"in the particle reference, {error}") from None
 
-    def together(self, observed: Observations, readouts: Sequence[Readout]) -> Iterator[Snapshot]:
+    def together(self, record: Record, readouts: Sequence[Readout]) -> Iterator[Snapshot]:
         """Yield all the runs as one cloud at each readout. Before the last, `scatter` is set."""
         numbers = range(self.sampling.runs)
         readings = RunMoments(self.model, len(numbers))
-        runs = [self.run(observed, readouts, number) for number in numbers]
+        runs = [self.run(record, readouts, number) for number in numbers]
         for place, snapshots in enumerate(zip(*runs, strict=True)):
             clouds = [snapshot.cloud for snapshot in snapshots]
             for number, cloud in enumerate(clouds):
@@ -159,21 +156,21 @@ class Particles(Reference):
             worth = sum(snapshot.effective_size or 0 for snapshot in snapshots)
             yield Snapshot(_joined(clouds), effective_size=worth or None)
 
-    def spacings(self, observed: Observations, readouts: Sequence[Readout]) -> Floats | float:
+    def spacings(self, record: Record, readouts: Sequence[Readout]) -> Floats | float:
         """Return the spacings of a discrete state, by readout and coordinate, as the runs show
         them. They are 0 if a run dies out."""
         readings = RunMoments(self.model, self.sampling.runs)
         try:
             for number in range(self.sampling.runs):
-                for snapshot in self.run(observed, readouts, number):
+                for snapshot in self.run(record, readouts, number):
                     readings.add(number, snapshot.cloud)
         except NoMassLeft:
             return 0.0
         return readings.spacings
 
-    def solve(self, observed: Observations, readouts: Sequence[Readout]) -> Solution:
+    def solve(self, record: Record, readouts: Sequence[Readout]) -> Solution:
         """Return the runs pooled. Their error is known only afterwards, as `scatter`."""
-        clouds = (snapshot.cloud for snapshot in self.together(observed, readouts))
+        clouds = (snapshot.cloud for snapshot in self.together(record, readouts))
         return Solution(clouds, math.nan, self.name)
 
 

@@ -6,10 +6,9 @@ from typing import ClassVar, NamedTuple
 
 from ratestudy.measures.moments import Moments
 from ratestudy.measures.standard import Posterior, centre_and_covariance
-from ratestudy.model.core import ModelCore, precise_form
-from ratestudy.model.observations import Observations, Readout
-
-ROUNDING = 1e-8  # the most that a record's distance from 0 may add to an exact log-mass
+from ratestudy.model.core import ModelCore
+from ratestudy.model.observations import Readout
+from ratestudy.model.problem import FOR_SOLVERS, Record
 
 
 class Solution(NamedTuple):
@@ -34,28 +33,23 @@ class Reference(ABC):
         self.model = model
 
     @abstractmethod
-    def solve(self, observed: Observations, readouts: Sequence[Readout]) -> Solution:
+    def solve(self, record: Record, readouts: Sequence[Readout]) -> Solution:
         """Return the filter at each readout, or raise ToleranceError."""
 
     def moments(
-        self, observed: Observations, readouts: Sequence[Readout], is_simulated: bool = False
+        self, record: Record, readouts: Sequence[Readout], is_simulated: bool = False
     ) -> ReferenceMoments:
         """Return the filter's moments, and the record's likelihood. `is_simulated` says that the
         record was drawn from this model, which may allow a short cut."""
         model = self.model
-        precise, _ = precise_form(model, observed, ROUNDING)
+        precise = record.within(FOR_SOLVERS)
         solution = self.solve(precise, readouts)
         moments = Moments.unknown((len(readouts),), model.d1)
         for place, measure in enumerate(solution.measures):
             mean, covariance = centre_and_covariance(
-                measure, model.signal.heavy_tailed, model.angular
+                measure, model.problem.heavy_tailed, model.problem.angles
             )
             moments.means[place] = mean
             moments.covariances[place] = covariance
-        log_likelihood = measure.log_mass + log_divisor(model, precise, readouts[-1])
+        log_likelihood = measure.log_mass + precise.log_offsets[readouts[-1].seen]
         return ReferenceMoments(moments, log_likelihood, solution.error, self.name)
-
-
-def log_divisor(model: ModelCore, observed: Observations, readout: Readout) -> float:
-    """Return what turns the filter's log-mass at a readout into the ordinary log-likelihood."""
-    return float(model.law.log_reference(observed)[: readout.seen].sum())

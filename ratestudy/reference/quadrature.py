@@ -10,7 +10,8 @@ import numpy as np
 from ratestudy.errors import ToleranceError
 from ratestudy.model.core import signal_steps
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.observations import Readout
+from ratestudy.model.problem import Record
 from ratestudy.reference.moving_grid import MovingGrid, Nodes, Resolution
 from ratestudy.reference.refinement import Attempt, first_within
 from ratestudy.reference.widening import far_probes, summed_log_ratios
@@ -36,17 +37,17 @@ def quadrature_applies(model: Model) -> bool:
 
 
 def by_quadrature(
-    model: Model, observed: Observations, readouts: Sequence[Readout], tolerance: float
+    model: Model, record: Record, readouts: Sequence[Readout], tolerance: float
 ) -> tuple[list[Nodes], float]:
     """Return the filter at each readout, and an estimate of its error."""
     return refine_passes(
-        model, observed, lambda grid: list(grid.filters(readouts)), difference_of_nodes, tolerance
+        model, record, lambda grid: list(grid.filters(readouts)), difference_of_nodes, tolerance
     )
 
 
 def refine_passes(
     model: Model,
-    observed: Observations,
+    record: Record,
     solve: Callable[[MovingGrid], Value],
     difference: Callable[[Value, Value], float],
     tolerance: float,
@@ -55,34 +56,34 @@ def refine_passes(
 
     `solve` must take its grid through the whole record.
     """
-    attempts = _finer_passes(model, observed, solve, difference, tolerance)
+    attempts = _finer_passes(model, record, solve, difference, tolerance)
     cause = "finer grids do not agree, as when the model has a jump or a kink"
     return first_within(tolerance, attempts, "the reference solver", cause)
 
 
 def _finer_passes(
     model: Model,
-    observed: Observations,
+    record: Record,
     solve: Callable[[MovingGrid], Value],
     difference: Callable[[Value, Value], float],
     tolerance: float,
 ) -> Iterator[Attempt[Value]]:
     """Yield the value from ever deeper and finer passes, until they would be too slow."""
     digits = -math.log(max(tolerance, 1e-15))
-    least_depth = digits + _SPARE_DEPTH + math.log(observed.steps + 1) / 2
+    least_depth = digits + _SPARE_DEPTH + math.log(record.steps + 1) / 2
     resolution = Resolution(least_depth, math.sqrt(max(digits / _DESIGN_DIGITS, 0.5)))
     coarse: Value | None = None
     differences = [0.0]
     for done in count(1):
-        grid = MovingGrid(model, observed, resolution)
+        grid = MovingGrid(model, record, resolution)
         try:
             fine = solve(grid)
         except ToleranceError:
             if not any(map(math.isfinite, differences[1:])):
                 raise
             return  # this pass is too large, and the earlier ones show what is in reach
-        gain, observation = _largest_gain(model, observed, grid)
-        if gain > _deepest(observed):
+        gain, observation = _largest_gain(model, record, grid)
+        if gain > _deepest(record):
             raise ToleranceError(
                 f"the reference solver cannot follow the data near observation {observation}, "
                 f"where they favour a place far from the filter by a factor of exp({gain:.3g})"
@@ -97,7 +98,7 @@ def _finer_passes(
             yield Attempt(fine, error, _ERRATIC if grid.least_noise else 1)
         coarse = fine
         resolution = _finer(resolution, done, least_depth + gain)
-        steps = signal_steps(model, observed) if grid.least_noise else observed.steps
+        steps = signal_steps(model, record) if grid.least_noise else record.steps
         if resolution.sharpness > _sharpest(steps):
             return
 
@@ -119,9 +120,9 @@ def _sharpest(steps: float) -> float:
     return min(max(math.sqrt(2e5 / (steps + 1)), 8), 256)
 
 
-def _deepest(observed: Observations) -> float:
+def _deepest(record: Record) -> float:
     """Return the depth at which a pass takes minutes. A step's cost grows in proportion to it."""
-    return max(min(3e7 / (observed.steps + 1), 1e6), 1e3)
+    return max(min(3e7 / (record.steps + 1), 1e6), 1e3)
 
 
 def difference_of_nodes(coarse: list[Nodes], fine: list[Nodes]) -> float:
@@ -143,7 +144,7 @@ def difference_of_nodes(coarse: list[Nodes], fine: list[Nodes]) -> float:
     return float(max(gaps.max(), np.abs(transforms[0] - transforms[1]).max()))
 
 
-def _largest_gain(model: Model, observed: Observations, grid: MovingGrid) -> tuple[float, int]:
+def _largest_gain(model: Model, record: Record, grid: MovingGrid) -> tuple[float, int]:
     """Return the most by which a signal that stood still somewhere would have fitted some stretch
     of the record better than the filter did, as a log-likelihood, and where that stretch starts.
 
@@ -155,8 +156,8 @@ def _largest_gain(model: Model, observed: Observations, grid: MovingGrid) -> tup
         return 0.0, 0
     edges = np.unique(np.r_[known[:: len(known) // _MOST_BLOCKS + 1], known[-1]])
     window = np.array([[grid.low], [grid.high]])
-    x, _ = far_probes(model, observed, window, _PROBES)
-    gains = summed_log_ratios(model, x, observed, edges) - np.diff(grid.log_masses[edges])[:, None]
+    x, _ = far_probes(model, record, window, _PROBES)
+    gains = summed_log_ratios(model, x, record, edges) - np.diff(grid.log_masses[edges])[:, None]
     largest, start, length = 0.0, 0, 1
     while True:
         if (best := gains.max(axis=1)).max() > largest:

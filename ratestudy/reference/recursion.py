@@ -24,7 +24,9 @@ from ratestudy.measures.axes import Axis, along
 from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.measures.measure import lattice_points
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations, PointLaw, Readout
+from ratestudy.model.observations import Readout
+from ratestudy.model.problem import Record
+from ratestudy.model.structure import PointLaw
 from ratestudy.reference import progress
 from ratestudy.reference.cache import remembered
 from ratestudy.reference.flow import Flow, soft_edge
@@ -98,7 +100,6 @@ class Recursion:
         self.start = model.prior.transform(theta) * np.exp(1j * (theta @ origin))
         points = lattice_points([axis.origin + axis.offsets() for axis in self.axes])
         self.points = points.reshape(-1, model.d1)
-        self._law = model.law
         self._flow = None
         if model.signal.transitions and not model.signal.is_levy:
             self._flow = Flow(model.signal, grid, theta)
@@ -113,7 +114,7 @@ class Recursion:
     @cached_property
     def law(self) -> PointLaw:
         """The observation law at the grid's points."""
-        return self._law.at(self.points)
+        return self.model.problem.at(self.points)
 
     def mover(self, dt: float) -> Complexes:
         """Return the factor that moves a spectrum over `dt`, for a signal with no drift."""
@@ -140,7 +141,7 @@ class Recursion:
         return _Matrix(to_spectrum @ self.transition(time, epsilon) @ to_density)
 
     def measures(
-        self, records: Sequence[Observations], readouts: Sequence[Readout]
+        self, records: Sequence[Record], readouts: Sequence[Readout]
     ) -> Iterator[list[GriddedMeasure]]:
         """Yield, at each readout, the filter on each record.
 
@@ -153,7 +154,7 @@ class Recursion:
 
     def spectra(
         self,
-        records: Sequence[Observations],
+        records: Sequence[Record],
         readouts: Sequence[Readout],
         seen: int = 0,
         start: Complexes | None = None,
@@ -163,10 +164,12 @@ class Recursion:
         They start from the prior, or else from the spectra `start`, after `seen` observations.
         """
         record = records[0]
-        is_compiled = self._law.has_running_sums and not self.model.signal.depends_on_time
+        is_compiled = (
+            self.model.problem.has_gaussian_noise and not self.model.signal.depends_on_time
+        )
         is_compiled &= self.grid.periodic or self.model.d1 == 1
         is_compiled &= all(each.is_plain for each in records)
-        increments = np.stack([self._law.scaled(each).increments for each in records])
+        increments = np.stack([self.model.problem.scaled(each).increments for each in records])
         spectra = np.repeat(self.start[None], len(records), 0) if start is None else start.copy()
         log_mass = np.zeros(len(records))
         gaps = np.r_[record.gaps, record.gap_after(record.steps)]
@@ -315,12 +318,12 @@ class Recursion:
             log_mass[p] += np.log(mass)
 
     def _ratios(
-        self, records: Sequence[Observations], stretch: slice
+        self, records: Sequence[Record], stretch: slice
     ) -> Iterator[tuple[int, Floats, Floats]]:
         """Yield a stretch in chunks: the first index, the weights by step, path and point, and the
         logarithms of the factors that they have been divided by."""
         for steps in self.law.chunks(stretch.start, stretch.stop):
-            logs = np.stack([self.law.log_ratios(record, steps) for record in records], axis=1)
+            logs = np.stack([self.law.log_weights(record, steps) for record in records], axis=1)
             shifts = logs.max(axis=2)
             yield steps.start, np.exp(logs - shifts[..., None]), shifts
 
@@ -329,7 +332,7 @@ class Recursion:
         spectra: Complexes,
         log_mass: Floats,
         move: Floats,
-        records: Sequence[Observations],
+        records: Sequence[Record],
         stretch: slice,
     ) -> None:
         """Take in some observations under any law, on a small periodic line."""
@@ -346,7 +349,7 @@ class Recursion:
         spectra: Complexes,
         log_mass: Floats,
         gap: float,
-        records: Sequence[Observations],
+        records: Sequence[Record],
         stretch: slice,
     ) -> Complexes:
         """Take in some observations under any law, on any grid. The other ways are faster."""

@@ -7,12 +7,11 @@ from ratestudy.arrays import with_default_errstate
 from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.measures.standard import ExactFilter
-from ratestudy.model.core import precise_form
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
+from ratestudy.model.problem import FOR_SOLVERS
 from ratestudy.reference.choice import AUTO, exact_references, first_that_answers
 from ratestudy.reference.grid import MAX_DIMENSION
-from ratestudy.reference.protocol import ROUNDING
 
 DEFAULT_TOLERANCE = 1e-6
 
@@ -50,10 +49,11 @@ def solve_reference(
     (0.9071, True)
     """
     references = exact_references(model, method, tolerance)
-    weighed, log_factor = precise_form(model, observed, ROUNDING)
-    solution = first_that_answers(references, lambda solver: solver.at_the_horizon(weighed))
+    model.final_readout(observed)
+    record = model.problem.bind(observed, FOR_SOLVERS)
+    solution = first_that_answers(references, lambda solver: solver.at_the_horizon(record))
     measure = cast(ExactFilter, next(iter(solution.measures)))
-    measure = replace(measure, log_scale=measure.log_scale + log_factor)
+    measure = replace(measure, log_scale=measure.log_scale + record.log_centring[-1])
     if not isinstance(measure, GaussianMeasure):
         return replace(measure, error=solution.error)
     gridded = measure.on_a_grid(tolerance) if method == AUTO and model.d1 <= MAX_DIMENSION else None

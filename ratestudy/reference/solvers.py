@@ -10,19 +10,17 @@ import numpy as np
 from ratestudy.arrays import Floats
 from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.measures.moments import Moments
-from ratestudy.model.core import precise_form
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.observations import Readout
+from ratestudy.model.problem import FOR_SOLVERS, Record
 from ratestudy.reference.fixed_grid import by_fixed_grid, nodes_by_fixed_grid
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.kalman import kalman_filters
 from ratestudy.reference.moving_grid import Nodes
 from ratestudy.reference.protocol import (
-    ROUNDING,
     Reference,
     ReferenceMoments,
     Solution,
-    log_divisor,
 )
 from ratestudy.reference.quadrature import by_quadrature
 from ratestudy.reference.recursion import recursion_for
@@ -41,63 +39,63 @@ class Solver(Reference):
         super().__init__(model)
         self.tolerance = tolerance
 
-    def at_the_horizon(self, observed: Observations) -> Solution:
+    def at_the_horizon(self, record: Record) -> Solution:
         """Return the last filter alone, with its whole transform within the tolerance."""
-        return self.solve(observed, [self.model.final_readout(observed)])
+        return self.solve(record, [self.model.final_readout(record)])
 
-    def solve_simulated(self, observed: Observations, readouts: Sequence[Readout]) -> Solution:
+    def solve_simulated(self, record: Record, readouts: Sequence[Readout]) -> Solution:
         """As `solve`, for a record that was drawn from this model, which may allow a short cut."""
-        return self.solve(observed, readouts)
+        return self.solve(record, readouts)
 
 
 class Kalman(Solver):
     name = "kalman"
 
-    def solve(self, observed: Observations, readouts: Sequence[Readout]) -> Solution:
-        return Solution(kalman_filters(self.model, observed, readouts), 0.0, self.name)
+    def solve(self, record: Record, readouts: Sequence[Readout]) -> Solution:
+        return Solution(kalman_filters(self.model, record, readouts), 0.0, self.name)
 
 
 class OnGrid(Solver):
     """A solver on a grid. No grid holds a known start, so the filter at time 0 is found apart."""
 
-    def solve(self, observed: Observations, readouts: Sequence[Readout]) -> Solution:
-        first = filters_at_start(self.model, observed, readouts)
+    def solve(self, record: Record, readouts: Sequence[Readout]) -> Solution:
+        first = filters_at_start(self.model, record, readouts)
         if len(first) == len(readouts):
             return Solution(first, 0.0, self.name)
-        later = self._solve(observed, readouts[len(first) :])
+        later = self._solve(record, readouts[len(first) :])
         return later._replace(measures=chain(first, later.measures))
 
     @abstractmethod
-    def _solve(self, observed: Observations, readouts: Sequence[Readout]) -> Solution: ...
+    def _solve(self, record: Record, readouts: Sequence[Readout]) -> Solution: ...
 
 
 class Quadrature(OnGrid):
     name = "quadrature"
 
-    def _solve(self, observed: Observations, readouts: Sequence[Readout]) -> Solution:
-        nodes, error = by_quadrature(self.model, observed, readouts, self.tolerance)
+    def _solve(self, record: Record, readouts: Sequence[Readout]) -> Solution:
+        nodes, error = by_quadrature(self.model, record, readouts, self.tolerance)
         return Solution(map(Nodes.measure, nodes), error, self.name)
 
-    def solve_simulated(self, observed: Observations, readouts: Sequence[Readout]) -> Solution:
+    def solve_simulated(self, record: Record, readouts: Sequence[Readout]) -> Solution:
         found = None
         if _are_at_steps(readouts):
-            found = nodes_by_fixed_grid(self.model, observed, readouts, self.tolerance)
+            found = nodes_by_fixed_grid(self.model, record, readouts, self.tolerance)
         if not found:
-            return self.solve(observed, readouts)
+            return self.solve(record, readouts)
         nodes, error = found
         return Solution(map(Nodes.measure, nodes), error, self.name)
 
     def moments(
-        self, observed: Observations, readouts: Sequence[Readout], is_simulated: bool = False
+        self, record: Record, readouts: Sequence[Readout], is_simulated: bool = False
     ) -> ReferenceMoments:
-        precise, _ = precise_form(self.model, observed, ROUNDING)
+        precise = record.within(FOR_SOLVERS)
         may_cut = is_simulated and _are_at_steps(readouts)
         if not (may_cut and (found := by_fixed_grid(self.model, precise, self.tolerance))):
-            return super().moments(observed, readouts)
+            return super().moments(record, readouts)
         steps, error = found
         places = np.array([readout.seen - 1 for readout in readouts])
         moments = Moments(steps.means[places, None], steps.deviations[places, None, None] ** 2)
-        divisor = log_divisor(self.model, precise, readouts[-1])
+        divisor = precise.log_offsets[readouts[-1].seen]
         return ReferenceMoments(moments, steps.log_masses[places[-1]] + divisor, error, self.name)
 
 
@@ -115,28 +113,28 @@ class Fourier(OnGrid):
         super().__init__(model, tolerance)
         self.while_small = while_small
 
-    def first_grid(self, observed: Observations, readouts: Sequence[Readout]) -> Grid:
+    def first_grid(self, record: Record, readouts: Sequence[Readout]) -> Grid:
         """Return the grid from which a solve is refined."""
         earliest = next((readout.time for readout in readouts if readout.time), self.model.horizon)
-        return affordable_grid(self.model, self.tolerance, earliest, observed=observed)
+        return affordable_grid(self.model, self.tolerance, earliest, observed=record)
 
-    def _solve(self, observed: Observations, readouts: Sequence[Readout]) -> Solution:
+    def _solve(self, record: Record, readouts: Sequence[Readout]) -> Solution:
         """Refine until each coordinate's transform is steady at every readout."""
-        grid = self.first_grid(observed, readouts)
-        tracer = Tracer(self.model, [observed], readouts, marginal_probes(grid), np.abs, grid)
+        grid = self.first_grid(record, readouts)
+        tracer = Tracer(self.model, [record], readouts, marginal_probes(grid), np.abs, grid)
         found = tracer.trace(0, self.tolerance, self.while_small)
-        filters = recursion_for(self.model, found.grid).measures([observed], readouts)
+        filters = recursion_for(self.model, found.grid).measures([record], readouts)
         return Solution((measure for (measure,) in filters), found.error, self.name)
 
-    def at_the_horizon(self, observed: Observations) -> Solution:
+    def at_the_horizon(self, record: Record) -> Solution:
         model = self.model
-        readouts = [model.final_readout(observed)]
+        readouts = [model.final_readout(record)]
 
         def solve(grid: Grid) -> GriddedMeasure:
-            return next(recursion_for(model, grid).measures([observed], readouts))[0]
+            return next(recursion_for(model, grid).measures([record], readouts))[0]
 
-        grid = covering(model, self.first_grid(observed, readouts), observed)
-        operations = partial(pass_operations, observed.steps)
+        grid = covering(model, self.first_grid(record, readouts), record)
+        operations = partial(pass_operations, record.steps)
         found = refine(
             grid, solve, _gap_across_band, self.tolerance, operations, while_small=self.while_small
         )

@@ -7,7 +7,8 @@ import numpy as np
 from ratestudy.arrays import Floats
 from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.observations import Readout
+from ratestudy.model.problem import Record
 
 
 def known_start(model: Model) -> Floats | None:
@@ -17,16 +18,15 @@ def known_start(model: Model) -> Floats | None:
 
 
 def filters_at_start(
-    model: Model, observed: Observations, readouts: Sequence[Readout]
+    model: Model, record: Record, readouts: Sequence[Readout]
 ) -> list[GaussianMeasure]:
     """Return the filter at those of `readouts` that are at time 0, or none if X_0 is not known."""
     start = known_start(model)
     if start is None:
         return []
-    law = model.law
     filters = []
     for _, seen in (readout for readout in readouts if not readout.time):
-        steps = np.flatnonzero(~observed.missing[:seen]).tolist()
-        log_mass = sum(float(law.log_ratio(start, observed, k)[0]) for k in steps)
+        steps = np.flatnonzero(~record.missing[:seen]).tolist()
+        log_mass = sum(float(record.log_weight(start, k)[0]) for k in steps)
         filters.append(GaussianMeasure(start[0] * 1.0, np.zeros((model.d1,) * 2), log_mass))
     return filters

@@ -9,7 +9,8 @@ import numpy as np
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.measures.standard import Posterior
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.observations import Readout
+from ratestudy.model.problem import Record
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.recursion import Recursion, recursion_for
 from ratestudy.reference.refinement import Refined, finer, refine
@@ -50,7 +51,7 @@ class Tracer:
     def __init__(
         self,
         model: Model,
-        records: Sequence[Observations],
+        records: Sequence[Record],
         readouts: Sequence[Readout],
         lattices: Sequence[Sequence[Floats]],
         size: Callable[[Complexes], Floats],

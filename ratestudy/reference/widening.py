@@ -14,8 +14,8 @@ from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
 from ratestudy.measures.measure import lattice_points
 from ratestudy.model.model import Model
-from ratestudy.model.normal import normal_log_ratio
-from ratestudy.model.observations import Observations
+from ratestudy.model.noises import normal_log_ratio
+from ratestudy.model.problem import Record
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.model_bounds import around, hull
 
@@ -26,16 +26,16 @@ _NOTABLE = 8.0  # the log-likelihood by which a place outside must beat every pl
 _MARGIN = 0.25  # of the window, beyond that place
 
 
-def covering(model: Model, grid: Grid, observed: Observations) -> Grid:
+def covering(model: Model, grid: Grid, record: Record) -> Grid:
     """Return `grid`, widened to the nearest places outside it that fit some stretch of the record
     far better than any inside.
     """
-    if not (grid.periodic and observed.steps and _may_hide_a_mode(model)):
+    if not (grid.periodic and record.steps and _may_hide_a_mode(model)):
         return grid
-    x, distances = far_probes(model, observed, grid.box, _PROBES[model.d1 - 1])
-    cuts = [np.unique(np.arange(parts) * observed.steps // parts) for parts in _STRETCHES]
+    x, distances = far_probes(model, record, grid.box, _PROBES[model.d1 - 1])
+    cuts = [np.unique(np.arange(parts) * record.steps // parts) for parts in _STRETCHES]
     finest = np.unique(np.concatenate(cuts))
-    summed = summed_log_ratios(model, x, observed, np.r_[finest, observed.steps])
+    summed = summed_log_ratios(model, x, record, np.r_[finest, record.steps])
     pulled = []
     for starts in cuts:
         fits = np.add.reduceat(summed, finest.searchsorted(starts))
@@ -52,34 +52,31 @@ def covering(model: Model, grid: Grid, observed: Observations) -> Grid:
 
 def _may_hide_a_mode(model: Model) -> bool:
     """A bump is inside the first window if the data could reach it, and a line has one mode."""
-    is_known = model.uses_sensors and all(sensor.formula for sensor in model.sensors)
-    is_simple = is_known and model.growth <= 1 and model.law.has_running_sums
+    is_known = all(model.problem.formulas)
+    is_simple = is_known and model.problem.growth <= 1 and model.problem.has_gaussian_noise
     return bool(model.signal.time_step) or not is_simple
 
 
-def summed_log_ratios(model: Model, x: Floats, observed: Observations, edges: Integers) -> Floats:
+def summed_log_ratios(model: Model, x: Floats, record: Record, edges: Integers) -> Floats:
     """Return the log-likelihood ratio of a signal that stands still, by stretch and point.
 
     A stretch is the observations between two of `edges`, which rise from 0.
     """
-    law = model.law
     with np.errstate(all="ignore"):
-        if law.has_running_sums and observed.is_plain:
-            sums = np.add.reduceat(law.scaled(observed).increments[: edges[-1]], edges[:-1])
-            seen = np.add.reduceat(1.0 * ~observed.missing[: edges[-1]], edges[:-1])
-            fits = normal_log_ratio(model.scaled_h(x), sums, observed.epsilon * seen)
+        if model.problem.has_gaussian_noise and record.is_plain:
+            sums = np.add.reduceat(model.problem.scaled(record).increments[: edges[-1]], edges[:-1])
+            seen = np.add.reduceat(1.0 * ~record.missing[: edges[-1]], edges[:-1])
+            fits = normal_log_ratio(model.scaled_h(x), sums, record.epsilon * seen)
         else:
             fits = np.zeros((len(edges) - 1, len(x)))
             stretches = np.repeat(np.arange(len(fits)), np.diff(edges))
-            logs = chain.from_iterable(observed.log_ratios(law.at(x)))
+            logs = chain.from_iterable(model.problem.at(x).in_chunks(record))
             for stretch, log_ratio in zip(stretches, logs, strict=False):
                 fits[stretch] += log_ratio
     return np.where(np.isnan(fits), -np.inf, fits)
 
 
-def far_probes(
-    model: Model, observed: Observations, window: Floats, count: int
-) -> tuple[Floats, Floats]:
+def far_probes(model: Model, record: Record, window: Floats, count: int) -> tuple[Floats, Floats]:
     """Return points in and far round a box, and their distances from its centre in half sides.
 
     There are `count` on each axis. They reach less far if a function of the user's fails out there.
@@ -89,6 +86,6 @@ def far_probes(
         offsets = lattice_points([line] * model.d1).reshape(-1, model.d1)
         x = window.mean(axis=0) + offsets * np.ptp(window, axis=0) / 2
         with suppress(InputError), np.errstate(all="ignore"):
-            model.law.log_ratio(x, observed, int(observed.missing.argmin()))
+            record.log_weight(x, int(record.missing.argmin()))
             break
     return x, np.abs(offsets).max(axis=1)

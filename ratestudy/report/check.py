@@ -13,7 +13,6 @@ from ratestudy.assess.doubts import Reason
 from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, INCONCLUSIVE
 from ratestudy.assess.judging import Ruling
 from ratestudy.errors import InputError
-from ratestudy.model.as_functions import as_array
 from ratestudy.report.convergence import is_slow, on_convergence, passing_tolerance
 from ratestudy.report.faults import output_noun, size_in
 from ratestudy.report.phrases import VERDICT_WORDS, figures, power, power_of_two
@@ -123,7 +122,7 @@ class Check:
             raise InputError(f"the data sets go from 0 to {self.paths - 1}, and not to {number!r}")
         study = self._study
         observed = observer(study, int(number))(study.sweep.epsilon[0], self._ruling.sample.measure)
-        return as_array(observed, study.model.observation_form)
+        return study.model.problem.bind(observed).as_array()
 
     @cached_property
     def table(self) -> "pd.DataFrame":
@@ -201,7 +200,7 @@ class Check:
         study = self._study
         (epsilon,) = study.sweep.epsilon
         steps = f"{study.last_readout(epsilon).seen:,} steps"
-        if not study.model.signal.is_discrete:
+        if not study.model.problem.is_discrete:
             steps += f" of {power_of_two(epsilon)}"
         units = "".join(words for name, words in _UNITS.items() if name in self._findings)
         is_limited = any(finding.output.is_limited for finding in self._findings.values())

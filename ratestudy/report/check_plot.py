@@ -87,7 +87,7 @@ def _draw_biases(
         if isinstance(fault := finding.judgement.fault, ProvedBias) and len(fault.times):
             axes.plot(times[fault.times], biases[fault.times], "o", label="bias shown", **_RINGS)
     axes.fill_between(times, _noise(findings[0].output), color="0.9", lw=0, label="within noise")
-    is_discrete = sample.study.model.signal.is_discrete
+    is_discrete = sample.study.model.problem.is_discrete
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=is_discrete, steps=[1, 2, 5, 10]))
     axes.set_ylim(bottom=0)
     axes.set_xlabel("step" if is_discrete else "time")

@@ -94,7 +94,7 @@ def _may_be_the_models(sample: Sample, found: list[Convergence]) -> bool:
     is_offset = isinstance(fault, ProvedBias) and bool(fault.direction) and not fault.paths
     is_ours = sample.study.reference_kind is not ReferenceKind.OWN
     is_alone = [each.name for each in found] == [LOG_LIKELIHOOD]
-    return is_offset and is_alone and is_ours and bool(sample.study.model.law.own_density)
+    return is_offset and is_alone and is_ours and bool(sample.study.model.problem.own_density)
 
 
 def _largest(sample: Sample) -> str:

@@ -48,7 +48,7 @@ def _varied(sweep: Sweep) -> str:
 
 def _motion(model: AnyModel) -> str:
     space = "on a line" if model.d1 == 1 else f"in {model.d1} dimensions"
-    if model.signal.is_discrete:
+    if model.problem.is_discrete:
         return f"X moves {space} for {model.horizon:g} steps."
     return f"X moves {space} up to the time T = {model.horizon:g}."
 
@@ -65,7 +65,7 @@ def _of_functions(model: StateSpaceModel) -> dict[str, str]:
     stored = stored_form(model)
     source = stored["name"].removeprefix("python:") or "a StateSpaceModel"
     given = "".join(f", with {key} = {value}" for key, value in stored["parameters"].items())
-    whole = " Its values are whole numbers." if model.state_form.is_whole else ""
+    whole = " Its values are whole numbers." if model.problem.state.is_whole else ""
     numbers = "one number" if model.d2 == 1 else f"{model.d2} numbers"
     return {
         "Signal": f"{_motion(model)} It follows the functions of {source}{given}.{whole}",

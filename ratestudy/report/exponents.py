@@ -45,7 +45,7 @@ def _is_papers_model(results: Rates) -> bool:
     model = results.study.model if isinstance(results, Results) else None
     if not isinstance(model, Model):
         return False
-    return model.signal.is_levy and model.has_brownian_noise and not model.growth
+    return model.signal.is_levy and model.has_brownian_noise and not model.problem.growth
 
 
 def _papers_exponent(results: Rates, fit: Any) -> str:

@@ -104,7 +104,7 @@ def _some(noun: str, labels: Sequence[str]) -> str:
 
 
 def _step_word(sample: Sample) -> str:
-    return "step" if sample.study.model.signal.is_discrete else "time"
+    return "step" if sample.study.model.problem.is_discrete else "time"
 
 
 def _at_epsilon(sample: Sample, epsilon: float) -> str:

@@ -5,8 +5,10 @@ from typing import Any
 from pydantic import BaseModel
 
 from ratestudy.model.functions import UsersFunction, name_of
-from ratestudy.model.paths import PHYSICAL, signal_mesh
+from ratestudy.model.model import Model
+from ratestudy.model.paths import PHYSICAL
 from ratestudy.model.state_space import StateSpaceModel
+from ratestudy.model.trajectories import signal_mesh
 from ratestudy.reference.choice import ReferenceKind
 from ratestudy.study.own_models import stored_form
 from ratestudy.study.record_settings import record_digest
@@ -98,8 +100,10 @@ def mesh_of(study: Study, measure: str) -> tuple[float | str, ...]:
     sweep = study.sweep
     if sweep.record:
         return ()
-    mesh = signal_mesh(study.model, sweep.epsilon, sweep.varies_horizon)
-    spacings = mesh if measure == PHYSICAL else ()
+    model = study.model
+    spacings: tuple[float, ...] = ()
+    if isinstance(model, Model) and measure == PHYSICAL:
+        spacings = signal_mesh(model.signal, model.horizon, sweep.epsilon, sweep.varies_horizon)
     return (*spacings, "any horizon") if sweep.varies_horizon else spacings
 
 

@@ -270,7 +270,7 @@ def _has_exact_curve(study: Study, methods: dict[str, MethodFacts]) -> bool:
         and study.reference_kind is ReferenceKind.EXACT
         and study.model.d1 == 1
         and not study.sweep.record
-        and not study.model.growth
+        and not study.model.problem.growth
         and study.model.has_brownian_noise
         and is_homogeneous(study.model)
         and "final" in study.error.metrics
@@ -297,11 +297,11 @@ def _declarations(study: Study, entry: Method) -> MethodFacts:
         # Orders are declared for Brownian noise. Counts at a bounded rate carry no penalty.
         counts = (
             isinstance(model, Model)
-            and model.bounds
+            and model.problem.bounds
             and all(s.law == "poisson" for s in model.sensors)
         )
-        order = 0.0 if follows_paper and counts and not model.signal.is_discrete else None
-        follows_paper &= model.law.depends_only_on_h
+        order = 0.0 if follows_paper and counts and not model.problem.is_discrete else None
+        follows_paper &= isinstance(model, Model) and model.problem.depends_only_on_h
     return MethodFacts(
         "", order, follows_paper, normalised, str(family), getattr(method, "biased", False) is True
     )

@@ -20,12 +20,12 @@ from ratestudy.reference.choice import AUTO, OFFER, ReferenceKind, with_offer
 from ratestudy.reference.refinement import finer
 from ratestudy.reference.solvers import Fourier
 from ratestudy.study.limits import check_steps
-from ratestudy.study.loading import read_problem_and_sweep
+from ratestudy.study.loading import read_setup_and_sweep
 from ratestudy.study.methods import Method
 from ratestudy.study.metrics import metrics_of_functions
 from ratestudy.study.own_models import resolved
 from ratestudy.study.reference_settings import ReferenceMethod
-from ratestudy.study.schema import Problem, Study
+from ratestudy.study.schema import Setup, Study
 from ratestudy.study.sweep import MOST_PATHS, Particles, Sweep
 from ratestudy.study.templates import TEMPLATES, template_file
 from ratestudy.study.usercode import UserCode
@@ -65,7 +65,7 @@ class CheckSettings(Spec):
 
 
 class _Source(NamedTuple):
-    problem: Problem
+    setup: Setup
     sweep: Sweep | None = None  # its own
 
 
@@ -78,36 +78,34 @@ def first_study(entry: Any, model: Any, settings: CheckSettings) -> Study:
         method = Method.of(entry)
     except ValueError as error:
         raise InputError(f"the filter: {error}") from None
-    problem, own_sweep = _source(model, [*method.names, settings.reference])
-    if isinstance(problem.model, StateSpaceModel):
-        problem.model.try_functions()
-    reference = problem.reference
+    setup, own_sweep = _source(model, [*method.names, settings.reference])
+    reference = setup.reference
     if settings.reference != AUTO:
         reference = reference.model_copy(update={"method": settings.reference})
     if reference.method == ReferenceKind.NONE:
         raise InputError('a check needs a reference, and cannot take "none"')
     sweep = {"methods": [method], "particles": sorted(settings.particles)}
     sweep |= {"paths": settings.paths, "replicates": settings.replicates}
-    keys: dict[str, Any] = {"model": problem.model, "seed": settings.seed, "reference": reference}
-    keys["error"] = {"metrics": metrics_of_functions(problem.model)}
+    keys: dict[str, Any] = {"model": setup.model, "seed": settings.seed, "reference": reference}
+    keys["error"] = {"metrics": metrics_of_functions(setup.model)}
     if own_sweep and own_sweep.record:
         if settings.epsilon:
-            raise InputError(f"{problem.file}: its record has its own times: leave out epsilon")
+            raise InputError(f"{setup.file}: its record has its own times: leave out epsilon")
         keys["sweep"] = sweep | {"record": own_sweep.record, "epsilon": own_sweep.epsilon}
     else:
-        epsilon = settings.epsilon or _usual_epsilon(problem, own_sweep, method)
+        epsilon = settings.epsilon or _usual_epsilon(setup, own_sweep, method)
         keys["sweep"] = sweep | {"epsilon": epsilon}
-        keys["model"] = _in_whole_steps(problem, epsilon)
-    return Study(**keys, file=problem.file, code=problem.code)
+        keys["model"] = _in_whole_steps(setup, epsilon)
+    return Study(**keys, file=setup.file, code=setup.code)
 
 
-def _in_whole_steps(problem: Problem, epsilon: float) -> Model | StateSpaceModel:
+def _in_whole_steps(setup: Setup, epsilon: float) -> Model | StateSpaceModel:
     """Return the model, with its horizon at its last observation."""
-    problem.model.check_spacing(epsilon)
-    check_steps(problem, epsilon, "epsilon")
-    if not (steps := count_steps(problem.model.horizon, epsilon)):
+    setup.model.check_spacing(epsilon)
+    check_steps(setup, epsilon, "epsilon")
+    if not (steps := count_steps(setup.model.horizon, epsilon)):
         raise InputError(f"epsilon is {epsilon:g}, so nothing is observed before the horizon")
-    return problem.model.model_copy(update={"horizon": steps * epsilon})
+    return setup.model.model_copy(update={"horizon": steps * epsilon})
 
 
 def made_ready(study: Study) -> Study:
@@ -129,7 +127,9 @@ def _check_affordable(study: Study, steps: int) -> None:
     reference, *others = study.references()
     if others or study.reference.method != AUTO or not isinstance(reference, Fourier):
         return
-    observed = Observations(study.sweep.epsilon[0], np.zeros((steps, study.model.d2)))
+    observed = study.model.problem.bind(
+        Observations(study.sweep.epsilon[0], np.zeros((steps, study.model.d2)))
+    )
     try:
         grid = finer(reference.first_grid(observed, observed.readouts))
     except ToleranceError as error:
@@ -143,14 +143,14 @@ def _check_affordable(study: Study, steps: int) -> None:
 
 def _source(model: Any, names: list[str]) -> _Source:
     if isinstance(model, Model | StateSpaceModel):
-        return _Source(Problem(model=model, file=_UNNAMED))
-    if isinstance(model, Problem):
+        return _Source(Setup(model=model, file=_UNNAMED))
+    if isinstance(model, Setup):
         sweep = model.sweep if isinstance(model, Study) else None
         return _Source(
             model if model.source else model.model_copy(update={"file": _UNNAMED}), sweep
         )
     if callable(model) or (isinstance(model, str) and OBJECT_NAME.fullmatch(model)):
-        return _Source(Problem(model=resolved(model, UserCode()), file=_UNNAMED))
+        return _Source(Setup(model=resolved(model, UserCode()), file=_UNNAMED))
     if not isinstance(model, str | PathLike):
         hint = ": use StateSpaceModel.from_particles" if hasattr(model, "PX0") else ""
         raise InputError(
@@ -158,22 +158,22 @@ def _source(model: Any, names: list[str]) -> _Source:
             f"{type(model).__name__}{hint}"
         )
     if model in TEMPLATES:
-        problem, sweep = read_problem_and_sweep(template_file(str(model)))
-        return _Source(problem.model_copy(update={"file": model}), sweep)
+        setup, sweep = read_setup_and_sweep(template_file(str(model)))
+        return _Source(setup.model_copy(update={"file": model}), sweep)
     if not (Path(model).suffix or Path(model).exists()):
         raise InputError(f"model: {model} is no template or file: {suggestion(model, TEMPLATES)}")
-    return _Source(*read_problem_and_sweep(Path(model), names))
+    return _Source(*read_setup_and_sweep(Path(model), names))
 
 
-def _usual_epsilon(problem: Problem, sweep: Sweep | None, method: Method) -> float:
-    if problem.model.signal.is_discrete:
+def _usual_epsilon(setup: Setup, sweep: Sweep | None, method: Method) -> float:
+    if setup.model.problem.is_discrete:
         return 1.0
     if sweep:
         return max(sweep.epsilon)
-    made = method.make(problem.code)
+    made = method.make(setup.code)
     if isinstance(made, PlainFilter) and not made.takes_model:
         raise InputError(
             "the model is in continuous time: give epsilon, the time between observations that "
             f"{method} assumes"
         )
-    return min(problem.model.horizon / _USUAL_STEPS, 1.0)
+    return min(setup.model.horizon / _USUAL_STEPS, 1.0)

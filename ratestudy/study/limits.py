@@ -11,7 +11,7 @@ from ratestudy.model.observations import MAX_STEPS, Observations
 from ratestudy.reference.choice import ReferenceKind
 from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN, METRICS, MSE
 from ratestudy.study.schedule import Reading
-from ratestudy.study.schema import Problem, Study
+from ratestudy.study.schema import Setup, Study
 from ratestudy.study.sweep import EVEN, Sweep
 from ratestudy.study.vary import HORIZON, is_of_model
 from ratestudy.wording import listed
@@ -25,10 +25,10 @@ _MOST_EXACT_PATHS = {1: 64, 2: 64, 3: 32}
 _FEWEST_EXACT_PATHS = 16  # fewer would add little to a verdict
 
 
-def check_steps(problem: Problem, epsilon: float, key: str = "sweep.epsilon") -> None:
-    if not (steps := problem.model.horizon / epsilon) <= MAX_STEPS:
+def check_steps(setup: Setup, epsilon: float, key: str = "sweep.epsilon") -> None:
+    if not (steps := setup.model.horizon / epsilon) <= MAX_STEPS:
         raise InputError(
-            f"{problem.file}: {key}: model.horizon / epsilon is {steps:.3g} steps, "
+            f"{setup.file}: {key}: model.horizon / epsilon is {steps:.3g} steps, "
             f"past the limit of {MAX_STEPS:,}"
         )
 
@@ -36,7 +36,7 @@ def check_steps(problem: Problem, epsilon: float, key: str = "sweep.epsilon") ->
 def check_record_steps(model: ModelCore, observed: Observations, file: Path | str) -> None:
     """Refuse a record over which Euler's chain would take too many steps."""
     span = observed.time_of(observed.steps)
-    if (step := model.signal.time_step) and not (steps := span / step) <= MAX_STEPS:
+    if (step := model.problem.time_step) and not (steps := span / step) <= MAX_STEPS:
         raise InputError(
             f"{file}: spans {span:g} of the model's units of time, which is {steps:.3g} steps of "
             f"signal.max_step, past the limit of {MAX_STEPS:,}. Check the unit of its times, "
@@ -123,7 +123,7 @@ def _check_metrics(study: Study) -> None:
                 f"{study.file}: error.metrics: {metric.name} needs evenly spaced observations, "
                 "which this record does not have"
             )
-        if metric.name in (MEAN, MSE) and study.model.signal.heavy_tailed:
+        if metric.name in (MEAN, MSE) and study.model.problem.heavy_tailed:
             raise InputError(
                 f"{study.file}: error.metrics: {metric.name} needs a variance, which a signal with "
                 'jumps lacks: use "standardised"'

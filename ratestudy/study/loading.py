@@ -15,13 +15,13 @@ from ratestudy.model.refusals import advice_on, explain, keys_of
 from ratestudy.model.sensors import CustomSensor
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.study.own_models import name_in, resolved
-from ratestudy.study.schema import Problem, Study, with_defaults
+from ratestudy.study.schema import Setup, Study, with_defaults
 from ratestudy.study.sweep import Sweep
 from ratestudy.study.tracebacks import users_traceback
 from ratestudy.study.usercode import NamedFunction, UserCode
 from ratestudy.wording import suggestion
 
-Loaded = TypeVar("Loaded", bound=Problem)
+Loaded = TypeVar("Loaded", bound=Setup)
 Table = TypeVar("Table", bound=BaseModel)
 
 
@@ -39,24 +39,24 @@ def has_sweep(path: Path) -> bool:
     return "sweep" in _parse(path)[1]
 
 
-def read_problem(path: Path, also: Collection[str] = ()) -> tuple[Problem, tuple[float, ...]]:
+def read_setup(path: Path, also: Collection[str] = ()) -> tuple[Setup, tuple[float, ...]]:
     """Read only what one record needs of a study file, and its values of ε if it has any.
 
     `also` names more of the user's objects to import.
     """
-    problem, sweep = read_problem_and_sweep(path, also)
-    return problem, sweep.epsilon if sweep else ()
+    setup, sweep = read_setup_and_sweep(path, also)
+    return setup, sweep.epsilon if sweep else ()
 
 
-def read_problem_and_sweep(path: Path, also: Collection[str] = ()) -> tuple[Problem, Sweep | None]:
-    """As `read_problem`, with the whole [sweep]. Its methods are not imported."""
+def read_setup_and_sweep(path: Path, also: Collection[str] = ()) -> tuple[Setup, Sweep | None]:
+    """As `read_setup`, with the whole [sweep]. Its methods are not imported."""
     text, table = _parse(path)
-    of_sweeps = set(keys_of(Study)) - set(keys_of(Problem))
-    problem = _build(Problem, path, text, {k: table[k] for k in table.keys() - of_sweeps}, also)
+    of_sweeps = set(keys_of(Study)) - set(keys_of(Setup))
+    setup = _build(Setup, path, text, {k: table[k] for k in table.keys() - of_sweeps}, also)
     if "sweep" not in table:
-        return problem, None
+        return setup, None
     sweep = with_defaults(table)["sweep"]
-    return problem, _validate(_WithSweep, path, {"sweep": sweep}).sweep
+    return setup, _validate(_WithSweep, path, {"sweep": sweep}).sweep
 
 
 class _WithSweep(BaseModel):
@@ -119,7 +119,7 @@ def _code_beside(path: Path, names: Collection[str]) -> UserCode:
 def _named_model(path: Path, entry: Any, code: UserCode) -> StateSpaceModel:
     try:
         model = resolved(entry, code)
-        model.try_functions()
+        _ = model.problem  # making it calls each function
     except InputError as error:
         raise InputError(f"{path}: model: {error}{users_traceback(error)}") from error
     return model

@@ -143,7 +143,7 @@ def _at_probes(rule: NormRule) -> Floats:
 
 def metrics_of_functions(model: ModelCore) -> list[str]:
     """Return those that any filter can have, even a plain function. With jumps there is no mean."""
-    return [LOG_LIKELIHOOD] if model.signal.heavy_tailed else [MEAN, LOG_LIKELIHOOD]
+    return [LOG_LIKELIHOOD] if model.problem.heavy_tailed else [MEAN, LOG_LIKELIHOOD]
 
 
 def metric_named(name: str) -> Metric:

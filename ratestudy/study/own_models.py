@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 from pydantic import SerializationInfo, ValidationInfo, WrapSerializer, WrapValidator
 
 from ratestudy.errors import InputError
-from ratestudy.model.forms import Form
+from ratestudy.model.four_functions import FourFunctions
 from ratestudy.model.functions import OBJECT_NAME, name_of, own_copies
 from ratestudy.model.global_generators import fixed_globals
 from ratestudy.model.model import Model
+from ratestudy.model.problem import Form
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.study.methods import STORED, as_json
 from ratestudy.study.usercode import NamedFunction, UserCode
@@ -47,13 +48,8 @@ class StoredModel(StateSpaceModel):
     observation: Form
     gaps: tuple[float, ...] = ()  # format 4 has these spacings, where later rows have `discrete`
 
-    @property
-    def state_form(self) -> Form:
-        return self.state
-
-    @property
-    def observation_form(self) -> Form:
-        return self.observation
+    def _make_problem(self) -> FourFunctions:
+        return FourFunctions(self.functions, self.angles, (self.state, self.observation))
 
 
 def _not_stored(*arguments: Any) -> NoReturn:
@@ -129,9 +125,9 @@ def stored_form(model: StateSpaceModel) -> dict[str, Any]:
         "name": name,
         "parameters": as_json(getattr(model, "parameters", {})),
         _HORIZON: int(model.horizon),
-        "state": as_json(model.state_form),
-        "observation": as_json(model.observation_form),
-        "angles": model.angular,
+        "state": as_json(model.problem.state),
+        "observation": as_json(model.problem.observation or Form.of_size(model.d2)),
+        "angles": model.problem.angles,
     }
 
 

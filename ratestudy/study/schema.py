@@ -63,7 +63,7 @@ class ClaimSettings(Spec):
     xi: NonNegative = 1.0
 
 
-class Problem(Spec):
+class Setup(Spec):
     """The part of a study file that filtering and simulating need."""
 
     title: str = ""
@@ -113,7 +113,7 @@ def _for_all(value: Any) -> Any:
     return value if isinstance(value, dict) else {"all": value}
 
 
-class Study(Problem):
+class Study(Setup):
     """A model, a sweep over it, and the verdicts expected. It takes the keys of a study file.
 
     Parameters
@@ -156,7 +156,7 @@ class Study(Problem):
 
     @model_validator(mode="after")
     def _spacing_suits_the_signal(self) -> Self:
-        if self.model.signal.is_discrete and self.sweep.epsilon != (1,):
+        if self.model.problem.is_discrete and self.sweep.epsilon != (1,):
             raise ValueError("sweep.epsilon: a discrete signal is observed at each step: remove it")
         return self
 
@@ -212,7 +212,9 @@ class Study(Problem):
     @property
     def has_users_code(self) -> bool:
         """Whether the model or a metric is the user's. A method says that for itself."""
-        return self.model.has_users_code or any(metric.is_own for metric in self.error.declared)
+        return self.model.problem.has_users_code or any(
+            metric.is_own for metric in self.error.declared
+        )
 
     @property
     def calls_users_code(self) -> bool:
@@ -263,7 +265,7 @@ class Study(Problem):
         is_unnormalised = all(metric.scales_with_mass for metric in self.error.declared)
         if not self.has_reference:
             return False
-        return self.model.signal.is_discrete or not is_unnormalised
+        return self.model.problem.is_discrete or not is_unnormalised
 
     def followed_readouts(self, epsilon: float) -> list[Readout]:
         """Return the instants at which a run's errors are stored. The last is the horizon."""

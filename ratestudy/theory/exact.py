@@ -18,6 +18,7 @@ from ratestudy.measures.matern import SobolevWeight
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, check_epsilon, count_steps
 from ratestudy.model.paths import PHYSICAL, REFERENCE, check_measure
+from ratestudy.model.structure import require_gaussian_noise
 from ratestudy.reference.cache import remembered
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.refinement import Refined, affordable_grid, check_tolerance, finer, refine
@@ -89,9 +90,10 @@ def exact_mse(
     if observed.times is not None:
         raise InputError("the exact error needs observations at ε, 2ε, and so on")
     steps = model.final_readout(observed).seen
+    record = model.problem.bind(observed)
     return _refined(
-        covering(model, exact_grid(model, gamma, tolerance, observed.epsilon), observed),
-        lambda grid: remembered(pairs.Pairs, model, grid, gamma).given(observed),
+        covering(model, exact_grid(model, gamma, tolerance, record.epsilon), record),
+        lambda grid: remembered(pairs.Pairs, model, grid, gamma).given(record),
         tolerance,
         lambda grid: steps * pairs.step_operations(grid),
     ).value
@@ -127,9 +129,9 @@ def constant_on_a_line(model: Model, gamma: float, measure: str) -> Refined[floa
 def check_averages(model: Model) -> None:
     """Raises InputError unless the mean square error can be averaged over the observations."""
     check_homogeneous(model)
-    model.law.require_running_sums("an error that is averaged over the observations")
+    require_gaussian_noise(model.problem, "an error that is averaged over the observations")
     highest_degree = 0 if model.signal.heavy_tailed else 1
-    if model.growth > highest_degree:
+    if model.problem.growth > highest_degree:
         raise InputError(
             "the sensors grow too fast for the signal's tails, so the mean square error, averaged "
             "over the observations, may be infinite: it is available only for a given record"
@@ -145,7 +147,7 @@ def exact_grid(
     # V is an average over all frequencies, and needs a far coarser grid than the worst of them.
     # But a sensor that grows magnifies what a coarse grid leaks to the window's edge.
     design = min(10 * tolerance, 0.5) if model.signal.is_levy else tolerance
-    design = min(design, _DESIGN_IF_GROWING) if model.growth else design
+    design = min(design, _DESIGN_IF_GROWING) if model.problem.growth else design
     return affordable_grid(model, design, model.horizon, wanted, epsilon)
 
 
@@ -189,7 +191,7 @@ def _averaged(
     wraps = measure == PHYSICAL and model.signal.heavy_tailed
     tolerance = max(tolerance, WRAPPED_TOLERANCE) if wraps else tolerance
     grid = exact_grid(model, gamma, tolerance, epsilon)
-    bounds = model.scaled_bounds
+    bounds = model.problem.scaled_bounds
     if bounds and min(np.square(bounds).max(axis=1).sum(), 1e200) * last > _STRONGEST:
         raise ToleranceError(
             "the exact error is out of reach: the sensors are too strong for the horizon"

@@ -17,13 +17,13 @@ import numpy as np
 from ratestudy.arrays import Floats, with_default_errstate
 from ratestudy.errors import ToleranceError
 from ratestudy.model.agreement import solvable
-from ratestudy.model.core import ModelCore, over_record, precise_form, signal_steps
+from ratestudy.model.core import ModelCore, over_record, signal_steps
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
+from ratestudy.model.problem import FOR_SOLVERS, Record
 from ratestudy.reference.choice import AUTO, exact_references, first_that_answers
 from ratestudy.reference.fixed_grid import refine_fixed_grids
 from ratestudy.reference.grid import Grid
-from ratestudy.reference.protocol import ROUNDING
 from ratestudy.reference.quadrature import refine_passes
 from ratestudy.reference.refinement import affordable_grid, check_tolerance, finer, refine
 from ratestudy.reference.solvers import Fourier, Kalman, Quadrature, Solver
@@ -103,25 +103,25 @@ def _terms(
     if not observed.steps:
         return np.zeros(0)
     model = over_record(solvable(given), observed)
-    weighed, _ = precise_form(model, observed, ROUNDING)
+    record = model.problem.bind(observed, FOR_SOLVERS)
 
     def log_ratios(solver: Solver) -> Floats:
-        if most_steps < math.inf and _steps_of(solver, observed) > most_steps:
+        if most_steps < math.inf and _steps_of(solver, record) > most_steps:
             raise ToleranceError(
                 "it would be slow, but ratestudy.likelihood_variance will compute it"
             )
         if isinstance(solver, Fourier):
-            return _by_fourier(model, weighed, tolerance, solver.while_small)
+            return _by_fourier(model, record, tolerance, solver.while_small)
         if isinstance(solver, Quadrature):
-            return _by_quadrature(model, weighed, tolerance, is_simulated)
-        return backward.by_kalman(model, weighed)
+            return _by_quadrature(model, record, tolerance, is_simulated)
+        return backward.by_kalman(model, record)
 
     logs = first_that_answers(exact_references(model, method, tolerance), log_ratios)
     with np.errstate(over="ignore"):
         return np.expm1(np.maximum(logs, 0))
 
 
-def _steps_of(solver: Solver, observed: Observations) -> float:
+def _steps_of(solver: Solver, observed: Record) -> float:
     """Return the work of a solver's passes, in steps on a small grid."""
     if isinstance(solver, Kalman):
         return observed.steps * _KALMAN_SHARE
@@ -131,38 +131,34 @@ def _steps_of(solver: Solver, observed: Observations) -> float:
     return observed.steps * (1 + grid.step_operations / _SMALL_STEP)
 
 
-def _by_quadrature(
-    model: Model, observed: Observations, tolerance: float, is_simulated: bool
-) -> Floats:
+def _by_quadrature(model: Model, record: Record, tolerance: float, is_simulated: bool) -> Floats:
     if is_simulated:
-        found = refine_fixed_grids(model, observed, backward.on_fixed_grid, _difference, tolerance)
+        found = refine_fixed_grids(model, record, backward.on_fixed_grid, _difference, tolerance)
         if found:
             return found[0]
-    solve = partial(backward.on_moving_grid, model, observed)
-    return refine_passes(model, observed, solve, _difference, tolerance)[0]
+    solve = partial(backward.on_moving_grid, model, record)
+    return refine_passes(model, record, solve, _difference, tolerance)[0]
 
 
-def _by_fourier(
-    model: Model, observed: Observations, tolerance: float, while_small: bool
-) -> Floats:
+def _by_fourier(model: Model, record: Record, tolerance: float, while_small: bool) -> Floats:
     def operations(grid: Grid) -> float:
-        return _FOURIER_SOLVES * observed.steps * grid.step_operations
+        return _FOURIER_SOLVES * record.steps * grid.step_operations
 
-    grid = covering(model, _first_grid(model, observed, tolerance), observed)
-    solve = partial(backward.on_fourier_grid, model, observed)
+    grid = covering(model, _first_grid(model, record, tolerance), record)
+    solve = partial(backward.on_fourier_grid, model, record)
     subject = "the likelihood's variance"
     return refine(grid, solve, _difference, tolerance, operations, subject, while_small).value
 
 
-def _first_grid(model: Model, observed: Observations, tolerance: float) -> Grid:
+def _first_grid(model: Model, record: Record, tolerance: float) -> Grid:
     """Return the Fourier grid to refine from.
 
     With no drift η meets only β, which is as smooth as the sensors, so it needs no finer grid. An
     open grid's points usually cover only the sensors, but β varies wherever the signal can be.
     """
-    first = next((time for time, _ in observed.readouts if time), model.horizon)
+    first = next((time for time, _ in record.readouts if time), model.horizon)
     earliest = model.horizon if model.signal.is_levy else first
-    grid = affordable_grid(model, tolerance, earliest, wanted=1.0, observed=observed)
+    grid = affordable_grid(model, tolerance, earliest, wanted=1.0, observed=record)
     if grid.periodic:
         return grid
     bulk = np.array(grid.bulk)

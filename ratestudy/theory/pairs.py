@@ -15,7 +15,7 @@ import numpy as np
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.measures.measure import to_scale
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations
+from ratestudy.model.problem import Record
 from ratestudy.reference.cache import remembered
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.recursion import LineMotion, real_matrices, recursion_for
@@ -47,34 +47,34 @@ class Pairs:
         self._h = self._recursion.h.T
         fine_points = axis.origin + axis.offsets(OVERSAMPLE)[:, None]
         self._fine_h = model.scaled_h(fine_points)
-        self._fine_law = model.law.at(fine_points)
+        self._fine_law = model.problem.at(fine_points)
         self._start = self._recursion.start.copy().view(float)
         self._kernel = Kernel.on(model, grid, gamma)
         seen = self._kernel.smoothed.weights > 0
         read = self._recursion.reader(self._kernel.theta[seen])
         self._last_g = ((read * self._kernel.smoothed.weights[seen]) @ read.conj().T).real
 
-    def given(self, observed: Observations) -> float:
+    def given(self, record: Record) -> float:
         """Return V given a record."""
-        epsilon = observed.epsilon
+        epsilon = record.epsilon
         move = self._recursion.motion_on_line(epsilon, epsilon)
-        times = epsilon * np.arange(1, observed.steps + 1)
+        times = epsilon * np.arange(1, record.steps + 1)
 
         def moved(spectrum: Complexes) -> Complexes:
             return move.forward(spectrum.view(float)).view(complex)
 
-        predictions, growths = self._points.forwards(self._start.view(complex), moved, observed)
+        predictions, growths = self._points.forwards(self._start.view(complex), moved, record)
         log_masses = np.r_[0, np.cumsum(np.log(growths))]
         if not np.isfinite(log_masses[-1]):
             return math.nan
         ages = self._horizon - times
         unsmooth = self._kernel.whole.siblings(ages) / self._kernel.smoothed.siblings(ages)
         scales = unsmooth * np.exp(log_masses[:-1] - 2 * log_masses[1:])
-        g = self._g_after(observed.steps * epsilon, epsilon)
+        g = self._g_after(record.steps * epsilon, epsilon)
         births = 0.0
-        ratios = observed.ratios(self._recursion.law, backwards=True)
-        added = observed.ratios(self._fine_law, backwards=True, then=pair_births)
-        for k in reversed(range(observed.steps)):
+        ratios = self._recursion.law.weights(record, backwards=True)
+        added = self._fine_law.weights(record, backwards=True, then=pair_births)
+        for k in reversed(range(record.steps)):
             births += next(added) @ self._influence(predictions[k].view(float), g) * scales[k]
             weigher = (self._to_spectrum * (next(ratios) - self._outside)) @ self._to_density
             weigher.flat[:: len(weigher) + 1] += self._outside

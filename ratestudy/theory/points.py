@@ -10,7 +10,7 @@ from ratestudy.arrays import Complexes, Floats
 from ratestudy.measures.axes import along
 from ratestudy.measures.measure import lattice_points
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Observations
+from ratestudy.model.problem import Record
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.recursion import fourier_matrices
 
@@ -24,7 +24,7 @@ class Points:
             fourier_matrices(axis, j == model.d1 - 1, oversample) for j, axis in enumerate(axes)
         ]
         x = lattice_points([axis.origin + axis.offsets(oversample) for axis in axes])
-        self.law = model.law.at(x.reshape(-1, model.d1))
+        self.law = model.problem.at(x.reshape(-1, model.d1))
         self._shape = x.shape[:-1]
         self._outside = grid.outside
         self.cell = math.prod(axis.step / oversample for axis in axes)
@@ -47,13 +47,13 @@ class Points:
         return values
 
     def forwards(
-        self, start: Complexes, move: Callable[[Complexes], Complexes], observed: Observations
+        self, start: Complexes, move: Callable[[Complexes], Complexes], record: Record
     ) -> "Forwards":
         """Filter a record from the spectrum `start`. `move` takes a spectrum over one step."""
         spectrum = start
         predictions = []
         growths = []
-        for ratio in observed.ratios(self.law):
+        for ratio in self.law.weights(record):
             predicted = move(spectrum)
             # Off an open grid's window the ratio is a constant, so only the change is transformed.
             change = self.spectrum(self.values(predicted) * (ratio - self._outside))

@@ -11,7 +11,7 @@ def is_homogeneous(model: ModelCore) -> bool:
     if not isinstance(model, Model):
         return False
     signal = model.signal
-    changes = signal.depends_on_time or model.law.depends_on_time
+    changes = signal.depends_on_time or model.problem.depends_on_time
     return signal.has_constant_noise and not (signal.is_discrete or changes)
 
 

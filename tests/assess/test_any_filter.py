@@ -29,7 +29,7 @@ class Draws:
 
     def run(self, model, observed, particles, rng, readouts):
         rng = np.random.default_rng(0) if self.change == "seeded" else rng
-        for exact in kalman_filters(model, observed, readouts):
+        for exact in kalman_filters(model, model.problem.bind(observed), readouts):
             u = rng.random((particles, model.d1))
             if self.change == "stratified":
                 u = (u + np.arange(particles)[:, None]) / particles

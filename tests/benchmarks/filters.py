@@ -91,9 +91,9 @@ def visit_cost():
         for power in (8, 12, 16):
             observed = record(brownian, power)
             if name == "lazy":
-                chance = visit_schedule(observed, brownian.law.ranges)[0][:, 1].mean()
+                chance = visit_schedule(observed, brownian.problem.ranges)[0][:, 1].mean()
             else:
-                chance = candidate_bounds(observed, brownian.law.ranges)[:, 0].mean()
+                chance = candidate_bounds(observed, brownian.problem.ranges)[:, 0].mean()
             yield {
                 "case": f"`{name}`, ε = 2^-{power}",
                 "nanoseconds": nanoseconds(rs.METHODS[name], brownian, observed) / chance,

@@ -6,10 +6,9 @@ import numpy as np
 from scipy.stats import levy_stable
 
 import ratestudy as rs
-from ratestudy.model.core import precise_form
+from ratestudy.model.problem import FOR_SOLVERS
 from ratestudy.reference.choice import exact_references, solution_of
 from ratestudy.reference.grid import Grid
-from ratestudy.reference.protocol import ROUNDING
 from ratestudy.reference.recursion import Recursion
 from tests.benchmarks.common import model, record, seconds
 from tests.reference.test_hard_records import HARD, measured, noisy_walk, walk
@@ -46,7 +45,14 @@ def reference_solver(nodes=256, period=32.0, paths=32):
     )
 
     def batched():
-        return [m.mass for m in next(recursion.measures(records, [rs.Readout(1.0, 1024)]))]
+        return [
+            m.mass
+            for m in next(
+                recursion.measures(
+                    list(map(recursion.model.problem.bind, records)), [rs.Readout(1.0, 1024)]
+                )
+            )
+        ]
 
     assert recursion.shape == (nodes,) and np.allclose(plain(), batched(), rtol=1e-10)
     steps = sum(observed.steps for observed in records)
@@ -94,7 +100,7 @@ def hard_records():
     cases = HARD | {"walk four times as long": (1, 0, 1, noisy_walk(1, 20_000))}
     for name, (*parts, values) in cases.items():
         problem = walk(*parts).model_copy(update={"horizon": len(values)})
-        observed, _ = precise_form(problem, measured(values), ROUNDING)
+        observed = problem.problem.bind(measured(values), FOR_SOLVERS)
         readouts = [rs.Readout(k, k) for k in range(1, len(values) + 1)]
         solve = partial(solution_of, exact_references(problem, "grid", 1e-6), observed, readouts)
         taken = seconds(lambda solve=solve: list(solve().measures), 3)

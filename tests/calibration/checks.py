@@ -80,7 +80,7 @@ def _discrete_model(rng, horizons):
         is_quick = dimension == 1 or keys["signal"].get("map", {}).get("kind") == "linear"
         if keys["signal"]["kind"] == "discrete" and is_quick:
             model = rs.Model(**keys)
-            if dimension == 1 or (model.growth <= 1 and model.law.has_running_sums):
+            if dimension == 1 or (model.problem.growth <= 1 and model.problem.has_gaussian_noise):
                 return model
 
 

@@ -76,7 +76,9 @@ def _judged(model, epsilon, rng):
     for _ in range(DESIGN["paths"]):
         observed = rs.SamplePath(model, [epsilon], rng).observe(epsilon)
         solvers = exact_references(model, "auto", _TOLERANCE)
-        filters = list(solution_of(solvers, observed, observed.readouts).measures)
+        filters = list(
+            solution_of(solvers, model.problem.bind(observed), observed.readouts).measures
+        )
         exact = Moments(*map(np.array, zip(*(each.moments() for each in filters), strict=True)))
         known = observed, exact, Standard(filters[-1], -5)
         for name, method in FILTERS.items():

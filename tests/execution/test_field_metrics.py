@@ -62,7 +62,7 @@ class Altered:
     normalised: bool = False
 
     def run(self, model, observed, particles, rng, readouts):
-        noise = np.r_[0, np.cumsum(model.law.log_reference(observed))] * self.is_ordinary
+        noise = observed.log_offsets * self.is_ordinary
         snapshots = rs.METHODS["adaptive"].run(model, observed, particles, rng, readouts)
         for readout, snapshot in zip(readouts, snapshots, strict=True):
             cloud = snapshot.cloud.scaled(noise[readout.seen])

@@ -32,7 +32,9 @@ class Corners:
 
     def run(self, model, observed, particles, rng, readouts):
         signs = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
-        for readout, exact in zip(readouts, kalman_filters(model, observed, readouts), strict=True):
+        for readout, exact in zip(
+            readouts, kalman_filters(model, model.problem.bind(observed), readouts), strict=True
+        ):
             x = exact.mean + SHIFT * readout.seen + 1.2 * signs * np.diag(exact.covariance) ** 0.5
             yield rs.Snapshot(rs.AtomicMeasure(x, 0.25, exact.log_scale))
 
@@ -48,7 +50,10 @@ def test_the_stored_errors_and_the_mse(tmp_path):
     found, rows = results(tmp_path, PLANE, Corners(), "mse", time_points=3)
     observed = rs.Observations(1, np.zeros(9))
     covariances = np.array(
-        [e.covariance for e in kalman_filters(PLANE, observed, observed.readouts)]
+        [
+            e.covariance
+            for e in kalman_filters(PLANE, PLANE.problem.bind(observed), observed.readouts)
+        ]
     )
     steps = np.array([1, 2, 3, 6, 9])
     deviations = np.diagonal(covariances, axis1=1, axis2=2)[steps - 1] ** 0.5

@@ -5,7 +5,7 @@ from scipy import stats
 import ratestudy as rs
 from ratestudy.filters.thinned import candidate_bounds
 from ratestudy.measures.rule import NormRule
-from ratestudy.model.law import Ranges
+from ratestudy.model.structure import Ranges
 from tests.support import GIVEN, KNOWN, assert_mean, bump, model
 
 ENGINES = ["plain", "thinned"]

@@ -108,10 +108,10 @@ def test_order_2_holds_for_several_sensors_in_the_plane_with_correlated_noise():
 
     def mean_by_blocks(observed, count):
         blocks = BlockReader(observed, (0.8, 1.0), 2).whole_blocks(1 / count)
-        law = BlockLaw(problem, blocks.at_edges, problem.signal.noise_matrix.T, 1 / count)
+        law = BlockLaw(problem.problem, problem.signal.noise_matrix.T, 1 / count)
         mean, covariance = np.array([0.5, 0]), 0.49 * np.eye(2)
         matrix, _, noise = problem.signal.transition(1 / count)
-        for edge, terms in enumerate(law.terms):
+        for edge, terms in enumerate(blocks.at_edges):
             if edge:
                 mean, covariance = matrix @ mean, matrix @ covariance @ matrix.T + noise
             quadratic = np.linalg.lstsq(features, law.weigh(x, terms))[0]
@@ -167,9 +167,9 @@ def test_the_compiled_weights_are_the_plain_ones(rng):
     ]
     observed = rs.Observations(1 / 32, rng.normal(0, 0.2, (32, 3)))
     terms = BlockReader(observed, (1, 0.5, 1), 2).whole_blocks(0.25).at_edges
-    law = BlockLaw(model(sensors=sensors), terms, np.array([[0.6], [-0.9]]), 0.25)
+    law = BlockLaw(model(sensors=sensors).problem, np.array([[0.6], [-0.9]]), 0.25)
     x = rng.normal(size=(700, 1))
-    assert law.log_ratio(x, observed, 1) == pytest.approx(law.weigh(x, terms[1]), abs=1e-7)
+    assert law.log_weights(x, terms[1]) == pytest.approx(law.weigh(x, terms[1]), abs=1e-7)
 
 
 def test_a_step_that_is_far_too_long_gives_a_poor_answer_and_not_a_wild_one(rng):

@@ -104,7 +104,7 @@ def test_lazy_visits_a_particle_about_once_in_root_epsilon_steps(rng):
     observed = rs.SamplePath(model(), [2**-12], rng).observe(2**-12)
     cloud = lazy._CompiledCloud(model(), observed, 2000, rng)
     cloud.visit(slice(0, observed.steps))
-    expected = 2000 * lazy.visit_schedule(observed, model().law.ranges)[0][:, 1].sum()
+    expected = 2000 * lazy.visit_schedule(observed, model().problem.ranges)[0][:, 1].sum()
     assert abs(cloud.visits - expected) < 4.5 * np.sqrt(expected)
     assert expected / 2000 == pytest.approx(0.8 * 2**6, rel=0.06)
 

@@ -6,6 +6,7 @@ from scipy.stats import laplace, norm, poisson, t
 
 import ratestudy as rs
 from ratestudy.filters.bases import BASES
+from ratestudy.model.problem import Record
 from tests.quadrature import quadrature
 from tests.support import assert_mean, model
 
@@ -75,7 +76,7 @@ def test_the_solver_and_every_method_against_quadrature(law, signal, rng):
     expected = np.exp(log_mass) * np.array([1, p @ np.exp(-1j * X)])
     assert rs.solve_reference(problem, observed).transform([0, 1]) == pytest.approx(expected, 1e-5)
     as_noise = [log_density(y, 0) for y in values]
-    assert problem.law.log_reference(observed) == pytest.approx(as_noise)
+    assert np.diff(problem.problem.bind(observed).log_offsets) == pytest.approx(as_noise)
     assert problem.law.log_ratio(X[:, None], observed, 1) == pytest.approx(logs[1], abs=1e-12)
     for name in BASES:
         if name == "lazy" and (problem.signal.time_step or law != "normal"):
@@ -90,12 +91,12 @@ def test_the_solver_and_every_method_against_quadrature(law, signal, rng):
 @pytest.mark.parametrize("law", LAWS)
 def test_draws_have_the_density_that_weighs_them(law, rng):
     """A likelihood ratio has the mean 1 under pure noise, and so has its inverse under the law."""
-    problem = model(sensors=[SENSOR | {"height": 0.5} | LAWS[law][0]])
+    problem = model(sensors=[SENSOR | {"height": 0.5} | LAWS[law][0]]).problem
     x = np.full((40_000, 1), 0.4)
     brownian = rng.normal(0, EPSILON**0.5, x.shape)
     for signal, sign in ((None, 1), (x, -1)):
-        drawn = rs.Observations(EPSILON, problem.law.draw(EPSILON, signal, brownian, rng))
-        logs = problem.law.at(x[:1]).log_ratios(drawn, slice(None))
+        drawn = rs.Observations(EPSILON, problem.draw_along(signal, EPSILON, brownian, rng))
+        logs = problem.at(x[:1]).log_weights(problem.bind(drawn), slice(None))
         assert_mean(np.exp(sign * logs), 1, resolution=0.03)
 
 
@@ -113,8 +114,9 @@ def test_sensors_with_different_laws_and_a_density_multiply(rng):
     row = [1.5, *(values[0] for _, values, _ in LAWS.values())]
     expected = 2 * laplace.logpdf(1.5, np.sin(X))
     expected += sum(log_density(values[0], H) for _, values, log_density in LAWS.values())
-    for observed in (plain := rs.Observations(EPSILON, [row]), plain.as_centred()):
-        found = problem.law.log_ratio(X[:, None], observed, 0) + problem.law.log_reference(observed)
+    for centred in (False, True):
+        record = Record(problem.problem, rs.Observations(EPSILON, [row]), centred)
+        found = record.log_weight(X[:, None], 0) + record.log_offsets[1]
         assert found == pytest.approx(expected)
 
 

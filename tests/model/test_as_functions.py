@@ -3,8 +3,7 @@ import pytest
 from scipy import stats
 
 import ratestudy as rs
-from ratestudy.model.as_functions import ModelFunctions, as_array
-from ratestudy.model.forms import Form
+from ratestudy.model.problem import ModelFunctions
 from tests.support import assert_mean, diffusion, linear
 
 X = np.array([-0.4, 0.3, 1.2])
@@ -14,7 +13,9 @@ def functions(sensors, observed=None, signal=None):
     signal = signal or rs.DiscreteSignal(sigma=0.6, map=linear(0.8))
     prior = rs.NormalPrior(mean=2, std=0.7)
     model = rs.Model(horizon=3, signal=signal, prior=prior, sensors=sensors)
-    return ModelFunctions(model, observed or rs.Observations(1, np.zeros((3, len(sensors)))))
+    return ModelFunctions(
+        model.problem.bind(observed or rs.Observations(1, np.zeros((3, len(sensors)))))
+    )
 
 
 @pytest.mark.parametrize(
@@ -47,8 +48,8 @@ def test_a_record_gives_its_own_times_noise_and_gaps(rng):
     missing = [[False, True], [False, False]]
     observed = rs.Observations.from_measurements([1, 3], values, missing, [[0.5, 1], [2, 3]])
     model = functions([rs.LinearSensor(gain=1.5), rs.LinearSensor(gain=-2)], observed)
-    first, _ = as_array(observed, Form.of_size(2))
-    assert model.horizon == 2 and np.isnan(first[1])
+    first = np.array([1.0, np.nan])
+    assert model.horizon == 2
     assert model.log_density(first, X, 1) == pytest.approx(stats.norm(1.5 * X, 0.5).logpdf(1))
     assert_mean(model.transition(np.full(20_000, 2.0), 2, rng), 0.8**2 * 2, resolution=0.03)
 
@@ -62,7 +63,7 @@ def test_a_map_is_told_the_step_and_the_states_are_left_alone(rng):
 
 def test_in_continuous_time_a_step_is_the_time_between_observations(rng):
     model = diffusion(linear(-2.0), sigma=0.6, sensors=[rs.LinearSensor(gain=1.5, noise=0.7)])
-    functions = ModelFunctions(model, rs.Observations(0.25, np.zeros(4)))
+    functions = ModelFunctions(model.problem.bind(rs.Observations(0.25, np.zeros(4))))
     exact = stats.norm(0.25 * 1.5 * X, 0.7 * 0.5)
     assert functions.log_density(0.4, X, 4) == pytest.approx(exact.logpdf(0.4))
     moved = functions.transition(np.full(20_000, 3.0), 1, rng)

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import multivariate_normal, norm, poisson
 
 import ratestudy as rs
-from ratestudy.model.as_functions import ModelFunctions
+from ratestudy.model.problem import ModelFunctions
 from tests.support import assert_mean, linear
 
 STEPS = np.arange(1, 7)
@@ -87,7 +87,7 @@ def test_observations_are_drawn_at_their_own_step(sensor, rng):
     model = discrete(sensor, prior=rs.NormalPrior(mean=2.5, std=0.2))
     draws = [rs.SamplePath(model, [1], rng).observe(1).increments[:, 0] for _ in range(200)]
     assert_mean(draws, 2.5 * REGRESSOR, resolution=0.8)
-    functions, x = ModelFunctions(model, RECORD), np.full(2000, 1.5)
+    functions, x = ModelFunctions(model.problem.bind(RECORD)), np.full(2000, 1.5)
     assert_mean(functions.observe(x, 4, rng), 1.5 * 2.2, resolution=0.1)
     assert functions.log_density(0.2, x, 2)[0] == pytest.approx(norm.logpdf(0.2, -2.25, 0.6))
 

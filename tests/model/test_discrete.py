@@ -184,7 +184,9 @@ def test_a_short_record_and_its_filter_begin_a_long_one_that_the_kernels_make():
     for horizon in (20, 600):
         model = rs.Model(horizon=horizon, **parts)
         observed = rs.SamplePath(model, [1], np.random.default_rng(2), any_horizon=True).observe(1)
-        means.append(next(kalman_filters(model, observed, [rs.Readout(20, 20)])).mean)
+        means.append(
+            next(kalman_filters(model, model.problem.bind(observed), [rs.Readout(20, 20)])).mean
+        )
     assert means[0] == pytest.approx(means[1], abs=1e-10)
 
 

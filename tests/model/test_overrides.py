@@ -1,6 +1,4 @@
-"""Whichever public member a subclass overrides, it is obeyed everywhere or refused by name."""
-
-import inspect
+"""Whichever member a subclass overrides, it is obeyed everywhere or refused by name."""
 
 import numpy as np
 import pytest
@@ -8,8 +6,6 @@ from scipy.stats import norm
 
 import ratestudy as rs
 from ratestudy.filters.branching import thinning_needs
-from ratestudy.model.overrides import public_members
-from ratestudy.model.signal_protocol import Motion
 from tests.quadrature import quadrature
 from tests.support import SMALL, assert_mean, bump, diffusion, linear, model
 
@@ -28,61 +24,40 @@ USES = {
     "bump": (rs.BumpSensor, lambda kind: model(sensors=[kind(**BUMP)])),
     "gain": (rs.LinearSensor, lambda kind: model(sensors=[kind(gain=0.5)])),
 }
-# What the rest is asked through.
-ROUTES = {"law", "components"}
-CASES = [(use, name) for use in USES for name in public_members(USES[use][0]) if name not in ROUTES]
-
-
-def changed(value):
-    if isinstance(value, bool):
-        return not value
-    if isinstance(value, int):
-        return value + 1
-    if isinstance(value, float | np.ndarray):
-        return value * 0.7 if np.asarray(value).dtype.kind in "fc" else value + 1
-    if isinstance(value, tuple) and not isinstance(value, rs.Readout):
-        items = [item if isinstance(item, int) else changed(item) for item in value]
-        return value._make(items) if hasattr(value, "_make") else tuple(items)
-    if isinstance(value, rs.Observations):
-        return rs.Observations(value.epsilon, 0.7 * value.increments)
-    return Motion(lambda points, dt, rng: None) if isinstance(value, Motion) else value
+# The overrides that the manual names.
+OBEYED = {
+    "model": ["h", "log_ratio"],
+    "stable": ["move", "sample", "exponent"],
+    "chain": ["velocity", "move"],
+    "linear": ["velocity", "move"],
+    "prior": ["sample", "transform"],
+}
+CASES = [(use, name) for use in USES for name in OBEYED.get(use, ["__call__"])]
 
 
 def subclass(base, name):
-    inherited = inspect.getattr_static(base, name)
-    if isinstance(inherited, property):
-        member = property(lambda self: changed(inherited.fget(self)))
-    elif name == "move":
+    inherited = getattr(base, name)
 
-        def member(self, points, dt, rng):
-            inherited(self, points, dt, rng)
-            points += np.reshape(dt, (-1, 1))
-    elif name == "parts":
-
-        def member(self):
-            return inherited(self)._replace(means=np.array([[-0.4]]))
-    elif name == "correlations":
-
-        def member(self):
-            return None
-    else:
-
-        def member(self, *arguments):
-            return changed(inherited(self, *arguments))
+    def member(self, *arguments):
+        found = inherited(self, *arguments)
+        if name != "move":
+            return 0.7 * found
+        points, dt, _ = arguments
+        points += np.reshape(dt, (-1, 1))
 
     return type("Mine", (base,), {name: member, "__module__": __name__})
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("use", "name"), CASES)
-def test_each_public_member(use, name, rng):
+def test_an_override_that_the_manual_names_is_obeyed(use, name, rng):
     base, make = USES[use]
     try:
         problem = make(subclass(base, name))
         exact = rs.solve_reference(problem, RECORD, 1e-4).transform(THETA)
     except ValueError as refusal:
-        cause = "dimension" if name == "d1" else name
-        assert cause in str(refusal) or "Mine samples another law" in str(refusal)
+        assert "no exact filter" in str(refusal)
+        assert name in ("move", "sample", "exponent", "transform")
         return
     for method in ["adaptive", "branching"] + ["lazy"] * (not thinning_needs(problem)):
         runs = [rs.run_filter(problem, RECORD, 1000, method, rng=rng) for _ in range(24)]
@@ -136,10 +111,31 @@ def test_what_an_own_log_ratio_cannot_serve_is_refused_by_name(use, rng):
         use(Volatility(**dict(model())), rng)
 
 
-def test_an_override_that_changes_nothing_is_let_be():
-    class Logged(rs.Model):
-        def scaled_h(self, x):
-            return super().scaled_h(x)
+@pytest.mark.parametrize(
+    ("use", "name"),
+    [
+        ("model", "scaled_h"),
+        ("model", "law"),
+        ("stable", "spread"),
+        ("chain", "step_from"),
+        ("affine", "arrays"),
+        ("prior", "covariances"),
+        ("bump", "factor"),
+        ("gain", "bounds"),
+    ],
+)
+def test_any_other_is_refused_by_name(use, name, rng):
+    base, make = USES[use]
+    with pytest.raises(rs.InputError, match=f"Mine overrides {name}, .*: override \\w+"):
+        rs.run_filter(make(subclass(base, name)), RECORD, 8, "adaptive", rng=rng)
+
+
+def test_a_subclass_may_add_members_of_its_own():
+    class Labelled(rs.Model):
+        label: str = "mine"
+
+        def describe(self):
+            return self.label
 
     plain = rs.solve_reference(model(), RECORD).mass
-    assert rs.solve_reference(Logged(**dict(model())), RECORD).mass == plain
+    assert rs.solve_reference(Labelled(**dict(model())), RECORD).mass == plain

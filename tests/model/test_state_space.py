@@ -10,7 +10,7 @@ from particles import state_space_models as theirs
 from scipy.stats import multivariate_normal, norm
 
 import ratestudy as rs
-from ratestudy.model.as_functions import ModelFunctions
+from ratestudy.model.problem import ModelFunctions
 from tests.state_spaces import CHAIN, autoregression, kalman
 from tests.support import assert_mean
 
@@ -104,7 +104,7 @@ def test_functions_get_states_in_the_shape_and_type_of_initial(shape, dtype, n):
     rng = np.random.default_rng(5)
     observed = rs.SamplePath(model, [1], rng).observe(1)
     cloud = rs.run_filter(model, observed, n, "systematic", rng=rng)
-    functions = ModelFunctions(model, observed)
+    functions = ModelFunctions(model.problem.bind(observed))
     noting(functions.transition(functions.initial(n, rng), 2, rng))
     assert seen == {(shape, dtype)} and cloud.positions.shape == (n, np.prod(shape))
 

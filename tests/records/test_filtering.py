@@ -5,7 +5,7 @@ from scipy import stats
 
 import ratestudy as rs
 from ratestudy.records.command import plot_density
-from ratestudy.records.record import Record
+from ratestudy.records.record import FileRecord
 from ratestudy.records.tracking import filter_by_particles, filter_by_reference
 from tests.support import GIVEN, KNOWN, assert_mean, bump, cli, model, model_in, write_study
 
@@ -35,7 +35,7 @@ def test_normal_quantiles_and_densities_in_the_plane():
 
 
 def test_the_picture_puts_each_density_at_its_time_and_coordinate():
-    record = Record(rs.Observations(0.5, [1, -1]), ["5.5", "6"], np.array([5.5, 6]), "t", [])
+    record = FileRecord(rs.Observations(0.5, [1, -1]), ["5.5", "6"], np.array([5.5, 6]), "t", [])
     found = track(model_in(2), record.observed)
     panels = plot_density(found, record).axes[::2]
     assert [axes.get_ylabel() for axes in panels] == ["$x_{1}$", "$x_{2}$"]

@@ -13,7 +13,7 @@ WIDE = rs.NormalPrior(mean=0, std=300)
 
 def solver_of(problem, method="auto", observed=GIVEN):
     solvers = exact_references(problem, method, 1e-4)
-    return solution_of(solvers, observed, observed.readouts[-1:]).name
+    return solution_of(solvers, problem.problem.bind(observed), observed.readouts[-1:]).name
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from tests.support import assert_mean
 
 
 def at_the_horizon(reference, problem):
-    observed = problem.record()
+    observed = reference.model.problem.bind(problem.record())
     (found,) = reference.solve(observed, observed.readouts[-1:]).measures
     mean, covariance = found.moments()
     return found.log_mass, mean.item(), covariance.item()

@@ -12,7 +12,12 @@ from tests.support import linear
 
 
 def solve_moments(model, observed, readouts, tolerance, method, is_simulated=False):
-    return moments_of(exact_references(model, method, tolerance), observed, readouts, is_simulated)
+    return moments_of(
+        exact_references(model, method, tolerance),
+        model.problem.bind(observed),
+        readouts,
+        is_simulated,
+    )
 
 
 MIXTURE = rs.MixturePrior(
@@ -54,12 +59,14 @@ def test_it_gives_kalmans_filter_or_nothing(rho, sigma, offset, seed):
 def test_it_agrees_with_the_grid_that_follows_the_filter(changes):
     model = autoregression(**changes)
     observed = simulated(model)
-    steps, error = by_fixed_grid(model, observed, 1e-6)
+    steps, error = by_fixed_grid(model, model.problem.bind(observed), 1e-6)
     exact = solve_moments(model, observed, observed.readouts, 1e-9, "grid")
     assert error <= 1e-6
     assert steps.means == pytest.approx(exact.moments.means[:, 0], abs=1e-6)
     assert steps.deviations == pytest.approx(exact.moments.deviations[:, 0], rel=1e-6)
-    (nodes,), _ = nodes_by_fixed_grid(model, observed, observed.readouts[-1:], 1e-6)
+    (nodes,), _ = nodes_by_fixed_grid(
+        model, model.problem.bind(observed), observed.readouts[-1:], 1e-6
+    )
     whole = rs.solve_reference(model, observed, 1e-9)
     theta = np.linspace(0, 30, 61)
     assert nodes.log_mass == pytest.approx(whole.log_mass, abs=1e-6)
@@ -79,7 +86,10 @@ def test_the_likelihoods_variance_is_kalmans(rho, sigma, offset, seed):
 @pytest.mark.parametrize(("level", "is_held"), [(2.0, True), (14.0, False)])
 def test_the_variance_takes_the_short_cut_only_within_the_grid(level, is_held):
     observed = rs.Observations(1, np.full(12, level))
-    logs, _ = refine_fixed_grids(autoregression(), observed, on_fixed_grid, lambda *_: 0, 0.1)
+    model = autoregression()
+    logs, _ = refine_fixed_grids(
+        model, model.problem.bind(observed), on_fixed_grid, lambda *_: 0, 0.1
+    )
     assert np.isfinite(logs).all() == is_held
 
 
@@ -95,7 +105,7 @@ def test_the_variance_takes_the_short_cut_only_within_the_grid(level, is_held):
 )
 def test_it_declines_what_it_cannot_vouch_for(changes):
     model = autoregression(prior=rs.NormalPrior(mean=0, std=0.2), **changes)
-    assert by_fixed_grid(model, simulated(model), 1e-6) is None
+    assert by_fixed_grid(model, model.problem.bind(simulated(model)), 1e-6) is None
 
 
 def test_a_record_that_was_not_simulated_does_not_take_it():

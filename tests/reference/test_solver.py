@@ -118,7 +118,9 @@ def test_heavy_tails_in_the_plane_reduce_to_those_on_a_line():
         2, signal=rs.StableSignal(alpha=1.5, atoms=atoms), prior=prior, sensors=[bump([0, 0])]
     )
     grid = affordable_grid(plane, 1e-6, 1.0, wanted=8.0)
-    ((exact,),) = Recursion(plane, grid).measures([GIVEN], [rs.Readout(1.0, 16)])
+    ((exact,),) = Recursion(plane, grid).measures(
+        [plane.problem.bind(GIVEN)], [rs.Readout(1.0, 16)]
+    )
     on_line = rs.solve_reference(model(*parameters), GIVEN).transform(THETA)
     assert exact.transform(np.column_stack([THETA, 0 * THETA])) == pytest.approx(on_line, abs=1e-5)
 
@@ -142,7 +144,12 @@ def test_a_paths_result_does_not_depend_on_its_batch(rng):
     problem, increments = model(sensors=[bump(width=0.2)]), rng.normal(size=(9, 16, 1)) / 4
     recursion = Recursion(problem, affordable_grid(problem, 1e-6, 1.0))
     together, alone = (
-        next(recursion.measures([rs.Observations(1 / 16, y) for y in dy], [rs.Readout(1.0, 16)]))
+        next(
+            recursion.measures(
+                [recursion.model.problem.bind(rs.Observations(1 / 16, y)) for y in dy],
+                [rs.Readout(1.0, 16)],
+            )
+        )
         for dy in (increments, increments[4:5])
     )
     assert together[4].log_scale == alone[0].log_scale

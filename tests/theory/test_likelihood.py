@@ -41,7 +41,12 @@ def test_kalman_agrees_with_both_grids(observed):
     assert (exact > 0).tolist() == (~observed.missing).tolist()
     near = pytest.approx(exact, abs=1e-4 * exact.sum())
     assert rs.likelihood_variance(problem, observed, method="grid") == near
-    assert np.expm1(likelihood._by_fourier(problem, observed, 1e-4, while_small=False)) == near
+    assert (
+        np.expm1(
+            likelihood._by_fourier(problem, problem.problem.bind(observed), 1e-4, while_small=False)
+        )
+        == near
+    )
 
 
 def test_kalman_agrees_with_the_grid_in_the_plane():
@@ -58,7 +63,9 @@ def test_kalman_agrees_with_the_grid_in_the_plane():
 
 def test_both_grids_agree_on_eulers_chain():
     problem = diffusion(DOUBLE_WELL, sigma=0.7)
-    by_fourier = np.expm1(likelihood._by_fourier(problem, GIVEN, 1e-4, while_small=False))
+    by_fourier = np.expm1(
+        likelihood._by_fourier(problem, problem.problem.bind(GIVEN), 1e-4, while_small=False)
+    )
     assert rs.likelihood_variance(problem, GIVEN) == pytest.approx(by_fourier, rel=1e-3)
 
 

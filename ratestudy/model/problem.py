@@ -1,0 +1,330 @@
+"""A model as every filter takes it, and a record that is bound to one.
+
+Whatever a model is made of, it becomes one `Problem`. Binding observations to that gives a
+`Record`, which settles how each row is weighed, and what turns a filter's mass into the likelihood.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from functools import cached_property, lru_cache
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ratestudy.arrays import Floats
+from ratestudy.errors import InputError
+from ratestudy.kernels.arguments import Stride, Table
+from ratestudy.model.observations import Observations
+
+# The most that a record's distance from 0 may add to a log-likelihood, by rounding.
+FOR_PARTICLES, FOR_SOLVERS, _FOR_ONE_DENSITY = 1e-4, 1e-8, 1e-10
+_REMEMBERED = 1024  # observations, since every run on a data set asks about the same ones
+
+
+class Form(NamedTuple):
+    """The shape and the type of one state, or of one observation."""
+
+    shape: tuple[int, ...]
+    dtype: str = "float64"
+
+    @classmethod
+    def of_size(cls, size: int) -> "Form":
+        """Return the form of `size` floats: a vector, or a single number if `size` is 1."""
+        return cls(() if size == 1 else (size,))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_whole(self) -> bool:
+        return np.dtype(self.dtype).kind in "biu"
+
+    def holds(self, values: np.ndarray) -> bool:
+        """Whether finite values lose nothing but rounding by taking this type."""
+        if not self.is_whole or values.dtype == self.dtype:
+            return True
+        with np.errstate(invalid="ignore"):
+            return bool((values.astype(self.dtype) == values).all())
+
+    def from_rows(self, rows: Floats) -> np.ndarray:
+        """Return a copy in this form, with an entry for each row."""
+        return rows.astype(self.dtype).reshape(len(rows), *self.shape)
+
+    def batch(self) -> str:
+        """Return the shape of n states as a message shows it, such as "(n, 3)"."""
+        return f"(n, {', '.join(map(str, self.shape))})" if self.shape else "(n,)"
+
+
+class Motion:
+    """Takes a cloud from time 0 to later and later times.
+
+    The cloud may be resampled at observations. Between them its rows must stay as they are.
+    """
+
+    def __init__(self, move: Callable[[Floats, float, np.random.Generator], None]) -> None:
+        self._move = move
+        self.now = 0.0
+
+    def advance(self, points: Floats, time: float, rng: np.random.Generator) -> None:
+        """Move the rows of `points` on to `time`, in place."""
+        self._move(points, max(time - self.now, 0.0), rng)
+        self.now = time
+
+
+class Density(NamedTuple):
+    """A log-density of the user's, and the function that should draw from it."""
+
+    names: str  # of the two, for a message
+    log_density: Callable[..., Floats]  # takes y, the states and the time
+    observe: Callable[..., Floats]  # takes the states, the time and a generator
+
+
+class PathSeed(NamedTuple):
+    """All that one draw of the signal and its observations depends on."""
+
+    start: Floats  # X_0, as one row
+    keys: np.ndarray  # one for each sensor, one for each coordinate, and one for other draws
+    horizon: float
+    epsilons: Sequence[float]  # at which it will be read
+    any_horizon: bool  # whether a longer horizon must only continue the same path
+
+
+class Trajectory(Protocol):
+    """One draw of a problem's signal and noise."""
+
+    def signal(self, epsilon: float) -> Floats:
+        """Return X at 0, ε, 2ε, and so on."""
+
+    def observations(self, epsilon: float, signal: Floats | None) -> Floats:
+        """Return the observations at ε, 2ε, ... of these states, or pure noise for None."""
+
+
+class Problem(ABC):
+    """A state-space model on states that are rows of floats. `model.problem` makes it.
+
+    `initial`, `move`, `log_weight` and `observe` define it. A weight is an observation's density,
+    over a divisor that does not depend on the state. Where the model has pure noise, the divisor is
+    the density as that, and the weight is the paper's 1 + ρ.
+    """
+
+    state: Form
+    observation: Form | None  # None if only a record can say
+    reported: int  # how many of the first coordinates a filter must report
+    law_name: str  # of the observations' law, for a message
+    angles: Sequence[int] = ()  # the coordinates that are angles, in radians
+    is_discrete = True  # whether it moves only at whole times
+    time_step: float | None = 1.0  # the longest of its steps, or None if it needs none
+    heavy_tailed = False  # if so it has no variance, and its filter is described by quantiles
+    has_users_code = True
+    has_pure_noise = False
+    own_density = ""  # what a message calls the user's log-density. Only that can be -inf
+    densities: Sequence[Density] = ()  # those of the user's that have a sampler
+
+    # What the exact solvers and the fast engines need. `StructuredProblem` has the rest.
+    has_structure = False
+    has_gaussian_noise = False
+    table: Table | None = None  # the sensors, as the compiled loops take them
+
+    def stride(self, dt: float) -> Stride | None:
+        """Return a move over `dt` as the compiled loops take it, if they can make it."""
+        return None
+
+    @property
+    def d1(self) -> int:
+        return self.state.size
+
+    @abstractmethod
+    def initial(self, n: int, rng: np.random.Generator) -> Floats:
+        """Return n draws of X_0."""
+
+    @abstractmethod
+    def move(self, x: Floats, observed: Observations, k: int, rng: np.random.Generator) -> Floats:
+        """Return the states moved on to observation k, from the one before. `x` may be changed."""
+
+    @abstractmethod
+    def motion(self, observed: Observations) -> Motion:
+        """Return what moves one cloud through any times at which it is observed or read."""
+
+    @abstractmethod
+    def log_weight(self, x: Floats, record: "Record", step: int) -> Floats:
+        """Return each state's log-weight for the row at index `step`, which is not missing."""
+
+    @abstractmethod
+    def observe(self, x: Floats, time: float, epsilon: float, rng: np.random.Generator) -> Floats:
+        """Return a draw of the observation at `time` for each state."""
+
+    @abstractmethod
+    def trajectory(self, seed: PathSeed) -> Trajectory: ...
+
+    @abstractmethod
+    def has_ties(self, time: float) -> bool:
+        """Whether independent draws of the state at `time` can be equal."""
+
+    @abstractmethod
+    def check_record(self, observed: Observations) -> None:
+        """Raises InputError for a record that it cannot have made, or cannot weigh."""
+
+    def log_divisors(self, record: "Record") -> Floats:
+        """Return the logarithm of each row's divisor, or 0 where the row is missing."""
+        return np.zeros(record.steps)
+
+    def rounding(self, record: "Record") -> float:
+        """Estimate the rounding error of a log-mass, unless the record is centred."""
+        return 0.0
+
+    def misfit(self, x: Floats, record: "Record", step: int) -> Floats | None:
+        """Return how far the log-density at each state is below the most that it could be, or None
+        if that is not known. For data from the model it is below 1 for each sensor, on average."""
+        return None
+
+    def bind(self, observed: Observations, rounding: float = math.inf) -> "Record":
+        """Return the observations as a record of this problem, or raise InputError.
+
+        A record so far from 0 that a log-likelihood would be rounded by more than `rounding` is
+        centred: it is weighed about its own values, and not against pure noise.
+        """
+        if isinstance(observed, Record) and observed.problem is self:
+            return observed.within(rounding)
+        return _bound(self, observed).within(rounding)
+
+
+class Record(Observations):
+    """Observations that are bound to a problem."""
+
+    problem: Problem
+    centred: bool
+
+    def __init__(self, problem: Problem, observed: Observations, centred: bool = False) -> None:
+        problem.check_record(observed)
+        given = {field.name: getattr(observed, field.name) for field in fields(Observations)}
+        vars(self).update(given, problem=problem, centred=centred)
+
+    def within(self, rounding: float) -> "Record":
+        """Return it in a form that rounds a log-likelihood by no more than `rounding`."""
+        needs_centring = rounding < math.inf and not self.centred and self._rounding > rounding
+        return self._centred if needs_centring else self
+
+    @cached_property
+    def _rounding(self) -> float:
+        return self.problem.rounding(self)
+
+    @cached_property
+    def _centred(self) -> "Record":
+        return Record(self.problem, self, centred=True)
+
+    @property
+    def is_plain(self) -> bool:
+        """No partly missing rows, no per-row noise, and not centred. The fast engines need that."""
+        return super().is_plain and not self.centred
+
+    @property
+    def table(self) -> Table | None:
+        """The sensors as the compiled loops take them, if those can weigh this record."""
+        return self.problem.table if self.is_plain else None
+
+    def log_weight(self, x: Floats, step: int) -> Floats:
+        """Return the log-weight of each state, for the row at index `step`."""
+        return np.zeros(len(x)) if self.missing[step] else self.problem.log_weight(x, self, step)
+
+    @cached_property
+    def log_offsets(self) -> Floats:
+        """Added to a filter's log-mass after k rows, entry k gives the ordinary log-likelihood."""
+        return np.r_[0, np.cumsum(self.problem.log_divisors(self))]
+
+    @cached_property
+    def log_noise(self) -> Floats:
+        """Entry k is the log-likelihood of the first k rows as pure noise."""
+        return Record(self.problem, self).log_offsets if self.centred else self.log_offsets
+
+    @property
+    def log_centring(self) -> Floats:
+        """Added to a filter's log-mass after k rows, entry k gives its log-ratio to pure noise."""
+        return self.log_offsets - self.log_noise
+
+    def as_array(self) -> np.ndarray:
+        """Return a read-only copy as the user's functions have it, with NaN where it is missing."""
+        form = self.problem.observation or Form.of_size(self.increments.shape[1])
+        if self.absent.any():
+            form = form._replace(dtype="float64")
+        values = form.from_rows(np.where(self.absent, np.nan, self.increments))
+        values.flags.writeable = False
+        return values
+
+
+@lru_cache(maxsize=2)
+def _bound(problem: Problem, observed: Observations) -> Record:
+    """Remember the last records, since each has many runs."""
+    return Record(problem, observed)
+
+
+class ModelFunctions:
+    """What a plain function gets as its `model`.
+
+    States have the shape (n,) on a line, and otherwise (n, d1), or as a StateSpaceModel's `initial`
+    gives them. Steps count from 1, and X_0 is not observed. In continuous time, a step goes from
+    one observation to the next.
+
+    Attributes
+    ----------
+    horizon : int
+        The number of steps.
+    """
+
+    def __init__(self, record: Record) -> None:
+        """`record` says only when the observations are made, and with what noise."""
+        self.horizon = record.steps
+        self._record = record
+        self._problem = record.problem
+        self._as_record = lru_cache(_REMEMBERED)(self._one_row)
+
+    def initial(self, n: int, rng: np.random.Generator) -> Floats:
+        """Return n draws of X_0."""
+        return self._problem.state.from_rows(self._problem.initial(n, rng))
+
+    def transition(self, x: ArrayLike, k: int, rng: np.random.Generator) -> Floats:
+        """Return a draw of X_k for each X_{k-1} in `x`."""
+        moved = self._problem.move(self._rows(x, k, "transition"), self._record, k, rng)
+        return self._problem.state.from_rows(moved)
+
+    def log_density(self, y: ArrayLike, x: ArrayLike, k: int) -> Floats:
+        """Return the log-density of Y_k = y at each state. A NaN in `y` is a missing value."""
+        states = self._rows(x, k, "log_density")
+        row = self._as_record(tuple(np.ravel(y).astype(float).tolist()), k)
+        return row.log_weight(states, 0) + row.log_offsets[1]
+
+    def observe(self, x: ArrayLike, k: int, rng: np.random.Generator) -> Floats:
+        """Return a draw of Y_k for each X_k in `x`, with each sensor's usual noise."""
+        states = self._rows(x, k, "observe")
+        drawn = self._problem.observe(states, self._record.time_of(k), self._record.epsilon, rng)
+        assert self._problem.observation is not None
+        return self._problem.observation.from_rows(drawn)
+
+    def _rows(self, x: ArrayLike, k: int, caller: str) -> Floats:
+        """Return a copy of the states with a row for each, after checking them and the step."""
+        if not 1 <= k <= self.horizon:
+            raise InputError(f"model.{caller} takes a step k from 1 to {self.horizon}, not {k}")
+        form = self._problem.state
+        states = np.array(x, dtype=float, order="C")
+        if not states.ndim or states.shape[1:] not in (form.shape, (form.size,)):
+            raise InputError(
+                f"model.{caller} takes states of shape {form.batch()}, not {states.shape}"
+            )
+        if not form.holds(states):
+            raise InputError(f"model.{caller} takes states that are whole numbers")
+        return states.reshape(len(states), -1)
+
+    def _one_row(self, y: tuple[float, ...], k: int) -> Record:
+        """Return a record that has only `y`, at the time of step k and with its noise."""
+        record = self._record
+        if len(y) != (columns := record.increments.shape[1]):
+            raise InputError(
+                f"model.log_density takes one observation, of {columns} number(s), not {len(y)}"
+            )
+        noise = None if record.noise is None else record.noise[[k - 1]]
+        times = [record.time_of(k)]
+        row = Observations(record.epsilon, [y], np.isnan([y]), times=times, noise=noise)
+        return Record(self._problem, row).within(_FOR_ONE_DENSITY)
