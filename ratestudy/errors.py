@@ -1,5 +1,10 @@
 """The failures that are reported to users as a message, without a traceback."""
 
+DECLARE_ORDINARY = (
+    "its clouds' mass is the ordinary likelihood, not the ratio to that of pure noise: declare "
+    "that with `ordinary_likelihood = True`"
+)
+
 
 class RatestudyError(Exception):
     """A computation or a run could not be completed."""

@@ -1,38 +1,49 @@
 """Checking one filter in the calling process, as a test suite does."""
 
-import sys
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from itertools import count
+from dataclasses import dataclass, replace
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Annotated, Any, Self, TypeAlias
+
+import numpy as np
+from pydantic import PlainValidator, ValidationError, model_validator
 
 from ratestudy.arrays import with_default_errstate
-from ratestudy.assess.accuracy import is_refused, reference_row
-from ratestudy.assess.causes import causes_of
-from ratestudy.assess.claims import awaiting_second_looks, converges
-from ratestudy.assess.findings import CONSISTENT, CONTRADICTED
-from ratestudy.assess.judging import Ruling, judge
-from ratestudy.assess.looks import level_at, next_study
-from ratestudy.assess.samples import Sample, load_samples
-from ratestudy.errors import RatestudyError, ToleranceError
-from ratestudy.execution.in_process import Probes, add_missing_runs
-from ratestudy.execution.second_looks import SecondLookTask
-from ratestudy.execution.targets import KeptTargets
-from ratestudy.model.model import Model
-from ratestudy.model.state_space import StateSpaceModel
+from ratestudy.check.looks import Allowance, look_until_decided
+from ratestudy.check.rule import CONSISTENT
+from ratestudy.check.runs import Look, Runs, Trial
+from ratestudy.errors import InputError, RatestudyError
+from ratestudy.filters.bootstrap import POPULATION_CAP
+from ratestudy.filters.methods import Code, Method, check_serves
+from ratestudy.filters.plain import PlainFilter
+from ratestudy.model.consistency import check_consistent
+from ratestudy.model.core import ModelCore, check_steps
+from ratestudy.model.fields import Epsilon, NotEmpty, Positive, ScalarAsList, Spec, name_of, whole
+from ratestudy.model.observations import Observations, count_steps
+from ratestudy.model.paths import MOST_PATHS
+from ratestudy.model.refusals import explain
 from ratestudy.reference.cache import unchanging
-from ratestudy.reference.choice import with_offer
+from ratestudy.reference.choice import checked_method, kind_of, reference_for, usual_tolerance
+from ratestudy.reference.particles import RUNS_ON_A_RECORD
+from ratestudy.reference.protocol import (
+    AUTO,
+    Reference,
+    ReferenceKind,
+    on_function,
+    on_particles,
+    on_solvers,
+)
 from ratestudy.report.check import Check
-from ratestudy.report.reference import on_reference
-from ratestudy.storage.cases import Case, stored_looks
-from ratestudy.storage.manifest import Manifest
-from ratestudy.storage.rows import HeldRows
-from ratestudy.study.checks import CheckSettings, first_study, made_ready
-from ratestudy.study.schema import Setup, Study
 
-AnyModel = Model | StateSpaceModel | Setup | str | PathLike[str]
+if TYPE_CHECKING:
+    from ratestudy.study.schema import Setup
+
 _PARTICLES = (256, 1024, 4096)
+_UNNAMED = "the model"
+_USUAL_STEPS = 16  # in continuous time, if nothing says how often the signal is observed
+
+AnyModel: TypeAlias = "ModelCore | Setup | str | PathLike[str]"
+_Particles = Annotated[int, whole(1, POPULATION_CAP)]
 
 
 @with_default_errstate
@@ -106,7 +117,7 @@ def check_filter(
     if particles is _PARTICLES and isinstance(max_particles, int) and max_particles < particles[-1]:
         particles = [max(n * max_particles // particles[-1], 1) for n in particles]
     try:
-        settings = CheckSettings.of(
+        arguments = _Arguments.of(
             particles=particles,
             paths=paths,
             replicates=replicates,
@@ -116,11 +127,21 @@ def check_filter(
             reference=reference,
             epsilon=epsilon,
         )
-        study = _first_study(method, model, settings)
-        with unchanging(study.model):
-            ruling = _last_ruling(study, settings, progress)
-            causes = causes_of(ruling, Probes(ruling.sample.study), _Runs.fresh_sample_of)
-            return Check(ruling, list(causes))
+        try:
+            entry = Method.of(method)
+        except ValueError as error:
+            raise InputError(f"the filter: {error}") from None
+        source = _source_of(model, entry, arguments)
+        trial = _trial_of(entry, source, arguments)
+        sizes = tuple(sorted(set(arguments.particles)))
+        runs = arguments.paths * arguments.replicates // trial.replicates
+        limits = arguments.tolerance, arguments.max_particles, source.reference_size
+        with unchanging(trial.model):
+            check_consistent(trial.model, trial.record or trial.epsilon)
+            decision, look = look_until_decided(
+                Runs(trial), Allowance(sizes, runs, *limits), progress
+            )
+            return Check(decision, look, source.name, _on_reference(look, source.reference))
     except RatestudyError as error:
         # The message says all, and any cause has the user's own frames. Ours would only bury it.
         raise error.with_traceback(None) from error.__cause__
@@ -150,75 +171,134 @@ def assert_converges(method: Any, model: AnyModel, **options: Any) -> Check:
     return check
 
 
-def _first_study(method: Any, model: AnyModel, settings: CheckSettings) -> Study:
-    study = first_study(method, model, settings)
-    if study.sweep.record:
-        from ratestudy.records.record import with_record  # which needs pandas
+class _Arguments(Spec):
+    """The arguments of `check_filter`, which documents each."""
 
-        study = with_record(study)
-    return made_ready(study)
-
-
-def _last_ruling(study: Study, settings: CheckSettings, progress: bool) -> Ruling:
-    """Run and judge ever larger studies, each of which keeps the runs of those before."""
-    runs = _Runs()
-    for look in count():
-        if progress:
-            sizes = ", ".join(f"{n:,}" for n in study.sweep.particles)
-            units = "runs" if study.sweep.record else "data sets"
-            print(f"Look {look + 1}: {study.sweep.paths} {units}, n = {sizes}.", file=sys.stderr)
-        claim = converges(level_at(look), settings.tolerance)
-        sample = runs.sample_of(study)
-        if is_refused(sample):
-            refusal = on_reference(study, [reference_row(sample)])
-            raise ToleranceError(f"{refusal} Start from more `particles`, or try an easier model.")
-        if cases := awaiting_second_looks(sample, claim):
-            sample = runs.with_second_looks(sample, cases, settings.max_particles)
-        ruling = judge(claim, sample)
-        if (larger := next_study(ruling, settings)) is None:
-            break
-        study = larger
-    # The tolerance is what a pass needs. After a failure it would only obscure the right outputs.
-    if ruling.verdict == CONTRADICTED:
-        return judge(converges(level_at(look)), sample)
-    return ruling
-
-
-class _Runs:
-    """The runs of a check, which are kept in memory."""
-
-    def __init__(self) -> None:
-        self._rows = HeldRows()
-        self._targets = KeptTargets()
+    particles: Annotated[tuple[_Particles, ...], ScalarAsList, NotEmpty]
+    paths: Annotated[int, whole(2, MOST_PATHS)]
+    replicates: Annotated[int, whole(2, 100_000)]  # a bias shows only in how runs agree
+    tolerance: Positive
+    max_particles: _Particles
+    seed: Annotated[int, whole(0, 2**64 - 1)]
+    reference: Annotated[Any, PlainValidator(checked_method)]
+    epsilon: Epsilon | None
 
     @classmethod
-    def fresh_sample_of(cls, study: Study) -> Sample:
-        return cls().sample_of(study)
-
-    def sample_of(self, study: Study) -> Sample:
-        """Make those of a study's runs that are missing, and return them all."""
-        manifest = _manifest_of(study)
+    def of(cls, **arguments: Any) -> Self:
         try:
-            add_missing_runs(manifest, self._rows, self._targets)
-        except ToleranceError as error:  # only a solver raises it
-            raise with_offer(error) from None
-        (sample,), _ = load_samples(manifest, [self._rows])
-        return sample
+            return cls.model_validate(arguments)
+        except ValidationError as error:
+            raise InputError("\n".join(explain(error, cls))) from None
 
-    def with_second_looks(self, sample: Sample, cases: list[Case], most_particles: int) -> Sample:
-        manifest = _manifest_of(sample.study)
-        (method,) = sample.study.sweep.entries
-        task = SecondLookTask(
-            method, sample.measure, tuple(cases), sample.note, most_particles, self._targets
+    @model_validator(mode="after")
+    def _starts_within_the_limit(self) -> Self:
+        if max(self.particles) > self.max_particles:
+            raise ValueError(
+                f"particles go up to {max(self.particles):,}, past max_particles, "
+                f"{self.max_particles:,}: lower the one or raise the other"
+            )
+        return self
+
+
+@dataclass(frozen=True)
+class _Source:
+    """A check's model, and what its file or study adds."""
+
+    model: ModelCore
+    name: str  # of its file, or of its record
+    reference: str | Callable[..., Any]
+    code: Code | None = None
+    epsilon: float | None = None
+    record: Observations | None = None
+    reference_tolerance: float | None = None
+    reference_size: int | None = None
+
+
+def _source_of(model: Any, method: Method, arguments: _Arguments) -> _Source:
+    reference = arguments.reference
+    names = [*method.names, *([] if callable(reference) else [reference])]
+    names_code = any(":" in name and not name.startswith("python:") for name in names)
+    if isinstance(model, ModelCore) and not names_code:
+        return _Source(model, _UNNAMED, reference)
+    from ratestudy.study.checks import setup_and_sweep
+
+    setup, sweep = setup_and_sweep(model, names, _UNNAMED)
+    own = setup.reference
+    if not callable(reference):
+        chosen = own if reference == AUTO else own.model_copy(update={"method": reference})
+        reference = chosen.resolved(setup.code)
+    epsilon = max(sweep.epsilon) if sweep else None
+    source = _Source(
+        setup.model, setup.file, reference, setup.code, epsilon, None, own.tolerance, own.particles
+    )
+    if not (sweep and sweep.record):
+        return source
+    if arguments.epsilon:
+        raise InputError(f"{setup.file}: its record has its own times: leave out epsilon")
+    from ratestudy.records.record import record_of_sweep  # which needs pandas
+
+    model, record = record_of_sweep(setup, sweep.record, sweep.epsilon)
+    return replace(source, model=model, name=record.name, record=record.observed)
+
+
+def _trial_of(method: Method, source: _Source, arguments: _Arguments) -> Trial:
+    """Raises InputError if the filter or the reference cannot serve."""
+    model = source.model
+    record = source.record
+    try:
+        made = method.make(source.code)
+    except InputError as error:
+        raise InputError(f"the filter: {error}") from error
+    if kind_of(model, source.reference) is ReferenceKind.NONE:
+        raise InputError('a check needs a reference, and cannot take "none"')
+    if record is None:
+        epsilon = arguments.epsilon or _usual_epsilon(source, method, made)
+        model = _in_whole_steps(source, epsilon)
+    else:
+        epsilon = record.epsilon
+        check_serves(made, model.final_readout(record), epsilon, record)
+    tolerance = source.reference_tolerance or usual_tolerance(model, max(arguments.particles))
+    runs = RUNS_ON_A_RECORD if record else arguments.replicates
+
+    def reference_of(model: ModelCore, particles: int) -> Reference:
+        return reference_for(model, source.reference, tolerance, particles, runs)
+
+    if record is None:
+        blank = Observations(epsilon, np.zeros((count_steps(model.horizon, epsilon), model.d2)))
+        reference_of(model, 2).check_affordable(model.problem.bind(blank), arguments.paths)
+    replicates = 1 if record else arguments.replicates
+    runner = method.runner(source.code)
+    seed = arguments.seed
+    return Trial(method, runner, model, epsilon, record, replicates, seed, tolerance, reference_of)
+
+
+def _usual_epsilon(source: _Source, method: Method, made: Any) -> float:
+    if source.model.problem.is_discrete:
+        return 1.0
+    if source.epsilon:
+        return source.epsilon
+    if isinstance(made, PlainFilter) and not made.takes_model:
+        raise InputError(
+            "the model is in continuous time: give epsilon, the time between observations that "
+            f"{method} assumes"
         )
-        outcome = task.run(manifest)
-        self._rows.add(outcome.kind, outcome.shard)
-        (looks,) = stored_looks(manifest, self._rows).values()
-        return replace(sample, second_looks=tuple(looks))
+    return min(source.model.horizon / _USUAL_STEPS, 1.0)
 
 
-def _manifest_of(study: Study) -> Manifest:
-    manifest = Manifest.unstored(study)
-    # A check is asked whether the filter is right, even one that declares a bias.
-    manifest.methods = {k: v._replace(biased=False) for k, v in manifest.methods.items()}
-    return manifest
+def _in_whole_steps(source: _Source, epsilon: float) -> ModelCore:
+    """Return the model, with its horizon at its last observation."""
+    model = source.model
+    model.check_spacing(epsilon)
+    check_steps(model, epsilon, f"{source.name}: epsilon")
+    if not (steps := count_steps(model.horizon, epsilon)):
+        raise InputError(f"epsilon is {epsilon:g}, so nothing is observed before the horizon")
+    horizon = steps * epsilon
+    return model if horizon == model.horizon else model.model_copy(update={"horizon": horizon})
+
+
+def _on_reference(look: Look, method: str | Callable[..., Any]) -> str:
+    if look.scatter:
+        return on_particles(look.reference.runs, look.design.reference_size, look.scatter)
+    if callable(method):
+        return on_function(name_of(method))
+    return on_solvers(list(look.runs.solvers), look.solver_error)

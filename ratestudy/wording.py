@@ -44,3 +44,21 @@ def percent_above(bound: float) -> str:
         return percent(bound)
     unit = 10.0 ** (math.floor(math.log10(bound)) - 1)
     return percent(unit * math.ceil(bound / unit - 1e-9))
+
+
+def power_of(symbol: str, value: float, low: float, high: float) -> str:
+    """Write an exponent shortly, as in "n^-0.50 ± 0.02". It is empty if there is none."""
+    if not math.isfinite(value):
+        return ""
+    half = f" ± {(high - low) / 2:.2f}" if math.isfinite(high - low) else ""
+    return f"{symbol}^{round(value, 2) + 0.0:.2f}{half}"
+
+
+def figures(value: float, digits: int = 2) -> str:
+    """Write a size to so many figures, with no exponent unless it is extreme."""
+    return f"{float(f'{value:.{digits}g}'):,g}"
+
+
+def power_of_two(value: float) -> str:
+    exponent = math.log2(value) if value > 0 else 0.0
+    return f"2^{exponent:.0f}" if exponent == round(exponent) and exponent < -1 else f"{value:g}"

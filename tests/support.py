@@ -12,6 +12,7 @@ from pyarrow import parquet
 
 import ratestudy as rs
 from ratestudy.cli import commands
+from ratestudy.measures.standard import Standard
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "ratestudy"]
@@ -138,3 +139,8 @@ def cli(*arguments):
 def contents(folder):
     files = (path for path in folder.rglob("*") if path.is_file() and path.name != ".lock")
     return {path: path.read_bytes() for path in files}
+
+
+def standard_of(exact, **options):
+    """Return the coordinates in which an exact filter has the mean 0 and unit covariance."""
+    return Standard(exact, *exact.moments(), **options)

@@ -9,7 +9,7 @@ import ratestudy as rs
 from tests.support import ROOT
 
 BASE = ["version", "errors", "arrays", "wording", "options", "locks", "forks", "kernels"]
-NUMERICS = ["stats", "model", "measures", "filters", "reference", "theory"]
+NUMERICS = ["stats", "model", "measures", "filters", "reference", "theory", "check"]
 STUDIES = ["files", "study", "storage", "execution", "assess", "paper", "report", "records"]
 ORDER = [*BASE, *NUMERICS, *STUDIES, "running", "dry_run", "workflow", "testing", "cli"]
 

@@ -15,7 +15,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import ratestudy as rs
-from ratestudy.assess.looks import level_at
+from ratestudy.check.looks import level_at
 from ratestudy.study.templates import TEMPLATES
 from tests.functions import MODEL, bootstrap, kalman, only_likelihood, pair
 from tests.support import ROOT, fill, model, write_study

@@ -8,13 +8,14 @@ import numpy as np
 from ratestudy.arrays import Floats, Mask
 from ratestudy.assess.reduction import Stored, squares_column
 from ratestudy.assess.samples import Sample
-from ratestudy.reference.choice import ReferenceKind
-from ratestudy.reference.particles import Scatter, log_spread
-from ratestudy.stats.typical import known_mean
-from ratestudy.storage.rows import OVER_TIME
-from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN, METRICS, metric_named
+from ratestudy.check.evidence import SHIFT_ON_WAVES, reference_shares
+from ratestudy.measures.trace import LOG_LIKELIHOOD, MEAN, Scatter
+from ratestudy.reference.particles import is_precise
+from ratestudy.reference.protocol import ReferenceKind
+from ratestudy.stats.typical import known_mean, log_spread
+from ratestudy.storage.rows import OVER_TIME_COLUMNS
+from ratestudy.study.metrics import METRICS, metric_named
 
-SHIFT_ON_WAVES = 0.3  # the RMS error over the waves, of a normal law shifted by one deviation
 # Of a filter's error, that the reference's own may be. The noise of particles is independent of the
 # filter's, so it adds only its square.
 _MOST_SOLVED, _MOST_SAMPLED = 0.01, 1 / 3
@@ -33,7 +34,7 @@ def reference_row(sample: Sample) -> ReferenceRow:
     study = sample.study
     name = "; ".join(sample.references) or study.reference_kind
     if is_sampled(sample):
-        particles, runs, _ = study.sampling()
+        particles, runs = study.reference_size
         mean, _, likelihood = _scatter_at_the_top(sample)
         return ReferenceRow(name, particles, runs, mean, likelihood, is_refused(sample))
     error = solver_error(sample) if study.reference_kind is ReferenceKind.EXACT else math.nan
@@ -47,7 +48,7 @@ def is_sampled(sample: Sample) -> bool:
 def is_refused(sample: Sample) -> bool:
     """Whether its reference is made of particles, and their runs do not agree."""
     with_likelihood = not sample.facts.normalised
-    return is_sampled(sample) and not _scatter_at_the_top(sample).is_precise(with_likelihood)
+    return is_sampled(sample) and not is_precise(_scatter_at_the_top(sample), with_likelihood)
 
 
 def has_errors(sample: Sample) -> bool:
@@ -117,7 +118,7 @@ def _sampled_share(sample: Sample, name: str) -> Floats:
 def _shares_by_output(sample: Sample) -> dict[str, Floats]:
     unknown = np.full((1, len(sample.particles)), np.nan)
     logs = {
-        name: sample.log_errors(OVER_TIME[name]) if sample.gives(name) else unknown
+        name: sample.log_errors(OVER_TIME_COLUMNS[name]) if sample.gives(name) else unknown
         for name in (MEAN, "deviation")
     }
     if not sample.is_followed and sample.has(Stored.NORMALISED_OWN_WAVES):
@@ -125,8 +126,7 @@ def _shares_by_output(sample: Sample) -> dict[str, Floats]:
     runs = sample.column("runs")
     squares = sample.by_unit(runs * sample.column(squares_column(Stored.LOG_MASS)))
     logs[LOG_LIKELIHOOD] = log_spread(squares / sample.by_unit(runs), sample.by_unit(runs))
-    by_output = zip(logs.items(), _scatters(sample).T, strict=True)
-    return {name: own / np.exp(known_mean(errors, axis=0)) for (name, errors), own in by_output}
+    return reference_shares(_scatters(sample), list(logs.values()))
 
 
 def resolved_cells(sample: Sample, name: str) -> Mask:

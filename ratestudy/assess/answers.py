@@ -4,13 +4,13 @@ import math
 from typing import NamedTuple
 
 from ratestudy.assess.accuracy import has_errors, resolved_cells
-from ratestudy.assess.findings import CONTRADICTED
 from ratestudy.assess.judging import Ruling
 from ratestudy.assess.likelihood import unit_particles
 from ratestudy.assess.needs import Need
 from ratestudy.assess.outputs import outputs_of
+from ratestudy.check.rule import CONTRADICTED
+from ratestudy.measures.trace import LOG_LIKELIHOOD, MEAN
 from ratestudy.stats.typical import mean_of, path_slopes, typical_error
-from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN
 
 
 class Answer(NamedTuple):

@@ -12,15 +12,21 @@ from ratestudy.arrays import Floats, Integers, Mask
 from ratestudy.assess.series import FitRow, Flag, Flags, ScaledRow, Series, SlopeRow, flags_of_shape
 from ratestudy.assess.tables import as_frame
 from ratestudy.assess.tails import has_rare_failures
+from ratestudy.measures.trace import LOG_LIKELIHOOD
+from ratestudy.model.randomness import generator
 from ratestudy.stats import convergence as rule
-from ratestudy.stats.bootstrap import FEWEST_PATHS, Bootstrap, CellBootstrap, padded
+from ratestudy.stats.bootstrap import Bootstrap, CellBootstrap, padded
 from ratestudy.stats.faults import Slowness
 from ratestudy.stats.floors import floor_in_step
 from ratestudy.stats.ladder import EPSILON, PARTICLES, Ladder
 from ratestudy.stats.outputs import ALL_TIMES, Output, Signed
-from ratestudy.stats.typical import log_errors_by_place, mean_of, path_slopes, typical_error
-from ratestudy.study.metrics import LOG_LIKELIHOOD
-from ratestudy.study.seeds import generator
+from ratestudy.stats.typical import (
+    FEWEST_PATHS,
+    log_errors_by_place,
+    mean_of,
+    path_slopes,
+    typical_error,
+)
 
 METRIC, UNNAMED = "error", "filter"
 _ENOUGH_WHOLE = 0.8  # the share of paths that must be in every cell, for the rest to be left out

@@ -6,11 +6,8 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
 
-from ratestudy.stats.bootstrap import Estimate
-
-CONSISTENT, CONTRADICTED = "consistent", "contradicted"
-INCONCLUSIVE, NOT_APPLICABLE = "inconclusive", "not-applicable"
-PRECEDENCE = CONTRADICTED, INCONCLUSIVE, CONSISTENT, NOT_APPLICABLE  # the first that occurs counts
+from ratestudy.check.rule import INCONCLUSIVE
+from ratestudy.stats.typical import Estimate
 
 
 class Statistic(Enum):

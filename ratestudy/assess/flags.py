@@ -5,7 +5,7 @@ from ratestudy.assess.accuracy import most_share, reference_share, resolved_cell
 from ratestudy.assess.samples import Sample
 from ratestudy.assess.series import Flag, Series
 from ratestudy.assess.tails import degenerate, has_heavy_masses, has_rare_failures, inflation_of
-from ratestudy.stats.bootstrap import FEWEST_PATHS
+from ratestudy.stats.typical import FEWEST_PATHS
 from ratestudy.study.metrics import Metric
 
 

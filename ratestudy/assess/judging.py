@@ -1,19 +1,16 @@
 """Claims, their tests, and judging one on a sample."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
 from ratestudy.assess import doubts
-from ratestudy.assess.doubts import Doubt, Reason
-from ratestudy.assess.findings import INCONCLUSIVE, NOT_APPLICABLE, PRECEDENCE, Finding
+from ratestudy.assess.doubts import Doubt
+from ratestudy.assess.findings import Finding
 from ratestudy.assess.remedies import Settings, furthest
 from ratestudy.assess.samples import Sample
-
-# Which doubt is told: the lowest. A suspect or a slow bias explains other doubts, and a wide
-# interval is often only the effect of another.
-_RANKS: dict[Reason, int] = {Reason.SUSPECT: -2, Reason.SLOW: -1, Reason.WIDE: 1}
+from ratestudy.check.rule import INCONCLUSIVE, NOT_APPLICABLE, PRECEDENCE
 
 
 class Hypothesis(NamedTuple):
@@ -41,7 +38,7 @@ class Test:
     `apply` takes a sample, and then the first metric in `reads` that it has, if any are named.
     """
 
-    apply: Callable[..., Finding | Sequence[Finding]]
+    apply: Callable[..., Finding | Iterable[Finding]]
     blocked_by: tuple[Doubt, ...]
     reads: tuple[str, ...] = ()
     role: Role = Role.REQUIRED
@@ -99,7 +96,7 @@ def judge(claim: Claim, sample: Sample) -> Ruling:
     deciding = [each for each in counted if each.verdict == verdict]
     if verdict != INCONCLUSIVE:
         return Ruling(claim, sample, verdict, tested, deciding, [], {})
-    leading = min(deciding, key=lambda each: _RANKS.get(each.doubt.reason, 0) if each.doubt else 0)
+    leading = min(deciding, key=lambda each: each.doubt.reason.rank if each.doubt else 0)
     advice = furthest(each.remedy for each in deciding if each.doubt is leading.doubt)
     return Ruling(claim, sample, verdict, tested, [leading], [], advice)
 

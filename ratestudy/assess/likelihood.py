@@ -12,9 +12,10 @@ from ratestudy.assess.flags import known_flags
 from ratestudy.assess.reduction import OWN_LOG_MASS, squares_column
 from ratestudy.assess.samples import Sample
 from ratestudy.assess.series import Flag, Flags, roots_of
-from ratestudy.stats.bootstrap import Estimate, mean_intervals
+from ratestudy.measures.trace import LOG_LIKELIHOOD
 from ratestudy.stats.crossing import size_at
-from ratestudy.study.metrics import LOG_LIKELIHOOD, METRICS
+from ratestudy.stats.typical import Estimate, mean_intervals
+from ratestudy.study.metrics import METRICS
 
 _MOST_TO_EXTRAPOLATE = 4.0  # a larger variance need not follow any law yet
 _FURTHEST = 8.0  # times the largest n. A variance that falls slowly now may soon fall like 1/n

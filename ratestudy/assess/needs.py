@@ -7,18 +7,17 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.assess.accuracy import has_errors, resolved_cells
-from ratestudy.assess.doubts import Reason
-from ratestudy.assess.findings import CONSISTENT, CONTRADICTED
 from ratestudy.assess.judging import Ruling
 from ratestudy.assess.outputs import outputs_of
 from ratestudy.assess.reduction import Stored, squares_column
 from ratestudy.assess.samples import Sample
 from ratestudy.assess.series import Flag, Flags, roots_of
+from ratestudy.check.rule import CONSISTENT, CONTRADICTED, Reason
 from ratestudy.measures.matern import SobolevWeight
-from ratestudy.measures.rule import MAX_DIMENSION
+from ratestudy.measures.measure import MAX_DIMENSION
+from ratestudy.measures.trace import MEAN
 from ratestudy.measures.waves import norm_weights
 from ratestudy.stats.crossing import size_at, typical_size_at
-from ratestudy.study.metrics import MEAN
 
 STANDARDISED = "standardised"
 

@@ -13,13 +13,14 @@ import numpy as np
 from scipy import sparse
 
 from ratestudy.arrays import Floats, Integers, Mask
+from ratestudy.check.evidence import EXTINCT_ERROR, LEAST_LIKELIHOOD_RATIO, log_errors_of
 from ratestudy.measures.waves import wave_frequencies
 from ratestudy.stats.bootstrap import RESAMPLES
 from ratestudy.stats.medians import root_medians
-from ratestudy.stats.typical import known_mean, log_errors_by_place, log_size
+from ratestudy.stats.typical import log_errors_by_place
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
-from ratestudy.storage.rows import KNOWN_ERRORS, OVER_TIME, RHO_POWERS, Kind, Rows, numbers
+from ratestudy.storage.rows import KNOWN_ERRORS, OVER_TIME_COLUMNS, RHO_POWERS, Kind, Rows, numbers
 from ratestudy.study.metrics import Metric
 from ratestudy.study.schema import Study
 
@@ -32,7 +33,6 @@ _LOGS = ("log_exact_mass", "log_mass_error", "log_divisor", "bootstrap_variance"
 # A run is compared with its exact variance given Y only if the mass's relative variance is below
 # this. Beyond it, rare large families carry the variance, and most runs fall short.
 _MOST_RELATIVE_VARIANCE = 0.5
-_LEAST_MASS_RATIO = 1e-3  # in a logarithm it stands for extinction, and in older rows for less
 _PROCESS_BYTES = 450e6  # the libraries, the figures, and one table of rows
 _USUAL_SLOTS = 56  # kept for each path and cell, apart from the metrics' own
 _WORKING_SLOTS = 25  # copies that the tests make, of one method under one measure at a time
@@ -99,7 +99,7 @@ def analysis_bytes(study: Study) -> float:
     lags = len(study.schedule(min(sweep.epsilon)).increments)
     waves = 8 * (study.model.d1 + len(wave_frequencies(study.model.d1)))
     times = len(study.followed_readouts(min(sweep.epsilon))) if study.follows_time else 0
-    over_time = times * (2 + 2 * len(OVER_TIME) * study.model.d1)
+    over_time = times * (2 + 2 * len(OVER_TIME_COLUMNS) * study.model.d1)
     slots = series * (_USUAL_SLOTS + waves + lags + over_time) + _WORKING_SLOTS
     for_medians = 8 * sweep.runs * (len(study.error.metrics) + 6)
     for_means = sweep.paths * (8 * len(sweep.cells) * slots + series * RESAMPLES)
@@ -287,7 +287,7 @@ def _quantities(table: Any, study: Study) -> Iterator[tuple[str, Floats]]:
         derived["reference_relative"] = column("reference_error") ** 2
         derived["reference"] = mass**2 * derived["reference_relative"]
         log_error = column("log_mass_error")
-        floored = np.log(np.maximum(1 + error, _LEAST_MASS_RATIO))
+        floored = np.log(np.maximum(1 + error, LEAST_LIKELIHOOD_RATIO))
         signed = {
             Stored.MASS: error,
             Stored.FIXED_WAVES: np.hstack([column("cos_error"), column("sin_error")]),
@@ -315,7 +315,7 @@ def _quantities(table: Any, study: Study) -> Iterator[tuple[str, Floats]]:
 
 
 def _signed_columns(name: str, errors: Floats) -> dict[str, Floats]:
-    logs = log_size(known_mean(errors**2, axis=1))[:, None]
+    logs = log_errors_of(errors)[:, None]
     return {name: errors, squares_column(name): errors**2, log_column(name): logs}
 
 
@@ -331,11 +331,10 @@ def _over_time(table: Any, dimension: int) -> dict[str, Floats]:
         is_stored = name in table.column_names
         return numbers(table, name, np.nan) if is_stored else np.full((len(table), 1), np.nan)
 
-    for name in list(OVER_TIME.values())[: 2 + (dimension > 1)]:
+    for name in list(OVER_TIME_COLUMNS.values())[: 2 + (dimension > 1)]:
         errors = column(name)
         found[f"has {name}"] = 1.0 * ~np.isnan(errors).all(axis=1, keepdims=True)
-        # An extinct run has no moments, and counts as one deviation off.
-        errors[np.isnan(errors) & (numbers(table, "extinct") > 0)] = 1.0
+        errors[np.isnan(errors) & (numbers(table, "extinct") > 0)] = EXTINCT_ERROR
         found |= _signed_columns(name, errors)
     if KNOWN_ERRORS in table.column_names:
         found[KNOWN_ERRORS] = np.nan_to_num(numbers(table, KNOWN_ERRORS))

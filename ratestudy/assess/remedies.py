@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
-from ratestudy.filters.protocol import POPULATION_CAP
-from ratestudy.reference.choice import ReferenceKind
+from ratestudy.filters.bootstrap import POPULATION_CAP
+from ratestudy.model.paths import MOST_PATHS
+from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.study.schema import Study
-from ratestudy.study.sweep import MOST_PATHS
 
 Settings = dict[str, Any]
 
@@ -77,7 +77,7 @@ def more_sizes(study: Study) -> Settings:
 def finer_reference(study: Study, factor: float) -> Settings:
     """Lower the reference's error by more than `factor`."""
     if study.reference_kind is ReferenceKind.PARTICLES:
-        particles = study.sampling().particles
+        particles = study.reference_size[0]
         return {"reference.particles": min(_enlarged(particles, 4 * factor**2), POPULATION_CAP)}
     tolerance = 10.0 ** math.floor(math.log10(study.tolerance / factor / 10))
     return {"reference.tolerance": min(tolerance, 1e-4)}

@@ -9,27 +9,25 @@ import numpy as np
 
 from ratestudy.arrays import Floats, Integers, Mask
 from ratestudy.assess.reduction import Stored, log_column, reduce_rows
-from ratestudy.filters.protocol import explained_by_divisor
-from ratestudy.measures.moments import correlated_pairs
-from ratestudy.reference.choice import ReferenceKind
+from ratestudy.check.evidence import RUNS_IN_A_UNIT
+from ratestudy.measures.trace import MEAN, correlated_pairs
+from ratestudy.model.randomness import generator
+from ratestudy.reference.protocol import ReferenceKind
+from ratestudy.stats.bias import explained_by_divisor, has_fixed_mass
 from ratestudy.stats.bootstrap import Bootstrap
 from ratestudy.stats.ladder import Ladder
 from ratestudy.storage.cases import stored_looks
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest, MethodFacts
-from ratestudy.storage.rows import OVER_TIME, Kind, Rows
-from ratestudy.study.metrics import MEAN, Metric
+from ratestudy.storage.rows import OVER_TIME_COLUMNS, Kind, Rows
+from ratestudy.study.metrics import Metric
 from ratestudy.study.own_models import StoredModel
 from ratestudy.study.schedule import Schedule
 from ratestudy.study.schema import Study
-from ratestudy.study.seeds import generator
 from ratestudy.study.sweep import Line
 from ratestudy.theory.onset import Onset
 
 Value = TypeVar("Value")
-
-_RUNS_IN_A_UNIT = 4  # on one record, where there are no paths to be the independent units
-_CLEAR_LOG_MASS = 15.0  # past this, rounding hides a mass of 1 beside the exact one
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +96,7 @@ class Sample:
         return self.has_posterior and self.study.reference_kind is not ReferenceKind.OWN
 
     def gives(self, output: str) -> bool:
-        """Whether it has errors over time in one of the outputs of OVER_TIME."""
+        """Whether it has errors over time in one of the outputs of OVER_TIME_COLUMNS."""
         if not self.is_followed or (output == "correlation" and self.study.model.d1 == 1):
             return False
         is_own = self.study.reference_kind is ReferenceKind.OWN
@@ -107,19 +105,15 @@ class Sample:
         # A function may leave an output out, and a discrete state's spread is often not measured.
         may_lack = self.facts.is_function or is_own or self.has_discrete_states
         may_lack |= output == "correlation"  # of a coordinate that is known exactly
-        if may_lack and self.column(f"has {OVER_TIME[output]}").any(axis=1).mean() < 1 / 2:
+        if may_lack and self.column(f"has {OVER_TIME_COLUMNS[output]}").any(axis=1).mean() < 1 / 2:
             return False
         return output == MEAN or self.has_posterior or self.facts.is_function
 
     @cached_property
     def has_fixed_mass(self) -> bool:
         """Whether its clouds' mass is the same on every path, while the exact filter's is not."""
-        log_exact = self.column("log_exact_mass")
-        clear = np.abs(log_exact).max(axis=1) < _CLEAR_LOG_MASS
-        if not self._has_scaled_clouds or clear.sum() < 2 or np.ptp(log_exact[clear]) < 1e-3:
-            return False
-        masses = np.exp(log_exact[clear]) * (1 + self.column(Stored.MASS)[clear])
-        return bool((np.ptp(masses, axis=0) < 1e-5 * masses.mean(axis=0)).all())
+        columns = self.column("log_exact_mass"), self.column(Stored.MASS)
+        return self._has_scaled_clouds and has_fixed_mass(*columns)
 
     @cached_property
     def omits_divisor(self) -> bool:
@@ -203,7 +197,7 @@ class Sample:
     @property
     def unit_size(self) -> int:
         """How many paths make an independent unit. One does, except on a record."""
-        return min(_RUNS_IN_A_UNIT, self.paths) if self.is_one_record else 1
+        return min(RUNS_IN_A_UNIT, self.paths) if self.is_one_record else 1
 
     def by_unit(self, values: Floats) -> Floats:
         """Sum values over the paths of each independent unit."""
@@ -214,7 +208,7 @@ class Sample:
     def log_errors(self, name: str) -> Floats:
         """Return the log error of a metric or of a signed error, by unit and cell."""
         if name == MEAN and self.is_followed:
-            name = OVER_TIME[MEAN]
+            name = OVER_TIME_COLUMNS[MEAN]
         logs = self.column(log_column(name))
         return self.by_unit(logs) / self.by_unit(np.ones_like(logs))
 

@@ -13,14 +13,14 @@ import numpy as np
 
 from ratestudy.arrays import Floats, Mask
 from ratestudy.assess.tails import has_few_carriers
-from ratestudy.stats.bootstrap import FEWEST_PATHS, Bootstrap, CellBootstrap, padded, present
+from ratestudy.stats.bootstrap import Bootstrap, CellBootstrap, padded
 from ratestudy.stats.ladder import (
     FEWEST_RUNGS,
     Fit,
     Ladder,
     one_path_dominates,
 )
-from ratestudy.stats.typical import mean_of
+from ratestudy.stats.typical import FEWEST_PATHS, mean_of, present
 
 
 class Flag(StrEnum):

@@ -10,7 +10,7 @@ import pandas as pd
 from ratestudy.assess.accuracy import ReferenceRow, reference_row, reference_share, resolved_cells
 from ratestudy.assess.flags import known_flags, series_of
 from ratestudy.assess.likelihood import LikelihoodRow, likelihood_rows
-from ratestudy.assess.outputs import SHAPE, outputs_of
+from ratestudy.assess.outputs import outputs_of, suspects_of
 from ratestudy.assess.reduction import BY_LAG
 from ratestudy.assess.samples import Sample
 from ratestudy.assess.series import (
@@ -22,13 +22,14 @@ from ratestudy.assess.series import (
     pooled_over_sizes,
     roots_of,
 )
-from ratestudy.assess.suspects import with_suspected
 from ratestudy.assess.timeline import TimelineRow, timeline_rows
+from ratestudy.check.evidence import with_suspected
+from ratestudy.measures.trace import LOG_LIKELIHOOD, SHAPE
 from ratestudy.stats.ladder import EPSILON, PARTICLES
 from ratestudy.stats.outputs import ALL_TIMES
 from ratestudy.stats.typical import mean_of, path_slopes, typical_error
-from ratestudy.storage.rows import OVER_TIME
-from ratestudy.study.metrics import LOG_LIKELIHOOD, METRICS
+from ratestudy.storage.rows import OVER_TIME_COLUMNS
+from ratestudy.study.metrics import METRICS
 from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import Study
 
@@ -168,8 +169,10 @@ def _outputs(sample: Sample) -> Iterator[OutputRow]:
     for epsilon in sorted(sample.study.sweep.epsilon, reverse=True):
         sizes = sample.particles[sample.rung(epsilon)]
         outputs = outputs_of(sample, [epsilon])
-        for name in filter(outputs.__contains__, (*OVER_TIME, SHAPE)):
-            biases = with_suspected(sample, name, outputs[name]).biases[:, ALL_TIMES]
+        for name in filter(outputs.__contains__, (*OVER_TIME_COLUMNS, SHAPE)):
+            biases = with_suspected(
+                name, outputs[name], sample.once(suspects_of), sample.unit_size
+            ).biases[:, ALL_TIMES]
             resolved = resolved_cells(sample, name)[sample.rung(epsilon)]
             for k, n in enumerate(sizes):
                 typical = typical_error(outputs[name].log_errors[:, k])

@@ -7,6 +7,7 @@ import numpy as np
 from ratestudy.arrays import Floats, Mask
 from ratestudy.assess.reduction import Stored, squares_column
 from ratestudy.assess.samples import Sample
+from ratestudy.stats.bias import MOST_SCATTER, scatter_between_runs
 from ratestudy.stats.ladder import Ladder
 
 FEWEST_EFFECTIVE_PATHS = 30
@@ -14,7 +15,6 @@ _MILD_INFLATION = 1.5  # tails that cost less than this factor in paths are not 
 _FEWEST_CARRIERS = 0.1  # paths that carry a cell's mean, as a share, if there are few of them
 _HEAVIER = 1.5  # the factor by which RMS/median must fall from one n to a larger
 _HEAVY = 2.0  # of RMS/median, which is 1.48 for a normal error
-_MOST_SCATTER = 0.7  # of ln(mass) between runs on one path: a factor of 2
 
 
 def inflation_of(sample: Sample) -> float:
@@ -65,32 +65,13 @@ def scatter(sample: Sample) -> Floats:
 
 
 def between_runs(sample: Sample, kind: Stored) -> Floats:
-    """Return each cell's standard deviation between runs on one path, on the test function where
-    that is largest. Each path counts by its share of the mean square error, so that a few hard
-    paths which carry the error are not hidden by the easy ones.
-    """
+    """Return each cell's standard deviation between runs on one path, in one kind of error."""
     means = sample.columns[kind]
     squares = sample.columns[squares_column(kind)]
-    if sample.is_one_record:  # every run is on the same path
-        with np.errstate(invalid="ignore"):
-            within = squares.mean(axis=0) - means.mean(axis=0) ** 2
-        return np.sqrt(np.maximum(within, 0).max(axis=1))
-    runs = sample.columns["runs"]
-    paired = runs > 1
-    lone = paired.sum(axis=0)[:, 0] < sample.paths / 2
-    with np.errstate(all="ignore"):
-        within = np.maximum(squares - means**2, 0) * runs / np.maximum(runs - 1, 1)
-        sizes = squares.sum(axis=2, keepdims=True) * (paired | lone[:, None])
-        shares = sizes / (sizes.sum(axis=0) + 1e-300)
-        variances = (shares * np.where(paired, within, squares)).sum(axis=0).max(axis=1)
-        for c in np.flatnonzero(lone):
-            # A lone run scatters no more than its gap from the exact value, or from another cell's.
-            others = (sample.epsilon == sample.epsilon[c]) & (np.arange(len(lone)) != c)
-            gaps = (shares[:, [c]] * (means[:, others] - means[:, [c]]) ** 2).sum(axis=0)
-            variances[c] = gaps.max(axis=1).min(initial=variances[c])
-    return np.sqrt(np.nan_to_num(variances, nan=np.inf))
+    runs = sample.column("runs")
+    return scatter_between_runs(means, squares, runs, sample.epsilon, sample.is_one_record)
 
 
 def degenerate(sample: Sample) -> Mask:
     """Return the cells whose runs on one path differ in their likelihood by over a factor of 2."""
-    return sample.once(scatter) > _MOST_SCATTER
+    return sample.once(scatter) > MOST_SCATTER

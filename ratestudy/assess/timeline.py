@@ -10,10 +10,10 @@ from ratestudy.assess.accuracy import resolved_cells
 from ratestudy.assess.outputs import outputs_of
 from ratestudy.assess.samples import Sample
 from ratestudy.assess.series import Flag, Flags, roots_of
+from ratestudy.measures.trace import MEAN
+from ratestudy.model.randomness import generator
 from ratestudy.stats.bootstrap import Bootstrap
 from ratestudy.stats.typical import log_size, typical_error
-from ratestudy.study.metrics import MEAN
-from ratestudy.study.seeds import generator
 
 
 class TimelineRow(NamedTuple):

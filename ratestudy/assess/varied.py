@@ -9,9 +9,9 @@ from ratestudy.assess.accuracy import resolved_cells
 from ratestudy.assess.flags import series_of
 from ratestudy.assess.samples import Sample
 from ratestudy.assess.series import FitRow, flags_of_fit, flags_of_shape
+from ratestudy.model.randomness import generator
 from ratestudy.stats.bootstrap import CellBootstrap, padded
 from ratestudy.stats.ladder import Ladder
-from ratestudy.study.seeds import generator
 
 
 def varied_fits(samples: list[Sample]) -> Iterator[tuple[Sample, FitRow]]:

@@ -11,11 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ratestudy.model.agreement import solvable
-from ratestudy.model.global_generators import globals_for
 from ratestudy.model.paths import PHYSICAL
+from ratestudy.model.randomness import generator, globals_for
 from ratestudy.reference.drift_bounds import typical_h
 from ratestudy.study.schema import Study
-from ratestudy.study.seeds import generator
 from ratestudy.study.sweep import BY_MASS
 
 # Runs should go with a path's standard deviation over the root of its cost. On the shipped studies

@@ -12,26 +12,26 @@ import cloudpickle
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, RatestudyError, ToleranceError
-from ratestudy.execution.exact_traces import ExactTraces
 from ratestudy.execution.measuring import Measurer
 from ratestudy.execution.reading_rule import reading_rule
 from ratestudy.filters.driver import SelectionFilter
+from ratestudy.filters.methods import AnyFilter, check_serves
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.filters.protocol import Cost, cost_of
 from ratestudy.model.consistency import check_consistent
 from ratestudy.model.fields import is_ours
 from ratestudy.model.observations import Observations
 from ratestudy.model.paths import PHYSICAL, REFERENCE, SamplePath
+from ratestudy.model.randomness import generator
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.reference.cache import unchanging
-from ratestudy.reference.choice import OFFER, ReferenceKind
+from ratestudy.reference.exact import Exact
 from ratestudy.reference.grid import Grid
+from ratestudy.reference.protocol import OFFER, ReferenceKind
 from ratestudy.reference.refinement import finer
 from ratestudy.study.limits import MAX_NORM_VALUES, check_sizes
 from ratestudy.study.schema import Study
-from ratestudy.study.seeds import generator
 from ratestudy.study.tracebacks import users_traceback
-from ratestudy.study.usercode import AnyFilter
 
 _FIXED_PARTICLES = 2000  # that cost as much as one turn of a time loop in Python
 _OPERATIONS_OF_A_PARTICLE = 10  # so that the reference's grid can be counted in particles too
@@ -53,14 +53,14 @@ class Budget:
         """Size a study. One past a limit is refused before anything large is made."""
         check_sizes(study)
         _check_travels(study)
-        measurers, exact = _lay_out(study)
-        values = max(measurer.values for measurer in measurers.values())
+        measurers, first_grids = _lay_out(study)
+        values = max(measurer.values for measurer in measurers)
         if values > MAX_NORM_VALUES:
             raise InputError(
                 f"{study.file}: error: the norm needs {values:,} values (nodes × "
                 f"times), past the limit of {MAX_NORM_VALUES:,}: lower gamma or time_points"
             )
-        grids = {epsilon: finer(traces.grid) for epsilon, traces in exact.items() if traces.grid}
+        grids = {epsilon: finer(grid) for epsilon, grid in first_grids.items() if grid}
         nodes = max((int(grid.nodes) for grid in grids.values()), default=0)
         solves = 1 if study.sweep.record else study.sweep.paths
         methods, costs = _methods_and_costs(study)
@@ -81,7 +81,7 @@ def _path_work(study: Study, costs: dict[float, list[Cost]], grids: dict[float, 
     sweep = study.sweep
     particles = dict.fromkeys(sweep.epsilon, 0.0)
     if study.reference_kind is ReferenceKind.PARTICLES:
-        size, runs, _ = study.sampling()
+        size, runs = study.reference_size
         particles = dict.fromkeys(sweep.epsilon, size * (1 if sweep.record else runs))
     for epsilon, n in sweep.cells:
         runs = sweep.batch_size(n)
@@ -99,8 +99,9 @@ def _path_work(study: Study, costs: dict[float, list[Cost]], grids: dict[float, 
     return work
 
 
-def _lay_out(study: Study) -> tuple[dict[float, Measurer], dict[float, ExactTraces]]:
-    """Return what measures the runs at each ε, and what solves the exact filter, if any does."""
+def _lay_out(study: Study) -> tuple[list[Measurer], dict[float, Grid | None]]:
+    """Return what measures the runs at each ε, and by ε any grid that the exact filter starts
+    on."""
     is_exact = study.reference_kind is ReferenceKind.EXACT
     try:
         with unchanging(study.model):
@@ -108,10 +109,13 @@ def _lay_out(study: Study) -> tuple[dict[float, Measurer], dict[float, ExactTrac
             check_consistent(study.model, study.observed or max(study.sweep.epsilon))
             rule = reading_rule(study)
             measurers = {epsilon: Measurer(study, epsilon, rule) for epsilon in study.sweep.epsilon}
-            if not is_exact:
-                return measurers, {}
-            exact = {e: ExactTraces(study, each.schedule, rule) for e, each in measurers.items()}
-            return measurers, exact
+            reference = study.make_reference()
+            grids = {
+                epsilon: reference.first_grid(measurer.plan, study.observed or epsilon)
+                for epsilon, measurer in measurers.items()
+                if isinstance(reference, Exact)
+            }
+            return list(measurers.values()), grids
     except RatestudyError as error:
         offer = f". {OFFER}" if is_exact and isinstance(error, ToleranceError) else ""
         raise InputError(f"{study.file}: model: {error}{offer}{users_traceback(error)}") from error
@@ -123,7 +127,7 @@ def _methods_and_costs(study: Study) -> tuple[list[AnyFilter], dict[float, list[
     try:
         methods = [method.make(study.code) for method in study.sweep.entries]
         for epsilon, method in product(costs, methods):
-            study.check_serves(method, epsilon)
+            check_serves(method, study.last_readout(epsilon), epsilon, study.observed)
             costs[epsilon].append(cost_of(method, study.model, epsilon))
     except InputError as error:
         raise InputError(f"{study.file}: sweep.methods: {error}") from error
@@ -145,7 +149,7 @@ def _worker_bytes(study: Study, values: int) -> float:
     memory = _PARTICLE_BYTES * model.d1 * max(sweep.most_particles, sweep.batch or 0)
     memory += _VALUE_BYTES * int(values + observations)
     if study.reference_kind is ReferenceKind.PARTICLES:  # one run at work, and all at their end
-        particles, runs, _ = study.sampling()
+        particles, runs = study.reference_size
         memory += particles * (model.d1 * _PARTICLE_BYTES + runs * (model.d1 + 1) * 8)
     return _PROCESS_BYTES + memory
 

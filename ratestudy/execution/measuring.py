@@ -1,130 +1,87 @@
-"""Measuring runs against the reference: the columns of their stored rows."""
+"""How a study reads its runs, and the stored columns that their errors become."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property
-from typing import Any, NamedTuple, cast
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from ratestudy.arrays import Complexes, Floats
-from ratestudy.errors import InputError, RatestudyError
-from ratestudy.execution.following import Course, Tracks
-from ratestudy.execution.reading_rule import box_of, reading_rule
-from ratestudy.execution.stopwatch import Stopwatch
-from ratestudy.filters.driver import run_with_moments
-from ratestudy.filters.protocol import (
-    DECLARE_ORDINARY,
-    Batch,
-    Batching,
-    Filter,
-    Snapshot,
-    explained_by_divisor,
-    snapshots_of,
-    until_extinct,
-)
-from ratestudy.measures.atomic import AtomicMeasure
-from ratestudy.measures.labelled import Labelled, LabelledReader
-from ratestudy.measures.moments import Moments
+from ratestudy.errors import DECLARE_ORDINARY, InputError, RatestudyError
+from ratestudy.execution.reading_rule import box_of
+from ratestudy.measures.labelled import TransformReader
+from ratestudy.measures.measure import whitening
 from ratestudy.measures.rule import NormRule
-from ratestudy.measures.standard import Standard
-from ratestudy.model.fields import is_ours
-from ratestudy.model.observations import Glance, Observations, Readout
-from ratestudy.reference.choice import ReferenceKind
-from ratestudy.reference.tracer import Trace
-from ratestudy.study.metrics import MEAN, Errors, measure_all
+from ratestudy.measures.trace import (
+    LOG_LIKELIHOOD,
+    MEAN,
+    SHAPE,
+    ReadoutPlan,
+    Target,
+    Trace,
+    errors_of,
+)
+from ratestudy.model.problem import Record
+from ratestudy.reference.choice import needed_tolerance
+from ratestudy.stats.bias import explained_by_divisor, mass_errors
+from ratestudy.storage.rows import SIGNED_COLUMNS
+from ratestudy.study.metrics import MSE, TransformErrors, measure_all
 from ratestudy.study.own_metrics import squared_error
 from ratestudy.study.schema import Study
 from ratestudy.study.usercode import function_of
 
+Columns = dict[str, Any]
+
 _READER_DEVIATIONS = 5  # particles farther out are few, and are summed one by one
-_NO_LABELS = np.empty(0, dtype=np.int32)
 _BATCH_VALUES = 2**22  # transforms held at once
-_WAITING_VALUES = 2**17  # of clouds that are yet to be read, so that they stay in cache
+_RELATIVE, _NORMALISED = "relative transforms", "normalised transform"
 
 
-def joined(parts: Sequence[dict[str, Any]]) -> dict[str, Any]:
+def joined(parts: Sequence[Columns]) -> Columns:
     """Return the columns of several sets of runs, one set after another."""
     if len(parts) == 1:
         return parts[0]
     return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
 
-class Readings(NamedTuple):
-    """What is kept of some runs, each array with a row for each."""
-
-    shapes: Complexes  # by run, readout and node
-    log_scales: Floats  # by run and readout
-    counts: dict[str, np.ndarray]  # its work, and any metric that needs its whole cloud
-
-    @classmethod
-    def join(cls, parts: Sequence["Readings"]) -> "Readings":
-        if len(parts) == 1:
-            return parts[0]
-        counts = joined([part.counts for part in parts])
-        shapes = [part.shapes for part in parts]
-        log_scales = [part.log_scales for part in parts]
-        return cls(np.concatenate(shapes), np.concatenate(log_scales), counts)
-
-    def with_masses(self, exact: Trace) -> "Readings":
-        """Normalised clouds, given the exact filter's mass, so that only their shapes differ."""
-        masses = self.shapes[..., :1].real
-        shapes = self.shapes / np.where(masses, masses, np.inf)
-        return self._replace(shapes=shapes, log_scales=0 * self.log_scales + exact.log_masses)
-
-
-def _clouds(result: Snapshot | Batch) -> Iterable[AtomicMeasure]:
-    return [result.cloud] if isinstance(result, Snapshot) else result.clouds()
-
-
-class _Transforms:
-    """Some runs' shapes and log-scales, as they are made.
-
-    Batches are read several at a time. A snapshot is read at once, since a filter of the user's
-    may go on to change its arrays.
-    """
-
-    def __init__(self, measurer: "Measurer", runs: int) -> None:
-        self._measurer = measurer
-        self._runs = runs
-        self._shapes: list[Complexes] = []  # each by readout, run and node
-        self._log_scales: list[Floats] = []
-        self._waiting: list[Labelled] = []
-        self._held = 0
-
-    def add(self, result: Snapshot | Batch) -> None:
-        if isinstance(result, Snapshot):
-            self._shapes.append(self._measurer.rule.read(result.cloud)[None, None])
-            self._log_scales.append(np.array([result.cloud.log_scale]))
-            return
-        self._log_scales.append(result.log_scales)
-        self._waiting.append(Labelled(result.positions, result.labels, result.weights))
-        self._held += self._measurer.batch_reader.size_of(self._waiting[-1], self._runs)
-        if self._held > _WAITING_VALUES:
-            self._read_waiting()
-
-    def _read_waiting(self) -> None:
-        if self._waiting:
-            self._shapes.append(self._measurer.batch_reader.read_each(self._waiting, self._runs))
-        self._waiting.clear()
-        self._held = 0
-
-    def readings(self, counts: dict[str, np.ndarray]) -> Readings:
-        self._read_waiting()
-        shapes = np.ascontiguousarray(np.concatenate(self._shapes).swapaxes(0, 1))
-        return Readings(shapes, np.transpose(self._log_scales), counts)
-
-
 class Measurer:
     """Everything about measuring at one ε that does not depend on the path."""
 
-    def __init__(self, study: Study, epsilon: float, rule: NormRule | None = None) -> None:
+    def __init__(
+        self, study: Study, epsilon: float, rule: NormRule | None, has_functions: bool = False
+    ) -> None:
+        """`rule` is None if no method has clouds."""
         self.study = study
         self.schedule = study.schedule(epsilon)
-        self.rule = rule or reading_rule(study)
-        self._nodes = self.rule.nodes
-        self._scheduled = set(self.schedule.readouts)
-        center = box_of(study, 1).mean(axis=0)
-        self._to_center = np.exp(1j * self._nodes[self.rule.probes] @ center)
+        self.rule = rule
+        stored = study.followed_readouts(epsilon) if study.follows_time else []
+        self._times = [readout.time for readout in stored]
+        has_mse = MSE in study.error.metrics
+        followed = sorted({*stored, *study.observation_readouts(epsilon)}) if has_mse else stored
+        # A metric of whole clouds reads the filter at its own scale, and not only at the nodes.
+        is_whole = any(metric.reduce is None for metric in study.error.declared)
+        box = partial(box_of, study, _READER_DEVIATIONS)
+        self.plan = ReadoutPlan(
+            scheduled=self.schedule.readouts if rule else [study.last_readout(epsilon)],
+            followed=followed,
+            kept=[bisect_left(followed, readout) for readout in stored] if has_mse else None,
+            particles=study.sweep.most_particles,
+            has_clouds=rule is not None,
+            reader=TransformReader(rule, box) if rule else None,
+            whole_tolerance=needed_tolerance(study.sweep.most_particles) if is_whole else math.inf,
+            needs_every_time=has_functions or has_mse,
+        )
+
+    @property
+    def values(self) -> int:
+        """How many transforms one run gives."""
+        return len(self.rule.nodes) * len(self.schedule.readouts) if self.rule else 1
+
+    @property
+    def runs_at_once(self) -> int:
+        return max(_BATCH_VALUES // self.values, 1)
 
     @cached_property
     def _own(self) -> dict[str, Callable[..., Any]]:
@@ -132,178 +89,119 @@ class Measurer:
         names = (metric.name for metric in self.study.error.declared if metric.is_own)
         return {name: function_of(name, self.study.code) for name in names}
 
-    @cached_property
-    def batch_reader(self) -> LabelledReader:
-        box = box_of(self.study, _READER_DEVIATIONS)
-        return LabelledReader(self._nodes, box, self.rule.axes)
+    def measure(self, trace: Trace, target: Target, is_normalised: bool = False) -> Columns:
+        """Return what is kept of some runs until `finish` makes that their stored columns. A
+        filter that `is_normalised` is taken to have the reference's mass."""
+        errors = errors_of(trace, target, self.plan)
+        columns: Columns = trace.work | {"extinct": trace.extinct}
+        for output, values in errors.signed.items():
+            if self.study.follows_time or output in (SHAPE, LOG_LIKELIHOOD):
+                columns[SIGNED_COLUMNS[output]] = values.reshape(trace.runs, -1)
+        gaps = errors.signed[LOG_LIKELIHOOD].ravel()
+        if is_normalised:
+            gaps = np.where(trace.extinct, -np.inf, 0 * target.log_likelihood)
+        columns[SIGNED_COLUMNS[LOG_LIKELIHOOD]] = gaps
+        if trace.moments is not None and self.study.follows_time:
+            columns |= self._of_moments(trace, target)
+        if errors.lost is not None:
+            columns |= {"lost": errors.lost} | self._of_clouds(trace, target)
+        if errors.relative is not None:
+            columns |= {_RELATIVE: errors.relative, _NORMALISED: errors.normalised}
+        return columns
 
-    @property
-    def values(self) -> int:
-        """How many transforms one run gives."""
-        return len(self._nodes) * len(self.schedule.readouts)
-
-    @property
-    def runs_at_once(self) -> int:
-        return max(_BATCH_VALUES // self.values, 1)
-
-    def run(
-        self,
-        method: Filter,
-        observed: Observations,
-        particles: int,
-        runs: int,
-        rng: np.random.Generator,
-        standard: Standard | None,
-        course: Course | None = None,
-        counts_particles: bool = False,
-    ) -> Iterator[Readings]:
-        """Make independent runs, in one population if the method can do that.
-
-        `standard` is the reference at the horizon, if it has moments there.
-        With a `course` the runs are followed along it. For `counts_particles`, see `Tracks`.
-        """
-        followed: dict[Readout, int] = course.places if course else {}
-        glances = {Glance(*each) for each in followed.keys() - self._scheduled}
-        readouts = sorted(self._scheduled | glances)
-        while runs:
-            size, results = self._start(
-                method, observed, particles, runs, rng, readouts, needs_clouds=counts_particles
+    def _of_moments(self, trace: Trace, target: Target) -> Columns:
+        """Return the metrics of the mean. An extinct run counts as one draw from the exact filter
+        does on average."""
+        assert trace.moments is not None
+        scale = target.scale
+        columns: Columns = {"times": np.tile(self._times, (trace.runs, 1))}
+        if scale.spacings.any():
+            columns["discrete"] = np.ones(trace.runs)
+        offsets = scale.offsets(trace.moments.means, target.moments.means)
+        is_reported = ~np.isnan(offsets[:, -1]).all(axis=0)
+        if not (target.has_moments and (is_reported.any() or trace.extinct.all())):
+            return columns
+        scores = offsets[:, -1, is_reported]
+        if is_reported.any():
+            scores = scores @ whitening(scale.covariances[-1][np.ix_(is_reported, is_reported)])
+        columns[MEAN] = np.where(trace.extinct, self.study.model.d1, (scores**2).sum(axis=1))
+        if MSE in self.study.error.metrics:
+            is_extinct = np.isnan(offsets).all(axis=2, keepdims=True)
+            squares = np.where(is_extinct, target.moments.deviations**2, offsets**2)
+            # The horizon may lie after the last observation, and is then no step.
+            _, steps = np.unique(
+                [readout.seen for readout in self.plan.followed], return_index=True
             )
-            tracks = Tracks(course, size, counts_particles) if course else None
-            transforms = _Transforms(self, size)
-            with self._stopwatch(method) as stopwatch:
-                for readout in readouts:
-                    result = stopwatch.time(results.__next__)
-                    if tracks and readout in followed:
-                        tracks.read(readout, result)
-                    if readout in self._scheduled:
-                        last = cast(Snapshot | Batch, result)  # only a glance gives moments
-                        transforms.add(last)
-            counts = self._counts(last, standard)
-            counts["seconds"] = np.full(size, stopwatch.seconds / size)
-            counts |= tracks.columns() if tracks else {}
-            yield transforms.readings(counts)
-            runs -= size
-            counts_particles = False
+            columns[MSE] = np.nansum(squares, axis=2)[:, steps].mean(axis=1)
+        return columns
 
-    def unread_seconds(
-        self,
-        method: Filter,
-        observed: Observations,
-        particles: int,
-        runs: int,
-        rng: np.random.Generator,
-    ) -> float:
-        """Return the time of a run that is not followed. Making a cloud at many times can cost a
-        quick filter more than all its filtering does."""
-        readouts = self.schedule.readouts
-        size, results = self._start(method, observed, particles, runs, rng, readouts)
-        with self._stopwatch(method) as stopwatch:
-            for _ in readouts:
-                stopwatch.time(results.__next__)
-        return stopwatch.seconds / size
-
-    def _stopwatch(self, method: Filter) -> Stopwatch:
-        is_all_ours = is_ours(method) and not self.study.has_users_code
-        return Stopwatch(may_use_many_cores=not is_all_ours)
-
-    def _start(
-        self,
-        method: Filter,
-        observed: Observations,
-        particles: int,
-        runs: int,
-        rng: np.random.Generator,
-        readouts: list[Readout],
-        needs_clouds: bool = True,
-    ) -> tuple[int, Iterator[Snapshot | Batch | Moments]]:
-        """Start as many of the runs as can share a population, and return how many that is.
-
-        Without `needs_clouds`, a glance may give moments alone.
-        """
-        model = self.study.model
-        if self.study.sweep.batch and isinstance(method, Batching):
-            size = min(self.runs_at_once, runs)
-            if batches := method.run_batch(model, observed, particles, size, rng, readouts):
-                return size, batches
-        results: Iterator[Snapshot | Moments] | None = None
-        if not needs_clouds:
-            results = run_with_moments(method, model, observed, particles, rng, readouts)
-        results = results or snapshots_of(method, model, observed, particles, rng, readouts)
-        return 1, until_extinct(results, model.d1)
-
-    def _counts(self, last: Snapshot | Batch, standard: Standard | None) -> dict[str, Any]:
-        """Measure runs at the horizon. A batch's work is shared evenly among its runs."""
-        if isinstance(last, Snapshot):
-            cloud = last.cloud
-            alive = np.array([len(cloud)])
-            extinct = np.array([cloud.extinct])
-            particles: tuple[Floats, Any, Any] = cloud.positions, cloud.weights, _NO_LABELS
-        else:
-            alive = last.alive
-            extinct = alive == 0
-            particles = last.positions, last.weights, last.labels
-        runs = np.arange(len(alive))
-        counts = {
-            "extinct": extinct,
-            "alive": alive,
-            "particle_steps": (int(last.particle_steps) + runs) // len(runs),
-            "disturbed": (int(last.disturbed) + runs) // len(runs),
-        }
-        if standard is None:
-            return counts | {MEAN: np.full(len(runs), np.nan)}
-        tracking = standard.tracking(*particles, len(runs))
-        return counts | tracking._asdict() | self._of_clouds(last, standard)
-
-    def _of_clouds(self, last: Snapshot | Batch, standard: Standard) -> dict[str, Floats]:
+    def _of_clouds(self, trace: Trace, target: Target) -> Columns:
         """Measure each run by the study's metrics that need its whole cloud."""
+        standard = target.standard
+        assert standard is not None and trace.clouds is not None
+        gamma = self.study.error.gamma
         found = {
-            metric.name: np.array([metric.of_cloud(standard, cloud) for cloud in _clouds(last)])
+            metric.name: [
+                metric.of_cloud(standard, cloud, gamma) for cloud in trace.clouds.clouds()
+            ]
             for metric in self.study.error.declared
             if metric.of_cloud
         }
         for name, function in self._own.items():
-            found[name] = np.array([squared_error(function, c, standard) for c in _clouds(last)])
-        return found
+            found[name] = [squared_error(function, c, standard) for c in trace.clouds.clouds()]
+        return {name: np.array(values) for name, values in found.items()}
 
-    def columns(self, readings: Readings, exact: Trace, log_divisor: float = 0.0) -> dict[str, Any]:
-        """Return the stored columns of some runs. An extinct run's normalised estimate is 0.
-
-        `log_divisor` is the record's log-likelihood as pure noise.
-        """
-        with np.errstate(all="ignore"):
-            log_scales = readings.log_scales - exact.log_masses
-            relative = readings.shapes * np.exp(log_scales)[..., None] - exact.shapes
-            last = readings.shapes[:, -1]
-            masses = last[:, 0].real
-            log_mass = log_scales[:, -1] + np.log(masses)
-            normalised = last / np.where(masses, masses, np.inf)[:, None] - exact.shapes[-1]
-            unnormalised = relative * np.exp(exact.log_masses)[:, None]
-            errors = Errors(self.rule, self.schedule, unnormalised, normalised, log_mass)
-            metrics = measure_all(errors) | readings.counts
-        # The user's own reference need not give what every metric is measured from.
-        is_checked = self.study.reference_kind is not ReferenceKind.OWN
+    def finish(self, measured: Sequence[Columns], target: Target, record: Record) -> Columns:
+        """Return the stored columns of runs that have one target. A metric that they do not give
+        is NaN. The metrics of transforms are quicker for many runs at once."""
+        columns = dict(joined(measured))
+        gaps = columns[SIGNED_COLUMNS[LOG_LIKELIHOOD]]
+        columns[LOG_LIKELIHOOD] = gaps**2
+        columns["mass_error"] = mass_errors(gaps)
+        if _RELATIVE in columns:
+            seen = [readout.seen for readout in self.plan.scheduled]
+            log_masses = target.trace.log_likelihoods[0] - record.log_noise[seen]
+            relative, normalised = columns.pop(_RELATIVE), columns.pop(_NORMALISED)
+            columns |= self._of_transforms(relative, normalised, gaps, log_masses)
+            self._check_sound(columns, gaps, log_masses[-1], record)
         for metric in self.study.error.declared:
-            if is_checked and not metric.is_sound(metrics[metric.name], exact.log_masses[-1]).all():
-                if explained_by_divisor(log_mass, np.array([log_divisor])):
+            unknown = np.full((len(gaps), 1) if metric.slots else len(gaps), math.nan)
+            columns = dict.fromkeys(metric.columns, unknown) | columns
+        return columns
+
+    def _of_transforms(
+        self, relative: Complexes, normalised: Complexes, gaps: Floats, log_masses: Floats
+    ) -> Columns:
+        rule = self.rule
+        assert rule is not None
+        with np.errstate(all="ignore"):
+            unnormalised = relative * np.exp(log_masses)[:, None]
+            metrics = measure_all(
+                TransformErrors(rule, self.schedule, unnormalised, normalised, gaps)
+            )
+            # On the cosine and sine of each probe, about the signal's centre.
+            on_waves = [e[:, rule.probes] * self._to_centre for e in (relative[:, -1], normalised)]
+        waves, normalised_waves = (np.ascontiguousarray(e.conj()).view(float) for e in on_waves)
+        at_one = relative[:, -1, rule.tests[0]]
+        return metrics | {
+            "cos_error": at_one.real,
+            "sin_error": -at_one.imag,
+            "wave_errors": waves,
+            "normalised_wave_errors": normalised_waves,
+        }
+
+    @cached_property
+    def _to_centre(self) -> Complexes:
+        assert self.rule is not None
+        centre = box_of(self.study, 1).mean(axis=0)
+        return np.exp(1j * self.rule.nodes[self.rule.probes] @ centre)
+
+    def _check_sound(self, columns: Columns, gaps: Floats, log_mass: float, record: Record) -> None:
+        for metric in self.study.error.declared:
+            if not metric.is_sound(columns[metric.name], log_mass).all():
+                if explained_by_divisor(gaps, record.log_noise[-1:]):
                     raise InputError(DECLARE_ORDINARY)
                 raise RatestudyError(
                     f"metric {metric.name} is beyond floating point, the filter's mass being "
-                    f"exp({exact.log_masses[-1]:.0f}): use log-likelihood, or a normalised metric"
+                    f"exp({log_mass:.0f}): use log-likelihood, or a normalised metric"
                 )
-        at_one = relative[:, -1, self.rule.tests[0]]
-        signed = {
-            "mass_error": relative[:, -1, 0].real,
-            "log_mass_error": log_mass,
-            "cos_error": at_one.real,
-            "sin_error": -at_one.imag,
-            "wave_errors": self._waves(relative[:, -1]),
-            "normalised_wave_errors": self._waves(normalised),
-        }
-        return metrics | signed
-
-    def _waves(self, errors: Complexes) -> Floats:
-        """Return the errors on the cosine and sine of each probe, about the signal's centre."""
-        with np.errstate(all="ignore"):
-            about_center = errors[:, self.rule.probes] * self._to_center
-        return np.ascontiguousarray(about_center.conj()).view(float)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.errors import RatestudyError, ToleranceError
-from ratestudy.reference.choice import OFFER
+from ratestudy.reference.protocol import OFFER
 from ratestudy.storage.rows import Kind
 from ratestudy.study.tracebacks import origin, users_traceback
 from ratestudy.wording import listed
@@ -36,7 +36,6 @@ class Outcome:
     kind: Kind = Kind.RUNS
     shard: bytes = b""
     failures: list[Failure] = field(default_factory=list)
-    raises: bool = False  # a failure as it is, in place of noting it
     has_compiled: bool = False  # so that its time says nothing of the other tasks'
 
     @property
@@ -50,8 +49,6 @@ class Outcome:
             with np.errstate():  # undoes any np.seterr in the user's code
                 yield
         except (Exception, SystemExit) as error:
-            if self.raises:
-                raise
             if DEBUGGING.get():
                 if not getattr(error, "__notes__", None):
                     error.add_note(f"In the run with {what}")

@@ -12,8 +12,8 @@ from ratestudy.execution.budget import Budget
 from ratestudy.execution.paths_task import PathsTask
 from ratestudy.execution.tasks import ExactTask, OnsetTask, Task
 from ratestudy.forks import can_fork
-from ratestudy.reference.choice import OFFER, ReferenceKind
 from ratestudy.reference.particles import RUNS_ON_A_RECORD
+from ratestudy.reference.protocol import OFFER, ReferenceKind
 from ratestudy.reference.recursion import PATHS_AT_ONCE
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
@@ -138,7 +138,7 @@ class StudyPlan:
     def on_reference(self) -> str:
         """Say what the reference is."""
         study = self.manifest.study
-        particles, runs, _ = study.sampling()
+        particles, runs = study.reference_size
         match study.reference_kind:
             case ReferenceKind.NONE:
                 return "Reference: none."

@@ -7,14 +7,16 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import ToleranceError
-from ratestudy.measures.rule import MAX_DIMENSION, NormRule
+from ratestudy.measures.measure import MAX_DIMENSION
+from ratestudy.measures.rule import NormRule
 from ratestudy.model.agreement import solvable
 from ratestudy.model.core import ModelCore
-from ratestudy.model.global_generators import globals_for
 from ratestudy.model.observations import Observations
+from ratestudy.model.randomness import globals_for
 from ratestudy.reference.cache import remembered
-from ratestudy.reference.choice import ReferenceKind
+from ratestudy.reference.exact import Exact
 from ratestudy.reference.model_bounds import signal_band, signal_box
+from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.reference.solvers import Fourier
 from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import Study
@@ -72,7 +74,9 @@ def _reads_norm(study: Study) -> bool:
 
 
 def _has_grid(study: Study) -> bool:
-    return isinstance(study.references()[0], Fourier)
+    return isinstance(reference := study.make_reference(), Exact) and isinstance(
+        reference.solvers[0], Fourier
+    )
 
 
 def _is_short(study: Study) -> bool:

@@ -13,14 +13,20 @@ import numpy as np
 from ratestudy.execution.outcome import Outcome
 from ratestudy.execution.paths_task import PathsTask
 from ratestudy.execution.plan import Plan, StudyPlan
-from ratestudy.reference.choice import ReferenceKind
+from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
-from ratestudy.storage.rows import KNOWN_ERRORS, OVER_TIME, Kind, Rows, decode
+from ratestudy.storage.rows import KNOWN_ERRORS, OVER_TIME_COLUMNS, Kind, Rows, decode
 from ratestudy.study.schema import Study
 
 _REPLAYED = 3  # replicates of each method, from its first to its last
-_SIGNED = (*OVER_TIME.values(), KNOWN_ERRORS, "standard_errors", "log_mass_error", "log_exact_mass")
+_SIGNED = (
+    *OVER_TIME_COLUMNS.values(),
+    KNOWN_ERRORS,
+    "standard_errors",
+    "log_mass_error",
+    "log_exact_mass",
+)
 _NEGLIGIBLE = 0.03  # of 1/√n, which is about a run's error
 _REFERENCE_ERRORS = 10  # the same record may be solved on another grid
 

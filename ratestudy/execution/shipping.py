@@ -10,7 +10,7 @@ from typing import Any
 import cloudpickle
 
 from ratestudy.errors import RatestudyError
-from ratestudy.model.global_generators import global_generators
+from ratestudy.model.randomness import global_generators
 from ratestudy.storage.manifest import Manifest
 from ratestudy.study.importing import Importer
 from ratestudy.study.packages import Package, own_package

@@ -45,9 +45,9 @@ class Stopwatch:
     def __init__(self, may_use_many_cores: bool = True) -> None:
         self.seconds = math.nan  # until the block ends
         self._counts_cpu = may_use_many_cores and len(_TASK_THREADS) <= 1
-        self._in_calls = 0.0
 
     def __enter__(self) -> Self:
+        self._in_calls = 0.0
         self._queued_before = _seconds_queued()
         self._cpu_before = _cpu_seconds() if self._counts_cpu else 0.0
         self._started = time.perf_counter()

@@ -18,13 +18,13 @@ from ratestudy.execution.stopwatch import counted_as_a_task
 from ratestudy.kernels.jit import has_new_kernels
 from ratestudy.model.agreement import solvable
 from ratestudy.model.paths import PHYSICAL, REFERENCE
+from ratestudy.model.randomness import generator
 from ratestudy.reference.cache import unchanging
 from ratestudy.storage.identity import EXACT
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import Block, Kind, encode
 from ratestudy.study.metrics import METRICS, metric_named
 from ratestudy.study.schema import Study
-from ratestudy.study.seeds import generator
 from ratestudy.theory.exact import DEFAULT_TOLERANCE, averaging_operations, exact_mse
 from ratestudy.theory.onset import onset_by_frequency
 

@@ -9,20 +9,14 @@ import numpy as np
 
 from ratestudy.errors import InputError
 from ratestudy.filters.driver import SelectionFilter
-from ratestudy.filters.protocol import (
-    Batch,
-    Batching,
-    Cost,
-    Family,
-    Snapshot,
-    check_engine,
-)
+from ratestudy.filters.protocol import Batching, Cost, Family, Snapshot, check_engine, only_run
 from ratestudy.filters.selection import Selection, Step
 from ratestudy.kernels.arguments import (
     BRANCHING,
     LARGEST_LOG_RATIO,
     Rule,
 )
+from ratestudy.measures.atomic import Batch
 from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import overrides
 from ratestudy.model.model import Model
@@ -68,7 +62,7 @@ class Branching(SelectionFilter, Batching):
     ) -> Iterator[Snapshot]:
         if not (thinned := self._to_thin(model, observed)):
             return super().run(model, observed, particles, rng, readouts)
-        return map(Batch.snapshot, self._thinned(thinned, observed, particles, 1, rng, readouts))
+        return map(only_run, self._thinned(thinned, observed, particles, 1, rng, readouts))
 
     def run_batch(
         self,

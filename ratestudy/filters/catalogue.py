@@ -10,23 +10,18 @@ import numpy as np
 from ratestudy.arrays import with_default_errstate
 from ratestudy.errors import InputError
 from ratestudy.filters.bases import BASES
+from ratestudy.filters.bootstrap import POPULATION_CAP
 from ratestudy.filters.branching import Branching
 from ratestudy.filters.coarse import Coarse
 from ratestudy.filters.driver import SelectionFilter
 from ratestudy.filters.lazy import Lazy
-from ratestudy.filters.protocol import (
-    POPULATION_CAP,
-    Filter,
-    check_takes,
-    record_for,
-    snapshots_of,
-)
+from ratestudy.filters.protocol import Filter, check_takes, record_for, snapshots_of
 from ratestudy.filters.sqmc import Sqmc
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import is_ours
-from ratestudy.model.global_generators import fresh_globals
 from ratestudy.model.observations import Observations
+from ratestudy.model.randomness import fresh_globals
 
 METHODS: Mapping[str, SelectionFilter | Lazy | Sqmc | Coarse] = MappingProxyType(
     {**BASES, "coarse": Coarse()}

@@ -9,21 +9,15 @@ from typing import ClassVar
 import numpy as np
 
 from ratestudy.arrays import Integers
+from ratestudy.filters.bootstrap import POPULATION_CAP
 from ratestudy.filters.population import Population
-from ratestudy.filters.protocol import (
-    POPULATION_CAP,
-    Family,
-    Filter,
-    Snapshot,
-    check_cap,
-    has_own_loop,
-)
+from ratestudy.filters.protocol import Family, Filter, Snapshot, check_cap, has_own_loop
 from ratestudy.filters.selection import Selection, Step
 from ratestudy.kernels.arguments import Rule
-from ratestudy.measures.moments import Moments
+from ratestudy.measures.trace import Moments
 from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import is_ours, overrides
-from ratestudy.model.observations import Glance, Observations, Readout
+from ratestudy.model.observations import Observations, PassiveReadout, Readout
 
 
 @dataclass(frozen=True)
@@ -149,7 +143,7 @@ def run_with_moments(
     glances = [
         each
         for each in earlier
-        if isinstance(each, Glance) and each.time == observed.time_of(each.seen)
+        if isinstance(each, PassiveReadout) and each.time == observed.time_of(each.seen)
     ]
     if len(glances) < len(earlier):
         return None

@@ -11,24 +11,25 @@ import numpy as np
 from ratestudy import kernels
 from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
+from ratestudy.filters.bootstrap import POPULATION_CAP
 from ratestudy.filters.branching import thinning_needs
 from ratestudy.filters.protocol import (
-    POPULATION_CAP,
-    Batch,
     Batching,
     Cost,
     Family,
     Snapshot,
     check_cap,
     check_engine,
+    only_run,
 )
 from ratestudy.filters.resampling import check_threshold
 from ratestudy.kernels.arguments import BATCH, new_stream
+from ratestudy.measures.atomic import Batch
 from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import overrides
 from ratestudy.model.model import Model
 from ratestudy.model.noises import normal_log_ratio
-from ratestudy.model.observations import Glance, Observations, Readout
+from ratestudy.model.observations import Observations, PassiveReadout, Readout
 from ratestudy.model.signal_protocol import Signal
 from ratestudy.model.structure import Ranges, require_gaussian_noise
 
@@ -74,7 +75,7 @@ class Lazy(Batching):
         rng: np.random.Generator,
         readouts: Sequence[Readout],
     ) -> Iterator[Snapshot]:
-        return map(Batch.snapshot, self._batches(model, observed, particles, 1, rng, readouts))
+        return map(only_run, self._batches(model, observed, particles, 1, rng, readouts))
 
     def run_batch(
         self,
@@ -170,7 +171,7 @@ def _catch_up(
     """Move rows that begin (time last moved, position...) on to a readout. `x` gets the positions,
     and after a glance the rows are left as they were."""
     now = readout.time
-    if isinstance(readout, Glance):
+    if isinstance(readout, PassiveReadout):
         cloud = cloud.copy()
         (rng,) = rng.spawn(1)
     positions = cloud[:, 1 : 1 + signal.d1]

@@ -1,19 +1,37 @@
-"""A filter that is a plain function of the observations, the number of particles and `rng`."""
+"""A filter that is a plain function of the observations, the number of particles and `rng`, and
+reading what it returns."""
 
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Any
+import math
+from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, from_users_call
-from ratestudy.model.functions import own_copies
+from ratestudy.measures.trace import Moments, ReadoutPlan, Trace
+from ratestudy.model.core import ModelCore
+from ratestudy.model.fields import own_copies
 from ratestudy.model.observations import Observations, Readout
-from ratestudy.model.problem import ModelFunctions
+from ratestudy.model.problem import ModelFunctions, Problem, Record
+from ratestudy.wording import listed, suggestion
+
+Timer = Callable[[Callable[[], Any]], Any]  # makes a call, and may note how long it took
 
 _MODEL = "model"
 _USUAL = ("observations", "particles", "rng")
+
+_LARGEST = 1e50  # a result past this has run away, and its powers would overflow
+_EXPECTED = (
+    "its means, its log-likelihood, the pair (means, log_likelihood), or a mapping with any of "
+    "mean, std and log_likelihood"
+)
+
+
+def untimed(call: Callable[[], Any]) -> Any:
+    return call()
 
 
 class PlainFilter:
@@ -23,6 +41,7 @@ class PlainFilter:
         """Raises InputError if the function cannot be called so."""
         self._function = function
         self._keywords = dict(keywords)
+        self._given: list[str] = []  # the outputs of its runs so far
         try:
             signature = inspect.signature(function)
         except ValueError:  # a compiled function need not have one
@@ -66,6 +85,43 @@ class PlainFilter:
                 f"{observations.shape}, a number of particles and a NumPy Generator"
             ) from from_users_call(error)
 
+    def traces(
+        self,
+        model: ModelCore,
+        record: Record,
+        particles: int,
+        runs: int,
+        rng: np.random.Generator,
+        plan: ReadoutPlan,
+        timed: Timer = untimed,
+    ) -> Iterator[Trace]:
+        """Yield the trace of each run."""
+        problem = record.problem
+        functions = _functions_on(record)
+
+        # JAX works until its results are read, so reading them is timed too.
+        def run() -> Estimates:
+            returned = self.call(record.as_array(), particles, rng, functions)
+            return read_estimates(returned, record.steps, problem.d1, problem.reported)
+
+        for _ in range(runs):
+            found = timed(run)
+            self._check_outputs(found.given, problem)
+            yield found.trace(plan.with_last_moments(), problem.d1)
+
+    def _check_outputs(self, given: list[str], problem: Problem) -> None:
+        if self._given and given != self._given:
+            raise InputError(
+                f"it returned {listed(given)}, and before that {listed(self._given)}: every run "
+                "should return the same outputs"
+            )
+        if problem.heavy_tailed and given != ["log_likelihood"]:
+            raise InputError(
+                "it returned moments, which the filter of a signal with jumps need not have: "
+                "return the log-likelihood alone"
+            )
+        self._given = given
+
     def check_suits(self, horizon: Readout, epsilon: float, record: Observations | None) -> None:
         """Raises InputError if the function could not know all that the exact filter does."""
         last = record.time_of(record.steps) if record else horizon.seen * epsilon
@@ -78,4 +134,166 @@ class PlainFilter:
             raise InputError(
                 "this record has its own times or noise, which a plain function can learn only "
                 "through a parameter `model`"
+            )
+
+
+@lru_cache(maxsize=1)
+def _functions_on(record: Record) -> ModelFunctions:
+    """They are shared by the runs on a record, since they remember its rows."""
+    return ModelFunctions(record)
+
+
+class Estimates(NamedTuple):
+    """What a plain function returned. Each field is None if it gave none."""
+
+    mean: Floats | None  # by step and coordinate
+    std: Floats | None
+    log_likelihood: float | None  # the ordinary one
+
+    @property
+    def given(self) -> list[str]:
+        return [name for name, value in self._asdict().items() if value is not None]
+
+    @property
+    def is_extinct(self) -> bool:
+        """Whether every weight became 0, after which a filter has no moments."""
+        return self.log_likelihood == -math.inf
+
+    def trace(self, plan: ReadoutPlan, dimension: int) -> Trace:
+        """Return them as one run. Only the last likelihood is known, and no correlation."""
+        log_likelihood = math.nan if self.log_likelihood is None else self.log_likelihood
+        if self.mean is None and self.std is None:
+            return Trace(np.array([[log_likelihood]]))
+        steps = [readout.seen - 1 for readout in plan.followed]
+        moments = Moments.unknown((1, len(steps)), dimension)
+        axes = range(dimension)
+        if self.mean is not None and not self.is_extinct:
+            moments.means[0] = self.mean[steps]
+        if self.std is not None and not self.is_extinct:
+            moments.covariances[0][:, axes, axes] = self.std[steps] ** 2
+        return Trace(np.array([[log_likelihood]]), moments)
+
+
+def read_estimates(returned: Any, steps: int, dimension: int, required: int = 0) -> Estimates:
+    """Read a function's result. If its form is wrong, raise InputError with what was expected.
+
+    It may report only the first `required` coordinates, and the others are then NaN.
+    """
+    parts = {name: value for name, value in _named(returned).items() if value is not None}
+    for name in parts:
+        if name not in Estimates._fields:
+            raise InputError(f"it returned {name!r}: {suggestion(name, Estimates._fields)}")
+    if not parts:
+        raise InputError(f"it returned {returned!r}, and should return {_EXPECTED}")
+    arrays = {name: _as_floats(value, name) for name, value in parts.items()}
+    widths = required or dimension, dimension
+    found = Estimates(
+        mean=_by_step(arrays.get("mean"), "means", steps, widths),
+        std=_by_step(arrays.get("std"), "deviations", steps, widths),
+        log_likelihood=_one_number(arrays.get("log_likelihood")),
+    )
+    if not found.is_extinct:
+        _check_values(found)
+    return found._replace(mean=_padded(found.mean, dimension), std=_padded(found.std, dimension))
+
+
+def _padded(values: Floats | None, dimension: int) -> Floats | None:
+    if values is None or values.shape[1] == dimension:
+        return values
+    return np.pad(values, [(0, 0), (0, dimension - values.shape[1])], constant_values=np.nan)
+
+
+def _named(returned: Any) -> Mapping[Any, Any]:
+    if isinstance(returned, Mapping):
+        return returned
+    if set(getattr(returned, "_fields", ["unnamed"])) <= set(Estimates._fields):
+        return returned._asdict()
+    if returned is None:
+        return {}
+    is_sequence = isinstance(returned, tuple | list)
+    if is_sequence and len(returned) == 2 and _is_pair(returned):
+        return {"mean": returned[0], "log_likelihood": returned[1]}
+    if is_sequence and len({_is_number(item) for item in returned}) > 1:
+        raise InputError(f"it returned {len(returned)} things, and should return {_EXPECTED}")
+    return {"log_likelihood" if _is_number(returned) else "mean": returned}
+
+
+def _is_pair(items: tuple[Any, ...] | list[Any]) -> bool:
+    """Whether two items are (means, log_likelihood), and not the means at two steps."""
+    first, second = items
+    if first is not None and _is_number(first) and not _is_number(second):
+        raise InputError("it returned a number and then an array: the means should come first")
+    is_mixed = first is None or _is_number(first) != _is_number(second)
+    return is_mixed or (isinstance(items, tuple) and not _is_number(first))
+
+
+def _is_number(value: Any) -> bool:
+    return not isinstance(value, tuple | list) and not getattr(value, "ndim", 0)
+
+
+def _as_floats(value: Any, name: str) -> Floats:
+    try:
+        return np.array(_on_the_host(value)).astype(float, casting="same_kind")
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"its {name}, of type {type(value).__name__}, cannot be read as real numbers "
+            f"({error}). It should return {_EXPECTED}"
+        ) from None
+
+
+def _on_the_host(value: Any) -> Any:
+    """Detach PyTorch's tensors, which NumPy cannot read with a gradient or on another device."""
+    if isinstance(value, tuple | list):
+        return [_on_the_host(item) for item in value]
+    return value.detach().cpu().numpy() if hasattr(value, "detach") else value
+
+
+def _by_step(
+    values: Floats | None, noun: str, steps: int, widths: tuple[int, int]
+) -> Floats | None:
+    if values is None:
+        return None
+    shape = values.shape
+    rows = (*shape, 1) if len(shape) == 1 else shape
+    if rows in [(steps, width) for width in widths]:
+        return values.reshape(rows)
+    dimension = widths[0]
+    hint = ""
+    if rows == (steps + 1, dimension):
+        hint = ". That is one too many: leave out the one for X_0, which is not observed"
+    elif rows == (dimension, steps):
+        hint = ". Transpose them"
+    expected = (steps,) if dimension == 1 else (steps, dimension)
+    raise InputError(
+        f"it returned {noun} of shape {shape}, and should return one after each observation, "
+        f"in the shape {expected}{hint}"
+    )
+
+
+def _one_number(values: Floats | None) -> float | None:
+    if values is None:
+        return None
+    if values.size != 1:
+        raise InputError(
+            f"it returned a log-likelihood of shape {values.shape}, and should return one number, "
+            "for all the observations together"
+        )
+    value = float(values.item())
+    if not (abs(value) < _LARGEST or value == -math.inf):
+        raise InputError(
+            f"it returned a log-likelihood of {value:g}, and should return a finite one"
+        )
+    return value
+
+
+def _check_values(found: Estimates) -> None:
+    for noun, values, least in (("mean", found.mean, -math.inf), ("deviation", found.std, 0.0)):
+        if values is None:
+            continue
+        if not (is_sound := (np.abs(values) < _LARGEST) & (values >= least)).all():
+            step, coordinate = np.argwhere(~is_sound)[0]
+            allowed = "finite and at least 0" if least == 0 else "finite"
+            raise InputError(
+                f"it returned a {noun} of {values[step, coordinate]:g} at step {step + 1}, and "
+                f"each should be {allowed}"
             )

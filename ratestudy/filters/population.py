@@ -14,19 +14,20 @@ import numpy as np
 from ratestudy import kernels
 from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
-from ratestudy.filters.divisors import rough_divisors
-from ratestudy.filters.protocol import (
-    Snapshot,
+from ratestudy.filters.bootstrap import (
     beyond_floating_point,
-    check_population,
+    effective_sample_size,
+    parents_of,
+    rough_divisors,
     unweighable,
 )
-from ratestudy.filters.selection import Selection, Selector, Step, effective_sample_size
+from ratestudy.filters.protocol import Snapshot, check_population
+from ratestudy.filters.selection import Selection, Selector, Step
 from ratestudy.kernels.arguments import Rule, Stride, Table
 from ratestudy.measures.atomic import AtomicMeasure, weighted_moments
-from ratestudy.measures.moments import Moments
+from ratestudy.measures.trace import Moments
 from ratestudy.model.fields import is_ours
-from ratestudy.model.observations import Glance, Readout
+from ratestudy.model.observations import PassiveReadout, Readout
 from ratestudy.model.problem import Record
 from ratestudy.model.structure import StructuredProblem
 
@@ -63,10 +64,7 @@ class Population:
         )
         self._log_weights: Floats | float = 0.0
         self._particle_steps = self._disturbed = 0
-        # At the last observation, before any selection: the weights over exp(_log_unit), and x.
-        self._weights: Floats | None = None
-        self._log_unit = 0.0
-        self._weighed = self.x
+        self._weights: Floats | None = None  # at the last observation, before any selection
         needs_divisors = method.has_unit_masses and not problem.has_pure_noise
         self._divisors = rough_divisors(record, particles, rng) if needs_divisors else None
         self._log_divisor = 0.0  # their sum so far
@@ -80,10 +78,10 @@ class Population:
                 self._seen += 1
                 self._observe(self._seen)
         # Even a move of no length draws random numbers.
-        if readout.time > self.motion.now or not isinstance(readout, Glance):
+        if readout.time > self.motion.now or not isinstance(readout, PassiveReadout):
             self.motion.advance(self.x, readout.time, self._rng)
 
-    def moments_along(self, glances: Sequence[Glance]) -> Iterator[Moments]:
+    def moments_along(self, glances: Sequence[PassiveReadout]) -> Iterator[Moments]:
         """Go from the start through some observations, and yield the moments just after each."""
         if self._rule and glances:
             yield from self._take_in(self._rule, glances[-1].seen, [each.seen for each in glances])
@@ -121,14 +119,14 @@ class Population:
             raise unweighable(record, observation, logs)
         step = Step(self._particles, log_ratio, np.exp(logs - largest), self._values)
         self._weights = step.weights
-        self._log_unit = common + largest
-        self._weighed = self.x
         parents = None
         handed = step if is_ours(method) else step.copy()
         if (selection := method.select(handed, rng)) is None:
             self._log_weights = logs + common if common else logs
         else:
-            parents = self._replace(_checked(selection).counted(step), self._log_unit, observation)
+            parents = self._replace(
+                _checked(selection).counted(step), common + largest, observation
+            )
         if self._values is not None:
             parents = np.arange(len(self.x)) if parents is None else parents
             self._values = _checked_values(method.next_values(handed, parents, rng), len(self.x))
@@ -213,9 +211,7 @@ class Population:
         hint = f". {_NOT_COUNTS}" if suspect else ""
         check_population(total, self._method.population_cap, observation, hint)
         self._disturbed += int(np.count_nonzero(offspring != 1))
-        # A particle's parent is the number of families that end at or before it.
-        ends = offspring.cumsum(dtype=np.int64)
-        return np.bincount(ends).cumsum()[:-1]
+        return parents_of(offspring)
 
     def snapshot(self) -> Snapshot:
         log_scale = float(np.max(self._log_weights)) if len(self.x) else 0.0
@@ -223,19 +219,6 @@ class Population:
         cloud = AtomicMeasure(self.x.copy(), weights, log_scale + self._log_divisor)
         effective = None if self._weights is None else effective_sample_size(self._weights)
         return Snapshot(cloud, self._particle_steps, self._disturbed, effective)
-
-    def snapshot_before_selection(self) -> Snapshot:
-        """Return the cloud as it was weighed, if it has not moved since, or else as it is now.
-
-        Selection loses the particles of little weight, which show what other values a state has.
-        """
-        is_observed = self._seen and not self._record.missing[self._seen - 1]
-        has_moved = self.motion.now != self._record.time_of(self._seen)
-        if self._weights is None or has_moved or not is_observed:
-            return self.snapshot()
-        log_scale = self._log_unit + self._log_divisor
-        cloud = AtomicMeasure(self._weighed.copy(), self._weights / self._particles, log_scale)
-        return Snapshot(cloud, self._particle_steps, self._disturbed)
 
 
 def _checked(selection: Any) -> Selection:

@@ -5,29 +5,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
-from itertools import repeat
 from numbers import Real
-from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from ratestudy.arrays import Floats, Integers
-from ratestudy.errors import InputError, NoMassLeft, PopulationError, RatestudyError
-from ratestudy.filters.selection import effective_sample_size
-from ratestudy.measures.atomic import AtomicMeasure
-from ratestudy.measures.moments import effective_size
+from ratestudy.errors import (
+    InputError,
+    PopulationError,
+)
+from ratestudy.filters.bootstrap import effective_sample_size
+from ratestudy.measures.atomic import AtomicMeasure, Batch
+from ratestudy.measures.marginals import CloudMarginal
 from ratestudy.model.core import ModelCore
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.model.problem import FOR_PARTICLES, Problem, Record
-
-Read = TypeVar("Read")
-
-POPULATION_CAP = 20_000_000
-DECLARE_ORDINARY = (
-    "its clouds' mass is the ordinary likelihood, not the ratio to that of pure noise: declare "
-    "that with `ordinary_likelihood = True`"
-)
-_MOST_UNEXPLAINED = 0.1  # of an offset, for it to be recognised
 
 
 @dataclass(frozen=True)
@@ -51,36 +43,9 @@ class Snapshot:
     effective_size: float | None = None
 
 
-class Batch(NamedTuple):
-    """Several independent runs at a readout, in one cloud. The work is that of all together."""
-
-    positions: Floats
-    labels: Integers  # the run of each particle; may be empty if there is one run
-    weights: Floats | float  # of each particle, or of every one
-    log_scales: Floats  # one for each run
-    particle_steps: int
-    disturbed: int
-
-    @property
-    def alive(self) -> Integers:
-        """The number of particles in each run."""
-        if len(self.log_scales) == 1:
-            return np.array([len(self.positions)])
-        return np.bincount(self.labels, minlength=len(self.log_scales))
-
-    def clouds(self) -> Iterator[AtomicMeasure]:
-        """Yield each run's cloud."""
-        if len(self.log_scales) == 1:
-            yield AtomicMeasure(self.positions, self.weights, self.log_scales[0])
-            return
-        weights = np.broadcast_to(self.weights, len(self.positions))
-        runs = np.split(np.argsort(self.labels, kind="stable"), self.alive.cumsum()[:-1])
-        for rows, log_scale in zip(runs, self.log_scales, strict=True):
-            yield AtomicMeasure(self.positions[rows], weights[rows], log_scale)
-
-    def snapshot(self) -> Snapshot:
-        """Return the only run of a batch of one."""
-        return Snapshot(next(self.clouds()), self.particle_steps, self.disturbed)
+def only_run(batch: Batch) -> Snapshot:
+    """Return the run of a batch of one."""
+    return Snapshot(next(batch.clouds()), batch.particle_steps, batch.disturbed)
 
 
 class Batching(ABC):
@@ -174,14 +139,16 @@ def cost_of(method: Any, model: ModelCore, epsilon: float) -> Cost:
     return method.estimated_cost(model, epsilon) if declares else Cost(visited=1.0)
 
 
-def worth_of(snapshot: Snapshot, has_ties: bool) -> float:
+def independent_particles(snapshot: Snapshot, has_ties: bool) -> float:
     """Return how many independent particles a cloud is worth.
 
     Particles in one place are copies, and count once, unless independent ones can have ties too.
     """
     cloud = snapshot.cloud
-    if cloud.extinct or not has_ties:
-        return effective_size(cloud)
+    if cloud.extinct:
+        return 0.0
+    if not has_ties:
+        return max(CloudMarginal(cloud, j).effective_size for j in range(cloud.dimension))
     return snapshot.effective_size or effective_sample_size(cloud.weights)
 
 
@@ -217,14 +184,6 @@ def snapshots_of(
         if is_ordinary:
             snapshot = replace(snapshot, cloud=cloud.scaled(-record.log_offsets[readout.seen]))
         yield snapshot
-
-
-def explained_by_divisor(log_errors: Floats, log_divisors: Floats) -> bool:
-    """Whether errors in the log-mass are what comes of giving the ordinary likelihood
-    undeclared."""
-    with np.errstate(invalid="ignore"):
-        left = np.median(np.abs(log_errors - log_divisors))
-    return bool(left < _MOST_UNEXPLAINED * np.median(np.abs(log_divisors)))
 
 
 def asks_the_law(method: Filter) -> bool:
@@ -277,31 +236,6 @@ def check_engine(engine: str, known: Sequence[str]) -> None:
 def check_cap(method: Any) -> None:
     if not (isinstance(method.population_cap, Real) and float(method.population_cap) >= 1):
         raise InputError(f"population_cap must be at least 1, not {method.population_cap!r}")
-
-
-def beyond_floating_point(observation: int) -> RatestudyError:
-    return RatestudyError(f"the weights are beyond floating point at observation {observation}")
-
-
-def unweighable(record: Record, observation: int, log_weights: Floats) -> RatestudyError:
-    """Return the error for log-weights whose largest is not finite."""
-    density = record.problem.own_density
-    if not (density and log_weights.max() == -np.inf):
-        return beyond_floating_point(observation)
-    time = record.time_of(observation)
-    where = f"step {time:g}" if record.epsilon == 1 and not time % 1 else f"time {time:g}"
-    return NoMassLeft(
-        f"at {where}, {density} is -inf at all {len(log_weights):,} particles, so no mass "
-        "is left: the observation is impossible under the model, or needs more particles"
-    )
-
-
-def until_extinct(snapshots: Iterator[Read], dimension: int) -> Iterator[Read | Snapshot]:
-    """Yield a run's snapshots, and once it has no mass left, empty ones without end."""
-    try:
-        yield from snapshots
-    except NoMassLeft:
-        yield from repeat(Snapshot(AtomicMeasure(np.empty((0, dimension)), 0.0)))
 
 
 def check_population(count: float, cap: int, step: int, hint: str = "") -> None:

@@ -13,11 +13,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ratestudy import kernels
-from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
+from ratestudy.filters.bootstrap import effective_sample_size, systematic_counts
 from ratestudy.filters.driver import SelectionFilter
 from ratestudy.filters.protocol import Family
-from ratestudy.filters.selection import Selection, Step, effective_sample_size
+from ratestudy.filters.selection import Selection, Step
 from ratestudy.kernels.arguments import (
     KILLING,
     MULTINOMIAL,
@@ -33,17 +33,6 @@ from ratestudy.kernels.arguments import (
 def check_threshold(threshold: Any) -> None:
     if isinstance(threshold, bool) or not (isinstance(threshold, Real) and float(threshold) >= 0):
         raise InputError(f"threshold must be a share of n, such as 0.5, not {threshold!r}")
-
-
-def _systematic_counts(means: Floats, u: float) -> Integers:
-    """Count the points u, u + 1, ... in each particle's share of a line. The shares have the
-    lengths `means`, which add up to their number."""
-    reached = np.minimum((means.cumsum() + (1 - u)).astype(np.int64), len(means))
-    counts = reached.copy()
-    counts[1:] -= reached[:-1]
-    if lacking := len(means) - reached[-1]:  # rounding left the last point just outside
-        counts[means.argmax()] += lacking
-    return counts
 
 
 @dataclass(frozen=True)
@@ -74,7 +63,7 @@ class _Resampler(SelectionFilter):
             return None
         mean = float(step.weights.sum()) / step.particles
         if self.scheme == SYSTEMATIC:
-            return Selection(_systematic_counts(step.weights / mean, rng.random()), mean)
+            return Selection(systematic_counts(step.weights / mean, rng.random()), mean)
         offspring = np.empty(step.particles, dtype=np.int64)
         kernels.resampling.scheme_counts(
             new_stream(rng), self.scheme, step.weights, mean, offspring

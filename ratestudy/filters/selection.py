@@ -10,11 +10,6 @@ from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
 
 
-def effective_sample_size(weights: Floats) -> float:
-    """Return (Σw)²/Σw²."""
-    return float(weights.sum() ** 2 / np.dot(weights, weights))
-
-
 @dataclass(frozen=True)
 class Step:
     """What a method sees at an observation.

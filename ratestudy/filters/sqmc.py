@@ -13,15 +13,8 @@ from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.filters import evenly
 from ratestudy.filters.blocks import BlockRecord
-from ratestudy.filters.protocol import (
-    POPULATION_CAP,
-    Family,
-    Snapshot,
-    beyond_floating_point,
-    check_cap,
-    check_engine,
-    unweighable,
-)
+from ratestudy.filters.bootstrap import POPULATION_CAP, beyond_floating_point, unweighable
+from ratestudy.filters.protocol import Family, Snapshot, check_cap, check_engine
 from ratestudy.kernels.arguments import VectorField, new_stream
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.model.core import ModelCore

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.filters.protocol import Batch, check_population
+from ratestudy.filters.protocol import check_population
 from ratestudy.kernels import thinning as loop
 from ratestudy.kernels.arguments import BATCH, Stream, Table, new_stream
+from ratestudy.measures.atomic import NO_LABELS, Batch
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Glance, Observations, Readout
+from ratestudy.model.observations import Observations, PassiveReadout, Readout
 from ratestudy.model.problem import Record
 from ratestudy.model.structure import Ranges
 
@@ -20,7 +21,6 @@ _GROWTH = 1.25
 _GROUP = 24_000
 _READ_AT_ONCE = 2**17  # positions, over all the readouts of one call of the loop
 _NO_TABLE = Table(*np.empty((4, 0, 0)))
-_NO_LABELS = np.empty(0, dtype=np.int32)
 
 
 @lru_cache(maxsize=1)
@@ -72,7 +72,7 @@ class _Group:
         self._cloud[:ancestors, 0] = 0.0
         self._cloud[:ancestors, 1:] = model.prior.sample(ancestors, rng)
         self._dead = np.empty(len(self._cloud), dtype=np.int32)
-        self._labels = np.resize(labels, len(self._cloud)).copy() if len(labels) else _NO_LABELS
+        self._labels = np.resize(labels, len(self._cloud)).copy() if len(labels) else NO_LABELS
         self._work = loop.new_work(model.d1)
         self._state = np.zeros(loop.STATE_SIZE)
         self._state[loop.COUNT] = self._state[loop.PARENTS] = ancestors
@@ -103,7 +103,7 @@ class _Group:
             instants=instants,
             streams=streams,
             positions=np.empty((0, self._model.d1)),
-            labels=_NO_LABELS,
+            labels=NO_LABELS,
             totals=np.empty((len(instants), 3), dtype=np.int64),
         )
         readouts = self._with_room(readouts)
@@ -148,7 +148,10 @@ class _Group:
 def _streams(readouts: Sequence[Readout], groups: int, rng: np.random.Generator) -> Stream:
     """Return a stream for each group and readout. A glance takes no draws from `rng` itself."""
     streams = [
-        [new_stream(rng.spawn(1)[0] if isinstance(readout, Glance) else rng) for _ in range(groups)]
+        [
+            new_stream(rng.spawn(1)[0] if isinstance(readout, PassiveReadout) else rng)
+            for _ in range(groups)
+        ]
         for readout in readouts
     ]
     return np.ascontiguousarray(np.swapaxes(streams, 0, 1))
@@ -169,7 +172,7 @@ def run_thinned(
     labels.
     """
     total = runs * particles
-    labels = np.repeat(np.arange(runs, dtype=np.int32), particles) if runs > 1 else _NO_LABELS
+    labels = np.repeat(np.arange(runs, dtype=np.int32), particles) if runs > 1 else NO_LABELS
     groups = []
     first = 0
     count = -(-total // _GROUP)
@@ -181,7 +184,9 @@ def run_thinned(
     at_once = max(_READ_AT_ONCE // total, 1)
     for first in range(0, len(readouts), at_once):
         some = readouts[first : first + at_once]
-        instants = np.array([(*readout, isinstance(readout, Glance)) for readout in some], float)
+        instants = np.array(
+            [(*readout, isinstance(readout, PassiveReadout)) for readout in some], float
+        )
         by_group = [
             group.read(instants, streams, total, cap)
             for group, streams in zip(groups, _streams(some, count, rng), strict=True)

@@ -1,8 +1,9 @@
-"""Weighted clouds of particles."""
+"""Weighted clouds of particles, some of whose coordinates may be angles."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,9 +11,9 @@ from numpy.typing import ArrayLike
 from ratestudy import kernels
 from ratestudy.arrays import Complexes, Floats, Integers
 from ratestudy.errors import InputError
-from ratestudy.measures.angles import circular_mean, wrapped
 from ratestudy.measures.measure import Measure
 
+NO_LABELS = np.empty(0, dtype=np.int32)
 _FAR_BITS = 44
 _CHUNK_ENTRIES = 2**17
 
@@ -129,6 +130,39 @@ class AtomicMeasure(Measure):
         return total.reshape(shape)
 
 
+class Batch(NamedTuple):
+    """Several independent runs at a readout, in one cloud. The work is that of all together."""
+
+    positions: Floats
+    labels: Integers  # the run of each particle; may be empty if there is one run
+    weights: Floats | float  # of each particle, or of every one
+    log_scales: Floats  # one for each run
+    particle_steps: int = 0
+    disturbed: int = 0
+
+    @classmethod
+    def of(cls, cloud: AtomicMeasure) -> "Batch":
+        """Return one run as a batch."""
+        return cls(cloud.positions, NO_LABELS, cloud.weights, np.array([cloud.log_scale]))
+
+    @property
+    def alive(self) -> Integers:
+        """The number of particles in each run."""
+        if len(self.log_scales) == 1:
+            return np.array([len(self.positions)])
+        return np.bincount(self.labels, minlength=len(self.log_scales))
+
+    def clouds(self) -> Iterator[AtomicMeasure]:
+        """Yield each run's cloud."""
+        if len(self.log_scales) == 1:
+            yield AtomicMeasure(self.positions, self.weights, self.log_scales[0])
+            return
+        weights = np.broadcast_to(self.weights, len(self.positions))
+        runs = np.split(np.argsort(self.labels, kind="stable"), self.alive.cumsum()[:-1])
+        for rows, log_scale in zip(runs, self.log_scales, strict=True):
+            yield AtomicMeasure(self.positions[rows], weights[rows], log_scale)
+
+
 def weighted_moments(
     positions: Floats, weights: Floats | float, angles: Sequence[int] = ()
 ) -> tuple[Floats, Floats]:
@@ -154,3 +188,20 @@ def _waves(x: Floats, theta: Floats) -> Complexes:
     out = np.empty((len(theta), len(x)), dtype=complex)
     kernels.fourier.fill_waves(np.ascontiguousarray(x), theta, out)
     return out
+
+
+def wrapped(offsets: Floats, angles: Sequence[int]) -> Floats:
+    """Return differences of states, with the coordinates `angles` taken the short way round."""
+    if not angles:
+        return offsets
+    offsets = offsets.copy()
+    turns = np.rint(offsets[..., angles] / (2 * np.pi))
+    offsets[..., angles] -= 2 * np.pi * turns
+    return offsets
+
+
+def circular_mean(angles: Floats, shares: Floats) -> Floats:
+    """Return the direction of the weighted mean of unit vectors, along the first axis."""
+    sines = np.tensordot(shares, np.sin(angles), axes=1)
+    cosines = np.tensordot(shares, np.cos(angles), axes=1)
+    return np.asarray(np.arctan2(sines, cosines))

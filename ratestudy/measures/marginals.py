@@ -14,6 +14,7 @@ from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.axes import GradedNodes
 from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.measures.gridded import GriddedMeasure
+from ratestudy.measures.measure import Measure
 from ratestudy.options import option
 
 _MAX_NODES = 2**21
@@ -179,3 +180,10 @@ def marginal(measure: Any, coordinate: int) -> Marginal:
         return NormalMarginal(measure, coordinate)
     kind = HeavyTailedMarginal if measure.heavy_tailed else PeriodicMarginal
     return kind(measure, coordinate)
+
+
+def quartile_moments(measure: Measure) -> tuple[Floats, Floats]:
+    """Return the moments of independent normal laws with the same medians and quartiles."""
+    laws = (marginal(measure, j) for j in range(measure.dimension))
+    lower, median, upper = np.transpose([law.quantiles((0.25, 0.5, 0.75)) for law in laws])
+    return median, np.diag(((upper - lower) / (2 * ndtri(0.75))) ** 2)

@@ -18,7 +18,6 @@ from ratestudy.measures.measure import Measure, lattice_points
 
 # Extra nodes without weight, for the bounded test functions cos(θ·x_j) and sin(θ·x_j).
 TEST_FREQUENCIES = (1.0, 2.0)
-MAX_DIMENSION = 3  # in which a lattice can hold the norm
 _BEND = 3.0  # nodes are evenly spaced below this frequency, and geometrically above it
 _FEWEST_EVEN = 5  # nodes below the bend, so that the geometric ones grow by at most a fifth
 _HIGHEST = (1e5, 300.0, 40.0)  # by dimension

@@ -8,7 +8,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.measures.matern import SobolevWeight
-from ratestudy.measures.rule import MAX_DIMENSION
+from ratestudy.measures.measure import MAX_DIMENSION
 
 _RADII = np.array([0.25, 0.5, 1.0, 2.0])  # frequencies, in one over the filter's deviation
 _SHELLS = np.r_[0, np.geomspace(1e-3, 10, 400), np.inf]

@@ -20,9 +20,9 @@ from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.model.core import ModelCore
 from ratestudy.model.four_functions import FourFunctions
-from ratestudy.model.global_generators import fixed_globals
 from ratestudy.model.observations import Observations, count_steps
 from ratestudy.model.problem import Density, Problem
+from ratestudy.model.randomness import fixed_globals
 
 _STATES = 64
 _FIRST_TRIALS, _MOST_TRIALS = 1024, 16384  # their number doubles while a model is in doubt

@@ -8,7 +8,7 @@ import numpy as np
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.model.fields import Spec
-from ratestudy.model.observations import Observations, Readout, count_steps
+from ratestudy.model.observations import MAX_STEPS, Observations, Readout, count_steps
 from ratestudy.model.problem import Problem
 
 
@@ -135,3 +135,12 @@ def over_record(model: SomeModel, observed: Observations) -> SomeModel:
 def signal_steps(model: ModelCore, observed: Observations) -> float:
     """Return how many steps the signal takes over a record."""
     return float(np.ceil(observed.gaps / (model.problem.time_step or np.inf)).clip(1).sum())
+
+
+def check_steps(model: ModelCore, epsilon: float, where: str) -> None:
+    """Refuse a model that would have too many observations. `where` names the key that gives ε."""
+    if not (steps := model.horizon / epsilon) <= MAX_STEPS:
+        raise InputError(
+            f"{where}: model.horizon / epsilon is {steps:.3g} steps, "
+            f"past the limit of {MAX_STEPS:,}"
+        )

@@ -1,10 +1,11 @@
 """The checked field types that models and study files are made of."""
 
 import ast
+import copy
 import math
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
@@ -25,6 +26,7 @@ _OPERATIONS: dict[type, Callable[..., float]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
+OBJECT_NAME = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*")
 
 
 class Spec(BaseModel):
@@ -221,3 +223,23 @@ def _low_degree(coefficients: tuple[float, ...]) -> tuple[float, ...]:
 
 
 Coefficients = Annotated[tuple[Finite, ...], ScalarAsList, AfterValidator(_low_degree)]
+
+
+def name_in_python(value: Any) -> str:
+    """Return the name under which results and messages show an object passed from Python."""
+    label = getattr(value, "__name__", type(value).__name__)
+    return f"python:{re.sub(r'[<>]', '_', label)}"
+
+
+def name_of(function: Any) -> str:
+    """Return a function's "module:object", or else the name that `name_in_python` gives it."""
+    text = str(function)
+    return text if OBJECT_NAME.fullmatch(text) else name_in_python(function)
+
+
+def own_copies(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Return parameters for one call of the user's code, with their lists and arrays copied."""
+    return {
+        key: copy.deepcopy(value) if isinstance(value, list | dict | np.ndarray) else value
+        for key, value in parameters.items()
+    }

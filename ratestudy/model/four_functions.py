@@ -1,6 +1,6 @@
 """The four functions of a StateSpaceModel as a `Problem`. Any fault is named, with its step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,13 +8,14 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, from_users_call
-from ratestudy.model.global_generators import FromGlobals, fixed_globals
 from ratestudy.model.observations import Observations, count_steps
 from ratestudy.model.problem import Density, Form, Motion, PathSeed, Problem, Record, Trajectory
+from ratestudy.model.randomness import FromGlobals, fixed_globals
 
 Functions = dict[str, Callable[..., Any]]
 
 _PROBED = 61  # states. No model is likely to have that dimension, so a transposed result shows
+_DRAWS = 1024  # among which a discrete coordinate repeats a value
 _LARGEST = 1e100  # squares of a state must stay inside a double
 
 
@@ -33,6 +34,7 @@ class FourFunctions(Problem):
         """Without the `forms` of a state and of an observation, call the functions to find them."""
         self._functions = functions
         self._has_ties = True
+        self._repeats: dict[int, bool] = {}
         if forms:
             self.state, self.observation = forms
         else:
@@ -145,6 +147,20 @@ class FourFunctions(Problem):
 
     def has_ties(self, time: float) -> bool:
         return not time or self._has_ties
+
+    def has_repeated_floats(self, steps: int) -> bool:
+        if steps not in self._repeats:
+            with fixed_globals():
+                self._repeats[steps] = not self.state.is_whole and any(self._repeats_at(steps))
+        return self._repeats[steps]
+
+    def _repeats_at(self, steps: int) -> Iterator[bool]:
+        rng = np.random.default_rng(0)
+        x = self.initial(_DRAWS, rng)
+        for k in range(1, steps + 1):
+            x = self.transition(x, k, rng)
+            is_repeat = np.diff(np.sort(x, axis=0), axis=0) == 0
+            yield bool((is_repeat.any(axis=0) & ~is_repeat.all(axis=0)).any())
 
     def check_record(self, observed: Observations) -> None:
         if observed.noise is not None or observed.has_partial_rows:

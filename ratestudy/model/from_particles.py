@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from ratestudy.errors import InputError
-from ratestudy.model.global_generators import FromGlobals, fixed_globals
+from ratestudy.model.randomness import FromGlobals, fixed_globals
 
 _PROBED = 8  # states
 _PROBED_STEPS = 1024

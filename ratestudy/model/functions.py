@@ -1,10 +1,8 @@
 """Parts of a model that are functions of the user's own."""
 
-import copy
 import inspect
-import re
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any, ClassVar
@@ -15,16 +13,9 @@ from pydantic import field_serializer, field_validator
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, RatestudyError
-from ratestudy.model.fields import Spec
+from ratestudy.model.fields import OBJECT_NAME, Spec, name_of
 
-OBJECT_NAME = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*")
 Function = Callable[..., ArrayLike] | str
-
-
-def name_in_python(value: Any) -> str:
-    """Return the name under which results and messages show an object passed from Python."""
-    label = getattr(value, "__name__", type(value).__name__)
-    return f"python:{re.sub(r'[<>]', '_', label)}"
 
 
 class UsersFunction(Spec):
@@ -85,24 +76,10 @@ class FunctionOfTime(UsersFunction):
     def _checked(self, x: Floats, *time: float) -> Floats: ...
 
 
-def name_of(function: Any) -> str:
-    """Return a function's "module:object", or else the name that `name_in_python` gives it."""
-    text = str(function)
-    return text if OBJECT_NAME.fullmatch(text) else name_in_python(function)
-
-
 def read_only(x: Floats) -> Floats:
     points = x.view()
     points.flags.writeable = False
     return points
-
-
-def own_copies(parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """Return parameters for one call of the user's code, with their lists and arrays copied."""
-    return {
-        key: copy.deepcopy(value) if isinstance(value, list | dict | np.ndarray) else value
-        for key, value in parameters.items()
-    }
 
 
 def call(function: Any, role: str, *arguments: Any) -> Floats:

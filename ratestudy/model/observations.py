@@ -46,7 +46,7 @@ class Readout(NamedTuple):
         return cls(seen * epsilon if on_observation else time, seen)
 
 
-class Glance(Readout):
+class PassiveReadout(Readout):
     """A readout that should leave the rest of a run as it would have been without it.
 
     A filter that draws random numbers in order to be read can do so on a copy of its cloud, from a

@@ -2,19 +2,21 @@
 
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
+from typing import NamedTuple
 
 import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.model.core import ModelCore
-from ratestudy.model.global_generators import globals_for
 from ratestudy.model.observations import Observations, check_epsilon, count_steps
-from ratestudy.model.problem import PathSeed
+from ratestudy.model.problem import PathSeed, Record
+from ratestudy.model.randomness import globals_for
 
 PHYSICAL, REFERENCE = "physical", "reference"
 MEASURES = (PHYSICAL, REFERENCE)
 _OF_START, _OF_SIGNAL, _OF_OBSERVATIONS = range(3)
+MOST_PATHS = 100_000
 
 
 def check_measure(measure: str) -> str:
@@ -76,3 +78,22 @@ class SamplePath:
     def _seeded(self, purpose: int) -> AbstractContextManager[None]:
         """Make a path depend on its keys alone, even if the user's samplers ignore `rng`."""
         return globals_for(self._model.problem, np.random.default_rng([purpose, *self._keys]))
+
+
+class DataSet(NamedTuple):
+    """A record that filters are run on, with what seeds everything that is done on it."""
+
+    record: Record
+    seed: int
+    measure: str
+    path: int  # its number. On a real record, each run has its own
+    is_real: bool = False
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether it was drawn from the model, and is no real record or pure noise."""
+        return self.measure == PHYSICAL and not self.is_real
+
+    @property
+    def coordinates(self) -> tuple[str, int, float]:
+        return self.measure, self.path, self.record.epsilon

@@ -127,6 +127,7 @@ class Problem(ABC):
     # What the exact solvers and the fast engines need. `StructuredProblem` has the rest.
     has_structure = False
     has_gaussian_noise = False
+    has_constant_noise = False  # in the signal
     table: Table | None = None  # the sensors, as the compiled loops take them
 
     def stride(self, dt: float) -> Stride | None:
@@ -167,6 +168,11 @@ class Problem(ABC):
     @abstractmethod
     def check_record(self, observed: Observations) -> None:
         """Raises InputError for a record that it cannot have made, or cannot weigh."""
+
+    def has_repeated_floats(self, steps: int) -> bool:
+        """Whether a state that is held in floats may be discrete: whether, at any of the first
+        steps, a coordinate of independent draws takes several values, and some of them twice."""
+        return False
 
     def log_divisors(self, record: "Record") -> Floats:
         """Return the logarithm of each row's divisor, or 0 where the row is missing."""

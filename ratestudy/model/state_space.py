@@ -15,7 +15,6 @@ from ratestudy.model.problem import Motion
 
 FUNCTIONS = ("initial", "transition", "log_density", "observe")
 _MOST_COORDINATES = 10**6
-_DRAWS = 1024
 
 
 class StateSpaceModel(ModelCore):
@@ -128,19 +127,3 @@ class _Signal(NamedTuple):
             "the transition of a StateSpaceModel needs the step, which move() does not say: use "
             "model.signal.motion(observed).advance(points, time, rng)"
         )
-
-
-def has_repeated_floats(model: ModelCore) -> bool:
-    """Whether a state that is held in floats may be discrete: whether, at any step, a coordinate of
-    independent draws takes several values, and some of them twice."""
-    problem = model.problem
-    if not isinstance(problem, FourFunctions) or problem.state.is_whole:
-        return False
-    rng = np.random.default_rng(0)
-    x = problem.initial(_DRAWS, rng)
-    for k in range(1, round(model.horizon) + 1):
-        x = problem.transition(x, k, rng)
-        is_repeat = np.diff(np.sort(x, axis=0), axis=0) == 0
-        if (is_repeat.any(axis=0) & ~is_repeat.all(axis=0)).any():
-            return True
-    return False

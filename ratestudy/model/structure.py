@@ -139,6 +139,7 @@ class StructuredProblem(Problem):
         self.is_discrete = signal.is_discrete
         self.time_step = signal.time_step
         self.heavy_tailed = signal.heavy_tailed
+        self.has_constant_noise = signal.has_constant_noise
 
         self.noise = np.array([sensor.noise for sensor in sensors])
         self.laws = [sensor.noise_law for sensor in sensors]  # None for a density

@@ -7,10 +7,10 @@ from functools import partial
 from ratestudy.assess.accuracy import resolved_cells
 from ratestudy.assess.claims import NO_BIAS
 from ratestudy.assess.doubts import Doubt
-from ratestudy.assess.findings import INCONCLUSIVE
 from ratestudy.assess.judging import Claim, Hypothesis, Role, Test, first_doubt
 from ratestudy.assess.reduction import MASS_POWERS
 from ratestudy.assess.samples import Sample
+from ratestudy.check.rule import INCONCLUSIVE
 from ratestudy.model.model import Model
 from ratestudy.paper import doubts, exponents, identities
 from ratestudy.paper.exponents import Exponent, in_epsilon, in_particles

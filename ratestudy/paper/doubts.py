@@ -10,20 +10,21 @@ import numpy as np
 
 from ratestudy.assess import remedies
 from ratestudy.assess.accuracy import most_share, reference_share
-from ratestudy.assess.doubts import FEW_RUNS, WIDE, Doubt, Reason, is_open
-from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, INCONCLUSIVE, Finding
+from ratestudy.assess.doubts import FEW_RUNS, WIDE, Doubt, is_open
+from ratestudy.assess.findings import Finding
 from ratestudy.assess.remedies import Settings
 from ratestudy.assess.samples import Sample
 from ratestudy.assess.tails import has_heavy_masses, inflation_of
+from ratestudy.check.rule import CONSISTENT, CONTRADICTED, INCONCLUSIVE, Reason
 from ratestudy.model.observations import MAX_STEPS, count_steps
+from ratestudy.model.paths import MOST_PATHS
 from ratestudy.paper.exponents import Exponent, boundary_of, of_error, saturated, with_rare_failures
 from ratestudy.paper.identities import Identity, is_on_enough_paths
 from ratestudy.paper.rules import could_be_transient
-from ratestudy.stats.bootstrap import FEWEST_PATHS
 from ratestudy.stats.ladder import EPSILON, FEWEST_RUNGS, PARTICLES
+from ratestudy.stats.typical import FEWEST_PATHS
 from ratestudy.study.limits import exact_steps, paths_with_exact_variances
 from ratestudy.study.metrics import metric_named
-from ratestudy.study.sweep import MOST_PATHS
 
 _PENALTY = -1 / 4  # the exponent of ε that sets in at the onset
 _AMPLE_EFFECTIVE_PATHS = 60  # what the advice aims at, since the count is itself an estimate

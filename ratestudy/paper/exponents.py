@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from ratestudy.arrays import Mask
-from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, INCONCLUSIVE, Finding, Statistic
+from ratestudy.assess.findings import Finding, Statistic
 from ratestudy.assess.flags import known_flags
 from ratestudy.assess.reduction import Stored
 from ratestudy.assess.samples import Sample
 from ratestudy.assess.series import Flag
 from ratestudy.assess.tails import between_runs, scatter
+from ratestudy.check.rule import CONSISTENT, CONTRADICTED, INCONCLUSIVE
 from ratestudy.paper.onset import Reach
 from ratestudy.paper.rules import FALLS, Within, at_least, cautious
 from ratestudy.stats.convergence import FALLING

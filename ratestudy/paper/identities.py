@@ -10,8 +10,8 @@ from ratestudy.assess.findings import Finding, Statistic
 from ratestudy.assess.samples import Sample
 from ratestudy.assess.tails import degenerate
 from ratestudy.paper.rules import Exactly
-from ratestudy.stats.bootstrap import FEWEST_PATHS, Estimate
 from ratestudy.stats.ladder import EPSILON, Ladder
+from ratestudy.stats.typical import FEWEST_PATHS, Estimate
 
 _GIVEN_Y = Exactly(1, 0.15)
 # The paths' masses do not cancel in these, and their tails make any interval less sure.

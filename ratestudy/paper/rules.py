@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, INCONCLUSIVE
-from ratestudy.stats.bootstrap import Estimate
+from ratestudy.check.rule import CONSISTENT, CONTRADICTED, INCONCLUSIVE
 from ratestudy.stats.ladder import MARGIN, Fit
+from ratestudy.stats.typical import Estimate
 
 _WIDEST = 2 * MARGIN  # an interval wider than ± this comes from few paths, and is trusted less
 _LEVEL = 0.85  # of a transient's share of the error, past which slopes do not drift at all

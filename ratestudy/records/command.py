@@ -13,6 +13,8 @@ import seaborn as sns
 from matplotlib.figure import Figure
 
 from ratestudy.errors import InputError, RatestudyError, ToleranceError
+from ratestudy.filters.methods import Method
+from ratestudy.model.randomness import generator, seeded_globals
 from ratestudy.records.headings import numbered
 from ratestudy.records.record import FileRecord, read_record
 from ratestudy.records.summaries import Track
@@ -23,19 +25,17 @@ from ratestudy.records.tracking import (
     filter_by_particles,
     filter_by_reference,
 )
-from ratestudy.reference.choice import ReferenceKind, kind_of
-from ratestudy.reference.particles import RUNS_ON_A_RECORD, Sampling
+from ratestudy.reference.choice import kind_of
 from ratestudy.reference.progress import reporting
+from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.reference.solver import DEFAULT_TOLERANCE
 from ratestudy.report import style
 from ratestudy.report.phrases import plain
 from ratestudy.report.style import render
 from ratestudy.storage.ownership import OwnedFolder
 from ratestudy.study.loading import read_setup
-from ratestudy.study.methods import Method
 from ratestudy.study.record_settings import RecordSettings
 from ratestudy.study.schema import Setup
-from ratestudy.study.seeds import generator, seeded_globals
 from ratestudy.study.tracebacks import users_traceback
 from ratestudy.theory.likelihood import terms_within
 from ratestudy.wording import rounded
@@ -125,13 +125,13 @@ def _by_reference(
     settings = setup.reference
     tolerance = tolerance or settings.tolerance or DEFAULT_TOLERANCE
     rng_of = partial(generator, seed, "reference")
-    sampling = Sampling(max(settings.particles or 0, particles), RUNS_ON_A_RECORD, rng_of)
+    particles = max(settings.particles or 0, particles)
     try:
         method = settings.resolved(setup.code)
         is_all_ours = not (setup.model.problem.has_users_code or callable(method))
         with nullcontext() if is_all_ours else seeded_globals(seed, "reference"):
             return filter_by_reference(
-                setup.model, record.observed, level, tolerance, method, sampling
+                setup.model, record.observed, level, tolerance, method, particles, rng_of
             )
     except ToleranceError as error:
         raise ToleranceError(f"{setup.file}: {error}. See --tolerance and --method") from error

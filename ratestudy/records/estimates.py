@@ -11,8 +11,8 @@ import pandas as pd
 
 from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
-from ratestudy.filters.protocol import explained_by_divisor
-from ratestudy.measures.standard import whitening
+from ratestudy.measures.measure import whitening
+from ratestudy.measures.trace import LOG_LIKELIHOOD
 from ratestudy.options import option
 from ratestudy.records.error_table import (
     ErrorColumns,
@@ -24,7 +24,7 @@ from ratestudy.records.error_table import (
 )
 from ratestudy.records.sheet import Sheet
 from ratestudy.records.simulation import EXACT_VALUES, covariance_name
-from ratestudy.study.metrics import LOG_LIKELIHOOD
+from ratestudy.stats.bias import explained_by_divisor
 
 _LIKELIHOODS = ("log_likelihood", "log_likelihood_ratio")
 _SAME_EPSILON = 1e-3  # a program may print it rounded

@@ -11,9 +11,9 @@ from ratestudy.arrays import Floats
 from ratestudy.errors import RatestudyError
 from ratestudy.filters.resampling import Adaptive
 from ratestudy.model.core import ModelCore, over_record
-from ratestudy.model.global_generators import fixed_globals
 from ratestudy.model.observations import Observations
 from ratestudy.model.problem import FOR_PARTICLES
+from ratestudy.model.randomness import fixed_globals
 
 # Runs of one digit, the limits of integers, and the huge fill values of NetCDF and others.
 _MARKER = re.compile(

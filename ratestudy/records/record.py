@@ -46,25 +46,33 @@ class FileRecord:
 
 def with_record(study: Study) -> Study:
     """Return a study with its record read, whose length and spacing replace the study's own."""
-    settings = study.sweep.record
-    if settings is None:
+    if study.sweep.record is None:
         return study
+    model, settings = record_of_sweep(study, study.sweep.record, study.sweep.epsilon)
+    assert settings.observed is not None
+    epsilons = (settings.observed.epsilon,)
+    sweep = study.sweep.model_copy(update={"record": settings, "epsilon": epsilons})
+    return study.model_copy(update={"model": model, "sweep": sweep})
+
+
+def record_of_sweep(
+    setup: Setup, settings: RecordSettings, epsilons: tuple[float, ...]
+) -> tuple[ModelCore, RecordSettings]:
+    """Return the model with the record's length, and the key `record` with its file read."""
     try:
         observed, notes = settings.observed, list(settings.notes)
         if observed is None:
-            file = Path(study.file).parent / settings.file
+            file = Path(setup.file).parent / settings.file
             with spelled_as(Spelling.RECORD_KEY):
-                record = read_record(study, file, settings, study.sweep.epsilon)
+                record = read_record(setup, file, settings, epsilons)
             observed, notes = record.observed, record.notes
-            if study.sweep.epsilon not in ((1,), (observed.epsilon,)):
+            if epsilons not in ((1,), (observed.epsilon,)):
                 notes.append("The record's own spacing replaces sweep.epsilon.")
-        check_record_steps(study.model, observed, settings.name)
-        model = over_record(study.model, observed)
+        check_record_steps(setup.model, observed, settings.name)
+        model = over_record(setup.model, observed)
     except InputError as error:
-        raise InputError(f"{study.file}: sweep.record: {error}") from error
-    settings = settings.model_copy(update={"observed": observed, "notes": tuple(notes)})
-    sweep = study.sweep.model_copy(update={"record": settings, "epsilon": (observed.epsilon,)})
-    return study.model_copy(update={"model": model, "sweep": sweep})
+        raise InputError(f"{setup.file}: sweep.record: {error}") from error
+    return model, settings.model_copy(update={"observed": observed, "notes": tuple(notes)})
 
 
 def read_record(

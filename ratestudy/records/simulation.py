@@ -9,23 +9,21 @@ import pandas as pd
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, RatestudyError
-from ratestudy.measures.standard import Standard
-from ratestudy.model.core import ModelCore
+from ratestudy.measures.trace import moments_of
+from ratestudy.model.core import ModelCore, check_steps
 from ratestudy.model.fields import parse_number
 from ratestudy.model.observations import Observations, check_epsilon, count_steps
 from ratestudy.model.paths import SamplePath
 from ratestudy.model.problem import FOR_SOLVERS
+from ratestudy.model.randomness import generator
 from ratestudy.records.headings import numbered
 from ratestudy.reference.cache import unchanging
-from ratestudy.reference.choice import ReferenceKind, solution_of
-from ratestudy.reference.protocol import Solution
-from ratestudy.report.reference import on_solvers
+from ratestudy.reference.protocol import ReferenceKind, on_solvers
+from ratestudy.reference.solvers import Solution, solution_of, solvers_for
 from ratestudy.storage.ownership import OwnedFolder
-from ratestudy.study.limits import check_steps
 from ratestudy.study.loading import read_setup
 from ratestudy.study.paths import sample_path
 from ratestudy.study.schema import Setup, Study
-from ratestudy.study.seeds import generator
 
 EXACT_VALUES = "exact_values.csv"
 
@@ -70,7 +68,7 @@ def simulate_file(
         setup.model.check_spacing(spacing)
     except ValueError as error:
         raise InputError(f"--epsilon: {error}") from error
-    check_steps(setup, spacing, "epsilon")
+    check_steps(setup.model, spacing, f"{setup.file}: epsilon")
     if out.exists() and not overwrite:
         raise InputError(f"{out}: exists already: pass --overwrite to replace it")
     seed = setup.seed if seed is None else seed
@@ -110,7 +108,7 @@ def export_records(study: Study, out: Path) -> str:
             f"{study.file}: reference: exact values need an exact solver, which this study does "
             "not use. Its records alone come from ratestudy simulate, with a --seed for each"
         )
-    check_steps(study, min(sweep.epsilon))
+    check_steps(study.model, min(sweep.epsilon), f"{study.file}: sweep.epsilon")
     digits = len(str(sweep.paths - 1))
     names = {
         (path, epsilon): f"path-{path:0{digits}}_epsilon-{epsilon!r}.csv"
@@ -150,17 +148,18 @@ def _exact_values(study: Study, observed: Observations) -> tuple[dict[str, float
     model = study.model
     record = model.problem.bind(observed, FOR_SOLVERS)
     readouts = [model.final_readout(observed)]
-    solution = solution_of(study.references(), record, readouts)
+    solution = solution_of(
+        solvers_for(model, study.reference.method, study.tolerance), record, readouts
+    )
     (exact,) = solution.measures
-    standard = Standard(exact, study.error.gamma)
-    centre, covariance = standard.centre_and_covariance
+    centre, covariance = moments_of(exact, model.problem)
     values = {
         "log_likelihood": exact.log_mass + record.log_offsets[-1],
         "log_likelihood_ratio": exact.log_mass + record.log_centring[-1],
     }
-    words = ("median", "scale") if standard.uses_quantiles else ("mean", "std")
+    words = ("median", "scale") if model.problem.heavy_tailed else ("mean", "std")
     for word, numbers in zip(words, (centre, covariance.diagonal() ** 0.5), strict=True):
         values |= dict(zip(numbered(word, model.d1), numbers.tolist(), strict=True))
-    for row, column in () if standard.uses_quantiles else combinations(range(model.d1), 2):
+    for row, column in () if model.problem.heavy_tailed else combinations(range(model.d1), 2):
         values[covariance_name(row, column)] = covariance[row, column]
     return values, solution

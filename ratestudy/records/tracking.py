@@ -1,5 +1,6 @@
 """Filtering one record, with a summary at every observation."""
 
+import math
 import re
 import tomllib
 import warnings
@@ -9,32 +10,38 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from ratestudy.arrays import with_default_errstate
-from ratestudy.errors import AccuracyWarning, InputError, RatestudyError, ToleranceError
-from ratestudy.filters.catalogue import METHODS, run_filter
-from ratestudy.filters.protocol import (
+from ratestudy.errors import (
     DECLARE_ORDINARY,
-    POPULATION_CAP,
+    AccuracyWarning,
+    InputError,
+    RatestudyError,
+    ToleranceError,
+)
+from ratestudy.filters.bootstrap import POPULATION_CAP
+from ratestudy.filters.catalogue import METHODS, run_filter
+from ratestudy.filters.methods import Method
+from ratestudy.filters.protocol import (
     Filter,
     Snapshot,
     check_reads,
-    explained_by_divisor,
     has_own_loop,
+    independent_particles,
     is_normalised,
     record_for,
     snapshots_of,
-    worth_of,
 )
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.measure import Measure
+from ratestudy.measures.trace import ReadoutPlan
 from ratestudy.model.consistency import check_consistent
 from ratestudy.model.core import ModelCore, over_record
-from ratestudy.model.fields import is_ours
-from ratestudy.model.functions import name_of
-from ratestudy.model.global_generators import fresh_globals
+from ratestudy.model.fields import is_ours, name_of
 from ratestudy.model.observations import Observations
 from ratestudy.model.problem import FOR_PARTICLES, FOR_SOLVERS, Record
+from ratestudy.model.randomness import fresh_globals
 from ratestudy.options import option
 from ratestudy.records.flags import (
     FlaggedRows,
@@ -45,13 +52,27 @@ from ratestudy.records.flags import (
 )
 from ratestudy.records.headings import numbered
 from ratestudy.records.summaries import Track, summarise
-from ratestudy.reference.choice import AUTO, references_for, solution_of, with_offer
-from ratestudy.reference.own import OwnFilter
-from ratestudy.reference.particles import RUNS_ON_A_RECORD, Particles, Sampling
+from ratestudy.reference.choice import OwnFilter, reference_for
+from ratestudy.reference.exact import Exact
+from ratestudy.reference.particles import (
+    RUNS_ON_A_RECORD,
+    Particles,
+    ReferenceRuns,
+    RngOf,
+    is_precise,
+)
+from ratestudy.reference.protocol import (
+    AUTO,
+    TOO_COARSE,
+    on_function,
+    on_particles,
+    on_solvers,
+    with_offer,
+)
 from ratestudy.reference.solver import DEFAULT_TOLERANCE
-from ratestudy.report.reference import TOO_COARSE, on_function, on_particles, on_solvers
+from ratestudy.reference.solvers import solution_of
+from ratestudy.stats.bias import explained_by_divisor
 from ratestudy.study.limits import check_record_steps
-from ratestudy.study.methods import Method
 from ratestudy.study.usercode import UserCode
 from ratestudy.wording import suggestion
 
@@ -118,9 +139,10 @@ def filter_record(
     check_record_steps(model, observed, "the record")
     rng = rng or np.random.default_rng(0)
     if isinstance(method, str) and method == EXACT:
-        sampling = Sampling(particles, RUNS_ON_A_RECORD, lambda run: rng.spawn(1)[0])
         with fresh_globals(rng, model.problem.has_users_code or callable(reference)):
-            found = filter_by_reference(model, observed, level, tolerance, reference, sampling)
+            found = filter_by_reference(
+                model, observed, level, tolerance, reference, particles, lambda run: rng.spawn(1)[0]
+            )
         found.track.table.attrs["reference"] = found.reference
     else:
         chosen = chosen_method(method).make_with_clouds(UserCode())
@@ -150,21 +172,24 @@ def filter_by_reference(
     level: float,
     tolerance: float,
     method: str | Callable[..., Any],
-    sampling: Sampling,
+    particles: int,
+    rng_of: RngOf,
 ) -> Filtered:
     """Filter a record with the exact filter, a particle reference or the user's function."""
     model = over_record(model, observed)
     check_consistent(model, observed)
-    references = references_for(model, method, tolerance, sampling)
-    first = references[0]
+    reference = reference_for(model, method, tolerance, particles, RUNS_ON_A_RECORD)
     record = model.problem.bind(observed)
-    if isinstance(first, Particles):
-        return _by_particle_reference(first, record.within(FOR_PARTICLES), level)
-    if isinstance(first, OwnFilter):
-        return Filtered(_track_of_moments(first, record, level), [], on_function(name_of(method)))
+    if isinstance(reference, Particles):
+        return _by_particle_reference(reference, record.within(FOR_PARTICLES), level, rng_of)
+    if isinstance(reference, OwnFilter):
+        track = _track_of_moments(reference, record, level)
+        return Filtered(track, [], on_function(name_of(method)))
+    if not isinstance(reference, Exact):
+        raise InputError(f'the reference "{reference.kind}" gives no whole posterior')
     record = record.within(FOR_SOLVERS)
     try:
-        measures, error, name = solution_of(references, record, observed.readouts)
+        measures, error, name = solution_of(reference.solvers, record, observed.readouts)
     except ToleranceError as refusal:
         raise with_offer(refusal) from None
     misfits: list[float] = []
@@ -182,13 +207,29 @@ def filter_by_reference(
     return _with_flag_column(found) if flagged else found
 
 
-def _by_particle_reference(reference: Particles, record: Record, level: float) -> Filtered:
-    particles, runs, _ = reference.sampling
-    _check_particles(particles)
-    snapshots = reference.together(record, record.readouts)
-    found = _summarised(record, snapshots, runs * particles, level)
-    sentence = on_particles(runs, particles, reference.scatter)
-    if not reference.scatter.is_precise():
+def _by_particle_reference(
+    reference: Particles, record: Record, level: float, rng_of: RngOf
+) -> Filtered:
+    """Pool the runs, each with an equal share of the weight, and take the mean of their masses."""
+    _check_particles(reference.particles)
+    count = reference.runs
+    readouts = record.readouts
+    runs = ReferenceRuns(record, ReadoutPlan(readouts[-1:], readouts), count)
+
+    def pooled() -> Iterator[Snapshot]:
+        each_run = [reference.run(record, readouts, rng_of(number)) for number in range(count)]
+        for readout, *clouds in zip(readouts, *each_run, strict=True):
+            for number, cloud in enumerate(clouds):
+                runs.add(number, readout, cloud)
+            positions = np.vstack([cloud.positions for cloud in clouds])
+            weights = np.concatenate([cloud.normalised().weights for cloud in clouds]) / count
+            log_mass = logsumexp([cloud.log_mass for cloud in clouds]) - math.log(count)
+            yield Snapshot(AtomicMeasure(positions, weights, log_mass))
+
+    found = _summarised(record, pooled(), count * reference.particles, level)
+    _, scatter = runs.scale_and_scatter()
+    sentence = on_particles(count, reference.particles, scatter)
+    if not is_precise(scatter):
         raise ToleranceError(f"{sentence} {TOO_COARSE}: raise {option('particles')}")
     return _with_flag_column(found._replace(reference=sentence))
 
@@ -196,11 +237,11 @@ def _by_particle_reference(reference: Particles, record: Record, level: float) -
 def _track_of_moments(reference: OwnFilter, record: Record, level: float) -> Track:
     """The user's function gives no quantiles, and only the last log-likelihood."""
     d1 = reference.model.d1
-    given = reference.moments(record, record.readouts)
+    given = reference.estimates(record)
     table = pd.DataFrame({"time": [readout.time for readout in record.readouts]})
-    table[numbered("mean", d1)] = given.moments.means
-    table[numbered("std", d1)] = given.moments.deviations
-    table["log_likelihood"] = [*[np.nan] * (record.steps - 1), given.log_likelihood]
+    table[numbered("mean", d1)] = np.nan if given.mean is None else given.mean
+    table[numbered("std", d1)] = np.nan if given.std is None else given.std
+    table["log_likelihood"] = np.array([*[None] * (record.steps - 1), given.log_likelihood], float)
     return Track(table, level, np.empty(0, dtype=int), [], [], d1)
 
 
@@ -253,7 +294,9 @@ def _summarised(
     def clouds() -> Iterator[AtomicMeasure]:
         for step, snapshot in enumerate(snapshots):
             misfits.append(misfit(record, step, snapshot.cloud))
-            sizes.append(worth_of(snapshot, record.problem.has_ties(record.time_of(step + 1))))
+            sizes.append(
+                independent_particles(snapshot, record.problem.has_ties(record.time_of(step + 1)))
+            )
             yield snapshot.cloud
 
     track = _track(record, clouds(), level)

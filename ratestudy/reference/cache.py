@@ -9,8 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ratestudy.model.core import ModelCore
-from ratestudy.model.global_generators import globals_for
-from ratestudy.model.model import Model
+from ratestudy.model.randomness import globals_for
 
 Value = TypeVar("Value")
 
@@ -26,12 +25,7 @@ def remembered(work: Callable[..., Value], model: ModelCore, *arguments: Hashabl
     A model with code of the user's own is cached only inside `unchanging`, since that code may have
     changed while staying the same object.
     """
-    if (
-        isinstance(model, Model)
-        and model.problem.table
-        and model.signal.built_in
-        and model.prior.built_in
-    ):
+    if not model.problem.has_users_code:
         return _recent(work)(model, *arguments)
     held, recent = _UNCHANGING.get()
     return recent(work)(*arguments) if model is held else work(model, *arguments)

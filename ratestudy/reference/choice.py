@@ -1,149 +1,144 @@
-"""Which references can serve a model, and in what order they are tried.
+"""Which reference a method asks for, and the two that need no solving: the user's own, and none."""
 
-The exact filter is Kalman's where that applies, or else the Fourier recursion's while its grid is
-small, or else by quadrature. The order depends only on counts of nodes, so it is always the same.
-"""
-
+import math
 from collections.abc import Callable, Sequence
-from enum import StrEnum
-from typing import Any, TypeVar
+from typing import Any
 
-from ratestudy.errors import InputError, ToleranceError
-from ratestudy.model.agreement import check_samplers, solvable
+from ratestudy.arrays import Floats
+from ratestudy.errors import InputError, from_users_call
+from ratestudy.filters.plain import Estimates, read_estimates
+from ratestudy.measures.trace import Moments, ReadoutPlan, Scale, Target, Trace
 from ratestudy.model.core import ModelCore
-from ratestudy.model.model import Model
-from ratestudy.model.observations import Readout
+from ratestudy.model.fields import OBJECT_NAME, name_of
+from ratestudy.model.paths import DataSet
 from ratestudy.model.problem import Record
-from ratestudy.reference.cache import remembered
-from ratestudy.reference.drift_bounds import UnstableSignal
-from ratestudy.reference.grid import MAX_DIMENSION
-from ratestudy.reference.kalman import kalman_needs
-from ratestudy.reference.own import NoReference, OwnFilter
-from ratestudy.reference.particles import Particles, Sampling
-from ratestudy.reference.protocol import Reference, ReferenceMoments, Solution
-from ratestudy.reference.quadrature import quadrature_applies
-from ratestudy.reference.refinement import check_tolerance
-from ratestudy.reference.solvers import Fourier, Kalman, Quadrature, Solver
+from ratestudy.model.randomness import seeded_globals
+from ratestudy.reference.particles import Particles, spacings_by_pilot
+from ratestudy.reference.protocol import AUTO, SOLVERS, Reference, ReferenceKind, with_offer
 from ratestudy.wording import suggestion
-
-AUTO, GRID, KALMAN = "auto", "grid", "kalman"
-SOLVERS = (AUTO, GRID, KALMAN)
-OFFER = 'Any model can take a particle reference, with reference = "particles"'
-
-
-class ReferenceKind(StrEnum):
-    EXACT = "exact"  # by one of our solvers
-    PARTICLES = "particles"
-    OWN = "function"
-    NONE = "none"
-
 
 METHODS = (*SOLVERS, str(ReferenceKind.PARTICLES), str(ReferenceKind.NONE))
 
-Value = TypeVar("Value")
-Refusal = TypeVar("Refusal", bound=Exception)
-Some = TypeVar("Some", bound=Reference)
+
+def checked_method(method: Any) -> str | Callable[..., Any]:
+    """Return one of METHODS, a "module:function" or a function. Raises ValueError for any other."""
+    is_name = isinstance(method, str) and (method in METHODS or OBJECT_NAME.fullmatch(method))
+    if is_name or callable(method):
+        return method
+    own = 'or name your own exact filter as "module:function"'
+    raise ValueError(f"{method!r} is not known: {suggestion(method, METHODS)}, {own}")
 
 
-def kind_of(model: ModelCore, method: str) -> ReferenceKind:
-    """Return the kind of reference that `method` asks for. It is one of METHODS, or the name of the
-    user's function."""
-    if method == AUTO and not isinstance(model, Model):
+def kind_of(model: ModelCore, method: str | Callable[..., Any]) -> ReferenceKind:
+    """Return the kind of reference that `method` asks for. It is one of METHODS, or the user's
+    function, or the name of that."""
+    if method == AUTO and not model.problem.has_structure:
         return ReferenceKind.PARTICLES
     if method in SOLVERS:
         return ReferenceKind.EXACT
-    return ReferenceKind(method) if method in METHODS else ReferenceKind.OWN
+    return ReferenceKind(str(method)) if method in METHODS else ReferenceKind.OWN
 
 
-def references_for(
-    model: ModelCore, method: str | Callable[..., Any], tolerance: float, sampling: Sampling
-) -> Sequence[Reference]:
-    """Return the references that may serve a model, in the order in which to try them."""
+def reference_for(
+    model: ModelCore, method: str | Callable[..., Any], tolerance: float, particles: int, runs: int
+) -> Reference:
+    """Return a model's reference, or raise InputError. `tolerance` is for an exact one, and the
+    last two are the size of one that is made of particles."""
     if callable(method):
-        return [OwnFilter(model, method)]
+        return OwnFilter(model, method)
     match kind_of(model, method):
         case ReferenceKind.PARTICLES:
-            return [Particles(model, sampling)]
+            return Particles(model, particles, runs)
         case ReferenceKind.NONE:
-            return [NoReference(model)]
+            return NoReference(model)
+    from ratestudy.reference.exact import Exact  # which needs Numba
+
     try:
-        return exact_references(model, method, tolerance)
+        return Exact(model, method, tolerance)
     except InputError as error:
         raise with_offer(error) from error.__cause__
 
 
-def with_offer(refusal: Refusal) -> Refusal:
-    """Return a solver's refusal, with what can be had in its place."""
-    refusal.args = (f"{refusal}. {OFFER}",)
-    return refusal
+def needed_tolerance(particles: int) -> float:
+    """Return what keeps a solver's error below 1% of a filter's, which is about 1/√n or more."""
+    return 0.003 / math.sqrt(particles)
 
 
-def exact_references(model: ModelCore, method: str, tolerance: float) -> list[Solver]:
-    """Return the solvers that may give a model's exact filter. Raises InputError if none can."""
-    check_tolerance(tolerance)
-    if method not in SOLVERS:
-        raise InputError(
-            f"the reference's method cannot be {method!r}: {suggestion(method, SOLVERS)}"
-        )
-    model = solvable(model)
-    need = kalman_needs(model)
-    remembered(check_samplers, model)
-    if not need and method != GRID:
-        return [Kalman(model, tolerance)]
-    if method == KALMAN:
-        raise InputError(f"Kalman's filter needs {need}")
-    if model.d1 > MAX_DIMENSION:
-        other = f", and Kalman's filter needs {need}" if need else ""
-        raise InputError(f"the reference's grid takes d1 = 1, 2 or 3, not {model.d1}{other}")
-    return _grid_solvers(model, tolerance)
+def usual_tolerance(model: ModelCore, particles: int) -> float:
+    """Return the error that an exact reference may have, in the norm, as a share of its mass."""
+    needed = needed_tolerance(particles)
+    # More digits cost little on a line, unless the noise may vanish at a boundary.
+    is_cheap = model.d1 == 1 and model.problem.has_constant_noise
+    return min(needed, 1e-6) if is_cheap else needed
 
 
-def _grid_solvers(model: Model, tolerance: float) -> list[Solver]:
-    """Return the grid solvers that can serve a model. Quadrature finds its own points, so on a line
-    it alone serves where little is known in advance of the signal or the likelihood."""
-    signal = model.signal
-    if not quadrature_applies(model):
-        if not signal.has_constant_noise:
-            raise InputError("a function as sigma needs a prior with no sampler of its own")
-        return [Fourier(model, tolerance)]
-    is_known = signal.has_constant_noise and model.problem.depends_only_on_h
-    is_known &= not (signal.is_discrete or signal.depends_on_time)
-    quadrature = Quadrature(model, tolerance)
-    if not is_known:
-        return [quadrature]
-    return [Fourier(model, tolerance, while_small=True), quadrature, Fourier(model, tolerance)]
+class NoReference(Reference):
+    """Stands in where a study wants only the likelihood's variance. Its log-likelihood is 0, so a
+    run's error is the run's own log-likelihood."""
+
+    kind = ReferenceKind.NONE
+
+    def targets(
+        self, data: DataSet, plan: ReadoutPlan, others: Sequence[DataSet] = ()
+    ) -> list[Target]:
+        return [self._target(Estimates(None, None, 0.0), plan.with_last_moments())]
+
+    def _target(
+        self, found: Estimates, plan: ReadoutPlan, spacings: Floats | float = 0.0
+    ) -> Target:
+        problem = self.model.problem
+        trace = found.trace(plan, problem.d1)
+        moments = trace.moments or Moments.unknown((1, len(plan.followed)), problem.d1)
+        scale = Scale.of(moments.at(0), problem, spacings)
+        return Target(Trace(trace.log_likelihoods, moments), scale, self.kind)
 
 
-def first_that_answers(references: Sequence[Some], attempt: Callable[[Some], Value]) -> Value:
-    """Do a job by the first reference that can meet its tolerance.
+class OwnFilter(NoReference):
+    """The user's exact filter, as a function of the observations. What it leaves out is NaN."""
 
-    If none can, the failure that came nearest is raised, or else the last.
-    """
-    failures = []
-    for reference in references:
+    kind = ReferenceKind.OWN
+
+    def __init__(self, model: ModelCore, function: Callable[..., Any]) -> None:
+        super().__init__(model)
+        self._function = function
+
+    def targets(
+        self, data: DataSet, plan: ReadoutPlan, others: Sequence[DataSet] = ()
+    ) -> list[Target]:
+        plan = plan.with_last_moments()
+        if not set(plan.followed) <= set(data.record.readouts):
+            raise InputError(
+                "a function as the reference gives its results at the observations, so "
+                "model.horizon must be a whole multiple of epsilon"
+            )
+        with seeded_globals(data.seed, "reference", *data.coordinates):
+            found = self.estimates(data.record)
+        return [self._target(found, plan, spacings_by_pilot(self.model, data, plan))]
+
+    def estimates(self, record: Record) -> Estimates:
+        """Call the function, and check what it returns."""
+        subject = f"the reference {name_of(self._function)}"
+        if record.times is not None or record.noise is not None:
+            raise InputError(f"{subject} cannot be told this record's own times or noise")
+        observations = record.as_array()
         try:
-            return attempt(reference)
-        except UnstableSignal:  # which fails them all
-            raise
-        except ToleranceError as failure:
-            failures.append(failure)
-    raise min(reversed(failures), key=lambda failure: failure.reachable or 1.0)
-
-
-def solution_of(
-    references: Sequence[Reference], record: Record, readouts: Sequence[Readout]
-) -> Solution:
-    """Return the filter at each readout, from the first reference that can give it."""
-    return first_that_answers(references, lambda reference: reference.solve(record, readouts))
-
-
-def moments_of(
-    references: Sequence[Reference],
-    record: Record,
-    readouts: Sequence[Readout],
-    is_simulated: bool = False,
-) -> ReferenceMoments:
-    """Return the filter's moments and the likelihood, from the first reference that can."""
-    return first_that_answers(
-        references, lambda reference: reference.moments(record, readouts, is_simulated)
-    )
+            returned = self._function(observations)
+        except (Exception, SystemExit) as error:
+            raise InputError(
+                f"{subject} raised {error!r}. It was given only read-only observations of shape "
+                f"{observations.shape}"
+            ) from from_users_call(error)
+        try:
+            found = read_estimates(
+                returned, record.steps, self.model.d1, self.model.problem.reported
+            )
+        except InputError as error:
+            raise InputError(f"{subject}: {error}") from None
+        if found.is_extinct:
+            raise InputError(f"{subject} returned a log-likelihood of -inf")
+        if (found.mean is None) != (found.std is None):
+            raise InputError(
+                f"{subject} must return a mapping with both mean and std, or with neither: errors "
+                "in the mean are measured in its std"
+            )
+        return found

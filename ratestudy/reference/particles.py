@@ -6,177 +6,239 @@ independent, where one shared reference would look like a bias.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma, logsumexp
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import NoMassLeft
-from ratestudy.filters.protocol import Snapshot, snapshots_of
-from ratestudy.filters.resampling import Adaptive
-from ratestudy.measures.angles import wrapped
-from ratestudy.measures.atomic import AtomicMeasure
-from ratestudy.measures.moments import Moments, Scale, moments_of_cloud
-from ratestudy.measures.spacings import Peak, spacings_of
+from ratestudy.filters.bootstrap import bootstrap_clouds, until_extinct
+from ratestudy.filters.plain import Timer, untimed
+from ratestudy.measures.atomic import AtomicMeasure, wrapped
+from ratestudy.measures.trace import Moments, ReadoutPlan, Recorder, Scale, Scatter, Target, Trace
 from ratestudy.model.core import ModelCore
-from ratestudy.model.model import Model
-from ratestudy.model.observations import Glance, Observations, Readout
-from ratestudy.model.problem import Record
-from ratestudy.reference.protocol import Reference, Solution
+from ratestudy.model.observations import PassiveReadout, Readout
+from ratestudy.model.paths import DataSet
+from ratestudy.model.problem import FOR_PARTICLES, Record
+from ratestudy.model.randomness import generator, globals_for
+from ratestudy.reference.protocol import Reference, ReferenceKind
 from ratestudy.stats.convergence import PRECISE_LIKELIHOOD, PRECISE_POSTERIOR
-from ratestudy.stats.typical import known_mean, log_size
+from ratestudy.stats.typical import known_mean, log_size, log_spread
 
-TIMES_LARGER = 16  # than the filter's largest n, so that it adds a sixteenth to the variance
 RUNS_ON_A_RECORD = 4
+_PILOT_PARTICLES = 512
+
+RngOf = Callable[[int], np.random.Generator]  # gives a run's generator from its number
 
 
-class _Trusted(Adaptive):
-    """`adaptive`, read before it resamples. Only four functions need that, and they never run in
-    the compiled loop, which does not keep that cloud."""
+@dataclass(frozen=True)
+class Bootstrap:
+    """Our own bootstrap filter, which resamples adaptively. A model of built-in parts may take the
+    compiled loop."""
 
-    def run(
+    in_numpy: bool = False
+
+    def clouds(
         self,
         model: ModelCore,
-        observed: Observations,
+        record: Record,
         particles: int,
         rng: np.random.Generator,
         readouts: Sequence[Readout],
-    ) -> Iterator[Snapshot]:
-        population = self._population(model, observed, particles, rng)
-        for readout in readouts:
-            population.go_to(readout)
-            yield population.snapshot_before_selection()
+    ) -> Iterator[AtomicMeasure]:
+        """Yield one run at each readout. It is the same run wherever it is read."""
+        if not record.problem.has_structure:
+            return bootstrap_clouds(record, particles, rng, readouts)
+        from ratestudy.filters.driver import without_compiling
+        from ratestudy.filters.resampling import Adaptive
+
+        method = without_compiling(Adaptive()) if self.in_numpy else Adaptive()
+        passive = [PassiveReadout(*readout) for readout in readouts]
+        return (snapshot.cloud for snapshot in method.run(model, record, particles, rng, passive))
+
+    def traces(
+        self,
+        model: ModelCore,
+        record: Record,
+        particles: int,
+        runs: int,
+        rng: np.random.Generator,
+        plan: ReadoutPlan,
+        timed: Timer = untimed,
+    ) -> Iterator[Trace]:
+        """Yield the trace of each run, as the control in a second look."""
+        record = record.within(FOR_PARTICLES)
+        readouts = plan.readouts
+        for _ in range(runs):
+            recorder = Recorder(record, plan)
+            clouds = self.clouds(model, record, particles, rng, readouts)
+            for readout, cloud in zip(readouts, until_extinct(clouds, model.d1), strict=False):
+                recorder.add(readout, cloud)
+            yield recorder.trace()
 
 
-class Sampling(NamedTuple):
-    """The size of a particle reference, and its randomness."""
+class Peak(NamedTuple):
+    """For each coordinate, a cloud's value nearest its mean, which is the likeliest if any is
+    nearly certain."""
 
-    particles: int
-    runs: int
-    rng_of: Callable[[int], np.random.Generator]  # gives a run's generator from its number
-
-
-class Scatter(NamedTuple):
-    """The error of one run of the reference, as its runs show it."""
-
-    mean: float  # over all times, in posterior deviations
-    deviation: float  # over all times, and relative
-    log_likelihood: float
+    value: Floats
+    elsewhere: Floats  # the share of the weight that has other values
+    mean_square: Floats  # of the distance from it
 
     @classmethod
-    def of(cls, runs: Moments, log_likelihoods: Floats, scale: Scale) -> "Scatter":
-        """Measure it from moments that are indexed by run and readout. Each size is taken as a
-        filter's typical error is, so that the two can be compared."""
-        count = len(log_likelihoods)
-        offsets = scale.offsets(runs.means, runs.means[0])
-        sizes = []
-        for values, units in ((offsets, scale.of_means), (runs.deviations, scale.of_deviations)):
-            squares = ((values - values.mean(axis=0)) / units) ** 2 * count / (count - 1)
-            sizes.append(math.exp(log_size(known_mean(squares, axis=(1, 2))).mean()))
-        spread = log_spread(np.var(log_likelihoods, ddof=1), count - 1)
-        return cls(sizes[0], sizes[1], math.exp(spread))
-
-    def is_precise(self, with_likelihood: bool = True) -> bool:
-        """Whether the runs agree as closely as those of a filter must, for it to be judged."""
-        in_likelihood = with_likelihood and self.log_likelihood >= PRECISE_LIKELIHOOD
-        return not (self.mean >= PRECISE_POSTERIOR or in_likelihood)
+    def of(cls, cloud: AtomicMeasure, moments: Moments) -> "Peak":
+        values = np.empty(cloud.dimension)
+        elsewhere = np.empty(cloud.dimension)
+        for j, x in enumerate(cloud.positions.T):
+            values[j] = x[np.abs(x - moments.means[j]).argmin()]
+            elsewhere[j] = cloud.weights @ (x != values[j])
+        mean_squares = moments.deviations**2 + (moments.means - values) ** 2
+        return cls(values, elsewhere / cloud.shape_mass, mean_squares)
 
 
-def log_spread(squares: Any, freedom: Floats | float) -> Floats:
-    """Return an unbiased logarithm of a normal deviation, from a mean of a few squares."""
-    return log_size(squares) + (np.log(freedom / 2) - digamma(freedom / 2)) / 2
+def spacings_of(peaks: Sequence[Sequence[Peak]]) -> Floats:
+    """Return, by time and coordinate, the RMS distance from an atom to the other values, or 0 where
+    there is no atom. `peaks` are by run and time.
+
+    Resampling makes copies within one run, so only a value that independent runs share is an atom.
+    A step at which the runs have no other value keeps the spacing of the step before.
+    """
+    values, elsewhere, mean_squares = np.moveaxis(np.array(peaks), 2, 0)
+    is_atom = (values == values[0]).all(axis=0)
+    others = elsewhere.sum(axis=0)
+    spacings = is_atom * np.sqrt(mean_squares.sum(axis=0) / np.where(others > 0, others, np.inf))
+    for time, coordinate in np.argwhere(is_atom[1:] & (others[1:] == 0)):
+        spacings[time + 1, coordinate] = spacings[time, coordinate]
+    return spacings
 
 
-class RunMoments:
-    """The moments of a reference's runs, which are noted one readout after another."""
+class ReferenceRuns:
+    """The runs of a particle reference on one record, which are noted as they are made."""
 
-    def __init__(self, model: ModelCore, runs: int) -> None:
-        self._model = model
-        self._moments: list[list[Moments]] = [[] for _ in range(runs)]
-        self._peaks: list[list[Peak]] = [[] for _ in range(runs)]
+    def __init__(self, record: Record, plan: ReadoutPlan, count: int) -> None:
+        self._problem = record.problem
+        self._places = plan.places
+        self._recorders = [Recorder(record, plan) for _ in range(count)]
+        self._peaks: list[list[Peak]] = [[] for _ in range(count)]
 
-    def add(self, run: int, cloud: AtomicMeasure) -> None:
-        moments = moments_of_cloud(cloud, self._model)
-        self._moments[run].append(moments)
-        if not isinstance(self._model, Model):  # whose states are continuous
-            self._peaks[run].append(Peak.of(cloud, moments))
+    def add(self, run: int, readout: Readout, cloud: AtomicMeasure) -> None:
+        recorder = self._recorders[run]
+        recorder.add(readout, cloud)
+        place = self._places.get(readout)
+        if place is None or self._problem.has_structure:  # whose states are continuous
+            return
+        # Finding a peak is slow, and only one that is also the first run's can be an atom.
+        if run and not (cloud.positions == self._peaks[0][place].value).any():
+            self._peaks[run].append(Peak(*np.full((3, cloud.dimension), [[np.nan], [1], [0]])))
+            return
+        self._peaks[run].append(Peak.of(cloud, recorder.moments.at(0).at(place)))
+
+    @cached_property
+    def traces(self) -> list[Trace]:
+        return [recorder.trace() for recorder in self._recorders]
 
     @property
-    def moments(self) -> Moments:
-        """By run and readout."""
-        return Moments.stacked(map(Moments.stacked, self._moments))
+    def log_likelihoods(self) -> Floats:
+        return np.array([trace.log_likelihoods[0, -1] for trace in self.traces])
 
     @property
     def spacings(self) -> Floats | float:
         return spacings_of(self._peaks) if self._peaks[0] else 0.0
 
-    @property
-    def scale(self) -> Scale:
-        """The units of errors, from an equal mixture of the runs."""
-        runs = self.moments
-        offsets = wrapped(runs.means - runs.means[0], self._model.problem.angles)
+    def scale_and_scatter(self) -> tuple[Scale, Scatter]:
+        """Return the units of errors, from an equal mixture of the runs, and the error of one run.
+        That is measured as a filter's typical error is, so that the two can be compared."""
+        count = len(self._recorders)
+        runs = Moments(
+            *map(np.concatenate, zip(*(r.moments for r in self._recorders), strict=True))
+        )
+        offsets = wrapped(runs.means - runs.means[0], self._problem.angles)
         shift = offsets.mean(axis=0)
         offsets -= shift
         between = (offsets[..., :, None] * offsets[..., None, :]).mean(axis=0)
         pooled = Moments(runs.means[0] + shift, runs.covariances.mean(axis=0) + between)
-        return Scale.of(pooled, self._model, self.spacings)
+        scale = Scale.of(pooled, self._problem, self.spacings)
+        sizes = []
+        for values, units in ((offsets, scale.of_means), (runs.deviations, scale.of_deviations)):
+            squares = ((values - values.mean(axis=0)) / units) ** 2 * count / (count - 1)
+            sizes.append(math.exp(log_size(known_mean(squares, axis=(1, 2))).mean()))
+        spread = log_spread(np.var(self.log_likelihoods, ddof=1), count - 1)
+        return scale, Scatter(sizes[0], sizes[1], math.exp(spread))
 
 
 class Particles(Reference):
-    name = "particles"
+    kind = ReferenceKind.PARTICLES
 
-    def __init__(self, model: ModelCore, sampling: Sampling) -> None:
+    def __init__(self, model: ModelCore, particles: int, runs: int) -> None:
         super().__init__(model)
-        self.sampling = sampling
-        self.scatter = Scatter(math.nan, math.nan, math.nan)  # of the last `together` that ended
+        self.particles = particles  # in each run
+        self.runs = runs
 
-    def run(self, record: Record, readouts: Sequence[Readout], number: int) -> Iterator[Snapshot]:
-        """Yield one run at each readout. It is the same run wherever it is read."""
-        particles, _, rng_of = self.sampling
-        glances = [Glance(*readout) for readout in readouts]
-        method = Adaptive() if isinstance(self.model, Model) else _Trusted()
+    def run(
+        self, record: Record, readouts: Sequence[Readout], rng: np.random.Generator
+    ) -> Iterator[AtomicMeasure]:
+        """Yield one run's cloud at each readout."""
         try:
-            yield from snapshots_of(method, self.model, record, particles, rng_of(number), glances)
+            yield from Bootstrap().clouds(self.model, record, self.particles, rng, readouts)
         except NoMassLeft as error:
             raise NoMassLeft(f"in the particle reference, {error}") from None
 
-    def together(self, record: Record, readouts: Sequence[Readout]) -> Iterator[Snapshot]:
-        """Yield all the runs as one cloud at each readout. Before the last, `scatter` is set."""
-        numbers = range(self.sampling.runs)
-        readings = RunMoments(self.model, len(numbers))
-        runs = [self.run(record, readouts, number) for number in numbers]
-        for place, snapshots in enumerate(zip(*runs, strict=True)):
-            clouds = [snapshot.cloud for snapshot in snapshots]
-            for number, cloud in enumerate(clouds):
-                readings.add(number, cloud)
-            if place == len(readouts) - 1:
-                log_masses = np.array([cloud.log_mass for cloud in clouds])
-                self.scatter = Scatter.of(readings.moments, log_masses, readings.scale)
-            worth = sum(snapshot.effective_size or 0 for snapshot in snapshots)
-            yield Snapshot(_joined(clouds), effective_size=worth or None)
+    def make_runs(self, record: Record, plan: ReadoutPlan, rng_of: RngOf) -> ReferenceRuns:
+        record = record.within(FOR_PARTICLES)
+        runs = ReferenceRuns(record, plan, self.runs)
+        for number in range(self.runs):
+            rng = rng_of(number)
+            with globals_for(record.problem, rng):
+                clouds = self.run(record, plan.readouts, rng)
+                for readout, cloud in zip(plan.readouts, clouds, strict=True):
+                    runs.add(number, readout, cloud)
+        return runs
 
-    def spacings(self, record: Record, readouts: Sequence[Readout]) -> Floats | float:
-        """Return the spacings of a discrete state, by readout and coordinate, as the runs show
-        them. They are 0 if a run dies out."""
-        readings = RunMoments(self.model, self.sampling.runs)
-        try:
-            for number in range(self.sampling.runs):
-                for snapshot in self.run(record, readouts, number):
-                    readings.add(number, snapshot.cloud)
-        except NoMassLeft:
-            return 0.0
-        return readings.spacings
+    def targets(
+        self, data: DataSet, plan: ReadoutPlan, others: Sequence[DataSet] = ()
+    ) -> list[Target]:
+        rng_of = partial(generator, data.seed, "reference", *data.coordinates)
+        runs = self.make_runs(data.record, plan.with_last_moments(), rng_of)
+        scale, scatter = runs.scale_and_scatter()
+        offsets = runs.log_likelihoods - runs.log_likelihoods.mean()
+        problem = data.record.problem
+        targets = []
+        for trace, offset in zip(runs.traces, offsets, strict=True):
+            without_cloud = replace(trace, clouds=None)
+            target = Target(without_cloud, scale, self.kind, scatter.mean, None, scatter, offset)
+            if trace.clouds is not None:
+                from ratestudy.measures.standard import Standard
 
-    def solve(self, record: Record, readouts: Sequence[Readout]) -> Solution:
-        """Return the runs pooled. Their error is known only afterwards, as `scatter`."""
-        clouds = (snapshot.cloud for snapshot in self.together(record, readouts))
-        return Solution(clouds, math.nan, self.name)
+                (cloud,) = trace.clouds.clouds()
+                moments = target.moments.means[-1], scale.covariances[-1]
+                standard = Standard(
+                    cloud, *moments, problem.heavy_tailed, problem.angles, in_numpy=not plan.reader
+                )
+                target = replace(target, standard=standard)
+            targets.append(target)
+        return targets
 
 
-def _joined(clouds: Sequence[AtomicMeasure]) -> AtomicMeasure:
-    """Give each run an equal share of the weight, and take the mean of their masses."""
-    positions = np.vstack([cloud.positions for cloud in clouds])
-    weights = np.concatenate([cloud.normalised().weights for cloud in clouds]) / len(clouds)
-    log_mass = logsumexp([cloud.log_mass for cloud in clouds]) - math.log(len(clouds))
-    return AtomicMeasure(positions, weights, log_mass)
+def is_precise(scatter: Scatter, with_likelihood: bool = True) -> bool:
+    """Whether a reference's runs agree as closely as those of a filter must, for it to be
+    judged."""
+    in_likelihood = with_likelihood and scatter.log_likelihood >= PRECISE_LIKELIHOOD
+    return not (scatter.mean >= PRECISE_POSTERIOR or in_likelihood)
+
+
+def spacings_by_pilot(model: ModelCore, data: DataSet, plan: ReadoutPlan) -> Floats | float:
+    """Return the spacings of a discrete state that is held in floats, by readout and coordinate.
+
+    The user's own reference gives no cloud to read them from, so two small runs stand in for it.
+    """
+    if not model.problem.has_repeated_floats(round(model.horizon)):
+        return 0.0
+    coordinates = "spacings", data.measure, data.path
+    rng_of = partial(generator, data.seed, *coordinates)
+    plan = ReadoutPlan([plan.horizon], plan.followed)
+    try:
+        return Particles(model, _PILOT_PARTICLES, 2).make_runs(data.record, plan, rng_of).spacings
+    except NoMassLeft:
+        return 0.0

@@ -1,55 +1,114 @@
 """What a filter is compared with: an exact filter, or the best that there is in its place."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
-from typing import ClassVar, NamedTuple
+from collections.abc import Sequence
+from enum import StrEnum
+from typing import ClassVar, TypeVar
 
-from ratestudy.measures.moments import Moments
-from ratestudy.measures.standard import Posterior, centre_and_covariance
+from ratestudy.measures.trace import ReadoutPlan, Scatter, Target
 from ratestudy.model.core import ModelCore
-from ratestudy.model.observations import Readout
-from ratestudy.model.problem import FOR_SOLVERS, Record
+from ratestudy.model.paths import DataSet
+from ratestudy.model.problem import Record
+from ratestudy.wording import figures, listed
+
+AUTO, GRID, KALMAN = SOLVERS = "auto", "grid", "kalman"
+OFFER = 'Any model can take a particle reference, with reference = "particles"'
 
 
-class Solution(NamedTuple):
-    measures: Iterable[Posterior]  # the unnormalised filter at each readout
-    error: float  # as estimated
-    name: str  # of the reference that gave it
+Refusal = TypeVar("Refusal", bound=Exception)
+_SOLVERS = {
+    "kalman": "Kalman's recursion",
+    "fourier": "the Fourier recursion",
+    "quadrature": "quadrature",
+}
+TOO_COARSE = "That is too coarse to measure errors from, so it is refused"
 
 
-class ReferenceMoments(NamedTuple):
-    moments: Moments  # by readout
-    log_likelihood: float  # the ordinary one, of the observations up to the last readout
-    error: float
-    name: str
+def with_offer(refusal: Refusal) -> Refusal:
+    """Return a solver's refusal, with what can be had in its place."""
+    refusal.args = (f"{refusal}. {OFFER}",)
+    return refusal
+
+
+class ReferenceKind(StrEnum):
+    EXACT = "exact"  # by one of our solvers
+    PARTICLES = "particles"
+    OWN = "function"
+    NONE = "none"
 
 
 class Reference(ABC):
     """One way to the filter of one model. `choice.py` says which to take."""
 
-    name: ClassVar[str]
+    kind: ClassVar[ReferenceKind]
+    runs = 1  # on each data set
 
     def __init__(self, model: ModelCore) -> None:
         self.model = model
 
     @abstractmethod
-    def solve(self, record: Record, readouts: Sequence[Readout]) -> Solution:
-        """Return the filter at each readout, or raise ToleranceError."""
+    def targets(
+        self, data: DataSet, plan: ReadoutPlan, others: Sequence[DataSet] = ()
+    ) -> list[Target]:
+        """Return a target for each of its runs. `others` are all the data sets that are asked for
+        in turn, which a solver may take together."""
 
-    def moments(
-        self, record: Record, readouts: Sequence[Readout], is_simulated: bool = False
-    ) -> ReferenceMoments:
-        """Return the filter's moments, and the record's likelihood. `is_simulated` says that the
-        record was drawn from this model, which may allow a short cut."""
-        model = self.model
-        precise = record.within(FOR_SOLVERS)
-        solution = self.solve(precise, readouts)
-        moments = Moments.unknown((len(readouts),), model.d1)
-        for place, measure in enumerate(solution.measures):
-            mean, covariance = centre_and_covariance(
-                measure, model.problem.heavy_tailed, model.problem.angles
-            )
-            moments.means[place] = mean
-            moments.covariances[place] = covariance
-        log_likelihood = measure.log_mass + precise.log_offsets[readouts[-1].seen]
-        return ReferenceMoments(moments, log_likelihood, solution.error, self.name)
+    def check_affordable(self, record: Record, count: int) -> None:  # noqa: B027
+        """Raises InputError if so many records like this one would take hours, unasked."""
+
+
+class Targets:
+    """Gives each replicate on a data set its target, and computes each only once.
+
+    On a real record every run is a path of its own. One exact filter then serves them all, and the
+    runs of a particle reference serve a group of them.
+    """
+
+    def __init__(
+        self,
+        reference: Reference,
+        plan: ReadoutPlan,
+        others: Sequence[DataSet] = (),
+        keeps: bool = False,
+    ) -> None:
+        """With `keeps`, those of every data set are kept, though not their whole posteriors."""
+        self.reference = reference
+        self._plan = plan
+        self._others = others
+        self._keeps = keeps
+        self._by_group: dict[int, list[Target]] = {}
+
+    def of(self, data: DataSet, replicate: int) -> Target:
+        runs = self.reference.runs
+        group, run = data.path, replicate % runs
+        if data.is_real:
+            group, run = divmod(data.path, runs) if runs > 1 else (0, 0)
+        if group not in self._by_group:
+            if not self._keeps:
+                self._by_group.clear()
+            targets = self.reference.targets(data._replace(path=group), self._plan, self._others)
+            for target in targets if self._keeps else ():
+                if target.standard:
+                    target.standard.forget_posterior()
+            self._by_group[group] = targets
+        return self._by_group[group][run]
+
+
+def on_solvers(names: Sequence[str], error: float) -> str:
+    """Describe an exact reference. Older rows do not name their solver."""
+    known = [words for name, words in _SOLVERS.items() if name in names]
+    by = f", by {listed(known)}" if known else ""
+    accuracy = f"with an estimated error of at most {error:.0e}" if error else "up to rounding"
+    return f"Reference: the exact filter{by}, {accuracy}."
+
+
+def on_particles(runs: int, particles: int, scatter: Scatter) -> str:
+    return (
+        f"Reference: {runs:,} runs of a bootstrap filter with {particles:,} particles, each with "
+        f"an error of about {figures(scatter.mean)} posterior standard deviations in the mean. Its "
+        f"log-likelihood has a standard deviation of {figures(scatter.log_likelihood)}."
+    )
+
+
+def on_function(name: str) -> str:
+    return f"Reference: your function {name.removeprefix('python:')}, which is taken to be right."

@@ -10,8 +10,9 @@ from ratestudy.measures.standard import ExactFilter
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
 from ratestudy.model.problem import FOR_SOLVERS
-from ratestudy.reference.choice import AUTO, exact_references, first_that_answers
 from ratestudy.reference.grid import MAX_DIMENSION
+from ratestudy.reference.protocol import AUTO
+from ratestudy.reference.solvers import first_that_answers, solvers_for
 
 DEFAULT_TOLERANCE = 1e-6
 
@@ -48,7 +49,7 @@ def solve_reference(
     >>> round(exact.mass, 4), exact.error < 1e-6
     (0.9071, True)
     """
-    references = exact_references(model, method, tolerance)
+    references = solvers_for(model, method, tolerance)
     model.final_readout(observed)
     record = model.problem.bind(observed, FOR_SOLVERS)
     solution = first_that_answers(references, lambda solver: solver.at_the_horizon(record))

@@ -1,43 +1,67 @@
-"""The three references that are exact, to a tolerance."""
+"""The three exact solvers, and the order in which they are tried.
 
-from abc import abstractmethod
-from collections.abc import Sequence
+The exact filter is Kalman's where that applies, or else the Fourier recursion's while its grid is
+small, or else by quadrature. The order depends only on counts of nodes, so it is always the same.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import chain
+from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
 from ratestudy.arrays import Floats
+from ratestudy.errors import InputError, ToleranceError
 from ratestudy.measures.gridded import GriddedMeasure
-from ratestudy.measures.moments import Moments
+from ratestudy.measures.standard import Posterior
+from ratestudy.measures.trace import Moments, ReadoutPlan, Trace
+from ratestudy.model.agreement import check_samplers, solvable
+from ratestudy.model.core import ModelCore
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Readout
-from ratestudy.model.problem import FOR_SOLVERS, Record
+from ratestudy.model.problem import Record
+from ratestudy.reference.cache import remembered
+from ratestudy.reference.drift_bounds import UnstableSignal
 from ratestudy.reference.fixed_grid import by_fixed_grid, nodes_by_fixed_grid
-from ratestudy.reference.grid import Grid
-from ratestudy.reference.kalman import kalman_filters
+from ratestudy.reference.grid import MAX_DIMENSION, Grid
+from ratestudy.reference.kalman import kalman_filters, kalman_needs
 from ratestudy.reference.moving_grid import Nodes
-from ratestudy.reference.protocol import (
-    Reference,
-    ReferenceMoments,
-    Solution,
-)
-from ratestudy.reference.quadrature import by_quadrature
+from ratestudy.reference.protocol import GRID, KALMAN, SOLVERS
+from ratestudy.reference.quadrature import by_quadrature, quadrature_applies
 from ratestudy.reference.recursion import recursion_for
-from ratestudy.reference.refinement import affordable_grid, finer, refine
+from ratestudy.reference.refinement import affordable_grid, check_tolerance, finer, refine
 from ratestudy.reference.start import filters_at_start
-from ratestudy.reference.tracer import Trace, Tracer, pass_operations, relative_gap
+from ratestudy.reference.tracer import Spectra, SpectraSolver, pass_operations, relative_gap
 from ratestudy.reference.widening import covering
+from ratestudy.wording import suggestion
+
+Value = TypeVar("Value")
 
 
-class Solver(Reference):
-    """A reference that is exact to a tolerance."""
+class Solution(NamedTuple):
+    measures: Iterable[Posterior]  # the unnormalised filter at each readout
+    error: float  # as estimated
+    name: str  # of the solver that gave it
 
-    model: Model
+
+class Solver(ABC):
+    """One way to a model's filter, which is exact to a tolerance."""
+
+    name: ClassVar[str]
 
     def __init__(self, model: Model, tolerance: float) -> None:
-        super().__init__(model)
+        self.model = model
         self.tolerance = tolerance
+
+    @abstractmethod
+    def solve(self, record: Record, readouts: Sequence[Readout]) -> Solution:
+        """Return the filter at each readout, or raise ToleranceError."""
+
+    def moments_by_short_cut(self, record: Record, plan: ReadoutPlan) -> tuple[Trace, float] | None:
+        """Return the trace of a simulated record and its error, if that needs no posterior."""
+        return None
 
     def at_the_horizon(self, record: Record) -> Solution:
         """Return the last filter alone, with its whole transform within the tolerance."""
@@ -85,18 +109,16 @@ class Quadrature(OnGrid):
         nodes, error = found
         return Solution(map(Nodes.measure, nodes), error, self.name)
 
-    def moments(
-        self, record: Record, readouts: Sequence[Readout], is_simulated: bool = False
-    ) -> ReferenceMoments:
-        precise = record.within(FOR_SOLVERS)
-        may_cut = is_simulated and _are_at_steps(readouts)
-        if not (may_cut and (found := by_fixed_grid(self.model, precise, self.tolerance))):
-            return super().moments(record, readouts)
+    def moments_by_short_cut(self, record: Record, plan: ReadoutPlan) -> tuple[Trace, float] | None:
+        if not _are_at_steps(plan.followed):
+            return None
+        if not (found := by_fixed_grid(self.model, record, self.tolerance)):
+            return None
         steps, error = found
-        places = np.array([readout.seen - 1 for readout in readouts])
+        places = np.array([[readout.seen - 1 for readout in plan.followed]])
         moments = Moments(steps.means[places, None], steps.deviations[places, None, None] ** 2)
-        divisor = precise.log_offsets[readouts[-1].seen]
-        return ReferenceMoments(moments, steps.log_masses[places[-1]] + divisor, error, self.name)
+        last = places[:, -1:]
+        return Trace(steps.log_masses[last] + record.log_offsets[last + 1], moments), error
 
 
 def _are_at_steps(readouts: Sequence[Readout]) -> bool:
@@ -121,7 +143,7 @@ class Fourier(OnGrid):
     def _solve(self, record: Record, readouts: Sequence[Readout]) -> Solution:
         """Refine until each coordinate's transform is steady at every readout."""
         grid = self.first_grid(record, readouts)
-        tracer = Tracer(self.model, [record], readouts, marginal_probes(grid), np.abs, grid)
+        tracer = SpectraSolver(self.model, [record], readouts, marginal_probes(grid), np.abs, grid)
         found = tracer.trace(0, self.tolerance, self.while_small)
         filters = recursion_for(self.model, found.grid).measures([record], readouts)
         return Solution((measure for (measure,) in filters), found.error, self.name)
@@ -145,7 +167,7 @@ def _gap_across_band(coarse: GriddedMeasure, fine: GriddedMeasure) -> float:
     probes = [probe_frequencies(axis.band, 192 // fine.dimension**2) for axis in fine.axes]
     probes[:-1] = [np.r_[theta, -theta] for theta in probes[:-1]]
     first, second = (
-        Trace(np.array([m.log_scale]), m.shape_on_lattice(probes).reshape(1, -1), m)
+        Spectra(np.array([m.log_scale]), m.shape_on_lattice(probes).reshape(1, -1), m)
         for m in (coarse, fine)
     )
     return float(np.abs(relative_gap(first, second)).max())
@@ -164,3 +186,60 @@ def probe_frequencies(band: float, count: int) -> Floats:
     """Where to compare two grids: across the band, and on every scale down to the cusp at 0."""
     across = np.linspace(0, 0.999 * band, count, endpoint=False)
     return np.r_[across, band * np.geomspace(1e-5, 0.5, count // 2)]
+
+
+def solvers_for(model: ModelCore, method: str, tolerance: float) -> list[Solver]:
+    """Return the solvers that may give a model's exact filter. Raises InputError if none can."""
+    check_tolerance(tolerance)
+    if method not in SOLVERS:
+        raise InputError(
+            f"the reference's method cannot be {method!r}: {suggestion(method, SOLVERS)}"
+        )
+    model = solvable(model)
+    need = kalman_needs(model)
+    remembered(check_samplers, model)
+    if not need and method != GRID:
+        return [Kalman(model, tolerance)]
+    if method == KALMAN:
+        raise InputError(f"Kalman's filter needs {need}")
+    if model.d1 > MAX_DIMENSION:
+        other = f", and Kalman's filter needs {need}" if need else ""
+        raise InputError(f"the reference's grid takes d1 = 1, 2 or 3, not {model.d1}{other}")
+    return _grid_solvers(model, tolerance)
+
+
+def _grid_solvers(model: Model, tolerance: float) -> list[Solver]:
+    """Return the grid solvers that can serve a model. Quadrature finds its own points, so on a line
+    it alone serves where little is known in advance of the signal or the likelihood."""
+    signal = model.signal
+    if not quadrature_applies(model):
+        if not signal.has_constant_noise:
+            raise InputError("a function as sigma needs a prior with no sampler of its own")
+        return [Fourier(model, tolerance)]
+    is_known = signal.has_constant_noise and model.problem.depends_only_on_h
+    is_known &= not (signal.is_discrete or signal.depends_on_time)
+    quadrature = Quadrature(model, tolerance)
+    if not is_known:
+        return [quadrature]
+    return [Fourier(model, tolerance, while_small=True), quadrature, Fourier(model, tolerance)]
+
+
+def first_that_answers(solvers: Sequence[Solver], attempt: Callable[[Solver], Value]) -> Value:
+    """Do a job by the first solver that can meet its tolerance.
+
+    If none can, the failure that came nearest is raised, or else the last.
+    """
+    failures = []
+    for solver in solvers:
+        try:
+            return attempt(solver)
+        except UnstableSignal:  # which fails them all
+            raise
+        except ToleranceError as failure:
+            failures.append(failure)
+    raise min(reversed(failures), key=lambda failure: failure.reachable or 1.0)
+
+
+def solution_of(solvers: Sequence[Solver], record: Record, readouts: Sequence[Readout]) -> Solution:
+    """Return the filter at each readout, from the first solver that can give it."""
+    return first_that_answers(solvers, lambda solver: solver.solve(record, readouts))

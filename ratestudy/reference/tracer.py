@@ -20,7 +20,7 @@ _BATCH_NODES = 2**14  # a batch of paths should stay in cache
 _LARGEST_READER = 256  # frequencies
 
 
-class Trace(NamedTuple):
+class Spectra(NamedTuple):
     """One path's filter, with a row for each readout."""
 
     log_masses: Floats
@@ -28,7 +28,7 @@ class Trace(NamedTuple):
     last: Posterior  # the whole filter, at the last readout
 
 
-def relative_gap(coarse: Trace, fine: Trace) -> Complexes:
+def relative_gap(coarse: Spectra, fine: Spectra) -> Complexes:
     """Return the difference of two unnormalised transforms, over the finer one's mass."""
     with np.errstate(all="ignore"):
         return coarse.shapes * np.exp(coarse.log_masses - fine.log_masses)[:, None] - fine.shapes
@@ -40,7 +40,7 @@ def pass_operations(steps: int, grid: Grid) -> float:
     return (steps + reading) * grid.step_operations
 
 
-class Tracer:
+class SpectraSolver:
     """Solves several paths of one ε at several readouts, keeping the transforms on `lattices`.
 
     Paths share the FFTs of the first two grids, but each is refined on its own, so its result does
@@ -63,9 +63,9 @@ class Tracer:
         self._lattices = lattices
         self._size = size
         self._grid = grid
-        self._ready: dict[tuple[Grid, int], Trace] = {}
+        self._ready: dict[tuple[Grid, int], Spectra] = {}
 
-    def trace(self, index: int, tolerance: float, while_small: bool = False) -> Refined[Trace]:
+    def trace(self, index: int, tolerance: float, while_small: bool = False) -> Refined[Spectra]:
         return refine(
             covering(self._model, self._grid, self._records[index]),
             partial(self._solve, index),
@@ -75,7 +75,7 @@ class Tracer:
             while_small=while_small,
         )
 
-    def _solve(self, index: int, grid: Grid) -> Trace:
+    def _solve(self, index: int, grid: Grid) -> Spectra:
         if (grid, index) not in self._ready:
             shared = grid in (self._grid, finer(self._grid))
             records = self._records[index:][: max(int(_BATCH_NODES // grid.nodes) * shared, 1)]
@@ -90,7 +90,7 @@ class Tracer:
                 lasts = map(recursion.measure, spectra, log_masses)
                 by_path = zip(np.transpose(logs), np.swapaxes(values, 0, 1), lasts, strict=True)
                 for p, trace in enumerate(by_path):
-                    self._ready[grid, index + p] = Trace(*trace)
+                    self._ready[grid, index + p] = Spectra(*trace)
         return self._ready.pop((grid, index))
 
     def _reader(self, recursion: Recursion) -> Callable[[Complexes], Complexes]:

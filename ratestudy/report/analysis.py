@@ -10,16 +10,16 @@ import pandas as pd
 from ratestudy.assess.accuracy import has_errors
 from ratestudy.assess.answers import Answer, answer_of
 from ratestudy.assess.claims import CONVERGES, UNBIASED
-from ratestudy.assess.findings import CONTRADICTED
 from ratestudy.assess.judging import Ruling, judge
 from ratestudy.assess.needs import Need, metric_of_needs, need_of
 from ratestudy.assess.samples import Sample, load_samples
 from ratestudy.assess.series import FitRow, Flag
 from ratestudy.assess.tables import TABLES, as_frame
 from ratestudy.assess.varied import varied_fits
+from ratestudy.check.rule import CONTRADICTED
 from ratestudy.model.paths import PHYSICAL, REFERENCE
 from ratestudy.paper import claims as paper
-from ratestudy.reference.choice import ReferenceKind
+from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.report.phrases import ON_A_RECORD
 from ratestudy.report.statements import DOUBTS
 from ratestudy.report.verdicts import Verdict, verdict_of

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ratestudy.assess.claims import CONVERGES, UNBIASED
-from ratestudy.assess.doubts import Reason
-from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, INCONCLUSIVE, NOT_APPLICABLE
+from ratestudy.check.rule import CONSISTENT, CONTRADICTED, INCONCLUSIVE, NOT_APPLICABLE, Reason
+from ratestudy.check.words import VERDICT_WORDS
+from ratestudy.measures.trace import LOG_LIKELIHOOD, MEAN
 from ratestudy.options import option
 from ratestudy.report.footnotes import Footnotes
 from ratestudy.report.outline import Outline
-from ratestudy.report.phrases import VERDICT_WORDS, figures, power, power_of_two, subject_of
+from ratestudy.report.phrases import power, subject_of
 from ratestudy.stats.convergence import ROOT_N
 from ratestudy.stats.ladder import EPSILON, PARTICLES
-from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN
-from ratestudy.wording import duration, listed, percent, rounded
+from ratestudy.wording import duration, figures, listed, percent, power_of_two, rounded
 
 TOLD_AT_THE_TOP = (Reason.PARTIAL, Reason.FEW_PATHS)
 _OUTCOMES = {

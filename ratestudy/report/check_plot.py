@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ratestudy.arrays import Floats
-from ratestudy.assess.convergence import Convergence
-from ratestudy.assess.samples import Sample
 from ratestudy.assess.series import Flag
+from ratestudy.check.evidence import Evidence
+from ratestudy.check.rule import Decision, OutputVerdict
+from ratestudy.check.words import output_noun
 from ratestudy.errors import InputError
 from ratestudy.report import style
-from ratestudy.report.faults import output_noun
 from ratestudy.report.panels import draw_root_n
 from ratestudy.report.phrases import plain
 from ratestudy.report.view import as_typical
@@ -28,21 +28,22 @@ _RINGS: dict[str, Any] = {"mfc": "none", "color": "0.15", "markersize": 6, "mark
 
 @style.public
 def plot_check(
-    sample: Sample,
+    title: str,
+    decision: Decision,
     table: pd.DataFrame,
-    findings: Sequence[Convergence],
     *,
     ax: Sequence[Axes] | None = None,
 ) -> Figure:
     """Draw a check. A filter that gives only its likelihood has nothing over time, and gets one
     panel."""
+    findings = list(decision.outputs.values())
     followed = [finding for finding in findings if finding.output.has_axes]
     count = 1 + bool(followed)
     if ax is None:
         figure: Figure = style.StyledFigure(
             figsize=(style.COLUMN_INCHES * count, 2.7), layout="constrained"
         )
-        figure.suptitle(plain(sample.method))
+        figure.suptitle(plain(title))
         panels = list(figure.subplots(1, count, squeeze=False)[0])
     else:
         panels = list(np.ravel(np.array(ax, dtype=object)))
@@ -55,7 +56,7 @@ def plot_check(
     ]
     _draw_errors(panels[0], as_typical(table.assign(flag=flags)), looks)
     if followed and len(panels) > 1:
-        _draw_biases(panels[1], sample, followed, looks)
+        _draw_biases(panels[1], decision.evidence, followed, looks)
     entries = style.legend_entries(panels[:count])
     if ax is None:
         style.legend_below(figure, entries, 2 * count)
@@ -77,21 +78,21 @@ def _draw_errors(axes: Axes, table: pd.DataFrame, looks: dict[str, dict]) -> Non
 
 
 def _draw_biases(
-    axes: Axes, sample: Sample, findings: Sequence[Convergence], looks: dict[str, dict]
+    axes: Axes, evidence: Evidence, findings: Sequence[OutputVerdict], looks: dict[str, dict]
 ) -> None:
     """Ring the steps at which a bias is shown, and shade what the first output's noise can give."""
+    times = np.array([instant.time for instant in evidence.times])
     for finding in findings:
-        times = np.array([instant.time for instant in finding.instants])
         biases = finding.output.biases[-1, 1:]
         axes.plot(times, biases, markersize=2.5, **looks[finding.name])
         if isinstance(fault := finding.judgement.fault, ProvedBias) and len(fault.times):
             axes.plot(times[fault.times], biases[fault.times], "o", label="bias shown", **_RINGS)
     axes.fill_between(times, _noise(findings[0].output), color="0.9", lw=0, label="within noise")
-    is_discrete = sample.study.model.problem.is_discrete
+    is_discrete = evidence.is_discrete
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=is_discrete, steps=[1, 2, 5, 10]))
     axes.set_ylim(bottom=0)
     axes.set_xlabel("step" if is_discrete else "time")
-    axes.set_ylabel(f"bias at n = {max(sample.study.sweep.particles):,},\nin posterior deviations")
+    axes.set_ylabel(f"bias at n = {evidence.sizes[-1]:,},\nin posterior deviations")
 
 
 def _noise(output: Output) -> Floats:

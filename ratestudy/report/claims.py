@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ratestudy.assess.claims import CONVERGES, UNBIASED
-from ratestudy.assess.doubts import Reason
-from ratestudy.assess.findings import INCONCLUSIVE, NOT_APPLICABLE
 from ratestudy.assess.remedies import furthest
+from ratestudy.check.rule import INCONCLUSIVE, NOT_APPLICABLE, Reason
 from ratestudy.report.answer import TOLD_AT_THE_TOP, Line
 from ratestudy.report.outline import Outline
 from ratestudy.report.phrases import as_sentence, as_settings, symbol

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ratestudy.measures.rule import MAX_DIMENSION
+from ratestudy.measures.measure import MAX_DIMENSION
 from ratestudy.model import drifts, priors, sensors
 from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.discrete import DiscreteSignal

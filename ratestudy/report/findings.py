@@ -6,11 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, NOT_APPLICABLE, PRECEDENCE
+from ratestudy.check.rule import CONSISTENT, CONTRADICTED, NOT_APPLICABLE, PRECEDENCE
+from ratestudy.check.words import error_name
 from ratestudy.report.outline import Outline
-from ratestudy.report.phrases import FLAG_SEPARATOR, error_name, flags_in, interval, symbol
+from ratestudy.report.phrases import FLAG_SEPARATOR, flags_in, interval, symbol
 from ratestudy.report.statements import STATEMENTS
-from ratestudy.stats.bootstrap import FEWEST_PATHS
+from ratestudy.stats.typical import FEWEST_PATHS
 from ratestudy.study.metrics import metric_named
 from ratestudy.study.schedule import Reading
 

@@ -6,12 +6,14 @@ from itertools import product
 import pandas as pd
 
 from ratestudy.assess.external import COLUMNS, METRIC, Notice, Noticed, fit_table
+from ratestudy.check.words import error_name
 from ratestudy.report.display import as_html, as_text
 from ratestudy.report.findings import rate_sentence
 from ratestudy.report.outline import Outline
-from ratestudy.report.phrases import FLAG_SEPARATOR, error_name, figures, flags_in, power
+from ratestudy.report.phrases import FLAG_SEPARATOR, flags_in, power
 from ratestudy.stats.ladder import PARTICLES
 from ratestudy.storage.manifest import MethodFacts
+from ratestudy.wording import figures
 
 _WARNINGS = {
     Notice.ALIKE_NAMES: "{names} are taken to be different methods.",

@@ -6,6 +6,8 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
+from ratestudy.check.words import error_name
+from ratestudy.measures.trace import MEAN
 from ratestudy.report import comparisons, rates, stability, style, typical
 from ratestudy.report.comparison import Comparison
 from ratestudy.report.fits import Fits
@@ -16,10 +18,9 @@ from ratestudy.report.outputs import (
     for_each_metric,
     planned_exhibits,
 )
-from ratestudy.report.phrases import as_sentence, error_name
+from ratestudy.report.phrases import as_sentence
 from ratestudy.report.results import Results
 from ratestudy.report.view import View
-from ratestudy.study.metrics import MEAN
 from ratestudy.wording import listed
 
 # With the table that each needs rows of.

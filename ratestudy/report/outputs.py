@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ratestudy.assess.tables import TABLES
+from ratestudy.check.words import error_name
 from ratestudy.report.outline import is_about_the_paper
-from ratestudy.report.phrases import error_name
 from ratestudy.storage.manifest import Manifest
 from ratestudy.study.metrics import metric_named
 from ratestudy.study.schema import Study

@@ -27,10 +27,10 @@ from ratestudy.report.findings import shared_finding
 from ratestudy.report.fits import Fits
 from ratestudy.report.footnotes import Footnotes
 from ratestudy.report.outline import Rates
-from ratestudy.report.phrases import as_settings, power_of_two, subject_of
+from ratestudy.report.phrases import as_settings, subject_of
 from ratestudy.report.results import Results
 from ratestudy.report.view import View
-from ratestudy.wording import duration, listed, rounded
+from ratestudy.wording import duration, listed, power_of_two, rounded
 
 _POWER = re.compile(r"(?<=[^\W_])\^(\(-?(?:\d/\d|β)\)|-?\d\.\d+(?: ± \d\.\d+)?|-\d+)")
 _MOST_ROWS = 36  # of a table of errors

@@ -5,32 +5,16 @@ from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from typing import Any
 
-from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, INCONCLUSIVE, NOT_APPLICABLE
 from ratestudy.assess.series import Flag
 from ratestudy.report.outline import Outline
 from ratestudy.stats.ladder import EPSILON, PARTICLES
-from ratestudy.study.metrics import MSE
 from ratestudy.study.vary import short_name
+from ratestudy.wording import power_of, power_of_two
 
 SYMBOLS = {EPSILON: "ε", PARTICLES: "n"}
 FLAG_SEPARATOR = "; "
 # On a real record, runs take the place of paths.
 ON_A_RECORD = {Flag.FEW_PATHS: "few runs", Flag.ONE_PATH: "one run dominates"}
-VERDICT_WORDS = {
-    CONSISTENT: "yes",
-    CONTRADICTED: "NO",
-    INCONCLUSIVE: "undecided",
-    NOT_APPLICABLE: "biased",
-}
-_ERROR_NAMES = {
-    "error": "error",  # of a table from elsewhere
-    MSE: "error in the mean over all steps",
-    "sup-rms": "error at its worst time",
-    "rms-sup": "largest error over time",
-    "rms-sup-increment": "largest change in the error",
-    "test-functions": "error on the worst test function",
-}
-_PARTS = ("mean", "median", "log-likelihood", "deviation", "correlation", "shape")
 
 
 def interval(low: float, high: float) -> str:
@@ -38,21 +22,8 @@ def interval(low: float, high: float) -> str:
 
 
 def power(variable: str, value: float, low: float, high: float) -> str:
-    """Write an exponent shortly, as in "n^-0.50 ± 0.02". It is empty if there is none."""
-    if not math.isfinite(value):
-        return ""
-    half = f" ± {(high - low) / 2:.2f}" if math.isfinite(high - low) else ""
-    return f"{symbol(variable)}^{round(value, 2) + 0.0:.2f}{half}"
-
-
-def figures(value: float, digits: int = 2) -> str:
-    """Write a size to so many figures, with no exponent unless it is extreme."""
-    return f"{float(f'{value:.{digits}g}'):,g}"
-
-
-def power_of_two(value: float) -> str:
-    exponent = math.log2(value) if value > 0 else 0.0
-    return f"2^{exponent:.0f}" if exponent == round(exponent) and exponent < -1 else f"{value:g}"
+    """Write an exponent of ε, of n or of a varied key."""
+    return power_of(symbol(variable), value, low, high)
 
 
 def as_fraction(value: float) -> str:
@@ -62,14 +33,6 @@ def as_fraction(value: float) -> str:
 
 def as_sentence(clause: str) -> str:
     return f"{clause[0].upper()}{clause[1:]}."
-
-
-def error_name(metric: str) -> str:
-    """Name the error in a metric or an output, for a sentence."""
-    if metric in _ERROR_NAMES:
-        return _ERROR_NAMES[metric]
-    # "The mean error" would read as an average.
-    return f"error in the {metric}" if metric in _PARTS else f"{metric} error"
 
 
 def symbol(variable: str) -> str:

@@ -4,38 +4,15 @@ import math
 from collections.abc import Sequence
 
 from ratestudy.assess.accuracy import ReferenceRow
-from ratestudy.reference.choice import ReferenceKind
-from ratestudy.reference.particles import Scatter
-from ratestudy.report.phrases import figures
+from ratestudy.measures.trace import Scatter
+from ratestudy.reference.protocol import (
+    TOO_COARSE,
+    ReferenceKind,
+    on_function,
+    on_particles,
+    on_solvers,
+)
 from ratestudy.study.schema import Study
-from ratestudy.wording import listed
-
-_SOLVERS = {
-    "kalman": "Kalman's recursion",
-    "fourier": "the Fourier recursion",
-    "quadrature": "quadrature",
-}
-TOO_COARSE = "That is too coarse to measure errors from, so it is refused"
-
-
-def on_solvers(names: Sequence[str], error: float) -> str:
-    """Describe an exact reference. Older rows do not name their solver."""
-    known = [words for name, words in _SOLVERS.items() if name in names]
-    by = f", by {listed(known)}" if known else ""
-    accuracy = f"with an estimated error of at most {error:.0e}" if error else "up to rounding"
-    return f"Reference: the exact filter{by}, {accuracy}."
-
-
-def on_particles(runs: int, particles: int, scatter: Scatter) -> str:
-    return (
-        f"Reference: {runs:,} runs of a bootstrap filter with {particles:,} particles, each with "
-        f"an error of about {figures(scatter.mean)} posterior standard deviations in the mean. Its "
-        f"log-likelihood has a standard deviation of {figures(scatter.log_likelihood)}."
-    )
-
-
-def on_function(name: str) -> str:
-    return f"Reference: your function {name.removeprefix('python:')}, which is taken to be right."
 
 
 def on_reference(study: Study, rows: Sequence[ReferenceRow]) -> str:
@@ -53,7 +30,7 @@ def on_reference(study: Study, rows: Sequence[ReferenceRow]) -> str:
                 return f"Reference: the exact filter, to a tolerance of {study.tolerance:.0e}."
             names = [name for row in rows for name in row.reference.split("; ")]
             return on_solvers(names, max(row.error for row in rows))
-    particles, runs, _ = study.sampling()
+    particles, runs = study.reference_size
     if not rows:
         return f"Reference: a bootstrap filter with {particles:,} particles."
     mean = max(row.error for row in rows)

@@ -11,10 +11,10 @@ import pandas as pd
 
 from ratestudy.arrays import with_default_errstate
 from ratestudy.assess.accuracy import ReferenceRow
-from ratestudy.assess.findings import NOT_APPLICABLE
 from ratestudy.assess.needs import STANDARDISED
+from ratestudy.check.rule import NOT_APPLICABLE
 from ratestudy.errors import InputError
-from ratestudy.measures.rule import MAX_DIMENSION
+from ratestudy.measures.measure import MAX_DIMENSION
 from ratestudy.measures.waves import draws_for
 from ratestudy.report.analysis import COLUMNS, analyse
 from ratestudy.report.answer import (
@@ -30,7 +30,7 @@ from ratestudy.report.display import as_html, as_text, table_as_html, table_as_t
 from ratestudy.report.findings import on_scope, on_the_paper
 from ratestudy.report.outline import Outline, is_about_the_paper, steps_read
 from ratestudy.report.reference import on_reference
-from ratestudy.stats.bootstrap import FEWEST_PATHS
+from ratestudy.stats.typical import FEWEST_PATHS
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import HeldRows
 from ratestudy.storage.runs import valid_runs

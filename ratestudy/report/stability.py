@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ratestudy.measures.trace import MEAN
 from ratestudy.report import style
 from ratestudy.report.panels import (
     MOST_IN_A_PANEL,
@@ -26,7 +27,6 @@ from ratestudy.report.panels import (
 )
 from ratestudy.report.phrases import plain
 from ratestudy.report.view import Plotted, Series, View, as_typical, metric_label
-from ratestudy.study.metrics import MEAN
 
 
 @style.public

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ratestudy.filters.protocol import DECLARE_ORDINARY
+from ratestudy.check.rule import CAVEATS
 
 
 class Statement(NamedTuple):
@@ -129,22 +129,10 @@ HYPOTHESES = {
 }
 
 DECLARE_NORMALISED = "its clouds are normalised: declare that with `normalised = True`"
-DOUBTS = {
-    "undeclared": DECLARE_ORDINARY,
+DOUBTS = {caveat.code: caveat.words for caveat in CAVEATS} | {
     "refused-reference": "the particle reference is refused, since its own runs do not agree",
     "partial": "the run is partial",
-    "few-paths": "there are too few data sets, or runs on a record",
     "no-metric": "the study lacks the metric",
-    "one-size": "the study has only one value of n",
-    "extinct": "over a tenth of the runs die out, with a likelihood of 0, even at the largest n",
-    "within-reference": "the error is too near the reference's own",
-    "surprising-data": "on data that surprise the model, as these may, right filters all lag "
-    "behind alike: test it on data that are simulated from the model",
-    "few-particles": "there are too few particles",
-    "steady-bias": "a bias shows at the largest n, too small beside the noise to say if it stays",
-    "unexplained": "some runs are far off on data that a bootstrap filter handles",
-    "slow-bias": "its bias falls with n, but is not yet below the tolerance",
-    "possible-bias": "a bias above the tolerance is not excluded",
     "unpaired": "a bias cannot be told from noise with one run on a path",
     "degenerate": "the weights are degenerate: the likelihoods of runs on the same data differ by "
     "more than a factor of 2",
@@ -152,7 +140,6 @@ DOUBTS = {
     "blind-rows": "rows of format 1 lack the column wave_errors, and their cos x and sin x are "
     "blind in these units: run the study into a new folder",
     "few-runs": "the interval is too wide",
-    "wide": "the interval is too wide",
     "no-boundary": "the study has no line of power 0.5 on which √ε·n is at least Ξ",
     "off-boundary": "only a line of power 0.5, on which √ε·n is at least Ξ, can contradict it",
     "below-level": "too many cells have too small a √ε·n",

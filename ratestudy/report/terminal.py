@@ -5,7 +5,7 @@ import time
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from ratestudy.assess.findings import CONTRADICTED
+from ratestudy.check.rule import CONTRADICTED
 from ratestudy.report.claims import (
     Judged,
     compared_claims,

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ratestudy.measures.trace import MEAN
 from ratestudy.report import style
 from ratestudy.report.panels import (
     MOST_IN_A_PANEL,
@@ -20,7 +21,6 @@ from ratestudy.report.panels import (
     value_in_title,
 )
 from ratestudy.report.view import Plotted, View, as_typical
-from ratestudy.study.metrics import MEAN
 
 _LABEL = "typical error in the mean,\nin posterior deviations"
 

@@ -4,18 +4,18 @@ import math
 from typing import Any, NamedTuple
 
 from ratestudy.assess.bias import TOLERANCE, Bias
-from ratestudy.assess.claims import CONVERGES
-from ratestudy.assess.convergence import Convergence
-from ratestudy.assess.doubts import Reason
-from ratestudy.assess.findings import CONSISTENT, CONTRADICTED, NOT_APPLICABLE, Finding, Statistic
+from ratestudy.assess.claims import CONVERGES, Convergence, decision_on
+from ratestudy.assess.findings import Finding, Statistic
 from ratestudy.assess.judging import Ruling, Tested
+from ratestudy.check.rule import CAVEATS, CONSISTENT, CONTRADICTED, NOT_APPLICABLE, Reason
+from ratestudy.check.words import error_name, on_convergence
 from ratestudy.paper.exponents import Exponent
 from ratestudy.paper.identities import Identity
 from ratestudy.paper.rules import FALLS
-from ratestudy.report.convergence import is_slow, on_convergence
-from ratestudy.report.phrases import SYMBOLS, as_fraction, as_sentence, error_name, power_of_two
+from ratestudy.report.outline import steps_read
+from ratestudy.report.phrases import SYMBOLS, as_fraction, as_sentence
 from ratestudy.report.statements import DECLARE_NORMALISED, DOUBTS, HYPOTHESES, STATEMENTS
-from ratestudy.wording import percent_above
+from ratestudy.wording import percent_above, power_of_two
 
 _IDENTITIES = {
     Statistic.OVER_EXACT_GIVEN_Y: "the ratio of the {} error to its exact RMS given Y",
@@ -58,14 +58,21 @@ def _sentence(ruling: Ruling) -> str:
         scope = " and ".join(HYPOTHESES[hypothesis.code] for hypothesis in ruling.unmet)
         return f"The claim is only about {scope}."
     if ruling.claim is CONVERGES:
-        opening = "it converges slowly: " if is_slow(ruling) else ""
-        return as_sentence(opening + on_convergence(ruling))
+        return as_sentence(_on_converges(ruling))
     sentences = [as_sentence("; ".join(map(_clause, ruling.deciding)))]
     if ruling.verdict != CONSISTENT and ruling.sample.has_fixed_mass:
         sentences.append(as_sentence(DECLARE_NORMALISED))
     if any(each.is_measured for each in ruling.tested):
         sentences.append(STATEMENTS[ruling.claim.name].caveat)
     return " ".join(filter(None, sentences))
+
+
+def _on_converges(ruling: Ruling) -> str:
+    if ruling.doubt and ruling.doubt.code not in (caveat.code for caveat in CAVEATS):
+        return DOUBTS[ruling.doubt.code]  # which is about the study, and not about the filter
+    decision = ruling.sample.once(decision_on)
+    opening = "it converges slowly: " if decision.is_slow else ""
+    return opening + on_convergence(decision, steps_read(ruling.sample.study))
 
 
 def _clause(tested: Tested) -> str:
@@ -87,7 +94,7 @@ def _clause(tested: Tested) -> str:
 def _label(finding: Finding) -> str:
     """Name a finding's statistic."""
     if isinstance(finding, Convergence):
-        return f"the n exponent of the typical {error_name(finding.name)}"
+        return f"the n exponent of the typical {error_name(finding.judged.name)}"
     if isinstance(finding, Identity):
         return _IDENTITIES[finding.statistic].format(finding.quantity)
     if isinstance(finding, Exponent):
@@ -129,7 +136,7 @@ def _exponent_label(finding: Exponent) -> str:
 
 def _required(finding: Finding) -> str:
     if isinstance(finding, Convergence):
-        return f"below {finding.output.slowest:g}, with no lasting bias"
+        return f"below {finding.judged.output.slowest:g}, with no lasting bias"
     if isinstance(finding, Identity):
         return f"{as_fraction(finding.rule.target)} ± {finding.rule.tolerance:g}"
     if not isinstance(finding, Exponent):

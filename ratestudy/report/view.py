@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ratestudy.assess.series import Flag
+from ratestudy.check.words import error_name
 from ratestudy.errors import InputError
 from ratestudy.filters.catalogue import METHODS
 from ratestudy.report.outline import Outline, Rates
-from ratestudy.report.phrases import error_name, plain
+from ratestudy.report.phrases import plain
 from ratestudy.storage.manifest import MethodFacts
 from ratestudy.study.metrics import METRICS
 

@@ -7,39 +7,17 @@ delta-method standard error (the bootstrap-t).
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
 from ratestudy.arrays import Floats
+from ratestudy.stats.typical import Estimate, present
 
 RESAMPLES = 1999
-FEWEST_PATHS = 16  # for an interval to be trusted
 _FEWEST_TO_RESAMPLE = 8  # below this Student's t stands in, as resamples are often degenerate
 _CHUNK_ENTRIES = 2**16
 _KEPT_ENTRIES = 2**21  # more weights than this are made again for each statistic
-
-
-class Estimate(NamedTuple):
-    """A value with the ends of its 95% interval, which are NaN if it has none."""
-
-    value: float
-    low: float = math.nan
-    high: float = math.nan
-
-    @property
-    def half_width(self) -> float:
-        return (self.high - self.low) / 2
-
-    def widened(self, factor: float) -> "Estimate":
-        below = self.value - self.low
-        above = self.high - self.value
-        return Estimate(self.value, self.value - factor * below, self.value + factor * above)
-
-    def __str__(self) -> str:
-        interval = f" [{self.low:.3f}, {self.high:.3f}]" if math.isfinite(self.half_width) else ""
-        return f"{self.value:.3f}{interval}"
 
 
 def _upper_quantile(pivots: Floats) -> float:
@@ -168,24 +146,9 @@ class CellBootstrap:
         return self._resampled[key]
 
 
-def mean_intervals(values: Floats) -> Floats:
-    """For each column, a row of its mean and the ends of a 95% interval."""
-    paths = len(values)
-    half = np.full(values.shape[1], np.nan)
-    if paths > 1:
-        half = stdtrit(paths - 1, 0.975) * values.std(axis=0, ddof=1) / math.sqrt(paths)
-    means = values.mean(axis=0)
-    return np.column_stack([means, means - half, means + half])
-
-
 def padded(columns: list[Floats]) -> Floats:
     """Put columns of any lengths side by side, with NaN below the shorter ones."""
     values = np.full((max(map(len, columns)), len(columns)), np.nan)
     for c, column in enumerate(columns):
         values[: len(column), c] = column
     return values
-
-
-def present(column: Floats) -> Floats:
-    """Return a column without its padding."""
-    return column[~np.isnan(column)]

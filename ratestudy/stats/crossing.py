@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from ratestudy.arrays import Floats
-from ratestudy.stats.bootstrap import Estimate
 from ratestudy.stats.ladder import MARGIN, PARTICLES, Ladder
-from ratestudy.stats.typical import known_mean, mean_of, path_slopes
+from ratestudy.stats.typical import Estimate, known_mean, mean_of, path_slopes
 
 _USUAL = -1 / 2
 

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.stats.bootstrap import Estimate
 from ratestudy.stats.outputs import ALL_TIMES, Signed
-from ratestudy.stats.typical import chance_above, known_mean
+from ratestudy.stats.typical import Estimate, chance_above, known_mean
 
 _SHOWN = 0.01  # the p-value at which a bias at some times counts as part of a fault that is proved
 _ONE_COORDINATE = 0.9  # of a squared bias, from which it is put down to that coordinate

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Floats, Mask
-from ratestudy.stats.bootstrap import Bootstrap, CellBootstrap, Estimate
+from ratestudy.stats.bootstrap import Bootstrap, CellBootstrap
+from ratestudy.stats.typical import Estimate, centred_within, slope_weights
 
 EPSILON, PARTICLES = "epsilon", "particles"  # the variables of a fit
 FEWEST_RUNGS = 3
@@ -31,23 +32,6 @@ class Fit(NamedTuple):
     @property
     def drifts(self) -> bool:
         return abs(self.drift.value) > max(_MAX_DRIFT, _DRIFT_HALF_WIDTHS * self.drift.half_width)
-
-
-def _centred(values: Floats, fixed: Floats, precisions: Floats) -> Floats:
-    """Subtract from each value the weighted mean of those with the same `fixed`."""
-    _, group = np.unique(fixed, return_inverse=True)
-    return (
-        values - (np.bincount(group, precisions * values) / np.bincount(group, precisions))[group]
-    )
-
-
-def slope_weights(moving: Floats, fixed: Floats, precisions: Floats) -> Floats | None:
-    """Return the weights that turn the cells' logarithms into their least-squares slope against
-    ln(moving), with an intercept for each value of `fixed`. None if `moving` does not vary."""
-    if not len(moving):
-        return None
-    logs = _centred(np.log(moving), fixed, precisions)
-    return precisions * logs / (precisions @ logs**2) if logs @ logs > 1e-18 else None
 
 
 def one_path_dominates(squares: Floats) -> Mask:
@@ -116,8 +100,8 @@ class Ladder:
             return None
         # The bend is the part of ln² that a straight line does not explain.
         logs = np.log(moving)
-        square = _centred(logs**2, fixed, precisions)
-        square -= _centred(logs, fixed, precisions) * (weights @ square)
+        square = centred_within(logs**2, fixed, precisions)
+        square -= centred_within(logs, fixed, precisions) * (weights @ square)
         drift = Estimate(math.nan)
         if square @ square > 1e-14:
             bend = precisions * square / (precisions @ square**2) * np.ptp(logs)

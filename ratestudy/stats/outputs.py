@@ -12,8 +12,7 @@ import numpy as np
 from scipy.special import digamma
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.stats.bootstrap import Estimate
-from ratestudy.stats.typical import known_mean, log_size, mean_of, path_slopes
+from ratestudy.stats.typical import Estimate, known_mean, log_size, mean_of, path_slopes
 
 ALL_TIMES = 0  # the first window
 _HARDEST = 4  # times a path's variance between runs

@@ -1,19 +1,40 @@
-"""Typical errors: geometric means over paths, with Student's intervals.
+"""Means over paths with Student's intervals, and typical errors, which are geometric means.
 
 A few hard paths carry a mean square error, but not a mean of logarithms. Paths are the independent
 units, and a value of NaN means that its path has none.
 """
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
+from scipy.special import digamma, stdtr, stdtrit
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.stats.bootstrap import Estimate, present
-from ratestudy.stats.ladder import slope_weights
 
 SMALLEST_SQUARE = 1e-30  # an error of exactly 0 has no logarithm
+FEWEST_PATHS = 16  # for an interval to be trusted
+
+
+class Estimate(NamedTuple):
+    """A value with the ends of its 95% interval, which are NaN if it has none."""
+
+    value: float
+    low: float = math.nan
+    high: float = math.nan
+
+    @property
+    def half_width(self) -> float:
+        return (self.high - self.low) / 2
+
+    def widened(self, factor: float) -> "Estimate":
+        below = self.value - self.low
+        above = self.high - self.value
+        return Estimate(self.value, self.value - factor * below, self.value + factor * above)
+
+    def __str__(self) -> str:
+        interval = f" [{self.low:.3f}, {self.high:.3f}]" if math.isfinite(self.half_width) else ""
+        return f"{self.value:.3f}{interval}"
 
 
 def log_size(squares: Floats) -> Floats:
@@ -83,3 +104,40 @@ def path_slopes(log_errors: Floats, values: Floats) -> Floats:
         return np.full(len(log_errors), np.nan)
     with np.errstate(invalid="ignore"):
         return log_errors @ weights
+
+
+def log_spread(squares: Any, freedom: Floats | float) -> Floats:
+    """Return an unbiased logarithm of a normal deviation, from a mean of a few squares."""
+    return log_size(squares) + (np.log(freedom / 2) - digamma(freedom / 2)) / 2
+
+
+def mean_intervals(values: Floats) -> Floats:
+    """For each column, a row of its mean and the ends of a 95% interval."""
+    paths = len(values)
+    half = np.full(values.shape[1], np.nan)
+    if paths > 1:
+        half = stdtrit(paths - 1, 0.975) * values.std(axis=0, ddof=1) / math.sqrt(paths)
+    means = values.mean(axis=0)
+    return np.column_stack([means, means - half, means + half])
+
+
+def present(column: Floats) -> Floats:
+    """Return a column without its padding."""
+    return column[~np.isnan(column)]
+
+
+def centred_within(values: Floats, fixed: Floats, precisions: Floats) -> Floats:
+    """Subtract from each value the weighted mean of those with the same `fixed`."""
+    _, group = np.unique(fixed, return_inverse=True)
+    return (
+        values - (np.bincount(group, precisions * values) / np.bincount(group, precisions))[group]
+    )
+
+
+def slope_weights(moving: Floats, fixed: Floats, precisions: Floats) -> Floats | None:
+    """Return the weights that turn the cells' logarithms into their least-squares slope against
+    ln(moving), with an intercept for each value of `fixed`. None if `moving` does not vary."""
+    if not len(moving):
+        return None
+    logs = centred_within(np.log(moving), fixed, precisions)
+    return precisions * logs / (precisions @ logs**2) if logs @ logs > 1e-18 else None

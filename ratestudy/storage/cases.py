@@ -1,42 +1,21 @@
-"""The suspect errors of a study, and the stored second looks at them."""
+"""The stored second looks at a study's errors that stand out."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
-from ratestudy.stats.suspects import Result, SecondLook, Suspect
+from ratestudy.check.evidence import Case, TakenLook
+from ratestudy.stats.suspects import Result, SecondLook
 from ratestudy.storage.manifest import Manifest
-from ratestudy.storage.rows import Kind, Rows
+from ratestudy.storage.rows import SIGNED_COLUMNS, Kind, Rows
 from ratestudy.study.schema import Study
 
 
-class Case(NamedTuple):
-    """A suspect in one stored column of signed errors, with its size in that column's units."""
-
-    column: str
-    epsilon: float
-    suspect: Suspect
-
-    def particles(self, study: Study) -> int:
-        """Return the n of the runs that have it."""
-        return sorted(study.sweep.particles)[self.suspect.rung]
-
-    def key(self, study: Study) -> dict[str, Any]:
-        """Return the values that its stored row has."""
-        return {
-            "column": self.column,
-            "epsilon": self.epsilon,
-            "particles": self.particles(study),
-            "time_points": study.error.time_points,
-            "path": self.suspect.path,
-            "time": self.suspect.time,
-            "coordinate": self.suspect.coordinate,
-            "is_shared": self.suspect.is_shared,
-        }
-
-
-class StoredLook(NamedTuple):
-    look: SecondLook
-    particles: int  # of the filter's further runs
+def key_of(case: Case, study: Study) -> dict[str, Any]:
+    """Return the values by which a case's stored row is known."""
+    output, *place = case.place
+    names = "particles", "path", "time", "coordinate", "is_shared"
+    settings = {"epsilon": case.epsilon, "time_points": study.error.time_points}
+    return {"column": SIGNED_COLUMNS[output]} | settings | dict(zip(names, place, strict=True))
 
 
 def stored_looks(manifest: Manifest, store: Rows) -> dict[str, list[dict[str, Any]]]:
@@ -50,11 +29,11 @@ def stored_looks(manifest: Manifest, store: Rows) -> dict[str, list[dict[str, An
     return found
 
 
-def look_at(case: Case, study: Study, rows: Iterable[dict[str, Any]]) -> StoredLook | None:
+def look_at(study: Study, rows: Iterable[dict[str, Any]], case: Case) -> TakenLook | None:
     """Return the second look at a case, if it is among these rows of its method and measure."""
-    key = case.key(study).items()
+    key = key_of(case, study).items()
     for row in rows:
         if key <= row.items():
             look = SecondLook(Result(row["result"]), row["runs"], row["recurrences"], row["note"])
-            return StoredLook(look, row["more_particles"])
+            return TakenLook(look, row["more_particles"])
     return None

@@ -4,12 +4,13 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from ratestudy.model.functions import UsersFunction, name_of
+from ratestudy.model.fields import name_of
+from ratestudy.model.functions import UsersFunction
 from ratestudy.model.model import Model
 from ratestudy.model.paths import PHYSICAL
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.model.trajectories import signal_mesh
-from ratestudy.reference.choice import ReferenceKind
+from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.study.own_models import stored_form
 from ratestudy.study.record_settings import record_digest
 from ratestudy.study.schedule import Reading
@@ -85,7 +86,7 @@ def _of_record(study: Study) -> dict[str, Any]:
 
 def _of_reference(study: Study, code: str) -> dict[str, Any]:
     """Return what a reference other than our exact ones depends on, beyond its own keys."""
-    particles, runs, _ = study.sampling()
+    particles, runs = study.reference_size
     by_kind: dict[ReferenceKind, dict[str, Any]] = {
         ReferenceKind.EXACT: {},
         ReferenceKind.PARTICLES: {"the size of the particle reference": [particles, runs]},

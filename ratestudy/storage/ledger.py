@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Integers, Mask
-from ratestudy.reference.choice import ReferenceKind
+from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.storage.identity import EXACT
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import Kind, Rows, numbers

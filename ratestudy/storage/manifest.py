@@ -13,17 +13,18 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 
 from ratestudy.errors import InputError, RatestudyError
+from ratestudy.filters.methods import Method
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.filters.protocol import Family, is_normalised
 from ratestudy.model.functions import UsersFunction
 from ratestudy.model.model import Model
 from ratestudy.model.refusals import explain
 from ratestudy.model.state_space import StateSpaceModel
-from ratestudy.reference.choice import ReferenceKind
+from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.storage.identity import EXACT, fingerprints_of, identity_of
 from ratestudy.storage.migrations import upgrade
 from ratestudy.study.fingerprints import Code, method_code, named_code, object_code
-from ratestudy.study.methods import STORED, Method
+from ratestudy.study.methods import STORED
 from ratestudy.study.metrics import MSE, metric_named, metrics_of_functions
 from ratestudy.study.own_models import AnyModel, code_behind, stored_form, stored_model
 from ratestudy.study.schema import Study

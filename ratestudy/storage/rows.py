@@ -9,19 +9,25 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ratestudy.model.functions import OBJECT_NAME
+from ratestudy.measures.trace import CORRELATION, DEVIATION, KNOWN, LOG_LIKELIHOOD, MEAN, SHAPE
+from ratestudy.model.fields import OBJECT_NAME
 from ratestudy.model.paths import REFERENCE
 from ratestudy.study.metrics import METRICS, metric_named
 from ratestudy.version import __version__
 
 RHO_POWERS = (1, 2, 4)
 # The columns of signed errors by time and coordinate, for each output of a cloud.
-OVER_TIME = {
-    "mean": "mean_errors",
-    "deviation": "deviation_errors",
-    "correlation": "correlation_errors",
+OVER_TIME_COLUMNS = {
+    MEAN: "mean_errors",
+    DEVIATION: "deviation_errors",
+    CORRELATION: "correlation_errors",
 }
 KNOWN_ERRORS = "known_errors"
+SIGNED_COLUMNS = OVER_TIME_COLUMNS | {
+    KNOWN: KNOWN_ERRORS,
+    SHAPE: "standard_errors",
+    LOG_LIKELIHOOD: "log_mass_error",
+}
 
 _TEXT, _WHOLE, _REAL, _REALS = pa.string(), pa.int64(), pa.float64(), pa.list_(pa.float64())
 _BLANKS = {_TEXT: "", _WHOLE: 0, _REAL: np.nan, _REALS: [np.nan]}
@@ -91,7 +97,10 @@ def _run_columns() -> tuple[Column, ...]:
         Column("varied", _REAL),
         Column("time_points", _WHOLE),  # 0 for a run that was not followed over time
         # When it was read, and its signed errors there, by time and then by coordinate or pair.
-        *(Column(name, _REALS) for name in ("times", *OVER_TIME.values(), "effective_sizes")),
+        *(
+            Column(name, _REALS)
+            for name in ("times", *OVER_TIME_COLUMNS.values(), "effective_sizes")
+        ),
         Column("note", _TEXT),  # why it could be read only at the horizon
         Column("unread_seconds", _REAL),  # on a few paths, the time of a run that is not followed
         Column("hardest_step", _REAL),  # the largest term of σ²

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from ratestudy.study.methods import Method
+from ratestudy.filters.methods import Method
 from ratestudy.study.packages import Package, own_package
 from ratestudy.study.sources import (
     digest,

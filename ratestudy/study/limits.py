@@ -3,15 +3,16 @@
 from pathlib import Path
 
 from ratestudy.errors import InputError
-from ratestudy.filters.protocol import POPULATION_CAP
-from ratestudy.measures.rule import MAX_DIMENSION
-from ratestudy.model.core import ModelCore
+from ratestudy.filters.bootstrap import POPULATION_CAP
+from ratestudy.measures.measure import MAX_DIMENSION
+from ratestudy.measures.trace import LOG_LIKELIHOOD, MEAN
+from ratestudy.model.core import ModelCore, check_steps
 from ratestudy.model.model import Model
 from ratestudy.model.observations import MAX_STEPS, Observations
-from ratestudy.reference.choice import ReferenceKind
-from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN, METRICS, MSE
+from ratestudy.reference.protocol import ReferenceKind
+from ratestudy.study.metrics import METRICS, MSE
 from ratestudy.study.schedule import Reading
-from ratestudy.study.schema import Setup, Study
+from ratestudy.study.schema import Study
 from ratestudy.study.sweep import EVEN, Sweep
 from ratestudy.study.vary import HORIZON, is_of_model
 from ratestudy.wording import listed
@@ -23,14 +24,6 @@ MAX_NORM_VALUES = 2**25  # one run's transforms then take 512 MB
 _EXACT_STEPS = {1: 4096, 2: 2048, 3: 512}
 _MOST_EXACT_PATHS = {1: 64, 2: 64, 3: 32}
 _FEWEST_EXACT_PATHS = 16  # fewer would add little to a verdict
-
-
-def check_steps(setup: Setup, epsilon: float, key: str = "sweep.epsilon") -> None:
-    if not (steps := setup.model.horizon / epsilon) <= MAX_STEPS:
-        raise InputError(
-            f"{setup.file}: {key}: model.horizon / epsilon is {steps:.3g} steps, "
-            f"past the limit of {MAX_STEPS:,}"
-        )
 
 
 def check_record_steps(model: ModelCore, observed: Observations, file: Path | str) -> None:
@@ -47,7 +40,7 @@ def check_record_steps(model: ModelCore, observed: Observations, file: Path | st
 def check_sizes(study: Study) -> None:
     sweep = study.sweep
     if not sweep.record:
-        check_steps(study, min(sweep.epsilon))
+        check_steps(study.model, min(sweep.epsilon), f"{study.file}: sweep.epsilon")
 
     def at_most(key: str, size: float, limit: int, what: str) -> None:
         if size > limit:
@@ -68,7 +61,7 @@ def check_reference(study: Study) -> None:
     """Refuse a reference that cannot serve the model, or the rest of the study."""
     kind = study.reference_kind
     try:
-        study.references()
+        study.make_reference()
     except InputError as error:
         key = "reference.method" if kind is ReferenceKind.OWN else "model"
         raise InputError(f"{study.file}: {key}: {error}") from error

@@ -11,16 +11,17 @@ from ratestudy.arrays import Complexes, Floats, Mask
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.rule import NormRule
 from ratestudy.measures.standard import Standard
+from ratestudy.measures.trace import LOG_LIKELIHOOD, MEAN
 from ratestudy.model.core import ModelCore
 from ratestudy.study.schedule import Reading, Schedule
 
 # Past exp(±this) the square of a mass leaves the range of a double.
 LARGEST_LOG_MASS = 300
-LOG_LIKELIHOOD, MEAN, MSE = "log-likelihood", "mean", "mse"
+MSE = "mse"
 
 
 @dataclass(frozen=True)
-class Errors:
+class TransformErrors:
     """The transforms of several runs' errors, at the nodes of `rule`."""
 
     rule: NormRule
@@ -44,15 +45,16 @@ class Errors:
 class Metric:
     """A run's squared error, as a function of its cloud and the exact filter at the horizon.
 
-    That function is `of_cloud`, or the user's. A metric that needs only transforms gives `reduce`
-    instead, which measures many runs at once, and may read other times. With `slots` it gives
-    several values for each run, of which the one with the largest mean over runs counts, after
-    division by `divisors`. `mse` has neither, since it is measured as a run is followed over time.
+    That function is `of_cloud`, given γ, or the user's. A metric that needs only transforms gives
+    `reduce` instead, which measures many runs at once, and may read other times. With `slots` it
+    gives several values for each run, of which the one with the largest mean over runs counts,
+    after division by `divisors`. `mean` and `mse` have neither, since they come from a run's
+    moments.
     """
 
     name: str
     reads: Reading
-    reduce: Callable[[Errors], Floats] | None
+    reduce: Callable[[TransformErrors], Floats] | None
     label: str  # of an axis, in words, with {} for "RMS" or "typical"
     formula: str = ""  # for a caption
     normalised: bool = False  # so that a method needs no mass
@@ -60,7 +62,7 @@ class Metric:
     slots: bool = False
     divisors: Callable[[Schedule], Floats] | None = None
     weights: Callable[[NormRule], Floats] = attrgetter("weights")  # how much each node counts
-    of_cloud: Callable[[Standard, AtomicMeasure], float] | None = None
+    of_cloud: Callable[[Standard, AtomicMeasure, float], float] | None = None
     needs_norm: bool = True  # which exists only in a few dimensions
 
     @property
@@ -103,7 +105,7 @@ class Metric:
         return (self.name, self.coarse_column) if self.maximised_within_runs else (self.name,)
 
 
-def measure_all(errors: Errors) -> dict[str, Floats]:
+def measure_all(errors: TransformErrors) -> dict[str, Floats]:
     """Return the columns of all that the transforms give, which a study may ask for later."""
     coarse = replace(errors, coarse=True)
     found = {}
@@ -115,7 +117,7 @@ def measure_all(errors: Errors) -> dict[str, Floats]:
     return found
 
 
-def _increments(errors: Errors) -> Floats:
+def _increments(errors: TransformErrors) -> Floats:
     schedule = errors.schedule
     values = errors.unnormalised
     starts = schedule.places(pair.start for pair in schedule.increments)
@@ -123,7 +125,7 @@ def _increments(errors: Errors) -> Floats:
     return errors.rule.squared_norm(values[:, ends] - values[:, starts])
 
 
-def _largest_increment(errors: Errors) -> Floats:
+def _largest_increment(errors: TransformErrors) -> Floats:
     scaled = np.ascontiguousarray(errors.on_grid * np.sqrt(errors.rule.weights)).view(float)
     return np.array(
         [
@@ -133,7 +135,7 @@ def _largest_increment(errors: Errors) -> Floats:
     )
 
 
-def _test_functions(errors: Errors) -> Floats:
+def _test_functions(errors: TransformErrors) -> Floats:
     return np.ascontiguousarray(errors.normalised[:, errors.rule.tests]).view(float) ** 2
 
 
@@ -225,7 +227,6 @@ METRICS = {
             "√E|mean of πⁿ - mean of π|² at the horizon, in the reference's standard deviations",
             normalised=True,
             weights=_at_probes,
-            of_cloud=Standard.squared_error_of_centre,
             needs_norm=False,
         ),
         Metric(

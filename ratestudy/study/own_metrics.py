@@ -11,7 +11,8 @@ from pydantic import PlainSerializer, PlainValidator
 from ratestudy.errors import InputError
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.standard import Standard
-from ratestudy.model.functions import OBJECT_NAME, call
+from ratestudy.model.fields import OBJECT_NAME
+from ratestudy.model.functions import call
 from ratestudy.study.metrics import METRICS
 from ratestudy.study.usercode import GivenFunction, as_written
 from ratestudy.wording import suggestion
@@ -21,6 +22,7 @@ def squared_error(function: Callable[..., Any], cloud: AtomicMeasure, standard: 
     """Call the user's metric on the two normalised filters. An extinct run has none to give it."""
     if cloud.extinct:
         return math.inf
+    assert standard.exact is not None
     # Other runs and metrics go on to use both.
     filters = copy.deepcopy((cloud.normalised(), standard.exact.normalised()))
     error = call(function, "metric", *filters)

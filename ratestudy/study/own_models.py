@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 from pydantic import SerializationInfo, ValidationInfo, WrapSerializer, WrapValidator
 
 from ratestudy.errors import InputError
+from ratestudy.model.fields import OBJECT_NAME, name_of, own_copies
 from ratestudy.model.four_functions import FourFunctions
-from ratestudy.model.functions import OBJECT_NAME, name_of, own_copies
-from ratestudy.model.global_generators import fixed_globals
 from ratestudy.model.model import Model
 from ratestudy.model.problem import Form
+from ratestudy.model.randomness import fixed_globals
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.study.methods import STORED, as_json
 from ratestudy.study.usercode import NamedFunction, UserCode

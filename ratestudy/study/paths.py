@@ -1,11 +1,10 @@
-"""The observations on each of a study's paths."""
+"""A study's data sets."""
 
 from collections.abc import Callable
 
-from ratestudy.model.observations import Observations
-from ratestudy.model.paths import SamplePath
+from ratestudy.model.paths import DataSet, SamplePath
+from ratestudy.model.randomness import generator
 from ratestudy.study.schema import Study
-from ratestudy.study.seeds import generator
 
 
 def sample_path(study: Study, path: int) -> SamplePath:
@@ -13,8 +12,13 @@ def sample_path(study: Study, path: int) -> SamplePath:
     return SamplePath(study.model, study.sweep.epsilon, rng, any_horizon=study.sweep.varies_horizon)
 
 
-def observer(study: Study, path: int) -> Callable[[float, str], Observations]:
-    """Return what gives a path's observations at an ε and under a measure: the record, if any."""
-    if (observed := study.observed) is None:
-        return sample_path(study, path).observe
-    return lambda epsilon, measure: observed
+def data_sets_on(study: Study, path: int) -> Callable[[float, str], DataSet]:
+    """Return what gives a path's data set at an ε and under a measure: the record, if any."""
+    real = study.observed
+    observe = (lambda epsilon, measure: real) if real else sample_path(study, path).observe
+
+    def data_set(epsilon: float, measure: str) -> DataSet:
+        record = study.model.problem.bind(observe(epsilon, measure))
+        return DataSet(record, study.seed, measure, path, is_real=bool(real))
+
+    return data_set

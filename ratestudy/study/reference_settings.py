@@ -5,21 +5,16 @@ from typing import Annotated, Any
 
 from pydantic import PlainSerializer, PlainValidator, model_validator
 
-from ratestudy.filters.protocol import POPULATION_CAP
+from ratestudy.filters.bootstrap import POPULATION_CAP
 from ratestudy.model.fields import Spec, number, whole
-from ratestudy.model.functions import OBJECT_NAME
-from ratestudy.reference.choice import AUTO, METHODS
+from ratestudy.reference.choice import METHODS, checked_method
+from ratestudy.reference.protocol import AUTO
 from ratestudy.study.usercode import GivenFunction, UserCode, as_written, function_of
-from ratestudy.wording import suggestion
 
 
 def _as_method(entry: Any) -> str:
-    if isinstance(entry, str) and (entry in METHODS or OBJECT_NAME.fullmatch(entry)):
-        return entry
-    if callable(entry):
-        return GivenFunction.of(entry)
-    own = 'or name your own exact filter as "module:function"'
-    raise ValueError(f"{entry!r} is not known: {suggestion(entry, METHODS)}, {own}")
+    method = checked_method(entry)
+    return GivenFunction.of(method) if callable(method) else method
 
 
 ReferenceMethod = Annotated[str, PlainValidator(_as_method), PlainSerializer(as_written)]

@@ -1,14 +1,12 @@
 """The keys of a study file."""
 
-import math
-from collections.abc import Sequence
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from ratestudy.filters.plain import PlainFilter
-from ratestudy.filters.protocol import POPULATION_CAP, check_reads
-from ratestudy.measures.rule import MAX_DIMENSION
+from ratestudy.filters.bootstrap import POPULATION_CAP
+from ratestudy.measures.measure import MAX_DIMENSION
+from ratestudy.measures.trace import LOG_LIKELIHOOD, MEAN
 from ratestudy.model.fields import (
     Finite,
     NonNegative,
@@ -18,24 +16,23 @@ from ratestudy.model.fields import (
     number,
     whole,
 )
-from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
-from ratestudy.reference.choice import AUTO, METHODS, ReferenceKind, kind_of, references_for
-from ratestudy.reference.particles import RUNS_ON_A_RECORD, TIMES_LARGER, Sampling
-from ratestudy.reference.protocol import Reference
+from ratestudy.reference.choice import METHODS, kind_of, reference_for, usual_tolerance
+from ratestudy.reference.particles import RUNS_ON_A_RECORD
+from ratestudy.reference.protocol import AUTO, Reference, ReferenceKind
 from ratestudy.study import metrics
-from ratestudy.study.metrics import LOG_LIKELIHOOD, MEAN, Metric
+from ratestudy.study.metrics import Metric
 from ratestudy.study.own_metrics import MetricEntry, distinct_metrics
 from ratestudy.study.own_models import AnyModel, is_state_space
 from ratestudy.study.reference_settings import ReferenceSettings
 from ratestudy.study.schedule import Reading, Schedule, followed_steps
-from ratestudy.study.seeds import generator
 from ratestudy.study.sweep import Sweep, one_of
-from ratestudy.study.usercode import AnyFilter, UserCode
+from ratestudy.study.usercode import UserCode
 from ratestudy.study.vary import at_value
 from ratestudy.wording import suggestion
 
 METRICS = tuple(metrics.METRICS)
+_TIMES_LARGER = 16  # a particle reference is than the largest n, so it adds 1/16 to a variance
 VERDICTS = ("consistent", "contradicted", "inconclusive", "not-applicable")
 
 
@@ -187,18 +184,9 @@ class Study(Setup):
         return self
 
     @property
-    def needed_tolerance(self) -> float:
-        """What keeps the reference's error below 1% of a filter's, which is about 1/√n or more."""
-        return 0.003 / math.sqrt(self.sweep.most_particles)
-
-    @property
     def tolerance(self) -> float:
         """The error that an exact reference may have, in the norm, as a share of its mass."""
-        needed = self.needed_tolerance
-        # More digits cost little on a line, unless the noise may vanish at a boundary.
-        model = self.model
-        is_cheap = isinstance(model, Model) and model.d1 == 1 and model.signal.has_constant_noise
-        return self.reference.tolerance or (min(needed, 1e-6) if is_cheap else needed)
+        return self.reference.tolerance or usual_tolerance(self.model, self.sweep.most_particles)
 
     @property
     def reference_kind(self) -> ReferenceKind:
@@ -226,20 +214,18 @@ class Study(Setup):
     def has_reference(self) -> bool:
         return self.reference_kind is not ReferenceKind.NONE
 
-    def sampling(self, *coordinates: str | int | float) -> Sampling:
-        """Return the size of a particle reference, and its seeds for these coordinates."""
+    @property
+    def reference_size(self) -> tuple[int, int]:
+        """The particles in each run of a particle reference, and its runs on each data set."""
         sweep = self.sweep
-        usual = min(TIMES_LARGER * sweep.most_particles, POPULATION_CAP)
-        return Sampling(
-            particles=self.reference.particles or usual,
-            runs=RUNS_ON_A_RECORD if sweep.record else max(sweep.replicates, 2),
-            rng_of=lambda run: generator(self.seed, "reference", *coordinates, run),
-        )
+        usual = min(_TIMES_LARGER * sweep.most_particles, POPULATION_CAP)
+        runs = RUNS_ON_A_RECORD if sweep.record else max(sweep.replicates, 2)
+        return self.reference.particles or usual, runs
 
-    def references(self, *coordinates: str | int | float) -> Sequence[Reference]:
-        """Return those that may serve. The coordinates seed one that is made of particles."""
+    def make_reference(self) -> Reference:
+        """Raises InputError if it cannot serve the model."""
         method = self.reference.resolved(self.code) if self.has_reference else ReferenceKind.NONE
-        return references_for(self.model, method, self.tolerance, self.sampling(*coordinates))
+        return reference_for(self.model, method, self.tolerance, *self.reference_size)
 
     @property
     def observed(self) -> Observations | None:
@@ -250,13 +236,6 @@ class Study(Setup):
         if self.observed:
             return self.model.final_readout(self.observed)
         return Readout.at(self.model.horizon, epsilon)
-
-    def check_serves(self, method: AnyFilter, epsilon: float) -> None:
-        """Raises InputError if a method cannot take this study's observations at `epsilon`."""
-        if isinstance(method, PlainFilter):
-            method.check_suits(self.last_readout(epsilon), epsilon, self.observed)
-        elif self.observed:
-            check_reads(method, self.observed)
 
     @property
     def follows_time(self) -> bool:
@@ -275,6 +254,12 @@ class Study(Setup):
             time = self.observed.time_of(seen) if self.observed else seen * epsilon
             readouts.add(Readout(time, seen))
         return sorted(readouts)
+
+    def observation_readouts(self, epsilon: float) -> list[Readout]:
+        """Return the instant just after each observation."""
+        if self.observed:
+            return self.observed.readouts
+        return [Readout(k * epsilon, k) for k in range(1, self.last_readout(epsilon).seen + 1)]
 
     def schedule(self, epsilon: float) -> Schedule:
         error = self.error

@@ -7,7 +7,8 @@ from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
-from ratestudy.filters.protocol import POPULATION_CAP
+from ratestudy.filters.bootstrap import POPULATION_CAP
+from ratestudy.filters.methods import Method
 from ratestudy.model.fields import (
     Epsilon,
     NotEmpty,
@@ -17,14 +18,13 @@ from ratestudy.model.fields import (
     number,
     whole,
 )
-from ratestudy.model.paths import MEASURES, PHYSICAL
-from ratestudy.study.methods import Method, MethodEntry, distinct_methods
+from ratestudy.model.paths import MEASURES, MOST_PATHS, PHYSICAL
+from ratestudy.study.methods import MethodEntry, distinct_methods
 from ratestudy.study.record_settings import RecordSettings, with_runs_as_paths
 from ratestudy.study.vary import HORIZON, SET, Vary, is_of_model, setting_of
 from ratestudy.wording import suggestion
 
 EVEN, BY_MASS = "even", "by-mass"
-MOST_PATHS = 100_000
 LARGEST_BATCH = 2**20  # particles; a larger one saves no more time
 
 

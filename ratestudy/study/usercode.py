@@ -5,9 +5,9 @@ Modules beside the study file travel to the workers as files, so workers need no
 
 import importlib
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from importlib.machinery import PathFinder
 from pathlib import Path
@@ -16,21 +16,12 @@ from typing import Any
 from pydantic import SerializationInfo
 
 from ratestudy.errors import InputError
-from ratestudy.filters.catalogue import METHODS
-from ratestudy.filters.plain import PlainFilter
-from ratestudy.filters.protocol import Filter
-from ratestudy.model.functions import name_in_python, own_copies
-from ratestudy.model.global_generators import fixed_globals
+from ratestudy.model.fields import name_in_python
+from ratestudy.model.randomness import fixed_globals
 from ratestudy.study.importing import Importer
 from ratestudy.study.packages import Package
 from ratestudy.study.sources import is_library, top_of
-from ratestudy.wording import suggestion
 
-AnyFilter = Filter | PlainFilter
-NOT_A_FILTER = (
-    "is not a filter: give a function f(observations, particles, rng), a subclass of "
-    "SelectionFilter, or an object with run()"
-)
 _STUDY_MODULES = Importer()
 
 
@@ -65,10 +56,6 @@ class UserCode:
                 raise InputError(f"{error.filename}, line {error.lineno}: {error.msg}") from error
             except (Exception, SystemExit) as error:
                 raise InputError(f"cannot load {name}: {error!r}") from error
-
-    def method(self, name: str, parameters: Mapping[str, Any] | None = None) -> AnyFilter:
-        found = METHODS[name] if name in METHODS else self.load(name)
-        return configured(name, found, parameters or {})
 
     def packages_behind(self, name: str) -> list[Package]:
         """Return the packages here that an object is in or imports, directly or not."""
@@ -129,48 +116,6 @@ def as_written(name: str, info: SerializationInfo) -> Any:
     if isinstance(name, GivenFunction) and not info.mode_is_json():
         return name.function
     return str(name)
-
-
-def configured(name: str, found: Any, parameters: Mapping[str, Any]) -> AnyFilter:
-    """Make a filter from its class, a dataclass with other values, or a plain function."""
-    if callable(found) and not (isinstance(found, type | Filter) or is_dataclass(found)):
-        return _plain(name, found, parameters)
-    if parameters and not isinstance(found, type):
-        _check_fields(name, found, parameters)
-    made = _created(name, found, parameters)
-    if isinstance(made, Filter):
-        return made
-    if not callable(made):
-        raise InputError(f"{name} {NOT_A_FILTER}")
-    return _plain(name, made, {})
-
-
-def _check_fields(name: str, instance: Any, parameters: Mapping[str, Any]) -> None:
-    if not is_dataclass(instance):
-        raise InputError(f"{name} takes no parameters: name its class, or make it a dataclass")
-    known = [field.name for field in fields(instance) if field.init]
-    for key in parameters.keys() - known:
-        raise InputError(f"{name} has no parameter {key}: {suggestion(key, known)}")
-
-
-def _created(name: str, found: Any, parameters: Mapping[str, Any]) -> Any:
-    """Return an instance of a class, or a copy of an instance, with these parameters."""
-    try:
-        if isinstance(found, type):
-            return found(**own_copies(parameters))
-        return replace(found, **own_copies(parameters)) if parameters else found
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error
-    except Exception as error:
-        how = f"with {', '.join(parameters)}" if parameters else "without arguments"
-        raise InputError(f"cannot create {name} {how}: {error!r}") from error
-
-
-def _plain(name: str, function: Any, parameters: Mapping[str, Any]) -> PlainFilter:
-    try:
-        return PlainFilter(function, parameters)
-    except InputError as error:
-        raise InputError(f"{name} {error}") from None
 
 
 def _package_in(folder: Path, top: str) -> Package | None:

@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel, ValidationError
 
 from ratestudy.errors import InputError
+from ratestudy.filters.methods import AnyFilter, Method
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.model.refusals import explain
 from ratestudy.model.state_space import StateSpaceModel
-from ratestudy.study.methods import Method
 from ratestudy.study.own_models import AnyModel, with_parameters
 from ratestudy.study.schema import Study
-from ratestudy.study.usercode import AnyFilter
 from ratestudy.study.vary import HORIZON, SET, is_of_model, parts_of
 from ratestudy.wording import suggestion
 

@@ -21,16 +21,24 @@ from ratestudy.model.core import ModelCore, over_record, signal_steps
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
 from ratestudy.model.problem import FOR_SOLVERS, Record
-from ratestudy.reference.choice import AUTO, exact_references, first_that_answers
 from ratestudy.reference.fixed_grid import refine_fixed_grids
 from ratestudy.reference.grid import Grid
+from ratestudy.reference.protocol import AUTO
 from ratestudy.reference.quadrature import refine_passes
 from ratestudy.reference.refinement import affordable_grid, check_tolerance, finer, refine
-from ratestudy.reference.solvers import Fourier, Kalman, Quadrature, Solver
+from ratestudy.reference.solvers import (
+    Fourier,
+    Kalman,
+    Quadrature,
+    Solver,
+    first_that_answers,
+    solvers_for,
+)
 from ratestudy.reference.widening import covering
 from ratestudy.theory import backward
 
 DEFAULT_TOLERANCE = 1e-4
+MOST_STEPS_ON_A_RECORD = 200_000  # for which a study or a check computes the terms
 _FEW_DIGITS = 1e-3
 _FOURIER_SOLVES = 12  # a step forwards and backwards, in steps of the reference
 _KALMAN_SHARE = 1 / 3  # of a step on a small grid
@@ -116,7 +124,7 @@ def _terms(
             return _by_quadrature(model, record, tolerance, is_simulated)
         return backward.by_kalman(model, record)
 
-    logs = first_that_answers(exact_references(model, method, tolerance), log_ratios)
+    logs = first_that_answers(solvers_for(model, method, tolerance), log_ratios)
     with np.errstate(over="ignore"):
         return np.expm1(np.maximum(logs, 0))
 

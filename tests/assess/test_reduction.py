@@ -13,12 +13,12 @@ from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
 from tests.support import cli, results_of, write_study
 
-OVER_TIME = {"error.metrics": ["sup-rms"], "sweep.methods": ["weighted", "branching"]}
+OVER_TIME_COLUMNS = {"error.metrics": ["sup-rms"], "sweep.methods": ["weighted", "branching"]}
 
 
 def test_the_worst_time_is_that_of_the_raw_rows(tmp_path):
     changes = {"sweep.batch": 64, "sweep.allocation": "by-mass", "sweep.paths": 5}
-    results = results_of(tmp_path, OVER_TIME | changes)
+    results = results_of(tmp_path, OVER_TIME_COLUMNS | changes)
     rows = pd.read_parquet(tmp_path / "out/rows/runs").set_index(["method", "epsilon", "particles"])
     assert len(results.time_grid) == 8
     for cell in results.time_grid.itertuples():
@@ -30,8 +30,8 @@ def test_the_worst_time_is_that_of_the_raw_rows(tmp_path):
 
 
 def test_what_is_held_follows_the_stored_paths_and_is_estimated(tmp_path):
-    results_of(tmp_path, OVER_TIME)
-    planned = write_study(tmp_path, OVER_TIME | {"sweep.paths": 100_000})
+    results_of(tmp_path, OVER_TIME_COLUMNS)
+    planned = write_study(tmp_path, OVER_TIME_COLUMNS | {"sweep.paths": 100_000})
     store = Store(tmp_path / "out")
     reduced = reduce_rows(Ledger.scan(Manifest.of(rs.load_study(planned)), store), store)
     held = sum(column.nbytes for column in reduced.columns.values())

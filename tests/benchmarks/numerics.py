@@ -7,9 +7,9 @@ from scipy.stats import levy_stable
 
 import ratestudy as rs
 from ratestudy.model.problem import FOR_SOLVERS
-from ratestudy.reference.choice import exact_references, solution_of
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.recursion import Recursion
+from ratestudy.reference.solvers import solution_of, solvers_for
 from tests.benchmarks.common import model, record, seconds
 from tests.reference.test_hard_records import HARD, measured, noisy_walk, walk
 from tests.support import DOUBLE_WELL, GIVEN, diffusion, model_in
@@ -102,7 +102,7 @@ def hard_records():
         problem = walk(*parts).model_copy(update={"horizon": len(values)})
         observed = problem.problem.bind(measured(values), FOR_SOLVERS)
         readouts = [rs.Readout(k, k) for k in range(1, len(values) + 1)]
-        solve = partial(solution_of, exact_references(problem, "grid", 1e-6), observed, readouts)
+        solve = partial(solution_of, solvers_for(problem, "grid", 1e-6), observed, readouts)
         taken = seconds(lambda solve=solve: list(solve().measures), 3)
         yield {"case": name, "measurements": len(values), "seconds": taken}
 

@@ -15,7 +15,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import numpy as np
 
 import ratestudy as rs
-from ratestudy.assess.causes import Kind
+from ratestudy.check.causes import Kind
 from ratestudy.study.templates import TEMPLATES
 from tests.calibration import kinds
 from tests.calibration.models import draw_model, pick

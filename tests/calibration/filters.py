@@ -114,7 +114,7 @@ def draw_case(seed, place):
 def score_case(case, folder):
     tally = Tally()
     # The likelihood's exact variance on each path is not scored, and can be most of the time.
-    with patch("ratestudy.execution.path_runs._MOST_STEPS_ON_A_PATH", 0):
+    with patch("ratestudy.execution.path_columns._MOST_STEPS_ON_A_PATH", 0):
         results = run(case.study, folder / "study")
     judged = results.verdicts.query("verdict != 'not-applicable'")
     for row in judged.query("claim == 'converges'").itertuples():

@@ -9,11 +9,21 @@ import math
 import numpy as np
 
 import ratestudy as rs
-from ratestudy.measures.moments import Moments, Scale
-from ratestudy.measures.standard import Standard
-from ratestudy.reference.choice import exact_references, solution_of
+from ratestudy.check.evidence import Limits, output_of
+from ratestudy.measures.atomic import Batch
+from ratestudy.measures.trace import (
+    LOG_LIKELIHOOD,
+    OVER_TIME,
+    SHAPE,
+    Moments,
+    ReadoutPlan,
+    Trace,
+    errors_of,
+)
+from ratestudy.model.paths import DataSet
+from ratestudy.reference.exact import Exact
 from ratestudy.stats import convergence as rule
-from ratestudy.stats.outputs import Output, Signed
+from ratestudy.stats.outputs import Signed
 from tests.calibration.bugs import Bootstrap
 from tests.calibration.filters import DESIGN
 from tests.calibration.models import draw_model, hard_model, pick
@@ -30,7 +40,6 @@ FILTERS = {
 }
 SIZES = np.array(DESIGN["particles"])
 _TOLERANCE = 1e-5
-_SHIFT_ON_WAVES = 0.3
 
 
 def _model(rng, index):
@@ -48,11 +57,8 @@ def _model(rng, index):
             return model.model_copy(update={"horizon": steps * epsilon}), epsilon
 
 
-def _errors(method, model, observed, exact, last, n, rng):
-    """Return each output's errors, by run, time and coordinate.
-
-    `exact` has the exact moments at each time, and `last` the exact coordinates at the end.
-    """
+def _errors(method, model, observed, target, n, rng):
+    """Return each output's errors, by run, time and coordinate."""
     runs = DESIGN["replicates"]
     means, covariances = [], []
     for step in method.steps(model, observed, n, runs, rng):
@@ -60,14 +66,14 @@ def _errors(method, model, observed, exact, last, n, rng):
         means.append((weights[:, None] @ x)[:, 0])
         offsets = x - means[-1][:, None]
         covariances.append((weights[:, None] * offsets.swapaxes(1, 2)) @ offsets)
-    moments = Moments(np.swapaxes(means, 0, 1), np.swapaxes(covariances, 0, 1))
-    signed = moments.errors(exact, Scale.of(exact, model))
-    errors = dict(zip(("mean", "deviation", "correlation"), signed, strict=True))
     labels = np.repeat(np.arange(runs), n)
-    tracking = last.tracking(x.reshape(runs * n, -1), weights.ravel(), labels, runs)
-    errors["shape"] = tracking.standard_errors[:, None] / _SHIFT_ON_WAVES
-    errors["likelihood"] = (total - last.exact.log_mass)[:, None, None]
-    return {name: values for name, values in errors.items() if values.size}
+    trace = Trace(
+        log_likelihoods=total[:, None] + observed.log_offsets[-1],
+        moments=Moments(np.swapaxes(means, 0, 1), np.swapaxes(covariances, 0, 1)),
+        clouds=Batch(x.reshape(runs * n, -1), labels, weights.ravel(), np.zeros(runs)),
+    )
+    signed = errors_of(trace, target, ReadoutPlan(observed.readouts[-1:], observed.readouts)).signed
+    return {name: signed[name] for name in (*OVER_TIME, SHAPE, LOG_LIKELIHOOD) if name in signed}
 
 
 def _judged(model, epsilon, rng):
@@ -75,30 +81,22 @@ def _judged(model, epsilon, rng):
     found = {name: [] for name in FILTERS}
     for _ in range(DESIGN["paths"]):
         observed = rs.SamplePath(model, [epsilon], rng).observe(epsilon)
-        solvers = exact_references(model, "auto", _TOLERANCE)
-        filters = list(
-            solution_of(solvers, model.problem.bind(observed), observed.readouts).measures
-        )
-        exact = Moments(*map(np.array, zip(*(each.moments() for each in filters), strict=True)))
-        known = observed, exact, Standard(filters[-1], -5)
+        record = model.problem.bind(observed)
+        plan = ReadoutPlan(record.readouts[-1:], record.readouts, has_clouds=True)
+        data = DataSet(record, 0, "physical", 0, is_real=True)
+        (target,) = Exact(model, "auto", _TOLERANCE).targets(data, plan)
         for name, method in FILTERS.items():
-            found[name].append([_errors(method, model, *known, n, rng) for n in SIZES])
+            found[name].append([_errors(method, model, record, target, n, rng) for n in SIZES])
     return {name: rule.judge(SIZES * 1.0, _outputs(paths)) for name, paths in found.items()}
 
 
 def _outputs(paths):
     outputs = {}
+    limits = Limits(solver_error=0.0, steps=1, particles=SIZES[-1], has_discrete_states=False)
     for name in paths[0][0]:
         errors = np.array([[each[name] for each in path] for path in paths])
-        outputs[name] = Output(
-            log_errors_over_times(errors),
-            Signed.of(errors),
-            slowest=rule.ROOT_N if name == "mean" else rule.FALLING,
-            most_scatter=rule.PRECISE_LIKELIHOOD
-            if name == "likelihood"
-            else rule.PRECISE_POSTERIOR,
-            guard=outputs["mean"] if name in ("deviation", "correlation") else None,
-        )
+        logs = log_errors_over_times(errors)
+        outputs[name] = output_of(name, logs, Signed.of(errors), outputs, limits)
     return outputs
 
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import ratestudy as rs
 from ratestudy.measures.standard import Standard
+from ratestudy.measures.trace import moments_of
 from ratestudy.stats.medians import root_medians
 from ratestudy.wording import rounded
 from tests.support import (
@@ -20,6 +21,7 @@ from tests.support import (
     linear,
     model,
     results_of,
+    standard_of,
     write_study,
 )
 
@@ -135,9 +137,11 @@ def test_rescaling_shifting_and_rotating_change_nothing(size, aspect, angle, lev
             sensors=[rs.LinearSensor(gain=gain, offset=-gain @ shift)],
         )
         exact = rs.solve_reference(problem, observed, method="auto" if on_grid else "kalman")
-        standard = Standard(exact, gamma=-5)
+        standard = standard_of(exact)
         cloud = rs.AtomicMeasure(points @ matrix.T + shift, weights)
-        return standard.squared_error_of_centre(cloud), standard.squared_distance(cloud)
+        return (standard.scores(cloud.moments()[0]) ** 2).sum(), standard.squared_distance(
+            cloud, -5
+        )
 
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     matrix = 10**size * turn @ np.diag([1, 3**aspect])
@@ -162,12 +166,13 @@ def test_a_whole_study_is_the_same_in_any_units(alpha, metrics, tmp_path):
 
 def test_with_jumps_the_quartiles_set_the_scale():
     cauchy = model(1, (0.5, 0.5), prior=rs.PointPrior(location=3), sensors=[bump(height=1e-9)])
-    standard = Standard(rs.solve_reference(cauchy, GIVEN), gamma=-5)
+    exact = rs.solve_reference(cauchy, GIVEN)
+    standard = Standard(exact, *moments_of(exact, cauchy.problem), heavy_tailed=True)
     assert standard.scores(np.array([[2.0], [4.0]])).ravel() == pytest.approx(
         [-0.67449, 0.67449], 1e-4
     )
     cloud = rs.AtomicMeasure([[-1e9], [4.0], [5.0]], 1.0)
-    assert standard.squared_error_of_centre(cloud) == pytest.approx(0.67449**2, rel=1e-3)
+    assert moments_of(cloud, cauchy.problem).means == pytest.approx([4.0])
 
 
 @pytest.mark.parametrize("batch", [{}, {"sweep.batch": 64}], ids=["one by one", "batched"])

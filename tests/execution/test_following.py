@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import ratestudy as rs
 from ratestudy.filters.driver import run_with_moments, without_compiling
 from ratestudy.filters.protocol import snapshots_of
-from ratestudy.model.observations import Glance
+from ratestudy.model.observations import PassiveReadout
 from ratestudy.reference.kalman import kalman_filters
 from ratestudy.study.schedule import followed_steps
 from tests.calibration.trial import run
@@ -136,7 +136,7 @@ def test_the_steps_that_are_followed(steps, time_points):
 def test_moments_without_clouds_are_those_of_the_clouds(method, is_in_numpy):
     problem = PLANE.model_copy(update={"sensors": (bump([2, -1], width=3, height=2.5),)})
     observed = rs.SamplePath(problem, [1], np.random.default_rng(2)).observe(1)
-    readouts = [Glance(1, 1), Glance(2, 2), Glance(6, 6), rs.Readout(9, 9)]
+    readouts = [PassiveReadout(1, 1), PassiveReadout(2, 2), PassiveReadout(6, 6), rs.Readout(9, 9)]
     compiled = rs.METHODS[method]
     followed = without_compiling(compiled) if is_in_numpy else compiled
     job = problem, observed, 300

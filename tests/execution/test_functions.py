@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import ratestudy as rs
-from ratestudy.study.seeds import seeded_globals
+from ratestudy.model.randomness import seeded_globals
 from tests import functions
 from tests.functions import MODEL, bootstrap, kalman, only_likelihood, only_means, pair
 from tests.support import ROOT, cli, fill, model, write_study

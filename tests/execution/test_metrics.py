@@ -5,9 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ratestudy as rs
-from ratestudy.execution.exact_traces import ExactTraces
 from ratestudy.execution.measuring import Measurer
-from ratestudy.measures.standard import Standard
+from ratestudy.execution.reading_rule import reading_rule
+from ratestudy.filters.clouds import CloudFilter
+from ratestudy.model.paths import DataSet
 from ratestudy.study import metrics
 from ratestudy.study.schedule import Reading
 from ratestudy.study.schema import METRICS
@@ -41,14 +42,14 @@ def test_every_metric_is_what_the_library_gives_for_the_same_run(rng):
     prior = rs.NormalPrior(mean=0.5, std=1)
     problem, epsilon, method = model(horizon=0.9, prior=prior), 0.125, rs.METHODS["branching"]
     observed = rs.SamplePath(problem, [epsilon], rng).observe(epsilon)
-    measurer = Measurer(study_of(problem, time_points=4), epsilon)
-    trace = (
-        ExactTraces(measurer.study, measurer.schedule, measurer.rule).solver([observed])(0).trace
-    )
-    (readings,) = measurer.run(
-        method, observed, 30, 1, np.random.default_rng(0), Standard(trace.last, -5)
-    )
-    row = {name: values[0] for name, values in measurer.columns(readings, trace).items()}
+    study = study_of(problem, time_points=4)
+    measurer = Measurer(study, epsilon, reading_rule(study))
+    record = problem.problem.bind(observed)
+    (target,) = study.make_reference().targets(DataSet(record, 0, "physical", 0), measurer.plan)
+    runner = CloudFilter(lambda: method)
+    (trace,) = runner.traces(problem, record, 30, 1, np.random.default_rng(0), measurer.plan)
+    columns = measurer.finish([measurer.measure(trace, target)], target, record)
+    row = {name: values[0] for name, values in columns.items()}
 
     def exact_transform(readout):
         """Solved afresh up to the readout: a left limit is a horizon just short of it."""
@@ -123,7 +124,7 @@ def test_in_other_units_the_rule_stays_small_and_the_mean_square_right(units, tm
     problem = model(2, (units**2 / 4,) * 2, prior=prior, sensors=sensors)
     changes = {"model": problem.model_dump(mode="json", exclude_none=True), "sweep.paths": 8}
     results = results_of(tmp_path, changes | {"sweep.batch": 2048})
-    assert Measurer(results.study, 0.25).values < 60
+    assert Measurer(results.study, 0.25, reading_rule(results.study)).values < 60
     rows = pd.read_parquet(tmp_path / "out/rows/runs")
     assert_mean(rows.particles * rows.final / rows.exact_mse, 1, resolution=0.1)
 
@@ -210,8 +211,8 @@ def test_a_coarse_reference_is_flagged(tmp_path):
 def test_a_metric_of_whole_clouds_agrees_with_one_of_transforms(batch, tmp_path, monkeypatch):
     """Each run keeps its own mass, and the masses are those of the exact filter on average."""
 
-    def distance(standard, cloud):
-        return rs.sobolev_distance(cloud, standard.exact, -5) ** 2
+    def distance(standard, cloud, gamma):
+        return rs.sobolev_distance(cloud, standard.exact, gamma) ** 2
 
     monkeypatch.setitem(
         metrics.METRICS,

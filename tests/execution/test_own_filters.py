@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import ratestudy as rs
-from ratestudy.study.seeds import seeded_globals
+from ratestudy.model.randomness import seeded_globals
 from tests.support import COMMAND, SMALL, cli, fill, model, results_of, write_study
 
 pytestmark = pytest.mark.usefixtures("no_figures")

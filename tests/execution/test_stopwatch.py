@@ -5,9 +5,9 @@ import pytest
 
 import ratestudy as rs
 from ratestudy.execution import stopwatch
-from ratestudy.execution.measuring import Measurer
-from ratestudy.measures.standard import Standard
-from tests.support import SMALL, model
+from ratestudy.filters.clouds import CloudFilter
+from ratestudy.measures.trace import ReadoutPlan
+from tests.support import model
 
 
 class Machine:
@@ -42,12 +42,12 @@ def test_a_runs_seconds(spent, tasks, seconds, eager, monkeypatch, rng):
             machine.spend(*spent)
             yield rs.Snapshot(rs.AtomicMeasure([[0.0]], 1.0))
 
-    measurer = Measurer(rs.Study(**SMALL | {"model": model()}), 0.5)
-    exact = rs.GaussianMeasure(np.zeros(1), np.eye(1), 0.0)
-    (readings,) = measurer.run(
-        Working(), rs.Observations(0.5, [0, 0]), 4, 1, rng, Standard(exact, -5)
-    )
-    assert readings.counts["seconds"].tolist() == [seconds]
+    line = model()
+    record = line.problem.bind(rs.Observations(0.5, [0, 0]))
+    with stopwatch.Stopwatch() as watch:
+        plan = ReadoutPlan(record.readouts[-1:])
+        next(CloudFilter(Working).traces(line, record, 4, 1, rng, plan, watch.time))
+    assert watch.seconds == seconds
 
 
 @pytest.mark.parametrize(("cores", "seconds"), [(1, 0.0007), (1, 0.023), (4, 0.09)])

@@ -5,10 +5,11 @@ import pytest
 
 import ratestudy as rs
 from ratestudy.filters import thinned
-from ratestudy.measures.labelled import Labelled, LabelledReader
+from ratestudy.measures.atomic import Batch
+from ratestudy.measures.labelled import LabelledReader
 from ratestudy.measures.measure import lattice_points
 from ratestudy.measures.rule import NormRule
-from ratestudy.model.observations import Glance
+from ratestudy.model.observations import PassiveReadout
 from tests.support import GIVEN, KNOWN, assert_mean, bump, diffusion, linear, model, model_in
 
 BRANCHING = rs.METHODS["branching"]
@@ -29,7 +30,7 @@ def test_each_run_has_the_known_variance_and_no_tie_to_its_neighbour(known, rng)
         batch_of(problem, GIVEN, n, runs, rng),
         LabelledReader(rule.nodes, np.array([[-4.0], [4.0]]), rule.axes),
     )
-    errors = reader.read(batch.positions, batch.labels, runs, batch.weights)
+    (errors,) = reader.read([batch], runs)
     errors -= rs.solve_reference(problem, GIVEN).transform(rule.axes[0])
     assert_mean(n * rule.squared_norm(errors) / known[3], 1, resolution=0.06)
     assert_mean(n * errors[1:, 0].real * errors[:-1, 0].real, 0, resolution=0.04)
@@ -52,7 +53,8 @@ def test_a_reader_gives_each_runs_transform(d1, box, rng):
     axes = [np.array([0, 0.4, 1.7, 5.0])] * d1
     x, labels = rng.normal(size=(300, d1)), rng.choice([0, 1, 3], 300).astype(np.int32)
     nodes = lattice_points(axes).reshape(-1, d1)
-    found = LabelledReader(nodes, np.outer([-box, box], np.ones(d1)), axes).read(x, labels, 4)
+    reader = LabelledReader(nodes, np.outer([-box, box], np.ones(d1)), axes)
+    (found,) = reader.read([Batch(x, labels, 1.0, np.zeros(4))], 4)
     expected = [
         rs.AtomicMeasure(x[labels == run], 1).shape_on_lattice(axes).ravel() for run in range(4)
     ]
@@ -63,11 +65,11 @@ def test_a_reader_gives_each_runs_transform(d1, box, rng):
 def test_clouds_read_together_are_as_if_read_apart(box, rng):
     reader = LabelledReader(np.array([[0], [0.4], [5.0]]), np.array([[-box], [box]]))
     clouds = [
-        Labelled(rng.normal(size=(size, 1)), rng.choice(3, size).astype(np.int32), weight)
+        Batch(rng.normal(size=(size, 1)), rng.choice(3, size).astype(np.int32), weight, np.zeros(3))
         for size, weight in ((40, 0.3), (0, 0.7), (90, 1.9))
     ]
-    apart = [reader.read(x, labels, 3, weight) for x, labels, weight in clouds]
-    assert reader.read_each(clouds, 3) == pytest.approx(np.array(apart), abs=1e-12)
+    apart = [reader.read([cloud], 3)[0] for cloud in clouds]
+    assert reader.read(clouds, 3) == pytest.approx(np.array(apart), abs=1e-12)
 
 
 @pytest.mark.parametrize("group", [24_000, 700])
@@ -83,7 +85,7 @@ def test_clouds_read_together_are_as_if_read_apart(box, rng):
 def test_readouts_in_one_call_are_those_of_a_call_for_each(problem, group, monkeypatch):
     """The population outgrows its arrays between two readouts."""
     observed = rs.Observations(0.25, [0.3, 1.1, 0.9, -0.2])
-    readouts = [rs.Readout(0.1, 0), Glance(0.25, 1), rs.Readout(0.75, 2), rs.Readout(1, 4)]
+    readouts = [rs.Readout(0.1, 0), PassiveReadout(0.25, 1), rs.Readout(0.75, 2), rs.Readout(1, 4)]
     monkeypatch.setattr(thinned, "_GROUP", group)
 
     def batches():

@@ -8,8 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ratestudy as rs
-from ratestudy.filters.estimates import read_estimates
-from ratestudy.filters.plain import PlainFilter
+from ratestudy.filters.plain import PlainFilter, read_estimates
 
 MEANS = np.array([0.5, -1.5, 2.0])
 

@@ -11,11 +11,11 @@ import pandas as pd
 
 import ratestudy as rs
 from ratestudy.measures.waves import draws_for
-from ratestudy.report.phrases import power_of_two, symbol
+from ratestudy.report.phrases import symbol
 from ratestudy.report.statements import STATEMENTS
 from ratestudy.report.stored import results_in
 from ratestudy.report.terminal import print_summary
-from ratestudy.wording import duration, rounded
+from ratestudy.wording import duration, power_of_two, rounded
 from tests.manual.markdown import table, two_figures
 from tests.support import ROOT
 

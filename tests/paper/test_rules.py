@@ -3,7 +3,7 @@ import math
 import pytest
 
 from ratestudy.paper.rules import Exactly, at_least, at_most, equal_to
-from ratestudy.stats.bootstrap import Estimate
+from ratestudy.stats.typical import Estimate
 
 YES, NO, OPEN = "consistent", "contradicted", "inconclusive"
 

@@ -11,7 +11,9 @@ from tests.support import GIVEN, KNOWN, assert_mean, bump, cli, model, model_in,
 
 
 def track(problem, observed, level=0.9):
-    return filter_by_reference(problem, observed, level, 1e-6, "auto", sampling=None).track
+    return filter_by_reference(
+        problem, observed, level, 1e-6, "auto", particles=0, rng_of=None
+    ).track
 
 
 def test_cauchy_quantiles_though_there_is_no_mean():

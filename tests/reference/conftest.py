@@ -2,7 +2,7 @@
 
 import pytest
 
-from ratestudy.reference import choice
+from ratestudy.reference import solvers
 from ratestudy.reference.quadrature import quadrature_applies
 from ratestudy.reference.solvers import Fourier, Quadrature
 
@@ -13,7 +13,7 @@ def force(monkeypatch, kind):
             pytest.skip("quadrature needs normal steps on a line")
         return [kind(model, tolerance)]
 
-    monkeypatch.setattr(choice, "_grid_solvers", only)
+    monkeypatch.setattr(solvers, "_grid_solvers", only)
 
 
 @pytest.fixture

@@ -3,8 +3,7 @@
 import pytest
 
 import ratestudy as rs
-from ratestudy.reference.choice import exact_references, first_that_answers, solution_of
-from ratestudy.reference.solvers import Quadrature
+from ratestudy.reference.solvers import Quadrature, first_that_answers, solution_of, solvers_for
 from tests.support import DOUBLE_WELL, GIVEN, bump, diffusion, linear, model, model_in
 
 DISCRETE = rs.DiscreteSignal(sigma=0.4, map=linear(0.7))
@@ -12,7 +11,7 @@ WIDE = rs.NormalPrior(mean=0, std=300)
 
 
 def solver_of(problem, method="auto", observed=GIVEN):
-    solvers = exact_references(problem, method, 1e-4)
+    solvers = solvers_for(problem, method, 1e-4)
     return solution_of(solvers, problem.problem.bind(observed), observed.readouts[-1:]).name
 
 

@@ -4,7 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ratestudy as rs
-from ratestudy.reference.choice import exact_references, moments_of
+from ratestudy.measures.trace import ReadoutPlan
+from ratestudy.model.paths import DataSet
+from ratestudy.reference.exact import Exact
 from ratestudy.reference.fixed_grid import by_fixed_grid, nodes_by_fixed_grid, refine_fixed_grids
 from ratestudy.theory.backward import on_fixed_grid
 from ratestudy.theory.likelihood import terms_within
@@ -12,12 +14,10 @@ from tests.support import linear
 
 
 def solve_moments(model, observed, readouts, tolerance, method, is_simulated=False):
-    return moments_of(
-        exact_references(model, method, tolerance),
-        model.problem.bind(observed),
-        readouts,
-        is_simulated,
-    )
+    data = DataSet(model.problem.bind(observed), 0, "physical", 0, is_real=not is_simulated)
+    plan = ReadoutPlan(readouts[-1:], readouts, needs_every_time=True)
+    (target,) = Exact(model, method, tolerance).targets(data, plan)
+    return target
 
 
 MIXTURE = rs.MixturePrior(

@@ -10,6 +10,7 @@ import pytest
 
 import ratestudy as rs
 from ratestudy.assess import doubts
+from ratestudy.assess.claims import CONVERGES
 from ratestudy.assess.judging import HAS_REFERENCE
 from ratestudy.paper import doubts as papers_doubts
 from ratestudy.report.analysis import CLAIMS
@@ -149,6 +150,7 @@ def test_a_users_metric_keeps_its_name_on_a_record(tmp_path, no_figures):
 
 def test_every_claim_hypothesis_and_doubt_has_its_words():
     declared = [*vars(doubts).values(), *vars(papers_doubts).values()]
+    declared += CONVERGES.tests[0].blocked_by
     assert {each.code for each in declared if isinstance(each, doubts.Doubt)} == set(DOUBTS)
     assert list(CLAIMS) == list(STATEMENTS)
     hypotheses = [HAS_REFERENCE, *(each for claim in CLAIMS.values() for each in claim.hypotheses)]

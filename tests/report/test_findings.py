@@ -7,9 +7,8 @@ import pytest
 
 import ratestudy as rs
 from ratestudy.measures.matern import SobolevWeight
-from ratestudy.measures.standard import Standard
 from ratestudy.report.description import describe
-from tests.support import SMALL, assert_mean, cli, model, results_of
+from tests.support import SMALL, assert_mean, cli, model, results_of, standard_of
 from tests.synthetic import power_law, store_rows
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -54,7 +53,9 @@ def test_the_particles_named_give_the_error_promised(tmp_path, rng):
     for _ in range(300):
         observed = rs.SamplePath(model(), [0.25], rng).observe(0.25)
         cloud = rs.run_filter(model(), observed, round(need.particles), "adaptive", rng=rng)
-        squares.append(Standard(rs.solve_reference(model(), observed), -5).squared_distance(cloud))
+        squares.append(
+            standard_of(rs.solve_reference(model(), observed)).squared_distance(cloud, -5)
+        )
     assert_mean(np.array(squares) / SobolevWeight(-5, 1).total / 0.01**2, 1, resolution=0.4)
     printed = cli("report", tmp_path / "out").stdout
     assert re.search(r"(?m)^adaptive +yes", printed)

@@ -1,6 +1,9 @@
-"""The global random generators, from which the user's code and its libraries may draw."""
+"""Generators that depend only on a seed and a run's coordinates, and the global generators, from
+which the user's code and its libraries may draw."""
 
 import copy
+import hashlib
+import json
 import random
 import sys
 import threading
@@ -15,6 +18,19 @@ from ratestudy import kernels
 from ratestudy.model.problem import Problem
 
 _SEEDING = threading.RLock()
+
+
+def generator(seed: int, *coordinates: str | int | float) -> np.random.Generator:
+    key = hashlib.sha256(json.dumps([seed, *coordinates]).encode()).digest()
+    return np.random.default_rng(np.frombuffer(key, dtype="<u4"))
+
+
+def seed_globals(seed: int, *coordinates: str | int | float) -> None:
+    seed_globals_from(generator(seed, "global", *coordinates))
+
+
+def seeded_globals(seed: int, *coordinates: str | int | float) -> AbstractContextManager[None]:
+    return globals_from(generator(seed, "global", *coordinates))
 
 
 def global_generators() -> dict[str, Any]:

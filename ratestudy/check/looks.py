@@ -1,0 +1,113 @@
+"""A check looks at its runs, and adds more until it can decide."""
+
+import sys
+from functools import partial
+from itertools import count
+from typing import NamedTuple
+
+from ratestudy.check import rule
+from ratestudy.check.rule import CONTRADICTED, Decision, Reason, decide
+from ratestudy.check.runs import Design, Look, Runs
+from ratestudy.errors import ToleranceError
+from ratestudy.filters.bootstrap import POPULATION_CAP
+from ratestudy.reference.particles import is_precise
+from ratestudy.reference.protocol import TOO_COARSE, ReferenceKind, on_particles
+from ratestudy.stats.convergence import CONVICTS
+from ratestudy.stats.typical import FEWEST_PATHS
+
+_LADDER = 3  # values of n
+_GROWTH = 4  # of the largest, from one look to the next
+_LEAST_GROWTH = 1.5  # a slope between closer values is mostly noise
+_MOST_PATHS = 4  # times those of the first look
+_TIMES_LARGER = 16  # a particle reference is than the largest n
+
+
+class Allowance(NamedTuple):
+    """Where a check starts, and how far it may go."""
+
+    sizes: tuple[int, ...]
+    paths: int
+    tolerance: float  # the bias that a pass must exclude
+    max_particles: int
+    reference_size: int | None  # if the user has fixed it
+
+
+def level_at(number: int) -> float:
+    """Return the p-value that convicts at a look, from 0. All together add up to a study's."""
+    return CONVICTS / 2 ** (number + 1)
+
+
+def look_until_decided(runs: Runs, allowance: Allowance, progress: bool) -> tuple[Decision, Look]:
+    """Return the decision at the last look, and the runs that it rests on."""
+    design = _design(runs, allowance, allowance.sizes, allowance.paths)
+    for number in count():
+        if progress:
+            sizes = ", ".join(f"{n:,}" for n in design.sizes)
+            units = "runs" if runs.trial.record else "data sets"
+            print(f"Look {number + 1}: {design.paths} {units}, n = {sizes}.", file=sys.stderr)
+        look = runs.look(design)
+        _refuse_a_coarse_reference(look)
+        judged = partial(decide, level=level_at(number), slow_tolerance=allowance.tolerance)
+        decision = judged(look.evidence(), tolerance=allowance.tolerance)
+        if cases := decision.awaiting:
+            runs.take_second_looks(design, cases, allowance.max_particles)
+            decision = judged(look.evidence(), tolerance=allowance.tolerance)
+        if (larger := _next_look(decision, allowance)) is None:
+            break
+        design = _design(runs, allowance, *larger)
+    # The tolerance is what a pass needs. After a failure it would only obscure the right outputs.
+    return judged(decision.evidence) if decision.verdict == CONTRADICTED else decision, look
+
+
+def _design(runs: Runs, allowance: Allowance, sizes: tuple[int, ...], paths: int) -> Design:
+    is_sampled = runs.trial.reference_of(runs.trial.model, 2).kind is ReferenceKind.PARTICLES
+    size = allowance.reference_size or min(_TIMES_LARGER * sizes[-1], POPULATION_CAP)
+    return Design(sizes, paths, size if is_sampled else 0)
+
+
+def _refuse_a_coarse_reference(look: Look) -> None:
+    if look.scatter and not is_precise(look.scatter, look.has_likelihood):
+        found = on_particles(look.reference.runs, look.design.reference_size, look.scatter)
+        raise ToleranceError(
+            f"{found} {TOO_COARSE}. Start from more `particles`, or try an easier model."
+        )
+
+
+def _next_look(decision: Decision, allowance: Allowance) -> tuple[tuple[int, ...], int] | None:
+    """Return the sizes and the paths of the next look, or None if the check is decided or can go no
+    further.
+
+    More paths narrow an interval. Only more particles make runs agree.
+    """
+    if (caveat := decision.caveat) is None:
+        return None
+    sizes = tuple(decision.evidence.sizes)
+    paths = decision.evidence.paths
+    more_paths = max(2 * paths, FEWEST_PATHS)
+    by_paths = None
+    if more_paths <= _MOST_PATHS * max(allowance.paths, FEWEST_PATHS):
+        by_paths = sizes, more_paths
+    largest = min(_GROWTH * sizes[-1], allowance.max_particles)
+    by_particles = None
+    if largest >= _LEAST_GROWTH * sizes[-1]:
+        # The smallest n is dropped, since it is the furthest from any law.
+        by_particles = (*sizes[len(sizes) >= _LADDER :], largest), paths
+    if caveat is rule.FEW_PATHS:
+        return by_paths
+    if caveat is rule.SLOW_BIAS:
+        return (by_particles or by_paths) if _may_reach_tolerance(decision, allowance) else None
+    if caveat is rule.WIDE:
+        return by_paths or by_particles
+    if caveat in (rule.POSSIBLE_BIAS, rule.STEADY_BIAS):
+        return by_particles or by_paths
+    return by_particles if caveat.reason in (Reason.SMALL_N, Reason.FEW_SIZES) else None
+
+
+def _may_reach_tolerance(decision: Decision, allowance: Allowance) -> bool:
+    """Whether every slow bias could be below the tolerance by `max_particles`, at the fastest rate
+    in its interval."""
+    growth = allowance.max_particles / decision.evidence.sizes[-1]
+    slow = (finding for finding in decision.outputs.values() if finding.is_slow)
+    return all(
+        each.bias * growth**each.judgement.bias_exponent.low < each.tolerance for each in slow
+    )

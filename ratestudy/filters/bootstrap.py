@@ -1,0 +1,120 @@
+"""A bootstrap filter in plain NumPy, which is the reference and the control for four functions."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import repeat
+from typing import TypeVar
+
+import numpy as np
+
+from ratestudy.arrays import Floats, Integers
+from ratestudy.errors import NoMassLeft, RatestudyError
+from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.model.observations import Readout
+from ratestudy.model.problem import Record
+
+Read = TypeVar("Read")
+POPULATION_CAP = 20_000_000
+
+
+def effective_sample_size(weights: Floats) -> float:
+    """Return (Σw)²/Σw²."""
+    return float(weights.sum() ** 2 / np.dot(weights, weights))
+
+
+def systematic_counts(means: Floats, u: float) -> Integers:
+    """Count the points u, u + 1, ... in each particle's share of a line. The shares have the
+    lengths `means`, which add up to their number."""
+    reached = np.minimum((means.cumsum() + (1 - u)).astype(np.int64), len(means))
+    counts = reached.copy()
+    counts[1:] -= reached[:-1]
+    if lacking := len(means) - reached[-1]:  # rounding left the last point just outside
+        counts[means.argmax()] += lacking
+    return counts
+
+
+def parents_of(offspring: np.ndarray) -> Integers:
+    """Return each new particle's parent: the number of families that end at or before it."""
+    return np.bincount(offspring.cumsum(dtype=np.int64)).cumsum()[:-1]
+
+
+def bootstrap_clouds(
+    record: Record, particles: int, rng: np.random.Generator, readouts: Sequence[Readout]
+) -> Iterator[AtomicMeasure]:
+    """Yield the cloud at each readout. It resamples as `adaptive` does, but only just before it
+    moves on, since resampling loses the light particles that show what other values a state has."""
+    x = record.problem.initial(particles, rng)
+    motion = record.problem.motion(record)
+    equal = np.ones(particles)
+    weights, logs, log_scale = equal, None, -math.log(particles)
+    seen = 0
+
+    def move_to(time: float) -> None:
+        nonlocal x, weights, logs, log_scale
+        if logs is not None and effective_sample_size(weights) < particles / 2:
+            mean = float(weights.sum()) / particles
+            x = x.take(parents_of(systematic_counts(weights / mean, rng.random())), axis=0)
+            weights, logs = equal, None
+            log_scale += math.log(mean)
+        motion.advance(x, time, rng)
+
+    for readout in readouts:
+        for step in range(seen, readout.seen):
+            if record.missing[step]:
+                continue
+            move_to(record.time_of(step + 1))
+            new = record.log_weight(x, step)
+            logs = new if logs is None else np.add(logs, new, out=logs)
+            if not math.isfinite(largest := logs.max()):
+                raise unweighable(record, step + 1, logs)
+            logs -= largest
+            log_scale += largest
+            weights = np.exp(logs)
+        seen = readout.seen
+        if readout.time > motion.now:
+            move_to(readout.time)
+        yield AtomicMeasure(x, weights, log_scale)
+
+
+def rough_divisors(record: Record, particles: int, rng: np.random.Generator) -> Floats:
+    """Return a bootstrap filter's estimate of each observation's log-density given those before.
+
+    A density over that is near 1 on average. The estimate comes from a run of its own, so dividing
+    the weights by it, and multiplying the mass, biases nothing.
+    """
+    motion = record.problem.motion(record)
+    x = record.problem.initial(particles, rng)
+    divisors = np.zeros(record.steps)
+    for step in np.flatnonzero(~record.missing).tolist():
+        motion.advance(x, record.time_of(step + 1), rng)
+        logs = record.log_weight(x, step)
+        if math.isfinite(largest := logs.max()):
+            weights = np.exp(logs - largest)
+            divisors[step] = largest + math.log(weights.mean())
+            x = np.repeat(x, rng.multinomial(particles, weights / weights.sum()), axis=0)
+    return divisors
+
+
+def beyond_floating_point(observation: int) -> RatestudyError:
+    return RatestudyError(f"the weights are beyond floating point at observation {observation}")
+
+
+def unweighable(record: Record, observation: int, log_weights: Floats) -> RatestudyError:
+    """Return the error for log-weights whose largest is not finite."""
+    density = record.problem.own_density
+    if not (density and log_weights.max() == -np.inf):
+        return beyond_floating_point(observation)
+    time = record.time_of(observation)
+    where = f"step {time:g}" if record.epsilon == 1 and not time % 1 else f"time {time:g}"
+    return NoMassLeft(
+        f"at {where}, {density} is -inf at all {len(log_weights):,} particles, so no mass "
+        "is left: the observation is impossible under the model, or needs more particles"
+    )
+
+
+def until_extinct(results: Iterator[Read], dimension: int) -> Iterator[Read | AtomicMeasure]:
+    """Yield what a run does, and once it has no mass left, empty clouds without end."""
+    try:
+        yield from results
+    except NoMassLeft:
+        yield from repeat(AtomicMeasure(np.empty((0, dimension)), 0.0))
