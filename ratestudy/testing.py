@@ -89,8 +89,9 @@ def check_filter(
     seed : int, default 0
     reference : {"auto", "grid", "kalman", "particles"} or function
         "auto" takes the exact filter of a Model, and "particles" for a StateSpaceModel: runs of a
-        bootstrap filter with 16 times the largest n. A function is your own exact filter. It takes
-        the observations, and returns a mapping with `mean` and `std`, or `log_likelihood`, or all.
+        bootstrap filter with 4 times the largest n, or 16 times if the filter is too accurate for
+        that. A function is your own exact filter. It takes the observations, and returns a mapping
+        with `mean` and `std`, or `log_likelihood`, or all.
     epsilon : float, optional
         For a model in continuous time, the time between observations. By default it is the largest
         in the model's study, or else a sixteenth of the horizon.

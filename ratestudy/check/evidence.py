@@ -76,7 +76,7 @@ def output_of(
         signed = replace(signed, grain=min(_GRAIN / limits.particles, _MOST_GRAIN))
     if name == SHAPE:  # in the units of a shift
         unit = SHIFT_ON_WAVES
-        signed = replace(signed, sums=signed.sums / unit, squares=signed.squares / unit**2)
+        signed = signed.in_units_of(unit)
         return Output(
             log_errors - np.log(unit), signed, slowest, PRECISE_POSTERIOR, accuracy / unit
         )

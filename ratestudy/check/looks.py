@@ -10,8 +10,7 @@ from ratestudy.check.rule import CONTRADICTED, Decision, Reason, decide
 from ratestudy.check.runs import Design, Look, Runs
 from ratestudy.errors import ToleranceError
 from ratestudy.filters.bootstrap import POPULATION_CAP
-from ratestudy.reference.particles import is_precise
-from ratestudy.reference.protocol import TOO_COARSE, ReferenceKind, on_particles
+from ratestudy.reference.protocol import TOO_COARSE, on_particles
 from ratestudy.stats.convergence import CONVICTS
 from ratestudy.stats.typical import FEWEST_PATHS
 
@@ -19,7 +18,8 @@ _LADDER = 3  # values of n
 _GROWTH = 4  # of the largest, from one look to the next
 _LEAST_GROWTH = 1.5  # a slope between closer values is mostly noise
 _MOST_PATHS = 4  # times those of the first look
-_TIMES_LARGER = 16  # a particle reference is than the largest n
+# A particle reference has so many times the largest n, and the second if the first is too coarse.
+_TIMES_LARGER, _MOST_TIMES = 4, 16
 
 
 class Allowance(NamedTuple):
@@ -39,34 +39,42 @@ def level_at(number: int) -> float:
 
 def look_until_decided(runs: Runs, allowance: Allowance, progress: bool) -> tuple[Decision, Look]:
     """Return the decision at the last look, and the runs that it rests on."""
-    design = _design(runs, allowance, allowance.sizes, allowance.paths)
+    sizes, paths = allowance.sizes, allowance.paths
+    times = _TIMES_LARGER
     for number in count():
         if progress:
-            sizes = ", ".join(f"{n:,}" for n in design.sizes)
+            ladder = ", ".join(f"{n:,}" for n in sizes)
             units = "runs" if runs.trial.record else "data sets"
-            print(f"Look {number + 1}: {design.paths} {units}, n = {sizes}.", file=sys.stderr)
-        look = runs.look(design)
+            print(f"Look {number + 1}: {paths} {units}, n = {ladder}.", file=sys.stderr)
+        look = runs.look(_design(allowance, sizes, paths, times))
+        if times < _MOST_TIMES and not allowance.reference_size and _is_too_coarse(look):
+            times = _MOST_TIMES
+            runs.forget()
+            look = runs.look(_design(allowance, sizes, paths, times))
         _refuse_a_coarse_reference(look)
         judged = partial(decide, level=level_at(number), slow_tolerance=allowance.tolerance)
         decision = judged(look.evidence(), tolerance=allowance.tolerance)
         if cases := decision.awaiting:
-            runs.take_second_looks(design, cases, allowance.max_particles)
+            runs.take_second_looks(look.design, cases, allowance.max_particles)
             decision = judged(look.evidence(), tolerance=allowance.tolerance)
         if (larger := _next_look(decision, allowance)) is None:
             break
-        design = _design(runs, allowance, *larger)
+        sizes, paths = larger
     # The tolerance is what a pass needs. After a failure it would only obscure the right outputs.
     return judged(decision.evidence) if decision.verdict == CONTRADICTED else decision, look
 
 
-def _design(runs: Runs, allowance: Allowance, sizes: tuple[int, ...], paths: int) -> Design:
-    is_sampled = runs.trial.reference_of(runs.trial.model, 2).kind is ReferenceKind.PARTICLES
-    size = allowance.reference_size or min(_TIMES_LARGER * sizes[-1], POPULATION_CAP)
-    return Design(sizes, paths, size if is_sampled else 0)
+def _design(allowance: Allowance, sizes: tuple[int, ...], paths: int, times: int) -> Design:
+    return Design(sizes, paths, allowance.reference_size or min(times * sizes[-1], POPULATION_CAP))
+
+
+def _is_too_coarse(look: Look) -> bool:
+    """Whether a particle reference is refused, or the filter is too accurate for it."""
+    return look.is_refused or any(output.is_limited for output in look.outputs.values())
 
 
 def _refuse_a_coarse_reference(look: Look) -> None:
-    if look.scatter and not is_precise(look.scatter, look.has_likelihood):
+    if look.scatter and look.is_refused:
         found = on_particles(look.reference.runs, look.design.reference_size, look.scatter)
         raise ToleranceError(
             f"{found} {TOO_COARSE}. Start from more `particles`, or try an easier model."

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from ratestudy.arrays import Floats
 from ratestudy.check import evidence
@@ -30,12 +31,15 @@ from ratestudy.model.core import ModelCore
 from ratestudy.model.observations import Observations
 from ratestudy.model.paths import PHYSICAL, DataSet, SamplePath
 from ratestudy.model.randomness import generator, globals_put_back, seed_globals
+from ratestudy.reference.particles import Particles, is_precise
 from ratestudy.reference.protocol import Reference, ReferenceKind, Targets, with_offer
 from ratestudy.stats import bias
 from ratestudy.stats.outputs import Output, Signed
 from ratestudy.stats.typical import FEWEST_PATHS, known_mean, log_spread
 
-_MOST_SHARE = 1 / 3  # of a filter's error that a particle reference's own may be
+# Of a measured error, that a particle reference's own may be. Its variance is then about half the
+# filter's, and can still be taken off.
+_MOST_SHARE = 0.6
 
 
 @dataclass(frozen=True)
@@ -67,9 +71,10 @@ class Runs:
     def __init__(self, trial: Trial) -> None:
         self.trial = trial
         self._data_sets: dict[int, DataSet] = {}
-        self._targets: dict[int, Targets] = {}  # by the size of the reference
+        self._targets: Targets | None = None
         self._cells: dict[tuple[int, int], dict[str, Any]] = {}  # by path and n, with a row a run
         self._looks: dict[tuple[Any, ...], TakenLook] = {}
+        self._threads = ThreadpoolController()
         self.note = ""  # why some run could be read only at the horizon
         self.solvers: set[str] = set()
 
@@ -94,11 +99,12 @@ class Runs:
 
     def targets(self, design: Design) -> Targets:
         """Return a look's references. They are kept, unless they are particles and too few."""
-        size = design.reference_size
-        if size not in self._targets:
-            reference = self.trial.reference_of(self.trial.model, size)
-            self._targets = {size: Targets(reference, self.plan, keeps=True)}
-        return self._targets[size]
+        kept = self._targets and self._targets.reference
+        is_outgrown = isinstance(kept, Particles) and kept.particles != design.reference_size
+        if self._targets is None or is_outgrown:
+            reference = self.trial.reference_of(self.trial.model, design.reference_size)
+            self._targets = Targets(reference, self.plan, keeps=True)
+        return self._targets
 
     def trace(
         self, data: DataSet, n: int, plan: ReadoutPlan, *coordinates: str | int | float
@@ -126,7 +132,9 @@ class Runs:
         rows = []
         for number in range(self.trial.replicates):
             try:
-                target = targets.of(data, number)
+                # Threads slow such small products down, by many times on a busy machine.
+                with self._threads.limit(limits=1, user_api="blas"):
+                    target = targets.of(data, number)
             except ToleranceError as error:  # only a solver raises it
                 raise with_offer(error) from None
             own_plan = plan.at_horizon_only(target.trace.note)
@@ -166,6 +174,11 @@ class Runs:
         first, second = ([trace.log_likelihoods, *(trace.moments or ())] for trace in pair)
         return all(map(partial(np.allclose, atol=0, equal_nan=True), first, second))
 
+    def forget(self) -> None:
+        """Drop the errors so far, whose reference has proved too coarse."""
+        self._cells.clear()
+        self._looks.clear()
+
     def take_second_looks(self, design: Design, cases: Sequence[Case], most: int) -> None:
         """Look again at these cases, with at most `most` particles."""
         from ratestudy.check.second_looks import FurtherRuns, more_particles, second_looks
@@ -191,12 +204,11 @@ class Runs:
         from ratestudy.reference.exact import Exact
         from ratestudy.theory.likelihood import MOST_STEPS_ON_A_RECORD, terms_within
 
-        (targets,) = self._targets.values()
-        assert isinstance(targets.reference, Exact)
+        reference = self._targets and self._targets.reference
+        assert isinstance(reference, Exact)
         record = self.data_set(0).record
         with suppress(RatestudyError):
-            method = targets.reference.method
-            terms = terms_within(self.trial.model, record, method, MOST_STEPS_ON_A_RECORD)
+            terms = terms_within(self.trial.model, record, reference.method, MOST_STEPS_ON_A_RECORD)
             return float(terms.max(initial=0))
         return math.nan
 
@@ -276,23 +288,33 @@ class Look:
         for name in filter(self._gives, (*OVER_TIME, SHAPE, LOG_LIKELIHOOD)):
             errors = self._by_unit(self._signed(name))
             logs = evidence.log_errors_of(errors.reshape(*errors.shape[:3], -1)).mean(axis=2)
-            outputs[name] = evidence.output_of(name, logs, Signed.of(errors), outputs, limits)
+            signed = Signed.of(errors, share_noise=self._is_sampled)
+            outputs[name] = evidence.output_of(name, logs, signed, outputs, limits)
         if not outputs:  # every coordinate is known exactly
             unknown = np.full(self._by_unit(self.likelihood_errors).shape[:2], math.nan)
             return {MEAN: Output(unknown, None, 0.0)}
         return self._beside_particles(outputs) if self._is_sampled else outputs
 
     def _beside_particles(self, outputs: dict[str, Output]) -> dict[str, Output]:
-        """Say at which n each output's error stands clear of a particle reference's own."""
+        """Take a particle reference's own variance off the errors, up to the first n at which they
+        are too near it."""
         likelihoods = self._by_unit(self._signed(LOG_LIKELIHOOD))[..., 0, 0]
         spreads = log_spread((likelihoods**2).mean(axis=2), likelihoods.shape[2])
         unknown = np.full_like(spreads, math.nan)
         logs = [outputs[name].log_errors if name in outputs else unknown for name in OVER_TIME[:2]]
         shares = evidence.reference_shares(self._scatters, [*logs, spreads])
-        return {
-            name: replace(output, resolved=int(np.argmax(np.r_[shares[name] > _MOST_SHARE, True])))
-            for name, output in outputs.items()
-        }
+        corrected = {}
+        for name, output in outputs.items():
+            share = np.nan_to_num(shares[name])
+            is_resolved = np.logical_and.accumulate(share <= _MOST_SHARE)
+            own = output.log_errors + np.log1p(-(np.where(is_resolved, share, 0) ** 2)) / 2
+            corrected[name] = replace(output, log_errors=own, resolved=int(is_resolved.sum()))
+        return corrected
+
+    @property
+    def is_refused(self) -> bool:
+        """Whether its reference is made of particles, whose runs do not agree."""
+        return self.scatter is not None and not is_precise(self.scatter, self.has_likelihood)
 
     def _has_steady_bias(self) -> bool:
         arrays = self._arrays

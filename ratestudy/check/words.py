@@ -119,7 +119,7 @@ def _pace(finding: OutputVerdict, verb: str) -> str:
     """Say how an error changes with n, with `verb` such as "falls"."""
     if finding.output.is_limited:
         rate = f"{verb} like {_rate(finding)} until it " if _rate(finding) else ""
-        return f"{rate}is under three times the reference's own"
+        return f"{rate}is too near the reference's own to be measured"
     if finding.output.is_within_grain:
         return "is less than two misplaced particles would make"
     return f"{verb} like {_rate(finding)}"

@@ -80,7 +80,7 @@ class Trend(NamedTuple):
         weights = easiness(signed.mean_squares[:, third])
         if signed.is_paired[-1]:
             larger = signed.products[:, -1]
-            smaller = known_mean(means[:, -2] * means[:, -1], axis=2)
+            smaller = signed.products_across
         else:  # the run at the third n stands in for a second one
             larger = known_mean(means[:, -1] * means[:, third], axis=2)
             smaller = known_mean(means[:, -2] * means[:, third], axis=2)

@@ -33,6 +33,9 @@ class Signed:
         comes from a state too rare for the cloud, which all runs then miss alike.
     suspected : tuple of int
         Paths whose large errors are not known to come from hard data, and count in full in a bias.
+    alike : array, by path, time and coordinate, optional
+        If run r has the same run of a noisy reference at every n: the sum over r of its errors at
+        the two largest n, multiplied together.
     """
 
     sums: Floats
@@ -40,12 +43,20 @@ class Signed:
     runs: Floats
     grain: float = 0.0
     suspected: tuple[int, ...] = ()
+    alike: Floats | None = None
 
     @classmethod
-    def of(cls, errors: Floats) -> "Signed":
-        """`errors` is indexed by path, n, run, time and coordinate."""
+    def of(cls, errors: Floats, share_noise: bool = False) -> "Signed":
+        """`errors` is indexed by path, n, run, time and coordinate. With `share_noise`, the runs of
+        one number share the noise of a reference."""
         sums = errors.sum(axis=2)
-        return cls(sums, (errors**2).sum(axis=2), np.full(sums.shape[:3], float(errors.shape[2])))
+        runs = np.full(sums.shape[:3], float(errors.shape[2]))
+        alike = errors[:, -2:].prod(axis=1).sum(axis=1) if share_noise else None
+        return cls(sums, (errors**2).sum(axis=2), runs, alike=alike)
+
+    def in_units_of(self, unit: float) -> "Signed":
+        alike = None if self.alike is None else self.alike / unit**2
+        return replace(self, sums=self.sums / unit, squares=self.squares / unit**2, alike=alike)
 
     @classmethod
     def join(cls, parts: Sequence["Signed"]) -> "Signed":
@@ -57,9 +68,8 @@ class Signed:
         )
 
     def of_coordinate(self, coordinate: int) -> "Signed":
-        return replace(
-            self, sums=self.sums[..., [coordinate]], squares=self.squares[..., [coordinate]]
-        )
+        sums, squares = self.sums[..., [coordinate]], self.squares[..., [coordinate]]
+        return replace(self, sums=sums, squares=squares, alike=None)
 
     def of_paths(self, paths: Integers) -> "Signed":
         return Signed(self.sums[paths], self.squares[paths], self.runs[paths], self.grain)
@@ -92,6 +102,17 @@ class Signed:
         sums, squares, runs = self._in_pairs
         with np.errstate(all="ignore"):
             return known_mean(sums**2 - squares, axis=3) / (runs * (runs - 1))
+
+    @property
+    def products_across(self) -> Floats:
+        """The mean product of two independent runs' errors, one at each of the two largest n, by
+        path and time."""
+        if self.alike is None:
+            return known_mean(self.means[:, -2] * self.means[:, -1], axis=2)
+        runs = self.runs[:, -1]
+        return known_mean(self.sums[:, -2] * self.sums[:, -1] - self.alike, axis=2) / (
+            runs * (runs - 1)
+        )
 
     @cached_property
     def squared_biases(self) -> Floats:
