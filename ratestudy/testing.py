@@ -11,28 +11,28 @@ from pydantic import PlainValidator, ValidationError, model_validator
 from ratestudy.arrays import with_default_errstate
 from ratestudy.check.looks import Allowance, look_until_decided
 from ratestudy.check.rule import CONSISTENT
-from ratestudy.check.runs import Look, Runs, Trial
+from ratestudy.check.runs import Runs, Trial
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.filters.bootstrap import POPULATION_CAP
 from ratestudy.filters.methods import Code, Method, check_serves
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.model.consistency import check_consistent
 from ratestudy.model.core import ModelCore, check_steps
-from ratestudy.model.fields import Epsilon, NotEmpty, Positive, ScalarAsList, Spec, name_of, whole
+from ratestudy.model.fields import (
+    Epsilon,
+    NotEmpty,
+    Positive,
+    ScalarAsList,
+    Spec,
+    refusal,
+    whole,
+)
 from ratestudy.model.observations import Observations, count_steps
 from ratestudy.model.paths import MOST_PATHS
-from ratestudy.model.refusals import explain
 from ratestudy.reference.cache import unchanging
 from ratestudy.reference.choice import checked_method, kind_of, reference_for, usual_tolerance
 from ratestudy.reference.particles import RUNS_ON_A_RECORD
-from ratestudy.reference.protocol import (
-    AUTO,
-    Reference,
-    ReferenceKind,
-    on_function,
-    on_particles,
-    on_solvers,
-)
+from ratestudy.reference.protocol import AUTO, Reference, ReferenceKind
 from ratestudy.report.check import Check
 
 if TYPE_CHECKING:
@@ -142,7 +142,7 @@ def check_filter(
             decision, look = look_until_decided(
                 Runs(trial), Allowance(sizes, runs, *limits), progress
             )
-            return Check(decision, look, source.name, _on_reference(look, source.reference))
+            return Check(decision, look, source.name)
     except RatestudyError as error:
         # The message says all, and any cause has the user's own frames. Ours would only bury it.
         raise error.with_traceback(None) from error.__cause__
@@ -189,7 +189,7 @@ class _Arguments(Spec):
         try:
             return cls.model_validate(arguments)
         except ValidationError as error:
-            raise InputError("\n".join(explain(error, cls))) from None
+            raise refusal(error, cls, "") from None
 
     @model_validator(mode="after")
     def _starts_within_the_limit(self) -> Self:
@@ -295,11 +295,3 @@ def _in_whole_steps(source: _Source, epsilon: float) -> ModelCore:
         raise InputError(f"epsilon is {epsilon:g}, so nothing is observed before the horizon")
     horizon = steps * epsilon
     return model if horizon == model.horizon else model.model_copy(update={"horizon": horizon})
-
-
-def _on_reference(look: Look, method: str | Callable[..., Any]) -> str:
-    if look.scatter:
-        return on_particles(look.reference.runs, look.design.reference_size, look.scatter)
-    if callable(method):
-        return on_function(name_of(method))
-    return on_solvers(list(look.runs.solvers), look.solver_error)

@@ -22,8 +22,7 @@ from ratestudy.model.randomness import globals_put_back
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.stats.convergence import judge
-from ratestudy.stats.faults import ProvedBias
-from ratestudy.stats.outputs import ALL_TIMES
+from ratestudy.stats.outputs import ALL_TIMES, ProvedBias
 from ratestudy.stats.typical import known_mean, log_size
 
 _FITS = 0.01  # the p-value above which means show no fault against other exact ones

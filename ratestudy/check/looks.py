@@ -10,7 +10,6 @@ from ratestudy.check.rule import CONTRADICTED, Decision, Reason, decide
 from ratestudy.check.runs import Design, Look, Runs
 from ratestudy.errors import ToleranceError
 from ratestudy.filters.bootstrap import POPULATION_CAP
-from ratestudy.reference.protocol import TOO_COARSE, on_particles
 from ratestudy.stats.convergence import CONVICTS
 from ratestudy.stats.typical import FEWEST_PATHS
 
@@ -75,6 +74,8 @@ def _is_too_coarse(look: Look) -> bool:
 
 def _refuse_a_coarse_reference(look: Look) -> None:
     if look.scatter and look.is_refused:
+        from ratestudy.check.words import TOO_COARSE, on_particles
+
         found = on_particles(look.reference.runs, look.design.reference_size, look.scatter)
         raise ToleranceError(
             f"{found} {TOO_COARSE}. Start from more `particles`, or try an easier model."

@@ -13,7 +13,6 @@ from ratestudy.check.evidence import Case, Evidence, Examined, with_suspected
 from ratestudy.errors import DECLARE_ORDINARY
 from ratestudy.measures.trace import LOG_LIKELIHOOD, MEAN
 from ratestudy.stats.convergence import Judgement, Outcome, judge
-from ratestudy.stats.faults import bias_on
 from ratestudy.stats.outputs import ALL_TIMES, Output
 from ratestudy.stats.suspects import Result
 from ratestudy.stats.typical import FEWEST_PATHS, Estimate
@@ -309,6 +308,8 @@ def _with_suspects(
     convicted = suspects[0]
     fault = None
     if output.signed and convicted.is_bias:
+        from ratestudy.stats.faults import bias_on  # which a right filter never needs
+
         alike = (each for each in suspects if each.is_bias)
         least = abs(convicted.error) / 4
         paths = [each.case.suspect.path // unit_size for each in alike if abs(each.error) > least]

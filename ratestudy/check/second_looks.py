@@ -16,7 +16,8 @@ from ratestudy.model.core import ModelCore
 from ratestudy.model.paths import DataSet
 from ratestudy.model.randomness import generator, seeded_globals
 from ratestudy.reference.particles import Bootstrap
-from ratestudy.stats.suspects import Result, SecondLook, second_look
+from ratestudy.stats.faults import second_look
+from ratestudy.stats.suspects import Result, SecondLook
 
 _TIMES_MORE = 16  # particles than the largest n
 

@@ -13,9 +13,16 @@ from ratestudy.check.rule import (
     Decision,
     OutputVerdict,
 )
-from ratestudy.measures.trace import DEVIATION, LOG_LIKELIHOOD, MEAN, OVER_TIME, SHAPE
+from ratestudy.measures.trace import (
+    DEVIATION,
+    LOG_LIKELIHOOD,
+    MEAN,
+    OVER_TIME,
+    SHAPE,
+    Scatter,
+)
 from ratestudy.stats.convergence import CLEARS, CONVICTS, FALLING
-from ratestudy.stats.faults import ProvedBias, Slowness
+from ratestudy.stats.outputs import ProvedBias, Slowness
 from ratestudy.stats.suspects import Result
 from ratestudy.wording import figures, listed, percent, power_of, power_of_two
 
@@ -42,6 +49,12 @@ VERDICT_WORDS = {
     INCONCLUSIVE: "undecided",
     NOT_APPLICABLE: "biased",
 }
+_SOLVERS = {
+    "kalman": "Kalman's recursion",
+    "fourier": "the Fourier recursion",
+    "quadrature": "quadrature",
+}
+TOO_COARSE = "That is too coarse to measure errors from, so it is refused"
 
 
 def on_convergence(decision: Decision, steps_read: str = "") -> str:
@@ -377,3 +390,23 @@ def error_name(metric: str) -> str:
         return _ERROR_NAMES[metric]
     # "The mean error" would read as an average.
     return f"error in the {metric}" if metric in _PARTS else f"{metric} error"
+
+
+def on_solvers(names: Sequence[str], error: float) -> str:
+    """Describe an exact reference. Older rows do not name their solver."""
+    known = [words for name, words in _SOLVERS.items() if name in names]
+    by = f", by {listed(known)}" if known else ""
+    accuracy = f"with an estimated error of at most {error:.0e}" if error else "up to rounding"
+    return f"Reference: the exact filter{by}, {accuracy}."
+
+
+def on_particles(runs: int, particles: int, scatter: Scatter) -> str:
+    return (
+        f"Reference: {runs:,} runs of a bootstrap filter with {particles:,} particles, each with "
+        f"an error of about {figures(scatter.mean)} posterior standard deviations in the mean. Its "
+        f"log-likelihood has a standard deviation of {figures(scatter.log_likelihood)}."
+    )
+
+
+def on_function(name: str) -> str:
+    return f"Reference: your function {name.removeprefix('python:')}, which is taken to be right."

@@ -12,8 +12,8 @@ from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import DECLARE_ORDINARY, InputError, RatestudyError
 from ratestudy.execution.reading_rule import box_of
 from ratestudy.measures.labelled import TransformReader
-from ratestudy.measures.measure import whitening
 from ratestudy.measures.rule import NormRule
+from ratestudy.measures.standard import whitening
 from ratestudy.measures.trace import (
     LOG_LIKELIHOOD,
     MEAN,

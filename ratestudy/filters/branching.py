@@ -18,9 +18,9 @@ from ratestudy.kernels.arguments import (
 )
 from ratestudy.measures.atomic import Batch
 from ratestudy.model.core import ModelCore
-from ratestudy.model.fields import overrides
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.parts import overrides
 
 ENGINES = ("auto", "plain", "thinned")
 

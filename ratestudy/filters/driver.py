@@ -16,8 +16,9 @@ from ratestudy.filters.selection import Selection, Step
 from ratestudy.kernels.arguments import Rule
 from ratestudy.measures.trace import Moments
 from ratestudy.model.core import ModelCore
-from ratestudy.model.fields import is_ours, overrides
+from ratestudy.model.fields import is_ours
 from ratestudy.model.observations import Observations, PassiveReadout, Readout
+from ratestudy.model.parts import overrides
 
 
 @dataclass(frozen=True)

@@ -26,10 +26,10 @@ from ratestudy.filters.resampling import check_threshold
 from ratestudy.kernels.arguments import BATCH, new_stream
 from ratestudy.measures.atomic import Batch
 from ratestudy.model.core import ModelCore
-from ratestudy.model.fields import overrides
 from ratestudy.model.model import Model
 from ratestudy.model.noises import normal_log_ratio
 from ratestudy.model.observations import Observations, PassiveReadout, Readout
+from ratestudy.model.parts import overrides
 from ratestudy.model.signal_protocol import Signal
 from ratestudy.model.structure import Ranges, require_gaussian_noise
 

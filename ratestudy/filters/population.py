@@ -18,7 +18,6 @@ from ratestudy.filters.bootstrap import (
     beyond_floating_point,
     effective_sample_size,
     parents_of,
-    rough_divisors,
     unweighable,
 )
 from ratestudy.filters.protocol import Snapshot, check_population
@@ -66,7 +65,7 @@ class Population:
         self._particle_steps = self._disturbed = 0
         self._weights: Floats | None = None  # at the last observation, before any selection
         needs_divisors = method.has_unit_masses and not problem.has_pure_noise
-        self._divisors = rough_divisors(record, particles, rng) if needs_divisors else None
+        self._divisors = _rough_divisors(record, particles, rng) if needs_divisors else None
         self._log_divisor = 0.0  # their sum so far
 
     def go_to(self, readout: Readout) -> None:
@@ -233,3 +232,22 @@ def _checked_values(values: Any, size: int) -> np.ndarray | None:
     if values is not None and np.shape(values)[:1] != (size,):
         raise InputError(f"{size} particles need a value each, not shape {np.shape(values)}")
     return None if values is None else np.asarray(values)
+
+
+def _rough_divisors(record: Record, particles: int, rng: np.random.Generator) -> Floats:
+    """Return a bootstrap filter's estimate of each observation's log-density given those before.
+
+    A density over that is near 1 on average. The estimate comes from a run of its own, so dividing
+    the weights by it, and multiplying the mass, biases nothing.
+    """
+    motion = record.problem.motion(record)
+    x = record.problem.initial(particles, rng)
+    divisors = np.zeros(record.steps)
+    for step in np.flatnonzero(~record.missing).tolist():
+        motion.advance(x, record.time_of(step + 1), rng)
+        logs = record.log_weight(x, step)
+        if math.isfinite(largest := logs.max()):
+            weights = np.exp(logs - largest)
+            divisors[step] = largest + math.log(weights.mean())
+            x = np.repeat(x, rng.multinomial(particles, weights / weights.sum()), axis=0)
+    return divisors

@@ -10,7 +10,6 @@ from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import InputError, RatestudyError
 
 MAX_DIMENSION = 3  # in which a lattice can hold the norm
-_SINGULAR = 1e-12  # an eigenvalue of the correlations below this is rounding
 
 
 class Measure(ABC):
@@ -76,12 +75,3 @@ def to_scale(log_scale: float) -> float:
 def lattice_points(axes: Sequence[Floats]) -> Floats:
     """The Cartesian product of `axes`, with coordinates along a new last axis."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-
-
-def whitening(covariance: Floats) -> Floats:
-    """Return W, so that x·W has unit covariance. Directions that do not vary are sent to 0."""
-    scales = np.sqrt(np.abs(np.diag(covariance)))
-    scales[scales == 0] = 1.0
-    variances, vectors = np.linalg.eigh(covariance / np.outer(scales, scales))
-    deviations = np.sqrt(np.where(variances > _SINGULAR, variances, np.inf))
-    return (vectors / deviations) @ vectors.T / scales[:, None]

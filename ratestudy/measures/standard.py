@@ -12,7 +12,6 @@ from ratestudy.measures.atomic import AtomicMeasure, Batch, wrapped
 from ratestudy.measures.gaussian import GaussianMeasure
 from ratestudy.measures.gridded import GriddedMeasure
 from ratestudy.measures.labelled import LabelledReader
-from ratestudy.measures.measure import whitening
 from ratestudy.measures.rule import NormRule
 from ratestudy.measures.waves import wave_frequencies
 
@@ -23,6 +22,7 @@ _OUTSIDE = 0.0027  # the chance that a normal law puts beyond three deviations
 _LEAST_INSIDE = 0.25  # of a cloud's weight, for it to be on track
 _SPAN = 16.0  # deviations across the bulk of a filter
 _BAND_EDGE, _RESOLVED = 0.9, 0.02  # near the edge of its band, a transform must be below the second
+_SINGULAR = 1e-12  # an eigenvalue of the correlations below this is rounding
 
 
 class Standard:
@@ -147,3 +147,12 @@ def _wave_reader(dimension: int) -> LabelledReader:
 @lru_cache(maxsize=8)
 def _rule(gamma: float, dimension: int, heavy_tails: bool) -> NormRule:
     return NormRule.build(gamma, np.full(dimension, _SPAN), heavy_tails)
+
+
+def whitening(covariance: Floats) -> Floats:
+    """Return W, so that x·W has unit covariance. Directions that do not vary are sent to 0."""
+    scales = np.sqrt(np.abs(np.diag(covariance)))
+    scales[scales == 0] = 1.0
+    variances, vectors = np.linalg.eigh(covariance / np.outer(scales, scales))
+    deviations = np.sqrt(np.where(variances > _SINGULAR, variances, np.inf))
+    return (vectors / deviations) @ vectors.T / scales[:, None]

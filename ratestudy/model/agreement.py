@@ -12,8 +12,8 @@ import numpy as np
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import InputError
 from ratestudy.model.core import ModelCore
-from ratestudy.model.functions import FunctionOfTime
 from ratestudy.model.model import Model
+from ratestudy.model.parts import FunctionOfTime
 from ratestudy.model.randomness import fixed_globals
 from ratestudy.model.sensors import CustomSensor, DensitySensor
 from ratestudy.model.signal_protocol import Signal

@@ -13,7 +13,7 @@ from ratestudy.errors import RatestudyError
 from ratestudy.kernels.arguments import BATCH, Law, LinearLaw, Stride, new_stream
 from ratestudy.model.chain import ChainMotion
 from ratestudy.model.drifts import CustomDrift, Drift, LinearDrift, affine_field
-from ratestudy.model.fields import Positive, copied_for, whole
+from ratestudy.model.fields import Positive, whole
 from ratestudy.model.gaussian import (
     NormalStep,
     Transition,
@@ -25,6 +25,7 @@ from ratestudy.model.gaussian import (
 )
 from ratestudy.model.normal_signal import NormalSignal
 from ratestudy.model.observations import Observations
+from ratestudy.model.parts import copied_for
 from ratestudy.model.problem import Motion
 from ratestudy.model.sigma import NoiseCovariance, Sigma, root_at
 from ratestudy.model.signal_protocol import checked_durations

@@ -11,20 +11,14 @@ from pydantic import BeforeValidator, Field, model_validator
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.kernels.arguments import VectorField
-from ratestudy.model.fields import (
+from ratestudy.model.fields import Finite, NotEmpty, ScalarAsList, Spec, whole
+from ratestudy.model.parts import (
     HIGHEST_POWER,
     Coefficients,
-    Finite,
-    Matrix,
-    NotEmpty,
-    ScalarAsList,
-    Spec,
-    Vector,
-    whole,
-)
-from ratestudy.model.functions import (
     Function,
     FunctionOfTime,
+    Matrix,
+    Vector,
     as_custom,
 )
 

@@ -6,7 +6,6 @@ import math
 import operator
 import re
 from collections.abc import Callable, Mapping
-from functools import cache
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
@@ -14,7 +13,6 @@ import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from ratestudy.errors import InputError
-from ratestudy.model.refusals import refusal
 
 # Squares of a model's numbers, and their products with a third, must stay inside a double.
 LARGEST, SMALLEST = 1e100, 1e-100
@@ -42,7 +40,7 @@ class Spec(BaseModel):
             try:
                 super().__init__(**keys)
             except ValidationError as error:
-                raise refusal(error, type(self)) from None
+                raise refusal(error, type(self), f"{type(self).__name__}: ") from None
 
         # Otherwise pydantic would call it for inner tables too, and drop the validation's context.
         __init__.__pydantic_base_init__ = True
@@ -51,47 +49,19 @@ class Spec(BaseModel):
             try:
                 super().__setattr__(name, value)
             except ValidationError as error:
-                raise refusal(error, type(self)) from None
+                raise refusal(error, type(self), f"{type(self).__name__}: ") from None
 
 
-def nearest_of_ours(kind: type) -> Any:
-    """Return the class of ratestudy's own that `kind` is, or is most directly derived from."""
-    return next(cls for cls in kind.__mro__ if cls.__module__.startswith("ratestudy."))
+def refusal(error: ValidationError, root: type[BaseModel], prefix: str) -> InputError:
+    """Return what is raised in place of pydantic's error. Each line starts with `prefix`."""
+    from ratestudy.model.refusals import explain
+
+    return InputError("\n".join(prefix + line for line in explain(error, root)))
 
 
 def is_ours(part: object) -> bool:
     """Whether its class is ratestudy's own, and no subclass or filter of the user's."""
     return type(part).__module__.startswith("ratestudy.")
-
-
-def copied_for(part: object, x: np.ndarray) -> np.ndarray:
-    """Return `x` to pass to a method of `part`: a copy, if that may be the user's and change it."""
-    return x if is_ours(part) else x.copy()
-
-
-def overrides(part: object, base: type, *names: str) -> bool:
-    """Whether the class of `part` has replaced any of these members of `base`."""
-    return type(part) is not base and any(
-        getattr(type(part), name) is not getattr(base, name) for name in names
-    )
-
-
-@cache
-def refuse_overrides(kind: type) -> None:
-    """Raises InputError if a subclass of a model's part replaces what is not `overridable`.
-
-    The filters, the solver and the paths each rely on different members, so they would then work on
-    different models.
-    """
-    ours = nearest_of_ours(kind)
-    members = sorted(name for name in set(dir(ours)) - set(dir(Spec)) if not name.startswith("_"))
-    for name in members:
-        if name not in ours.overridable and getattr(kind, name, None) is not getattr(ours, name):
-            raise InputError(
-                f"{kind.__name__} overrides {name}, which follows from other members. The filters, "
-                f"the solver and the paths would then disagree: override "
-                f"{' or '.join(ours.overridable)} instead"
-            )
 
 
 def _evaluate(node: ast.expr) -> float:
@@ -182,47 +152,6 @@ Positive = Annotated[
 ]
 NonNegative = Annotated[float, number("a finite number >= 0", lambda x: x >= 0)]
 Epsilon = Annotated[float, number("in (0, 1]", lambda x: 0 < x <= 1)]
-Vector = Annotated[tuple[Finite, ...], ScalarAsList, NotEmpty]
-
-
-def _square(rows: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
-    if any(len(row) != len(rows) for row in rows):
-        raise ValueError(
-            f"must be a square matrix, such as [[1, 0], [0, 1]], not {list(map(list, rows))}"
-        )
-    return rows
-
-
-Matrix = Annotated[tuple[Vector, ...], ScalarAsList, NotEmpty, AfterValidator(_square)]
-
-
-def correlations_of(covariance: np.ndarray) -> np.ndarray:
-    scales = np.sqrt(np.abs(np.diag(covariance)))
-    scales[scales == 0] = 1.0
-    return covariance / scales / scales[:, None]
-
-
-def _is_a_covariance(rows: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
-    matrix = correlations_of(np.array(rows))
-    if not np.allclose(matrix, matrix.T, rtol=0, atol=1e-9):
-        raise ValueError("must be symmetric")
-    if not np.linalg.eigvalsh(matrix).min() >= -1e-9:
-        raise ValueError("must be positive semi-definite, but gives a negative variance")
-    return rows
-
-
-Covariance = Annotated[Matrix, AfterValidator(_is_a_covariance)]
-
-HIGHEST_POWER = 32
-
-
-def _low_degree(coefficients: tuple[float, ...]) -> tuple[float, ...]:
-    if len(coefficients) > HIGHEST_POWER + 1:
-        raise ValueError(f"may go up to the power {HIGHEST_POWER} only")
-    return coefficients
-
-
-Coefficients = Annotated[tuple[Finite, ...], ScalarAsList, AfterValidator(_low_degree)]
 
 
 def name_in_python(value: Any) -> str:

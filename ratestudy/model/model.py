@@ -10,18 +10,9 @@ from ratestudy.errors import InputError
 from ratestudy.model.core import ModelCore
 from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.discrete import DiscreteSignal
-from ratestudy.model.fields import (
-    NotEmpty,
-    Positive,
-    ScalarAsList,
-    Spec,
-    copied_for,
-    is_ours,
-    overrides,
-    refuse_overrides,
-)
-from ratestudy.model.functions import UsersFunction
+from ratestudy.model.fields import NotEmpty, Positive, ScalarAsList, Spec, is_ours
 from ratestudy.model.observations import MAX_STEPS
+from ratestudy.model.parts import UsersFunction, copied_for, overrides, refuse_overrides
 from ratestudy.model.priors import MixturePrior, Prior
 from ratestudy.model.sensors import GaussianSensor, LinearSensor, PolynomialSensor, Sensor
 from ratestudy.model.sigma import needs_a_line

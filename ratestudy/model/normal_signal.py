@@ -12,8 +12,9 @@ from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import RatestudyError
 from ratestudy.kernels.arguments import new_stream
 from ratestudy.model.drifts import CustomDrift, LinearDrift
-from ratestudy.model.fields import Spec, nearest_of_ours, overrides
+from ratestudy.model.fields import Spec
 from ratestudy.model.gaussian import NormalStep, Transition, square_root, standard_normals
+from ratestudy.model.parts import nearest_of_ours, overrides
 from ratestudy.model.sigma import CustomSigma, Rows, constant_part, dimension_of, needs_a_line
 from ratestudy.model.signal_protocol import LIGHT_TAILS, Signal, Transitions
 

@@ -8,17 +8,9 @@ from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from ratestudy.arrays import Complexes, Floats
-from ratestudy.model.fields import (
-    Covariance,
-    NonNegative,
-    NotEmpty,
-    ScalarAsList,
-    Spec,
-    Vector,
-    correlations_of,
-    overrides,
-)
+from ratestudy.model.fields import NonNegative, NotEmpty, ScalarAsList, Spec
 from ratestudy.model.gaussian import square_root
+from ratestudy.model.parts import Covariance, Vector, correlations_of, overrides
 
 
 class Parts(NamedTuple):

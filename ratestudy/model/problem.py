@@ -9,15 +9,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import cached_property, lru_cache
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.kernels.arguments import Stride, Table
 from ratestudy.model.observations import Observations
+
+if TYPE_CHECKING:
+    from ratestudy.kernels.arguments import Stride, Table
 
 # The most that a record's distance from 0 may add to a log-likelihood, by rounding.
 FOR_PARTICLES, FOR_SOLVERS, _FOR_ONE_DENSITY = 1e-4, 1e-8, 1e-10
@@ -128,9 +130,9 @@ class Problem(ABC):
     has_structure = False
     has_gaussian_noise = False
     has_constant_noise = False  # in the signal
-    table: Table | None = None  # the sensors, as the compiled loops take them
+    table: "Table | None" = None  # the sensors, as the compiled loops take them
 
-    def stride(self, dt: float) -> Stride | None:
+    def stride(self, dt: float) -> "Stride | None":
         """Return a move over `dt` as the compiled loops take it, if they can make it."""
         return None
 
@@ -228,7 +230,7 @@ class Record(Observations):
         return super().is_plain and not self.centred
 
     @property
-    def table(self) -> Table | None:
+    def table(self) -> "Table | None":
         """The sensors as the compiled loops take them, if those can weigh this record."""
         return self.problem.table if self.is_plain else None
 

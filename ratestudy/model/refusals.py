@@ -6,16 +6,10 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from ratestudy.errors import InputError
 from ratestudy.wording import suggestion
 
 Table = type[BaseModel]
 _MOST_FAULTS = 10
-
-
-def refusal(error: ValidationError, root: Table) -> InputError:
-    """Return what the constructor of `root` raises in place of pydantic's error."""
-    return InputError("\n".join(f"{root.__name__}: {line}" for line in explain(error, root)))
 
 
 def explain(error: ValidationError, root: Table) -> list[str]:

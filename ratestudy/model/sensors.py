@@ -11,29 +11,22 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.kernels.arguments import Table
-from ratestudy.model.fields import (
+from ratestudy.model.fields import Finite, NotEmpty, Positive, Spec, number, whole
+from ratestudy.model.noises import Noise, Normal, Poisson, Student, Volatility
+from ratestudy.model.parts import (
     Coefficients,
-    Finite,
-    NotEmpty,
-    Positive,
-    Spec,
-    Vector,
-    nearest_of_ours,
-    number,
-    overrides,
-    whole,
-)
-from ratestudy.model.functions import (
     Function,
     UsersFunction,
+    Vector,
     as_custom,
     call,
+    nearest_of_ours,
     needs_arguments,
     one_each,
+    overrides,
     read_only,
     required_parameters,
 )
-from ratestudy.model.noises import Noise, Normal, Poisson, Student, Volatility
 
 Axis = Annotated[int, whole(0, 999)]
 _NOISES: dict[str, Noise] = {"normal": Normal(), "poisson": Poisson(), "volatility": Volatility()}

@@ -7,10 +7,11 @@ from pydantic import BeforeValidator, PlainValidator, TypeAdapter
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.model.fields import Covariance, Matrix
-from ratestudy.model.functions import (
+from ratestudy.model.parts import (
+    Covariance,
     Function,
     FunctionOfTime,
+    Matrix,
     as_custom,
     one_each,
 )

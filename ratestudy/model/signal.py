@@ -15,8 +15,9 @@ from ratestudy.arrays import Complexes, Floats
 from ratestudy.kernels.arguments import Law, Stride, VectorField, new_stream
 from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.drifts import field_of
-from ratestudy.model.fields import NonNegative, ScalarAsList, Spec, Vector, number, overrides, whole
+from ratestudy.model.fields import NonNegative, ScalarAsList, Spec, number, whole
 from ratestudy.model.gaussian import add_brownian, square_root
+from ratestudy.model.parts import Vector, overrides
 from ratestudy.model.signal_protocol import Signal, Transitions, checked_durations
 
 _Atoms = tuple[tuple[tuple[float, ...], float], ...]  # directions and weights

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
-from ratestudy.measures.measure import whitening
+from ratestudy.measures.standard import whitening
 from ratestudy.measures.trace import LOG_LIKELIHOOD
 from ratestudy.options import option
 from ratestudy.records.error_table import (

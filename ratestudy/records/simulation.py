@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ratestudy.arrays import Floats
+from ratestudy.check.words import on_solvers
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.measures.trace import moments_of
 from ratestudy.model.core import ModelCore, check_steps
@@ -18,7 +19,7 @@ from ratestudy.model.problem import FOR_SOLVERS
 from ratestudy.model.randomness import generator
 from ratestudy.records.headings import numbered
 from ratestudy.reference.cache import unchanging
-from ratestudy.reference.protocol import ReferenceKind, on_solvers
+from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.reference.solvers import Solution, solution_of, solvers_for
 from ratestudy.storage.ownership import OwnedFolder
 from ratestudy.study.loading import read_setup

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from ratestudy.arrays import with_default_errstate
+from ratestudy.check.words import TOO_COARSE, on_function, on_particles, on_solvers
 from ratestudy.errors import (
     DECLARE_ORDINARY,
     AccuracyWarning,
@@ -38,7 +39,7 @@ from ratestudy.measures.measure import Measure
 from ratestudy.measures.trace import ReadoutPlan
 from ratestudy.model.consistency import check_consistent
 from ratestudy.model.core import ModelCore, over_record
-from ratestudy.model.fields import is_ours, name_of
+from ratestudy.model.fields import is_ours
 from ratestudy.model.observations import Observations
 from ratestudy.model.problem import FOR_PARTICLES, FOR_SOLVERS, Record
 from ratestudy.model.randomness import fresh_globals
@@ -52,8 +53,9 @@ from ratestudy.records.flags import (
 )
 from ratestudy.records.headings import numbered
 from ratestudy.records.summaries import Track, summarise
-from ratestudy.reference.choice import OwnFilter, reference_for
+from ratestudy.reference.choice import reference_for
 from ratestudy.reference.exact import Exact
+from ratestudy.reference.own import OwnFilter
 from ratestudy.reference.particles import (
     RUNS_ON_A_RECORD,
     Particles,
@@ -61,14 +63,7 @@ from ratestudy.reference.particles import (
     RngOf,
     is_precise,
 )
-from ratestudy.reference.protocol import (
-    AUTO,
-    TOO_COARSE,
-    on_function,
-    on_particles,
-    on_solvers,
-    with_offer,
-)
+from ratestudy.reference.protocol import AUTO, with_offer
 from ratestudy.reference.solver import DEFAULT_TOLERANCE
 from ratestudy.reference.solvers import solution_of
 from ratestudy.stats.bias import explained_by_divisor
@@ -184,7 +179,7 @@ def filter_by_reference(
         return _by_particle_reference(reference, record.within(FOR_PARTICLES), level, rng_of)
     if isinstance(reference, OwnFilter):
         track = _track_of_moments(reference, record, level)
-        return Filtered(track, [], on_function(name_of(method)))
+        return Filtered(track, [], on_function(reference.name))
     if not isinstance(reference, Exact):
         raise InputError(f'the reference "{reference.kind}" gives no whole posterior')
     record = record.within(FOR_SOLVERS)

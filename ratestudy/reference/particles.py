@@ -28,7 +28,6 @@ from ratestudy.stats.convergence import PRECISE_LIKELIHOOD, PRECISE_POSTERIOR
 from ratestudy.stats.typical import known_mean, log_size, log_spread
 
 RUNS_ON_A_RECORD = 4
-_PILOT_PARTICLES = 512
 
 RngOf = Callable[[int], np.random.Generator]  # gives a run's generator from its number
 
@@ -226,19 +225,3 @@ def is_precise(scatter: Scatter, with_likelihood: bool = True) -> bool:
     judged."""
     in_likelihood = with_likelihood and scatter.log_likelihood >= PRECISE_LIKELIHOOD
     return not (scatter.mean >= PRECISE_POSTERIOR or in_likelihood)
-
-
-def spacings_by_pilot(model: ModelCore, data: DataSet, plan: ReadoutPlan) -> Floats | float:
-    """Return the spacings of a discrete state that is held in floats, by readout and coordinate.
-
-    The user's own reference gives no cloud to read them from, so two small runs stand in for it.
-    """
-    if not model.problem.has_repeated_floats(round(model.horizon)):
-        return 0.0
-    coordinates = "spacings", data.measure, data.path
-    rng_of = partial(generator, data.seed, *coordinates)
-    plan = ReadoutPlan([plan.horizon], plan.followed)
-    try:
-        return Particles(model, _PILOT_PARTICLES, 2).make_runs(data.record, plan, rng_of).spacings
-    except NoMassLeft:
-        return 0.0

@@ -5,23 +5,16 @@ from collections.abc import Sequence
 from enum import StrEnum
 from typing import ClassVar, TypeVar
 
-from ratestudy.measures.trace import ReadoutPlan, Scatter, Target
+from ratestudy.measures.trace import ReadoutPlan, Target
 from ratestudy.model.core import ModelCore
 from ratestudy.model.paths import DataSet
 from ratestudy.model.problem import Record
-from ratestudy.wording import figures, listed
 
 AUTO, GRID, KALMAN = SOLVERS = "auto", "grid", "kalman"
 OFFER = 'Any model can take a particle reference, with reference = "particles"'
 
 
 Refusal = TypeVar("Refusal", bound=Exception)
-_SOLVERS = {
-    "kalman": "Kalman's recursion",
-    "fourier": "the Fourier recursion",
-    "quadrature": "quadrature",
-}
-TOO_COARSE = "That is too coarse to measure errors from, so it is refused"
 
 
 def with_offer(refusal: Refusal) -> Refusal:
@@ -41,6 +34,7 @@ class Reference(ABC):
     """One way to the filter of one model. `choice.py` says which to take."""
 
     kind: ClassVar[ReferenceKind]
+    name = ""  # of the user's function, if it is one
     runs = 1  # on each data set
 
     def __init__(self, model: ModelCore) -> None:
@@ -92,23 +86,3 @@ class Targets:
                     target.standard.forget_posterior()
             self._by_group[group] = targets
         return self._by_group[group][run]
-
-
-def on_solvers(names: Sequence[str], error: float) -> str:
-    """Describe an exact reference. Older rows do not name their solver."""
-    known = [words for name, words in _SOLVERS.items() if name in names]
-    by = f", by {listed(known)}" if known else ""
-    accuracy = f"with an estimated error of at most {error:.0e}" if error else "up to rounding"
-    return f"Reference: the exact filter{by}, {accuracy}."
-
-
-def on_particles(runs: int, particles: int, scatter: Scatter) -> str:
-    return (
-        f"Reference: {runs:,} runs of a bootstrap filter with {particles:,} particles, each with "
-        f"an error of about {figures(scatter.mean)} posterior standard deviations in the mean. Its "
-        f"log-likelihood has a standard deviation of {figures(scatter.log_likelihood)}."
-    )
-
-
-def on_function(name: str) -> str:
-    return f"Reference: your function {name.removeprefix('python:')}, which is taken to be right."

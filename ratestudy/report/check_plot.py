@@ -19,8 +19,7 @@ from ratestudy.report import style
 from ratestudy.report.panels import draw_root_n
 from ratestudy.report.phrases import plain
 from ratestudy.report.view import as_typical
-from ratestudy.stats.faults import ProvedBias
-from ratestudy.stats.outputs import Output
+from ratestudy.stats.outputs import Output, ProvedBias
 from ratestudy.stats.typical import mean_of
 
 _RINGS: dict[str, Any] = {"mfc": "none", "color": "0.15", "markersize": 6, "markeredgewidth": 0.6}

@@ -9,8 +9,8 @@ from ratestudy.measures.measure import MAX_DIMENSION
 from ratestudy.model import drifts, priors, sensors
 from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.discrete import DiscreteSignal
-from ratestudy.model.functions import UsersFunction
 from ratestudy.model.model import Model
+from ratestudy.model.parts import UsersFunction
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.study.own_models import AnyModel, stored_form
 from ratestudy.study.schema import Study

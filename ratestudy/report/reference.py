@@ -4,14 +4,9 @@ import math
 from collections.abc import Sequence
 
 from ratestudy.assess.accuracy import ReferenceRow
+from ratestudy.check.words import TOO_COARSE, on_function, on_particles, on_solvers
 from ratestudy.measures.trace import Scatter
-from ratestudy.reference.protocol import (
-    TOO_COARSE,
-    ReferenceKind,
-    on_function,
-    on_particles,
-    on_solvers,
-)
+from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.study.schema import Study
 
 

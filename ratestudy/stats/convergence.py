@@ -16,11 +16,12 @@ import numpy as np
 from scipy.special import bdtrc
 
 from ratestudy.arrays import Floats, Mask
-from ratestudy.stats.faults import ProvedBias, Slowness, bias_in
 from ratestudy.stats.outputs import (
     ALL_TIMES,
     Output,
+    ProvedBias,
     Signed,
+    Slowness,
     easiness,
     weighted_terms,
     with_all_times,
@@ -140,7 +141,7 @@ def _judge_output(
     of_excess = 2 * outputs * _chance_of_excess(output, trend)
     chance = min(float(of_bias.min()), of_slowness, of_excess, 1.0)
     if signed and (of_excess < level or _lasts(of_bias < level, trend)):
-        return Judgement(Outcome.FAILS, exponent, chance, bias_in(signed, chances, output.has_axes))
+        return Judgement(Outcome.FAILS, exponent, chance, _proved_bias(output, chances))
     if of_slowness < level:
         return Judgement(Outcome.FAILS, exponent, chance, _slowness(sizes, output, exponent))
     if trend and of_bias.min() < CLEARS and _is_only_slow(sizes, output, trend):
@@ -149,6 +150,13 @@ def _judge_output(
         return Judgement(Outcome.FEW_PATHS, exponent, chance)
     outcome = _outcome_without_fault(sizes, output, exponent, chance, leads)
     return Judgement(outcome, exponent, chance)
+
+
+def _proved_bias(output: Output, chances: Floats) -> ProvedBias:
+    from ratestudy.stats.faults import bias_in  # which a right filter never needs
+
+    assert output.signed is not None
+    return bias_in(output.signed, chances, output.has_axes)
 
 
 def _lasts(is_biased: Mask, trend: Trend | None) -> bool:
@@ -189,7 +197,7 @@ def _slowness(sizes: Floats, output: Output, exponent: Estimate) -> ProvedBias |
     # Without noise, an error that does not fall at all is a bias.
     if output.signed and output.signed.is_deterministic and exponent.value > FALLING:
         has_error = output.typical[-1] > output.accuracy
-        return bias_in(output.signed, np.where(has_error, 0.0, 1.0), output.has_axes)
+        return _proved_bias(output, np.where(has_error, 0.0, 1.0))
     return Slowness(float(output.typical[-1, ALL_TIMES]), exponent, is_scatter=False)
 
 

@@ -1,39 +1,29 @@
-"""Where a proved fault shows, how large it is there, and which way it goes."""
+"""What follows when something looks wrong: where a proved fault shows, how large it is there and
+which way it goes, and the second look at a suspect."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from itertools import islice
 
 import numpy as np
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.stats.outputs import ALL_TIMES, Signed
-from ratestudy.stats.typical import Estimate, chance_above, known_mean
+from ratestudy.stats.outputs import ALL_TIMES, ProvedBias, Signed
+from ratestudy.stats.suspects import Result, SecondLook, Suspect
+from ratestudy.stats.typical import chance_above, known_mean
 
 _SHOWN = 0.01  # the p-value at which a bias at some times counts as part of a fault that is proved
 _ONE_COORDINATE = 0.9  # of a squared bias, from which it is put down to that coordinate
 _ONE_WAY = 0.8  # the mean of the paths' biases over their RMS, from which a bias has a direction
 _SLIGHT = 1 / 4  # of a fault's bias. A smaller one is no part of it
 _FAR = 10.0  # times the error on an easy path, from which another stands apart
-
-
-class ProvedBias(NamedTuple):
-    """A bias at the largest n. Its size is the RMS over the times, paths and coordinate named."""
-
-    size: float
-    times: Integers  # the indices of those at which it shows; none if only all together show it
-    is_confined: bool  # whether there is none at other times. If there may be, `size` is over all
-    direction: int  # 1 or -1 if nearly every path is off that way by about `size`, or else 0
-    share_high: float  # of the paths and those times, at which it is too high
-    coordinate: int | None  # that has nearly all of it
-    paths: tuple[int, ...] = ()  # that have it, if most do not
-
-
-class Slowness(NamedTuple):
-    """An error that falls too slowly, though no bias is shown."""
-
-    size: float  # at the largest n
-    exponent: Estimate  # of n
-    is_scatter: bool  # whether both are of the scatter between runs, or else of the whole error
+_RUNS = 8  # of the bootstrap filter, and of a filter whose runs share the error
+_KEPT, _CLEAR = (
+    0.8,
+    10.0,
+)  # a shared error convicts if so much is left, at so many times the scatter
+_RECURRENCES = 3  # of a wild run, that convict
+_FEWEST_RUNS, _MOST_RUNS = 64, 256  # in which a wild one may recur
 
 
 def bias_in(signed: Signed, chances: Floats, has_axes: bool) -> ProvedBias:
@@ -143,3 +133,50 @@ def _sole_coordinate(signed: Signed, times: Integers) -> int | None:
     squared_biases = np.maximum(np.nan_to_num(known_mean(products, axis=(0, 1))), 0)
     is_sole = squared_biases.max() > _ONE_COORDINATE * squared_biases.sum()
     return int(squared_biases.argmax()) if is_sole else None
+
+
+def second_look(suspect: Suspect, control: Iterable[Floats], again: Iterable[Floats]) -> SecondLook:
+    """Decide on a suspect. Each iterable yields one run's errors after another, by time and
+    coordinate, and no more are taken than are needed.
+
+    `control` is a bootstrap filter, and `again` the suspected filter with more particles.
+    """
+    place = suspect.time, suspect.coordinate
+    usual = []
+    for errors in islice(control, _RUNS):
+        if not abs(errors[place]) < suspect.size / 2:
+            return SecondLook(Result.CLEARED)
+        usual.append(np.abs(errors))
+    if suspect.is_shared:
+        return _of_shared(suspect.size, (run[place] for run in again))
+    # A wild run may go wrong at another time, but not at one that is hard for the control too.
+    limits = np.maximum(suspect.size / 2, 2 * np.max(usual, axis=0))
+    return _of_wild(suspect.may_be_chance, (bool((np.abs(run) > limits).any()) for run in again))
+
+
+def _of_shared(size: float, errors: Iterator[float]) -> SecondLook:
+    found: list[float] = []
+    for error in islice(errors, _RUNS):
+        if abs(error) < size / 2:
+            # An error that comes and goes, where the control has none, has not shrunk.
+            return SecondLook(Result.OPEN if found else Result.CLEARED, len(found) + 1, len(found))
+        found.append(error)
+    left = abs(float(np.mean(found)))
+    if math.sqrt(np.mean(np.square(found))) < _KEPT * size:
+        return SecondLook(Result.CLEARED, _RUNS, _RUNS)
+    is_clear = left > _CLEAR * np.std(found, ddof=1)
+    return SecondLook(Result.CONVICTED if is_clear else Result.OPEN, _RUNS, _RUNS)
+
+
+def _of_wild(may_be_chance: bool, are_wild: Iterator[bool]) -> SecondLook:
+    """Wild runs must become rarer or smaller. A gross one that was seen only once may be too rare
+    to recur, so it is never cleared by its absence."""
+    runs = recurrences = 0
+    for is_wild in islice(are_wild, _MOST_RUNS):
+        runs += 1
+        recurrences += is_wild
+        if recurrences == _RECURRENCES:
+            return SecondLook(Result.CONVICTED, runs, recurrences)
+        if may_be_chance and runs == _FEWEST_RUNS and not recurrences:
+            return SecondLook(Result.CLEARED, runs)
+    return SecondLook(Result.OPEN, runs, recurrences)

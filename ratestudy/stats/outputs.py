@@ -7,12 +7,19 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import digamma
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.stats.typical import Estimate, known_mean, log_size, mean_of, path_slopes
+from ratestudy.stats.typical import (
+    Estimate,
+    known_mean,
+    log_size,
+    mean_of,
+    path_slopes,
+)
 
 ALL_TIMES = 0  # the first window
 _HARDEST = 4  # times a path's variance between runs
@@ -330,3 +337,23 @@ class Output:
         if self.signed is None or not self.signed.is_paired.all():
             return np.full(sizes, np.nan)
         return np.array([self.signed.bias(place).high for place in range(sizes)])
+
+
+class ProvedBias(NamedTuple):
+    """A bias at the largest n. Its size is the RMS over the times, paths and coordinate named."""
+
+    size: float
+    times: Integers  # the indices of those at which it shows; none if only all together show it
+    is_confined: bool  # whether there is none at other times. If there may be, `size` is over all
+    direction: int  # 1 or -1 if nearly every path is off that way by about `size`, or else 0
+    share_high: float  # of the paths and those times, at which it is too high
+    coordinate: int | None  # that has nearly all of it
+    paths: tuple[int, ...] = ()  # that have it, if most do not
+
+
+class Slowness(NamedTuple):
+    """An error that falls too slowly, though no bias is shown."""
+
+    size: float  # at the largest n
+    exponent: Estimate  # of n
+    is_scatter: bool  # whether both are of the scatter between runs, or else of the whole error

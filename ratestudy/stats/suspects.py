@@ -5,10 +5,7 @@ stands out gets a second look: by a bootstrap filter, which shows whether the da
 filter, and by more runs with more particles, which make a right filter's error go.
 """
 
-import math
-from collections.abc import Iterable, Iterator
 from enum import StrEnum
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -22,13 +19,6 @@ _FALLEN = (
     -1 / 4
 )  # an error that has fallen along the ladder faster than n to this power is no fault
 _AS_BAD = 0.9  # of a path's worst score. The earliest such place stands for the path
-_RUNS = 8  # of the bootstrap filter, and of a filter whose runs share the error
-_KEPT, _CLEAR = (
-    0.8,
-    10.0,
-)  # a shared error convicts if so much is left, at so many times the scatter
-_RECURRENCES = 3  # of a wild run, that convict
-_FEWEST_RUNS, _MOST_RUNS = 64, 256  # in which a wild one may recur
 _GROSS = 10.0  # an error that no stray particle makes, in posterior deviations or a log-likelihood
 _ABSURD = 100.0  # and one that hardly any lost mode makes, even with few particles
 
@@ -101,50 +91,3 @@ def suspects_in(sizes: Floats, signed: Signed, typical: Floats) -> list[Suspect]
             may_be_chance = size < _GROSS or max(smaller) > size / 2
             suspects.append(Suspect(path, rung, time, coordinate, size, are_shared, may_be_chance))
     return suspects
-
-
-def second_look(suspect: Suspect, control: Iterable[Floats], again: Iterable[Floats]) -> SecondLook:
-    """Decide on a suspect. Each iterable yields one run's errors after another, by time and
-    coordinate, and no more are taken than are needed.
-
-    `control` is a bootstrap filter, and `again` the suspected filter with more particles.
-    """
-    place = suspect.time, suspect.coordinate
-    usual = []
-    for errors in islice(control, _RUNS):
-        if not abs(errors[place]) < suspect.size / 2:
-            return SecondLook(Result.CLEARED)
-        usual.append(np.abs(errors))
-    if suspect.is_shared:
-        return _of_shared(suspect.size, (run[place] for run in again))
-    # A wild run may go wrong at another time, but not at one that is hard for the control too.
-    limits = np.maximum(suspect.size / 2, 2 * np.max(usual, axis=0))
-    return _of_wild(suspect.may_be_chance, (bool((np.abs(run) > limits).any()) for run in again))
-
-
-def _of_shared(size: float, errors: Iterator[float]) -> SecondLook:
-    found: list[float] = []
-    for error in islice(errors, _RUNS):
-        if abs(error) < size / 2:
-            # An error that comes and goes, where the control has none, has not shrunk.
-            return SecondLook(Result.OPEN if found else Result.CLEARED, len(found) + 1, len(found))
-        found.append(error)
-    left = abs(float(np.mean(found)))
-    if math.sqrt(np.mean(np.square(found))) < _KEPT * size:
-        return SecondLook(Result.CLEARED, _RUNS, _RUNS)
-    is_clear = left > _CLEAR * np.std(found, ddof=1)
-    return SecondLook(Result.CONVICTED if is_clear else Result.OPEN, _RUNS, _RUNS)
-
-
-def _of_wild(may_be_chance: bool, are_wild: Iterator[bool]) -> SecondLook:
-    """Wild runs must become rarer or smaller. A gross one that was seen only once may be too rare
-    to recur, so it is never cleared by its absence."""
-    runs = recurrences = 0
-    for is_wild in islice(are_wild, _MOST_RUNS):
-        runs += 1
-        recurrences += is_wild
-        if recurrences == _RECURRENCES:
-            return SecondLook(Result.CONVICTED, runs, recurrences)
-        if may_be_chance and runs == _FEWEST_RUNS and not recurrences:
-            return SecondLook(Result.CLEARED, runs)
-    return SecondLook(Result.OPEN, runs, recurrences)

@@ -5,8 +5,8 @@ from typing import Any
 from pydantic import BaseModel
 
 from ratestudy.model.fields import name_of
-from ratestudy.model.functions import UsersFunction
 from ratestudy.model.model import Model
+from ratestudy.model.parts import UsersFunction
 from ratestudy.model.paths import PHYSICAL
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.model.trajectories import signal_mesh

@@ -16,8 +16,8 @@ from ratestudy.errors import InputError, RatestudyError
 from ratestudy.filters.methods import Method
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.filters.protocol import Family, is_normalised
-from ratestudy.model.functions import UsersFunction
 from ratestudy.model.model import Model
+from ratestudy.model.parts import UsersFunction
 from ratestudy.model.refusals import explain
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.reference.protocol import ReferenceKind

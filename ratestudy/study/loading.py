@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from ratestudy.errors import InputError
 from ratestudy.files import read_text
-from ratestudy.model.functions import UsersFunction
+from ratestudy.model.parts import UsersFunction
 from ratestudy.model.refusals import advice_on, explain, keys_of
 from ratestudy.model.sensors import CustomSensor
 from ratestudy.model.state_space import StateSpaceModel

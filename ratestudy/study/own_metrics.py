@@ -12,7 +12,7 @@ from ratestudy.errors import InputError
 from ratestudy.measures.atomic import AtomicMeasure
 from ratestudy.measures.standard import Standard
 from ratestudy.model.fields import OBJECT_NAME
-from ratestudy.model.functions import call
+from ratestudy.model.parts import call
 from ratestudy.study.metrics import METRICS
 from ratestudy.study.usercode import GivenFunction, as_written
 from ratestudy.wording import suggestion

@@ -9,9 +9,8 @@ from hypothesis import strategies as st
 
 from ratestudy.stats import convergence as rule
 from ratestudy.stats.convergence import Outcome, judge
-from ratestudy.stats.faults import ProvedBias, Slowness
 from ratestudy.stats.floors import floor_in_step
-from ratestudy.stats.outputs import Output, Signed
+from ratestudy.stats.outputs import Output, ProvedBias, Signed, Slowness
 from ratestudy.stats.typical import log_errors_by_place, mean_of, path_slopes
 from tests.stats.filters import NOISE, SIZES, log_errors_over_times, outputs_of
 from tests.support import assert_mean

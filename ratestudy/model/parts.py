@@ -1,21 +1,108 @@
-"""Parts of a model that are functions of the user's own."""
+"""What the built-in parts of a model share: checked arrays as fields, a user's subclass, and
+functions of the user's own."""
 
 import inspect
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import lru_cache
-from typing import Any, ClassVar
+from functools import cache, lru_cache
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import field_serializer, field_validator
+from pydantic import AfterValidator, field_serializer, field_validator
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, RatestudyError
-from ratestudy.model.fields import OBJECT_NAME, Spec, name_of
+from ratestudy.model.fields import (
+    OBJECT_NAME,
+    Finite,
+    NotEmpty,
+    ScalarAsList,
+    Spec,
+    is_ours,
+    name_of,
+)
 
 Function = Callable[..., ArrayLike] | str
+
+
+Vector = Annotated[tuple[Finite, ...], ScalarAsList, NotEmpty]
+
+
+def _square(rows: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
+    if any(len(row) != len(rows) for row in rows):
+        raise ValueError(
+            f"must be a square matrix, such as [[1, 0], [0, 1]], not {list(map(list, rows))}"
+        )
+    return rows
+
+
+Matrix = Annotated[tuple[Vector, ...], ScalarAsList, NotEmpty, AfterValidator(_square)]
+
+
+def correlations_of(covariance: np.ndarray) -> np.ndarray:
+    scales = np.sqrt(np.abs(np.diag(covariance)))
+    scales[scales == 0] = 1.0
+    return covariance / scales / scales[:, None]
+
+
+def _is_a_covariance(rows: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
+    matrix = correlations_of(np.array(rows))
+    if not np.allclose(matrix, matrix.T, rtol=0, atol=1e-9):
+        raise ValueError("must be symmetric")
+    if not np.linalg.eigvalsh(matrix).min() >= -1e-9:
+        raise ValueError("must be positive semi-definite, but gives a negative variance")
+    return rows
+
+
+Covariance = Annotated[Matrix, AfterValidator(_is_a_covariance)]
+
+HIGHEST_POWER = 32
+
+
+def _low_degree(coefficients: tuple[float, ...]) -> tuple[float, ...]:
+    if len(coefficients) > HIGHEST_POWER + 1:
+        raise ValueError(f"may go up to the power {HIGHEST_POWER} only")
+    return coefficients
+
+
+Coefficients = Annotated[tuple[Finite, ...], ScalarAsList, AfterValidator(_low_degree)]
+
+
+def nearest_of_ours(kind: type) -> Any:
+    """Return the class of ratestudy's own that `kind` is, or is most directly derived from."""
+    return next(cls for cls in kind.__mro__ if cls.__module__.startswith("ratestudy."))
+
+
+def copied_for(part: object, x: np.ndarray) -> np.ndarray:
+    """Return `x` to pass to a method of `part`: a copy, if that may be the user's and change it."""
+    return x if is_ours(part) else x.copy()
+
+
+def overrides(part: object, base: type, *names: str) -> bool:
+    """Whether the class of `part` has replaced any of these members of `base`."""
+    return type(part) is not base and any(
+        getattr(type(part), name) is not getattr(base, name) for name in names
+    )
+
+
+@cache
+def refuse_overrides(kind: type) -> None:
+    """Raises InputError if a subclass of a model's part replaces what is not `overridable`.
+
+    The filters, the solver and the paths each rely on different members, so they would then work on
+    different models.
+    """
+    ours = nearest_of_ours(kind)
+    members = sorted(name for name in set(dir(ours)) - set(dir(Spec)) if not name.startswith("_"))
+    for name in members:
+        if name not in ours.overridable and getattr(kind, name, None) is not getattr(ours, name):
+            raise InputError(
+                f"{kind.__name__} overrides {name}, which follows from other members. The filters, "
+                f"the solver and the paths would then disagree: override "
+                f"{' or '.join(ours.overridable)} instead"
+            )
 
 
 class UsersFunction(Spec):
