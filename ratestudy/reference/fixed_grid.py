@@ -1,6 +1,6 @@
 """A short cut to the exact filter, for data that were simulated from a discrete signal on a line.
 
-One grid covers everywhere that the signal can go, so one matrix makes every step on every path, and
+One grid covers everywhere that the signal can go, so the same matrices serve every path, and
 nothing has to be compiled. Real data may pull the filter anywhere, but simulated data cannot: if
 the signal leaves the grid with the chance p, the filter has a mass above m outside it on at most a
 share p/m of paths, by Markov's inequality.
@@ -29,7 +29,11 @@ from ratestudy.reference.refinement import Attempt, first_within
 Value = TypeVar("Value")
 
 _SIZES = (64, 96, 144, 216, 324, 486)  # past these, a grid that follows the filter is quicker
+_SIZES_IN_HALVES = (*_SIZES, 729, 1093, 1640)  # if each step has a thin matrix of its own
+_MOST_ENTRIES = 2**22  # of those matrices, on one grid
+_HALFWAY_SPACING = 0.45  # in deviations of a step. The sum over such points is exact to 3e-11
 _MOST_STEPS = 4096  # the filter is held at every step
+_STEEPEST = 1.0  # deviations of a step, between the images of neighbouring points
 _MOST_LEAK = 1e-10  # the chance p that the signal leaves the grid
 _SCOUTS = 512  # simulated signals, whose range is about ±3.5 deviations
 _WIDENING = 2.1  # of that range
@@ -47,7 +51,20 @@ class Steps(NamedTuple):
 class _Grid(NamedTuple):
     points: Floats
     first: Floats  # the probability of each at step 1, before any observation
-    transition: Floats  # from each row's point to each column's
+    # For each later step, matrices whose product goes from each row's point to each column's.
+    moves: list[tuple[Floats, ...]]
+
+    def predict(self, probabilities: Floats, step: int) -> Floats:
+        """Move on from the observation at index `step` to the next."""
+        for matrix in self.moves[step]:
+            probabilities = probabilities.dot(matrix)
+        return probabilities
+
+    def expect(self, values: Floats, step: int) -> Floats:
+        """Return the mean of `values` at that next observation, from each point."""
+        for matrix in reversed(self.moves[step]):
+            values = matrix.dot(values)
+        return values
 
 
 class Pass(NamedTuple):
@@ -84,7 +101,7 @@ def refine_fixed_grids(
 
     Return None if none does, or if the model or the record is not of the kind.
     """
-    is_short = 0 < record.steps <= _MOST_STEPS
+    is_short = 0 < record.steps <= min(model.horizon, _MOST_STEPS)
     if not (is_short and record.is_plain and _applies(model)):
         return None
     # No two grids may agree, or a map may fail far from the signal.
@@ -115,8 +132,8 @@ def _applies(model: Model) -> bool:
     """Whether the short cut serves a model. A sensor of the user's own rules it out, as it could
     have a narrow peak that two grids both miss."""
     signal = model.signal
-    is_steady = signal.is_discrete and not signal.depends_on_time
-    return is_steady and quadrature_applies(model) and model.problem.table is not None
+    has_matrices = signal.is_discrete and (signal.has_constant_noise or not signal.depends_on_time)
+    return has_matrices and quadrature_applies(model) and model.problem.table is not None
 
 
 class _Grids:
@@ -128,7 +145,8 @@ class _Grids:
         self._of_size = cache(self._make)
 
     def __iter__(self) -> Iterator[_Grid]:
-        return filter(None, map(self._of_size, _SIZES))
+        sizes = _SIZES_IN_HALVES if self._model.signal.depends_on_time else _SIZES
+        return filter(None, map(self._of_size, sizes))
 
     def _make(self, size: int) -> _Grid | None:
         """Return None if the grid is too coarse or too narrow to hold the signal."""
@@ -136,17 +154,41 @@ class _Grids:
         points, spacing = np.linspace(*self._window, size, retstep=True)
         if not spacing <= narrowest_bump(model):
             return None
-        scores, gap = np.linspace(-_PRIOR_DEVIATIONS, _PRIOR_DEVIATIONS, size, retstep=True)
+        if (moves := _moves(model, points)) is None:
+            return None
+        count = min(size, _SIZES[-1])
+        scores, gap = np.linspace(-_PRIOR_DEVIATIONS, _PRIOR_DEVIATIONS, count, retstep=True)
         first = np.zeros(size)
         for probability, mean, deviation in zip(*model.prior.parts(), strict=True):
             weights = probability * gap * _normal_density(scores)
             first += weights @ _transition(model, mean + deviation * scores, points)
-        transition = _transition(model, points, points)
-        probabilities = first
-        for _ in range(int(model.horizon) - 1):
-            probabilities = probabilities @ transition
-        is_held = abs(probabilities.sum() - 1) <= _MOST_LEAK
-        return _Grid(points, first, transition) if is_held else None
+        grid = _Grid(points, first, moves)
+        last: Floats = first
+        for step in range(len(moves)):
+            last = grid.predict(last, step)
+        return grid if abs(last.sum() - 1) <= _MOST_LEAK else None
+
+
+def _moves(model: Model, points: Floats) -> list[tuple[Floats, ...]] | None:
+    """Return the matrices of each step after the first, or None if the points cannot serve.
+
+    A map that depends on the step needs new ones each time. So half of the noise's variance takes
+    the points to a few that are far apart, and one shared matrix adds the other half.
+    """
+    signal = model.signal
+    times = range(1, int(model.horizon))
+    if not signal.depends_on_time:
+        return [(_transition(model, points, points),)] * len(times)
+    deviation = abs(signal.transition_from(points[:1, None]).root.item())
+    halfway = np.arange(points[0], points[-1], _HALFWAY_SPACING * deviation)
+    if len(halfway) < 2 or len(times) * len(points) * len(halfway) > _MOST_ENTRIES:
+        return None
+    means = [signal.transition_from(points[:, None], time=time).mean for time in times]
+    if any(np.abs(np.diff(each, axis=0)).max() > _STEEPEST * deviation for each in means):
+        return None
+    half = deviation / math.sqrt(2)
+    second = _normal_matrix(halfway[:, None], half, points)
+    return [(_normal_matrix(each, half, halfway), second) for each in means]
 
 
 def _window(model: Model) -> tuple[float, float]:
@@ -154,8 +196,8 @@ def _window(model: Model) -> tuple[float, float]:
     rng = np.random.default_rng(0)  # fixed, so that a model always has the same grids
     x = model.prior.sample(_SCOUTS, rng)
     low, high = math.inf, -math.inf
-    for _ in range(int(model.horizon)):
-        x = model.signal.transition_from(x).sample(rng)
+    for time in range(int(model.horizon)):
+        x = model.signal.transition_from(x, time=time).sample(rng)
         low = min(low, x.min())
         high = max(high, x.max())
     margin = (_WIDENING - 1) * (high - low) / 2
@@ -165,8 +207,12 @@ def _window(model: Model) -> tuple[float, float]:
 def _transition(model: Model, sources: Floats, points: Floats) -> Floats:
     """Return the probability of a step from each of `sources` to each of the even `points`."""
     step = model.signal.transition_from(sources[:, None])
-    deviations = np.abs(step.root).reshape(-1, 1)
-    densities = _normal_density((points - step.mean) / deviations) / deviations
+    return _normal_matrix(step.mean, np.abs(step.root).reshape(-1, 1), points)
+
+
+def _normal_matrix(means: Floats, deviations: Floats | float, points: Floats) -> Floats:
+    """Return the probability of each of the even `points`, under the normal law of each row."""
+    densities = _normal_density((points - means) / deviations) / deviations
     # Numbers near the end of floating point are many times slower to multiply.
     return np.where(densities < 1e-100 * densities.max(), 0, densities) * (points[1] - points[0])
 
@@ -182,11 +228,10 @@ def _filter(model: Model, record: Record, grid: _Grid) -> Pass:
     weights = np.exp(logs - peaks[:, None])
     filters = weights.copy()
     masses = np.empty(record.steps)
-    predicted = grid.first
     for k, row in enumerate(filters):
+        predicted = grid.predict(filters[k - 1], k - 1) if k else grid.first
         masses[k] = row.dot(predicted)
         row *= predicted / masses[k]
-        predicted = row.dot(grid.transition)
     return Pass(grid, weights, masses, filters, np.cumsum(np.log(masses) + peaks))
 
 

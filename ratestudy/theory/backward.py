@@ -87,7 +87,7 @@ def on_fixed_grid(forwards: Pass) -> Floats:
     """The pass on the one grid that holds the unobserved signal. η·β² counts the data twice, and so
     may reach that grid's ends where the filter does not. The result is then NaN."""
     logs = np.zeros(len(forwards.masses))
-    future = np.ones(len(forwards.grid.points))
+    future: Floats = np.ones(len(forwards.grid.points))
     for k in reversed(range(len(logs))):
         smoothed = forwards.filters[k] * future
         beta = forwards.weights[k] * future
@@ -95,7 +95,8 @@ def on_fixed_grid(forwards: Pass) -> Floats:
         total = squares.sum()
         is_held = squares[0] + squares[-1] <= _MOST_AT_THE_ENDS * total
         logs[k] = np.log(total / forwards.masses[k] / smoothed.sum() ** 2) if is_held else np.nan
-        future = forwards.grid.transition.dot(beta / beta.max())
+        if k:
+            future = forwards.grid.expect(beta / beta.max(), k - 1)
     return logs
 
 

@@ -8,6 +8,7 @@ from ratestudy.measures.trace import ReadoutPlan
 from ratestudy.model.paths import DataSet
 from ratestudy.reference.exact import Exact
 from ratestudy.reference.fixed_grid import by_fixed_grid, nodes_by_fixed_grid, refine_fixed_grids
+from ratestudy.study.templates import template_file
 from ratestudy.theory.backward import on_fixed_grid
 from ratestudy.theory.likelihood import terms_within
 from tests.support import linear
@@ -20,6 +21,7 @@ def solve_moments(model, observed, readouts, tolerance, method, is_simulated=Fal
     return target
 
 
+GROWTH = rs.load_study(template_file("growth")).model
 MIXTURE = rs.MixturePrior(
     weights=[0.3, 0.7], components=[rs.PointPrior(location=2.0), rs.NormalPrior(mean=-1, std=0.4)]
 )
@@ -54,6 +56,8 @@ def test_it_gives_kalmans_filter_or_nothing(rho, sigma, offset, seed):
         {"sensors": [rs.LinearSensor(gain=0.5, offset=1, law="poisson")], "prior": MIXTURE},
         {"sensors": [rs.PolynomialSensor(coefficients=[0, 0, 0.4], noise=0.8)]},
         {"signal": rs.DiscreteSignal(sigma=lambda x: 0.7 + 0.2 * np.tanh(x), map=np.sin)},
+        {"signal": rs.DiscreteSignal(sigma=0.6, map=lambda x, k: x / 2 + np.cos(1.2 * k))},
+        {"signal": GROWTH.signal, "sensors": GROWTH.sensors},
     ],
 )
 def test_it_agrees_with_the_grid_that_follows_the_filter(changes):
@@ -83,6 +87,14 @@ def test_the_likelihoods_variance_is_kalmans(rho, sigma, offset, seed):
     assert found == pytest.approx(kalman, abs=1e-3 * kalman.sum())
 
 
+def test_the_likelihoods_variance_follows_a_map_that_depends_on_the_step():
+    model = autoregression(signal=rs.DiscreteSignal(sigma=0.6, map=lambda x, k: x / 2 + np.cos(k)))
+    record = model.problem.bind(simulated(model))
+    logs, _ = refine_fixed_grids(model, record, on_fixed_grid, lambda a, b: abs(a - b).max(), 1e-6)
+    expected = rs.likelihood_variance(model, simulated(model))
+    assert np.expm1(logs) == pytest.approx(expected, abs=1e-3 * expected.sum())
+
+
 @pytest.mark.parametrize(("level", "is_held"), [(2.0, True), (14.0, False)])
 def test_the_variance_takes_the_short_cut_only_within_the_grid(level, is_held):
     observed = rs.Observations(1, np.full(12, level))
@@ -98,7 +110,7 @@ def test_the_variance_takes_the_short_cut_only_within_the_grid(level, is_held):
     [
         {"sensors": [rs.LinearSensor(gain=1, noise=1e-3)]},
         {"sensors": [lambda x: np.sin(x[:, 0])]},
-        {"signal": rs.DiscreteSignal(sigma=0.6, map=lambda x, k: x / 2 + k)},
+        {"signal": rs.DiscreteSignal(sigma=lambda x: 0.7 + x**2 / 99, map=lambda x, k: x / 2 + k)},
         # Rare paths run away, though none of those that size the grid does.
         {"signal": rs.DiscreteSignal(sigma=0.6, map=lambda x: np.where(x > 2.9, x + 9, 0 * x))},
     ],
