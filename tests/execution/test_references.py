@@ -226,7 +226,7 @@ def test_a_model_whose_grid_is_refused_is_offered_particles():
     with pytest.raises(rs.InputError, match=r'not 4.*with reference = "particles"'):
         rs.check_filter(bootstrap, wide)
     options = {"particles": SIZES, "tolerance": 0.05, "reference": "particles"}
-    assert "8,192 particles" in rs.assert_converges(bootstrap, wide, **options).reference
+    assert "2,048 particles" in rs.assert_converges(bootstrap, wide, **options).reference
 
 
 @pytest.mark.slow
@@ -288,11 +288,40 @@ def test_a_state_too_rare_for_any_cloud_is_no_bias():
     assert rs.check_filter(blind, chain.model(8), **options).verdict == "contradicted"
 
 
+def test_a_check_takes_the_variance_of_its_particle_reference_off_the_errors():
+    """Left in, that of 4 times the largest n would add 12% to the error there."""
+
+    def noisy(observations, particles, rng):
+        exact = kalman(observations)
+        return rng.normal(exact["mean"], 1.4 * exact["std"] / np.sqrt(particles))
+
+    options = {"particles": SIZES, "tolerance": 0.05, "paths": 128}
+    sampled = rs.assert_converges(noisy, autoregression(), **options)
+    exact = rs.assert_converges(noisy, autoregression(), reference=kalman, **options)
+    assert "2,048 particles" in sampled.reference
+    found, expected = sampled.table.iloc[-1], exact.table.iloc[-1]
+    assert found.typical_low < expected.typical < found.typical_high < 1.08 * expected.typical
+
+
+def test_a_check_solves_each_data_set_once_however_often_it_looks():
+    solved = []
+
+    def counted(observations):
+        solved.append(observations.tobytes())
+        return kalman(observations)
+
+    options = {"particles": SIZES, "tolerance": 0.008, "reference": counted}
+    check = rs.assert_converges(bootstrap, autoregression(), **options)
+    assert check.paths > 32 or check.table.particles.max() > SIZES[-1]
+    assert len(solved) == len(set(solved)) == check.paths
+
+
 def test_an_exact_filter_passes_against_particles_with_no_rate():
     check = rs.assert_converges(
         lambda y, n, rng: CHAIN.forward(y), CHAIN.model(8), particles=SIZES, tolerance=0.03
     )
-    assert "is under three times the reference's own" in check.sentence and "n^" not in str(check)
+    assert "is too near the reference's own" in check.sentence and "n^" not in str(check)
+    assert "8,192 particles" in check.reference
     (legend,) = check.plot().legends
     assert legend.get_texts()[-1].get_text().replace("\n", " ") == f"in doubt: {Flag.REFERENCE}"
 

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from ratestudy.stats.outputs import Output, Signed
 from ratestudy.stats.typical import log_size
+from tests.support import assert_mean
 
 
 def output_of(errors):
@@ -35,3 +36,10 @@ def test_the_bound_on_a_bias_is_seldom_below_it_and_not_far_above(bias, times, r
         bounds[turn] = output_of(rng.normal(bias, noise, (32, 3, 4, times, 1))).bias_bounds[-1]
     assert (bounds < bias).mean() < 0.05 + 3 * np.sqrt(0.05 / len(bounds))
     assert np.median(bounds) < np.hypot(bias, 0.02 / times**0.25)
+
+
+def test_noise_that_a_reference_gives_to_every_n_is_no_part_of_a_lasting_bias(rng):
+    shared = rng.normal(0, 0.8, (400, 1, 4, 3, 1))
+    errors = 0.3 + shared + rng.normal(0, 0.5, (400, 3, 4, 3, 1))
+    products = Signed.of(errors, share_noise=True).products_across.mean(axis=1)
+    assert_mean(products, 0.3**2)
