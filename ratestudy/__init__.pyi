@@ -13,9 +13,9 @@ from .filters.protocol import Filter as Filter
 from .filters.protocol import Snapshot as Snapshot
 from .filters.selection import Selection as Selection
 from .filters.selection import Step as Step
-from .measures.atomic import AtomicMeasure as AtomicMeasure
-from .measures.gaussian import GaussianMeasure as GaussianMeasure
-from .measures.gridded import GriddedMeasure as GriddedMeasure
+from .measures.densities import GaussianMeasure as GaussianMeasure
+from .measures.densities import GriddedMeasure as GriddedMeasure
+from .measures.measure import AtomicMeasure as AtomicMeasure
 from .measures.norm import sobolev_distance as sobolev_distance
 from .measures.norm import sobolev_norm as sobolev_norm
 from .model.diffusion import DiffusionSignal as DiffusionSignal
@@ -26,6 +26,7 @@ from .model.drifts import PolynomialDrift as PolynomialDrift
 from .model.drifts import TanhDrift as TanhDrift
 from .model.gaussian import NormalStep as NormalStep
 from .model.model import Model as Model
+from .model.normal_signal import CustomSigma as CustomSigma
 from .model.observations import Observations as Observations
 from .model.observations import Readout as Readout
 from .model.paths import SamplePath as SamplePath
@@ -38,12 +39,11 @@ from .model.sensors import DensitySensor as DensitySensor
 from .model.sensors import LinearSensor as LinearSensor
 from .model.sensors import PolynomialSensor as PolynomialSensor
 from .model.sensors import WindowedLinearSensor as WindowedLinearSensor
-from .model.sigma import CustomSigma as CustomSigma
 from .model.signal import Atom as Atom
 from .model.signal import StableSignal as StableSignal
 from .model.state_space import StateSpaceModel as StateSpaceModel
 from .records.tracking import filter_record as filter_record
-from .reference.solver import solve_reference as solve_reference
+from .reference.solvers import solve_reference as solve_reference
 from .report.check import Check as Check
 from .report.comparison import Comparison as Comparison
 from .report.comparisons import plot_disturbed as plot_disturbed

@@ -14,7 +14,7 @@ from ratestudy.assess.samples import Sample
 from ratestudy.assess.tails import degenerate
 from ratestudy.check.rule import CONSISTENT, CONTRADICTED, INCONCLUSIVE, NOT_APPLICABLE
 from ratestudy.model.agreement import solvable
-from ratestudy.reference.model_bounds import signal_box
+from ratestudy.reference.bounds import signal_box
 from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.stats.bias import CERTAIN, SUSPECT, BiasEvidence, SignedErrors, bias_floor
 from ratestudy.stats.typical import Estimate, mean_of

@@ -16,8 +16,7 @@ from ratestudy.measures.trace import LOG_LIKELIHOOD
 from ratestudy.model.randomness import generator
 from ratestudy.stats import convergence as rule
 from ratestudy.stats.bootstrap import Bootstrap, CellBootstrap, padded
-from ratestudy.stats.floors import floor_in_step
-from ratestudy.stats.ladder import EPSILON, PARTICLES, Ladder
+from ratestudy.stats.ladder import EPSILON, PARTICLES, Ladder, floor_in_step
 from ratestudy.stats.outputs import ALL_TIMES, Output, Signed, Slowness
 from ratestudy.stats.typical import (
     FEWEST_PATHS,

@@ -13,7 +13,7 @@ from ratestudy.assess.reduction import OWN_LOG_MASS, squares_column
 from ratestudy.assess.samples import Sample
 from ratestudy.assess.series import Flag, Flags, roots_of
 from ratestudy.measures.trace import LOG_LIKELIHOOD
-from ratestudy.stats.crossing import size_at
+from ratestudy.stats.ladder import size_at
 from ratestudy.stats.typical import Estimate, mean_intervals
 from ratestudy.study.metrics import METRICS
 

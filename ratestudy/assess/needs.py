@@ -13,11 +13,11 @@ from ratestudy.assess.reduction import Stored, squares_column
 from ratestudy.assess.samples import Sample
 from ratestudy.assess.series import Flag, Flags, roots_of
 from ratestudy.check.rule import CONSISTENT, CONTRADICTED, Reason
-from ratestudy.measures.matern import SobolevWeight
+from ratestudy.measures.frequencies import SobolevWeight
 from ratestudy.measures.measure import MAX_DIMENSION
+from ratestudy.measures.standard import norm_weights
 from ratestudy.measures.trace import MEAN
-from ratestudy.measures.waves import norm_weights
-from ratestudy.stats.crossing import size_at, typical_size_at
+from ratestudy.stats.ladder import size_at, typical_size_at
 
 STANDARDISED = "standardised"
 

@@ -14,9 +14,8 @@ from scipy import sparse
 
 from ratestudy.arrays import Floats, Integers, Mask
 from ratestudy.check.evidence import EXTINCT_ERROR, LEAST_LIKELIHOOD_RATIO, log_errors_of
-from ratestudy.measures.waves import wave_frequencies
+from ratestudy.measures.standard import wave_frequencies
 from ratestudy.stats.bootstrap import RESAMPLES
-from ratestudy.stats.medians import root_medians
 from ratestudy.stats.typical import log_errors_by_place
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
@@ -345,3 +344,16 @@ def _over_time(table: Any, dimension: int) -> dict[str, Floats]:
         found[name] = np.nan_to_num(values)
         found[f"has {name}"] = 1.0 * ~np.isnan(values)
     return found
+
+
+def root_medians(squares: Floats, weights: Floats, groups: Integers, count: int) -> Floats:
+    """Return the weighted median of √squares in each of `count` groups, or NaN for an empty one."""
+    order = np.lexsort((squares, groups))
+    medians = np.full(count, np.nan)
+    for group, rows in enumerate(np.split(order, np.bincount(groups).cumsum()[:-1])):
+        if len(rows):
+            below = np.cumsum(weights[rows], dtype=float)
+            # Where half the weight lies exactly between two runs, both count.
+            middle = below.searchsorted(below[-1] / 2 * np.array([1 - 1e-9, 1 + 1e-9]))
+            medians[group] = np.sqrt(squares[rows[middle]]).mean()
+    return medians

@@ -13,7 +13,7 @@ import numpy as np
 from ratestudy.model.agreement import solvable
 from ratestudy.model.paths import PHYSICAL
 from ratestudy.model.randomness import generator, globals_for
-from ratestudy.reference.drift_bounds import typical_h
+from ratestudy.reference.bounds import typical_h
 from ratestudy.study.schema import Study
 from ratestudy.study.sweep import BY_MASS
 

@@ -11,8 +11,7 @@ import numpy as np
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import DECLARE_ORDINARY, InputError, RatestudyError
 from ratestudy.execution.reading_rule import box_of
-from ratestudy.measures.labelled import TransformReader
-from ratestudy.measures.rule import NormRule
+from ratestudy.measures.frequencies import NormRule, TransformReader
 from ratestudy.measures.standard import whitening
 from ratestudy.measures.trace import (
     LOG_LIKELIHOOD,

@@ -20,10 +20,9 @@ from ratestudy.storage.rows import RHO_POWERS
 from ratestudy.study.limits import paths_with_exact_variances
 from ratestudy.study.metrics import metric_named
 from ratestudy.study.schema import Study
-from ratestudy.theory import pairs
-from ratestudy.theory.exact import DEFAULT_TOLERANCE, exact_grid, exact_mse
+from ratestudy.theory.exact import DEFAULT_TOLERANCE, exact_grid, exact_mass_variance, exact_mse
 from ratestudy.theory.likelihood import MOST_STEPS_ON_A_RECORD, terms_within
-from ratestudy.theory.mass import exact_mass_variance
+from ratestudy.theory.passes import pair_operations
 from ratestudy.theory.scope import is_homogeneous
 
 NO_VARIANCES = {"exact_mse": math.nan, "exact_mass_variance": math.nan}
@@ -83,7 +82,7 @@ def exact_variances(study: Study, data: DataSet) -> dict[str, float]:
     with suppress(RatestudyError):
         if model.d1 == 1:
             grid = exact_grid(model, gamma, tolerance, record.epsilon)
-            if record.steps * pairs.step_operations(grid) < _MOST_OPERATIONS:
+            if record.steps * pair_operations(grid) < _MOST_OPERATIONS:
                 found["exact_mse"] = exact_mse(model, record, gamma, tolerance)
     return found
 

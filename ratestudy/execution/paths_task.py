@@ -26,7 +26,7 @@ from ratestudy.execution.tasks import Task
 from ratestudy.filters.clouds import CloudFilter
 from ratestudy.filters.driver import has_compiled_loop
 from ratestudy.filters.methods import Method, Runner
-from ratestudy.measures.rule import NormRule
+from ratestudy.measures.frequencies import NormRule
 from ratestudy.measures.trace import ReadoutPlan, Target, Trace
 from ratestudy.model.paths import DataSet
 from ratestudy.model.randomness import generator, globals_put_back, seed_globals

@@ -7,15 +7,15 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import ToleranceError
+from ratestudy.measures.frequencies import NormRule
 from ratestudy.measures.measure import MAX_DIMENSION
-from ratestudy.measures.rule import NormRule
 from ratestudy.model.agreement import solvable
 from ratestudy.model.core import ModelCore
 from ratestudy.model.observations import Observations
 from ratestudy.model.randomness import globals_for
+from ratestudy.reference.bounds import signal_band, signal_box
 from ratestudy.reference.cache import remembered
 from ratestudy.reference.exact import Exact
-from ratestudy.reference.model_bounds import signal_band, signal_box
 from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.reference.solvers import Fourier
 from ratestudy.study.schedule import Reading

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from types import MappingProxyType
 
-from ratestudy.filters.branching import Branching
-from ratestudy.filters.branching_variants import (
+from ratestudy.filters.branching import (
+    Branching,
     ControlledBranching,
     CrisanLyons,
     ThresholdBranching,

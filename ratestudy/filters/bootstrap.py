@@ -9,7 +9,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import NoMassLeft, RatestudyError
-from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.measures.measure import AtomicMeasure
 from ratestudy.model.observations import Readout
 from ratestudy.model.problem import Record
 

@@ -17,7 +17,7 @@ from ratestudy.filters.driver import SelectionFilter
 from ratestudy.filters.lazy import Lazy
 from ratestudy.filters.protocol import Filter, check_takes, record_for, snapshots_of
 from ratestudy.filters.sqmc import Sqmc
-from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.measures.measure import AtomicMeasure
 from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import is_ours
 from ratestudy.model.observations import Observations

@@ -20,7 +20,7 @@ from ratestudy.filters.protocol import (
     record_for,
     snapshots_of,
 )
-from ratestudy.measures.atomic import AtomicMeasure, Batch
+from ratestudy.measures.measure import AtomicMeasure, Batch
 from ratestudy.measures.trace import Moments, ReadoutPlan, Recorder, Trace
 from ratestudy.model.core import ModelCore
 from ratestudy.model.problem import Record

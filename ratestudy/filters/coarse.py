@@ -27,7 +27,7 @@ from ratestudy.filters.protocol import (
 from ratestudy.filters.resampling import Adaptive
 from ratestudy.filters.sqmc import Sqmc, moved_evenly
 from ratestudy.kernels.arguments import DURATION, INCREMENT
-from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.measures.measure import AtomicMeasure
 from ratestudy.model.core import ModelCore
 from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.model import Model

@@ -24,7 +24,7 @@ from ratestudy.filters.protocol import (
 )
 from ratestudy.filters.resampling import check_threshold
 from ratestudy.kernels.arguments import BATCH, new_stream
-from ratestudy.measures.atomic import Batch
+from ratestudy.measures.measure import Batch
 from ratestudy.model.core import ModelCore
 from ratestudy.model.model import Model
 from ratestudy.model.noises import normal_log_ratio

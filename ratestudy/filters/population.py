@@ -23,7 +23,7 @@ from ratestudy.filters.bootstrap import (
 from ratestudy.filters.protocol import Snapshot, check_population
 from ratestudy.filters.selection import Selection, Selector, Step
 from ratestudy.kernels.arguments import Rule, Stride, Table
-from ratestudy.measures.atomic import AtomicMeasure, weighted_moments
+from ratestudy.measures.measure import AtomicMeasure, weighted_moments
 from ratestudy.measures.trace import Moments
 from ratestudy.model.fields import is_ours
 from ratestudy.model.observations import PassiveReadout, Readout

@@ -15,8 +15,8 @@ from ratestudy.errors import (
     PopulationError,
 )
 from ratestudy.filters.bootstrap import effective_sample_size
-from ratestudy.measures.atomic import AtomicMeasure, Batch
 from ratestudy.measures.marginals import CloudMarginal
+from ratestudy.measures.measure import AtomicMeasure, Batch
 from ratestudy.model.core import ModelCore
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.model.problem import FOR_PARTICLES, Problem, Record

@@ -9,15 +9,15 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ratestudy import kernels
-from ratestudy.arrays import Floats
+from ratestudy.arrays import Floats, Integers
 from ratestudy.errors import InputError
-from ratestudy.filters import evenly
 from ratestudy.filters.blocks import BlockRecord
 from ratestudy.filters.bootstrap import POPULATION_CAP, beyond_floating_point, unweighable
 from ratestudy.filters.protocol import Family, Snapshot, check_cap, check_engine
 from ratestudy.kernels.arguments import VectorField, new_stream
-from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.measures.measure import AtomicMeasure
 from ratestudy.model.core import ModelCore
+from ratestudy.model.gaussian import square_root
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.model.problem import Record
@@ -26,6 +26,10 @@ from ratestudy.model.signal_protocol import Signal, Transitions
 ENGINES = ("auto", "plain", "compiled")
 _NO_MOVE = (1.0, 0.0, 0.0, 0.0, 0)
 _NO_PRIOR = np.empty((3, 0))
+
+_KEY_BITS = 62
+_SPARE_BITS = 3  # on each axis, beyond those that give every particle a cell
+_SOBOL_BITS = 52
 
 
 @dataclass(frozen=True)
@@ -98,8 +102,8 @@ def moved_evenly(
     weights: Floats | None = cloud.weights
     for length, count in signal.legs(duration, gap):
         for _ in range(count):
-            x = evenly.in_order(x, weights, rng)
-            x = signal.step_from(x, length, start).given(evenly.normals(len(x), x.shape[1], rng))
+            x = _sorted_and_resampled(x, weights, rng)
+            x = signal.step_from(x, length, start).given(quasi_normals(len(x), x.shape[1], rng))
             signal.check(x)
             weights = None
             start += length
@@ -122,7 +126,7 @@ class _Cloud:
         self._motion = record.problem.motion(record)
         self._record = record
         self._rng = rng
-        self._measure = AtomicMeasure(evenly.from_prior(model, particles, rng), 1 / particles)
+        self._measure = AtomicMeasure(_quasi_initial(model, particles, rng), 1 / particles)
         self._seen = self._reached = 0  # observations taken in, and moved to
 
     def take_in(self, seen: int, and_move: bool) -> AtomicMeasure:
@@ -140,7 +144,7 @@ class _Cloud:
     ) -> AtomicMeasure:
         if self._transitions:
             return moved_evenly(cloud, self._transitions, start, time, gap, self._rng)
-        x = evenly.in_order(cloud.positions, cloud.weights, self._rng)
+        x = _sorted_and_resampled(cloud.positions, cloud.weights, self._rng)
         self._motion.advance(x, start + time, self._rng)
         self._measure = AtomicMeasure(x, cloud.shape_mass / len(x), cloud.log_scale)
         return self._measure
@@ -266,3 +270,67 @@ class _CompiledCloud:
     ) -> AtomicMeasure:
         assert self._signal.transitions is not None
         return moved_evenly(cloud, self._signal.transitions, start, time, gap, self._rng)
+
+
+def _hilbert_order(x: Floats) -> Integers:
+    """Return the order of the rows of `x` along the line, or along a Hilbert curve."""
+    if x.shape[1] == 1:
+        return np.argsort(x[:, 0])
+    columns = np.ascontiguousarray(x.T[:_KEY_BITS])
+    dimension, n = columns.shape
+    bits = min(math.ceil(math.log2(n) / dimension) + _SPARE_BITS, _KEY_BITS // dimension)
+    offsets = columns - columns.mean(axis=1, keepdims=True)
+    spreads = np.abs(offsets).mean(axis=1, keepdims=True)
+    # The curve fills a cube, so each coordinate is squeezed into one about as a normal law's is.
+    shares = (1 + np.tanh(offsets / (1.5 * spreads + 1e-300))) / 2
+    cells = np.minimum(shares * 2**bits, 2**bits - 1).astype(np.int64)
+    return np.argsort(kernels.sqmc.hilbert_keys(cells, bits))
+
+
+def _sorted_and_resampled(x: Floats, weights: Floats | None, rng: np.random.Generator) -> Floats:
+    """Return the rows of `x` in order, and if they have weights, resampled by strata."""
+    order = _hilbert_order(x)
+    if weights is not None:
+        order = order[_strata(weights[order], len(x), rng)]
+    return x.take(order, axis=0)
+
+
+def _strata(weights: Floats, n: int, rng: np.random.Generator) -> Integers:
+    parents = np.empty(n + 1, dtype=np.int64)
+    kernels.sqmc.fill_strata(weights, float(weights.sum()), rng.random(n + 1), parents)
+    return parents[:-1]
+
+
+def quasi_normals(n: int, dimension: int, rng: np.random.Generator) -> Floats:
+    """Return n rows. Each is standard normal, and any run of them covers that law evenly."""
+    if dimension == 1:
+        values: Floats = np.empty(n)
+        kernels.sqmc.fill_lattice(rng.random(), values)
+    else:
+        shifts = rng.integers(2**_SOBOL_BITS, size=dimension)
+        values = ((_sobol(n, dimension) ^ shifts).ravel() + 0.5) / 2**_SOBOL_BITS
+        kernels.sqmc.to_normal(values)
+    return values.reshape(n, dimension)
+
+
+@lru_cache(maxsize=2)
+def _sobol(n: int, dimension: int) -> Integers:
+    """Return Sobol's points as whole numbers. Scrambling them at each step would cost more than the
+    step, so they are only shifted, digit by digit."""
+    from scipy.stats import qmc  # slow to import
+
+    points = qmc.Sobol(dimension, scramble=False).random_base2(math.ceil(math.log2(n)))
+    return (points[:n] * 2**_SOBOL_BITS).astype(np.int64)
+
+
+def _quasi_initial(model: ModelCore, n: int, rng: np.random.Generator) -> Floats:
+    """Return n draws from the prior: evenly spread, unless it has a sampler of its own."""
+    if not (isinstance(model, Model) and model.prior.built_in):
+        return np.array(model.problem.initial(n, rng), dtype=float)
+    prior = model.prior
+    probabilities, means, _ = prior.parts()
+    which = _strata(probabilities, n, rng)
+    draws = quasi_normals(n, prior.d1, rng)
+    for part, root in enumerate(square_root(prior.covariances())):
+        draws[which == part] = means[part] + draws[which == part] @ root.T
+    return draws

@@ -10,7 +10,7 @@ from ratestudy.arrays import Floats, Integers
 from ratestudy.filters.protocol import check_population
 from ratestudy.kernels import thinning as loop
 from ratestudy.kernels.arguments import BATCH, Stream, Table, new_stream
-from ratestudy.measures.atomic import NO_LABELS, Batch
+from ratestudy.measures.measure import NO_LABELS, Batch
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, PassiveReadout, Readout
 from ratestudy.model.problem import Record

@@ -10,11 +10,8 @@ from scipy.special import ndtr, ndtri
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import ToleranceError
-from ratestudy.measures.atomic import AtomicMeasure
-from ratestudy.measures.axes import GradedNodes
-from ratestudy.measures.gaussian import GaussianMeasure
-from ratestudy.measures.gridded import GriddedMeasure
-from ratestudy.measures.measure import Measure
+from ratestudy.measures.densities import GaussianMeasure, GradedNodes, GriddedMeasure
+from ratestudy.measures.measure import AtomicMeasure, Measure
 from ratestudy.options import option
 
 _MAX_NODES = 2**21

@@ -17,11 +17,9 @@ import scipy
 from ratestudy.arrays import Complexes, Floats, Mask, with_default_errstate
 from ratestudy.errors import AccuracyWarning, InputError, ToleranceError
 from ratestudy.kernels.fourier import spread_cubically
-from ratestudy.measures.atomic import AtomicMeasure
-from ratestudy.measures.gaussian import GaussianMeasure
-from ratestudy.measures.gridded import GriddedMeasure
-from ratestudy.measures.matern import SobolevWeight
-from ratestudy.measures.measure import Measure, to_scale
+from ratestudy.measures.densities import GaussianMeasure, GriddedMeasure
+from ratestudy.measures.frequencies import SobolevWeight
+from ratestudy.measures.measure import AtomicMeasure, Measure, to_scale
 
 _TOLERANCE = 1e-6
 _MAX_NODES = 2**22

@@ -1,19 +1,21 @@
-"""An exact filter's own coordinates, in which errors do not depend on the units of x."""
+"""An exact filter's own coordinates, in which errors do not depend on the units of x, and the
+cosines and sines that test a filter there."""
 
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import combinations, pairwise
 
 import numpy as np
 from scipy.special import chdtri
 
 from ratestudy.arrays import Complexes, Floats
-from ratestudy.measures.atomic import AtomicMeasure, Batch, wrapped
-from ratestudy.measures.gaussian import GaussianMeasure
-from ratestudy.measures.gridded import GriddedMeasure
-from ratestudy.measures.labelled import LabelledReader
-from ratestudy.measures.rule import NormRule
-from ratestudy.measures.waves import wave_frequencies
+from ratestudy.measures.densities import GaussianMeasure, GriddedMeasure
+from ratestudy.measures.frequencies import LabelledReader, NormRule, SobolevWeight
+from ratestudy.measures.measure import MAX_DIMENSION, AtomicMeasure, Batch, wrapped
+
+_RADII = np.array([0.25, 0.5, 1.0, 2.0])  # frequencies, in one over the filter's deviation
+_SHELLS = np.r_[0, np.geomspace(1e-3, 10, 400), np.inf]
 
 ExactFilter = GriddedMeasure | GaussianMeasure
 Posterior = ExactFilter | AtomicMeasure  # as any reference gives it
@@ -23,6 +25,49 @@ _LEAST_INSIDE = 0.25  # of a cloud's weight, for it to be on track
 _SPAN = 16.0  # deviations across the bulk of a filter
 _BAND_EDGE, _RESOLVED = 0.9, 0.02  # near the edge of its band, a transform must be below the second
 _SINGULAR = 1e-12  # an eigenvalue of the correlations below this is rounding
+
+
+@lru_cache(maxsize=8)
+def wave_frequencies(dimension: int) -> Floats:
+    """Return the frequency of each test wave, as a row.
+
+    They lie along the axes, and along the diagonals between axes, which are what a wrong
+    correlation changes. In many dimensions only neighbouring axes are mixed.
+    """
+    axes = np.eye(dimension)
+    is_small = dimension <= MAX_DIMENSION
+    pairs = combinations(axes, 2) if is_small else pairwise(axes)
+    diagonals = [
+        (first + sign * second) / np.sqrt(2) for first, second in pairs for sign in (1, -1)
+    ]
+    directions = np.array([*axes, *diagonals])
+    return np.vstack([radius * directions for radius in (_RADII if is_small else [1.0])])
+
+
+@lru_cache(maxsize=8)
+def norm_weights(gamma: float, dimension: int) -> Floats:
+    """Return weights that turn the squared errors on the waves into a squared Sobolev error.
+
+    There is one for each wave's cosine and one for its sine. The sum is in units of the squared
+    norm of a single particle of weight 1. Between radii the error is taken to be linear in 1 -
+    exp(-r²), as that of independent draws from a normal filter is.
+    """
+    weight = SobolevWeight(gamma, dimension)
+    shares = -np.diff([weight.tail(radius) for radius in _SHELLS]) / weight.total
+    middles = -np.expm1(-(((_SHELLS[:-1] + _SHELLS[1:]) / 2) ** 2))
+    knots = -np.expm1(-(np.r_[0, _RADII] ** 2))
+    by_radius = [shares @ np.interp(middles, knots, hat) for hat in np.eye(len(knots))[1:]]
+    directions = len(wave_frequencies(dimension)) // len(_RADII)
+    return np.repeat(by_radius, 2 * directions) / directions
+
+
+def draws_for(share: float, gamma: float, dimension: int) -> float:
+    """Return how many independent draws from a normal filter have the RMS Sobolev error `share`.
+
+    `share` is a fraction of the Sobolev norm of a single particle of weight 1.
+    """
+    variances = -np.expm1(-(wave_frequencies(dimension) ** 2).sum(axis=1))
+    return float(norm_weights(gamma, dimension)[::2] @ variances) / share**2
 
 
 class Standard:

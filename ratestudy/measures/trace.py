@@ -11,14 +11,20 @@ import numpy as np
 
 from ratestudy.arrays import Complexes, Floats, Mask
 from ratestudy.errors import InputError
-from ratestudy.measures.atomic import AtomicMeasure, Batch, weighted_moments, wrapped
-from ratestudy.measures.measure import MAX_DIMENSION, Measure
+from ratestudy.measures.measure import (
+    MAX_DIMENSION,
+    AtomicMeasure,
+    Batch,
+    Measure,
+    weighted_moments,
+    wrapped,
+)
 from ratestudy.model.observations import PassiveReadout, Readout
 from ratestudy.model.problem import Problem, Record
 from ratestudy.wording import listed
 
 if TYPE_CHECKING:  # a plain function needs neither
-    from ratestudy.measures.labelled import TransformReader
+    from ratestudy.measures.frequencies import TransformReader
     from ratestudy.measures.standard import Standard
 
 # The outputs that have signed errors.

@@ -12,11 +12,10 @@ from ratestudy.kernels.arguments import Stride
 from ratestudy.model.drifts import Drift, LinearDrift, affine_field
 from ratestudy.model.fields import is_ours, whole
 from ratestudy.model.gaussian import NormalStep, Transition, brownian_law
-from ratestudy.model.normal_signal import NormalSignal
+from ratestudy.model.normal_signal import NoiseCovariance, NormalSignal, Sigma, root_at
 from ratestudy.model.observations import Observations
 from ratestudy.model.parts import copied_for, overrides
 from ratestudy.model.problem import Motion
-from ratestudy.model.sigma import NoiseCovariance, Sigma, root_at
 from ratestudy.model.signal_protocol import checked_durations
 
 

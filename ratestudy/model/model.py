@@ -11,11 +11,11 @@ from ratestudy.model.core import ModelCore
 from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.discrete import DiscreteSignal
 from ratestudy.model.fields import NotEmpty, Positive, ScalarAsList, Spec, is_ours
+from ratestudy.model.normal_signal import needs_a_line
 from ratestudy.model.observations import MAX_STEPS
 from ratestudy.model.parts import UsersFunction, copied_for, overrides, refuse_overrides
 from ratestudy.model.priors import MixturePrior, Prior
 from ratestudy.model.sensors import GaussianSensor, LinearSensor, PolynomialSensor, Sensor
-from ratestudy.model.sigma import needs_a_line
 from ratestudy.model.signal import StableSignal
 from ratestudy.model.signal_protocol import Signal
 from ratestudy.model.structure import OwnParts, Rows, StructuredProblem

@@ -28,7 +28,7 @@ from ratestudy.records.tracking import (
 from ratestudy.reference.choice import kind_of
 from ratestudy.reference.progress import reporting
 from ratestudy.reference.protocol import ReferenceKind
-from ratestudy.reference.solver import DEFAULT_TOLERANCE
+from ratestudy.reference.solvers import DEFAULT_TOLERANCE
 from ratestudy.report import style
 from ratestudy.report.phrases import plain
 from ratestudy.report.style import render

@@ -5,10 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratestudy.measures.atomic import AtomicMeasure
-from ratestudy.measures.gaussian import GaussianMeasure
-from ratestudy.measures.gridded import GriddedMeasure
-from ratestudy.measures.measure import Measure
+from ratestudy.measures.densities import GaussianMeasure, GriddedMeasure
+from ratestudy.measures.measure import AtomicMeasure, Measure
 from ratestudy.model.problem import Record
 
 # Weights have collapsed when a cloud is worth fewer particles than both of these.

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ratestudy.arrays import Floats, Integers
-from ratestudy.measures.atomic import AtomicMeasure, weighted_moments
 from ratestudy.measures.marginals import Marginal, marginal
-from ratestudy.measures.measure import Measure
+from ratestudy.measures.measure import AtomicMeasure, Measure, weighted_moments
 from ratestudy.model.observations import Observations
 from ratestudy.records.headings import numbered
 

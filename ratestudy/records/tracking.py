@@ -34,8 +34,7 @@ from ratestudy.filters.protocol import (
     record_for,
     snapshots_of,
 )
-from ratestudy.measures.atomic import AtomicMeasure
-from ratestudy.measures.measure import Measure
+from ratestudy.measures.measure import AtomicMeasure, Measure
 from ratestudy.measures.trace import ReadoutPlan
 from ratestudy.model.consistency import check_consistent
 from ratestudy.model.core import ModelCore, over_record
@@ -64,8 +63,7 @@ from ratestudy.reference.particles import (
     is_precise,
 )
 from ratestudy.reference.protocol import AUTO, with_offer
-from ratestudy.reference.solver import DEFAULT_TOLERANCE
-from ratestudy.reference.solvers import solution_of
+from ratestudy.reference.solvers import DEFAULT_TOLERANCE, solution_of
 from ratestudy.stats.bias import explained_by_divisor
 from ratestudy.study.limits import check_record_steps
 from ratestudy.study.usercode import UserCode

@@ -1,4 +1,4 @@
-"""Which reference a method asks for. Only that one is imported."""
+"""Choosing the reference that a filter is compared with, from a study's or a check's setting."""
 
 import math
 from collections.abc import Callable
@@ -36,8 +36,11 @@ def kind_of(model: ModelCore, method: str | Callable[..., Any]) -> ReferenceKind
 def reference_for(
     model: ModelCore, method: str | Callable[..., Any], tolerance: float, particles: int, runs: int
 ) -> Reference:
-    """Return a model's reference, or raise InputError. `tolerance` is for an exact one, and the
-    last two are the size of one that is made of particles."""
+    """Return the reference that `method` names for a model, or raise InputError.
+
+    `tolerance` is an exact reference's. A particle reference makes `runs` runs with `particles`
+    particles. Only the chosen kind is imported.
+    """
     kind = kind_of(model, method)
     if kind is ReferenceKind.PARTICLES:
         return Particles(model, particles, runs)

@@ -11,26 +11,25 @@ import numpy as np
 
 from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import InputError, RatestudyError, ToleranceError
-from ratestudy.measures.rule import NormRule
+from ratestudy.measures.frequencies import NormRule
 from ratestudy.measures.standard import Posterior, Standard
 from ratestudy.measures.trace import ReadoutPlan, Recorder, Scale, Target, Trace
 from ratestudy.model.core import ModelCore
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.model.paths import DataSet
 from ratestudy.model.problem import FOR_SOLVERS, Record
-from ratestudy.reference.drift_bounds import UnstableSignal
-from ratestudy.reference.features import narrowest_bump
+from ratestudy.reference.bounds import UnstableSignal, narrowest_bump
 from ratestudy.reference.grid import Grid
 from ratestudy.reference.protocol import AUTO, OFFER, Reference, ReferenceKind, with_offer
 from ratestudy.reference.refinement import affordable_grid, finer
 from ratestudy.reference.solvers import (
     Fourier,
     Solver,
+    SpectraSolver,
     first_that_answers,
     marginal_probes,
     solvers_for,
 )
-from ratestudy.reference.tracer import SpectraSolver
 
 
 class _Solved(NamedTuple):

@@ -20,10 +20,9 @@ from ratestudy.errors import RatestudyError
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Readout
 from ratestudy.model.problem import Record
+from ratestudy.reference.bounds import narrowest_bump
 from ratestudy.reference.cache import remembered
-from ratestudy.reference.features import narrowest_bump
-from ratestudy.reference.moving_grid import Nodes
-from ratestudy.reference.quadrature import difference_of_nodes, quadrature_applies
+from ratestudy.reference.quadrature import Nodes, difference_of_nodes, quadrature_applies
 from ratestudy.reference.refinement import Attempt, first_within
 
 Value = TypeVar("Value")

@@ -16,7 +16,7 @@ from ratestudy.arrays import Floats
 from ratestudy.errors import NoMassLeft
 from ratestudy.filters.bootstrap import bootstrap_clouds, until_extinct
 from ratestudy.filters.plain import Timer, untimed
-from ratestudy.measures.atomic import AtomicMeasure, wrapped
+from ratestudy.measures.measure import AtomicMeasure, wrapped
 from ratestudy.measures.trace import Moments, ReadoutPlan, Recorder, Scale, Scatter, Target, Trace
 from ratestudy.model.core import ModelCore
 from ratestudy.model.observations import PassiveReadout, Readout

@@ -20,8 +20,7 @@ from ratestudy.kernels.fourier import (
     recurse_on_line,
     weigh_densities,
 )
-from ratestudy.measures.axes import Axis, along
-from ratestudy.measures.gridded import GriddedMeasure
+from ratestudy.measures.densities import Axis, GriddedMeasure, along
 from ratestudy.measures.measure import lattice_points
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Readout

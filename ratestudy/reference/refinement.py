@@ -9,12 +9,12 @@ from functools import lru_cache
 from typing import Generic, NamedTuple, TypeVar
 
 from ratestudy.errors import InputError, ToleranceError
-from ratestudy.measures.axes import MAX_NODES
+from ratestudy.measures.densities import MAX_NODES
 from ratestudy.model.agreement import check_samplers
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
+from ratestudy.reference.bounds import Cadence
 from ratestudy.reference.cache import remembered
-from ratestudy.reference.drift_bounds import Cadence
 from ratestudy.reference.grid import Grid, first_grid
 
 Value = TypeVar("Value")

@@ -1,43 +1,135 @@
-"""The three exact solvers, and the order in which they are tried.
-
-The exact filter is Kalman's where that applies, or else the Fourier recursion's while its grid is
-small, or else by quadrature. The order depends only on counts of nodes, so it is always the same.
-"""
+"""The three exact solvers, the order in which they are tried, and `solve_reference`."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from ratestudy.arrays import Floats
+from ratestudy.arrays import Complexes, Floats, with_default_errstate
 from ratestudy.errors import InputError, ToleranceError
-from ratestudy.measures.gridded import GriddedMeasure
-from ratestudy.measures.standard import Posterior
+from ratestudy.measures.densities import GaussianMeasure, GriddedMeasure
+from ratestudy.measures.standard import ExactFilter, Posterior
 from ratestudy.measures.trace import Moments, ReadoutPlan, Trace
 from ratestudy.model.agreement import check_samplers, solvable
 from ratestudy.model.core import ModelCore
 from ratestudy.model.model import Model
-from ratestudy.model.observations import Readout
-from ratestudy.model.problem import Record
+from ratestudy.model.observations import Observations, Readout
+from ratestudy.model.problem import FOR_SOLVERS, Record
+from ratestudy.reference.bounds import UnstableSignal
 from ratestudy.reference.cache import remembered
-from ratestudy.reference.drift_bounds import UnstableSignal
 from ratestudy.reference.fixed_grid import by_fixed_grid, nodes_by_fixed_grid
-from ratestudy.reference.grid import MAX_DIMENSION, Grid
-from ratestudy.reference.kalman import kalman_filters, kalman_needs
-from ratestudy.reference.moving_grid import Nodes
-from ratestudy.reference.protocol import GRID, KALMAN, SOLVERS
-from ratestudy.reference.quadrature import by_quadrature, quadrature_applies
-from ratestudy.reference.recursion import recursion_for
-from ratestudy.reference.refinement import affordable_grid, check_tolerance, finer, refine
-from ratestudy.reference.start import filters_at_start
-from ratestudy.reference.tracer import Spectra, SpectraSolver, pass_operations, relative_gap
-from ratestudy.reference.widening import covering
+from ratestudy.reference.grid import MAX_DIMENSION, Grid, covering
+from ratestudy.reference.kalman import filters_at_start, kalman_filters, kalman_needs
+from ratestudy.reference.protocol import AUTO, GRID, KALMAN, SOLVERS
+from ratestudy.reference.quadrature import Nodes, by_quadrature, quadrature_applies
+from ratestudy.reference.recursion import Recursion, recursion_for
+from ratestudy.reference.refinement import Refined, affordable_grid, check_tolerance, finer, refine
 from ratestudy.wording import suggestion
 
+_BATCH_NODES = 2**14  # a batch of paths should stay in cache
+_LARGEST_READER = 256  # frequencies
+
 Value = TypeVar("Value")
+
+DEFAULT_TOLERANCE = 1e-6
+
+
+class Spectra(NamedTuple):
+    """One path's filter, with a row for each readout."""
+
+    log_masses: Floats
+    shapes: Complexes  # the normalised transform
+    last: Posterior  # the whole filter, at the last readout
+
+
+def relative_gap(coarse: Spectra, fine: Spectra) -> Complexes:
+    """Return the difference of two unnormalised transforms, over the finer one's mass."""
+    with np.errstate(all="ignore"):
+        return coarse.shapes * np.exp(coarse.log_masses - fine.log_masses)[:, None] - fine.shapes
+
+
+def pass_operations(steps: int, grid: Grid) -> float:
+    """Count the arithmetic of one solve on a grid."""
+    reading = 3000 if grid.periodic and len(grid.center) == 1 else 1  # direct sums at the probes
+    return (steps + reading) * grid.step_operations
+
+
+class SpectraSolver:
+    """Solves several paths of one ε at several readouts, keeping the transforms on `lattices`.
+
+    Paths share the FFTs of the first two grids, but each is refined on its own, so its result does
+    not depend on its companions. `size` turns relative gaps into an error for each readout.
+    The records must have the same times, and lack the same observations.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        records: Sequence[Record],
+        readouts: Sequence[Readout],
+        lattices: Sequence[Sequence[Floats]],
+        size: Callable[[Complexes], Floats],
+        grid: Grid,
+    ) -> None:
+        self._model = model
+        self._records = records
+        self._readouts = readouts
+        self._lattices = lattices
+        self._size = size
+        self._grid = grid
+        self._ready: dict[tuple[Grid, int], Spectra] = {}
+
+    def trace(self, index: int, tolerance: float, while_small: bool = False) -> Refined[Spectra]:
+        return refine(
+            covering(self._model, self._grid, self._records[index]),
+            partial(self._solve, index),
+            lambda coarse, fine: float(self._size(relative_gap(coarse, fine)).max()),
+            tolerance,
+            partial(pass_operations, self._records[index].steps),
+            while_small=while_small,
+        )
+
+    def _solve(self, index: int, grid: Grid) -> Spectra:
+        if (grid, index) not in self._ready:
+            shared = grid in (self._grid, finer(self._grid))
+            records = self._records[index:][: max(int(_BATCH_NODES // grid.nodes) * shared, 1)]
+            recursion = recursion_for(self._model, grid)
+            read = self._reader(recursion)
+            logs = []
+            values = []
+            with np.errstate(all="ignore"):
+                for spectra, log_masses in recursion.spectra(records, self._readouts):
+                    logs.append(log_masses)
+                    values.append([read(spectrum) for spectrum in spectra])
+                lasts = map(recursion.measure, spectra, log_masses)
+                by_path = zip(np.transpose(logs), np.swapaxes(values, 0, 1), lasts, strict=True)
+                for p, trace in enumerate(by_path):
+                    self._ready[grid, index + p] = Spectra(*trace)
+        return self._ready.pop((grid, index))
+
+    def _reader(self, recursion: Recursion) -> Callable[[Complexes], Complexes]:
+        def through_measure(spectrum: Complexes) -> Complexes:
+            measure = recursion.measure(spectrum, 0.0)
+            return np.concatenate(
+                [measure.shape_on_lattice(axes).ravel() for axes in self._lattices]
+            )
+
+        # One matrix does it on a small line, and pays for itself if there are many readouts.
+        if self._model.d1 > 1 or len(self._readouts) == 1 or len(recursion.start) > _LARGEST_READER:
+            return through_measure
+        matrix = recursion.reader(np.concatenate([axes[0] for axes in self._lattices]))
+        pairs = np.ascontiguousarray(matrix).view(float)
+        return lambda spectrum: (spectrum.view(float) @ pairs).view(complex)
+
+
+# The three exact solvers, and the order in which they are tried.
+#
+# The exact filter is Kalman's where that applies, or else the Fourier recursion's while its grid is
+# small, or else by quadrature. The order depends only on counts of nodes, so it is always the same.
 
 
 class Solution(NamedTuple):
@@ -243,3 +335,47 @@ def first_that_answers(solvers: Sequence[Solver], attempt: Callable[[Solver], Va
 def solution_of(solvers: Sequence[Solver], record: Record, readouts: Sequence[Readout]) -> Solution:
     """Return the filter at each readout, from the first solver that can give it."""
     return first_that_answers(solvers, lambda solver: solver.solve(record, readouts))
+
+
+@with_default_errstate
+def solve_reference(
+    model: Model,
+    observed: Observations,
+    tolerance: float = DEFAULT_TOLERANCE,
+    *,
+    method: str = AUTO,
+) -> GriddedMeasure | GaussianMeasure:
+    """The exact filter: Kalman's for a linear model, and otherwise on a grid that it chooses.
+
+    Parameters
+    ----------
+    model : Model
+    observed : Observations
+    tolerance : float, default 1e-6
+        For sup_θ |error of the transform| / mass, as estimated from two grids. If it cannot be met,
+        ToleranceError says which tolerance is in reach.
+    method : {"auto", "grid", "kalman"}
+        "auto" takes Kalman's filter where it applies.
+
+    Returns
+    -------
+    GriddedMeasure or GaussianMeasure
+        The unnormalised filter μ_T at the horizon, with that estimate as its `error`. It is a
+        GaussianMeasure only if `method` is "kalman", or if no grid can hold it, as when d1 > 3.
+
+    Examples
+    --------
+    >>> exact = ratestudy.solve_reference(model, ratestudy.Observations(0.5, [0.3, -0.1]))
+    >>> round(exact.mass, 4), exact.error < 1e-6
+    (0.9071, True)
+    """
+    references = solvers_for(model, method, tolerance)
+    model.final_readout(observed)
+    record = model.problem.bind(observed, FOR_SOLVERS)
+    solution = first_that_answers(references, lambda solver: solver.at_the_horizon(record))
+    measure = cast(ExactFilter, next(iter(solution.measures)))
+    measure = replace(measure, log_scale=measure.log_scale + record.log_centring[-1])
+    if not isinstance(measure, GaussianMeasure):
+        return replace(measure, error=solution.error)
+    gridded = measure.on_a_grid(tolerance) if method == AUTO and model.d1 <= MAX_DIMENSION else None
+    return gridded or measure

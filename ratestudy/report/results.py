@@ -15,7 +15,7 @@ from ratestudy.assess.needs import STANDARDISED
 from ratestudy.check.rule import NOT_APPLICABLE
 from ratestudy.errors import InputError
 from ratestudy.measures.measure import MAX_DIMENSION
-from ratestudy.measures.waves import draws_for
+from ratestudy.measures.standard import draws_for
 from ratestudy.report.analysis import COLUMNS, analyse
 from ratestudy.report.answer import (
     AnswerTable,

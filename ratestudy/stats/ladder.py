@@ -1,4 +1,5 @@
-"""Exponents fitted to a quantity measured on cells (ε, n)."""
+"""Exponents fitted to a quantity measured on cells (ε, n), where a fit crosses a level, and any
+floor under it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,7 +10,16 @@ import numpy as np
 
 from ratestudy.arrays import Floats, Mask
 from ratestudy.stats.bootstrap import Bootstrap, CellBootstrap
-from ratestudy.stats.typical import Estimate, centred_within, slope_weights
+from ratestudy.stats.convergence import CONVICTS, FALLING
+from ratestudy.stats.typical import (
+    Estimate,
+    centred_within,
+    chance_above,
+    known_mean,
+    mean_of,
+    path_slopes,
+    slope_weights,
+)
 
 EPSILON, PARTICLES = "epsilon", "particles"  # the variables of a fit
 FEWEST_RUNGS = 3
@@ -18,6 +28,10 @@ FEWEST_RUNGS = 3
 MARGIN = 0.05
 _MAX_DRIFT = 0.025
 _DRIFT_HALF_WIDTHS = 1.7  # about 3.3 standard errors, since a study asks this of many exponents
+
+_USUAL = -1 / 2
+
+_CLEAR = 3.0  # times the floor. Above that, a floor adds under 6% to an error in quadrature
 
 
 class Fit(NamedTuple):
@@ -117,3 +131,69 @@ class Ladder:
         pairs = pairwise(np.unique(self.epsilon)[::-1])
         fits = (self.where(np.isin(self.epsilon, pair)).fit(EPSILON) for pair in pairs)
         return [fit for fit in fits if fit]
+
+
+def size_at(ladder: Ladder) -> float:
+    """Return the n from which the mean of a ladder's squares is below 1, or NaN. It has one ε."""
+    means = ladder.values.mean(axis=0)
+    if not (len(means) and (means > 0).all()):
+        return math.nan
+    fit = ladder.fit(PARTICLES)
+    return _crossing(ladder.particles, np.log(means) / 2, fit.exponent if fit else Estimate(_USUAL))
+
+
+def typical_size_at(sizes: Floats, log_errors: Floats, target: float) -> float:
+    """Return the n from which the typical error is below `target`, or NaN. `log_errors` has a row
+    for each path, and a column for each of `sizes`."""
+    logs = known_mean(log_errors, axis=0) - math.log(target)
+    return _crossing(sizes, logs, mean_of(path_slopes(log_errors, sizes)))
+
+
+def _crossing(sizes: Floats, logs: Floats, exponent: Estimate) -> float:
+    """Return the n from which the logarithm of an error is below 0.
+
+    That is interpolated on logarithmic axes. Past either end the law is n^(-1/2), or the fitted one
+    where its interval excludes that. Below the ladder it is never slower than n^(-1/2).
+    """
+    log_sizes = np.log(sizes)
+    start = int(np.flatnonzero(logs > 0).max(initial=0))
+    slope = _USUAL
+    if exponent.low > _USUAL + MARGIN or exponent.high < _USUAL - MARGIN:
+        slope = exponent.value if exponent.high < 0 else 0.0
+    if logs[start] <= 0:  # a slow law may be a floor, and then says nothing of smaller n
+        slope = min(slope, _USUAL)
+    elif start + 1 < len(logs):
+        slope = (logs[start + 1] - logs[start]) / (log_sizes[start + 1] - log_sizes[start])
+    if not (slope < 0 and np.isfinite(logs[start:]).all()):
+        return math.nan
+    return max(math.exp(min(log_sizes[start] - logs[start] / slope, 100)), 1.0)
+
+
+class Floor(NamedTuple):
+    height: float  # the typical error at the finest step
+    finest_clear: float  # the finest step whose error is clear of it
+
+
+def floor_in_step(steps: Floats, log_errors: Floats) -> Floor | None:
+    """Find a floor, if the error falls over the coarse steps and then at under half that order.
+
+    `steps` runs from coarse to fine, and `log_errors` has a row for each path and a column for each
+    step. At least two steps must be clear of the floor.
+    """
+    if len(steps) < FEWEST_RUNGS:
+        return None
+    typical = np.exp(known_mean(log_errors, axis=0))
+    clear = int(np.argmin(typical > _CLEAR * typical[-1]))
+    if clear < 2:
+        return None
+    order = path_slopes(log_errors[:, :clear], steps[:clear])
+    # The first step that is not clear may itself be well above the floor.
+    start = min(clear, len(steps) - 2)
+    end = path_slopes(log_errors[:, start:], steps[start:])
+    levels_off = np.nanmean(end) < np.nanmean(order) / 2
+    foretold = log_errors[:, :clear].mean(axis=1) + order * np.log(steps[-1] / steps[:clear]).mean()
+    falls = chance_above(order, -FALLING)
+    stays_above = chance_above(log_errors[:, -1] - foretold, 0)
+    if not (levels_off and max(falls, stays_above) < CONVICTS):
+        return None
+    return Floor(float(typical[-1]), float(steps[clear - 1]))

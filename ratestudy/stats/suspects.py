@@ -15,9 +15,8 @@ from ratestudy.stats.outputs import Output, Signed
 
 _SHARED = 5.0  # times the scatter and the typical error, from which a mean error stands out
 _WILD = 10.0  # times the typical error, from which an RMS error does
-_FALLEN = (
-    -1 / 4
-)  # an error that has fallen along the ladder faster than n to this power is no fault
+# An error that has fallen along the ladder faster than n to this power is no fault.
+_FALLEN = -1 / 4
 _AS_BAD = 0.9  # of a path's worst score. The earliest such place stands for the path
 _GROSS = 10.0  # an error that no stray particle makes, in posterior deviations or a log-likelihood
 _ABSURD = 100.0  # and one that hardly any lost mode makes, even with few particles

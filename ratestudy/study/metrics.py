@@ -8,8 +8,8 @@ from operator import attrgetter
 import numpy as np
 
 from ratestudy.arrays import Complexes, Floats, Mask
-from ratestudy.measures.atomic import AtomicMeasure
-from ratestudy.measures.rule import NormRule
+from ratestudy.measures.frequencies import NormRule
+from ratestudy.measures.measure import AtomicMeasure
 from ratestudy.measures.standard import Standard
 from ratestudy.measures.trace import LOG_LIKELIHOOD, MEAN
 from ratestudy.model.core import ModelCore

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import PlainSerializer, PlainValidator
 
 from ratestudy.errors import InputError
-from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.measures.measure import AtomicMeasure
 from ratestudy.measures.standard import Standard
 from ratestudy.model.fields import OBJECT_NAME
 from ratestudy.model.parts import call

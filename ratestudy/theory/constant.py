@@ -16,7 +16,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats, with_default_errstate
 from ratestudy.errors import AccuracyWarning, ToleranceError
-from ratestudy.measures.matern import SobolevWeight
+from ratestudy.measures.frequencies import SobolevWeight
 from ratestudy.model.model import Model
 from ratestudy.model.paths import PHYSICAL, REFERENCE, check_measure
 from ratestudy.theory.exact import check_averages, constant_on_a_line

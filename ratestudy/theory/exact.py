@@ -14,18 +14,28 @@ import scipy
 
 from ratestudy.arrays import Floats, with_default_errstate
 from ratestudy.errors import InputError, ToleranceError
-from ratestudy.measures.matern import SobolevWeight
+from ratestudy.measures.frequencies import SobolevWeight
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, check_epsilon, count_steps
 from ratestudy.model.paths import PHYSICAL, REFERENCE, check_measure
+from ratestudy.model.problem import Record
 from ratestudy.model.structure import require_gaussian_noise
 from ratestudy.reference.cache import remembered
-from ratestudy.reference.grid import Grid
+from ratestudy.reference.grid import Grid, covering
+from ratestudy.reference.recursion import recursion_for
 from ratestudy.reference.refinement import Refined, affordable_grid, check_tolerance, finer, refine
-from ratestudy.reference.widening import covering
-from ratestudy.theory import pairs, triples
-from ratestudy.theory.branching_noise import mean_pair_births
-from ratestudy.theory.kernel_correction import Unrolled
+from ratestudy.theory.passes import (
+    OVERSAMPLE,
+    Pairs,
+    Points,
+    Triples,
+    Unrolled,
+    mean_pair_births,
+    pair_births,
+    pair_operations,
+    periodic_grid,
+    triple_operations,
+)
 from ratestudy.theory.scope import check_homogeneous
 
 DEFAULT_TOLERANCE = 3e-4
@@ -38,6 +48,9 @@ _MOST_STEPS, _MOST_OPERATIONS = 4096, 2e10  # of one pass
 _STRONGEST = 230.0  # T·sup|h|², past which exp(3·T·sup|h|²) leaves the range of a double
 _AGE_BLOCKS = 2000  # the sum over observations is taken in so many blocks, growing with age
 _LIMIT_STEPS = 2**50  # stands for ε → 0
+
+_MASS_TOLERANCE = 3e-3
+_MASS_STEP_COST = 10  # of a step for the mass's variance, in steps of the solver
 
 
 @with_default_errstate
@@ -93,9 +106,9 @@ def exact_mse(
     record = model.problem.bind(observed)
     return _refined(
         covering(model, exact_grid(model, gamma, tolerance, record.epsilon), record),
-        lambda grid: remembered(pairs.Pairs, model, grid, gamma).given(record),
+        lambda grid: remembered(Pairs, model, grid, gamma).given(record),
         tolerance,
-        lambda grid: steps * pairs.step_operations(grid),
+        lambda grid: steps * pair_operations(grid),
     ).value
 
 
@@ -111,8 +124,8 @@ def averaging_operations(
 def _for_passes(grid: Grid, measure: str) -> tuple[Grid, Callable[[Grid], float]]:
     """Return the grid of the passes under this measure, and what counts a step's arithmetic."""
     if measure == PHYSICAL:
-        return triples.periodic_grid(grid), triples.step_operations
-    return grid, pairs.step_operations
+        return periodic_grid(grid), triple_operations
+    return grid, pair_operations
 
 
 def constant_on_a_line(model: Model, gamma: float, measure: str) -> Refined[float]:
@@ -222,7 +235,7 @@ def _unroll(
     model: Model, grid: Grid, gamma: float, measure: str, last: float, steps: int, epsilon: float
 ) -> Unrolled:
     """Make the passes, averaged over the observations, with `steps` steps up to the time `last`."""
-    passes = triples.Triples if measure == PHYSICAL else pairs.Pairs
+    passes = Triples if measure == PHYSICAL else Pairs
     return passes(model, grid, gamma).averaged(last, steps, epsilon)
 
 
@@ -288,3 +301,58 @@ def _sum_over_times(
     return float(
         epsilon * np.diff(edges) @ (smooth * siblings(max(horizon - last, 0) + before_last))
     )
+
+
+# The variance of the branching filter's mass given Y, in any dimension that the solver takes.
+#
+# With g_k(x) the mass at the horizon of the filter started from δ_x just after observation k,
+#
+#     n·Var = m_T(1) - m_T(1)² + Σ_k ∫ (ρ_k + ρ_k² + ζ_k)(x)·g_k(x)² m_k-(dx).
+
+
+def exact_mass_variance(
+    model: Model, observed: Observations, tolerance: float = _MASS_TOLERANCE
+) -> float:
+    """n·E[(μⁿ_T(1) - μ_T(1))² | Y], to a relative `tolerance`."""
+    if not model.signal.is_levy or model.problem.growth:
+        raise InputError("the mass's exact variance is for the paper's signals and sensors only")
+    steps = model.final_readout(observed).seen
+    record = model.problem.bind(observed)
+
+    def solve(grid: Grid) -> float:
+        with np.errstate(all="ignore"):  # a NaN fails the refinement
+            return _mass_variance_on(model, grid, record)
+
+    def difference(coarse: float, fine: float) -> float:
+        return 0.0 if abs(coarse - fine) < 1e-12 else abs(coarse - fine) / abs(fine or math.nan)
+
+    def operations(grid: Grid) -> float:
+        return _MASS_STEP_COST * steps * grid.step_operations
+
+    grid = affordable_grid(model, tolerance, model.horizon, wanted=1.0)
+    return refine(grid, solve, difference, tolerance, operations, "the mass's variance").value
+
+
+def _mass_variance_on(model: Model, grid: Grid, record: Record) -> float:
+    """Return n times the variance of the mass, on one grid.
+
+    Off an open grid's window ρ is 0 and g tends to 1, so there g - 1 is what is held.
+    """
+    recursion = recursion_for(model, grid)
+    outside = grid.outside
+    points = remembered(Points, model, grid, 1)
+    fine = remembered(Points, model, grid, OVERSAMPLE if model.d1 == 1 else 2)
+    move = recursion.mover(record.epsilon)
+    predictions, growths = points.forwards(recursion.start, lambda m: m * move, record)
+    masses = np.r_[1, np.cumprod(growths)]
+
+    total = masses[-1] - masses[-1] ** 2
+    held = points.spectrum(np.full(points.law.points, 1 - outside))
+    ratios = points.law.weights(record, backwards=True)
+    births = fine.law.weights(record, backwards=True, then=pair_births)
+    for k in reversed(range(len(predictions))):
+        parents = masses[k] * fine.cell * fine.values(predictions[k])
+        total += (next(births) * parents) @ (outside + fine.values(held)) ** 2
+        change = points.spectrum((next(ratios) - outside) * (outside + points.values(held)))
+        held = (outside * held + change) * move.conj()
+    return float(total)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratestudy.arrays import Floats
-from ratestudy.measures.atomic import AtomicMeasure
+from ratestudy.measures.measure import AtomicMeasure
 from ratestudy.model.model import Model
 
 _AGES, _DRAWS = 24, 32  # values of T - s, and draws of X_s at each

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import ndtri
 
 import ratestudy as rs
-from ratestudy.measures.waves import draws_for
+from ratestudy.measures.standard import draws_for
 from ratestudy.reference.kalman import kalman_filters
 from tests.calibration.altered import Altered
 from tests.calibration.bugs import Bootstrap

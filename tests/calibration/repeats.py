@@ -10,7 +10,7 @@ import numpy as np
 
 import ratestudy as rs
 from ratestudy.check.evidence import Limits, output_of
-from ratestudy.measures.atomic import Batch
+from ratestudy.measures.measure import Batch
 from ratestudy.measures.trace import (
     LOG_LIKELIHOOD,
     OVER_TIME,

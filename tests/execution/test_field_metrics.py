@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ratestudy as rs
+from ratestudy.assess.reduction import root_medians
 from ratestudy.measures.standard import Standard
 from ratestudy.measures.trace import moments_of
-from ratestudy.stats.medians import root_medians
 from ratestudy.wording import rounded
 from tests.support import (
     GIVEN,

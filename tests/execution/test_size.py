@@ -15,7 +15,7 @@ SWEEP = {"methods": "adaptive", "particles": 16, "paths": 1}
     ("signal", "metric"), [(PARTS["signal"], "mean"), (PARTS["signal"], "final"), (WAVY, "mean")]
 )
 def test_a_long_signal_is_not_explored_for_a_grid_that_nothing_uses(signal, metric, monkeypatch):
-    monkeypatch.setattr("ratestudy.reference.drift_bounds._explore", None)
+    monkeypatch.setattr("ratestudy.reference.bounds._explore", None)
     model = rs.Model(**PARTS | {"horizon": 100_000, "signal": signal})
     budget = Budget.of(rs.Study(model=model, sweep=SWEEP, error={"metrics": metric}))
     assert budget.grid_nodes == 0

@@ -5,10 +5,8 @@ import pytest
 
 import ratestudy as rs
 from ratestudy.filters import thinned
-from ratestudy.measures.atomic import Batch
-from ratestudy.measures.labelled import LabelledReader
-from ratestudy.measures.measure import lattice_points
-from ratestudy.measures.rule import NormRule
+from ratestudy.measures.frequencies import LabelledReader, NormRule
+from ratestudy.measures.measure import Batch, lattice_points
 from ratestudy.model.observations import PassiveReadout
 from tests.support import GIVEN, KNOWN, assert_mean, bump, diffusion, linear, model, model_in
 
@@ -40,7 +38,7 @@ def test_each_run_has_the_known_variance_and_no_tie_to_its_neighbour(known, rng)
     "problem", [model(sensors=[bump(height=2)]), model_in(2)], ids=["line", "plane"]
 )
 def test_labels_follow_large_families(problem, rng):
-    from ratestudy.theory.mass import exact_mass_variance
+    from ratestudy.theory.exact import exact_mass_variance
 
     observed = rs.Observations(0.5, [1.2, 0.3])
     sizes = np.bincount(batch_of(problem, observed, 3, 30_000, rng).labels, minlength=30_000)

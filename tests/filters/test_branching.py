@@ -4,7 +4,7 @@ from scipy import stats
 
 import ratestudy as rs
 from ratestudy.filters.thinned import candidate_bounds
-from ratestudy.measures.rule import NormRule
+from ratestudy.measures.frequencies import NormRule
 from ratestudy.model.structure import Ranges
 from tests.support import GIVEN, KNOWN, assert_mean, bump, model
 

@@ -10,7 +10,7 @@ from hypothesis.extra.numpy import arrays
 from scipy.special import ndtri
 
 import ratestudy as rs
-from ratestudy.filters import evenly
+from ratestudy.filters.sqmc import quasi_normals
 from ratestudy.kernels import sqmc
 from tests.model.test_discrete import STANDARD
 from tests.support import GIVEN, assert_mean, bump, diffusion, linear, model, model_in
@@ -58,7 +58,7 @@ def test_hilberts_curve_goes_from_each_cell_to_a_neighbour(dimension):
 
 @pytest.mark.parametrize("dimension", [1, 3])
 def test_each_draw_alone_is_standard_normal(dimension, rng):
-    draws = np.array([evenly.normals(5, dimension, rng) for _ in range(4000)])
+    draws = np.array([quasi_normals(5, dimension, rng) for _ in range(4000)])
     moments = np.stack([draws, draws**2 - 1, np.cos(2 * draws) - np.exp(-2)], axis=-1)
     assert_mean(moments, 0, resolution=0.12)
     assert_mean(draws[..., 0] * draws[..., -1], dimension == 1, resolution=0.12)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import ratestudy as rs
-from ratestudy.measures.waves import draws_for
+from ratestudy.measures.standard import draws_for
 from ratestudy.report.phrases import symbol
 from ratestudy.report.statements import STATEMENTS
 from ratestudy.report.stored import results_in

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 import ratestudy as rs
-from ratestudy.measures.rule import NormRule
+from ratestudy.measures.frequencies import NormRule
 from tests.support import GIVEN, assert_mean, model, model_in
 
 

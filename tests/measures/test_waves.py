@@ -4,9 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ratestudy as rs
-from ratestudy.measures.atomic import Batch
-from ratestudy.measures.matern import SobolevWeight
-from ratestudy.measures.waves import draws_for, norm_weights, wave_frequencies
+from ratestudy.measures.frequencies import SobolevWeight
+from ratestudy.measures.measure import Batch
+from ratestudy.measures.standard import draws_for, norm_weights, wave_frequencies
 from tests.support import assert_mean, standard_of
 
 

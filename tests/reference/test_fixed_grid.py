@@ -9,8 +9,7 @@ from ratestudy.model.paths import DataSet
 from ratestudy.reference.exact import Exact
 from ratestudy.reference.fixed_grid import by_fixed_grid, nodes_by_fixed_grid, refine_fixed_grids
 from ratestudy.study.templates import template_file
-from ratestudy.theory.backward import on_fixed_grid
-from ratestudy.theory.likelihood import terms_within
+from ratestudy.theory.likelihood import fixed_grid_pass, terms_within
 from tests.support import linear
 
 
@@ -90,7 +89,9 @@ def test_the_likelihoods_variance_is_kalmans(rho, sigma, offset, seed):
 def test_the_likelihoods_variance_follows_a_map_that_depends_on_the_step():
     model = autoregression(signal=rs.DiscreteSignal(sigma=0.6, map=lambda x, k: x / 2 + np.cos(k)))
     record = model.problem.bind(simulated(model))
-    logs, _ = refine_fixed_grids(model, record, on_fixed_grid, lambda a, b: abs(a - b).max(), 1e-6)
+    logs, _ = refine_fixed_grids(
+        model, record, fixed_grid_pass, lambda a, b: abs(a - b).max(), 1e-6
+    )
     expected = rs.likelihood_variance(model, simulated(model))
     assert np.expm1(logs) == pytest.approx(expected, abs=1e-3 * expected.sum())
 
@@ -100,7 +101,7 @@ def test_the_variance_takes_the_short_cut_only_within_the_grid(level, is_held):
     observed = rs.Observations(1, np.full(12, level))
     model = autoregression()
     logs, _ = refine_fixed_grids(
-        model, model.problem.bind(observed), on_fixed_grid, lambda *_: 0, 0.1
+        model, model.problem.bind(observed), fixed_grid_pass, lambda *_: 0, 0.1
     )
     assert np.isfinite(logs).all() == is_held
 

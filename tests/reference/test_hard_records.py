@@ -8,7 +8,8 @@ import pytest
 from scipy.stats import multivariate_normal, norm
 
 import ratestudy as rs
-from ratestudy.reference import moving_grid, progress
+from ratestudy.kernels import quadrature as kernels
+from ratestudy.reference import progress
 from ratestudy.reference.solvers import Quadrature
 from tests.quadrature import quadrature
 from tests.support import ROOT, diffusion, linear, model
@@ -67,13 +68,13 @@ def test_hard_records(case, reference):
 @pytest.mark.usefixtures("by_quadrature")
 def test_the_work_on_a_walk_is_in_proportion_to_its_length(monkeypatch):
     sizes = []
-    log_mixture = moving_grid.kernels.log_mixture
+    log_mixture = kernels.log_mixture
 
     def counting(*arguments):
         sizes.append(arguments[-1])
         return log_mixture(*arguments)
 
-    monkeypatch.setattr(moving_grid.kernels, "log_mixture", counting)
+    monkeypatch.setattr(kernels, "log_mixture", counting)
     points = []
     for steps in (300, 1200):
         sizes.clear()

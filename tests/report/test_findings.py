@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ratestudy as rs
-from ratestudy.measures.matern import SobolevWeight
+from ratestudy.measures.frequencies import SobolevWeight
 from ratestudy.report.description import describe
 from tests.support import SMALL, assert_mean, cli, model, results_of, standard_of
 from tests.synthetic import power_law, store_rows

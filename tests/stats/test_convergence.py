@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from ratestudy.stats import convergence as rule
 from ratestudy.stats.convergence import Outcome, judge
-from ratestudy.stats.floors import floor_in_step
+from ratestudy.stats.ladder import floor_in_step
 from ratestudy.stats.outputs import Output, ProvedBias, Signed, Slowness
 from ratestudy.stats.typical import log_errors_by_place, mean_of, path_slopes
 from tests.stats.filters import NOISE, SIZES, log_errors_over_times, outputs_of

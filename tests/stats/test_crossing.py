@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from ratestudy.stats.bootstrap import Bootstrap
-from ratestudy.stats.crossing import size_at
-from ratestudy.stats.ladder import Ladder
+from ratestudy.stats.ladder import Ladder, size_at
 
 SIZES = np.array([16.0, 64.0, 256.0])
 

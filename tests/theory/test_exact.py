@@ -4,10 +4,10 @@ import pytest
 from scipy import integrate
 
 import ratestudy as rs
-from ratestudy.theory.branching_noise import mean_pair_births, pair_births
 from ratestudy.theory.constant import constant_by_monte_carlo
-from ratestudy.theory.mass import exact_mass_variance
+from ratestudy.theory.exact import exact_mass_variance
 from ratestudy.theory.onset import onset_by_frequency
+from ratestudy.theory.passes import mean_pair_births, pair_births
 from tests.support import (
     GIVEN,
     KNOWN,

@@ -1,22 +1,24 @@
-"""Where a signal with drift goes, and how sharp its filter gets.
-
-These are estimates, from which a first grid is chosen. Refinement is what ensures the tolerance.
-Their random numbers are fixed, so that a model always gets the same grid.
-"""
+"""Where a model lives in space and in frequency, and how sharp its filter and its likelihood get:
+the facts from which grids are chosen."""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from ratestudy.arrays import Floats
-from ratestudy.errors import ToleranceError
+from ratestudy.errors import InputError, ToleranceError
+from ratestudy.kernels.quadrature import survey_logs
+from ratestudy.measures.measure import lattice_points
 from ratestudy.model.agreement import check_solvable
 from ratestudy.model.gaussian import linear_transition
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations
+from ratestudy.model.problem import Record
+from ratestudy.model.sensors import GaussianSensor
 from ratestudy.model.signal_protocol import Transitions
 from ratestudy.reference.cache import remembered
 
@@ -28,6 +30,20 @@ _THROWN = 4.0  # a chain that goes so many times as far as the diffusion is unst
 _TIMES = 64  # at which a linear drift's box is taken
 _STEEPENING = 1.7  # a drift that is not linear makes fronts steeper than a normal law has
 _SITES, _UPDATES = 64, 96  # where the model is linearised, and for how many observations
+
+_PROBES = (2**16, 2**9, 2**6)  # points on each axis when a user's sensor is surveyed
+_FREQUENCIES = np.geomspace(1e-9, 1e12, 1000)  # among which a band is sought, to 5%
+
+_SURVEY_POINTS = 2**15
+_FIRST_SURVEYS = 8  # observations. After those, the gaps between surveys double
+_DEPTH = 20.0  # below the highest log-likelihood, down to which its curvature counts
+_DEVIATIONS = 2.0  # of a peak, between two points that cannot both miss it
+
+
+# Where a signal with drift goes, and how sharp its filter gets.
+#
+# These are estimates, from which a first grid is chosen. Refinement is what ensures the tolerance.
+# Their random numbers are fixed, so that a model always gets the same grid.
 
 
 class UnstableSignal(ToleranceError):
@@ -237,3 +253,175 @@ def _jacobians(function: Callable[[Floats], Floats], sites: Floats) -> Floats:
         for step in np.diag(steps)
     ]
     return np.stack(columns, axis=-1)
+
+
+# Where a model lives in space and in frequency: the facts from which grids are chosen.
+#
+# A box is an array of two rows: its lowest and its highest corner. `digits` is -ln(tolerance).
+
+
+def hull(boxes: list[Floats]) -> Floats:
+    """Return the smallest box that holds all of these."""
+    corners = np.concatenate(boxes)
+    return np.array([corners.min(axis=0), corners.max(axis=0)])
+
+
+def around(center: Floats, radius: Floats | float) -> Floats:
+    return np.array([center - radius, center + radius])
+
+
+def signal_box(model: Model, deviations: float) -> Floats:
+    """Return a box that holds the unobserved signal up to the horizon, to so many deviations.
+
+    For α < 2 it holds the prior, the drift and the centre of the law, but not the tails.
+    """
+    if not model.signal.is_levy:
+        return drift_box(model, deviations)
+    _, means, stds = model.prior.parts()
+    radius = deviations * np.sqrt(stds**2 + model.signal.spread(model.horizon))
+    drift = model.signal.shift(model.horizon)
+    return hull([means - radius, means + radius, means + drift - radius, means + drift + radius])
+
+
+def signal_band(model: Model, time: float, digits: float) -> Floats:
+    """On each axis, the frequency at which the free transform at `time` falls to exp(-digits)."""
+    if not model.signal.is_levy:
+        return remembered(filter_band, model, time, digits, Cadence(time, 0.0, time))
+    stds = model.prior.parts().stds
+    axes = model.signal.directions
+    if (correlations := model.prior.correlations()) is not None:
+        narrowest = np.linalg.eigvalsh(correlations).min(axis=1, keepdims=True)
+        stds = stds * np.sqrt(np.where(narrowest > 1e-12, narrowest, 0))
+    directions = axes / np.maximum(np.abs(axes).max(axis=1, keepdims=True), 1e-300)
+    spanned = (np.linalg.matrix_rank(np.vstack([directions, np.diag(std > 0)])) for std in stds)
+    if min(spanned) < model.d1:
+        return np.full(model.d1, np.inf)
+    theta = _FREQUENCIES[:, None]
+    rates = -model.signal.exponent(theta[..., None] * np.eye(model.d1)).real
+    decay = (stds.min(axis=0) * theta) ** 2 / 2 + time * rates
+    return np.where(decay >= digits, theta, np.inf).min(axis=0)
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """Where a sensor matters, and how fine its detail is."""
+
+    support: Floats  # the box outside which the sensor is negligible, if `decays`
+    core: Floats  # the box in which it is strong
+    band: Floats
+    height: float
+    decays: bool = True
+    smooth: bool = True
+
+
+def footprints(model: Model, digits: float) -> list[Footprint]:
+    """Return the footprint of each sensor that is not zero."""
+    found = [
+        _declared(formula, digits)
+        if isinstance(formula, GaussianSensor)
+        else _surveyed(model, index, digits)
+        for index, formula in enumerate(model.problem.formulas)
+    ]
+    return [footprint for footprint in found if footprint.height > 0]
+
+
+def _declared(sensor: GaussianSensor, digits: float) -> Footprint:
+    level, slope = sensor.factor()
+    height = (abs(level) + float(np.abs(slope).sum()) * sensor.width) / sensor.noise
+    center = np.array(sensor.center)
+    widths = math.sqrt(2 * (digits + math.log1p(height)))
+    band = np.full(len(center), math.sqrt(2 * digits) / sensor.width)
+    return Footprint(
+        around(center, widths * sensor.width), around(center, sensor.width), band, height
+    )
+
+
+def _surveyed(model: Model, index: int, digits: float) -> Footprint:
+    """Sample a sensor over the signal's range. Features between the samples are missed."""
+    if model.signal.heavy_tailed:
+        return _sampled(model, index, digits, signal_box(model, 40))
+    wide = _sampled(model, index, digits, signal_box(model, 8))
+    # A jump that the signal does not reach, such as a bearing's, is no obstacle.
+    near = signal_box(model, math.sqrt(2 * digits) + 1)
+    return wide if wide.smooth or digits > 24 else _sampled(model, index, digits, near)
+
+
+def _sampled(model: Model, index: int, digits: float, box: Floats) -> Footprint:
+    axes = [np.linspace(low, high, _PROBES[model.d1 - 1]) for low, high in box.T]
+    points = lattice_points(axes)
+    values = typical_h(model, points.reshape(-1, model.d1))[:, index].reshape(points.shape[:-1])
+    height = float(np.abs(values).max())
+    if height == 0:
+        return Footprint(box, box, np.zeros(model.d1), 0.0)
+    if model.problem.formulas[index]:  # a polynomial has no narrow feature
+        return Footprint(box, signal_box(model, 1), np.zeros(model.d1), height, decays=False)
+    cell = np.array([axis[1] - axis[0] for axis in axes])
+    support = hull([points[np.abs(values) > height * math.exp(-digits)]])
+    decays = bool((support[0] > box[0]).all() and (support[1] < box[1]).all())
+    band = np.empty(model.d1)
+    smooth = True
+    for j, axis in enumerate(axes):
+        # Differences, so that a constant or a trend does not hide a narrow feature.
+        slopes = np.moveaxis(np.diff(values / height, axis=j), j, -1) * np.hanning(len(axis) - 1)
+        energy = (np.abs(np.fft.rfft(slopes)) ** 2).reshape(-1, len(axis) // 2).sum(axis=0)
+        lowest = np.searchsorted(np.cumsum(energy), 0.9 * energy.sum())
+        # A jump has no band at all: start from a fine grid, and let refinement judge it.
+        smooth &= bool(lowest < len(axis) // 4)
+        band[j] = 3 * min(lowest, len(axis) // 16) * 2 * np.pi / np.ptp(axis)
+    peak = points.reshape(-1, model.d1)[np.abs(values).argmax()]
+    core = around(peak, cell) if decays else signal_box(model, 1)
+    return Footprint(support + np.array([-cell, cell]), core, band, height, decays, smooth)
+
+
+# How close quadrature's points must be, so that no narrow peak of the likelihood lies between them.
+#
+# A lone peak is found from its slopes. One that stands on a broad background, as under clutter or a
+# narrow bump, shows nothing at the points on either side.
+
+
+def narrowest_bump(model: Model) -> float:
+    """Return the least width that a built-in sensor declares, or inf."""
+    formulas = model.problem.formulas
+    return min((f.width for f in formulas if isinstance(f, GaussianSensor)), default=math.inf)
+
+
+class Features:
+    """Finds the narrowest peak of the likelihood, as a pass goes through a record.
+
+    A likelihood of the user's own is sampled closely: at first, at ever longer intervals, and
+    whenever the filter reaches new ground. One that depends on time is sampled at every step.
+    """
+
+    def __init__(self, model: Model, record: Record) -> None:
+        self._record = record
+        self._is_known = model.problem.table is not None
+        self._depends_on_time = model.problem.depends_on_time
+        self._declared = narrowest_bump(model)
+        self._found = math.inf
+        self._low, self._high = math.inf, -math.inf  # of the last survey
+        self._due = 0
+
+    def widest_step(self, low: float, high: float, observations: tuple[int, ...]) -> float:
+        """Return the widest spacing from `low` to `high` that shows these observations' peaks."""
+        if not observations:
+            return math.inf
+        if self._is_known:
+            return self._declared
+        latest = observations[-1]
+        is_due = latest >= self._due or self._depends_on_time
+        if is_due or low < self._low or high > self._high:
+            self._due = latest + 1 if latest < _FIRST_SURVEYS else max(self._due, 2 * latest)
+            margin = (high - low) / 2
+            self._low, self._high = low - margin, high + margin
+            try:
+                self._survey(self._low, self._high, latest)
+            except InputError:  # a function need not be defined where the signal cannot be
+                self._survey(low, high, latest)
+        return min(self._declared, max(self._found, (high - low) / _SURVEY_POINTS))
+
+    def _survey(self, low: float, high: float, observation: int) -> None:
+        x, step = np.linspace(low, high, _SURVEY_POINTS, retstep=True)
+        with np.errstate(all="ignore"):
+            logs = self._record.log_weight(x[:, None], observation)
+        if np.isfinite(logs.max()) and (curvature := survey_logs(logs, _DEPTH)[2]) > 0:
+            self._found = min(self._found, _DEVIATIONS * step / math.sqrt(curvature))
