@@ -70,7 +70,7 @@ lint: $(READY)  ## run ruff on all the code, and mypy on the source
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-wheel-check: $(READY)  ## build the wheel, and run the starter study from it outside the checkout
+wheel-check: $(READY)  ## build the wheel, and use it outside the checkout, in full and in the small install
 	PYTHON=$(CURDIR)/$(BIN)/python bash .ci/wheel
 
 bench: $(READY) $(PEER)  ## measure speed beside the peers (ONLY="peer norm" picks some)
