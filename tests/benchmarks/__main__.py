@@ -37,6 +37,7 @@ def main(peer_python, *names):
         "memory": filters.peak_memory,
         "compile": filters.compile_time,
         "check": checks.overhead,
+        "check-functions": checks.on_four_functions,
         "check-cold": checks.cold_start,
         "help": studies.help_time,
         "paths": studies.more_paths,

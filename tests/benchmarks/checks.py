@@ -86,6 +86,15 @@ def overhead():
         yield {"template": name, "seconds": whole, "own": own}
 
 
+def on_four_functions():
+    """Each check is in a new process, so its imports count. The median turn is kept."""
+    for resampling in ("systematic", "multinomial"):
+        command = [sys.executable, "-m", "tests.benchmarks.four_functions", resampling]
+        turns = [json.loads(subprocess.check_output(command, cwd=ROOT)) for _ in range(_TURNS)]
+        turns.sort(key=lambda turn: turn["seconds"] / turn["own"])
+        yield {"resampling": resampling} | turns[_TURNS // 2]
+
+
 # Each prints the seconds of its imports, and those by which a first call is slower than a second.
 _COLD = """
 import json, sys, time
