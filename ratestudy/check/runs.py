@@ -129,14 +129,14 @@ class Runs:
     def _cell(self, data: DataSet, n: int, targets: Targets, plan: ReadoutPlan) -> dict[str, Any]:
         """Make the runs on one data set at one n, and return their errors and other facts."""
         method = self.trial.method
+        try:
+            # Threads slow such small products down, by many times on a busy machine.
+            with self._threads.limit(limits=1, user_api="blas"):
+                by_run = [targets.of(data, number) for number in range(self.trial.replicates)]
+        except ToleranceError as error:  # only a solver raises it
+            raise with_offer(error) from None
         rows = []
-        for number in range(self.trial.replicates):
-            try:
-                # Threads slow such small products down, by many times on a busy machine.
-                with self._threads.limit(limits=1, user_api="blas"):
-                    target = targets.of(data, number)
-            except ToleranceError as error:  # only a solver raises it
-                raise with_offer(error) from None
+        for number, target in enumerate(by_run):
             own_plan = plan.at_horizon_only(target.trace.note)
             with method.naming_the_run(data.path, n):
                 trace = self.trace(data, n, own_plan, *data.coordinates, method, n, number)
