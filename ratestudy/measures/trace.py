@@ -1,7 +1,7 @@
 """What any filter or reference gives for a record, and the errors of one against the other."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations, pairwise
@@ -53,12 +53,6 @@ class Moments(NamedTuple):
     def unknown(cls, shape: tuple[int, ...], dimension: int) -> "Moments":
         means = np.full((*shape, dimension), np.nan)
         return cls(means, np.full((*shape, dimension, dimension), np.nan))
-
-    @classmethod
-    def stacked(cls, parts: Iterable["Moments"]) -> "Moments":
-        """Put several together, along a new first axis."""
-        means, covariances = zip(*parts, strict=True)
-        return cls(np.array(means), np.array(covariances))
 
     def at(self, index: int) -> "Moments":
         """Return those at one place along the first axis."""

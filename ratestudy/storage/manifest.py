@@ -21,7 +21,7 @@ from ratestudy.model.parts import UsersFunction
 from ratestudy.model.refusals import explain
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.reference.protocol import ReferenceKind
-from ratestudy.storage.identity import EXACT, fingerprints_of, identity_of
+from ratestudy.storage.identity import fingerprints_of, identity_of
 from ratestudy.storage.migrations import upgrade
 from ratestudy.study.fingerprints import Code, method_code, named_code, object_code
 from ratestudy.study.methods import STORED
@@ -76,13 +76,6 @@ class Manifest:
         for value, variant in variants_of(whole.study) if study.sweep.vary else ():
             whole.parts += (replace(cls._of_plain(variant), varied=value),)
         return whole
-
-    @classmethod
-    def unstored(cls, study: Study) -> "Manifest":
-        """Return a manifest for rows that never leave this process, and so need no digests."""
-        methods = {str(method): _declarations(study, method) for method in study.sweep.entries}
-        series = (f"{name}/{measure}" for name in methods for measure in study.sweep.measures)
-        return cls(study, {}, methods, dict.fromkeys([EXACT, *series], ""), {}, exact_measures=())
 
     @classmethod
     def _of_plain(cls, study: Study) -> "Manifest":

@@ -148,7 +148,7 @@ def _by_quadrature(model: Model, record: Record, tolerance: float, is_simulated:
         found = refine_fixed_grids(model, record, fixed_grid_pass, _difference, tolerance)
         if found:
             return found[0]
-    solve = partial(_moving_grid_pass, model, record)
+    solve = partial(_moving_grid_pass, record)
     return refine_passes(model, record, solve, _difference, tolerance)[0]
 
 
@@ -228,7 +228,7 @@ def _log_normal_mean(covariance: Floats, curvature: Floats, slope: Floats) -> fl
     return float(pull - np.linalg.slogdet(narrowing)[1]) / 2
 
 
-def _moving_grid_pass(model: Model, record: Record, grid: MovingGrid) -> Floats:
+def _moving_grid_pass(record: Record, grid: MovingGrid) -> Floats:
     """The pass on quadrature's points. They hold the filter, which is η times the observations'
     weights, normalised. So each ratio is a mean under the filter."""
     stages = grid.stages()
