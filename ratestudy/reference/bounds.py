@@ -1,5 +1,8 @@
 """Where a model lives in space and in frequency, and how sharp its filter and its likelihood get:
-the facts from which grids are chosen."""
+the facts from which grids are chosen.
+
+A box is an array of two rows: its lowest and its highest corner. `digits` is -ln(tolerance).
+"""
 
 import math
 from collections.abc import Callable
@@ -253,11 +256,6 @@ def _jacobians(function: Callable[[Floats], Floats], sites: Floats) -> Floats:
         for step in np.diag(steps)
     ]
     return np.stack(columns, axis=-1)
-
-
-# Where a model lives in space and in frequency: the facts from which grids are chosen.
-#
-# A box is an array of two rows: its lowest and its highest corner. `digits` is -ln(tolerance).
 
 
 def hull(boxes: list[Floats]) -> Floats:

@@ -1,5 +1,11 @@
 """The exact filter on a line, by direct quadrature on points that follow it, refined until two
-passes agree."""
+passes agree.
+
+After each step the filter is held at even points, laid out afresh where it now is and as finely as
+it now needs. So its cost does not depend on the level, the width of the prior, or how far the
+signal has wandered. It is held as logarithms, so data that are far into its tails lose nothing to
+rounding.
+"""
 
 import copy
 import math
@@ -50,14 +56,6 @@ _ERRATIC = 3.0  # by which an error at a boundary can differ with where the poin
 _BAND_AT_BOUNDARY = 2.0  # in one over the filter's deviation
 _MOST_BLOCKS, _PROBES = 1024, 513
 _DESIGN_DIGITS = -math.log(1e-6)  # for which a sharpness of 1 is meant
-
-
-# One pass of the exact filter on a line, by direct quadrature on points that follow it.
-#
-# After each step the filter is held at even points, laid out afresh where it now is and as finely
-# as it now needs. So its cost does not depend on the level, the width of the prior, or how far the
-# signal has wandered. It is held as logarithms, so data that are far into its tails lose nothing to
-# rounding.
 
 
 class Resolution(NamedTuple):

@@ -1,4 +1,8 @@
-"""The three exact solvers, the order in which they are tried, and `solve_reference`."""
+"""The three exact solvers, the order in which they are tried, and `solve_reference`.
+
+The exact filter is Kalman's where that applies, or else the Fourier recursion's while its grid is
+small, or else by quadrature. The order depends only on counts of nodes, so it is always the same.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -124,12 +128,6 @@ class SpectraSolver:
         matrix = recursion.reader(np.concatenate([axes[0] for axes in self._lattices]))
         pairs = np.ascontiguousarray(matrix).view(float)
         return lambda spectrum: (spectrum.view(float) @ pairs).view(complex)
-
-
-# The three exact solvers, and the order in which they are tried.
-#
-# The exact filter is Kalman's where that applies, or else the Fourier recursion's while its grid is
-# small, or else by quadrature. The order depends only on counts of nodes, so it is always the same.
 
 
 class Solution(NamedTuple):

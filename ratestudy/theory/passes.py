@@ -385,9 +385,8 @@ class Triples:
                 g = (g.reshape(size, -1).T @ move).reshape(size, size, size)
         ages = self._horizon - step * np.arange(1, steps + 1)
         influence /= self._held.siblings(ages)[:, None, None]
-        unsmooth = self._kernel.whole.independent(self._horizon) / self._held.independent(
-            self._horizon
-        )
+        time = self._horizon
+        unsmooth = self._kernel.whole.independent(time) / self._held.independent(time)
         independent_pair_term = g @ self._start @ self._start @ self._start * unsmooth
         return Unrolled(
             steady=float(self._kernel.at_zero * m.sum() - independent_pair_term),

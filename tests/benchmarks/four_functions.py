@@ -1,4 +1,8 @@
-"""Prints what one check on four functions costs a new process. `checks.py` runs it as a script."""
+"""Prints what one check on four functions costs a new process. `checks.py` runs it as a script.
+
+It has a filter of its own, since the modules with the other tests' filters load much of ratestudy,
+and those imports must fall within the time that is measured.
+"""
 
 import json
 import sys
