@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from fractions import Fraction
 from typing import Any
 
 
@@ -18,6 +19,16 @@ def listed(words: Sequence[str], link: str = "and") -> str:
     """Write "a", "a and b", or "a, b and c"."""
     *others, last = words
     return f"{', '.join(others)} {link} {last}" if others else last
+
+
+def as_sentence(clause: str) -> str:
+    return f"{clause[0].upper()}{clause[1:]}."
+
+
+def as_fraction(value: float) -> str:
+    """Write a number such as -1/8 as that fraction."""
+    fraction = Fraction(value).limit_denominator(16)
+    return str(fraction) if fraction == value else f"{value:g}"
 
 
 def rounded(count: float) -> str:

@@ -10,7 +10,17 @@ from tests.support import ROOT
 
 BASE = ["version", "errors", "arrays", "wording", "options", "locks", "forks", "kernels"]
 NUMERICS = ["stats", "model", "measures", "filters", "reference", "theory", "check"]
-STUDIES = ["files", "study", "storage", "execution", "assess", "paper", "report", "records"]
+STUDIES = [
+    "files",
+    "study",
+    "storage",
+    "execution",
+    "analysis",
+    "assess",
+    "paper",
+    "report",
+    "records",
+]
 ORDER = [*BASE, *NUMERICS, *STUDIES, "running", "dry_run", "workflow", "testing", "cli"]
 
 

@@ -2,13 +2,14 @@
 the caveats that can hold it back."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from enum import StrEnum
-from typing import NamedTuple
+from enum import Enum, StrEnum, auto
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ratestudy.arrays import Floats
 from ratestudy.check.evidence import Case, Evidence, Examined, with_suspected
 from ratestudy.errors import DECLARE_ORDINARY
 from ratestudy.measures.trace import LOG_LIKELIHOOD, MEAN
@@ -71,6 +72,7 @@ class OutputVerdict:
     tolerance: float  # the bias that a pass must exclude
     suspects: list[Examined]  # those that a second look has not cleared, with any convicted first
     caveat: "Caveat | None" = None
+    shortfall: float = math.nan  # how many times the data would decide, which the rule cannot tell
 
     @property
     def verdict(self) -> str:
@@ -111,13 +113,47 @@ class OutputVerdict:
         return float(self.output.excess_scatter[-1, ALL_TIMES])
 
 
-class Caveat(NamedTuple):
-    """What can hold back the verdict on an output."""
+class Resource(Enum):
+    """What a check or a study can be given more of."""
+
+    PATHS = auto()
+    REPLICATES = auto()
+    PARTICLES = auto()
+    SIZES = auto()  # values of n
+    REFERENCE = auto()  # its accuracy
+
+
+class More(NamedTuple):
+    """The advice to spend `factor` times as much on something. NaN means that it is not known."""
+
+    resource: Resource
+    factor: float = math.nan
+
+
+Advice = More | Mapping[str, Any]  # or values for a study's dotted keys
+
+
+@dataclass(frozen=True, eq=False)
+class Caveat:
+    """What can hold back a verdict or put a number in doubt, with its words and its advice.
+
+    `applies` and `advice` take the evidence, or a study's sample, and then what a test found. The
+    last three fields are for a study's tables.
+    """
 
     code: str
     reason: Reason
     words: str
-    applies: Callable[[Evidence, OutputVerdict], bool]
+    applies: Callable[[Any, Any], Any] = lambda *_: False
+    advice: Callable[[Any, Any], Advice] = lambda *_: {}
+    flag: str = ""  # its short form beside a number, if its words are too long
+    marks: Callable[[Any, Any], Any] = lambda *_: False  # the cells, given a sample and a metric
+    shows_in: Callable[[Floats], Any] = lambda _: False  # one cell's squared errors, by path
+
+
+def first_caveat(candidates: Iterable[Caveat], evidence: Any, found: Any) -> Caveat | None:
+    """Return the first caveat that applies. Each may assume that those before it do not."""
+    return next((each for each in candidates if each.applies(evidence, found)), None)
 
 
 def _is_within_reference(evidence: Evidence, found: OutputVerdict) -> bool:
@@ -132,74 +168,92 @@ def _hides_a_bias(evidence: Evidence, found: OutputVerdict) -> bool:
 
 
 UNDECLARED = Caveat(
-    "undeclared", Reason.UNDECLARED, DECLARE_ORDINARY, lambda evidence, _: evidence.omits_divisor
+    "undeclared",
+    Reason.UNDECLARED,
+    DECLARE_ORDINARY,
+    applies=lambda evidence, _: evidence.omits_divisor,
+    flag="the mass is the ordinary likelihood",
+    marks=lambda sample, metric: sample.omits_divisor and not metric.normalised,
 )
 FEW_PATHS = Caveat(
     "few-paths",
     Reason.FEW_PATHS,
     "there are too few data sets, or runs on a record",
-    lambda evidence, found: found.is_measured and evidence.paths < FEWEST_PATHS,
+    applies=lambda evidence, found: found.is_measured and evidence.paths < FEWEST_PATHS,
+    advice=lambda evidence, _: More(Resource.PATHS, 2 * FEWEST_PATHS / evidence.paths),
+    flag="few paths",
+    shows_in=lambda squares: len(squares) < FEWEST_PATHS,
 )
 ONE_SIZE = Caveat(
     "one-size",
     Reason.FEW_SIZES,
     "the study has only one value of n",
-    lambda evidence, _: len(evidence.sizes) < 2,
+    applies=lambda evidence, _: len(evidence.sizes) < 2,
+    advice=lambda *_: More(Resource.SIZES),
 )
 EXTINCT = Caveat(
     "extinct",
     Reason.SMALL_N,
     "over a tenth of the runs die out, with a likelihood of 0, even at the largest n",
-    lambda evidence, _: evidence.extinct > _MOST_EXTINCT,
+    applies=lambda evidence, _: evidence.extinct > _MOST_EXTINCT,
+    advice=lambda *_: More(Resource.PARTICLES, 16),
+    flag="extinct runs",
+    shows_in=lambda squares: np.isinf(squares).any(),
 )
 WITHIN_REFERENCE = Caveat(
     "within-reference",
     Reason.REFERENCE,
     "the error is too near the reference's own",
-    _is_within_reference,
+    applies=_is_within_reference,
+    advice=lambda *_: More(Resource.REFERENCE, 1),
 )
 SURPRISING = Caveat(
     "surprising-data",
     Reason.SURPRISING,
     "on data that surprise the model, as these may, right filters all lag behind alike: test it on "
     "data that are simulated from the model",
-    lambda evidence, found: found.unblocked == CONTRADICTED and evidence.may_lag,
+    applies=lambda evidence, found: found.unblocked == CONTRADICTED and evidence.may_lag,
 )
 FEW_PARTICLES = Caveat(
     "few-particles",
     Reason.SMALL_N,
     "there are too few particles",
-    lambda _, found: found.judgement.outcome is Outcome.FEW_PARTICLES,
+    applies=lambda _, found: found.judgement.outcome is Outcome.FEW_PARTICLES,
+    # The scatter falls like n^(-1/2) at best, so twice what that implies.
+    advice=lambda _, found: More(Resource.PARTICLES, 2 * found.excess_scatter**2),
 )
 WIDE = Caveat(
     "wide",
     Reason.WIDE,
     "the interval is too wide",
-    lambda _, found: found.unblocked == INCONCLUSIVE,
+    applies=lambda _, found: found.unblocked == INCONCLUSIVE,
+    advice=lambda _, found: More(Resource.PATHS, found.shortfall),
 )
 UNEXPLAINED = Caveat(
     "unexplained",
     Reason.SUSPECT,
     "some runs are far off on data that a bootstrap filter handles",
-    lambda _, found: found.unblocked == CONSISTENT and bool(found.suspects),
+    applies=lambda _, found: found.unblocked == CONSISTENT and bool(found.suspects),
 )
 SLOW_BIAS = Caveat(
     "slow-bias",
     Reason.SLOW,
     "its bias falls with n, but is not yet below the tolerance",
-    lambda _, found: found.is_slow and found.bias_left > found.tolerance,
+    applies=lambda _, found: found.is_slow and found.bias_left > found.tolerance,
 )
 STEADY_BIAS = Caveat(
     "steady-bias",
     Reason.SMALL_N,
     "a bias shows at the largest n, too small beside the noise to say if it stays",
-    _hides_a_bias,
+    applies=_hides_a_bias,
+    advice=lambda *_: More(Resource.PARTICLES, 16),
 )
 POSSIBLE_BIAS = Caveat(
     "possible-bias",
     Reason.SMALL_N,
     "a bias above the tolerance is not excluded",
-    lambda _, found: found.unblocked == CONSISTENT and found.bias_bound > found.tolerance,
+    applies=lambda _, found: found.unblocked == CONSISTENT and found.bias_bound > found.tolerance,
+    advice=lambda *_: More(Resource.PARTICLES, 4),
 )
 # The first that applies is given. Only the first two apply to a filter that is not judged.
 CAVEATS = (
@@ -280,8 +334,7 @@ def decide(
         verdict = NOT_APPLICABLE if evidence.is_biased else verdict
         found = OutputVerdict(name, outputs[name], judgement, verdict, allowed, suspects)
         candidates = CAVEATS[:2] if evidence.is_biased else CAVEATS
-        caveat = next((each for each in candidates if each.applies(evidence, found)), None)
-        judged[name] = replace(found, caveat=caveat)
+        judged[name] = replace(found, caveat=first_caveat(candidates, evidence, found))
     return Decision(evidence, judged)
 
 
