@@ -3,6 +3,7 @@
 import atexit
 import gc
 import os
+import shutil
 import signal
 import sys
 from collections.abc import Callable
@@ -49,6 +50,15 @@ def commands() -> None:
 
     Exit codes: 0 done, 1 a check or a run failed, 2 bad input.
     """
+
+
+def _print_answer(results: Any) -> None:
+    """Print a result's answer. In a file or a pipe each paragraph is one line, for searching."""
+    from ratestudy.report.answer import answer_of
+    from ratestudy.report.document import as_text
+
+    width = min(shutil.get_terminal_size().columns, 120) if sys.stdout.isatty() else None
+    click.echo(as_text(answer_of(results), width) + "\n")
 
 
 def _time_or_word(text: str) -> float | str:
@@ -109,7 +119,6 @@ def run(studies: tuple[Path, ...], out: Path | None, dry_run: bool, **options: A
 
     Several studies share their workers, and are then compared on one page.
     """
-    from ratestudy.report.terminal import print_comparison, print_summary
     from ratestudy.workflow import SUMMARY, plan_study, run_studies, run_study, study_folders
 
     is_one = len(studies) == 1
@@ -126,9 +135,9 @@ def run(studies: tuple[Path, ...], out: Path | None, dry_run: bool, **options: A
         return
     try:
         if is_one:
-            print_summary(run_study(studies[0], out, **options))
+            _print_answer(run_study(studies[0], out, **options))
         else:
-            print_comparison(run_studies(studies, out, **options))
+            _print_answer(run_studies(studies, out, **options))
     except Exception as error:
         if not options["debug"] or (isinstance(error, InputError) and not _is_from_a_run(error)):
             raise
@@ -159,10 +168,9 @@ def _stop_at(error: Exception) -> NoReturn:
 @click.argument("folder", metavar="DIR", type=PATH)
 def report(folder: Path) -> None:
     """Make tables, figures and the page from stored rows."""
-    from ratestudy.report.terminal import print_summary
     from ratestudy.workflow import report_study
 
-    print_summary(report_study(folder))
+    _print_answer(report_study(folder))
     click.echo(f"Report: {folder / 'report.html'}")
 
 
@@ -171,10 +179,9 @@ def report(folder: Path) -> None:
 @_option("--out", "The folder for the tables, figures and page.", type=PATH, required=True)
 def compare(folders: tuple[Path, ...], out: Path) -> None:
     """Put several results on one page."""
-    from ratestudy.report.terminal import print_comparison
     from ratestudy.workflow import compare_results
 
-    print_comparison(compare_results(folders, out))
+    _print_answer(compare_results(folders, out))
     click.echo(f"Report: {out / 'report.html'}")
 
 
@@ -182,8 +189,8 @@ def compare(folders: tuple[Path, ...], out: Path) -> None:
 @click.argument("folders", metavar="DIR...", type=PATH, nargs=-1, required=True)
 def check(folders: tuple[Path, ...]) -> None:
     """Compare verdicts with each study's [expect] table."""
-    from ratestudy.report.expectations import check_folder
-    from ratestudy.report.outputs import COMPARED
+    from ratestudy.analysis.stored import check_folder
+    from ratestudy.report.writing import COMPARED
     from ratestudy.storage.store import MANIFEST
 
     failed = False
@@ -215,8 +222,8 @@ def exact(study: Path, measure: str) -> None:
 
     The value is V = n times the branching filter's mean square error.
     """
+    from ratestudy.analysis.paper import CLAIMS
     from ratestudy.model.agreement import solvable
-    from ratestudy.report.analysis import CLAIMS
     from ratestudy.study.loading import read_study
     from ratestudy.theory.exact import exact_mse
 
@@ -307,8 +314,8 @@ def simulate(**options: Any) -> None:
 @_option("--out", "The folder for the records and exact_values.csv.", type=PATH, required=True)
 def records(study: Path, out: Path) -> None:
     """Write all of a study's records with their exact values, for another program to filter."""
+    from ratestudy.analysis.paper import CLAIMS
     from ratestudy.records.simulation import export_records
-    from ratestudy.report.analysis import CLAIMS
     from ratestudy.study.loading import read_study
 
     click.echo(export_records(read_study(study, CLAIMS), out))
@@ -331,10 +338,9 @@ def fit(table: Path, out: Path, **options: Any) -> None:
     TABLE has a row for each run, with the columns error, and particles or epsilon or both, and
     perhaps method and path. With --exact it has record, particles, and log_likelihood or mean.
     """
-    from ratestudy.report.terminal import print_fits
     from ratestudy.workflow import fit_errors
 
-    print_fits(fit_errors(table, out, **options))
+    _print_answer(fit_errors(table, out, **options))
     click.echo(f"Report: {out / 'report.html'}")
 
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-from ratestudy.assess.reduction import analysis_bytes
+from ratestudy.analysis.means import analysis_bytes
 from ratestudy.execution.connection import Connection
 from ratestudy.execution.memory import Memory, cannot_fit, free_bytes
 from ratestudy.execution.paths_task import PathsTask
 from ratestudy.execution.plan import StudyPlan, budgets_of
 from ratestudy.execution.tasks import perform
-from ratestudy.report.outputs import output_names
+from ratestudy.report.writing import output_names
 from ratestudy.running import memory_refusal
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store

@@ -8,24 +8,25 @@ from functools import partial
 from importlib import import_module
 from pathlib import Path
 
-from ratestudy.assess.claims import awaiting_second_looks
-from ratestudy.assess.reduction import analysis_bytes
-from ratestudy.assess.samples import load_samples
+from ratestudy.analysis.evidence import awaiting_second_looks
+from ratestudy.analysis.means import analysis_bytes
+from ratestudy.analysis.samples import load_samples
 from ratestudy.errors import InputError, RatestudyError, ToleranceError
 from ratestudy.execution.budget import Budget
 from ratestudy.execution.connection import Connection
 from ratestudy.execution.memory import shortage
 from ratestudy.execution.outcome import Failure, distinct_causes
 from ratestudy.execution.plan import StudyPlan, budgets_of
+from ratestudy.execution.progress import TerminalProgress
 from ratestudy.execution.replay import replay, replay_tasks
 from ratestudy.execution.runner import Listener, execute, outcomes_of
 from ratestudy.execution.second_looks import SecondLookTask
 from ratestudy.execution.tasks import Task
 from ratestudy.execution.workers import Workers
 from ratestudy.options import option
-from ratestudy.report.outputs import output_names
+from ratestudy.report.answer import advice_of
 from ratestudy.report.results import Results
-from ratestudy.report.terminal import TerminalProgress
+from ratestudy.report.writing import output_names, report_on
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import Kind
 from ratestudy.storage.store import Store
@@ -61,7 +62,7 @@ def run_into_folders(
         if failures.get(store):
             raise _partial(manifest, store.folder, distinct_causes(failures[store]))
         if found.references.refused.any():
-            raise ToleranceError(f"{manifest.study.file}: {found.reference} {found.advice}")
+            raise ToleranceError(f"{manifest.study.file}: {found.reference} {advice_of(found)}")
     return results
 
 
@@ -82,16 +83,16 @@ def _execute_and_report(
         # While this process only waits for others, it imports Matplotlib and writes reports.
         is_waiting = workers is not None and workers.is_elsewhere
         if is_waiting:  # any failure comes again where it is imported for use
-            background.submit(import_module, "ratestudy.report.writing")
+            background.submit(import_module, "ratestudy.report.plotting")
         for plan, store, count in zip(plans, stores, tasks, strict=True):
             if len(stores) > 1:
                 listener.say(f"{store.folder.name}:")
             if count:
                 failures[store] = _execute(plan, store, workers, listener)
             if is_waiting and store is not stores[-1]:
-                reports.append(background.submit(copy_context().run, _report, store))
+                reports.append(background.submit(copy_context().run, report_on, store))
     results = [report.result() for report in reports]
-    results += map(_report, stores[len(reports) :])
+    results += map(report_on, stores[len(reports) :])
     return results, failures
 
 
@@ -208,9 +209,3 @@ def _partial(manifest: Manifest, out: Path, causes: list[str]) -> RatestudyError
         f"{len(manifest.failures)}. The first of each kind:{lines}\n"
         f"With {option('debug', True)}, a run stops at its first failure, where pdb works."
     )
-
-
-def _report(store: Store) -> Results:
-    from ratestudy.report.writing import report_on  # Matplotlib is slow to import
-
-    return report_on(store)

@@ -1,30 +1,28 @@
 """The jobs that users ask for: load, plan, run, report, compare and fit."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
+from ratestudy.analysis.external import FITTED_TABLES
+from ratestudy.analysis.paper import CLAIMS
 from ratestudy.arrays import with_default_errstate
-from ratestudy.assess.external import COLUMNS
 from ratestudy.errors import InputError
-from ratestudy.report.analysis import CLAIMS
-from ratestudy.report.fits import Fits, fits_of
-from ratestudy.report.results import Results
+from ratestudy.report.results import Comparison, Fits, Results, load_results
+from ratestudy.report.writing import report_on, write_report
 from ratestudy.storage.store import Store
 from ratestudy.study.loading import has_sweep, read_setup, read_study
 from ratestudy.study.schema import Setup, Study
 from ratestudy.study.variants import variants_of
 
-# Dask and Matplotlib are slow to import, so each function imports what it needs of them.
-if TYPE_CHECKING:
-    from ratestudy.report.comparison import Comparison
-
+# Dask is slow to import, so each function imports what it needs of it.
 FilePath = str | PathLike[str]
 SUMMARY = "summary"
 
@@ -131,7 +129,7 @@ def run_study(
     return results
 
 
-def run_studies(files: Sequence[Path], out: Path, overwrite: bool, **options: Any) -> "Comparison":
+def run_studies(files: Sequence[Path], out: Path, overwrite: bool, **options: Any) -> Comparison:
     """Run several studies on one cluster, each into its own folder in `out`, and compare them in
     the folder SUMMARY there. `options` say where they run, as for `run_study`."""
     from ratestudy.execution.connection import Connection
@@ -180,8 +178,6 @@ def report_study(folder: FilePath) -> Results:
     -------
     Results
     """
-    from ratestudy.report.writing import report_on
-
     store = Store(Path(folder))
     store.read_manifest()  # before the lock, which would leave a file in a folder that is no result
     with store.locked():
@@ -189,7 +185,7 @@ def report_study(folder: FilePath) -> Results:
 
 
 @with_default_errstate
-def compare_results(folders: Sequence[FilePath], out: FilePath | None = None) -> "Comparison":
+def compare_results(folders: Sequence[FilePath], out: FilePath | None = None) -> Comparison:
     """Put several results side by side, in one page and one set of figures.
 
     A result that was kept without its raw rows is read from its tables.
@@ -204,24 +200,27 @@ def compare_results(folders: Sequence[FilePath], out: FilePath | None = None) ->
     -------
     Comparison
     """
-    from ratestudy.report.comparison import folder_names
-    from ratestudy.report.stored import results_in
-
     if isinstance(folders, str | PathLike) or not folders:
         raise InputError("folders must be a list of result folders")
     paths = list(map(Path, folders))
-    results = dict(zip(folder_names(paths), map(results_in, paths), strict=True))
+    results = dict(zip(_folder_names(paths), map(load_results, paths), strict=True))
     return _compared(results, None if out is None else _folder_without_study(out))
 
 
-def _compared(results: Mapping[str, Results], store: Store | None) -> "Comparison":
-    from ratestudy.report.comparison import Comparison
-    from ratestudy.report.writing import write_comparison
+def _folder_names(folders: Sequence[Path]) -> list[str]:
+    """Name each folder by as many of its last parts as it takes to tell them all apart."""
+    parts = [Path(os.path.abspath(folder)).parts for folder in folders]
+    for depth in range(1, max(map(len, parts)) + 1):
+        if len(set(names := ["/".join(each[-depth:]) for each in parts])) == len(names):
+            return names
+    raise InputError("a result is named twice: give each folder once")
 
-    comparison = Comparison(results)
+
+def _compared(results: Mapping[str, Results], store: Store | None) -> Comparison:
+    comparison = Comparison.together(results)
     if store:
         with store.locked():
-            write_comparison(comparison, store.files)
+            write_report(comparison, store.files)
     return comparison
 
 
@@ -292,15 +291,13 @@ def fit_errors(
         runs, notes = read_errors(source, chosen)
     else:
         runs, notes = read_estimates(source, chosen, Path(exact))
-    fits = fits_of(runs, seed, notes)
+    fits = Fits.of_errors(runs, seed, notes)
     if out is not None:
-        from ratestudy.report.writing import write_fits
-
         store = _folder_without_study(out)
         beside = isinstance(source, Path) and source.resolve().parent == store.folder.resolve()
-        if beside and source.name in (f"{name}.csv" for name in COLUMNS):
+        if beside and source.name in (f"{name}.csv" for name in FITTED_TABLES):
             raise InputError(f"{out}: the result would replace {table}: choose another folder")
         with store.locked():
             title = f"Rates of {source.name}" if isinstance(source, Path) else "Rates"
-            write_fits(fits, store.files, title)
+            write_report(fits, store.files, title)
     return fits

@@ -13,6 +13,8 @@ from pyarrow import parquet
 import ratestudy as rs
 from ratestudy.cli import commands
 from ratestudy.measures.standard import Standard
+from ratestudy.report.answer import answer_of
+from ratestudy.report.document import Table
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "ratestudy"]
@@ -125,6 +127,16 @@ def fill(study, out, **options):
 
 def results_of(folder, changes=None):
     return run_here(write_study(folder, changes), folder / "out")
+
+
+def words_of(shown):
+    """What a result or a check prints, on one line."""
+    return " ".join(repr(shown).split())
+
+
+def table_of(results):
+    """The first table of a result's answer."""
+    return next(block for block in answer_of(results) if isinstance(block, Table))
 
 
 def verdicts(results):

@@ -3,10 +3,9 @@
 import numpy as np
 
 import ratestudy as rs
-from ratestudy.assess.judging import judge
-from ratestudy.assess.samples import load_samples
-from ratestudy.report.analysis import CLAIMS
-from ratestudy.report.verdicts import verdict_of
+from ratestudy.analysis.claims import judge
+from ratestudy.analysis.paper import CLAIMS
+from ratestudy.analysis.samples import load_samples
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.rows import Block, Kind, encode
 from ratestudy.storage.store import Store
@@ -113,4 +112,4 @@ def sample_of(folder, **law):
 
 
 def verdict_on(claim, folder, **law):
-    return verdict_of(judge(CLAIMS[claim], sample_of(folder, **law)))
+    return judge(CLAIMS[claim], sample_of(folder, **law))

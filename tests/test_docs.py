@@ -13,8 +13,8 @@ import pytest
 import tomli_w
 
 import ratestudy as rs
-from ratestudy.report.statements import STATEMENTS
-from ratestudy.report.stored import results_in
+from ratestudy.analysis.paper import CLAIMS
+from ratestudy.report.filters import remarks
 from ratestudy.study.schema import METRICS
 from ratestudy.study.templates import TEMPLATES
 from tests.manual.figures import PAGES, QUOTED, filled
@@ -138,7 +138,7 @@ def test_the_example_of_a_guided_filter(tmp_path):
 
 @pytest.mark.slow
 def test_the_round_trip_of_errors_from_elsewhere(tmp_path, monkeypatch):
-    monkeypatch.setattr("ratestudy.report.writing.fitted_exhibits", lambda fits: ())
+    monkeypatch.setattr("ratestudy.report.writing.exhibits", lambda fits: ())
     init, before, after = blocks("other-languages.md", "sh")[0].splitlines()
     assert cli(*init.split()[1:]).exit_code == 0
     table = tomllib.loads((tmp_path / "ou.toml").read_text(encoding="utf-8"))
@@ -195,10 +195,10 @@ def test_the_study_file_page():
 
 
 def test_the_shipped_tutorial_study_ranks_its_filters():
-    results = results_in(ROOT / "results/tutorial")
+    results = rs.load_results(ROOT / "results/tutorial")
     needs = results.needs.set_index("method").typical_particles
     assert needs["sqmc"] < needs["adaptive"] < needs["multinomial"]
-    assert set(results.answers.verdict) == {"consistent"} and not results.answer_lines
+    assert set(results.answers.verdict) == {"consistent"} and not remarks(results)
 
 
 def test_the_record_on_its_page(tmp_path):
@@ -216,7 +216,7 @@ def test_the_record_on_its_page(tmp_path):
 def test_every_name_is_documented():
     for names, name in (
         (METRICS, "study-file.md"),
-        (STATEMENTS, "claims.md"),
+        (CLAIMS, "claims.md"),
         (rs.METHODS, "methods.md"),
     ):
         assert [word for word in names if f"`{word}`" not in page(name)] == []

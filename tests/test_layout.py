@@ -16,8 +16,6 @@ STUDIES = [
     "storage",
     "execution",
     "analysis",
-    "assess",
-    "paper",
     "report",
     "records",
 ]
@@ -55,7 +53,7 @@ def test_imports_run_one_way(part):
     assert {name[1] for name in names if name[0] == "ratestudy"} <= set(
         ORDER[: ORDER.index(part) + 1]
     )
-    if part in ("assess", "paper", "report"):
+    if part in ("analysis", "report"):
         assert ["ratestudy", "execution"] not in [name[:2] for name in names]
     if part in NUMERICS:
         assert not {name[0] for name in names} & {

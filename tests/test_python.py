@@ -1,6 +1,7 @@
 """What a user meets at a Python prompt: messages, figures and printed results."""
 
 import ast
+import html
 import pickle
 import re
 import threading
@@ -13,8 +14,8 @@ from hypothesis import strategies as st
 from matplotlib import pyplot
 
 import ratestudy as rs
-from ratestudy.report.gallery import exhibits
-from ratestudy.report.stored import results_in
+from ratestudy.report.charts import exhibits
+from ratestudy.report.plotting import draw_plot
 from ratestudy.study.metrics import METRICS
 from ratestudy.wording import percent_above
 from tests.support import GIVEN, ROOT, cli, fill, model, write_study
@@ -83,7 +84,7 @@ def test_a_constructor_refuses_in_plain_words(make, message):
 
 @pytest.fixture(scope="module")
 def results():
-    return results_in(ROOT / "results/theorem4")
+    return rs.load_results(ROOT / "results/theorem4")
 
 
 @pytest.fixture
@@ -110,7 +111,7 @@ def test_figures_need_no_closing(results, open_figures, tmp_path):
 
 
 def test_reports_and_other_threads_leave_pyplot_alone(results, open_figures):
-    drawn = [plot() for _, plot in exhibits(results)]
+    drawn = [draw_plot(exhibit.plot, shown) for exhibit, shown in exhibits(results)]
     thread = threading.Thread(target=lambda: drawn.append(rs.plot_disturbed(results)))
     thread.start()
     thread.join()
@@ -119,20 +120,26 @@ def test_reports_and_other_threads_leave_pyplot_alone(results, open_figures):
 
 def test_axes_have_words_and_captions_the_formula(results):
     assert all("{}" in metric.label and "$" not in metric.label for metric in METRICS.values())
-    exhibit, plot = next(exhibits(results))
-    assert plot().axes[0].get_ylabel() == "√n × RMS error"
+    exhibit, shown = next(exhibits(results))
+    assert draw_plot(exhibit.plot, shown).axes[0].get_ylabel() == "√n × RMS error"
     assert exhibit.caption.endswith("That error is √E‖μⁿ - μ‖² at the horizon.")
 
 
-def test_results_print_in_a_screen(results, rng):
+def test_results_print_their_answer_and_a_notebook_shows_the_same(results, rng):
     n = np.repeat([100, 400, 1600], 40)
     runs = {"particles": n, "error": rng.random(len(n)), "method": np.tile(np.arange(20), 6)}
     compared = rs.compare_results([ROOT / "results/coarse", ROOT / "results/volatility"])
     for each in (results, compared, rs.fit_errors(pd.DataFrame(runs))):
         lines = repr(each).splitlines()
-        assert len(lines) <= 24 and max(map(len, lines)) <= 80
-        assert each.findings[0][:30] in lines[1] and ".fits" in repr(each)
+        assert max(map(len, lines)) <= 100 and each.findings[0][:30] in lines[0]
+        in_html = html.unescape(re.sub("<.*?>", " ", each._repr_html_()))
+        assert re.findall(r"[a-z]{3,}", in_html) == re.findall(r"[a-z]{3,}", unwarned(each))
+    assert len(repr(results).splitlines()) <= 30 and ".fits" not in repr(results)
     assert "inconclusive" not in repr(results)  # of claims that it does not measure
+
+
+def unwarned(results):
+    return repr(results).replace("Warning: ", "")
 
 
 @given(st.floats(1e-6, 10))

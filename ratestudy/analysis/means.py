@@ -308,13 +308,14 @@ def _signed(name: str, errors: Floats) -> Iterator[tuple[str, Floats]]:
 def _over_time(table: Any, dimension: int) -> Iterator[tuple[str, Floats]]:
     """Yield what is averaged of runs that were followed over time."""
     times = _column(table, "times", np.nan)
+    is_read = np.isfinite(times).astype(float)
     yield "times", times
-    yield "followed", 1.0 * ~np.isnan(times[:, :1])
-    yield "time_count", np.sum(1.0 * np.isfinite(times), axis=1, keepdims=True)
+    yield "followed", is_read[:, :1]
+    yield "time_count", is_read.sum(axis=1, keepdims=True)
     yield "discrete", np.nan_to_num(_column(table, "discrete"))
     for name in list(OVER_TIME_COLUMNS.values())[: 2 + (dimension > 1)]:
         errors = _column(table, name, np.nan)
-        yield f"has {name}", 1.0 * ~np.isnan(errors).all(axis=1, keepdims=True)
+        yield f"has {name}", np.where(np.isnan(errors).all(axis=1, keepdims=True), 0.0, 1.0)
         errors[np.isnan(errors) & (numbers(table, "extinct") > 0)] = EXTINCT_ERROR
         yield from _signed(name, errors)
     if KNOWN_ERRORS in table.column_names:

@@ -28,10 +28,15 @@ _UNRECORDED = "the cause was not stored"  # by formats whose needs.csv has no fl
 def as_csv(table: pd.DataFrame) -> str:
     """Write a table as CSV. Values of ε are written in full, so that they read back as the same
     numbers."""
-    in_full = [name for name in table if any(w in name for w in ("epsilon", "fitted", "varied"))]
-    changed = {name: table[name].map(repr).replace("nan", "") for name in in_full}
+    changed = {
+        name: table[name].map(repr).replace("nan", "") for name in filter(_is_in_full, table)
+    }
     changed |= {name: table[name].map(_as_text_cell) for name in _LABELS if name in table}
     return table.assign(**changed).to_csv(index=False, float_format="%.8g", lineterminator="\n")
+
+
+def _is_in_full(column: str) -> bool:
+    return any(word in column for word in ("epsilon", "fitted", "varied"))
 
 
 def _as_text_cell(label: str) -> str:
@@ -74,12 +79,15 @@ def stored_tables(store: Store, manifest: Manifest) -> dict[str, Any]:
 def _read_table(file: Path, columns: list[str], labels: dict[str, str]) -> pd.DataFrame:
     if not file.exists():
         return pd.DataFrame(columns=columns)
-    texts = dict.fromkeys(_TEXTS, str)
-    table = pd.read_csv(
-        file, keep_default_na=False, na_values=[""], dtype=texts, float_precision="round_trip"
-    )
-    for name in table:
-        table[name] = table[name].fillna("") if name in _TEXTS else pd.to_numeric(table[name])
+    table = pd.read_csv(file, keep_default_na=False, na_values=[""], dtype=str)
+    truths = {"True": True, "False": False}
+    for name, cells in table.items():
+        if name in _TEXTS:
+            table[name] = cells.fillna("")
+        elif cells.isin(truths).all():
+            table[name] = cells.map(truths)
+        else:  # pandas' own parser can miss a value of ε by its last digit
+            table[name] = cells.astype(float) if _is_in_full(name) else pd.to_numeric(cells)
     if "method" in table:
         table["method"] = [labels[label] for label in table.method]
     # An earlier format lacks the later columns.

@@ -30,7 +30,7 @@ from ratestudy.reference.progress import reporting
 from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.reference.solvers import DEFAULT_TOLERANCE
 from ratestudy.report import style
-from ratestudy.report.phrases import plain
+from ratestudy.report.charts import plain
 from ratestudy.report.style import render
 from ratestudy.storage.ownership import OwnedFolder
 from ratestudy.study.loading import read_setup
@@ -231,7 +231,7 @@ def difficulty_of(setup: Setup, record: FileRecord) -> Difficulty:
 def plot_density(track: Track, record: FileRecord) -> Figure:
     """Each coordinate's marginal density, with its median and credible band."""
     d1, table = len(track.edges), track.table
-    figure = style.StyledFigure(figsize=(style.COLUMN_INCHES, 0.5 + 2.0 * d1), layout="constrained")
+    figure = style.new_figure(1, 0.5 + 2.0 * d1)
     colours, line = sns.color_palette("Blues", as_cmap=True), {"color": style.look(1)["color"]}
     columns = zip(
         *(numbered(word, track.dimension)[:d1] for word in ("median", "low", "high")), strict=True
@@ -253,5 +253,5 @@ def plot_density(track: Track, record: FileRecord) -> Figure:
         axes.plot(record.axis, table[low], "--", label=f"{100 * track.level:g}% band", **line)
         axes.plot(record.axis, table[high], "--", **line)
         axes.set(xlabel=plain(record.axis_name), ylabel="$x$" if d1 == 1 else f"$x_{{{j + 1}}}$")
-    style.legend_below(figure, style.legend_entries(figure.axes[:1]), 2)
+    style.legend_below(figure, style.legend_entries(figure.axes[:1]))
     return figure

@@ -1,1 +1,1 @@
-"""From tables to figures, files and the report page. Nothing here simulates."""
+"""From tables to a document and its figures, for a terminal, a notebook and a page."""

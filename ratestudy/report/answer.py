@@ -1,249 +1,319 @@
-"""The answer that comes first: one table, a line for each filter that needs one, and advice."""
+"""The answer of one result or of several: the document that is printed, and that a page opens with.
+
+`filters.py` and `exponents.py` make its first table.
+"""
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from ratestudy.assess.claims import CONVERGES, UNBIASED
-from ratestudy.check.rule import CONSISTENT, CONTRADICTED, INCONCLUSIVE, NOT_APPLICABLE, Reason
-from ratestudy.check.words import VERDICT_WORDS
-from ratestudy.measures.trace import LOG_LIKELIHOOD, MEAN
-from ratestudy.options import option
-from ratestudy.report.footnotes import Footnotes
-from ratestudy.report.outline import Outline
-from ratestudy.report.phrases import power, subject_of
-from ratestudy.stats.convergence import ROOT_N
-from ratestudy.stats.ladder import EPSILON, PARTICLES
-from ratestudy.wording import duration, figures, listed, percent, power_of_two, rounded
+from ratestudy.analysis.advice import furthest
+from ratestudy.analysis.claims import CONVERGES, UNBIASED, Claim
+from ratestudy.analysis.paper import (
+    CAVEATS,
+    CLAIMS,
+    COROLLARY_5_I,
+    EQUATION_2,
+    QUARTER_RATE,
+    THEOREM_4_I,
+)
+from ratestudy.analysis.results import Analysis, is_about_the_paper
+from ratestudy.check.rule import (
+    CONSISTENT,
+    CONTRADICTED,
+    INCONCLUSIVE,
+    NOT_APPLICABLE,
+    PRECEDENCE,
+    Reason,
+)
+from ratestudy.check.words import TOO_COARSE, on_function, on_particles, on_solvers
+from ratestudy.measures.trace import Scatter
+from ratestudy.reference.protocol import ReferenceKind
+from ratestudy.report.document import Badge, Block, Footnotes, Paragraph, Picture, Style, Table
+from ratestudy.report.exponents import exponent_table, rate_sentence
+from ratestudy.report.filters import (
+    TOLD_FIRST,
+    filter_table,
+    has_filter_table,
+    remarks,
+    rows_in_words,
+)
+from ratestudy.report.phrases import (
+    as_settings,
+    flags_in,
+    flags_told_first,
+    has_few_paths,
+    parts_of,
+    symbol,
+)
+from ratestudy.stats.typical import FEWEST_PATHS
+from ratestudy.wording import as_sentence, listed
 
-TOLD_AT_THE_TOP = (Reason.PARTIAL, Reason.FEW_PATHS)
-_OUTCOMES = {
-    CONSISTENT: "It converges. ",
-    CONTRADICTED: "It does not converge. ",
-    INCONCLUSIVE: "It is undecided. ",
-}
-_NO_COUNT = "No n that was run gives a log-likelihood variance of 1."
-_EXTRAPOLATED = "*"
-_LIMITED = "much of it is the reference's own error"
-_FURTHEST_BELOW = 4  # times fewer particles than were run, that the table will quote
-_NOTABLE_SHARE = 0.01  # of runs that lost the track
-
-
-class AnswerTable(NamedTuple):
-    headings: list[str]
-    rows: list[list[str]]
-    verdicts: list[str]  # of each row, if the second column gives one
-    legend: str
-
-
-class Line(NamedTuple):
-    subject: str  # the user's own text
-    sentence: str
-
-    def __str__(self) -> str:
-        return f"{self.subject}: {self.sentence}"
-
-
-def _rows_of(table: pd.DataFrame, answer: Any) -> pd.DataFrame:
-    """Return a table's rows for the method, measure and varied value of an answer."""
-    rows = table[(table.method == answer.method) & (table.measure == answer.measure)]
-    if "varied" in rows:
-        return rows[
-            rows.varied.isna() if math.isnan(answer.varied) else rows.varied == answer.varied
-        ]
-    return rows
+_BOUNDS = THEOREM_4_I, COROLLARY_5_I  # the claims that bound the error by ε^(-1/8)
+_MOST_NAMED = 4  # methods or varied values with one verdict
 
 
-def answer_table(outline: Outline, answers: pd.DataFrame, fits: pd.DataFrame) -> AnswerTable:
-    """Return the table of filters. A column with nothing in it is left out."""
-    footnotes = Footnotes("†‡§¶")
-    columns: dict[str, list[str]] = {}
-    for answer in answers.itertuples():
-        cells = {
-            "filter": subject_of(outline, answer),
-            "converges?": VERDICT_WORDS[answer.verdict],
-            "error falls like": _rate(answer),
-            "RMS error in ε": _rate_in_epsilon(outline, _rows_of(fits, answer), footnotes),
-            f"error at n = {max(outline.sizes):,}": _size(answer.error)
-            + footnotes.mark(_LIMITED * (answer.limited is True), outline),
-            "time of a run": duration(answer.cpu_seconds) if answer.cpu_seconds > 0 else "",
-            f"n for error {outline.target:g}": _count(outline, answer.target_particles),
-            "n for variance 1": _count(outline, answer.unit_particles),
-        }
-        for heading, cell in cells.items():
-            columns.setdefault(heading, []).append(cell)
-    columns = {heading: cells for heading, cells in columns.items() if any(cells)}
-    legend = [" ".join(_legend(outline, answers))]
-    legend += _on_times(answers)
-    legend += _notes(outline, [*answers.target_particles, *answers.unit_particles], footnotes)
-    rows = [list(row) for row in zip(*columns.values(), strict=True)]
-    return AnswerTable(list(columns), rows, list(answers.verdict), "\n".join(legend).strip())
+def answer_of(
+    results: Analysis, footnotes: Footnotes | None = None, lead: Sequence[Picture] = ()
+) -> list[Block]:
+    """Return the document. A page passes its footnotes, and its leading figure."""
+    footnotes = footnotes or Footnotes(flags_told_first(results))
+    studies = {name: part for name, part in parts_of(results).items() if part.manifest}
+    notes = [Paragraph(on_reference(part), Style.NOTE, name) for name, part in studies.items()]
+    notes += [Paragraph(note, Style.NOTE) for note in results.notes]
+    blocks: list[Block] = []
+    if has_filter_table(results):
+        blocks += [Paragraph(text, Style.FINDING) for text in _on_scope(results)]
+        blocks += [*filter_table(results, footnotes), *notes, *remarks(results)]
+        blocks += [Paragraph(text, Style.FINDING) for text in _on_the_paper(results)]
+        blocks += lead
+    else:
+        for name, part in parts_of(results).items():
+            blocks += [Paragraph(text, Style.FINDING, name) for text in findings_of(part)]
+        blocks += lead
+        blocks += exponent_table(results, footnotes) if leads_with_exponents(results) else []
+        blocks += notes
+    blocks += _on_claims({name: part for name, part in studies.items() if part.complete})
+    if results.manifest and (advice := advice_of(results)):
+        blocks.append(Paragraph(advice))
+    return blocks + [Paragraph(warning, Style.WARNING) for warning in results.warnings]
 
 
-def variance_table(
-    outline: Outline, answers: pd.DataFrame, likelihood: pd.DataFrame
-) -> AnswerTable:
-    """The answer of a study that has no reference: the particles that particle MCMC needs."""
-    footnotes = Footnotes("†‡§¶")
-    largest = max(outline.sizes)
-    at_the_top = likelihood[
-        (likelihood.particles == largest) & (likelihood.epsilon == outline.finest)
-    ]
-    rows = []
-    for answer in answers.itertuples():
-        (top,) = _rows_of(at_the_top, answer).itertuples()
-        count = _count(outline, answer.unit_particles)
-        if not count and top.variance > 1:
-            count = f"over {largest:,}"
-        has_interval = math.isfinite(top.high - top.low)
-        ends = f" [{figures(top.low)}, {figures(top.high)}]" if has_interval else ""
-        variance = figures(top.variance) + ends + footnotes.mark(top.flag, outline)
-        rows.append([subject_of(outline, answer), count, variance, duration(answer.cpu_seconds)])
-    headings = ["filter", "n for variance 1", f"variance at n = {largest:,}", "time of a run"]
-    data = "on this record" if outline.record else "on average over data simulated from the model"
-    legend = [
-        f"Particle MCMC wants a log-likelihood variance of 1. These are measured {data}. Brackets "
-        "are 95% intervals.",
-        *_on_times(answers),
-        *_notes(outline, list(answers.unit_particles), footnotes),
-    ]
-    return AnswerTable(headings, rows, [], "\n".join(legend))
+def leads_with_exponents(results: Analysis) -> bool:
+    """Whether the answer has the table of exponents. One row of the paper's is in its finding."""
+    if has_filter_table(results) or results.results:
+        return False
+    rows = len(results.fits.drop_duplicates(["method", "measure", "metric"]))
+    return rows > 1 or bool(results.settings) or not is_about_the_paper(results.manifest)
 
 
-def _on_times(answers: pd.DataFrame) -> Iterator[str]:
-    if methods := list(answers.method[answers.in_numpy.eq(True)].unique()):
+def findings_of(results: Analysis) -> list[str]:
+    """Return what one result found, in sentences that need no table."""
+    if results.manifest is None:
+        pairs = results.errors[["method", "metric"]].drop_duplicates().itertuples(index=False)
+        return [rate_sentence(results, method, metric) for method, metric in pairs]
+    rows = map(str, rows_in_words(results)) if has_filter_table(results) else ()
+    return [*_on_scope(results), *rows, *_on_the_paper(results)]
+
+
+def _on_scope(results: Analysis) -> Iterator[str]:
+    """Yield what limits every number of a study."""
+    sweep = results.study.sweep
+    if not results.complete:
+        yield "This result is partial, so it decides nothing yet."
+    elif has_few_paths(results):
         yield (
-            f"The times of {listed(methods)} are in NumPy, which spares a small study compiling. "
-            f"Compiled runs ({option('compiled', True)}) are faster."
+            f"There are too few {'runs' if sweep.record else 'paths'} ({sweep.paths}, where "
+            f"intervals need {FEWEST_PATHS}), so every number here is in doubt and nothing is "
+            "decided."
+        )
+    if sweep.record:
+        yield (
+            f"This result is for {sweep.record.name} alone. Its intervals cover the filters' own "
+            "randomness, and say nothing of other data."
         )
 
 
-def _notes(outline: Outline, counts: list[float], footnotes: Footnotes) -> Iterator[str]:
-    if any(_is_extrapolated(outline, count) for count in counts):
-        yield f"{_EXTRAPOLATED} Extrapolated beyond the n that were run."
-    for mark, note in footnotes.notes:
-        yield f"{mark} {note}"
+def on_reference(results: Analysis) -> str:
+    """Say which reference a study used, and how accurate it is at worst. A result that an earlier
+    format stored without its raw rows has only what was asked for."""
+    study, rows = results.study, results.references
+    if study.reference_kind is ReferenceKind.NONE:
+        return "Reference: none, since a variance needs none. So no filter is shown to be right."
+    if study.reference_kind is ReferenceKind.OWN:
+        return on_function(study.reference.method)
+    if study.reference_kind is ReferenceKind.EXACT and rows.empty:
+        return f"Reference: the exact filter, to a tolerance of {study.tolerance:.0e}."
+    if study.reference_kind is ReferenceKind.EXACT:
+        return on_solvers(flags_in(*rows.reference), rows.error.max())
+    particles, runs = study.reference_size
+    if rows.empty:
+        return f"Reference: a bootstrap filter with {particles:,} particles."
+    scatter = Scatter(rows.error.max(), math.nan, rows.likelihood_error.max())
+    sentence = on_particles(runs, particles, scatter)
+    return f"{sentence} {TOO_COARSE}." if rows.refused.any() else sentence
 
 
-def _rate(answer: Any) -> str:
-    # A method that is biased by design can have the right mean by symmetry, and is not exact.
-    if answer.exact is True and answer.verdict != NOT_APPLICABLE:
-        return "exact"
-    return power(PARTICLES, answer.exponent, answer.low, answer.high)
+def _on_the_paper(results: Analysis) -> Iterator[str]:
+    """Yield a paragraph for each method that follows the paper, in a study of several ε."""
+    sweep, verdicts = results.study.sweep, results.verdicts
+    is_measured = results.complete and len(sweep.epsilon) > 1 and results.study.has_reference
+    for method in map(str, sweep.methods if is_measured else ()):
+        if results.facts_of(method).follows_paper:
+            rows = verdicts[(verdicts.method == method) & (verdicts.measure == sweep.measures[0])]
+            # Over varied values, one that contradicts a claim is enough.
+            found = {c: min(own, key=PRECEDENCE.index) for c, own in rows.groupby("claim").verdict}
+            rate = rate_sentence(results, method, results.metrics[0])
+            yield " ".join([rate, *_on_its_bounds(found)])
 
 
-def _rate_in_epsilon(outline: Outline, fits: pd.DataFrame, footnotes: Footnotes) -> str:
-    """Write the exponent of ε of the study's first metric."""
-    for fit in fits[(fits.variable == EPSILON) & (fits.metric == outline.metrics[0])].itertuples():
-        return power(EPSILON, fit.exponent, fit.low, fit.high) + footnotes.mark(fit.flag, outline)
-    return ""
+def _on_its_bounds(found: dict[str, str]) -> Iterator[str]:
+    if broken := [claim.title for claim in _BOUNDS if found[claim.name] == CONTRADICTED]:
+        yield (
+            "So as ε falls it grows faster than the ε^(-1/8) that Kouritzin and Sun's "
+            f"{' and '.join(broken)} {'allows' if len(broken) == 1 else 'allow'}."
+        )
+    elif found[THEOREM_4_I.name] == CONSISTENT:
+        yield "That is within the ε^(-1/8) of Kouritzin and Sun's Theorem 4(i)."
+    elif found[THEOREM_4_I.name] != NOT_APPLICABLE:
+        yield "This study cannot say whether it keeps to the ε^(-1/8) of Theorem 4(i)."
+    verbs = {CONSISTENT: "agrees with", CONTRADICTED: "does not agree with"}
+    if verb := verbs.get(found[QUARTER_RATE.name]):
+        yield f"It {verb} the order ε^(-1/4)·n^(-1/2)."
+    if found[EQUATION_2.name] == CONTRADICTED:
+        yield (
+            "Where √ε·n is constant, it does not fall like ε^(1/8): a rate that the paper never "
+            "states, and that its (12) suggests but does not imply for single test functions."
+        )
 
 
-def _size(error: float) -> str:
-    return figures(error) if math.isfinite(error) else ""
+def shared_finding(verdicts: Sequence[pd.DataFrame]) -> str:
+    """Return a title that says what every one of several results finds of the paper's rate.
+
+    It is empty unless each judges only the method `branching`, and contradicts the paper's bound.
+    """
+    are_all_quarters = True
+    for table in verdicts:
+        on_bounds = set(table.verdict[table.claim.isin([claim.name for claim in _BOUNDS])])
+        is_broken = CONTRADICTED in on_bounds and CONSISTENT not in on_bounds
+        if not is_broken or set(table.method) != {"branching"}:
+            return ""
+        are_all_quarters &= set(table.verdict[table.claim == QUARTER_RATE.name]) == {CONSISTENT}
+    if are_all_quarters:
+        return "The branching filter's error grows like ε^(-1/4), not the paper's ε^(-1/8)"
+    return "The branching filter's error grows faster than the paper's ε^(-1/8)"
 
 
-def _is_extrapolated(outline: Outline, particles: float) -> bool:
-    is_outside = particles < min(outline.sizes) or particles > max(outline.sizes)
-    return bool(is_outside) and not _is_far_below(outline, particles)
+def judged_rows(results: Analysis, claim: Claim) -> pd.DataFrame:
+    """Return a study's verdicts on a claim, for the methods that it applies to."""
+    verdicts = results.verdicts
+    return verdicts[(verdicts.claim == claim.name) & (verdicts.verdict != NOT_APPLICABLE)]
 
 
-def _is_far_below(outline: Outline, particles: float) -> bool:
-    """Whether a count is too far under the n that were run to be quoted. Errors follow no law at a
-    small n."""
-    return particles < min(outline.sizes) / _FURTHEST_BELOW
+def is_measured(results: Analysis, claim: Claim) -> bool:
+    """Whether a claim has a verdict that is not open merely for what the study leaves out."""
+    is_left_out = {
+        Reason.NOT_MEASURED: True,
+        Reason.FEW_EPSILONS: len(results.study.sweep.epsilon) == 1,
+        Reason.FEW_SIZES: len(results.sizes) == 1,
+    }
+    # With no advice, it is the solver that fell short, and not the study's design.
+    rows = judged_rows(results, claim).itertuples()
+    return not all(is_left_out.get(row.reason) and row.advice for row in rows)
 
 
-def _count(outline: Outline, particles: float) -> str:
-    if math.isnan(particles):
+def claims_told(results: Analysis) -> list[Claim]:
+    """Return the claims to tell of, apart from what the table of filters tells.
+
+    Those about ε concern a study of several ε, and any claim concerns one that expects a verdict.
+    """
+    study = results.study
+    told = []
+    for claim in CLAIMS.values():
+        is_about_epsilon = len(study.sweep.epsilon) > 1 and claim not in (UNBIASED, CONVERGES)
+        is_expected = claim.name in study.expect and claim is not CONVERGES
+        concerns = is_about_the_paper(results.manifest) or is_about_epsilon or is_expected
+        if concerns and is_measured(results, claim):
+            told.append(claim)
+    return told
+
+
+def claims_left_out(results: Analysis) -> list[Claim]:
+    """Return the claims that a study of the paper's filter could measure, but does not."""
+    claims = CLAIMS.values() if is_about_the_paper(results.manifest) else ()
+    return [c for c in claims if len(judged_rows(results, c)) and not is_measured(results, c)]
+
+
+def _on_claims(studies: dict[str, Analysis]) -> Iterator[Block]:
+    """Yield the table of verdicts, why any are inconclusive, and what is not measured."""
+    told = {name: claims_told(part) for name, part in studies.items()}
+    telling = {c: {k: studies[k] for k in told if c in told[k]} for c in CLAIMS.values()}
+    yield from _verdict_table(telling)
+
+    causes: dict[str, dict[str, None]] = {}
+    for claim, parts in telling.items():
+        for row in (
+            row for part in parts.values() for row in judged_rows(part, claim).itertuples()
+        ):
+            if row.verdict == INCONCLUSIVE and row.reason not in TOLD_FIRST:
+                # Verdicts that an earlier format stored have only their sentence.
+                cause = as_sentence(CAVEATS[row.doubt].words) if row.doubt else row.sentence
+                causes.setdefault(cause, {})[claim.title] = None
+    if causes:
+        lines = [f"- {'; '.join(titles)}: {cause}" for cause, titles in causes.items()]
+        yield Paragraph("\n".join(["Inconclusive, and why:", *lines]))
+
+    left_out = {claim for part in studies.values() for claim in claims_left_out(part)}
+    if titles := [claim.title for claim in telling if claim in left_out and not telling[claim]]:
+        which = listed(titles, "or")
+        alone = f"This study does not measure {which}. Its page says what that takes."
+        yield Paragraph(alone if "" in studies else f"None of these studies measures {which}.")
+
+
+def _verdict_table(telling: dict[Claim, dict[str, Analysis]]) -> Iterator[Block]:
+    """Yield a row for each claim and verdict, given the studies that tell of each claim."""
+    rows: list[list[str | Badge]] = []
+    notes = []
+    is_any_contradicted = False
+    for claim, parts in telling.items():
+        whom: dict[str, list[str]] = {}
+        for name, part in parts.items():
+            for verdict, who in () if has_few_paths(part) else _outcomes(part, claim).items():
+                names = whom.setdefault(verdict, [])
+                names.append(f"{name} ({who})" if name and who else name or who)
+        for place, (verdict, names) in enumerate(whom.items()):
+            who = f"{'for' if '' in parts else 'in'} {', '.join(names)}" if any(names) else ""
+            words = ["", ""] if place else [claim.title, claim.gist]
+            rows.append([*words, Badge(verdict, verdict, who)])
+        notes += [claim.proviso] if whom and claim.proviso else []
+        is_any_contradicted |= CONTRADICTED in whom
+    if is_any_contradicted:
+        notes.append("A contradicted claim is a finding. It does not mean that the run failed.")
+    if rows:
+        yield Table(["claim", "says", "against the data, it is"], rows)
+    yield from (Paragraph(note, Style.NOTE) for note in notes)
+
+
+def _outcomes(results: Analysis, claim: Claim) -> dict[str, str]:
+    """Say who got each verdict on a claim, with the commonest last. It is "" if everyone did."""
+    everyone = results.verdicts[results.verdicts.claim == claim.name]
+    rows = judged_rows(results, claim)
+    groups = sorted(rows.groupby("verdict", sort=False), key=lambda group: len(group[1]))
+    outcomes = {verdict: _who(results, own, everyone) for verdict, own in groups}
+    commonest, own = groups[-1]
+    if len(own) == len(everyone):
+        outcomes[commonest] = ""
+    elif len(rows) == len(everyone) and own.method.nunique() > _MOST_NAMED:
+        outcomes[commonest] = "the others"
+    return outcomes
+
+
+def _who(results: Analysis, rows: pd.DataFrame, everyone: pd.DataFrame) -> str:
+    """Name the methods of some verdicts, with their measures and values if not all are there."""
+    sweep = results.study.sweep
+    names = []
+    for method, own in rows.groupby("method", sort=False):
+        whole = everyone[everyone.method == method]
+        parts = []
+        if own.measure.nunique() < whole.measure.nunique():
+            parts.append(f"{', '.join(own.measure.unique())} measure")
+        if sweep.vary and len(own) < len(whole) and whole.varied.nunique() > 1:
+            values = [f"{value:g}" for value in own.varied.unique()]
+            some = f"{symbol(sweep.varied_key)} = {', '.join(values)}"
+            many = f"{len(values)} of the {whole.varied.nunique()} values"
+            parts.append(many if len(values) > _MOST_NAMED else some)
+        some = "; ".join(parts)
+        names.append(f"{method} ({some})" if some and len(sweep.methods) > 1 else some or method)
+    return ", ".join(names)
+
+
+def advice_of(results: Analysis) -> str:
+    """Return the settings for the first reason that leaves a study's verdict open, or ""."""
+    claims = [] if is_about_the_paper(results.manifest) else [CONVERGES]
+    claims += claims_told(results)
+    rows = [row for claim in claims for row in judged_rows(results, claim).itertuples()]
+    if not (results.complete and (advised := [row for row in rows if row.advice])):
         return ""
-    if _is_far_below(outline, particles):
-        return f"under {min(outline.sizes):,}"
-    return rounded(particles) + _EXTRAPOLATED * _is_extrapolated(outline, particles)
-
-
-def _error_in_words(outline: Outline, answers: pd.DataFrame) -> Iterator[str]:
-    data = "in a typical run" if outline.record else "on a typical data set"
-    at = f", at ε = {power_of_two(outline.finest)}" if outline.has_spacing else ""
-    kinds = answers.dropna(subset="error").groupby(["metric", "over_time"], sort=False)
-    for (metric, is_over_time), rows in kinds:
-        whose = f" of {', '.join(rows.method.unique())}" if len(kinds) > 1 else ""
-        if metric == MEAN:
-            centre = "median" if outline.has_jumps else "mean"
-            when = (outline.steps_read or "over time") if is_over_time else "at the last time"
-            yield (
-                f"Errors{whose} are those of the posterior {centre} {when}, in posterior standard "
-                f"deviations, {data}{at}."
-            )
-        elif metric == LOG_LIKELIHOOD:
-            yield f"Errors{whose} are those of the log-likelihood, {data}{at}."
-        else:
-            yield f'Errors{whose} are in the metric "{metric}", {data}{at}.'
-        if metric != MEAN and rows.target_particles.notna().any():
-            yield f"The n is for a {outline.goal}. {outline.goal_in_full}"
-
-
-def _legend(outline: Outline, answers: pd.DataFrame) -> Iterator[str]:
-    yield from _error_in_words(outline, answers)
-    if (answers.high > answers.low).any():
-        yield "± gives a 95% interval."
-    if answers.unit_particles.notna().any():
-        yield "Particle MCMC wants a log-likelihood variance of 1."
-
-
-def _has_slow_bias(converges: Any) -> bool:
-    """Whether a verdict's sentence says that the filter converges slowly."""
-    has_exponent = any("bias_exponent" in numbers for numbers in converges.numbers)
-    return converges.reason == Reason.SLOW or (has_exponent and converges.verdict == CONSISTENT)
-
-
-def row_in_words(outline: Outline, answer: Any, verdicts: pd.DataFrame) -> Line:
-    """Say what a row of the table does, for a reader who has no table."""
-    (converges,) = _rows_of(verdicts[verdicts.claim == CONVERGES.name], answer).itertuples()
-    outcome = "" if _has_slow_bias(converges) else _OUTCOMES.get(answer.verdict, "")
-    sentences = [outcome + converges.sentence] if outline.has_reference else []
-    goal = f"A {outline.goal}"
-    if answer.metric == MEAN:
-        goal = f"A typical error of {outline.target:g} posterior standard deviations"
-    goals = {goal: answer.target_particles, "A log-likelihood variance of 1": answer.unit_particles}
-    for goal, particles in goals.items():
-        if _is_far_below(outline, particles):
-            sentences.append(f"{goal} takes under {min(outline.sizes):,} particles.")
-        elif not math.isnan(particles):
-            beyond = " (extrapolated)" if _is_extrapolated(outline, particles) else ""
-            sentences.append(f"{goal} takes about {rounded(particles)} particles{beyond}.")
-    return Line(subject_of(outline, answer), " ".join(sentences) or _NO_COUNT)
-
-
-def answer_lines(
-    outline: Outline, answers: pd.DataFrame, verdicts: pd.DataFrame, errors: pd.DataFrame
-) -> list[Line]:
-    """Return a line for each filter that fails or is undecided, or that a "yes" would flatter.
-    Filters with the same sentence share a line."""
-    subjects: dict[str, list[str]] = {}
-    for answer in answers.itertuples():
-        found = {row.claim: row for row in _rows_of(verdicts, answer).itertuples()}
-        converges = found[CONVERGES.name]
-        sentences = []
-        is_suspicious = answer.identical is True and answer.exact is False
-        is_slow = answer.exact is False and answer.metric == MEAN and answer.exponent > ROOT_N
-        is_slow |= _has_slow_bias(converges)
-        needs_a_line = answer.verdict != CONSISTENT or is_suspicious or is_slow
-        if needs_a_line and converges.reason not in TOLD_AT_THE_TOP:
-            sentences.append(converges.sentence)
-        if answer.verdict != CONTRADICTED:
-            if found[UNBIASED.name].verdict == CONTRADICTED:
-                sentences.append(f"It is not unbiased. {found[UNBIASED.name].sentence}")
-            sentences += _on_lost_runs(_rows_of(errors, answer))
-        if sentences:
-            subjects.setdefault(" ".join(sentences), []).append(subject_of(outline, answer))
-    return [Line("; ".join(names), sentence) for sentence, names in subjects.items()]
-
-
-def _on_lost_runs(errors: pd.DataFrame) -> Iterator[str]:
-    """Tell of the largest n at which some runs lost the track, since a typical error hides that."""
-    notable = errors[errors.lost >= _NOTABLE_SHARE].sort_values(["particles", "lost"])
-    for row in notable.tail(1).itertuples():
-        yield f"With {row.particles:,} particles, {percent(row.lost)} of its runs lost the track."
+    settings = furthest(row.advice for row in advised if row.reason == advised[0].reason)
+    return f"To decide more, set {as_settings(settings)}, and run it again."

@@ -1,4 +1,4 @@
-"""What a check found."""
+"""What a check found: its verdict, its table and its words."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ratestudy.report.check_text import CheckText
+    from ratestudy.report.document import Block
 
 _COLUMNS = ("output", "particles", "typical", "typical_low", "typical_high", "bias", "bias_high")
 _UNSEEDED = (
@@ -65,18 +65,16 @@ class Check:
         self.causes = [*map(str, self._causes), *([] if is_repeatable else [_UNSEEDED])]
 
     @property
-    def _text(self) -> "CheckText":
-        from ratestudy.report.check_text import CheckText
-
-        return CheckText(self._decision, self._look, self._source, self.causes)
-
-    @property
     def sentence(self) -> str:
-        return self._text.sentence
+        from ratestudy.report.check_answer import check_sentence
+
+        return check_sentence(self._decision, self._look)
 
     @property
     def reference(self) -> str:
-        return self._text.reference
+        from ratestudy.report.check_answer import on_check_reference
+
+        return on_check_reference(self._look)
 
     def data_set(self, number: int) -> "np.ndarray":
         """Return the observations of a data set that a message names, as the filter got them.
@@ -117,12 +115,21 @@ class Check:
         -------
         matplotlib.figure.Figure
         """
-        from ratestudy.report.check_plot import plot_check
+        from ratestudy.report.plots import plot_check
 
         return plot_check(self._look.runs.trial.method, self._decision, self.table, ax=ax)
 
+    def _answer(self) -> "list[Block]":
+        from ratestudy.report.check_answer import check_answer
+
+        return check_answer(self._decision, self._look, self._source, self.causes)
+
     def __repr__(self) -> str:
-        return self._text.as_text()
+        from ratestudy.report.document import as_text
+
+        return as_text(self._answer())
 
     def _repr_html_(self) -> str:
-        return self._text.as_html()
+        from ratestudy.report.document import as_html
+
+        return as_html(self._answer())

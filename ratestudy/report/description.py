@@ -11,6 +11,7 @@ from ratestudy.model.diffusion import DiffusionSignal
 from ratestudy.model.discrete import DiscreteSignal
 from ratestudy.model.model import Model
 from ratestudy.model.parts import UsersFunction
+from ratestudy.model.paths import PHYSICAL
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.study.own_models import AnyModel, stored_form
 from ratestudy.study.schema import Study
@@ -30,10 +31,12 @@ def describe(study: Study) -> dict[str, str]:
     model = study.model
     sweep = study.sweep
     measures = " ".join(_MEASURES[measure] for measure in sweep.measures)
+    if model.problem.is_discrete and sweep.measures == (PHYSICAL,):
+        measures = ""
     if record := sweep.record:
         measures = f"They are those of {record.name}, which sets the horizon."
     parts = _of_model(model) if isinstance(model, Model) else _of_functions(model)
-    parts["Observations"] += f" {measures}"
+    parts["Observations"] += f" {measures}".rstrip()
     if sweep.vary:
         parts = {"Varied": f"{_varied(sweep)}, in place of any below."} | parts
     return parts | {"Error": _error(study)} if study.has_reference else parts
@@ -109,9 +112,8 @@ def _error(study: Study) -> str:
     if any(metric.needs_norm or metric.name == "test-functions" for metric in study.error.declared):
         in_norm = f", in the norm ‖e‖² = ∫|ê(θ)|²(1 + |θ|²)^γ dθ with γ = {study.error.gamma:g}"
         sentences.append(
-            "The particles' measure μⁿ less the reference μ, or e for short"
-            f"{in_norm if study.model.d1 <= MAX_DIMENSION else ''}. Divided by their masses, they "
-            "are πⁿ and π."
+            "The weighted particles μⁿ less the reference μ, or e for short"
+            f"{in_norm if study.model.d1 <= MAX_DIMENSION else ''}. Normalised, they are πⁿ and π."
         )
     if "mean" in study.error.metrics:
         sentences.append(

@@ -1,150 +1,144 @@
-"""The table of exponents, as text cells and as LaTeX. A column with nothing in it is left out."""
+"""The fitted exponents: in a sentence, in a document's table, and in LaTeX."""
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
+from ratestudy.analysis.results import Analysis, is_about_the_paper
+from ratestudy.check.words import error_name
 from ratestudy.model.model import Model
-from ratestudy.report.footnotes import Footnotes
+from ratestudy.report.document import Badge, Block, Footnotes, Paragraph, Style, Table
 from ratestudy.report.latex import as_latex
-from ratestudy.report.outline import Outline, Rates
-from ratestudy.report.phrases import SYMBOLS, as_fraction, interval, symbol
-from ratestudy.report.results import Results
-from ratestudy.report.view import Plotted, View
+from ratestudy.report.phrases import (
+    flags_in,
+    flags_told_first,
+    interval,
+    parts_of,
+    setting_of,
+    symbol,
+)
+from ratestudy.stats.ladder import EPSILON, PARTICLES
 from ratestudy.study.metrics import metric_named
+from ratestudy.study.schedule import Reading
+from ratestudy.study.vary import short_name
 
-_PAPER = {"epsilon": -1 / 8, "particles": -1 / 2}
-_VARIABLES = {"ε": r"$\varepsilon$", "n": "$n$"}
-_LATEX_MARKS = (r"\dagger", r"\ddagger", r"\ast", r"\star", r"\circ")
-
-
-class Cell(NamedTuple):
-    exponent: str
-    interval: str
-    outline: Outline
-    flag: str = ""
-    paper: str = ""
+_PAPERS = {EPSILON: "-1/8", PARTICLES: "-1/2"}
+# fits.csv has the exponent of any varied number. These are orders that people ask for.
+_SHOWN = EPSILON, PARTICLES, "horizon", "step", "max_step"
 
 
-class ExponentRow(NamedTuple):
-    result: str
-    method: str
-    measure: str
-    metric: str
-    setting: str  # the varied value, such as "horizon = 25"
-    variable: str
-    rms: Cell
-    typical: Cell | None  # None in a study of the paper's claims, which are about RMS errors
+def rate_sentence(results: Analysis, method: str, metric: str) -> str:
+    """Give the exponents of a method's RMS error under the first measure."""
+    fits = results.fits
+    measure = results.study.sweep.measures[0] if results.manifest else ""
+    rows = fits[(fits.method == method) & (fits.metric == metric) & (fits.measure == measure)]
+    rows = rows[rows.variable.map(short_name).isin(_SHOWN)]
+    name = "error" if metric == "final" else error_name(metric)
+    subject = f"The RMS {name} of {method}"
+    # These errors have names too long to go before "of".
+    if metric == "test-functions" or metric_named(metric).reads is Reading.TIME_GRID:
+        subject = f"For {method}, the {name}, as an RMS over runs,"
+    if rows.empty:
+        return f"{subject} has no exponent: one needs finite errors at two values of ε or of n."
 
-    @property
-    def series(self) -> tuple[str, ...]:
-        return self.result, self.method, self.measure, self.metric
-
-
-def _is_papers_model(results: Rates) -> bool:
-    model = results.study.model if isinstance(results, Results) else None
-    if not isinstance(model, Model):
-        return False
-    return model.signal.is_levy and model.has_brownian_noise and not model.problem.growth
-
-
-def _papers_exponent(results: Rates, fit: Any) -> str:
-    """Return the paper's bound on an exponent, or "". It has one only for its own algorithm's
-    unnormalised error."""
-    stated = results.outline.methods[fit.method].follows_paper and _is_papers_model(results)
-    if stated and fit.variable in _PAPER and metric_named(fit.metric).scales_with_mass:
-        return as_fraction(_PAPER[fit.variable])
-    return ""
+    powers = []
+    for variable, own in rows.groupby("variable", sort=False):
+        letter, first = symbol(variable), own.iloc[0]
+        power = f"{letter}^{first.exponent:.3f} {interval(first.low, first.high)}".strip()
+        if len(own) > 1:  # one at each varied value
+            power = f"{letter}^{own.exponent.min():.3f} to {letter}^{own.exponent.max():.3f}"
+        flags = [flag for flag in flags_in(*own.flag) if flag not in flags_told_first(results)]
+        powers.append(f"{power} (in doubt: {'; '.join(flags)})" if flags else power)
+    has_interval = math.isfinite((rows.high - rows.low).max()) and rows.variable.is_unique
+    ending = ", with 95% intervals in brackets" if has_interval else ""
+    return f"{subject} goes like {' and '.join(powers)}{ending}."
 
 
-def exponent_rows(view: View) -> list[ExponentRow]:
-    rows = []
-    for fit in view.table("fits").itertuples():
-        outline = view.outlines[fit.result]
-        if fit.variable not in outline.variables:
-            continue
-        paper = _papers_exponent(view.results[fit.result], fit)
-        rms = Cell(f"{fit.exponent:.3f}", interval(fit.low, fit.high), outline, fit.flag, paper)
-        typical = None
-        if math.isfinite(fit.typical_exponent) and not outline.is_about_the_paper:
+def _shown_fits(results: Analysis) -> Iterator[tuple[dict[str, str], Analysis, Any]]:
+    """Yield each exponent that is shown: the cells that say whose it is, its result, and its row.
+    A result or a measure that is the only one has an empty cell."""
+    has_measures = results.fits.measure.nunique() > 1
+    for name, part in parts_of(results).items():
+        for fit in part.fits.itertuples():
+            if short_name(fit.variable) in _SHOWN:
+                whose = {"result": name if len(results.results) > 1 else "", "method": fit.method}
+                whose |= {"measure": fit.measure if has_measures else "", "metric": fit.metric}
+                yield whose | {"setting": setting_of(part, fit)}, part, fit
+
+
+def _has_typical(results: Analysis, fit: Any) -> bool:
+    """The paper's claims are about RMS errors, so a study of those shows no others."""
+    return math.isfinite(fit.typical_exponent) and not is_about_the_paper(results.manifest)
+
+
+def _papers_exponent(results: Analysis, fit: Any) -> str:
+    """Return the paper's bound, or "". It has one only for its algorithm's unnormalised error."""
+    if not (results.facts_of(fit.method).follows_paper and fit.variable in _PAPERS):
+        return ""
+    model = results.study.model
+    is_covered = isinstance(model, Model) and model.signal.is_levy and not model.problem.growth
+    is_stated = model.has_brownian_noise and metric_named(fit.metric).scales_with_mass
+    return _PAPERS[fit.variable] if is_covered and is_stated else ""
+
+
+def exponent_table(results: Analysis, footnotes: Footnotes) -> list[Block]:
+    """Return the table of exponents with its notes, or nothing if there are none."""
+    shown = list(_shown_fits(results))
+    has_typical = any(_has_typical(part, fit) for _, part, fit in shown)
+    records: dict[tuple[str, ...], dict[str, str | Badge]] = {}
+    for whose, part, fit in shown:
+        record = records.setdefault(tuple(whose.values()), {**whose})
+        record["metric"] = fit.metric if len(results.metrics) > 1 else ""
+        heading = f"exponent of {symbol(fit.variable)}"
+        if _has_typical(part, fit):
             ends = interval(fit.typical_low, fit.typical_high)
-            typical = Cell(f"{fit.typical_exponent:.3f}", ends, outline)
-        setting = "" if math.isnan(fit.varied) else outline.settings[fit.varied]
-        series = fit.result, fit.method, fit.measure, fit.metric
-        rows.append(ExponentRow(*series, setting, symbol(fit.variable), rms, typical))
-    return rows
+            record[f"typical error: {heading}"] = f"{fit.typical_exponent:.3f} {ends}"
+        cell = f"{fit.exponent:.3f} {interval(fit.low, fit.high)}".strip()
+        cell += footnotes.mark(flags_in(fit.flag))
+        record[f"RMS error: {heading}" if has_typical else heading] = cell
+    if not records:
+        return []
+
+    variables = {fit.variable for _, _, fit in shown}
+    legend = ["Brackets are 95% intervals."]
+    if EPSILON in variables:
+        legend.append("ε is the time between observations, and n the number of particles.")
+    if has_typical:
+        legend.append(
+            "A typical error is a geometric mean, which a few hard data sets cannot carry."
+        )
+    if variables - {EPSILON, PARTICLES}:
+        legend.append("The exponent of a varied number is fitted at the largest n.")
+    table = Table.of(list(records.values()), labels=5)
+    return [table, Paragraph(" ".join(legend), Style.NOTE), *footnotes.notes()]
 
 
-class RateRow(NamedTuple):
-    """The exponents of one method, measure and metric, side by side."""
+def exponents_as_latex(results: Analysis) -> str:
+    """Return a tabular with a row for each exponent, which needs no package."""
+    footnotes = Footnotes()
+    records: list[dict[str, str | Badge]] = []
+    for whose, part, fit in _shown_fits(results):
+        record: dict[str, str | Badge] = {k.capitalize(): as_latex(v) for k, v in whose.items()}
+        variable = symbol(fit.variable)
+        record["Variable"] = "$n$" if variable == "n" else as_latex(variable)
+        has_typical = _has_typical(part, fit)
+        typical = fit.typical_exponent, fit.typical_low, fit.typical_high
+        record["Exponent, typical error"] = _in_latex(*typical) if has_typical else ""
+        marks = footnotes.mark(flags_in(fit.flag))
+        raised = rf"\textsuperscript{{{as_latex(marks)}}}" if marks else ""
+        record["Exponent, RMS error"] = _in_latex(fit.exponent, fit.low, fit.high) + raised
+        record["Paper's bound"] = f"${bound}$" if (bound := _papers_exponent(part, fit)) else ""
+        records.append(record)
 
-    subject: tuple[str, ...]
-    cells: list[Cell | None]
-
-
-def _subject_columns(view: View, rows: list[ExponentRow]) -> list[str]:
-    """Return the columns that name a row. A result, measure or metric that is the only one has
-    none."""
-    is_shown = {
-        "result": len(view.results) > 1,
-        "method": True,
-        "measure": len({row.measure for row in rows}) > 1,
-        "metric": len(view.metrics) > 1,
-        "setting": any(row.setting for row in rows),
-    }
-    return [name for name in is_shown if is_shown[name]]
-
-
-def rate_table(results: Plotted) -> tuple[list[str], list[RateRow]]:
-    """Return the headings and the rows."""
-    view = View.of(results)
-    rows = exponent_rows(view)
-    firsts = list(dict.fromkeys(row.series for row in rows))
-    rows.sort(key=lambda row: firsts.index(row.series))
-    headings = _subject_columns(view, rows)
-    used = [row.variable for row in rows]
-    variables = [each for each in dict.fromkeys([*SYMBOLS.values(), *used]) if each in used]
-    has_typical = any(row.typical for row in rows)
-    kinds = {"typical": "typical error: ", "rms": "RMS error: "} if has_typical else {"rms": ""}
-    columns = [(variable, kind) for variable in variables for kind in kinds]
-    found: dict[tuple[str, ...], dict[tuple[str, str], Cell | None]] = {}
-    for row in rows:
-        cells = found.setdefault(tuple(getattr(row, name) for name in headings), {})
-        cells |= {(row.variable, kind): getattr(row, kind) for kind in kinds}
-    table = [RateRow(subject, list(map(own.get, columns))) for subject, own in found.items()]
-    return [*headings, *(f"{kinds[kind]}exponent of {each}" for each, kind in columns)], table
-
-
-def exponents_as_latex(results: Plotted) -> str:
-    """Return the table as a LaTeX tabular that needs no package."""
-    view = View.of(results)
-    rows = exponent_rows(view)
-    footnotes = Footnotes(_LATEX_MARKS)
-    words = {
-        name.capitalize(): [as_latex(getattr(row, name)) for row in rows]
-        for name in dict.fromkeys([*_subject_columns(view, rows), "metric"])
-    }
-    words["In"] = [_VARIABLES.get(row.variable) or as_latex(row.variable) for row in rows]
-    columns = [[heading, *cells] for heading, cells in words.items()]
-    columns += _latex_numbers(rows, footnotes)
-    heading, *body = (" & ".join(cells) + r" \\" for cells in zip(*columns, strict=True))
-    alignment = "l" * len(words) + "r" * (len(columns) - len(words))
-    lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", heading, r"\hline", *body, r"\hline"]
-    for mark, note in footnotes.notes:
-        lines.append(rf"\multicolumn{{{len(columns)}}}{{l}}{{$^{{{mark}}}$ {as_latex(note)}}} \\")
+    table = Table.of(records) if records else Table(["Method", "Exponent"], [])
+    columns = len(table.headings)
+    heading, *body = (" & ".join(map(str, row)) + r" \\" for row in (table.headings, *table.rows))
+    notes = [r"Brackets are 95\% intervals.", *(as_latex(n.text) for n in footnotes.notes())]
+    lines = [rf"\begin{{tabular}}{{{'l' * columns}}}", r"\hline", heading, r"\hline", *body]
+    lines += [r"\hline", *(rf"\multicolumn{{{columns}}}{{l}}{{{note}}} \\" for note in notes)]
     return "\n".join([*lines, r"\end{tabular}", ""])
 
 
-def _latex_numbers(rows: list[ExponentRow], footnotes: Footnotes) -> Iterator[list[str]]:
-    """Yield each column of numbers that is not empty, with its heading first."""
-    marks = [f"^{{{footnotes.mark(row.rms.flag)}}}" if row.rms.flag else "" for row in rows]
-    numbers = [
-        ("Typical error", [row.typical.exponent if row.typical else "" for row in rows]),
-        (r"95\% interval", [row.typical.interval if row.typical else "" for row in rows]),
-        ("RMS error", [row.rms.exponent + mark for row, mark in zip(rows, marks, strict=True)]),
-        (r"95\% interval", [row.rms.interval for row in rows]),
-        ("Paper", [row.rms.paper for row in rows]),
-    ]
-    for heading, cells in numbers:
-        if any(cells):
-            yield [heading, *(f"${cell}$" if cell else "" for cell in cells)]
+def _in_latex(value: float, low: float, high: float) -> str:
+    ends = interval(low, high)
+    return f"${value:.3f}$" + (f" ${ends}$" if ends else "")

@@ -1,38 +1,32 @@
-"""Names, numbers and flags as sentences and tables write them."""
+"""A table's rows, numbers and flags, as sentences and documents write them."""
 
 import math
-from collections.abc import Iterable, Mapping
-from fractions import Fraction
+from collections.abc import Mapping
 from typing import Any
 
-from ratestudy.assess.series import Flag
-from ratestudy.report.outline import Outline
-from ratestudy.stats.ladder import EPSILON, PARTICLES
+from ratestudy.analysis.caveats import FLAG_SEPARATOR, ON_A_RECORD, PARTIAL
+from ratestudy.analysis.exponents import SYMBOLS
+from ratestudy.analysis.results import Analysis
+from ratestudy.check.rule import FEW_PATHS
+from ratestudy.stats.typical import FEWEST_PATHS
 from ratestudy.study.vary import short_name
-from ratestudy.wording import power_of, power_of_two
-
-SYMBOLS = {EPSILON: "ε", PARTICLES: "n"}
-FLAG_SEPARATOR = "; "
-# On a real record, runs take the place of paths.
-ON_A_RECORD = {Flag.FEW_PATHS: "few runs", Flag.ONE_PATH: "one run dominates"}
+from ratestudy.wording import power_of_two
 
 
-def interval(low: float, high: float) -> str:
-    return f"[{low:.3f}, {high:.3f}]" if math.isfinite(high - low) else ""
+def parts_of(results: Analysis) -> Mapping[str, Analysis]:
+    """Return the results that were put together, by name, or a lone one under no name."""
+    return results.results or {"": results}
 
 
-def power(variable: str, value: float, low: float, high: float) -> str:
-    """Write an exponent of ε, of n or of a varied key."""
-    return power_of(symbol(variable), value, low, high)
+def setting_of(results: Analysis, row: Any) -> str:
+    """Return a row's varied value in words, such as "horizon = 25", or ""."""
+    return results.settings.get(getattr(row, "varied", math.nan), "")
 
 
-def as_fraction(value: float) -> str:
-    fraction = Fraction(value).limit_denominator(16)
-    return str(fraction) if fraction == value else f"{value:g}"
-
-
-def as_sentence(clause: str) -> str:
-    return f"{clause[0].upper()}{clause[1:]}."
+def subject_of(results: Analysis, row: Any) -> str:
+    """Name a study's row by its method, and by its measure and varied value if it has a choice."""
+    measure = row.measure if len(results.study.sweep.measures) > 1 else ""
+    return ", ".join(filter(None, [row.method, measure, setting_of(results, row)]))
 
 
 def symbol(variable: str) -> str:
@@ -40,12 +34,24 @@ def symbol(variable: str) -> str:
     return SYMBOLS.get(variable) or short_name(variable)
 
 
-def subject_of(outline: Outline, row: Any) -> str:
-    """Name a table's row by its method, and by its measure and varied value if it has a choice."""
-    words = [row.method, *([row.measure] if len(outline.measures) > 1 else [])]
-    if outline.varied and not math.isnan(row.varied):
-        words.append(outline.settings[row.varied])
-    return ", ".join(words)
+def interval(low: float, high: float, layout: str = ".3f") -> str:
+    return f"[{low:{layout}}, {high:{layout}}]" if math.isfinite(high - low) else ""
+
+
+def flags_in(*cells: str) -> list[str]:
+    """List the flags in cells of a `flag` column, each once."""
+    flags = (flag for cell in cells for flag in cell.split(FLAG_SEPARATOR))
+    return list(dict.fromkeys(filter(None, flags)))
+
+
+def has_few_paths(results: Analysis) -> bool:
+    return results.manifest is not None and results.study.sweep.paths < FEWEST_PATHS
+
+
+def flags_told_first(results: Analysis) -> list[str]:
+    """Return the flags that every number of a study has, and with which its findings open."""
+    told = [] if results.complete or results.results else [PARTIAL.flag]
+    return told + ([FEW_PATHS.flag, ON_A_RECORD[FEW_PATHS.flag]] if has_few_paths(results) else [])
 
 
 def as_settings(changes: Mapping[str, Any]) -> str:
@@ -62,22 +68,3 @@ def _toml(value: Any) -> str:
         is_small_power = 0 < value < 0.5 and math.log2(value).is_integer()
         return f'"{power_of_two(value)}"' if is_small_power else repr(value)
     return f'"{value}"' if isinstance(value, str) else str(value)
-
-
-def flags_in(cells: Iterable[str], outline: Outline | None = None) -> list[str]:
-    """List the flags in cells of a `flag` column, each once.
-
-    With an `outline`, leave out those of the whole study, with which its findings open.
-    """
-    told = [""]
-    if outline and not outline.complete:
-        told += [Flag.PARTIAL]
-    if outline and outline.too_few_paths:
-        told += [Flag.FEW_PATHS, ON_A_RECORD[Flag.FEW_PATHS]]
-    flags = (flag for cell in cells for flag in cell.split(FLAG_SEPARATOR))
-    return [flag for flag in dict.fromkeys(flags) if flag not in told]
-
-
-def plain(text: str) -> str:
-    """Users' text, kept from being read as mathematics in a figure."""
-    return text.replace("$", r"\$")

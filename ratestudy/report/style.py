@@ -2,50 +2,47 @@
 
 import io
 import math
-import textwrap
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager, suppress
 from functools import wraps
 from typing import Any, ParamSpec
-from weakref import WeakKeyDictionary
 
 import matplotlib as mpl
+import matplotlib.backends.backend_pdf  # (here, so that each fork need not)
 import numpy as np
 import seaborn as sns
 from matplotlib import pyplot
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
+from matplotlib.ticker import (
+    FixedLocator,
+    FuncFormatter,
+    LogLocator,
+    MaxNLocator,
+    NullFormatter,
+    NullLocator,
+)
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
 from ratestudy.arrays import with_default_errstate
-from ratestudy.report.phrases import FLAG_SEPARATOR, flags_in
+from ratestudy.forks import can_fork, forked
 
 Arguments = ParamSpec("Arguments")
 
-COLUMN_INCHES = 3.5
+_COLUMN_INCHES = 3.5
 _SCREEN_DPI = 150
 _MOST_TICKS = 8
 # A program need not close our figures, so pyplot holds only the latest. The others still save.
 _MOST_WITH_PYPLOT = 12
 _WITH_PYPLOT: list[Figure] = []
-GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "zorder": 1}
-_FLAGS_OF: WeakKeyDictionary[Any, list[str]] = WeakKeyDictionary()  # each set of crosses
-_DODGE = 0.12  # of the gap between neighbouring points, over which the series are spread
-_DOUBTED_REACH = 3  # times a value in doubt, past which its interval is not drawn
-_HALF_A_LEGEND = 24  # characters
-_DOUBTED: dict[str, Any] = {
-    "linestyle": "none",
-    "marker": "x",
-    "markersize": 6.5,
-    "markeredgewidth": 0.7,
-    "color": "0.15",
-    "zorder": 4,
-}
+LEGEND_LINE_INCHES = 0.16
+HALF_A_LEGEND = 24  # characters
+_INHERITED: list[Callable[[], Figure]] = []  # by forks, since a drawing cannot be pickled
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _MARKERS = "osD^vPX<>*"
 _SETTINGS = {
@@ -65,8 +62,6 @@ _SETTINGS = {
     "text.usetex": False,
     "axes.titley": 1.0,  # left to itself, a title measures every tick label again at each draw
 }
-EPSILON_LABEL = "time between observations, ε"
-PARTICLES_LABEL = "particles, n"
 
 
 @contextmanager
@@ -96,6 +91,11 @@ class StyledFigure(Figure):
             pyplot.close(self)
 
 
+def new_figure(columns: int, height: float) -> Figure:
+    """Return an empty figure, so many journal columns wide and so many inches high."""
+    return StyledFigure(figsize=(_COLUMN_INCHES * columns, height), layout="constrained")
+
+
 def styled(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
     """Draw in the house style, leaving the user's own settings alone."""
 
@@ -109,14 +109,11 @@ def styled(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
 
 
 def public(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
-    """Draw in the house style, and hand a new figure to pyplot, so that `plt.show()` shows it.
-
-    A report unwraps it, and leaves pyplot alone.
-    """
+    """Hand a new figure to pyplot, so that `plt.show()` shows it. A report leaves pyplot alone."""
 
     @wraps(plot)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
-        figure = styled(plot)(*args, **kwargs)
+        figure = plot(*args, **kwargs)
         # Only the main thread may open a window.
         if kwargs.get("ax") is None and threading.current_thread() is threading.main_thread():
             _hand_to_pyplot(figure)
@@ -149,6 +146,25 @@ def render(figure: Figure) -> dict[str, bytes]:
             figure.set_layout_engine(None)  # laid out once is enough
         figure.savefig(pdf, format="pdf", dpi=300, metadata={"CreationDate": None})
     return {"png": _with_a_palette(png.getvalue()), "pdf": pdf.getvalue()}
+
+
+def rendered(drawings: Sequence[Callable[[], Figure]]) -> list[dict[str, bytes]]:
+    """Draw and render figures, on several cores where that is safe.
+
+    A new process would take longer to import Matplotlib than to draw, so only forked ones help.
+    """
+    if can_fork() and (processes := min(len(drawings), len(os.sched_getaffinity(0)))) > 1:
+        _INHERITED[:] = drawings
+        try:
+            with suppress(OSError, BrokenExecutor), forked(processes) as pool:
+                return list(pool.map(_render_inherited, range(len(drawings))))
+        finally:
+            _INHERITED.clear()
+    return [render(draw()) for draw in drawings]
+
+
+def _render_inherited(index: int) -> dict[str, bytes]:
+    return render(_INHERITED[index]())
 
 
 def _with_a_palette(png: bytes) -> bytes:
@@ -186,115 +202,68 @@ def shades(count: int) -> list[Any]:
     return sns.color_palette("viridis", count + 1)[-2::-1]
 
 
-def visible(label: str) -> str:
-    """Pad a label that starts with an underscore, as a user's module may. Matplotlib would hide
-    it."""
-    return f" {label}" if label.startswith("_") else label
-
-
-def dodges(positions: Any, count: int) -> Any:
-    """Return an offset for each of `count` series at these positions, to keep their bars apart."""
-    gaps = np.diff(np.unique(positions))
-    gap = np.median(gaps) if len(gaps) else 1.0
-    return _DODGE * gap * min(count - 1, 3) / 2 * np.linspace(-0.5, 0.5, count)
-
-
-def draw(axes: Axes, x: Any, rows: Any, column: str, label: str, **options: Any) -> None:
-    """Points with their 95% intervals. Those with a flag are crossed out."""
-    values = rows[[column, "low", "high"]].to_numpy(float).T
-    y, *ends = np.where(np.isfinite(values), values, np.nan)
-    x = np.asarray(x, dtype=float)
-    low, high = ends
-    # An interval in doubt can span many powers of ten, and would flatten everything else.
-    is_left_out = _in_doubt(rows) & ((low < y / _DOUBTED_REACH) | (high > y * _DOUBTED_REACH))
-    bars = np.where(is_left_out, np.nan, np.abs([low - y, high - y]))
-    axes.errorbar(x, y, bars, label=visible(label), elinewidth=0.7, **options)
-    cross_out(axes, x, y, rows)
-
-
-def _in_doubt(rows: Any) -> Any:
-    return (rows.flag != "").to_numpy(bool) if "flag" in rows else np.zeros(len(rows), bool)
-
-
-def cross_out(axes: Axes, x: Any, y: Any, rows: Any) -> None:
-    if (doubted := _in_doubt(rows)).any():
-        flags = flags_in(rows.flag[doubted])
-        (crosses,) = axes.plot(x[doubted], y[doubted], label=_doubt_label(flags), **_DOUBTED)
-        _FLAGS_OF[crosses] = flags
-
-
-def _doubt_label(flags: Iterable[str]) -> str:
-    return "in doubt: " + FLAG_SEPARATOR.join(dict.fromkeys(flags))
-
-
-def log_axes(axes: Axes, x_label: str, y_label: str, x_base: int = 2, is_log: bool = True) -> None:
-    """Make the x axis logarithmic, and with `is_log` the y axis too."""
-    axes.set(xlabel=x_label, ylabel=y_label)
-    if not axes.dataLim.x1 > 0:
-        return  # nothing finite was drawn
-    axes.set_xscale("log", base=x_base)
-    if is_log:
-        log_y(axes)
-    if x_base == 10:
-        _plain_ticks(axes.xaxis)
-    else:
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: power_label(value)))
-
-
-def log_y(axes: Axes) -> None:
-    if axes.dataLim.y1 > 0:
-        axes.set_yscale("log")
-        _plain_ticks(axes.yaxis)
-
-
 def ticks_at(axes: Axes, values: Any) -> None:
     """Mark these values on the x axis, which is logarithmic if they allow that."""
-    if values.min() > 0 and axes.dataLim.x1 > 0:
+    if values.min() > 0:
         axes.set_xscale("log")
         axes.xaxis.set_minor_locator(NullLocator())
-    shown = values[:: math.ceil(len(values) / _MOST_TICKS)]
-    has_small_powers = 0 < shown.min() < 0.2 and not (np.log2(shown) % 1).any()
-    axes.set_xticks(shown, [_as_power(v) if has_small_powers else f"{v:,.10g}" for v in shown])
+    if len(values) > _MOST_TICKS:  # evenly along the axis, since the values may crowd at one end
+        along = np.log(values) if values.min() > 0 else values
+        wanted = np.linspace(along[0], along[-1], _MOST_TICKS - 2)
+        values = np.unique(values[np.abs(along - wanted[:, None]).argmin(axis=1)])
+    has_small_powers = 0 < values.min() < 0.2 and not (np.log2(values) % 1).any()
+    axes.set_xticks(values, [_as_power(v) if has_small_powers else f"{v:,.10g}" for v in values])
 
 
-def _plain_ticks(axis: Axis) -> None:
-    """Put plain numbers on a short logarithmic axis, which has too few powers of ten to read."""
-    low, high = axis.get_view_interval()
-    if high / low < 100:
-        subs = (1, 2, 5) if high / low > 10 else (1, 2, 3, 5, 7)
-        evenly = MaxNLocator(5, steps=[1, 2, 5, 10])
-        axis.set_major_locator(LogLocator(subs=subs) if high / low > 3 else evenly)
-        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axis.set_minor_formatter(NullFormatter())
+def plain_log_ticks(axes: Axes) -> None:
+    """Put plain numbers on a short logarithmic axis, which has too few powers of ten to read.
+    One whose ticks are at given values, or at powers of two, is left alone."""
+    for axis in (axes.xaxis, axes.yaxis):
+        is_fixed = isinstance(axis.get_major_locator(), FixedLocator)
+        if getattr(axis.get_transform(), "base", None) != 10 or is_fixed:
+            continue
+        low, high = axis.get_view_interval()
+        if high / low < 100:
+            subs = (1, 2, 5) if high / low > 10 else (1, 2, 3, 5, 7)
+            evenly = MaxNLocator(5, steps=[1, 2, 5, 10])
+            axis.set_major_locator(LogLocator(subs=subs) if high / low > 3 else evenly)
+            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            axis.set_minor_formatter(NullFormatter())
 
 
-def _are_crosses(handle: Any) -> bool:
-    return isinstance(handle, Line2D) and handle in _FLAGS_OF
-
-
-def legend_entries(sources: Sequence[Axes]) -> dict[str, Any]:
-    """Return a handle for each distinct label on these axes. All doubts share one, at the end."""
+def legend_entries(sources: Sequence[Axes], last: str = "") -> dict[str, Any]:
+    """Return a handle for each distinct label on these axes: the data, the guides, then `last`."""
     entries: dict[str, Any] = {}
     for axes in sources:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    crosses = [entries.pop(label) for label in list(entries) if _are_crosses(entries[label])]
-    if crosses:
-        label = _doubt_label(flag for each in crosses for flag in _FLAGS_OF[each])
-        entries[textwrap.fill(label, _HALF_A_LEGEND)] = crosses[0]
-    return entries
+    order = sorted(entries, key=lambda label: (label == last, isinstance(entries[label], Line2D)))
+    return {label: entries[label] for label in order}
 
 
-def legend_below(figure: Figure, entries: dict[str, Any], columns: int) -> None:
-    lines = [line for label in entries for line in label.splitlines()]
-    if any(len(line) > _HALF_A_LEGEND and "$" not in line for line in lines):
-        columns = round(figure.get_figwidth() / COLUMN_INCHES)
+def columns_of(figure: Figure) -> int:
+    return round(figure.get_figwidth() / _COLUMN_INCHES)
+
+
+def legend_columns(labels: Iterable[str]) -> int:
+    """Return how many of these labels fit across one journal column."""
+    lines = [line for label in labels for line in label.splitlines() if "$" not in line]
+    longest = max(map(len, lines), default=0)
+    return 3 if longest <= 11 else 2 if longest <= HALF_A_LEGEND else 1
+
+
+def legend_below(figure: Figure, entries: dict[str, Any], title: str = "") -> None:
+    """Put a legend under a figure, and make room for it."""
+    columns = legend_columns(entries) * columns_of(figure)
     figure.legend(
         entries.values(),
         entries.keys(),
         loc="outside lower center",
+        title=title or None,
+        title_fontsize=7.5,
         ncols=columns,
         columnspacing=1.0,
         handlelength=1.8,
     )
-    figure.set_figheight(figure.get_figheight() + 0.16 * math.ceil(len(lines) / columns))
+    rows = math.ceil(sum(label.count("\n") + 1 for label in entries) / columns) + bool(title)
+    figure.set_figheight(figure.get_figheight() + LEGEND_LINE_INCHES * rows)

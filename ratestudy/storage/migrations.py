@@ -105,7 +105,9 @@ _OPENINGS = {
     "verdicts.json": '[\n {\n  "claim": "theorem-4-i",',
     "status.json": '{\n "complete": ',
 }
-_TABULAR = re.compile(rb"\\begin{tabular}{l+r*}\n\\hline\nMethod & (Measure & )?Metric & In ")
+_TABULAR = re.compile(
+    rb"\\begin{tabular}{l+r*}\n\\hline\nMethod & (Measure & )?Metric & (In|Variable) "
+)
 
 
 def _content(folder: OwnedFolder, name: str) -> bytes:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 import ratestudy as rs
-from ratestudy.assess.series import Flag
+from ratestudy.analysis import caveats
 from tests.calibration.bugs import BUGS, Bootstrap, can_have
 from tests.calibration.models import autoregression, pick, wavy_map
 from tests.calibration.scenarios import NO, YES
@@ -162,5 +162,5 @@ def _compare(sampled, exact, tally):
     rows = sampled.errors.merge(
         exact.errors, on=["method", "metric", "particles"], suffixes=("", "_e")
     )
-    for row in rows[~rows.flag.str.contains(Flag.REFERENCE)].itertuples():
+    for row in rows[~rows.flag.str.contains(caveats.COARSE_REFERENCE.flag)].itertuples():
         tally.count(("pairs", "errors"), row.typical_low <= row.typical_e <= row.typical_high)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from scipy.stats import binom
 
-from ratestudy.report.analysis import CLAIMS
+from ratestudy.analysis.paper import CLAIMS
 from ratestudy.study.templates import TEMPLATES
 from tests.calibration.bugs import BUGS
 

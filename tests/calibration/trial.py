@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import ratestudy as rs
-from ratestudy.assess.bias import TOLERANCE
-from ratestudy.report.claims import concerning
+from ratestudy.analysis.claims import BIAS_TOLERANCE
+from ratestudy.report.answer import claims_told
 from tests.calibration.scenarios import NO, YES, work_of
 from tests.calibration.tally import Tally
 from tests.support import run_here
@@ -62,9 +62,7 @@ class Trial:
         self.tally.count(("false finding", "studies"), falsehoods, "; ".join(falsehoods))
 
     def _false_verdicts(self, results):
-        asked = [
-            judged.claim.name for judged in concerning(self.study, results.outline, results.judged)
-        ]
+        asked = [claim.name for claim in claims_told(results)]
         for row in results.verdicts.query("verdict != 'not-applicable'").itertuples():
             is_decided = row.verdict != "inconclusive"
             if row.claim in (*asked, "converges"):
@@ -99,14 +97,14 @@ class Trial:
             return False
         sizes = self.study.sweep.particles
         if not self._bias_fades:
-            return self._lasting_bias < TOLERANCE
-        if self._bias_at(max(sizes)) >= TOLERANCE:
+            return self._lasting_bias < BIAS_TOLERANCE
+        if self._bias_at(max(sizes)) >= BIAS_TOLERANCE:
             return False
         bias = self._bias_at(min(sizes))
         allowed = re.search(r"one above ([\d.]+)% in any one", row.sentence)
-        if bias >= TOLERANCE:
+        if bias >= BIAS_TOLERANCE:
             self.tally.count(("fading bias missed",), True)
-        return bias < max(TOLERANCE, float(allowed[1]) / 100 if allowed else 0)
+        return bias < max(BIAS_TOLERANCE, float(allowed[1]) / 100 if allowed else 0)
 
     def _check(self, name, changes):
         """Run another study of the same filter, on fresh paths."""

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ratestudy as rs
-from ratestudy.assess.reduction import root_medians
+from ratestudy.analysis.means import root_medians
 from ratestudy.measures.standard import Standard
 from ratestudy.measures.trace import moments_of
 from ratestudy.wording import rounded
@@ -216,12 +216,11 @@ def test_a_timeline_shows_a_population_above_n_and_names_its_doubts_once(tmp_pat
     results = results_for(tmp_path, methods, ["mean"])
     results.timeline["flag"] = "heavy tails"
     results.timeline.loc[results.timeline.method == "branching-controlled", "effective_size"] = 700
-    panels = rs.plot_over_time(results).axes
+    figure = rs.plot_over_time(results)
+    panels = figure.axes
     assert len(panels) > 2
-    for errors, sizes in zip(panels[::2], panels[1::2], strict=True):
-        assert [text.get_text() for text in errors.get_legend().texts].count(
-            "in doubt: heavy tails"
-        ) == 1
+    assert [text.get_text() for text in figure.legends[0].texts] == ["in doubt: heavy tails"]
+    for sizes in panels[1::2]:
         assert sizes.get_ylim()[1] > 700 / 256
 
 

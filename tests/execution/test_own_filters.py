@@ -14,6 +14,7 @@ import pytest
 
 import ratestudy as rs
 from ratestudy.model.randomness import seeded_globals
+from ratestudy.report.filters import remarks
 from tests.support import COMMAND, SMALL, cli, fill, model, results_of, write_study
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -169,8 +170,8 @@ def test_a_normalised_cloud_is_judged_only_where_that_makes_sense(tmp_path):
     assert "`normalised = True`" in found.sentence["own:Normalising", "unbiased"]
     (warning,) = (text for text in results.warnings if "`normalised = True`" in text)
     assert "own:Normalising" in warning
-    (line,) = results.answer_lines
-    assert line.subject == "own:Normalising" and "`normalised = True`" in line.sentence
+    (line,) = remarks(results)
+    assert line.subject == "own:Normalising" and "`normalised = True`" in line.text
     flagged = results.errors[results.errors.flag.str.contains("normalised")]
     assert set(zip(flagged.method, flagged.metric, strict=True)) == {("own:Normalising", "final")}
 

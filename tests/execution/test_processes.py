@@ -21,8 +21,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import ratestudy as rs
+from ratestudy.analysis.stored import as_csv
 from ratestudy.execution import connection
-from ratestudy.report.writing import as_csv
 from tests.support import COMMAND, ROOT, cli, fill, write_study
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -562,8 +562,10 @@ def draw():
     time.sleep(300)
 
 if __name__ == "__main__":
-    from ratestudy.report import drawing
-    drawing._in_forks([draw], 2)
+    import os
+    from ratestudy.report.style import rendered
+    os.sched_getaffinity = lambda _: {0, 1}
+    rendered([draw, draw])
 """
 
 

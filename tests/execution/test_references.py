@@ -7,13 +7,12 @@ import pandas as pd
 import pytest
 
 import ratestudy as rs
-from ratestudy.assess.flags import Flag
+from ratestudy.analysis import caveats
 from ratestudy.reference.particles import Particles
-from ratestudy.report.stored import results_in
 from ratestudy.workflow import plan_study
 from tests.calibration.bugs import Bootstrap
 from tests.state_spaces import CHAIN, Chain, autoregression, kalman
-from tests.support import assert_mean, cli, fill, linear, model, verdicts
+from tests.support import assert_mean, cli, fill, linear, model, table_of, verdicts, words_of
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -97,7 +96,7 @@ def test_a_cell_near_the_references_error_is_flagged_and_in_no_exponent(both):
     assert not (sampled.fits.query("method == 'sqmc'").fitted_to == 512).any()
     answers = sampled.answers.set_index("method")
     assert answers.limited["sqmc"] and not answers.exponent["sqmc"] > -0.6
-    assert "reference's own error" in sampled.answer.legend
+    assert "reference's own error" in words_of(sampled)
     assert "errors of sqmc are under three times" in sampled.warnings[0]
 
 
@@ -120,7 +119,7 @@ def test_every_output_names_its_reference_and_particles_are_never_exact(tmp_path
         assert "2 runs of a bootstrap filter" in text and "exact filter" not in text
     for shard in (tmp_path / "rows").rglob("*.parquet"):
         shard.unlink()
-    assert results_in(tmp_path).reference == results.reference
+    assert rs.load_results(tmp_path).reference == results.reference
 
 
 def test_an_exact_reference_names_its_solver(both, tmp_path):
@@ -323,7 +322,10 @@ def test_an_exact_filter_passes_against_particles_with_no_rate():
     assert "is too near the reference's own" in check.sentence and "n^" not in str(check)
     assert "8,192 particles" in check.reference
     (legend,) = check.plot().legends
-    assert legend.get_texts()[-1].get_text().replace("\n", " ") == f"in doubt: {Flag.REFERENCE}"
+    assert (
+        legend.get_texts()[-1].get_text().replace("\n", " ")
+        == f"in doubt: {caveats.COARSE_REFERENCE.flag}"
+    )
 
 
 @pytest.mark.slow
@@ -397,8 +399,8 @@ def test_parameter_sets_give_the_n_for_a_variance_of_one_with_no_reference(tmp_p
         exact = rs.likelihood_variance(twin, record.until(steps)).sum()
         measured = results.answers.unit_particles[results.answers.varied == number]
         assert len(measured) == 2 and (np.abs(np.log(measured / exact)) < np.log(1.6)).all()
-    assert results.answer.headings[:2] == ["filter", "n for variance 1"]
-    assert results.answer.rows[1][0] == "multinomial, noise = 0.7, horizon = 20"
+    assert table_of(results).headings[:2] == ["filter", "n for variance 1"]
+    assert table_of(results).rows[1][0] == "multinomial, noise = 0.7, horizon = 20"
     assert results.errors.empty and results.likelihood.bias.isna().all()
     assert set(results.verdicts.verdict) == {"not-applicable"}
     assert pd.read_csv(tmp_path / "answers.csv").setting[0] == "noise = 0.9, decay = 0.5"
@@ -431,4 +433,4 @@ def test_the_n_for_a_variance_of_one_stays_near_what_was_measured(tmp_path):
     keys = {"record": rs.Observations(1, [0.3]), "paths": 2000, "replicates": 1}
     methods = [stalling, dying]
     results = results_of(tmp_path, autoregression(), methods, "none", "log-likelihood", **keys)
-    assert [row[1] for row in results.answer.rows] == ["over 512", "130"]
+    assert [row[1] for row in table_of(results).rows] == ["over 512", "130"]

@@ -18,7 +18,7 @@ from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
 from ratestudy.study.templates import template_file
 from tests.execution.test_processes import ended, started, wait_for
-from tests.support import COMMAND, ROOT, cli, write_study
+from tests.support import COMMAND, ROOT, cli, words_of, write_study
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
@@ -60,8 +60,8 @@ def test_the_tables_are_those_of_the_compiled_loop(tmp_path, no_cluster):
         assert len(first)
         pd.testing.assert_frame_equal(first, second, rtol=1e-8)
     assert list(plain.verdicts.sentence) == list(compiled.verdicts.sentence)
-    assert "The times of adaptive and crisan-lyons are in NumPy" in plain.answer.legend
-    assert "NumPy" not in compiled.answer.legend
+    assert "The times of adaptive and crisan-lyons are in NumPy" in words_of(plain)
+    assert "NumPy" not in words_of(compiled)
     labels = [rs.plot_work_precision(each).axes[-1].get_xlabel() for each in (plain, compiled)]
     assert ["not compiled" in label for label in labels] == [True, False]
 

@@ -1,6 +1,6 @@
 """The figures that the manual quotes from results/calibration.json."""
 
-from ratestudy.report.statements import STATEMENTS
+from ratestudy.analysis.paper import CLAIMS
 from ratestudy.wording import listed
 from tests.calibration.bugs import BUGS
 from tests.calibration.tally import CHECKS, stored
@@ -35,7 +35,7 @@ def templates_together():
 
 
 def seldom_decided():
-    return listed([f"`{claim}`" for claim in STATEMENTS if share("false verdict", claim)[1] < 3])
+    return listed([f"`{claim}`" for claim in CLAIMS if share("false verdict", claim)[1] < 3])
 
 
 def sometimes_missed():

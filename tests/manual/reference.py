@@ -9,7 +9,7 @@ import ratestudy as rs
 # By the start of the module that defines a name. The first that fits counts.
 SECTIONS = {
     "Testing a filter": ("testing", "report.check"),
-    "Studies": ("workflow", "study", "assess", "report.results", "report.fits", "records"),
+    "Studies": ("workflow", "study", "report.results", "records"),
     "Models and observations": ("model",),
     "The exact filter": ("reference", "theory"),
     "Particle filters": ("filters",),

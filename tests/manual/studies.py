@@ -1,20 +1,16 @@
 """The figures that the manual quotes from the shipped studies, or computes exactly."""
 
-import io
 import json
 import textwrap
-from contextlib import redirect_stdout
 from functools import cache
 
 import numpy as np
 import pandas as pd
 
 import ratestudy as rs
+from ratestudy.analysis.paper import CLAIMS
 from ratestudy.measures.standard import draws_for
 from ratestudy.report.phrases import symbol
-from ratestudy.report.statements import STATEMENTS
-from ratestudy.report.stored import results_in
-from ratestudy.report.terminal import print_summary
 from ratestudy.wording import duration, power_of_two, rounded
 from tests.manual.markdown import table, two_figures
 from tests.support import ROOT
@@ -37,7 +33,7 @@ def exponent(study, variable, **where):
     (fit,) = fits[
         (fits[list(where)] == list(where.values())).all(axis=1) & (fits.variable == variable)
     ].itertuples()
-    return number(fit.exponent, fit.low, fit.high) + r"\*" * bool(fit.flag)
+    return number(fit.exponent, fit.low, fit.high) + "†" * bool(fit.flag)
 
 
 def verdict(study, claim, measure="physical"):
@@ -64,11 +60,11 @@ def verdicts():
         ("theorem4", "proposition-2", "error over its exact value:", 1),
         ("theorem4", "quarter-rate", "ε:", 0),
     ):
-        found, title = verdict(study, claim)["verdict"], STATEMENTS[claim].title
+        found, title = verdict(study, claim)["verdict"], CLAIMS[claim].title
         rows.append(
             (
                 "Our own" if claim == "quarter-rate" else title,
-                STATEMENTS[claim].gist,
+                CLAIMS[claim].gist,
                 f"{what} {tested(study, claim, index)}",
                 f"**{found}**" if found == "contradicted" else found,
                 f"[{study}](results/{study})",
@@ -160,7 +156,7 @@ def comparison(study, variable):
         (
             f"`{method}`",
             exponent(study, variable, method=method),
-            f"{last.rms[method]:.2g}" + r"\*" * bool(last.flag[method]),
+            f"{last.rms[method]:.2g}" + "†" * bool(last.flag[method]),
             two_figures(work[method] / work.min()),
         )
         for method in last.index
@@ -217,16 +213,14 @@ def trap():
 
 
 def tutorial_output():
-    with redirect_stdout(io.StringIO()) as printed:
-        print_summary(results_in(ROOT / "results/tutorial"))
-    return "\n".join(line.rstrip() for line in printed.getvalue().strip("\n").splitlines())
+    return repr(rs.load_results(ROOT / "results/tutorial"))
 
 
 FIGURES = {
     "tutorial-output": lambda: f"\n\n```text\n{tutorial_output()}\n```\n\n",
     "trap": trap,
     "draws": lambda: rounded(draws_for(0.01, -5, 1)),
-    "caveat": lambda: "\n\n" + textwrap.fill(STATEMENTS["equation-2"].caveat, 100) + "\n\n",
+    "caveat": lambda: "\n\n" + textwrap.fill(CLAIMS["equation-2"].proviso, 100) + "\n\n",
     "coarse": coarse,
     "volatility": volatility,
     "verdicts": verdicts,

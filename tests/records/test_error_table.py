@@ -93,7 +93,7 @@ def test_columns_that_set_no_runs_apart_need_no_asking():
 
 
 def test_the_command_takes_each_column_by_name(tmp_path, monkeypatch):
-    monkeypatch.setattr("ratestudy.report.writing.fitted_exhibits", lambda fits: ())
+    monkeypatch.setattr("ratestudy.report.writing.exhibits", lambda fits: ())
     table = PLAIN.assign(path=np.arange(24) // 3 % 4)
     both = pd.concat([table.assign(band=2), table.assign(band=3, error=ERROR / N)])
     both.assign(who="pf").set_axis(list("abcdef"), axis=1).to_csv(tmp_path / "t.csv", index=False)

@@ -9,17 +9,10 @@ import pandas as pd
 import pytest
 
 import ratestudy as rs
-from ratestudy.assess import doubts
-from ratestudy.assess.claims import CONVERGES
-from ratestudy.assess.judging import HAS_REFERENCE
-from ratestudy.paper import doubts as papers_doubts
-from ratestudy.report.analysis import CLAIMS
-from ratestudy.report.statements import DOUBTS, HYPOTHESES, STATEMENTS
-from ratestudy.report.stored import results_in
 from tests.calibration.bugs import Bootstrap
 from tests.calibration.models import autoregression
 from tests.calibration.trial import run
-from tests.support import ROOT, cli
+from tests.support import ROOT, cli, table_of
 
 SWEEP = {"particles": [64, 256, 1024], "paths": 32, "replicates": 4}
 METRICS = {"metrics": ["mean", "log-likelihood"]}
@@ -57,8 +50,11 @@ def test_the_page_leads_with_the_same_table_and_keeps_labels_as_text(reported):
     results, _, folder = reported
     page = (folder / "report.html").read_text(encoding="utf-8")
     first = re.search(r"(?s)<table.*?</table>", page)[0]
-    cells = re.findall(r"<t[dh].*?>(.*?)</t[dh]>", re.sub("</?span.*?>|</sup>", "", first))
-    expected = [*results.answer.headings, *(cell for row in results.answer.rows for cell in row)]
+    cells = re.findall(r"<t[dh].*?>(.*?) ?</t[dh]>", re.sub("</?span.*?>|</sup>", "", first))
+    expected = [
+        *table_of(results).headings,
+        *(str(cell) for row in table_of(results).rows for cell in row),
+    ]
     assert [html.unescape(cell.replace("<sup>", "^")) for cell in cells] == expected
     assert "<b>a^" not in page and "a<sup>" not in page
     assert page.index("</table>") < page.index("<img") < page.index("<h2>")
@@ -67,7 +63,7 @@ def test_the_page_leads_with_the_same_table_and_keeps_labels_as_text(reported):
 def test_nothing_is_said_that_does_not_concern_the_study(reported):
     _, printed, folder = reported
     latex = (folder / "exponents.tex").read_text()
-    assert "Paper" not in latex and "Measure" not in latex and "Typical" in latex
+    assert "Paper" not in latex and "Measure" not in latex and "Exponent, typical error" in latex
     assert not re.search("claim|ε|mass|RMS|norm|sweep", printed.partition("Report:")[0])
 
 
@@ -117,8 +113,9 @@ def test_each_varied_value_has_its_row_and_its_exact_curve(tmp_path, no_figures)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "of sigma" not in page and "& sigma &" not in (tmp_path / "exponents.tex").read_text()
     lines = {line.get_label(): line for line in rs.plot_likelihood_variance(results).axes[0].lines}
-    first, second = (lines[f"σ²/n, exact, sigma = {value}"] for value in (0.5, 2))
-    assert first.get_linestyle() != second.get_linestyle()
+    axes = lines["variance 1"].axes
+    curves = [line for line in axes.lines if line.get_label() == "σ²/n, exact"]
+    assert [c.get_color() for c in curves] == [bars[0].get_color() for bars in axes.containers]
     assert list(lines["variance 1"].get_ydata()) == [1, 1]
 
 
@@ -131,9 +128,9 @@ def test_several_undecided_filters_get_one_piece_of_advice(tmp_path, no_figures)
 
 def test_a_method_that_is_biased_by_design_is_not_called_exact():
     """The shipped model is symmetric, so coarse steps leave its mean right."""
-    results = results_in(ROOT / "results/coarse")
+    results = rs.load_results(ROOT / "results/coarse")
     assert results.answers.query("method == 'order 1'").exact.all()
-    rates = [row[2] for row in results.answer.rows]
+    rates = [row[2] for row in table_of(results).rows]
     assert len(rates) == 9 and all(rate.startswith("n^-") for rate in rates)
 
 
@@ -146,12 +143,3 @@ def test_a_users_metric_keeps_its_name_on_a_record(tmp_path, no_figures):
     run(rs.Study(model=CHAIN, sweep=sweep, error={"metrics": path}), tmp_path)
     assert ":path error does not fall" in cli("report", tmp_path).stdout
     assert ":run" not in json.dumps(json.loads((tmp_path / "verdicts.json").read_text("utf-8")))
-
-
-def test_every_claim_hypothesis_and_doubt_has_its_words():
-    declared = [*vars(doubts).values(), *vars(papers_doubts).values()]
-    declared += CONVERGES.tests[0].blocked_by
-    assert {each.code for each in declared if isinstance(each, doubts.Doubt)} == set(DOUBTS)
-    assert list(CLAIMS) == list(STATEMENTS)
-    hypotheses = [HAS_REFERENCE, *(each for claim in CLAIMS.values() for each in claim.hypotheses)]
-    assert {each.code for each in hypotheses} == set(HYPOTHESES)

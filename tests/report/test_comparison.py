@@ -7,8 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import ratestudy as rs
-from ratestudy.report.findings import shared_finding
-from ratestudy.report.stored import results_in
+from ratestudy.report.answer import shared_finding
 from tests.support import ROOT, cli, contents, fill, write_study
 
 PLOTS = [name for name in rs.__all__ if name.startswith("plot_")]
@@ -52,7 +51,7 @@ def test_each_result_keeps_its_own_points(pair):
 
 
 def test_users_text_stays_text_and_results_are_left_alone(folders, tmp_path, monkeypatch):
-    monkeypatch.setattr("ratestudy.report.writing.compared_exhibits", lambda comparison: ())
+    monkeypatch.setattr("ratestudy.report.writing.exhibits", lambda comparison: ())
     before = contents(folders[0])
     assert cli("compare", *folders, "--out", tmp_path).exit_code == 0
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
@@ -126,6 +125,6 @@ def test_tables_without_rows_give_the_same_finding(tmp_path):
     study = write_study(tmp_path, methods | {"error.target": 0.1})
     assert cli("run", study, "--out", tmp_path / "whole").exit_code == 0
     shutil.copytree(tmp_path / "whole", tmp_path / "bare", ignore=lambda *_: ["rows"])
-    whole, bare = (results_in(tmp_path / name) for name in ("whole", "bare"))
+    whole, bare = (rs.load_results(tmp_path / name) for name in ("whole", "bare"))
     assert "error of 0.1 posterior standard deviations takes" in whole.findings[-1]
-    assert bare.findings == whole.findings and bare.answer == whole.answer
+    assert bare.findings == whole.findings and repr(bare) == repr(whole)

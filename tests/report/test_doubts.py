@@ -9,14 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ratestudy as rs
-from ratestudy.assess.series import Flag
-from ratestudy.report.claims import concerning, open_causes
-from ratestudy.report.footnotes import Footnotes
+from ratestudy.analysis.paper import CLAIMS
+from ratestudy.report.document import Footnotes
 from ratestudy.report.phrases import as_settings
-from ratestudy.report.statements import STATEMENTS
-from ratestudy.report.stored import results_in
-from ratestudy.report.terminal import print_summary
-from tests.support import ROOT, cli, fill, write_study
+from tests.support import ROOT, cli, fill, words_of, write_study
 from tests.synthetic import power_law, store_rows
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -65,10 +61,10 @@ def test_verdicts_that_share_a_doubt_share_a_line_and_advice_that_serves_them_al
     store_rows(tmp_path, rms=power_law(-0.1), onset=(1, 0.01))
     results = rs.load_results(tmp_path)
     undecided = results.verdicts.query("reason == 'before-onset'")
-    (cause,) = open_causes(concerning(results.study, results.outline, results.judged))
-    assert cause.subject == "Theorem 4(i); Corollary 5(i); Quarter rate; Declared order"
+    (cause,) = re.findall(r"(?m)^- (.*?): ", repr(results))
+    assert cause == "Theorem 4(i); Corollary 5(i); Quarter rate; Declared order"
     finest = min((advice["sweep.epsilon"] for advice in undecided.advice), key=min)
-    assert as_settings({"sweep.epsilon": finest}) in results.advice
+    assert as_settings({"sweep.epsilon": finest}) in words_of(results)
 
 
 def test_a_need_in_doubt_says_why(tmp_path):
@@ -80,20 +76,21 @@ def test_a_need_in_doubt_says_why(tmp_path):
     assert f"In doubt: {need.flag}." in shown(tmp_path / "out")[1]
 
 
-@given(st.lists(st.sets(st.sampled_from(list(Flag))), max_size=8))
+@given(st.lists(st.sets(st.sampled_from("abcdefghijk")), max_size=8))
 def test_marks_tell_which_causes_a_number_has(flags):
     footnotes = Footnotes()
-    marks = [footnotes.mark("; ".join(sorted(each))) for each in flags]
-    causes = {mark: note[len("In doubt: ") : -1] for mark, note in footnotes.notes}
+    marks = [footnotes.mark(sorted(each)) for each in flags]
+    causes = dict(re.fullmatch(r"(.+) In doubt: (.)\.", n.text).groups() for n in footnotes.notes())
+    assert "*" not in "".join(marks)
+    assert [footnotes.mark(sorted(each)) for each in flags[::-1]] == marks[::-1]  # in a later table
     assert [{causes[one] for one in re.findall(r"\D\d*", mark)} for mark in marks] == flags
 
 
-def test_the_verdict_on_equation_2_is_never_shown_without_its_caveat(capsys):
-    caveat = STATEMENTS["equation-2"].caveat
+def test_the_verdict_on_equation_2_is_never_shown_without_its_caveat():
+    caveat = CLAIMS["equation-2"].proviso
     folder = ROOT / "results/boundary"
-    results = results_in(folder)
-    print_summary(results)
-    assert caveat in capsys.readouterr().out
+    results = rs.load_results(folder)
+    assert caveat in words_of(results)
     assert results.verdicts.set_index("claim").sentence["equation-2"].endswith(caveat)
     assert "never states" in results.findings[0]
     always_seen = re.sub(r"(?s)<details.*?</details>", "", (folder / "report.html").read_text())
@@ -102,7 +99,7 @@ def test_the_verdict_on_equation_2_is_never_shown_without_its_caveat(capsys):
 
 
 def test_an_interval_in_doubt_does_not_flatten_the_figure():
-    results = results_in(ROOT / "results/theorem4")
+    results = rs.load_results(ROOT / "results/theorem4")
     errors = results.errors.copy()
     errors.loc[0, ["high", "flag"]] = 1e9, "heavy tails"
     figure = rs.plot_error_against_particles(replace(results, errors=errors))

@@ -5,8 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from ratestudy import forks
-from ratestudy.report import drawing
-from ratestudy.report.style import render
+from ratestudy.report.style import render, rendered
 
 
 def line(slope):
@@ -16,9 +15,10 @@ def line(slope):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
-def test_forks_draw_the_same_files_in_the_same_order():
+def test_forks_draw_the_same_files_in_the_same_order(monkeypatch):
+    monkeypatch.setattr("ratestudy.report.style.can_fork", lambda: True)
     plots = [partial(line, slope) for slope in (1, -1, 0)]
-    assert drawing._in_forks(plots, 2) == [render(plot()) for plot in plots]
+    assert rendered(plots) == [render(plot()) for plot in plots]
 
 
 def test_nothing_is_forked_beside_jax(monkeypatch):

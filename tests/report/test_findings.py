@@ -32,7 +32,7 @@ def test_the_finding_comes_first(order, words, tmp_path):
     )
     assert ("agrees with the order" in first) == (order == -0.25)
     page = (tmp_path / "report.html").read_text()
-    assert page.index("goes like") < page.index("exponent of ε") < page.index("<h2>Verdicts")
+    assert page.index("goes like") < page.index("exponent of ε") < page.index("against the data")
 
 
 def test_a_partial_result_finds_nothing(tmp_path):
@@ -64,7 +64,7 @@ def test_the_particles_named_give_the_error_promised(tmp_path, rng):
 
 
 @pytest.mark.slow
-def test_many_methods_are_grouped_by_family_at_column_width(tmp_path):
+def test_many_methods_are_grouped_by_family_in_two_columns(tmp_path):
     methods = [*rs.METHODS, {"name": "ssp", "threshold": 0.5, "label": "rare ssp"}]
     results = results_of(tmp_path, {"sweep.methods": methods, "sweep.paths": 2})
     for plot in (
@@ -85,7 +85,7 @@ def test_many_methods_are_grouped_by_family_at_column_width(tmp_path):
             "rare ssp",
         }
         assert sorted(len(each.texts) for each in legends) == [1, 3, 4, 4, 5]
-        assert figure.get_figwidth() == 3.5
+        assert figure.get_figwidth() == 7
         assert len({axes.get_ylim() for axes in figure.axes}) == 1
 
 

@@ -3,21 +3,20 @@
 import dataclasses
 import re
 
-import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
 import ratestudy as rs
+from ratestudy.execution.progress import TerminalProgress
 from ratestudy.report import style
-from ratestudy.report.outputs import is_output, output_names
-from ratestudy.report.page import render_page
-from ratestudy.report.terminal import TerminalProgress
+from ratestudy.report.page import page_of
+from ratestudy.report.writing import output_names
 from tests.support import ROOT
 from tests.synthetic import store_rows
 
 SERIES = [f"{m}, {p}" for m in ("branching", "mine:Residual") for p in ("physical", "reference")]
 GUIDES = ["slope $-1/8$ (paper)", "slope $-1/4$"]
-EXACT, RUNGS = "exact, reference", ["ε = 0.5", "ε = 2⁻³"]
+EXACT, RUNGS = "exact, branching, reference", ["ε = 0.5", "ε = 2⁻³"]
 
 
 @pytest.fixture(scope="module")
@@ -30,11 +29,11 @@ def stored():
     [
         (rs.plot_error_against_epsilon, [*SERIES, *GUIDES, EXACT], [""], 2),
         (rs.plot_local_slopes, [*SERIES, *GUIDES, EXACT], [""], 2),
-        (rs.plot_error_against_particles, [*RUNGS, "slope $-1/2$"], SERIES, 2),
+        (rs.plot_error_against_particles, [*RUNGS, "slope $-1/2$"], SERIES, 10),
         (rs.plot_increments, [*RUNGS, "no observation"], SERIES, 2),
         (rs.plot_lines, [r"$n=4\,\varepsilon^{-0.5}$"], SERIES, 2),
         (rs.plot_disturbed, SERIES, [""], 2),
-        (rs.plot_work_precision, SERIES, ["ε = 2⁻³"], 10),
+        (rs.plot_work_precision, SERIES, [""], 10),
     ],
 )
 def test_legends_titles_and_panels(plot, legend, titles, x_base, stored):
@@ -62,9 +61,13 @@ def test_guides_have_their_slopes_and_start_from_the_data(stored):
     ).query("particles in (8, 32)")
     first = errors.query("epsilon == 0.125 and particles == 8").rms.item()
     assert n.tolist() == [8, 32] and y == pytest.approx([first, first / 2])
+    scaled = stored.scaled.query("metric == 'final' and method == 'branching'")
+    lowest = min(
+        (rows for _, rows in scaled.groupby("measure")), key=lambda r: r.scaled_rms.iloc[-1]
+    )
     epsilon, y = line(rs.plot_error_against_epsilon(stored), GUIDES[1])
     assert epsilon.tolist() == [0.5, 0.125]
-    assert y * (2 * epsilon) ** 0.25 == pytest.approx(stored.scaled.scaled_rms[0])
+    assert y * (2 * epsilon) ** 0.25 == pytest.approx(0.75 * lowest.scaled_rms.iloc[0])
     assert line(rs.plot_local_slopes(stored), EXACT)[0] == pytest.approx([0.25])
 
 
@@ -78,26 +81,29 @@ def test_a_short_logarithmic_axis_has_ticks_enough(top, ticks):
     axes = style.StyledFigure(figsize=(3.5, 2.7)).add_subplot()
     axes.margins(0)
     axes.plot([1, 2], [99, 100 * top])
-    style.log_axes(axes, "", "")
+    axes.set_yscale("log")
+    style.plain_log_ticks(axes)
     assert sum(99 <= tick <= 100 * top for tick in axes.get_yticks()) == ticks
 
 
 def test_the_page_states_the_accuracy_and_the_extinct_runs(stored):
-    page, runs = render_page(stored, []), stored.errors.query("metric == 'final'")
+    page, runs = page_of(stored, []), stored.errors.query("metric == 'final'")
     assert f"at most {100 * stored.errors.reference_share.max():.2g}% of any" in page
     change = stored.time_grid.query("metric == 'rms-sup'").change.max()
     assert f"raised rms-sup by at most {100 * change:.1f}%" in page
-    assert f"<li>{(np.sqrt(runs.epsilon) * runs.particles < 1).sum()} cell(s)" in page
+    outside = stored.errors.assign(admissible=stored.errors.particles > 8)
+    count = (runs.particles <= 8).sum()
+    assert "cell(s)" not in page
+    assert f">{count} cell(s)" in page_of(dataclasses.replace(stored, errors=outside), [])
     errors = stored.errors.assign(extinct=(stored.errors.index == 0) * 2)
-    page = render_page(dataclasses.replace(stored, errors=errors), [])
-    assert re.findall(r'"number">(\d+) of (\d+)<', page) == [("2", str(errors.runs[0]))]
+    page = page_of(dataclasses.replace(stored, errors=errors), [])
+    assert re.findall(r"<td>(\d+) of (\d+)<", page) == [("2", str(errors.runs[0]))]
 
 
 def test_a_report_has_only_the_files_that_its_study_fills(stored, tmp_path):
     names = output_names(store_rows(tmp_path, epsilon=0.5, particles=8, paths=2).read_manifest())
     assert not any("epsilon" in name or "slopes.p" in name for name in names)
     assert sum(name.endswith(".png") for name in output_names(stored.manifest)) == 8 + 7
-    assert is_output("figures/a.png") and not is_output("figures/a.txt") and not is_output("a.png")
 
 
 def progress_at(times, monkeypatch):
@@ -106,7 +112,7 @@ def progress_at(times, monkeypatch):
     class Clock:
         monotonic = iter(times).__next__
 
-    monkeypatch.setattr("ratestudy.report.terminal.time", Clock)
+    monkeypatch.setattr("ratestudy.execution.progress.time", Clock)
     return TerminalProgress()
 
 
@@ -138,5 +144,6 @@ def test_time_left_does_not_count_compiling(monkeypatch, capsys):
 def test_a_short_logarithmic_axis_has_two_numbers_to_read_it_by(low, ratio):
     axes = Figure().add_subplot(ymargin=0)
     axes.plot([1, 2], [low, low * ratio])
-    style.log_y(axes)
+    axes.set_yscale("log")
+    style.plain_log_ticks(axes)
     assert sum(low <= tick <= low * ratio for tick in axes.get_yticks()) >= 2

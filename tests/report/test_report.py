@@ -11,10 +11,10 @@ import pytest
 from matplotlib.figure import Figure
 
 import ratestudy as rs
+from ratestudy.analysis.paper import CLAIMS
 from ratestudy.report.exponents import exponents_as_latex
 from ratestudy.report.latex import as_latex
 from ratestudy.report.phrases import flags_in
-from ratestudy.report.statements import STATEMENTS
 from ratestudy.report.style import render
 from tests.support import ROOT, cli, fill, write_study
 from tests.synthetic import store_rows
@@ -114,7 +114,9 @@ def test_plots_are_figures_and_leave_the_users_settings_alone(name, stored):
 def test_the_epsilon_figure_draws_the_tables_numbers(stored):
     figure = rs.plot_error_against_epsilon(stored)
     lines = {line.get_label(): line.get_ydata() for line in figure.axes[0].lines}
-    assert lines["exact, reference"] ** 2 == pytest.approx(stored.exact.exact_mse.to_numpy())
+    assert lines["exact, branching, reference"] ** 2 == pytest.approx(
+        stored.exact.exact_mse.to_numpy()
+    )
     guide = lines["slope $-1/8$ (paper)"]
     assert guide[1] / guide[0] == pytest.approx(4 ** (1 / 8))
     assert b"/Type3" not in render(figure)["pdf"]
@@ -193,14 +195,11 @@ def test_points_in_doubt_are_crossed_and_exact_curves_are_drawn_under_either_mea
         for line in rs.plot_error_against_epsilon(results).axes[0].lines
     }
     assert lines["in doubt: heavy tails"] == pytest.approx(results.scaled.scaled_rms.to_numpy())
-    assert lines["exact, physical"] == pytest.approx([8**0.5, 4, 32**0.5])
+    assert lines["exact"] == pytest.approx([8**0.5, 4, 32**0.5])
     slopes = {
         line.get_label(): line.get_ydata() for line in rs.plot_local_slopes(results).axes[0].lines
     }
-    assert (
-        slopes["exact, physical"] == pytest.approx([-0.5, -0.5])
-        and slopes["slope $-1/4$"][0] == -0.25
-    )
+    assert slopes["exact"] == pytest.approx([-0.5, -0.5]) and slopes["slope $-1/4$"][0] == -0.25
 
 
 def test_the_page_the_terminal_and_the_files_carry_every_verdict_and_exponent(tmp_path, no_figures):
@@ -212,36 +211,41 @@ def test_the_page_the_terminal_and_the_files_carry_every_verdict_and_exponent(tm
     )
     printed, results = cli("report", tmp_path).stdout, rs.load_results(tmp_path)
     page = html.unescape((tmp_path / "report.html").read_text())
+    page = re.sub(r"<sup>(-?\d/\d)</sup>", r"^(\1)", page)
+    page = re.sub("<sup>(.*?)</sup>", r"^\1", page)
     assert json.loads((tmp_path / "verdicts.json").read_text()) == results.verdicts.to_dict(
         "records"
     )
     for row in results.verdicts.itertuples():
-        title = re.escape(STATEMENTS[row.claim].title)
+        title = re.escape(CLAIMS[row.claim].title)
         if row.reason == "not-measured":
             assert re.search(f"does not measure .*{title}", printed) and row.sentence in page
             continue
-        assert re.search(f"<summary.*{title}.*>{row.verdict}</span>", page)
-        assert f"{row.verdict}.</b> {row.sentence}" in page
-        assert len(row.numbers) < 2 or all(f"<li>{n['statistic']}: " in page for n in row.numbers)
+        assert re.search(f">{title}</td>.*>{row.verdict}</span>", page)
+        assert f"</b> {row.verdict}. {row.sentence}" in page
+        assert len(row.numbers) < 2 or all(f">{n['statistic']}</td>" in page for n in row.numbers)
         assert re.search(rf"{title} .* {row.verdict}", printed)
         assert row.verdict != "inconclusive" or re.search(f"\n- .*{title}.*: ", printed)
     latex = (tmp_path / "exponents.tex").read_text()
     for fit in results.fits.itertuples():
         value, interval = f"{fit.exponent:.3f}", re.escape(f"[{fit.low:.3f}, {fit.high:.3f}]")
         paper = {"epsilon": "-1/8", "particles": "-1/2"}[fit.variable] * (fit.metric == "final")
-        star, dagger = ("[*†‡]+", r"\^\{.+?\}") if fit.flag else ("", "")
+        star, dagger = ("[†‡]+", r"\\textsuperscript\{.+?\}") if fit.flag else ("", "")
         assert re.search(rf"{value} {interval}{star}", printed)
-        for cause in flags_in([fit.flag]):
+        for cause in flags_in(fit.flag):
             assert f"In doubt: {cause}." in printed and f"In doubt: {as_latex(cause)}." in latex
-            assert f"In doubt: {cause}." in re.sub("<sup>(.*?)</sup>", r"^\1", page)
-        beside = f' <span class="quiet">paper: {paper}</span>' if paper else ""
-        assert re.search(rf">{value}</b>{star}</span> <span>{interval}</span>{beside}</td>", page)
-        assert re.search(rf"\${value}{dagger}\$ & \${interval}", latex)
+            assert f"In doubt: {cause}." in page
+        assert re.search(rf"<td>{value} {interval}{star}</td>", page)
+        bound = rf"\${paper}\$" if paper else ""
+        assert re.search(rf"\${value}\$ \${interval}\${dagger} & {bound} \\\\", latex)
     written = pd.read_csv(tmp_path / "errors.csv", converters={"epsilon": float})
     assert written.epsilon.tolist() == results.errors.epsilon.tolist()
     assert written.rms.tolist() == pytest.approx(results.errors.rms, rel=1e-7)
 
 
 def test_latex_has_a_row_for_each_fit(stored):
-    rows = [line for line in exponents_as_latex(stored).splitlines() if line.count(" & ") == 8]
+    rows = [line for line in exponents_as_latex(stored).splitlines() if line.count(" & ") == 6]
+    assert rows[0].startswith(
+        "Method & Measure & Metric & Variable & Exponent, typical error & Exp"
+    )
     assert len(rows) == len(stored.fits) + 1 and f"{stored.fits.exponent[0]:.3f}" in rows[1]

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import ratestudy as rs
-from ratestudy.report.stored import results_in
 from tests.execution.test_users_code import study
 from tests.support import ROOT, fill
 from tests.test_docs import blocks
@@ -63,6 +62,6 @@ def test_the_manuals_example_and_rows_that_are_gone(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
     assert names["results"].rows().equals(results.rows())
     shutil.rmtree(tmp_path / "result/rows")
-    for each in (results, results_in(tmp_path / "result")):
+    for each in (results, rs.load_results(tmp_path / "result")):
         with pytest.raises(rs.InputError, match="only 0 of the result's 12 runs"):
             each.rows()

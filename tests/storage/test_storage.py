@@ -13,7 +13,7 @@ import ratestudy as rs
 from ratestudy.storage import manifest
 from ratestudy.study.metrics import METRICS, Metric
 from ratestudy.study.schedule import Reading
-from tests.support import ROOT, cli, contents, fill, write_study
+from tests.support import ROOT, cli, contents, fill, words_of, write_study
 
 MINE = {"sweep.methods": ["branching", "mine:Residual"]}
 
@@ -249,7 +249,7 @@ def test_format_3_keeps_its_timeline_is_judged_at_the_horizon_and_resumes(tmp_pa
     stored = ROOT / "tests/fixtures/format-3-timeline"
     shutil.copytree(stored, tmp_path / "old", ignore=shutil.ignore_patterns("*.csv"))
     results = rs.load_results(tmp_path / "old")
-    assert "posterior mean at the last time" in results.answer.legend
+    assert "posterior mean at the last time" in words_of(results)
     assert list(results.answers.verdict) == ["consistent"]
     study = tmp_path / "study.toml"
     study.write_text(results.study.source.replace("paths = 32", "paths = 33"))

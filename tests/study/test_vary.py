@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import ratestudy as rs
-from ratestudy.report.exponents import rate_table
+from ratestudy.report.page import page_of
 from ratestudy.storage import rows
 from tests.execution.test_field_metrics import VOLATILITY, WALK, Altered, results_for, rows_in
 from tests.execution.test_users_code import PARTS
@@ -75,10 +75,13 @@ def test_the_likelihoods_error_grows_like_the_root_of_the_horizon_and_the_means_
     results = results_of(tmp_path, VOLATILITY | sweep | vary)
     for fit, order in zip(results.fits.itertuples(), (0.5, 0), strict=True):
         assert abs(fit.exponent - order) < fit.high - fit.low < 0.3 and not fit.flag
-    assert "exponent of horizon" in " ".join(rate_table(results)[0])
+    assert "exponent of horizon" in page_of(results, [])
     assert set(results.timeline.varied) == set(results.answers.varied) == {8, 32, 128}
     (axes,) = rs.plot_error_against_varied(results, "mean").axes
-    assert list(axes.lines[0].get_xdata()) == [8, 32, 128] and axes.get_xlabel() == "model.horizon"
+    assert (
+        list(axes.lines[0].get_xdata()) == [8, 32, 128]
+        and axes.get_xlabel() == "model.horizon, at n = 256"
+    )
 
 
 @pytest.mark.slow

@@ -2,7 +2,8 @@ import math
 
 import pytest
 
-from ratestudy.paper.rules import Exactly, at_least, at_most, equal_to
+from ratestudy.analysis.exponents import at_least, at_most, equal_to
+from ratestudy.analysis.paper import Exactly
 from ratestudy.stats.typical import Estimate
 
 YES, NO, OPEN = "consistent", "contradicted", "inconclusive"

@@ -10,6 +10,8 @@ from scipy.special import ndtri
 import ratestudy as rs
 from ratestudy.measures.standard import draws_for
 from ratestudy.reference.kalman import kalman_filters
+from ratestudy.report.answer import advice_of
+from ratestudy.report.filters import remarks
 from tests.calibration.altered import Altered
 from tests.calibration.bugs import Bootstrap
 from tests.calibration.models import autoregression
@@ -84,9 +86,9 @@ def test_a_bug_is_told_with_its_place_and_size_and_gets_no_particles(bug, words,
 def test_a_bias_in_the_likelihood_is_a_difference_of_log_likelihoods(tmp_path):
     """The study asks only about the mean, so it is `unbiased` that tells of it."""
     found = results(tmp_path, CHAIN, Bootstrap("loses the density's constant"), "mean")
-    (line,) = found.answer_lines
+    (line,) = remarks(found)
     (number,) = found.verdicts.set_index("claim").numbers["unbiased"]
-    assert converges(found).verdict == "consistent" and "of log-likelihoods" in line.sentence
+    assert converges(found).verdict == "consistent" and "of log-likelihoods" in line.text
     assert abs(number["value"] - 3 * np.log(2 * np.pi)) < number["high"] - number["low"] < 0.05
 
 
@@ -141,7 +143,7 @@ def test_a_filter_without_noise_is_judged_by_whether_its_error_falls(
     sizes = [16, 256, 4096]
     found = converges(results(tmp_path, CHAIN, Draws(change), "mean", paths=16, particles=sizes))
     assert found.verdict == verdict and words in found.sentence
-    assert bool(rs.load_results(tmp_path).answer_lines) == (change != "exact mean")
+    assert bool(remarks(rs.load_results(tmp_path))) == (change != "exact mean")
 
 
 @pytest.mark.slow
@@ -248,7 +250,7 @@ def test_a_known_bias_is_measured_and_not_judged(tmp_path):
     )
     assert verdicts(found)["unbiased"] == verdicts(found)["converges"] == "not-applicable"
     assert found.findings[0].startswith("summed: It has a bias by design")
-    assert "its mean is off by about 0.0" in found.findings[0] and not found.advice
+    assert "its mean is off by about 0.0" in found.findings[0] and not advice_of(found)
 
 
 @pytest.mark.slow

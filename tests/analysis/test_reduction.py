@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import ratestudy as rs
-from ratestudy.assess.reduction import reduce_rows
+from ratestudy.analysis.means import means_of
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
@@ -33,10 +33,11 @@ def test_what_is_held_follows_the_stored_paths_and_is_estimated(tmp_path):
     results_of(tmp_path, OVER_TIME_COLUMNS)
     planned = write_study(tmp_path, OVER_TIME_COLUMNS | {"sweep.paths": 100_000})
     store = Store(tmp_path / "out")
-    reduced = reduce_rows(Ledger.scan(Manifest.of(rs.load_study(planned)), store), store)
-    held = sum(column.nbytes for column in reduced.columns.values())
-    assert {column.shape[:2] for column in reduced.columns.values()} == {(2 * 4, 4)}
-    assert reduced.columns["sup-rms"].shape[2] == 1
+    means = list(means_of(Ledger.scan(Manifest.of(rs.load_study(planned)), store), store))
+    columns = [column for each in means for column in each.columns.values()]
+    held = sum(column.nbytes for column in columns)
+    assert len(means) == 2 and {column.shape[:2] for column in columns} == {(4, 4)}
+    assert means[0].columns["sup-rms"].shape[2] == 1
     said = re.search(
         r"report then needs about ([\d,]+) MB", cli("run", planned, "--dry-run").stdout
     )

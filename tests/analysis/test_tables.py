@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import ratestudy as rs
-from ratestudy.assess.tails import scatter
+from ratestudy.analysis.means import Stored
 from tests.support import ROOT, results_of
 from tests.synthetic import power_law, sample_of, store_rows
 
@@ -123,4 +123,4 @@ def test_the_scatter_between_runs_is_not_swollen_by_a_bias(replicates, most, tmp
     law = {"scatter": lambda e, n: 0.05, "bias": lambda e, n, m: 8 * e, "replicates": replicates}
     sample = sample_of(tmp_path, epsilon=[0.5, 0.125], wave_bias=0.0, **law)
     expected = 0.05 * most / (1 + 8 * sample.epsilon)
-    assert scatter(sample) == pytest.approx(expected, rel=0.25)
+    assert sample.scatter(Stored.LOG_MASS) == pytest.approx(expected, rel=0.25)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import ratestudy as rs
+from ratestudy.analysis.paper import CLAIMS
 from ratestudy.report.phrases import as_settings
-from ratestudy.report.statements import STATEMENTS
 from tests.support import cli, fill, model, results_of, verdicts, write_study
 from tests.synthetic import LADDER, power_law, verdict_on
 
@@ -211,7 +211,7 @@ def test_the_numbers_are_those_of_the_sentence(tmp_path):
         f"{boundary['value']:.3f} [{boundary['low']:.3f}, {boundary['high']:.3f}]" in found.sentence
     )
     assert (boundary["verdict"], boundary["required"]) == (NO, "1/8 or more")
-    assert found.sentence.endswith(STATEMENTS["equation-2"].caveat)
+    assert found.sentence.endswith(CLAIMS["equation-2"].proviso)
     assert inside["verdict"] == YES and inside["value"] == pytest.approx(
         0.025, abs=inside["high"] - inside["low"]
     )
@@ -291,7 +291,7 @@ def test_a_weak_sensor_on_a_coarse_ladder_confirms_nothing(tmp_path):
 
 
 def test_expectations_bind_the_right_methods(tmp_path):
-    from ratestudy.report.expectations import expected_verdicts
+    from ratestudy.analysis.stored import expected_verdicts
     from ratestudy.storage.manifest import Manifest
 
     expect = {

@@ -1,1 +1,0 @@
-"""Stored rows → tables, doubts and the verdicts that any filter gets, all as data."""

@@ -1,0 +1,121 @@
+"""A check's answer, as a document."""
+
+from collections.abc import Iterator, Sequence
+
+from ratestudy.check.rule import (
+    CONSISTENT,
+    CONTRADICTED,
+    INCONCLUSIVE,
+    SLOW_BIAS,
+    Decision,
+    More,
+    OutputVerdict,
+    Resource,
+)
+from ratestudy.check.runs import Look
+from ratestudy.check.words import (
+    VERDICT_WORDS,
+    on_convergence,
+    on_function,
+    on_particles,
+    on_solvers,
+    output_noun,
+    passing_tolerance,
+    size_in,
+)
+from ratestudy.measures.trace import DEVIATION, MEAN
+from ratestudy.reference.protocol import ReferenceKind
+from ratestudy.report.document import Badge, Block, Footnotes, Paragraph, Style, Table
+from ratestudy.stats.outputs import ALL_TIMES, ProvedBias
+from ratestudy.wording import figures, power_of, power_of_two
+
+_OUTCOMES = {
+    CONSISTENT: "converges",
+    CONTRADICTED: "does not converge",
+    INCONCLUSIVE: "is undecided",
+}
+_MORE_PARTICLES = "The check stopped at `max_particles`: raise that, or try an easier model."
+_ADVICE = {
+    Resource.REFERENCE: "Give the model as a file or a Study, with a lower reference.tolerance.",
+    Resource.PATHS: "The check stopped at its limits: raise `paths` or `max_particles`.",
+    Resource.PARTICLES: _MORE_PARTICLES,
+    Resource.SIZES: _MORE_PARTICLES,
+}
+_UNITS = {
+    MEAN: " The mean's errors are in posterior standard deviations.",
+    DEVIATION: " The standard deviation's are relative.",
+}
+_LIMITED = "it is too near the reference's own error, and is left out of the rate"
+
+
+def check_sentence(decision: Decision, look: Look) -> str:
+    outcome = "converges slowly" if decision.is_slow else _OUTCOMES[decision.verdict]
+    return f"{look.runs.trial.method} {outcome}: {on_convergence(decision)}."
+
+
+def on_check_reference(look: Look) -> str:
+    """Say which reference a check used, and how accurate it is."""
+    if look.scatter:
+        return on_particles(look.reference.runs, look.design.reference_size, look.scatter)
+    if look.reference.kind is ReferenceKind.OWN:
+        return on_function(look.reference.name)
+    return on_solvers(list(look.runs.solvers), look.solver_error)
+
+
+def check_answer(decision: Decision, look: Look, source: str, causes: Sequence[str]) -> list[Block]:
+    """Return the document for a last look. `source` names the model's file, or the record."""
+    opening = [check_sentence(decision, look), *causes, *_advice(decision)]
+    if look.runs.note:
+        opening.append(f"It could be read only at the last step: {look.runs.note}.")
+    footnotes = Footnotes()
+    first, *others = (f"{n:,}" for n in decision.evidence.sizes)
+    headings = ["output", "right?", f"error at n = {first}", *others, "falls like", "bias"]
+    table = Table(headings, [_row(found, footnotes) for found in decision.outputs.values()])
+    units = "".join(words for name, words in _UNITS.items() if name in decision.outputs)
+    scope = Paragraph(_scope(decision, look, source) + units, Style.NOTE)
+    return [Paragraph("\n".join(opening)), table, scope, *footnotes.notes()]
+
+
+def _advice(decision: Decision) -> Iterator[str]:
+    caveat = decision.caveat
+    advice = caveat.advice(decision.evidence, decision.deciding[0]) if caveat else None
+    if isinstance(advice, More):
+        yield _ADVICE[advice.resource]
+    elif caveat is SLOW_BIAS:
+        tolerance = passing_tolerance(decision)
+        yield f"It cannot get there by `max_particles`, and would pass at `{tolerance=}`."
+
+
+def _row(found: OutputVerdict, footnotes: Footnotes) -> list[str | Badge]:
+    output = found.output
+    pairs = zip(output.typical[:, ALL_TIMES], output.near_reference, strict=True)
+    errors = [figures(error) + footnotes.mark([_LIMITED] if near else []) for error, near in pairs]
+    rate = "exact" if output.is_exact else power_of("n", *found.exponent)
+    verdict = Badge(found.verdict, VERDICT_WORDS[found.verdict])
+    return [output_noun(found.name), verdict, *errors, rate, _bias(found)]
+
+
+def _bias(found: OutputVerdict) -> str:
+    """Write an output's bias. One that is not proved is mostly noise, and shows only its bound."""
+    if isinstance(found.judgement.fault, ProvedBias) or found.is_slow:
+        return size_in(found.name, found.bias)
+    if found.suspects:  # which count for little in the bound, or for nothing
+        return ""
+    return f"under {figures(found.bias_bound)}" if found.bias_bound > 0 else ""
+
+
+def _scope(decision: Decision, look: Look, source: str) -> str:
+    """Say on which data the filter ran, and what it was compared with."""
+    trial = look.runs.trial
+    steps = f"{look.runs.plan.horizon.seen:,} steps"
+    if not decision.evidence.is_discrete:
+        steps += f" of {power_of_two(trial.epsilon)}"
+    data = f"{look.design.paths} data sets of {steps} from {source}"
+    if trial.record:
+        data = f"{look.design.paths} runs at each n on {source}, which has {steps}"
+    reference = "the exact filter"
+    if look.scatter:
+        reference = f"a bootstrap filter with {look.design.reference_size:,} particles"
+    elif look.reference.kind is ReferenceKind.OWN:
+        reference = f"your function {look.reference.name.removeprefix('python:')}"
+    return f"Typical errors in {data}, against {reference}."
