@@ -10,7 +10,7 @@ from ratestudy.analysis.claims import Verdict
 from ratestudy.analysis.evidence import outputs_of
 from ratestudy.analysis.means import OWN_LOG_MASS, Stored, squares_column
 from ratestudy.analysis.samples import Sample, once
-from ratestudy.analysis.series import Row, roots_of
+from ratestudy.analysis.series import Row, as_columns, roots_of
 from ratestudy.arrays import Floats, Mask
 from ratestudy.check.rule import CONSISTENT, CONTRADICTED, Reason
 from ratestudy.measures.frequencies import SobolevWeight
@@ -18,8 +18,10 @@ from ratestudy.measures.measure import MAX_DIMENSION
 from ratestudy.measures.standard import norm_weights
 from ratestudy.measures.trace import LOG_LIKELIHOOD, MEAN
 from ratestudy.stats.ladder import size_at, typical_size_at
+from ratestudy.stats.typical import Estimate
 
 STANDARDISED = "standardised"
+UNKNOWN = Estimate(math.nan)
 _MOST_TO_EXTRAPOLATE = 4.0  # a larger variance need not follow any law yet
 _FURTHEST = 8.0  # times the largest n. A variance that falls slowly now may soon fall like 1/n
 
@@ -57,7 +59,7 @@ def variances_of(sample: Sample) -> Variances:
 
 
 @once
-def unit_particles(sample: Sample, epsilon: float) -> float:
+def unit_particles(sample: Sample, epsilon: float) -> Estimate:
     """Return the n at which that variance is 1, or NaN if the cells at this ε cannot say."""
     variances = variances_of(sample).by_path
     means = variances.mean(axis=0)
@@ -66,12 +68,12 @@ def unit_particles(sample: Sample, epsilon: float) -> float:
     unsound = sample.particles[cells & ~np.isfinite(means)].max(initial=0)
     cells = cells & (sample.particles > unsound)
     if sample.has_fixed_mass or not cells.any() or means[cells][-1] > _MOST_TO_EXTRAPOLATE:
-        return math.nan
+        return UNKNOWN
     sizes = sample.particles[cells]
     size = size_at(sample.ladder(variances).where(cells))
-    if size > _FURTHEST * sizes[-1]:
-        return math.nan
-    return float(sizes[0]) if unsound and size < sizes[0] else size
+    if size.value > _FURTHEST * sizes[-1]:
+        return UNKNOWN
+    return Estimate(*np.maximum(size, sizes[0]).tolist()) if unsound else size
 
 
 def metric_of_needs(samples: list[Sample]) -> str:
@@ -101,22 +103,26 @@ def need_of(sample: Sample, converges: Verdict, metric: str) -> Row | None:
     most = math.inf if is_shown or converges.reason == Reason.WIDE else sizes[-1]
     typical = _particles_for_the_mean(sample, epsilon)
     need = {"epsilon": epsilon, "metric": metric, "confirmed": True, "extrapolated": False}
-    need |= {"flag": (), "typical_particles": typical if typical <= most else math.nan}
+    need |= {"flag": ()} | as_columns("particles", UNKNOWN)
+    need |= as_columns(
+        "typical_particles", typical if typical.value <= most else UNKNOWN, "typical_"
+    )
 
-    particles = math.nan
+    size = UNKNOWN
     has_norm = study.model.d1 <= MAX_DIMENSION and sample.has_shape
     if has_norm and sample.resolved(metric)[cells].all():
         squares = _squared_shares(sample, metric) / study.error.target**2
-        particles = size_at(sample.ladder(squares).where(cells))
+        size = size_at(sample.ladder(squares).where(cells))
+    particles = size.value
     if not particles <= most:
-        return need if typical <= most else None
+        return need if typical.value <= most else None
 
     is_outside = not sizes[0] <= particles <= sizes[-1]
     nearest = np.flatnonzero(cells)[np.abs(np.log(sizes / particles)).argmin()]
     marked = {caveats.NOT_SHOWN: is_outside and not is_shown}
     (root,) = roots_of(squares[:, [nearest]], sample.bootstrap, marked)
     return need | {
-        "particles": particles,
+        **as_columns("particles", size),
         "cpu_seconds": _seconds_at(particles, sizes, sample.seconds[cells]),
         "confirmed": not root.flags,
         "extrapolated": is_outside,
@@ -124,16 +130,16 @@ def need_of(sample: Sample, converges: Verdict, metric: str) -> Row | None:
     }
 
 
-def _particles_for_the_mean(sample: Sample, epsilon: float) -> float:
+def _particles_for_the_mean(sample: Sample, epsilon: float) -> Estimate:
     """Return the n at which the mean's typical error is the target, or NaN if that is unknown."""
     mean = outputs_of(sample, epsilon).get(MEAN)
     if not mean or mean.is_exact or mean.resolved == 0:
-        return math.nan
+        return UNKNOWN
     sizes = sample.particles[sample.rung(epsilon)][: mean.resolved]
     logs = mean.log_errors[:, : mean.resolved]
     particles = typical_size_at(sizes, logs, sample.study.error.target)
     # Past the last of these sizes, the reference's own error hides how the filter's goes on.
-    return math.nan if mean.is_limited and particles > sizes[-1] else particles
+    return UNKNOWN if mean.is_limited and particles.value > sizes[-1] else particles
 
 
 def _squared_shares(sample: Sample, metric: str) -> Floats:

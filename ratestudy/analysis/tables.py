@@ -16,7 +16,7 @@ from ratestudy.analysis.claims import CONVERGES, Verdict, judge
 from ratestudy.analysis.evidence import outputs_of, suspects_of
 from ratestudy.analysis.exponents import caveat_of_fit
 from ratestudy.analysis.means import BY_LAG
-from ratestudy.analysis.needs import metric_of_needs, need_of, unit_particles, variances_of
+from ratestudy.analysis.needs import UNKNOWN, metric_of_needs, need_of, unit_particles, variances_of
 from ratestudy.analysis.paper import CLAIMS
 from ratestudy.analysis.samples import Sample, once
 from ratestudy.analysis.series import (
@@ -57,16 +57,18 @@ _OF_METHODS = {
     "increments": "epsilon particles lag observations rms low high bracket flag",
     "time_grid": "metric epsilon particles coarse_times times coarse_rms rms change",
     "likelihood": "epsilon particles bias bias_low bias_high variance low high bootstrap_variance "
-    "unit_particles runs extinct flag",
+    "unit_particles runs extinct flag unit_low unit_high",
     "timeline": f"epsilon particles time rms low high effective_size flag {_TYPICAL}",
     "disturbed": "epsilon share low high",
     "timings": "epsilon particles cpu_seconds",
     "outputs": f"output epsilon particles {_TYPICAL} bias flag",
     "cpu_slopes": "metric epsilon exponent low high",
     "references": "reference particles runs error likelihood_error refused",
-    "needs": "epsilon particles cpu_seconds confirmed extrapolated metric flag typical_particles",
+    "needs": "epsilon particles cpu_seconds confirmed extrapolated metric flag typical_particles "
+    "low high typical_low typical_high",
     "answers": "verdict metric over_time exponent low high particles error cpu_seconds "
-    "target_particles unit_particles exact identical limited in_numpy",
+    "target_particles unit_particles exact identical limited in_numpy target_low target_high "
+    "unit_low unit_high",
 }
 COLUMNS = {name: ["method", "measure", *columns.split()] for name, columns in _OF_METHODS.items()}
 COLUMNS["exact"] = ["epsilon", "exact_mse", "note", "physical_mse"]
@@ -235,10 +237,11 @@ def _time_grid(sample: Sample) -> Iterator[Row]:
             }
 
 
-def _unit_particles(sample: Sample, epsilon: float) -> float:
+def _unit_columns(sample: Sample, epsilon: float) -> Row:
     """A filter that fails, or gives no likelihood, is advised no number of particles."""
     is_advised = LOG_LIKELIHOOD in sample.metrics and _converges(sample).verdict != CONTRADICTED
-    return unit_particles(sample, epsilon) if is_advised else math.nan
+    count = unit_particles(sample, epsilon) if is_advised else UNKNOWN
+    return as_columns("unit_particles", count, "unit_")
 
 
 def _likelihood(sample: Sample) -> Iterator[Row]:
@@ -263,7 +266,7 @@ def _likelihood(sample: Sample) -> Iterator[Row]:
             **as_columns("bias", biases[c], "bias_"),
             **as_columns("variance", np.square(root.estimate)),
             "bootstrap_variance": limits[c],
-            "unit_particles": _unit_particles(sample, sample.epsilon[c]),
+            **_unit_columns(sample, sample.epsilon[c]),
             "runs": runs[c],
             "extinct": extinct[c],
             "flag": root.flags,
@@ -371,7 +374,7 @@ def _answer(sample: Sample, need: Row) -> Row:
         "metric": LOG_LIKELIHOOD,
         "particles": largest,
         "cpu_seconds": sample.seconds[sample.last_cell],
-        "unit_particles": _unit_particles(sample, epsilon),
+        **_unit_columns(sample, epsilon),
         "in_numpy": bool(sample.column("in_numpy").mean() == 1),
         **dict.fromkeys(("over_time", "exact", "identical", "limited"), False),
     }
@@ -385,14 +388,14 @@ def _answer(sample: Sample, need: Row) -> Row:
     logs = outputs[MEAN].log_errors if MEAN in outputs else sample.log_errors(metric)[:, cells]
     resolved = sample.resolved(metric)[cells]
     exponent = mean_of(path_slopes(logs[:, resolved], sample.particles[cells][resolved]))
+    prefix = "typical_" if metric == MEAN else ""
+    target = [need.get(prefix + end, math.nan) for end in ("particles", "low", "high")]
     return row | {
         "metric": metric,
         "over_time": sample.is_followed and not sample.note,
         **as_columns("exponent", exponent),
         "error": typical_error(logs[:, -1]).value,
-        "target_particles": need.get(
-            "typical_particles" if metric == MEAN else "particles", np.nan
-        ),
+        **as_columns("target_particles", target, "target_"),
         "exact": leading.is_exact,
         "identical": leading.signed is not None and leading.signed.is_deterministic,
         "limited": not resolved[-1],

@@ -18,6 +18,7 @@ from ratestudy.report.document import EXTRAPOLATED, Badge, Block, Footnotes, Par
 from ratestudy.report.phrases import flags_in, subject_of
 from ratestudy.stats.convergence import ROOT_N
 from ratestudy.stats.ladder import EPSILON
+from ratestudy.stats.typical import Estimate
 from ratestudy.wording import duration, figures, listed, percent, power_of, power_of_two, rounded
 
 TOLD_FIRST = Reason.PARTIAL, Reason.FEW_PATHS  # of the whole study, and so not of each filter
@@ -28,6 +29,7 @@ _OUTCOMES = {
 }
 _LIMITED = "much of it is the reference's own error"
 _FURTHEST_BELOW = 4  # times fewer particles than were run. Errors follow no law at a small n
+_NARROW = 1.25  # an interval within this factor of a count is about symmetric
 _NOTABLE_SHARE = 0.01  # of runs that lost the track
 
 
@@ -60,7 +62,7 @@ def filter_table(results: Analysis, footnotes: Footnotes) -> Iterator[Block]:
         data = "on average over data simulated from the model"
         data = "on this record" if results.study.sweep.record else data
         legend = [f"Particle MCMC wants a log-likelihood variance of 1. These are found {data}."]
-        legend.append("Brackets are 95% intervals.")
+        legend.append("± and brackets give 95% intervals.")
 
     answers = results.answers
     lines = [" ".join(legend)]
@@ -96,8 +98,8 @@ def _rows_of_errors(results: Analysis, footnotes: Footnotes) -> Iterator[dict[st
             "RMS error in ε": penalty,
             f"error at n = {results.sizes[-1]:,}": error,
             "time of a run": duration(answer.cpu_seconds) if answer.cpu_seconds > 0 else "",
-            f"n for error {results.study.error.target:g}": count(results, answer.target_particles),
-            "n for variance 1": count(results, answer.unit_particles),
+            f"n for error {results.study.error.target:g}": count(results, _target(answer)),
+            "n for variance 1": count(results, _unit(answer)),
         }
 
 
@@ -114,7 +116,7 @@ def _rows_of_variances(results: Analysis, footnotes: Footnotes) -> Iterator[dict
             variance += f" [{figures(top.low)}, {figures(top.high)}]"
         yield {
             "filter": subject_of(results, answer),
-            "n for variance 1": count(results, answer.unit_particles) or beyond,
+            "n for variance 1": count(results, _unit(answer)) or beyond,
             f"variance at n = {largest:,}": variance + footnotes.mark(flags_in(top.flag)),
             "time of a run": duration(answer.cpu_seconds),
         }
@@ -129,13 +131,27 @@ def _is_extrapolated(results: Analysis, particles: float) -> bool:
     return is_outside and not _is_far_below(results, particles)
 
 
-def count(results: Analysis, particles: float) -> str:
-    """Write a number of particles for a table."""
-    if math.isnan(particles):
+def _target(answer: Any) -> Estimate:
+    return Estimate(answer.target_particles, answer.target_low, answer.target_high)
+
+
+def _unit(answer: Any) -> Estimate:
+    return Estimate(answer.unit_particles, answer.unit_low, answer.unit_high)
+
+
+def count(results: Analysis, particles: Estimate) -> str:
+    """Write a number of particles for a table, with its interval."""
+    value, low, high = particles
+    if math.isnan(value):
         return ""
-    if _is_far_below(results, particles):
+    if _is_far_below(results, value):
         return f"under {results.sizes[0]:,}"
-    return rounded(particles) + (EXTRAPOLATED if _is_extrapolated(results, particles) else "")
+    text = rounded(value) + (EXTRAPOLATED if _is_extrapolated(results, value) else "")
+    if not low < high:
+        return text
+    if high < _NARROW * value and value < _NARROW * low:
+        return f"{text} ± {math.ceil(100 * particles.half_width / value)}%"
+    return f"{text} [{rounded(low)}, {rounded(high)}]"
 
 
 def posterior_goal(results: Analysis) -> tuple[str, str]:
@@ -173,7 +189,7 @@ def _legend(results: Analysis) -> Iterator[str]:
         if metric != MEAN and rows.target_particles.notna().any():
             yield "The n is for a {}. {}".format(*posterior_goal(results))
     if (answers.high > answers.low).any():
-        yield "± gives a 95% interval."
+        yield "± and brackets give 95% intervals."
     if answers.unit_particles.notna().any():
         yield "Particle MCMC wants a log-likelihood variance of 1."
 
@@ -194,19 +210,23 @@ def rows_in_words(results: Analysis) -> Iterator[Paragraph]:
         if not math.isnan(answer.target_particles):
             goal = f"typical error of {results.study.error.target:g} posterior standard deviations"
             goal = goal if answer.metric == MEAN else posterior_goal(results)[0]
-            sentences.append(f"A {goal} {_takes(results, answer.target_particles)}.")
+            sentences.append(f"A {goal} {_takes(results, _target(answer))}.")
         if not math.isnan(answer.unit_particles):
-            takes = _takes(results, answer.unit_particles)
+            takes = _takes(results, _unit(answer))
             sentences.append(f"A log-likelihood variance of 1 {takes}.")
         text = " ".join(sentences) or "No n that was run gives a log-likelihood variance of 1."
         yield Paragraph(text, subject=subject_of(results, answer))
 
 
-def _takes(results: Analysis, particles: float) -> str:
-    if _is_far_below(results, particles):
+def _takes(results: Analysis, particles: Estimate) -> str:
+    value, low, high = particles
+    if _is_far_below(results, value):
         return f"takes under {results.sizes[0]:,} particles"
-    beyond = " (extrapolated)" if _is_extrapolated(results, particles) else ""
-    return f"takes about {rounded(particles)} particles{beyond}"
+    remarks = [f"95% interval {rounded(low)} to {rounded(high)}"] if high > low else []
+    remarks += ["extrapolated"] if _is_extrapolated(results, value) else []
+    return f"takes about {rounded(value)} particles" + (
+        f" ({'; '.join(remarks)})" if remarks else ""
+    )
 
 
 def remarks(results: Analysis) -> list[Paragraph]:

@@ -45,6 +45,7 @@ from ratestudy.report.phrases import (
     parts_of,
     subject_of,
 )
+from ratestudy.stats.typical import Estimate
 from ratestudy.wording import duration, listed, percent, power_of_two
 
 _ESTIMATE = "value", "low", "high"  # keys of a verdict's numbers
@@ -231,11 +232,12 @@ def _needs(results: Analysis, footnotes: Footnotes) -> list[Block]:
         return []
     rows = []
     for need in needs.itertuples():
-        particles = count(results, need.particles) + footnotes.mark(flags_in(need.flag))
+        particles = count(results, Estimate(need.particles, need.low, need.high))
+        particles += footnotes.mark(flags_in(need.flag))
         rows.append([subject_of(results, need), particles, duration(need.cpu_seconds)])
     goal, meaning = posterior_goal(results)
     at = f", and ε = {power_of_two(needs.epsilon.min())}" if results.has_spacing else ""
-    notes = [_note(f"At the last time{at}.", meaning)]
+    notes = [_note(f"At the last time{at}.", meaning, "± and brackets give 95% intervals.")]
     if needs.extrapolated.any():
         law = "by n^(-1/2), or by the fitted law where the data exclude that"
         notes.append(_note(f"{EXTRAPOLATED} Extrapolated beyond the n that were run, {law}."))

@@ -133,38 +133,52 @@ class Ladder:
         return [fit for fit in fits if fit]
 
 
-def size_at(ladder: Ladder) -> float:
+def size_at(ladder: Ladder) -> Estimate:
     """Return the n from which the mean of a ladder's squares is below 1, or NaN. It has one ε."""
-    means = ladder.values.mean(axis=0)
-    if not (len(means) and (means > 0).all()):
-        return math.nan
+    if not (len(ladder.particles) and (ladder.values.mean(axis=0) > 0).all()):
+        return Estimate(math.nan)
     fit = ladder.fit(PARTICLES)
-    return _crossing(ladder.particles, np.log(means) / 2, fit.exponent if fit else Estimate(_USUAL))
+    with np.errstate(divide="ignore"):
+        logs = np.log(ladder.bootstrap.roots(ladder.values))
+    return _crossing(ladder.particles, logs, fit.exponent if fit else Estimate(_USUAL))
 
 
-def typical_size_at(sizes: Floats, log_errors: Floats, target: float) -> float:
+def typical_size_at(sizes: Floats, log_errors: Floats, target: float) -> Estimate:
     """Return the n from which the typical error is below `target`, or NaN. `log_errors` has a row
     for each path, and a column for each of `sizes`."""
-    logs = known_mean(log_errors, axis=0) - math.log(target)
+    logs = np.transpose([mean_of(column) for column in log_errors.T]) - math.log(target)
     return _crossing(sizes, logs, mean_of(path_slopes(log_errors, sizes)))
 
 
-def _crossing(sizes: Floats, logs: Floats, exponent: Estimate) -> float:
+def _crossing(sizes: Floats, logs: Floats, exponent: Estimate) -> Estimate:
     """Return the n from which the logarithm of an error is below 0.
 
-    That is interpolated on logarithmic axes. Past either end the law is n^(-1/2), or the fitted one
-    where its interval excludes that. Below the ladder it is never slower than n^(-1/2).
+    `logs` has three rows: that logarithm at each size, and the ends of its interval. Where those
+    cross 0 are the ends of the interval for n. Past the sizes the law is n^(-1/2), or the fitted
+    one where its interval excludes that, and then its own uncertainty counts too.
     """
+    slopes = Estimate(_USUAL, _USUAL, _USUAL)
+    if exponent.low > _USUAL + MARGIN or exponent.high < _USUAL - MARGIN:
+        slopes = exponent if exponent.high < 0 else Estimate(0.0, 0.0, 0.0)
+    value, low, high = logs
+    return Estimate(
+        _where_zero(sizes, value, slopes.value),
+        float(np.min([_where_zero(sizes, low, slope) for slope in slopes])),
+        float(np.max([_where_zero(sizes, high, slope) for slope in slopes])),
+    )
+
+
+def _where_zero(sizes: Floats, logs: Floats, slope: float) -> float:
+    """Interpolate on logarithmic axes, or go on past either end at `slope`."""
     log_sizes = np.log(sizes)
     start = int(np.flatnonzero(logs > 0).max(initial=0))
-    slope = _USUAL
-    if exponent.low > _USUAL + MARGIN or exponent.high < _USUAL - MARGIN:
-        slope = exponent.value if exponent.high < 0 else 0.0
+    if not np.isfinite(logs[start:]).all():
+        return math.nan
     if logs[start] <= 0:  # a slow law may be a floor, and then says nothing of smaller n
         slope = min(slope, _USUAL)
     elif start + 1 < len(logs):
         slope = (logs[start + 1] - logs[start]) / (log_sizes[start + 1] - log_sizes[start])
-    if not (slope < 0 and np.isfinite(logs[start:]).all()):
+    if not slope < 0:
         return math.nan
     return max(math.exp(min(log_sizes[start] - logs[start] / slope, 100)), 1.0)
 

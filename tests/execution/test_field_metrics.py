@@ -88,7 +88,7 @@ def test_the_likelihoods_bias_and_variance_are_those_of_theory(tmp_path):
     assert table.variance[8] > 1 > table.variance[32]
     crossing = np.interp(0, np.log(table.variance[[32, 8]]), np.log([32, 8]))
     assert last.unit_particles == pytest.approx(np.exp(crossing))
-    assert results.findings[0].endswith(f"1 takes about {rounded(last.unit_particles)} particles.")
+    assert f"1 takes about {rounded(last.unit_particles)} particles (95%" in results.findings[0]
     (limit,) = (
         line
         for line in rs.plot_likelihood_variance(results).axes[0].lines

@@ -40,7 +40,7 @@ def test_the_table_comes_first_and_fits(reported):
         == f"n^{fit.typical_exponent:.2f} ± {fit.typical_high - fit.typical_exponent:.2f}"
     )
     assert float(rows[0][3]) == pytest.approx(results.errors.typical[2], rel=0.05)
-    needed = float(rows[0][5].replace(",", "").removesuffix("*"))
+    needed = float(rows[0][5].replace(",", "").partition("*")[0])
     assert needed == pytest.approx(results.needs.typical_particles[0], rel=0.05)
     assert len(lines) == 1 and lines[0].startswith("<b>a^-1: Its mean is off")
     assert len(printed.split()) < 150 and table.splitlines()[-1].rstrip() in repr(results)
@@ -67,15 +67,17 @@ def test_nothing_is_said_that_does_not_concern_the_study(reported):
     assert not re.search("claim|ε|mass|RMS|norm|sweep", printed.partition("Report:")[0])
 
 
-def test_the_new_columns_are_the_last(reported):
-    _, _, folder = reported
-    ends = {
-        "errors": ["lost", "typical", "typical_low", "typical_high"],
-        "fits": ["flag", "typical_exponent", "typical_low", "typical_high"],
-        "needs": ["flag", "typical_particles"],
-    }
-    for name, columns in ends.items():
-        assert list(pd.read_csv(folder / f"{name}.csv").columns[-len(columns) :]) == columns
+def test_every_count_has_its_interval(reported):
+    results, printed, folder = reported
+    answers = pd.read_csv(folder / "answers.csv")[:2]
+    for name in ("target", "unit"):
+        low, value, high = (answers[f"{name}_{end}"] for end in ("low", "particles", "high"))
+        assert (low <= value).all() and (value < high).all()
+    assert list(answers.unit_high) == pytest.approx(list(results.likelihood.unit_high[:6:3]))
+    assert re.search(r"(?m)^adaptive .* [\d,]+\* ± \d+% ", printed)
+    assert re.search(
+        r"particles \(95% interval [\d,]+ to [\d,]+; extrapolated\)", results.findings[0]
+    )
 
 
 def test_the_leading_figure_has_its_ticks_at_the_sizes_and_its_bars_apart(reported):
