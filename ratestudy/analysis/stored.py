@@ -11,6 +11,7 @@ from ratestudy.analysis.claims import CONVERGES
 from ratestudy.analysis.paper import CLAIMS, PAPER
 from ratestudy.analysis.tables import COLUMNS
 from ratestudy.errors import InputError
+from ratestudy.measures.trace import MEAN
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest
 from ratestudy.storage.store import Store
@@ -21,7 +22,7 @@ CSV_TABLES = [name for name in COLUMNS if name != "verdicts"]
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 _LABELS = ("result", "method")
 _TEXTS = {*_LABELS, "measure", "metric", "variable", "output", "verdict", "reference", "setting"}
-_TEXTS |= {"flag", "note"}
+_TEXTS |= {"flag", "note", "target_metric"}
 _UNRECORDED = "the cause was not stored"  # by formats whose needs.csv has no flag
 
 
@@ -65,7 +66,9 @@ def stored_tables(store: Store, manifest: Manifest) -> dict[str, Any]:
         if tables["answers"].empty:  # before format 4, all that is known of them is the verdict
             converges = verdicts[verdicts.claim == CONVERGES.name]
             tables["answers"] = converges.reindex(columns=tables["answers"].columns)
-        needs = tables["needs"]
+        answers, needs = tables["answers"], tables["needs"]
+        if len(needs) and not answers.target_metric.any():  # which earlier releases did not store
+            answers["target_metric"] = answers.metric.where(answers.metric == MEAN, needs.metric[0])
         needs.loc[~needs.confirmed.astype(bool) & (needs.flag == ""), "flag"] = _UNRECORDED
         facts = {name: status[name] for name in ("complete", "stored_runs", "warnings")}
         return tables | facts | {"verdicts": verdicts}

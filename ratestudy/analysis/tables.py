@@ -68,7 +68,7 @@ _OF_METHODS = {
     "low high typical_low typical_high",
     "answers": "verdict metric over_time exponent low high particles error cpu_seconds "
     "target_particles unit_particles exact identical limited in_numpy target_low target_high "
-    "unit_low unit_high",
+    "unit_low unit_high target_metric",
 }
 COLUMNS = {name: ["method", "measure", *columns.split()] for name, columns in _OF_METHODS.items()}
 COLUMNS["exact"] = ["epsilon", "exact_mse", "note", "physical_mse"]
@@ -372,6 +372,7 @@ def _answer(sample: Sample, need: Row) -> Row:
     row = {
         "verdict": _converges(sample).verdict,
         "metric": LOG_LIKELIHOOD,
+        "target_metric": "",
         "particles": largest,
         "cpu_seconds": sample.seconds[sample.last_cell],
         **_unit_columns(sample, epsilon),
@@ -396,6 +397,7 @@ def _answer(sample: Sample, need: Row) -> Row:
         **as_columns("exponent", exponent),
         "error": typical_error(logs[:, -1]).value,
         **as_columns("target_particles", target, "target_"),
+        "target_metric": MEAN if metric == MEAN else need.get("metric", ""),
         "exact": leading.is_exact,
         "identical": leading.signed is not None and leading.signed.is_deterministic,
         "limited": not resolved[-1],

@@ -81,6 +81,9 @@ def filter_table(results: Analysis, footnotes: Footnotes) -> Iterator[Block]:
 def _rows_of_errors(results: Analysis, footnotes: Footnotes) -> Iterator[dict[str, str | Badge]]:
     fits = results.fits
     in_epsilon = _by_filter(fits[(fits.variable == EPSILON) & (fits.metric == results.metrics[0])])
+    target = f"{results.study.error.target:g}"
+    goals = {MEAN: f"n for error {target} in the mean"}
+    goals |= {metric: f"n for {metric} error {target}" for metric in results.needs.metric}
     for answer in results.answers.itertuples():
         rate = power_of("n", answer.exponent, answer.low, answer.high)
         # A method that is biased by design can have the right mean by symmetry, and is not exact.
@@ -98,7 +101,8 @@ def _rows_of_errors(results: Analysis, footnotes: Footnotes) -> Iterator[dict[st
             "RMS error in ε": penalty,
             f"error at n = {results.sizes[-1]:,}": error,
             "time of a run": duration(answer.cpu_seconds) if answer.cpu_seconds > 0 else "",
-            f"n for error {results.study.error.target:g}": count(results, _target(answer)),
+            **dict.fromkeys(goals.values(), ""),
+            goals.get(answer.target_metric, ""): count(results, _target(answer)),
             "n for variance 1": count(results, _unit(answer)),
         }
 
@@ -157,14 +161,13 @@ def count(results: Analysis, particles: Estimate) -> str:
 def posterior_goal(results: Analysis) -> tuple[str, str]:
     """Return the target for the whole posterior in a few words, and what that means."""
     error = results.study.error
-    size = f"{100 * error.target:.3g}%"
     if (results.needs.metric != STANDARDISED).any():
-        return f"{size} error", (
+        return f"normalised error of {error.target:g}", (
             "That is the RMS error in the paper's norm, as a share of the largest norm that a "
             "posterior can have. It depends on the units of x."
         )
     draws = rounded(draws_for(error.target, error.gamma, results.study.model.d1))
-    return f"{size} standardised error", (
+    return f"standardised error of {error.target:g}", (
         f"That is the RMS error of about {draws} independent draws from a normal posterior."
     )
 
@@ -179,7 +182,9 @@ def _legend(results: Analysis) -> Iterator[str]:
         errors = f"Errors of {', '.join(rows.method.unique())}" if len(kinds) > 1 else "Errors"
         if metric == MEAN:
             centre = "median" if study.model.problem.heavy_tailed else "mean"
-            when = (steps_read(study) or "over time") if is_over_time else "at the last time"
+            when = steps_read(study) or "over time"
+            when = "at the steps that are read" if study.sweep.varies_horizon else when
+            when = when if is_over_time else "at the last time"
             units = "in posterior standard deviations"
             yield f"{errors} are those of the posterior {centre} {when}, {units}, {where}."
         elif metric == LOG_LIKELIHOOD:
@@ -187,7 +192,7 @@ def _legend(results: Analysis) -> Iterator[str]:
         else:
             yield f'{errors} are in the metric "{metric}", {where}.'
         if metric != MEAN and rows.target_particles.notna().any():
-            yield "The n is for a {}. {}".format(*posterior_goal(results))
+            yield "The n is for a {} in the whole posterior. {}".format(*posterior_goal(results))
     if (answers.high > answers.low).any():
         yield "± and brackets give 95% intervals."
     if answers.unit_particles.notna().any():
@@ -208,8 +213,9 @@ def rows_in_words(results: Analysis) -> Iterator[Paragraph]:
         outcome = "" if _has_slow_bias(converges) else _OUTCOMES.get(answer.verdict, "")
         sentences = [outcome + converges.sentence] if results.study.has_reference else []
         if not math.isnan(answer.target_particles):
-            goal = f"typical error of {results.study.error.target:g} posterior standard deviations"
-            goal = goal if answer.metric == MEAN else posterior_goal(results)[0]
+            size = f"{results.study.error.target:g} posterior standard deviations"
+            goal = f"typical error of {size} in the mean"
+            goal = goal if answer.target_metric == MEAN else posterior_goal(results)[0]
             sentences.append(f"A {goal} {_takes(results, _target(answer))}.")
         if not math.isnan(answer.unit_particles):
             takes = _takes(results, _unit(answer))

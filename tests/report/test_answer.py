@@ -73,6 +73,7 @@ def test_every_count_has_its_interval(reported):
     for name in ("target", "unit"):
         low, value, high = (answers[f"{name}_{end}"] for end in ("low", "particles", "high"))
         assert (low <= value).all() and (value < high).all()
+    assert set(answers.target_metric) == {"mean"}
     assert list(answers.unit_high) == pytest.approx(list(results.likelihood.unit_high[:6:3]))
     assert re.search(r"(?m)^adaptive .* [\d,]+\* ± \d+% ", printed)
     assert re.search(
@@ -145,3 +146,17 @@ def test_a_users_metric_keeps_its_name_on_a_record(tmp_path, no_figures):
     run(rs.Study(model=CHAIN, sweep=sweep, error={"metrics": path}), tmp_path)
     assert ":path error does not fall" in cli("report", tmp_path).stdout
     assert ":run" not in json.dumps(json.loads((tmp_path / "verdicts.json").read_text("utf-8")))
+
+
+@pytest.mark.parametrize(
+    "name, metric, heading",
+    [
+        ("tutorial", "mean", "n for error 0.01 in the mean"),
+        ("methods", "standardised", "n for standardised error 0.01"),
+    ],
+)
+def test_a_count_says_which_error_it_is_for(name, metric, heading):
+    results = rs.load_results(ROOT / "results" / name)
+    counted = results.answers.dropna(subset="target_particles")
+    assert set(counted.target_metric) == {metric} and heading in table_of(results).headings
+    assert metric in results.findings[0].partition(" takes ")[0].rpartition(". A ")[2]

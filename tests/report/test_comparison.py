@@ -126,5 +126,5 @@ def test_tables_without_rows_give_the_same_finding(tmp_path):
     assert cli("run", study, "--out", tmp_path / "whole").exit_code == 0
     shutil.copytree(tmp_path / "whole", tmp_path / "bare", ignore=lambda *_: ["rows"])
     whole, bare = (rs.load_results(tmp_path / name) for name in ("whole", "bare"))
-    assert "error of 0.1 posterior standard deviations takes" in whole.findings[-1]
+    assert "error of 0.1 posterior standard deviations in the mean takes" in whole.findings[-1]
     assert bare.findings == whole.findings and repr(bare) == repr(whole)
