@@ -8,11 +8,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import betaincinv, ndtri
 
 from ratestudy.analysis.advice import epsilons_from
 from ratestudy.analysis.means import Stored
 from ratestudy.analysis.samples import Sample, onward
-from ratestudy.arrays import Floats, Mask
+from ratestudy.arrays import Floats, Integers, Mask
 from ratestudy.check.rule import (
     CONSISTENT,
     EXTINCT,
@@ -43,6 +44,7 @@ _MILD_INFLATION = 1.5  # tails that cost less than this factor in paths are not 
 _FEWEST_CARRIERS = 0.1  # paths that carry a cell's mean, as a share, if there are few of them
 _HEAVIER = 1.5  # the factor by which RMS/median must fall from one n to a larger
 _HEAVY = 2.0  # of RMS/median, which is 1.48 for a normal error
+_SELDOM = 1e-3  # the chance, in one cell
 _FIXED_WAVES_SERVE = (0.4, 2.5)  # spreads of the signal for which cos x and sin x can see a bias
 
 # Of the study as a whole
@@ -181,17 +183,25 @@ ONE_PATH = Caveat(
 )
 
 
-def has_rare_failures(ladder: Ladder, medians: Floats) -> Mask:
+def has_rare_failures(ladder: Ladder, medians: Floats, runs: Integers) -> Mask:
     """Return the cells whose mean is carried by failures that grow rarer with n.
 
     If n only scales an error, its RMS keeps its ratio to its median. Where that ratio falls, a few
     runs have failed at the smaller n. At larger n such runs may still carry the mean, unseen.
+    The median of a few runs can be small by chance, so the ratio must also be one that so many
+    `runs` with normal errors seldom give.
     """
+    halves = (runs + 1) / 2
+    by_chance = 1 / ndtri((1 + betaincinv(halves, halves, _SELDOM)) / 2)
     with np.errstate(all="ignore"):
         tails = np.sqrt(np.nanmean(ladder.values, axis=0)) / medians
     is_onward = onward(ladder.epsilon, ladder.particles)
     lightens = (is_onward & (tails[:, None] > _HEAVIER * tails)).any(axis=1)
-    return np.asarray(is_onward[lightens & (tails > _HEAVY) & np.isfinite(tails)].any(axis=0))
+    return np.asarray(
+        is_onward[lightens & (tails > np.maximum(by_chance, _HEAVY)) & np.isfinite(tails)].any(
+            axis=0
+        )
+    )
 
 
 def _with_rare_runs(sample: Sample, metric: Metric) -> Mask | bool:
@@ -201,7 +211,7 @@ def _with_rare_runs(sample: Sample, metric: Metric) -> Mask | bool:
     cells = sample.degenerate & metric.scales_with_mass
     if sample.paths >= FEWEST_PATHS:
         ladder = sample.ladder(sample.column(metric.name))
-        cells |= has_rare_failures(ladder, sample.medians[metric.name])
+        cells |= has_rare_failures(ladder, sample.medians[metric.name], sample.total("runs"))
     return cells
 
 

@@ -84,7 +84,8 @@ class _Fitted:
         self._places = np.ravel_multi_index((units, runs.cell), self._shape)
         logs = log_errors_by_place(self._errors**2, self._places, math.prod(self._shape))
         medians = runs.error.abs().groupby(runs.cell).median().to_numpy()
-        is_rare = caveats.has_rare_failures(ladder, medians) & (self._counts.min() >= FEWEST_PATHS)
+        is_rare = caveats.has_rare_failures(ladder, medians, self._counts)
+        is_rare &= self._counts.min() >= FEWEST_PATHS
         self.series = Series(
             metric=runs.metric.iloc[0],
             ladder=ladder,

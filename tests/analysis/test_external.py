@@ -87,6 +87,12 @@ def test_failures_that_grow_rarer_with_n_are_flagged_and_plain_noise_is_not(rng)
     assert not any(flagged[0]) and all(flagged[5])
 
 
+def test_plain_normal_errors_on_few_paths_have_no_rare_runs(rng):
+    tables = (table_of(rng.standard_normal((16, 1, 4)) / N**0.5) for _ in range(40))
+    flagged = sum("rare runs" in rs.fit_errors(table).fits.flag[0] for table in tables)
+    assert flagged <= 1  # 0.003 of tables are expected to be
+
+
 @pytest.mark.parametrize(
     "sign, power, floor, words",
     [
