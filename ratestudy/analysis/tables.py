@@ -99,10 +99,11 @@ def tables_of(
             verdict = _converges(sample) if claim is CONVERGES else judge(claim, sample)
             rows["verdicts"].append(_about(sample, verdict._asdict()))
     metric = metric_of_needs(samples)
+    by_mean = not any(map(_has_mean_by_symmetry, samples))
     for sample in samples:
         if need := need_of(sample, _converges(sample), metric):
             rows["needs"].append(_about(sample, need))
-        rows["answers"].append(_about(sample, _answer(sample, need or {})))
+        rows["answers"].append(_about(sample, _answer(sample, need or {}, by_mean)))
 
     tables = {name: as_frame(name, rows[name], bool(study.sweep.vary)) for name in rows}
     for name in ("answers", "likelihood") if study.sweep.has_sets else ():
@@ -366,8 +367,19 @@ def _references(sample: Sample) -> Iterator[Row]:
     yield row
 
 
-def _answer(sample: Sample, need: Row) -> Row:
-    """Return a filter's row of the first table: its verdict and typical errors, at the finest ε."""
+def _has_mean_by_symmetry(sample: Sample) -> bool:
+    """Whether its mean is exact though its posterior is not, so that the mean compares nothing."""
+    outputs = outputs_of(sample, min(sample.study.sweep.epsilon)) if sample.has_errors else {}
+    if not {MEAN, SHAPE} <= outputs.keys():
+        return False
+    return outputs[MEAN].is_exact and not outputs[SHAPE].is_exact
+
+
+def _answer(sample: Sample, need: Row, by_mean: bool) -> Row:
+    """Return a filter's row of the first table: its verdict and typical errors, at the finest ε.
+
+    The errors are the mean's if it has them and `by_mean` is true, or else in its first metric.
+    """
     epsilon, largest = sample.study.sweep.last_cell
     row = {
         "verdict": _converges(sample).verdict,
@@ -384,9 +396,11 @@ def _answer(sample: Sample, need: Row) -> Row:
 
     cells = sample.rung(epsilon)
     outputs = outputs_of(sample, epsilon)
+    metric = MEAN if by_mean and MEAN in outputs else next(iter(sample.metrics))
+    logs = sample.log_errors(metric)[:, cells]
     leading = next(iter(outputs.values()))
-    metric = MEAN if MEAN in outputs else next(iter(sample.metrics))
-    logs = outputs[MEAN].log_errors if MEAN in outputs else sample.log_errors(metric)[:, cells]
+    if MEAN in outputs and metric != MEAN:
+        leading = outputs.get(SHAPE, leading)
     resolved = sample.resolved(metric)[cells]
     exponent = mean_of(path_slopes(logs[:, resolved], sample.particles[cells][resolved]))
     prefix = "typical_" if metric == MEAN else ""

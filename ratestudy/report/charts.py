@@ -467,7 +467,9 @@ def _candidates(results: Analysis) -> Iterator[tuple[Exhibit, Analysis]]:
         yield from _compared(results)
         return
     if results.manifest:
+        is_by_mean = (results.answers.metric == MEAN).any()
         planned = list(planned_exhibits(results.manifest))
+        planned = [each for each in planned if is_by_mean or each.plot is not TYPICAL_ERROR]
     else:
         is_drawn = {
             AGAINST_EPSILON: results.errors.epsilon.nunique() > 1,
