@@ -49,6 +49,7 @@ from .report.plots import plot_disturbed as plot_disturbed
 from .report.plots import plot_error_against_epsilon as plot_error_against_epsilon
 from .report.plots import plot_error_against_particles as plot_error_against_particles
 from .report.plots import plot_error_against_varied as plot_error_against_varied
+from .report.plots import plot_gain as plot_gain
 from .report.plots import plot_increments as plot_increments
 from .report.plots import plot_likelihood_variance as plot_likelihood_variance
 from .report.plots import plot_lines as plot_lines

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ratestudy.analysis.caveats import COARSE_REFERENCE
+from ratestudy.analysis.caveats import COARSE_REFERENCE, FLAG_SEPARATOR
 from ratestudy.analysis.results import Analysis, is_about_the_paper
 from ratestudy.analysis.tables import TABLES
 from ratestudy.check.words import error_name
 from ratestudy.errors import InputError
 from ratestudy.measures.trace import MEAN
-from ratestudy.report.phrases import parts_of, setting_of
+from ratestudy.report.phrases import flags_in, parts_of, setting_of
 from ratestudy.storage.manifest import Manifest
 from ratestudy.study.metrics import METRICS, metric_named
-from ratestudy.wording import as_fraction, as_sentence, listed
+from ratestudy.wording import as_fraction, as_sentence, listed, suggestion
 
 _MOST_RUNGS = 4  # more values of ε than this crowd the figure of increments
 _BESIDE = 0.75  # of a series' first fitted point, where a guide starts, so as not to hide it
@@ -416,6 +416,53 @@ DISTURBED = Plot(
     "a filter that counts its offspring",
     _once(_has_rival_selections),
 )
+
+
+def gain_over(baseline: str | None) -> Plot:
+    """Describe the figure of gains over a method, by default the first. No report has it."""
+
+    def name_in(results: Analysis) -> str:
+        return results.errors.method.iloc[0] if baseline is None else baseline
+
+    def level(results: Analysis, rows: pd.DataFrame) -> Iterator[Guide]:
+        yield Guide(None, 1, f"{plain(name_in(results))} (baseline)", "--")
+
+    label = "gain in squared error"
+    chart = Chart(
+        "errors", "particles", "gain", label, lambda r, rows: _gains(r, rows, name_in(r)), level
+    )
+    return Plot("gain", (chart,), "", "the errors of two methods at one n", lambda manifest: [])
+
+
+def _gains(results: Analysis, rows: pd.DataFrame, baseline: str) -> pd.DataFrame:
+    rows = _at_finest(results, _on_grid(results, rows))
+    for name, own in rows.groupby("result"):
+        if baseline not in (methods := list(own.method.unique())):
+            where = f" in {name}" if name else ""
+            raise InputError(
+                f"baseline: no method{where} is {baseline!r}: {suggestion(baseline, methods)}"
+            )
+    keys = ["result", "measure", "particles"]
+    others, base = rows[rows.method != baseline], rows[rows.method == baseline]
+    # A baseline that lacks the varied parameter is the same at every value.
+    if "varied" in base and base.varied.notna().any():
+        keys.append("varied")
+        if len(fixed := others[others.varied.isna()]):
+            at_each_value = fixed.drop(columns="varied").merge(base[keys])
+            others = pd.concat([others.drop(fixed.index), at_each_value])
+    pairs = others.merge(
+        base[[*keys, "rms", "low", "high", "flag"]], on=keys, suffixes=("", "_base")
+    )
+    with np.errstate(all="ignore"):
+        gain = (pairs.rms_base / pairs.rms) ** 2
+        below = np.hypot(np.log(pairs.rms_base / pairs.low_base), np.log(pairs.high / pairs.rms))
+        above = np.hypot(np.log(pairs.high_base / pairs.rms_base), np.log(pairs.rms / pairs.low))
+        low, high = gain * np.exp(-2 * below), gain * np.exp(2 * above)
+    flags = [
+        FLAG_SEPARATOR.join(flags_in(*two)) for two in zip(pairs.flag, pairs.flag_base, strict=True)
+    ]
+    return pairs.assign(gain=gain, low=low, high=high, flag=flags)
+
 
 # In the order of a page, which the first leads.
 _COMPARED = (

@@ -21,7 +21,9 @@ _RINGS: dict[str, Any] = {"mfc": "none", "color": "0.15", "markersize": 6, "mark
 
 
 @style.public
-def plot_typical_error(results: Plotted, *, ax: Axes | Sequence[Axes] | None = None) -> Figure:
+def plot_typical_error(
+    results: Plotted, *, ax: Axes | Sequence[Axes] | None = None, doubts: bool = True
+) -> Figure:
     """The typical error in the mean against n, and at the largest n against time.
 
     With jumps the error is in the median. With several ε it is at the finest.
@@ -31,17 +33,24 @@ def plot_typical_error(results: Plotted, *, ax: Axes | Sequence[Axes] | None = N
     results : Results, or a list or dict of several
     ax : Axes, or a pair of them, optional
         To draw on: one for the error against n, and one for that against time.
+    doubts : bool, default True
+        Cross out the points that are in doubt.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    return draw_plot(charts.TYPICAL_ERROR, results, ax=ax)
+    return draw_plot(charts.TYPICAL_ERROR, results, ax=ax, doubts=doubts)
 
 
 @style.public
 def plot_error_against_particles(
-    results: Plotted, metric: str | None = None, *, ax: Axes | None = None, typical: bool = False
+    results: Plotted,
+    metric: str | None = None,
+    *,
+    ax: Axes | None = None,
+    typical: bool = False,
+    doubts: bool = True,
 ) -> Figure:
     """The error against n for each ε, with a panel for each method and measure.
 
@@ -56,17 +65,21 @@ def plot_error_against_particles(
         To draw on.
     typical : bool, default False
         Draw the typical error in place of the RMS.
+    doubts : bool, default True
+        Cross out the points that are in doubt.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    return draw_plot(charts.AGAINST_PARTICLES, results, metric, typical=typical, ax=ax)
+    return draw_plot(
+        charts.AGAINST_PARTICLES, results, metric, typical=typical, ax=ax, doubts=doubts
+    )
 
 
 @style.public
 def plot_error_against_epsilon(
-    results: Plotted, metric: str | None = None, *, ax: Axes | None = None
+    results: Plotted, metric: str | None = None, *, ax: Axes | None = None, doubts: bool = True
 ) -> Figure:
     """√n times the error against ε, pooled over n, with guide lines and the exact curve.
 
@@ -77,17 +90,19 @@ def plot_error_against_epsilon(
         By default the first that the study names.
     ax : Axes, optional
         To draw on.
+    doubts : bool, default True
+        Cross out the points that are in doubt.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    return draw_plot(charts.AGAINST_EPSILON, results, metric, ax=ax)
+    return draw_plot(charts.AGAINST_EPSILON, results, metric, ax=ax, doubts=doubts)
 
 
 @style.public
 def plot_local_slopes(
-    results: Plotted, metric: str | None = None, *, ax: Axes | None = None
+    results: Plotted, metric: str | None = None, *, ax: Axes | None = None, doubts: bool = True
 ) -> Figure:
     """The slope between neighbouring ε, drawn at their geometric mean.
 
@@ -98,17 +113,24 @@ def plot_local_slopes(
         By default the first that the study names.
     ax : Axes, optional
         To draw on.
+    doubts : bool, default True
+        Cross out the points that are in doubt.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    return draw_plot(charts.LOCAL_SLOPES, results, metric, ax=ax)
+    return draw_plot(charts.LOCAL_SLOPES, results, metric, ax=ax, doubts=doubts)
 
 
 @style.public
 def plot_error_against_varied(
-    results: Plotted, metric: str | None = None, *, ax: Axes | None = None, typical: bool = False
+    results: Plotted,
+    metric: str | None = None,
+    *,
+    ax: Axes | None = None,
+    typical: bool = False,
+    doubts: bool = True,
 ) -> Figure:
     """The error against the number that sweep.vary sweeps, for each n, at the finest ε.
 
@@ -121,17 +143,23 @@ def plot_error_against_varied(
         To draw on.
     typical : bool, default False
         Draw the typical error in place of the RMS.
+    doubts : bool, default True
+        Cross out the points that are in doubt.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    return draw_plot(charts.AGAINST_VARIED, results, metric, typical=typical, ax=ax)
+    return draw_plot(charts.AGAINST_VARIED, results, metric, typical=typical, ax=ax, doubts=doubts)
 
 
 @style.public
 def plot_over_time(
-    results: Plotted, *, ax: Axes | Sequence[Axes] | None = None, typical: bool = False
+    results: Plotted,
+    *,
+    ax: Axes | Sequence[Axes] | None = None,
+    typical: bool = False,
+    doubts: bool = True,
 ) -> Figure:
     """The error in the mean, and the effective sample size, against time, at the largest n.
 
@@ -144,16 +172,20 @@ def plot_over_time(
         To draw on: one for the error, and one for the effective sample size.
     typical : bool, default False
         Draw the typical error in place of the RMS.
+    doubts : bool, default True
+        Cross out the points that are in doubt.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    return draw_plot(charts.OVER_TIME, results, typical=typical, ax=ax)
+    return draw_plot(charts.OVER_TIME, results, typical=typical, ax=ax, doubts=doubts)
 
 
 @style.public
-def plot_likelihood_variance(results: Plotted, *, ax: Axes | None = None) -> Figure:
+def plot_likelihood_variance(
+    results: Plotted, *, ax: Axes | None = None, doubts: bool = True
+) -> Figure:
     """The log-likelihood's variance given the data against n, at the finest ε.
 
     Beside it are the variance 1, and the exact σ²/n of the bootstrap filter with multinomial
@@ -164,17 +196,24 @@ def plot_likelihood_variance(results: Plotted, *, ax: Axes | None = None) -> Fig
     results : Results, or a list or dict of several
     ax : Axes, optional
         To draw on.
+    doubts : bool, default True
+        Cross out the points that are in doubt.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    return draw_plot(charts.LIKELIHOOD_VARIANCE, results, ax=ax)
+    return draw_plot(charts.LIKELIHOOD_VARIANCE, results, ax=ax, doubts=doubts)
 
 
 @style.public
 def plot_work_precision(
-    results: Plotted, metric: str | None = None, *, ax: Axes | None = None, typical: bool = False
+    results: Plotted,
+    metric: str | None = None,
+    *,
+    ax: Axes | None = None,
+    typical: bool = False,
+    doubts: bool = True,
 ) -> Figure:
     """The error against the CPU time of one run, as n grows, at the finest ε.
 
@@ -189,16 +228,18 @@ def plot_work_precision(
         To draw on.
     typical : bool, default False
         Draw the typical error in place of the RMS.
+    doubts : bool, default True
+        Cross out the points that are in doubt.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    return draw_plot(charts.WORK_PRECISION, results, metric, typical=typical, ax=ax)
+    return draw_plot(charts.WORK_PRECISION, results, metric, typical=typical, ax=ax, doubts=doubts)
 
 
 @style.public
-def plot_increments(results: Plotted, *, ax: Axes | None = None) -> Figure:
+def plot_increments(results: Plotted, *, ax: Axes | None = None, doubts: bool = True) -> Figure:
     """√n times the RMS increment against its lag, at the largest n.
 
     Parameters
@@ -206,16 +247,20 @@ def plot_increments(results: Plotted, *, ax: Axes | None = None) -> Figure:
     results : Results, or a list or dict of several
     ax : Axes, optional
         To draw on.
+    doubts : bool, default True
+        Cross out the points that are in doubt.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    return draw_plot(charts.INCREMENTS, results, ax=ax)
+    return draw_plot(charts.INCREMENTS, results, ax=ax, doubts=doubts)
 
 
 @style.public
-def plot_lines(results: Plotted, metric: str | None = None, *, ax: Axes | None = None) -> Figure:
+def plot_lines(
+    results: Plotted, metric: str | None = None, *, ax: Axes | None = None, doubts: bool = True
+) -> Figure:
     """The error along each line n = scale·ε^(-power).
 
     Parameters
@@ -225,16 +270,18 @@ def plot_lines(results: Plotted, metric: str | None = None, *, ax: Axes | None =
         By default the first that the study names.
     ax : Axes, optional
         To draw on.
+    doubts : bool, default True
+        Cross out the points that are in doubt.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    return draw_plot(charts.LINES, results, metric, ax=ax)
+    return draw_plot(charts.LINES, results, metric, ax=ax, doubts=doubts)
 
 
 @style.public
-def plot_disturbed(results: Plotted, *, ax: Axes | None = None) -> Figure:
+def plot_disturbed(results: Plotted, *, ax: Axes | None = None, doubts: bool = True) -> Figure:
     """The share of particles that leave other than one offspring at an observation (Remark 6).
 
     Parameters
@@ -242,12 +289,51 @@ def plot_disturbed(results: Plotted, *, ax: Axes | None = None) -> Figure:
     results : Results, or a list or dict of several
     ax : Axes, optional
         To draw on.
+    doubts : bool, default True
+        Cross out the points that are in doubt.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    return draw_plot(charts.DISTURBED, results, ax=ax)
+    return draw_plot(charts.DISTURBED, results, ax=ax, doubts=doubts)
+
+
+@style.public
+def plot_gain(
+    results: Plotted,
+    baseline: str | None = None,
+    metric: str | None = None,
+    *,
+    ax: Axes | None = None,
+    typical: bool = False,
+    doubts: bool = True,
+) -> Figure:
+    """Each filter's gain against n, at the finest ε: the baseline's squared error over its own.
+
+    A gain of 4 is what four times the particles give a filter whose error falls like n^(-1/2).
+    The intervals take the two errors as independent. Those share their data sets, so the intervals
+    are wider than they need be.
+
+    Parameters
+    ----------
+    results : Results or Fits, or a list or dict of several
+    baseline : str, optional
+        A method that every result has. By default the first.
+    metric : str, optional
+        By default the first that the study names.
+    ax : Axes, optional
+        To draw on.
+    typical : bool, default False
+        Compare typical errors in place of RMS ones.
+    doubts : bool, default True
+        Cross out the points that are in doubt.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    return draw_plot(charts.gain_over(baseline), results, metric, typical, ax, doubts)
 
 
 @style.public

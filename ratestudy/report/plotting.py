@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
@@ -56,7 +57,12 @@ def together(given: Plotted) -> Analysis:
 
 @style.styled
 def draw_plot(
-    plot: Plot, given: Plotted, metric: str | None = None, typical: bool = False, ax: Any = None
+    plot: Plot,
+    given: Plotted,
+    metric: str | None = None,
+    typical: bool = False,
+    ax: Any = None,
+    doubts: bool = True,
 ) -> Figure:
     """Draw a figure. Its series share a panel, unless they are many or each has several lines."""
     results = together(given)
@@ -81,7 +87,7 @@ def draw_plot(
 
     panels = tables[0].drop_duplicates("panel").sort_values("panel")
     figure, grid = _canvas(results, on_axes, charts, len(panels), not has_own_panels)
-    doubt = doubt_label(flag for rows in tables for flag in rows.flag)
+    doubt = doubt_label(flag for rows in tables for flag in rows.flag) if doubts else ""
     named: list[str] = []
     for panel, row in zip(panels.itertuples(), grid, strict=True):
         for axes, chart, table in zip(row, charts, tables, strict=True):
@@ -306,7 +312,8 @@ def draw_lines(
 
 
 def _draw_points(axes: Axes, rows: pd.DataFrame, label: str, doubt: str, look: dict) -> None:
-    """Draw points with their 95% intervals. Those with a flag are crossed out."""
+    """Draw points with their 95% intervals. Those with a flag are crossed out, unless the
+    legend's entry for that, `doubt`, is empty."""
     values = rows[["x", "y", "low", "high"]].to_numpy(float).T
     x, y, low, high = np.where(np.isfinite(values), values, np.nan)
     is_doubted = (rows.flag != "").to_numpy(bool)
@@ -317,8 +324,12 @@ def _draw_points(axes: Axes, rows: pd.DataFrame, label: str, doubt: str, look: d
     axes.errorbar(
         x, y, bars, label=f" {label}" if label[:1] == "_" else label, elinewidth=0.7, **look
     )
-    if is_doubted.any():
+    if doubt and is_doubted.any():
         axes.plot(x[is_doubted], y[is_doubted], "x", label=doubt, **_CROSSES)
+    elif is_left_out.any():  # with no cross to explain their absence, those bars run off the axes
+        ends = np.transpose([[x, low], [x, high]], (2, 0, 1))[is_left_out]
+        beyond = LineCollection(list(ends), colors=[look["color"]], linewidths=0.7)
+        axes.add_collection(beyond, autolim=False)
 
 
 def _scale(axes: Axes, x: str, values: Any, is_log: bool) -> None:

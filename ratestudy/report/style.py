@@ -3,6 +3,7 @@
 import io
 import math
 import os
+import re
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
@@ -44,6 +45,7 @@ LEGEND_LINE_INCHES = 0.16
 HALF_A_LEGEND = 24  # characters
 _INHERITED: list[Callable[[], Figure]] = []  # by forks, since a drawing cannot be pickled
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_MATHS = re.compile(r"(?<!\\)\$")  # which is set narrower than it is written
 _MARKERS = "osD^vPX<>*"
 _SETTINGS = {
     **sns.axes_style("ticks"),
@@ -247,7 +249,7 @@ def columns_of(figure: Figure) -> int:
 
 def legend_columns(labels: Iterable[str]) -> int:
     """Return how many of these labels fit across one journal column."""
-    lines = [line for label in labels for line in label.splitlines() if "$" not in line]
+    lines = [line for label in labels for line in label.splitlines() if not _MATHS.search(line)]
     longest = max(map(len, lines), default=0)
     return 3 if longest <= 11 else 2 if longest <= HALF_A_LEGEND else 1
 

@@ -10,7 +10,7 @@ import ratestudy as rs
 from ratestudy.report.answer import shared_finding
 from tests.support import ROOT, cli, contents, fill, write_study
 
-PLOTS = [name for name in rs.__all__ if name.startswith("plot_")]
+PLOTS = [name for name in rs.__all__ if name.startswith("plot_") and name != "plot_gain"]
 EVERYTHING = {
     "error.metrics": ["final", "log-likelihood", "increment"],
     "sweep.vary": {"model.sensors[0].height": [1, 2]},
