@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from ratestudy.analysis.advice import furthest
+from ratestudy.analysis.caveats import FLAG_SEPARATOR
 from ratestudy.analysis.claims import CONVERGES, UNBIASED, Claim
 from ratestudy.analysis.paper import (
     CAVEATS,
@@ -41,7 +42,6 @@ from ratestudy.report.filters import (
 )
 from ratestudy.report.phrases import (
     as_settings,
-    flags_in,
     flags_told_first,
     has_few_paths,
     parts_of,
@@ -126,7 +126,9 @@ def on_reference(results: Analysis) -> str:
     if study.reference_kind is ReferenceKind.EXACT and rows.empty:
         return f"Reference: the exact filter, to a tolerance of {study.tolerance:.0e}."
     if study.reference_kind is ReferenceKind.EXACT:
-        return on_solvers(flags_in(*rows.reference), rows.error.max())
+        return on_solvers(
+            FLAG_SEPARATOR.join(rows.reference).split(FLAG_SEPARATOR), rows.error.max()
+        )
     particles, runs = study.reference_size
     if rows.empty:
         return f"Reference: a bootstrap filter with {particles:,} particles."

@@ -4,13 +4,16 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from ratestudy.analysis.caveats import FLAG_SEPARATOR, ON_A_RECORD, PARTIAL
+from ratestudy.analysis.caveats import FEW_SIZES, FLAG_SEPARATOR, ON_A_RECORD, PARTIAL
 from ratestudy.analysis.exponents import SYMBOLS
 from ratestudy.analysis.results import Analysis
 from ratestudy.check.rule import FEW_PATHS
 from ratestudy.stats.typical import FEWEST_PATHS
 from ratestudy.study.vary import short_name
 from ratestudy.wording import power_of_two
+
+# The tables' own words come from studies of ε, and mean nothing to a reader of any other.
+_PLAINER = {FEW_SIZES.words: "it is fitted on too few values"}
 
 
 def parts_of(results: Analysis) -> Mapping[str, Analysis]:
@@ -39,9 +42,9 @@ def interval(low: float, high: float, layout: str = ".3f") -> str:
 
 
 def flags_in(*cells: str) -> list[str]:
-    """List the flags in cells of a `flag` column, each once."""
+    """List the flags in cells of a `flag` column, each once, as a reader is shown them."""
     flags = (flag for cell in cells for flag in cell.split(FLAG_SEPARATOR))
-    return list(dict.fromkeys(filter(None, flags)))
+    return list(dict.fromkeys(_PLAINER.get(flag, flag) for flag in flags if flag))
 
 
 def has_few_paths(results: Analysis) -> bool:

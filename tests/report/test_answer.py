@@ -69,6 +69,22 @@ def test_nothing_is_said_that_does_not_concern_the_study(reported):
     assert not re.search("claim|ε|mass|RMS|norm|sweep", printed.partition("Report:")[0])
 
 
+@pytest.mark.slow
+def test_a_study_in_discrete_time_has_no_word_of_continuous_time(tmp_path, no_figures):
+    vary = {"model.signal.sigma": [0.5, 2]}
+    sweep = {
+        "methods": ["crisan-lyons", "adaptive"],
+        "particles": [16, 64],
+        "paths": 16,
+        "vary": vary,
+    }
+    error = {"metrics": ["final", "standardised", "log-likelihood"]}
+    results = run(rs.Study(model=CHAIN, sweep=sweep, error=error), tmp_path)
+    shown = [repr(results), *results.findings, *(each.caption for each, _ in exhibits(results))]
+    shown += [(tmp_path / name).read_text("utf-8") for name in ("report.html", "exponents.tex")]
+    assert not re.findall(r".{20}(?:ε|epsilon|\bmeasures?\b|ladder|\bmass).{20}", " ".join(shown))
+
+
 def test_every_count_has_its_interval(reported):
     results, printed, folder = reported
     answers = pd.read_csv(folder / "answers.csv")[:2]
