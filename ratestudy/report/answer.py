@@ -249,7 +249,7 @@ def _on_claims(studies: dict[str, Analysis]) -> Iterator[Block]:
     left_out = {claim for part in studies.values() for claim in claims_left_out(part)}
     if titles := [claim.title for claim in telling if claim in left_out and not telling[claim]]:
         which = listed(titles, "or")
-        alone = f"This study does not measure {which}. Its page says what that takes."
+        alone = f"This study does not measure {which}. report.html says what that takes."
         yield Paragraph(alone if "" in studies else f"None of these studies measures {which}.")
 
 

@@ -80,6 +80,11 @@ class Picture(NamedTuple):
     png: bytes
     caption: str
 
+    @property
+    def is_wide(self) -> bool:
+        (pixels,) = struct.unpack(">I", self.png[16:20])
+        return pixels > _WIDE_PIXELS
+
 
 class Folded(NamedTuple):
     """Blocks that a reader opens by their summary. Text leaves them out."""
@@ -204,10 +209,9 @@ def _block_html(block: Block) -> str:
         case Folded(summary, blocks):
             return f"<details><summary>{escape(summary)}</summary>\n{_html(blocks)}\n</details>"
         case Picture(png, caption):
-            (pixels,) = struct.unpack(">I", png[16:20])
             source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
             return (
-                f'<figure class="{"wide" if pixels > _WIDE_PIXELS else "narrow"}">'
+                f'<figure class="{"wide" if block.is_wide else "narrow"}">'
                 f'<img alt="{escape(caption)}" src="{source}">'
                 f"<figcaption>{escape(caption)}</figcaption></figure>"
             )
@@ -222,7 +226,9 @@ def _cell_html(cell: str | Badge, is_label: bool) -> str:
     if isinstance(cell, Badge):
         badge = f'<span class="verdict {cell.verdict}">{escape(cell.word)}</span>'
         return f'<td class="name">{badge} {escape(cell.whom)}</td>'
-    return f'<td class="name">{escape(cell)}</td>' if is_label else f"<td>{_marked_up(cell)}</td>"
+    text = escape(cell) if is_label else _marked_up(cell)
+    wraps = is_label or len(cell) > _NUMBER_WIDTH
+    return f'<td class="name">{text}</td>' if wraps else f"<td>{text}</td>"
 
 
 def _marked_up(text: str) -> str:

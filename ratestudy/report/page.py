@@ -67,7 +67,8 @@ def page_of(results: Analysis, pictures: Sequence[Picture], title: str = "") -> 
     blocks = answer_of(results, footnotes, pictures[:1])
     if not leads_with_exponents(results):
         blocks += _section("Exponents", exponent_table(results, footnotes))
-    blocks += _section("More figures", pictures[1:])
+    others = sorted(pictures[1:], key=lambda picture: picture.is_wide)
+    blocks += _section("More figures", others)
     blocks += _section("The tests behind the verdicts", list(_tests(results)))
     finding = ""
     if results.manifest:
