@@ -21,6 +21,7 @@ from ratestudy.wording import as_fraction, as_sentence, listed, suggestion
 
 _MOST_RUNGS = 4  # more values of ε than this crowd the figure of increments
 _BESIDE = 0.75  # of a series' first fitted point, where a guide starts, so as not to hide it
+_POOLED = " times √n, pooled over n,"
 _DASHES = {-1 / 8: ":", -1 / 4: "--", -1 / 2: "-."}
 
 
@@ -45,7 +46,7 @@ class Chart(NamedTuple):
     table: str
     x: str
     y: str
-    y_label: str = "{}"  # with {} for the error's own label
+    y_label: str = "{}"  # with {} for the error's own label, and {scale} for √n
     prepare: Callable[[Analysis, pd.DataFrame], pd.DataFrame] = lambda results, rows: rows
     guides: Callable[[Analysis, pd.DataFrame], Iterator[Guide]] = lambda results, rows: iter(())
     # If there are few series, each gets a panel, with a line for each value of this column.
@@ -104,6 +105,12 @@ def in_metric(
         return _label(metric, typical), table[table.metric == metric]
     firsts = {name: part.metrics[0] for name, part in results.results.items()}
     return _label("", typical), table[table.metric == table.result.map(firsts)]
+
+
+def rows_of(chart: Chart, results: Analysis, metric: str | None, typical: bool) -> pd.DataFrame:
+    """Return the rows that a chart draws of results together."""
+    _, rows = in_metric(results, chart.table, metric, typical)
+    return chart.prepare(results, rows) if len(rows) else rows
 
 
 def at_extreme(rows: pd.DataFrame, column: str, end: str) -> pd.DataFrame:
@@ -309,8 +316,8 @@ AGAINST_VARIED = Plot(
 )
 AGAINST_EPSILON = Plot(
     "error_vs_epsilon",
-    (Chart("scaled", "epsilon", "scaled_rms", "√n × {}", guides=_orders_in_epsilon),),
-    "The {} times √n against ε, pooled over n. Any guides span the ε that are fitted.",
+    (Chart("scaled", "epsilon", "scaled_rms", "{scale}{}", guides=_orders_in_epsilon),),
+    "The {}{scale} against ε. Any guides span the ε that are fitted.",
     "a reference",
     _every_metric(lambda sweep: len(sweep.epsilon) > 1),
 )
@@ -482,12 +489,16 @@ class Exhibit(NamedTuple):
     typical: bool
 
 
-def _for_each(plot: Plot, metrics: Sequence[str], typical: bool = False) -> Iterator[Exhibit]:
+def _for_each(
+    plot: Plot, metrics: Sequence[str], typical: bool = False, scale: str = _POOLED
+) -> Iterator[Exhibit]:
     """Yield a figure for each metric. The caption of an RMS error ends with its formula."""
     typical &= plot.has_typical
     for place, metric in enumerate(metrics):
         ending = "_" + re.sub(r"[^\w-]", "-", metric) if place else ""
-        caption = plot.caption.format(("typical " if typical else "") + error_name(metric))
+        caption = plot.caption.format(
+            ("typical " if typical else "") + error_name(metric), scale=scale
+        )
         if metric and (formula := metric_named(metric).formula) and not typical:
             caption += f" That error is {formula}."
         yield Exhibit(plot.name + ending, caption, plot, metric or None, typical)
@@ -503,9 +514,7 @@ def planned_exhibits(manifest: Manifest) -> Iterator[Exhibit]:
 def exhibits(results: Analysis) -> Iterator[tuple[Exhibit, Analysis]]:
     """Yield the figures of a report that have something to show, each with the results in it."""
     for exhibit, shown in _candidates(results):
-        chart = exhibit.plot.charts[0]
-        _, rows = in_metric(shown, chart.table, exhibit.metric, exhibit.typical)
-        if len(rows) and len(chart.prepare(shown, rows)):
+        if len(rows_of(exhibit.plot.charts[0], shown, exhibit.metric, exhibit.typical)):
             yield exhibit, shown
 
 
@@ -518,20 +527,12 @@ def _candidates(results: Analysis) -> Iterator[tuple[Exhibit, Analysis]]:
         planned = list(planned_exhibits(results.manifest))
         planned = [each for each in planned if is_by_mean or each.plot is not TYPICAL_ERROR]
     else:
-        is_drawn = {
-            AGAINST_EPSILON: results.errors.epsilon.nunique() > 1,
-            AGAINST_PARTICLES: len(results.sizes) > 1,
-            LOCAL_SLOPES: True,
-        }
-        planned = [
-            e for plot in is_drawn if is_drawn[plot] for e in _for_each(plot, results.metrics)
-        ]
+        plots = [AGAINST_EPSILON] if results.errors.epsilon.nunique() > 1 else []
+        plots += [AGAINST_PARTICLES, LOCAL_SLOPES] if len(results.sizes) > 1 else [LOCAL_SLOPES]
+        scale = _POOLED if results.sizes else ""  # a table of errors may have no n
+        planned = [e for plot in plots for e in _for_each(plot, results.metrics, scale=scale)]
     together = Analysis.together({"": results})
-    for exhibit in planned:
-        if not results.sizes:  # a table of errors may have no n
-            caption = exhibit.caption.replace(" times √n against ε, pooled over n", " against ε")
-            exhibit = exhibit._replace(caption=caption)
-        yield exhibit, together
+    yield from ((exhibit, together) for exhibit in planned)
 
 
 def _compared(comparison: Analysis) -> Iterator[tuple[Exhibit, Analysis]]:
@@ -549,5 +550,7 @@ def _compared(comparison: Analysis) -> Iterator[tuple[Exhibit, Analysis]]:
             yield from ((exhibit, shown) for exhibit in _for_each(plot, metrics))
         else:
             errors = [f"for {k} it is the {error_name(p.metrics[0])}" for k, p in having.items()]
-            caption = f"{plot.caption.format('RMS error')} {as_sentence(listed(errors))}"
+            caption = (
+                f"{plot.caption.format('RMS error', scale=_POOLED)} {as_sentence(listed(errors))}"
+            )
             yield Exhibit(plot.name, caption, plot, None, False), shown

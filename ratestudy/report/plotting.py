@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, cast
 
@@ -19,7 +19,16 @@ from ratestudy.errors import InputError
 from ratestudy.filters.catalogue import METHODS
 from ratestudy.filters.protocol import Family
 from ratestudy.report import style
-from ratestudy.report.charts import Chart, Guide, Plot, at_extreme, evenly, in_metric, plain
+from ratestudy.report.charts import (
+    Chart,
+    Guide,
+    Plot,
+    at_extreme,
+    evenly,
+    in_metric,
+    plain,
+    rows_of,
+)
 from ratestudy.report.phrases import flags_in, setting_of
 
 Plotted = Analysis | Sequence[Analysis] | Mapping[str, Analysis]
@@ -68,39 +77,34 @@ def draw_plot(
     results = together(given)
     on_axes = users_axes(ax, len(plot.charts))
     charts = plot.charts[: len(on_axes) or None]
-    error, tables = "", []
-    for chart in charts:
-        label, rows = in_metric(results, chart.table, metric, typical)
-        tables.append(chart.prepare(results, rows) if len(rows) else rows)
-        error = error or label
+    error, _ = in_metric(results, charts[0].table, metric, typical)
+    tables = [rows_of(chart, results, metric, typical) for chart in charts]
     if tables[0].empty:
         raise InputError(f"there is nothing to draw: this figure needs a study with {plot.needs}")
 
     series, omission = _series(results, tables[0])
     tables = [_with_series(rows, chart, series) for chart, rows in zip(charts, tables, strict=True)]
-    has_own_panels = bool(charts[0].rung) and len(series) <= (1 if on_axes else _MOST_IN_A_PANEL)
-    has_own_panels &= not charts[0].crowded or tables[0][charts[0].rung].nunique() > 1
+    has_own_panels = _has_own_panels(charts[0], tables[0], 1 if on_axes else _MOST_IN_A_PANEL)
     if has_own_panels:
         tables = [_panel_for_each_series(tables[0], charts[0].rung)]
     else:
         tables = _shared_panels(tables, charts[0], is_one=bool(on_axes))
-
     panels = tables[0].drop_duplicates("panel").sort_values("panel")
     figure, grid = _canvas(results, on_axes, charts, len(panels), not has_own_panels)
+
     doubt = doubt_label(flag for rows in tables for flag in rows.flag) if doubts else ""
+    scale = "√n × " if results.sizes else ""  # a table of errors may have no n
     named: list[str] = []
     for panel, row in zip(panels.itertuples(), grid, strict=True):
         for axes, chart, table in zip(row, charts, tables, strict=True):
             if len(rows := table[table.panel == panel.panel]):
                 draw_lines(axes, rows, chart.x, chart.guides(results, rows), doubt, chart.is_log)
-                y_label = chart.y_label if results.sizes else chart.y_label.removeprefix("√n × ")
-                axes.set(xlabel=_x_label(results, chart, rows), ylabel=y_label.format(error))
+                axes.set_xlabel(_x_label(results, chart, rows))
+                axes.set_ylabel(chart.y_label.format(error, scale=scale))
         if has_own_panels and not on_axes:
             row[0].set_title(panel.series)
         elif len(panels) > 1:
             named += _legend_above(row[0], panel.title, len(charts))
-    for axes in figure.axes if not on_axes and not has_own_panels else ():
-        style.plain_log_ticks(axes)  # again, since later panels have widened the shared axes
 
     entries = style.legend_entries([row[0] for row in grid], last=doubt)
     entries = {label: handle for label, handle in entries.items() if label not in named}
@@ -137,36 +141,44 @@ def _series(results: Analysis, rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
 
     # A method keeps its look from figure to figure, and a built-in one from study to study.
     methods = list(dict.fromkeys([*results.errors.method, *series.method]))
-    has_methods = len(methods) > 1
     usual = list(METHODS)[:_DISTINCT_LOOKS]
     looks = usual if set(methods) <= set(usual) else methods
-    places = list(map(looks.index, series.method))
-    is_distinct = series.method.is_unique
-    labels, families = [], []
-    for row in series.itertuples():
-        part = results.results[row.result]
-        words = [row.result] if len(results.results) > 1 else []
-        words += [row.method] if has_methods else []
-        if part.manifest and len(part.study.sweep.measures) > 1:
-            words.append(row.measure if words else f"{row.measure} measure")
-        words += filter(None, [setting_of(part, row)])
-        words += [error_name(row.metric)] if "metric" in rows and rows.metric.nunique() > 1 else []
-        label = ", ".join(words) or row.method
-        label += f" ({row.remark})" if getattr(row, "remark", "") else ""
-        labels.append(textwrap.fill(plain(label), _LABEL_WIDTH))
-        families.append(part.facts_of(row.method).family)
-    place = places if is_distinct else range(len(series))
-    return series[keys].assign(series=labels, place=place, family=families), omission
+    places = map(looks.index, series.method) if series.method.is_unique else range(len(series))
+    has_metrics = "metric" in rows and rows.metric.nunique() > 1
+    firsts = list(series.itertuples())
+    described = series[keys].assign(
+        series=[_series_label(results, row, len(methods) > 1, has_metrics) for row in firsts],
+        place=list(places),
+        family=[results.results[row.result].facts_of(row.method).family for row in firsts],
+    )
+    return described, omission
+
+
+def _series_label(results: Analysis, row: Any, has_methods: bool, has_metrics: bool) -> str:
+    """Name the series of a row by what sets it apart from the others."""
+    part = results.results[row.result]
+    words = [row.result] if len(results.results) > 1 else []
+    words += [row.method] if has_methods else []
+    if part.manifest and len(part.study.sweep.measures) > 1:
+        words.append(row.measure if words else f"{row.measure} measure")
+    words += filter(None, [setting_of(part, row)])
+    words += [error_name(row.metric)] if has_metrics else []
+    label = ", ".join(words) or row.method
+    label += f" ({row.remark})" if getattr(row, "remark", "") else ""
+    return textwrap.fill(plain(label), _LABEL_WIDTH)
 
 
 def _with_series(rows: pd.DataFrame, chart: Chart, series: pd.DataFrame) -> pd.DataFrame:
     """Return the rows of these series, with the columns that `draw_lines` takes."""
-    rows = (
-        rows.merge(series)
-        if len(rows)
-        else rows.reindex(columns=series.columns.union(rows.columns))
-    )
+    rows = rows.merge(series) if len(rows) else series[:0]
     return rows.assign(x=rows.get(chart.x), y=rows.get(chart.y), flag=rows.get("flag", ""))
+
+
+def _has_own_panels(chart: Chart, rows: pd.DataFrame, most: int) -> bool:
+    """Whether there are few enough series for a panel each, and several lines to draw in one."""
+    if not chart.rung or rows.series.nunique() > most:
+        return False
+    return not chart.crowded or rows[chart.rung].nunique() > 1
 
 
 def _value_label(column: str, value: Any) -> str:
@@ -190,37 +202,35 @@ def _shared_panels(tables: list[pd.DataFrame], chart: Chart, is_one: bool) -> li
     """Put the lines in one panel, or if that would be crowded, in several by family and method."""
     if chart.crowded:
         tables = [at_extreme(rows, chart.rung, chart.crowded) for rows in tables]
-    has_rungs = bool(chart.rung) and not chart.crowded
-    tables = [
-        t.assign(line=t.series + ", " + t[chart.rung] if has_rungs else t.series) for t in tables
-    ]
-    lines = tables[0].drop_duplicates("line")[["line", "method", "family", "place"]]
-    lines = lines.assign(panel=0, title="", place=range(len(lines)) if has_rungs else lines.place)
-
+    if chart.rung and not chart.crowded:  # every value of it keeps a line
+        tables = [rows.assign(line=rows.series + ", " + rows[chart.rung]) for rows in tables]
+        tables = [rows.assign(place=pd.factorize(rows.line)[0]) for rows in tables]
+    else:
+        tables = [rows.assign(line=rows.series) for rows in tables]
+    lines = tables[0].drop_duplicates("line").assign(panel=0, title="")
     if len(lines) > _MOST_IN_A_PANEL and not is_one:
-        groups: list[pd.DataFrame] = []
-        for family in Family:
-            members = lines[lines.family == family]
-            title = str(family) if len(members) < len(lines) else ""
-            blocks = [members] if members.method.is_unique else []
-            for block in blocks or _whole_methods(members):
-                count = math.ceil(len(block) / _MOST_IN_A_PANEL)
-                for part in np.array_split(np.arange(len(block)), count) if count else ():
-                    own = block.iloc[part]
-                    groups.append(own.assign(panel=len(groups), title=title, place=range(len(own))))
-        lines = pd.concat(groups)
+        groups = list(_groups(lines))
+        lines = pd.concat(g.assign(panel=k, place=range(len(g))) for k, g in enumerate(groups))
     lines = lines.assign(look=list(map(style.look, lines.place)))
     return [rows.merge(lines[["line", "panel", "title", "look"]]) for rows in tables]
 
 
-def _whole_methods(lines: pd.DataFrame) -> list[pd.DataFrame]:
-    """Split lines into blocks that fill a panel as far as they can without dividing a method."""
-    blocks: list[pd.DataFrame] = []
-    for _, own in lines.groupby("method", sort=False):
-        if blocks and len(blocks[-1]) + len(own) <= _MOST_IN_A_PANEL:
-            own = pd.concat([blocks.pop(), own])
-        blocks.append(own)
-    return blocks
+def _groups(lines: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """Split lines into groups that each fit in a panel: by family, and then evenly, keeping those
+    of one method together where it has several."""
+    for family in Family:
+        members = lines[lines.family == family]
+        members = members.assign(title=str(family) if len(members) < len(lines) else "")
+        blocks: list[pd.DataFrame] = []
+        for _, own in members.groupby("method", sort=False):
+            if blocks and (
+                members.method.is_unique or len(blocks[-1]) + len(own) <= _MOST_IN_A_PANEL
+            ):
+                own = pd.concat([blocks.pop(), own])
+            blocks.append(own)
+        for block in blocks:
+            count = math.ceil(len(block) / _MOST_IN_A_PANEL)
+            yield from (block.iloc[part] for part in np.array_split(np.arange(len(block)), count))
 
 
 def _canvas(
