@@ -15,7 +15,6 @@ _SYMBOLS |= {
     "“": "``",
     "”": "''",
 }
-_SYMBOLS |= {"†": r"\dag{}", "‡": r"\ddag{}", "§": r"\S{}", "¶": r"\P{}"}
 _SYMBOLS |= {"ß": r"\ss{}", "ø": r"\o{}", "Ø": r"\O{}", "ł": r"\l{}", "Ł": r"\L{}", "æ": r"\ae{}"}
 
 _GREEK = "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi"
@@ -25,6 +24,7 @@ _MATHS |= dict(zip("πρςστυφχψωϵϕ", _GREEK.split(), strict=True))
 _GREEK = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 _MATHS |= dict(zip("ΓΔΘΛΞΠΣΥΦΨΩ", _GREEK.split(), strict=True))
 _MATHS |= {"×": "times", "·": "cdot", "±": "pm", "≤": "le", "≥": "ge", "≈": "approx"}
+_MATHS |= {"†": "dagger", "‡": "ddagger", "§": "mathsection", "¶": "mathparagraph"}
 _MATHS |= {"∞": "infty", "√": "surd", "→": "to", "ℓ": "ell"}
 _SYMBOLS |= {character: f"$\\{name}$" for character, name in _MATHS.items()}
 # TeX has no command for a Greek letter that looks like a Latin one.
