@@ -87,7 +87,11 @@ def as_typical(table: pd.DataFrame) -> pd.DataFrame:
     """Put the typical errors in the columns that figures draw. Only one flag is about them too."""
     flags = [COARSE_REFERENCE.flag if COARSE_REFERENCE.flag in cell else "" for cell in table.flag]
     return table.assign(
-        rms=table.typical, low=table.typical_low, high=table.typical_high, flag=flags
+        rms=table.typical,
+        low=table.typical_low,
+        high=table.typical_high,
+        flag=flags,
+        is_typical=True,
     )
 
 
@@ -168,7 +172,7 @@ def _without_zeros(results: Analysis, rows: pd.DataFrame) -> pd.DataFrame:
 def _with_times(results: Analysis, rows: pd.DataFrame) -> pd.DataFrame:
     """Add a run's time, and to typical errors their slope against it."""
     rows = _at_finest(results, rows).merge(results.timings)
-    if len(rows) and len(results.cpu_slopes) and rows.rms.equals(rows.typical):
+    if len(rows) and len(results.cpu_slopes) and "is_typical" in rows:
         slopes = results.cpu_slopes.drop(columns=["low", "high"])
         exponents = rows.merge(slopes, how="left").exponent
         rows["remark"] = ["" if math.isnan(each) else f"slope {each:.2f}" for each in exponents]
@@ -239,7 +243,7 @@ def _orders_as_levels(results: Analysis, rows: pd.DataFrame) -> Iterator[Guide]:
 
 
 def _variance_limits(results: Analysis, rows: pd.DataFrame) -> Iterator[Guide]:
-    """Yield the variance 1, and σ²/n for each model and measure, named by what sets those apart."""
+    """Yield the variance 1, and σ²/n once for each model and measure."""
     yield Guide(None, 1, "variance 1", ":")
     curves: dict[tuple[str, ...], Guide] = {}
     for series, own in rows.dropna(subset="bootstrap_variance").groupby("series", sort=False):
@@ -539,8 +543,11 @@ def _compared(comparison: Analysis) -> Iterator[tuple[Exhibit, Analysis]]:
     """Yield each figure with the results whose own reports have it. That of costs shows them all,
     if they share a metric."""
     parts = comparison.results
+    plots = {
+        k: [e.plot for e in planned_exhibits(p.manifest)] for k, p in parts.items() if p.manifest
+    }
     for plot in _COMPARED:
-        having = {k: p for k, p in parts.items() if p.manifest and plot.drawn_for(p.manifest)}
+        having = {name: parts[name] for name in plots if plot in plots[name]}
         if plot is WORK_PRECISION:
             having = dict(parts) if _shared_metrics(comparison) else {}
         if not having:

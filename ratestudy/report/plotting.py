@@ -178,7 +178,7 @@ def _has_own_panels(chart: Chart, rows: pd.DataFrame, most: int) -> bool:
     """Whether there are few enough series for a panel each, and several lines to draw in one."""
     if not chart.rung or rows.series.nunique() > most:
         return False
-    return not chart.crowded or rows[chart.rung].nunique() > 1
+    return not chart.crowded or rows.groupby("series")[chart.rung].nunique().max() > 1
 
 
 def _value_label(column: str, value: Any) -> str:

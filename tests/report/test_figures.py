@@ -1,5 +1,7 @@
 """Figures as a paper needs them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -89,3 +91,10 @@ def test_many_varied_values_make_no_tall_figure_and_it_says_what_is_left_out():
             assert {len(line) for line in points(figure.axes[0]).values()} == {20}
         else:
             assert figure.legends[0].get_title().get_text() == "6 of the 20 varied values"
+
+
+def test_results_that_each_have_one_epsilon_share_a_panel():
+    pair = {name: shipped(name) for name in ("tutorial", "coarse")}
+    pair["coarse"] = replace(pair["coarse"], errors=pair["coarse"].errors.query("method == 'lazy'"))
+    (axes,) = rs.plot_error_against_particles(pair).axes
+    assert len(points(axes)) == 4
