@@ -61,7 +61,7 @@ def answer_of(
     footnotes = footnotes or Footnotes(flags_told_first(results))
     studies = {name: part for name, part in parts_of(results).items() if part.manifest}
     notes = [Paragraph(on_reference(part), Style.NOTE, name) for name, part in studies.items()]
-    notes += [Paragraph(note, Style.NOTE) for note in results.notes]
+    notes += [Paragraph(note, Style.NOTE, quotes_user=True) for note in results.notes]
     blocks: list[Block] = []
     if has_filter_table(results):
         blocks += [Paragraph(text, Style.FINDING) for text in _on_scope(results)]
@@ -77,7 +77,9 @@ def answer_of(
     blocks += _on_claims({name: part for name, part in studies.items() if part.complete})
     if results.manifest and (advice := advice_of(results)):
         blocks.append(Paragraph(advice))
-    return blocks + [Paragraph(warning, Style.WARNING) for warning in results.warnings]
+    return blocks + [
+        Paragraph(warning, Style.WARNING, quotes_user=True) for warning in results.warnings
+    ]
 
 
 def leads_with_exponents(results: Analysis) -> bool:

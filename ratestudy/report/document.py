@@ -40,6 +40,7 @@ class Paragraph(NamedTuple):
     text: str  # in which HTML raises powers such as n^(-1/2), and sets `code`
     style: Style = Style.PLAIN
     subject: str = ""  # whom it is about, in the user's own words
+    quotes_user: bool = False  # whether its text may hold theirs too, and so is set as it is
 
     def __str__(self) -> str:
         return f"{self.subject}: {self.text}" if self.subject else self.text
@@ -203,9 +204,10 @@ def _block_html(block: Block) -> str:
             return f"<h2>{escape(text)}</h2>"
         case Paragraph(text, Style.LISTING):
             return f"<pre>{escape(text)}</pre>"
-        case Paragraph(text, style, subject):
+        case Paragraph(text, style, subject, quotes_user):
             opening = f"<b>{escape(subject)}:</b> " if subject else ""
-            return f'<p class="{style}">{opening}{_marked_up(text)}</p>'
+            body = escape(text) if quotes_user else _marked_up(text)
+            return f'<p class="{style}">{opening}{body}</p>'
         case Folded(summary, blocks):
             return f"<details><summary>{escape(summary)}</summary>\n{_html(blocks)}\n</details>"
         case Picture(png, caption):

@@ -249,7 +249,7 @@ def _needs(results: Analysis, footnotes: Footnotes) -> list[Block]:
 
 def _model(results: Analysis) -> list[Block]:
     blocks: list[Block] = [
-        Paragraph(text, subject=k) for k, text in describe(results.study).items()
+        Paragraph(text, subject=k, quotes_user=True) for k, text in describe(results.study).items()
     ]
     if results.manifest and results.manifest.identity["model code"]:
         text = "Parts of this model are subclasses in Python. What they change is not shown here."
@@ -262,7 +262,7 @@ def _runs(results: Analysis) -> Iterator[Block]:
     study, errors = results.study, results.errors
     runs = errors[errors.metric == results.metrics[0]]
     data = study.sweep.record.name if study.sweep.record else f"{study.sweep.paths:,} data sets"
-    yield Paragraph(f"There are {results.stored_runs:,} filter runs on {data}.")
+    yield Paragraph(f"There are {results.stored_runs:,} filter runs on {data}.", quotes_user=True)
     if len(errors) and study.reference_kind is ReferenceKind.EXACT:
         yield Paragraph(
             f"The reference was solved to a tolerance of {study.tolerance:.1g}. Its estimated "

@@ -181,3 +181,8 @@ def test_the_table_is_never_replaced(tmp_path, rng):
     before = (tmp_path / "errors.csv").read_bytes()
     assert cli("fit", tmp_path / "errors.csv", "--out", tmp_path).exit_code == 2
     assert (tmp_path / "errors.csv").read_bytes() == before
+
+
+def test_a_heading_that_looks_like_markup_is_shown_as_it_is(rng):
+    fits = rs.fit_errors(errors(rng).rename(columns={"error": "`n^-1`"}), error="`n^-1`")
+    assert "`n^-1`" in fits._repr_html_()
