@@ -122,7 +122,7 @@ def test_the_example_of_a_whole_filter(tmp_path):
         ("converges", "inflated EnKF", "contradicted"),
     ]
     first, second = results.findings
-    assert "standard deviations takes" in first
+    assert "deviations in the mean takes" in first
     assert "does not converge" in second and "takes" not in second
 
 
