@@ -30,6 +30,7 @@ from ratestudy.storage.manifest import Manifest, MethodFacts
 from ratestudy.storage.rows import OVER_TIME_COLUMNS, Kind, Rows
 from ratestudy.study.metrics import METRICS, Metric, metric_named
 from ratestudy.study.own_models import StoredModel
+from ratestudy.study.schedule import Schedule
 from ratestudy.study.schema import Study
 from ratestudy.study.sweep import Line
 from ratestudy.theory.onset import Onset
@@ -121,6 +122,10 @@ class Sample:
     def rung(self, epsilon: float) -> Mask:
         """Return the grid's cells at one ε, which come in increasing order of n."""
         return self.on_grid & (self.epsilon == epsilon)
+
+    @once
+    def schedule(self, epsilon: float) -> Schedule:
+        return self.study.schedule(epsilon)
 
     def on_line(self, line: Line) -> Mask:
         return np.array([line.cell(cell.epsilon) == cell for cell in self.study.sweep.cells])

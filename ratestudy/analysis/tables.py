@@ -214,7 +214,7 @@ def _increments(sample: Sample) -> Iterator[Row]:
     marked = dict(series_of(sample)["increment"].marked)
     del marked[caveats.COARSE_REFERENCE]  # which is known only at the worst lag
     for c, epsilon in enumerate(sample.epsilon.tolist()):
-        pairs = sample.study.schedule(epsilon).increments
+        pairs = sample.schedule(epsilon).increments
         squares = sample.columns[BY_LAG][:, c, : len(pairs)]
         in_cell = {caveat: cells[c] for caveat, cells in marked.items()}
         for pair, root in zip(pairs, roots_of(squares, sample.bootstrap, in_cell), strict=True):
@@ -225,7 +225,7 @@ def _increments(sample: Sample) -> Iterator[Row]:
 def _time_grid(sample: Sample) -> Iterator[Row]:
     for metric in (m for m in sample.metrics.values() if m.reads is Reading.TIME_GRID):
         for c, epsilon in enumerate(sample.epsilon.tolist()):
-            kept = sample.study.schedule(epsilon).in_coarse_grid
+            kept = sample.schedule(epsilon).in_coarse_grid
             coarse = math.sqrt(sample.column(metric.coarse_column)[:, c].mean())
             fine = math.sqrt(sample.column(metric.name)[:, c].mean())
             yield _cell(sample, c) | {
