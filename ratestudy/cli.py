@@ -189,8 +189,7 @@ def compare(folders: tuple[Path, ...], out: Path) -> None:
 @click.argument("folders", metavar="DIR...", type=PATH, nargs=-1, required=True)
 def check(folders: tuple[Path, ...]) -> None:
     """Compare verdicts with each study's [expect] table."""
-    from ratestudy.analysis.stored import check_folder
-    from ratestudy.report.writing import COMPARED
+    from ratestudy.analysis.stored import COMPARED, check_folder
     from ratestudy.storage.store import MANIFEST
 
     failed = False

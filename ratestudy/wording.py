@@ -31,6 +31,11 @@ def as_fraction(value: float) -> str:
     return str(fraction) if fraction == value else f"{value:g}"
 
 
+def plain(text: str) -> str:
+    """Keep users' text from being read as mathematics in a figure."""
+    return text.replace("$", r"\$")
+
+
 def rounded(count: float) -> str:
     """Write a count to two figures."""
     return f"{math.ceil(float(f'{count:.2g}')):,}" if count < 1e12 else f"{count:.1e}"

@@ -18,6 +18,7 @@ from ratestudy.storage.store import Store
 from ratestudy.study.vary import at_value
 
 VERDICTS = "verdicts.json"
+COMPARED = "compared.json"  # which marks the folder of a comparison
 CSV_TABLES = [name for name in COLUMNS if name != "verdicts"]
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 _LABELS = ("result", "method")

@@ -30,7 +30,6 @@ from ratestudy.reference.progress import reporting
 from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.reference.solvers import DEFAULT_TOLERANCE
 from ratestudy.report import style
-from ratestudy.report.charts import plain
 from ratestudy.report.style import render
 from ratestudy.storage.ownership import OwnedFolder
 from ratestudy.study.loading import read_setup
@@ -38,7 +37,7 @@ from ratestudy.study.record_settings import RecordSettings
 from ratestudy.study.schema import Setup
 from ratestudy.study.tracebacks import users_traceback
 from ratestudy.theory.likelihood import terms_within
-from ratestudy.wording import rounded
+from ratestudy.wording import plain, rounded
 
 _TABLE, _PICTURES = "filter.csv", {"png": "density.png", "pdf": "density.pdf"}
 _VARIANCES = "likelihood_variance.csv"

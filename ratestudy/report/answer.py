@@ -45,6 +45,7 @@ from ratestudy.report.phrases import (
     flags_told_first,
     has_few_paths,
     parts_of,
+    studies_of,
     symbol,
 )
 from ratestudy.stats.typical import FEWEST_PATHS
@@ -59,7 +60,7 @@ def answer_of(
 ) -> list[Block]:
     """Return the document. A page passes its footnotes, and its leading figure."""
     footnotes = footnotes or Footnotes(flags_told_first(results))
-    studies = {name: part for name, part in parts_of(results).items() if part.manifest}
+    studies = studies_of(results)
     notes = [Paragraph(on_reference(part), Style.NOTE, name) for name, part in studies.items()]
     notes += [Paragraph(note, Style.NOTE, quotes_user=True) for note in results.notes]
     blocks: list[Block] = []

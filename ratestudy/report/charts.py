@@ -17,7 +17,7 @@ from ratestudy.measures.trace import MEAN
 from ratestudy.report.phrases import flags_in, parts_of, setting_of
 from ratestudy.storage.manifest import Manifest
 from ratestudy.study.metrics import METRICS, metric_named
-from ratestudy.wording import as_fraction, as_sentence, listed, suggestion
+from ratestudy.wording import as_fraction, as_sentence, listed, plain, suggestion
 
 _MOST_RUNGS = 4  # more values of ε than this crowd the figure of increments
 _BESIDE = 0.75  # of a series' first fitted point, where a guide starts, so as not to hide it
@@ -65,11 +65,6 @@ class Plot(NamedTuple):
     needs: str  # follows "this figure needs a study with"
     drawn_for: Callable[[Manifest], Sequence[str]]  # the metrics, or [""] if it is of none
     has_typical: bool = False  # whether it can show typical errors
-
-
-def plain(text: str) -> str:
-    """Keep users' text from being read as mathematics in a figure."""
-    return text.replace("$", r"\$")
 
 
 def _label(metric: str, typical: bool) -> str:

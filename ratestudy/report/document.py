@@ -27,7 +27,7 @@ _CODE = re.compile(r"`([^`]+)`")
 
 
 class Style(StrEnum):
-    """How much a paragraph stands out. Each is a class in page.css."""
+    """How much a paragraph stands out. In HTML its value is its class."""
 
     PLAIN = "plain"
     FINDING = "finding"

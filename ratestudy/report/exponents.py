@@ -18,6 +18,7 @@ from ratestudy.report.phrases import (
     symbol,
 )
 from ratestudy.stats.ladder import EPSILON, PARTICLES
+from ratestudy.stats.typical import Estimate
 from ratestudy.study.metrics import metric_named
 from ratestudy.study.schedule import Reading
 from ratestudy.study.vary import short_name
@@ -25,6 +26,14 @@ from ratestudy.study.vary import short_name
 _PAPERS = {EPSILON: "-1/8", PARTICLES: "-1/2"}
 # fits.csv has the exponent of any varied number. These are orders that people ask for.
 _SHOWN = EPSILON, PARTICLES, "horizon", "step", "max_step"
+
+
+def _of_rms(fit: Any) -> Estimate:
+    return Estimate(fit.exponent, fit.low, fit.high)
+
+
+def _of_typical(fit: Any) -> Estimate:
+    return Estimate(fit.typical_exponent, fit.typical_low, fit.typical_high)
 
 
 def rate_sentence(results: Analysis, method: str, metric: str) -> str:
@@ -44,7 +53,7 @@ def rate_sentence(results: Analysis, method: str, metric: str) -> str:
     powers = []
     for variable, own in rows.groupby("variable", sort=False):
         letter, first = symbol(variable), own.iloc[0]
-        power = f"{letter}^{first.exponent:.3f} {interval(first.low, first.high)}".strip()
+        power = f"{letter}^{_of_rms(first)}"
         if len(own) > 1:  # one at each varied value
             power = f"{letter}^{own.exponent.min():.3f} to {letter}^{own.exponent.max():.3f}"
         flags = [flag for flag in flags_in(*own.flag) if flag not in flags_told_first(results)]
@@ -91,10 +100,8 @@ def exponent_table(results: Analysis, footnotes: Footnotes) -> list[Block]:
         record["metric"] = fit.metric if len(results.metrics) > 1 else ""
         heading = f"exponent of {symbol(fit.variable)}"
         if _has_typical(part, fit):
-            ends = interval(fit.typical_low, fit.typical_high)
-            record[f"typical error: {heading}"] = f"{fit.typical_exponent:.3f} {ends}"
-        cell = f"{fit.exponent:.3f} {interval(fit.low, fit.high)}".strip()
-        cell += footnotes.mark(flags_in(fit.flag))
+            record[f"typical error: {heading}"] = str(_of_typical(fit))
+        cell = str(_of_rms(fit)) + footnotes.mark(flags_in(fit.flag))
         record[f"RMS error: {heading}" if has_typical else heading] = cell
     if not records:
         return []
@@ -122,11 +129,10 @@ def exponents_as_latex(results: Analysis) -> str:
         variable = symbol(fit.variable)
         record["Variable"] = "$n$" if variable == "n" else as_latex(variable)
         has_typical = _has_typical(part, fit)
-        typical = fit.typical_exponent, fit.typical_low, fit.typical_high
-        record["Exponent, typical error"] = _in_latex(*typical) if has_typical else ""
+        record["Exponent, typical error"] = _in_latex(_of_typical(fit)) if has_typical else ""
         marks = footnotes.mark(flags_in(fit.flag))
         raised = rf"\textsuperscript{{{as_latex(marks)}}}" if marks else ""
-        record["Exponent, RMS error"] = _in_latex(fit.exponent, fit.low, fit.high) + raised
+        record["Exponent, RMS error"] = _in_latex(_of_rms(fit)) + raised
         record["Paper's bound"] = f"${bound}$" if (bound := _papers_exponent(part, fit)) else ""
         records.append(record)
 
@@ -139,6 +145,6 @@ def exponents_as_latex(results: Analysis) -> str:
     return "\n".join([*lines, r"\end{tabular}", ""])
 
 
-def _in_latex(value: float, low: float, high: float) -> str:
-    ends = interval(low, high)
-    return f"${value:.3f}$" + (f" ${ends}$" if ends else "")
+def _in_latex(exponent: Estimate) -> str:
+    ends = interval(exponent.low, exponent.high)
+    return f"${exponent.value:.3f}$" + (f" ${ends}$" if ends else "")

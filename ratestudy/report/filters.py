@@ -22,6 +22,8 @@ from ratestudy.stats.typical import Estimate
 from ratestudy.wording import duration, figures, listed, percent, power_of, power_of_two, rounded
 
 TOLD_FIRST = Reason.PARTIAL, Reason.FEW_PATHS  # of the whole study, and so not of each filter
+ON_INTERVALS = "± and brackets give 95% intervals."
+_ON_MCMC = "Particle MCMC wants a log-likelihood variance of 1."
 _OUTCOMES = {
     CONSISTENT: "It converges. ",
     CONTRADICTED: "It does not converge. ",
@@ -61,8 +63,7 @@ def filter_table(results: Analysis, footnotes: Footnotes) -> Iterator[Block]:
         yield Table.of(list(_rows_of_variances(results, footnotes)))
         data = "on average over data simulated from the model"
         data = "on this record" if results.study.sweep.record else data
-        legend = [f"Particle MCMC wants a log-likelihood variance of 1. These are found {data}."]
-        legend.append("± and brackets give 95% intervals.")
+        legend = [_ON_MCMC, f"These are found {data}.", ON_INTERVALS]
 
     answers = results.answers
     lines = [" ".join(legend)]
@@ -194,9 +195,9 @@ def _legend(results: Analysis) -> Iterator[str]:
         if metric != MEAN and rows.target_particles.notna().any():
             yield "The n is for a {} in the whole posterior. {}".format(*posterior_goal(results))
     if (answers.high > answers.low).any():
-        yield "± and brackets give 95% intervals."
+        yield ON_INTERVALS
     if answers.unit_particles.notna().any():
-        yield "Particle MCMC wants a log-likelihood variance of 1."
+        yield _ON_MCMC
 
 
 def _has_slow_bias(converges: Any) -> bool:

@@ -36,19 +36,18 @@ from ratestudy.report.document import (
     as_page,
 )
 from ratestudy.report.exponents import exponent_table
-from ratestudy.report.filters import TOLD_FIRST, count, posterior_goal
+from ratestudy.report.filters import ON_INTERVALS, TOLD_FIRST, count, posterior_goal
 from ratestudy.report.phrases import (
     as_settings,
     flags_in,
     flags_told_first,
     interval,
-    parts_of,
+    studies_of,
     subject_of,
 )
 from ratestudy.stats.typical import Estimate
 from ratestudy.wording import duration, listed, percent, power_of_two
 
-_ESTIMATE = "value", "low", "high"  # keys of a verdict's numbers
 _MOST_ROWS = 36  # of a table that is shown unfolded
 _ON_THE_PAPER = (
     "Numbered claims are from Kouritzin and Sun, “Rates for branching particle approximations of "
@@ -113,7 +112,7 @@ def _size(value: float, low: float = math.nan, high: float = math.nan) -> str:
 
 def _tests(results: Analysis) -> Iterator[Block]:
     """Yield each claim in full, with the sentence and the numbers of every verdict on it."""
-    studies = {name: part for name, part in parts_of(results).items() if part.manifest}
+    studies = studies_of(results)
     told = {name: [CONVERGES, UNBIASED, *claims_told(part)] for name, part in studies.items()}
     shown = []
     for claim in CLAIMS.values():
@@ -142,8 +141,8 @@ def _verdict(who: str, row: Any) -> Iterator[Block]:
     if row.numbers and (is_told or len(row.numbers) > 1):
         cells: list[list[str | Badge]] = []
         for test in row.numbers:
-            value, low, high = (math.nan if test[k] is None else test[k] for k in _ESTIMATE)
-            found = "unknown" if math.isnan(value) else f"{value:.3f} {interval(low, high)}"
+            ends = (math.nan if test[key] is None else test[key] for key in Estimate._fields)
+            found = "unknown" if test["value"] is None else str(Estimate(*ends))
             verdict = Badge(test["verdict"], test["verdict"])
             cells.append([test["statistic"], found, test["required"], verdict])
         yield Table(["test", "found", "needs", "verdict"], cells)
@@ -238,7 +237,7 @@ def _needs(results: Analysis, footnotes: Footnotes) -> list[Block]:
         rows.append([subject_of(results, need), particles, duration(need.cpu_seconds)])
     goal, meaning = posterior_goal(results)
     at = f", and ε = {power_of_two(needs.epsilon.min())}" if results.has_spacing else ""
-    notes = [_note(f"At the last time{at}.", meaning, "± and brackets give 95% intervals.")]
+    notes = [_note(f"At the last time{at}.", meaning, ON_INTERVALS)]
     if needs.extrapolated.any():
         law = "by n^(-1/2), or by the fitted law where the data exclude that"
         notes.append(_note(f"{EXTRAPOLATED} Extrapolated beyond the n that were run, {law}."))

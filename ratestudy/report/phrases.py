@@ -21,6 +21,11 @@ def parts_of(results: Analysis) -> Mapping[str, Analysis]:
     return results.results or {"": results}
 
 
+def studies_of(results: Analysis) -> dict[str, Analysis]:
+    """Return those of its parts that are the results of studies."""
+    return {name: part for name, part in parts_of(results).items() if part.manifest}
+
+
 def setting_of(results: Analysis, row: Any) -> str:
     """Return a row's varied value in words, such as "horizon = 25", or ""."""
     return results.settings.get(getattr(row, "varied", math.nan), "")

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from ratestudy.analysis.caveats import COARSE_REFERENCE
 from ratestudy.check.rule import Decision
@@ -16,6 +15,7 @@ from ratestudy.report import charts, style
 from ratestudy.report.plotting import Plotted, doubt_label, draw_lines, draw_plot, users_axes
 from ratestudy.stats.outputs import ProvedBias
 from ratestudy.stats.typical import mean_of
+from ratestudy.wording import plain
 
 _RINGS: dict[str, Any] = {"mfc": "none", "color": "0.15", "markersize": 6, "markeredgewidth": 0.6}
 
@@ -349,7 +349,7 @@ def plot_check(
         figure = cast(Figure, panels[0].get_figure(root=True))
     else:
         figure = style.new_figure(count, 2.7)
-        figure.suptitle(charts.plain(title))
+        figure.suptitle(plain(title))
         panels = list(figure.subplots(1, count, squeeze=False)[0])
 
     looks = {name: style.look(place) for place, name in enumerate(outputs)}
@@ -389,7 +389,7 @@ def _draw_biases(axes: Axes, decision: Decision, looks: dict[str, dict]) -> None
     shares = map(mean_of, first.signed.shares[:, -1, 1:].T)
     noise = first.typical[-1, 1:] * np.sqrt([share.high - share.value for share in shares])
     axes.fill_between(times, noise, color="0.9", lw=0, label="within noise")
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=evidence.is_discrete, steps=[1, 2, 5, 10]))
+    style.time_ticks(axes, evidence.is_discrete)
     axes.set_ylim(bottom=0)
     axes.set_xlabel("step" if evidence.is_discrete else "time")
     axes.set_ylabel(f"bias at n = {evidence.sizes[-1]:,},\nin posterior deviations")

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter
 
 from ratestudy.analysis.results import Analysis
 from ratestudy.check.words import error_name
@@ -26,10 +26,10 @@ from ratestudy.report.charts import (
     at_extreme,
     evenly,
     in_metric,
-    plain,
     rows_of,
 )
 from ratestudy.report.phrases import flags_in, setting_of
+from ratestudy.wording import plain
 
 Plotted = Analysis | Sequence[Analysis] | Mapping[str, Analysis]
 
@@ -349,8 +349,7 @@ def _scale(axes: Axes, x: str, values: Any, is_log: bool) -> None:
     elif not is_log and x == "time":  # a share. A branching population can pass n
         axes.set_ylim(0, max(1.05, 1.05 * axes.dataLim.y1, axes.get_ylim()[1]))
     if x == "time":
-        is_whole = not (values % 1).any()
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=is_whole, steps=[1, 2, 5, 10]))
+        style.time_ticks(axes, is_whole=not (values % 1).any())
     elif not (len(values) and math.isfinite(axes.dataLim.x1)):
         return
     elif x in ("particles", "value"):

@@ -217,6 +217,11 @@ def ticks_at(axes: Axes, values: Any) -> None:
     axes.set_xticks(values, [_as_power(v) if has_small_powers else f"{v:,.10g}" for v in values])
 
 
+def time_ticks(axes: Axes, is_whole: bool) -> None:
+    """Put round times on the x axis, which with `is_whole` are whole steps."""
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=is_whole, steps=[1, 2, 5, 10]))
+
+
 def plain_log_ticks(axes: Axes) -> None:
     """Put plain numbers on a short logarithmic axis, which has too few powers of ten to read.
     One whose ticks are at given values, or at powers of two, is left alone."""

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from ratestudy.analysis.results import Analysis
-from ratestudy.analysis.stored import CSV_TABLES, VERDICTS, as_csv
+from ratestudy.analysis.stored import COMPARED, CSV_TABLES, VERDICTS, as_csv
 from ratestudy.analysis.tables import TABLES
 from ratestudy.errors import InputError
 from ratestudy.report.charts import Exhibit, exhibits, planned_exhibits
@@ -20,7 +20,6 @@ from ratestudy.storage.store import STATUS, Store
 
 Files = dict[str, bytes | str]
 
-COMPARED = "compared.json"  # which marks the folder of a comparison
 _EXPONENTS, _PAGE = "exponents.tex", "report.html"
 _FIGURES, _KINDS = "figures/", ("png", "pdf")
 _ALWAYS = "errors", "fits"  # the tables that every folder has, and a comparison's only those
