@@ -8,15 +8,15 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, from_users_call
+from ratestudy.model.forms import Form, form_of, numbers_in
 from ratestudy.model.observations import Observations, count_steps
-from ratestudy.model.problem import Density, Form, Motion, PathSeed, Problem, Record, Trajectory
+from ratestudy.model.problem import Density, Motion, PathSeed, Problem, Record, Trajectory
 from ratestudy.model.randomness import FromGlobals, fixed_globals
 
 Functions = dict[str, Callable[..., Any]]
 
 _PROBED = 61  # states. No model is likely to have that dimension, so a transposed result shows
 _DRAWS = 1024  # among which a discrete coordinate repeats a value
-_LARGEST = 1e100  # squares of a state must stay inside a double
 
 
 class FourFunctions(Problem):
@@ -78,13 +78,13 @@ class FourFunctions(Problem):
     def _probe(self) -> dict[str, Floats]:
         """Return a few draws from each function, after noting their forms."""
         rng = np.random.default_rng(0)  # fixed, so that a model is always or never refused
-        self.state = _form_of(self._call("initial", None, _PROBED, rng), "initial")
+        self.state = form_of(self._call("initial", None, _PROBED, rng), _PROBED, "initial")
         draws = {"initial": self.initial(_PROBED, rng)}
         draws["transition"] = x = self.transition(draws["initial"], 1, rng)
         self.observation = None
         if "observe" in self._functions:
             drawn = self._call("observe", 1, self.state.from_rows(x), 1, rng)
-            self.observation = _form_of(drawn, "at step 1, observe")
+            self.observation = form_of(drawn, _PROBED, "at step 1, observe")
             draws["observe"] = self.observe(x, 1, 1.0, rng)
         return draws
 
@@ -95,12 +95,12 @@ class FourFunctions(Problem):
 
     def initial(self, n: int, rng: np.random.Generator) -> Floats:
         drawn = self._call("initial", None, _several(n), rng)
-        return _as_rows(drawn, _several(n), self.state, "initial")[:n]
+        return self.state.to_rows(drawn, _several(n), "initial")[:n]
 
     def transition(self, x: Floats, k: int, rng: np.random.Generator) -> Floats:
         states = self._states(x)
         moved = self._call("transition", k, states, k, rng)
-        return _as_rows(moved, len(states), self.state, f"at step {k}, transition")[: len(x)]
+        return self.state.to_rows(moved, len(states), f"at step {k}, transition")[: len(x)]
 
     def move(self, x: Floats, observed: Observations, k: int, rng: np.random.Generator) -> Floats:
         for step in range(round(observed.time_of(k - 1)), round(observed.time_of(k))):
@@ -119,12 +119,13 @@ class FourFunctions(Problem):
         k = round(time)
         states = self._states(x)
         drawn = self._call("observe", k, states, k, rng)
-        return _as_rows(drawn, len(states), self.observation, f"at step {k}, observe")[: len(x)]
+        return self.observation.to_rows(drawn, len(states), f"at step {k}, observe")[: len(x)]
 
     def log_density(self, y: Floats, x: Floats, k: int) -> Floats:
         (value,) = (self.observation or Form.of_size(len(y))).from_rows(y[None])
         states = self._states(x)
-        logs = self._call("log_density", k, value, states, k)
+        returned = self._call("log_density", k, value, states, k)
+        logs = numbers_in(returned, f"at step {k}, log_density")
         if logs.shape not in ((len(states),), (len(states), 1)):
             raise InputError(
                 f"at step {k}, log_density returned the shape {logs.shape} for states of shape "
@@ -181,19 +182,14 @@ class FourFunctions(Problem):
         """Return a copy for a function to use, or to change."""
         return self.state.from_rows(x if len(x) > 1 else x[[0, 0]])
 
-    def _call(self, name: str, k: int | None, *arguments: Any) -> np.ndarray:
+    def _call(self, name: str, k: int | None, *arguments: Any) -> Any:
         subject = name if k is None else f"at step {k}, {name}"
         try:
-            returned = self._functions[name](*arguments)
-            values = np.asarray(returned)
+            return self._functions[name](*arguments)
         except InputError as error:
             raise InputError(f"{subject}: {error}") from error
         except (Exception, SystemExit) as error:
             raise InputError(f"{subject} raised {error!r}") from from_users_call(error)
-        if values.dtype.kind not in "biuf":
-            found = "None" if returned is None else f"values of the type {values.dtype}"
-            raise InputError(f"{subject} returned {found}, and should return an array of numbers")
-        return values
 
 
 class _Steps(Motion):
@@ -239,29 +235,3 @@ class _StepByStep:
 def _several(n: int) -> int:
     """Return n, or 2 for 1: SciPy's samplers drop an axis when asked for one draw."""
     return max(n, 2)
-
-
-def _form_of(drawn: np.ndarray, subject: str) -> Form:
-    if drawn.shape[:1] != (_PROBED,) or not drawn.size:
-        raise InputError(
-            f"{subject} returned the shape {drawn.shape} for n = {_PROBED} draws, and should "
-            "return a row for each: (n,), or (n, dimension)"
-        )
-    return Form(drawn.shape[1:], drawn.dtype.name)
-
-
-def _as_rows(drawn: np.ndarray, n: int, form: Form, subject: str) -> Floats:
-    if drawn.shape != (n, *form.shape):
-        raise InputError(
-            f"{subject} returned the shape {drawn.shape}, and should return {(n, *form.shape)}"
-        )
-    rows = drawn.astype(float, order="C").reshape(n, -1)
-    if drawn.dtype.kind == "f" and not np.abs(rows).max() < _LARGEST:
-        wrong = rows[~(np.abs(rows) < _LARGEST)][0]
-        raise InputError(f"{subject} returned {wrong:g}, and should return finite numbers")
-    if not form.holds(drawn):
-        raise InputError(
-            f"{subject} returned numbers that do not fit the type {form.dtype} of the first "
-            "draws: make those floats too"
-        )
-    return rows

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
+from ratestudy.model.forms import Form
 from ratestudy.model.observations import Observations
 
 if TYPE_CHECKING:
@@ -24,41 +25,6 @@ if TYPE_CHECKING:
 # The most that a record's distance from 0 may add to a log-likelihood, by rounding.
 FOR_PARTICLES, FOR_SOLVERS, _FOR_ONE_DENSITY = 1e-4, 1e-8, 1e-10
 _REMEMBERED = 1024  # observations, since every run on a data set asks about the same ones
-
-
-class Form(NamedTuple):
-    """The shape and the type of one state, or of one observation."""
-
-    shape: tuple[int, ...]
-    dtype: str = "float64"
-
-    @classmethod
-    def of_size(cls, size: int) -> "Form":
-        """Return the form of `size` floats: a vector, or a single number if `size` is 1."""
-        return cls(() if size == 1 else (size,))
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def is_whole(self) -> bool:
-        return np.dtype(self.dtype).kind in "biu"
-
-    def holds(self, values: np.ndarray) -> bool:
-        """Whether finite values lose nothing but rounding by taking this type."""
-        if not self.is_whole or values.dtype == self.dtype:
-            return True
-        with np.errstate(invalid="ignore"):
-            return bool((values.astype(self.dtype) == values).all())
-
-    def from_rows(self, rows: Floats) -> np.ndarray:
-        """Return a copy in this form, with an entry for each row."""
-        return rows.astype(self.dtype).reshape(len(rows), *self.shape)
-
-    def batch(self) -> str:
-        """Return the shape of n states as a message shows it, such as "(n, 3)"."""
-        return f"(n, {', '.join(map(str, self.shape))})" if self.shape else "(n,)"
 
 
 class Motion:

@@ -14,11 +14,12 @@ import numpy as np
 from ratestudy.arrays import Floats, Mask
 from ratestudy.errors import InputError
 from ratestudy.kernels.arguments import Stride
+from ratestudy.model.forms import Form
 from ratestudy.model.noises import Noise, Normal, Poisson
 from ratestudy.model.observations import Observations
 from ratestudy.model.parts import naming_the_instant
 from ratestudy.model.priors import Prior
-from ratestudy.model.problem import Density, Form, Motion, PathSeed, Problem, Record, Trajectory
+from ratestudy.model.problem import Density, Motion, PathSeed, Problem, Record, Trajectory
 from ratestudy.model.sensors import DensitySensor, Formula, Sensor, as_plain_sensor, table_of
 from ratestudy.model.signal_protocol import Signal
 from ratestudy.model.trajectories import SignalPath

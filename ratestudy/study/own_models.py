@@ -8,9 +8,9 @@ from pydantic import SerializationInfo, ValidationInfo, WrapSerializer, WrapVali
 
 from ratestudy.errors import InputError
 from ratestudy.model.fields import OBJECT_NAME, name_of, own_copies
+from ratestudy.model.forms import Form
 from ratestudy.model.four_functions import FourFunctions
 from ratestudy.model.model import Model
-from ratestudy.model.problem import Form
 from ratestudy.model.randomness import fixed_globals
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.study.methods import STORED, as_json
