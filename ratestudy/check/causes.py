@@ -235,7 +235,7 @@ def _of_likelihood(look: Look) -> Iterator[Cause]:
     if not _explains(steps // 2 * constant, _errors_of_first(look, steps // 2).mean()):
         return
     kind = Kind.CONSTANT
-    sensors = look.runs.data_set(0).record.increments.shape[1]
+    sensors = look.runs.trial.model.d2
     if np.allclose(np.abs(constants), np.log(look.design.sizes), rtol=_CLOSE):
         kind = Kind.LOG_OF_N
     elif math.isclose(constant, sensors * math.log(2 * math.pi) / 2, rel_tol=_CLOSE):

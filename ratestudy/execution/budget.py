@@ -146,11 +146,12 @@ def _worker_bytes(study: Study, values: int) -> float:
     model = study.model
     sweep = study.sweep
     observations = model.d2 * study.last_readout(min(sweep.epsilon)).seen
-    memory = _PARTICLE_BYTES * model.d1 * max(sweep.most_particles, sweep.batch or 0)
+    width = model.problem.state.size
+    memory = _PARTICLE_BYTES * width * max(sweep.most_particles, sweep.batch or 0)
     memory += _VALUE_BYTES * int(values + observations)
     if study.reference_kind is ReferenceKind.PARTICLES:  # one run at work, and all at their end
         particles, runs = study.reference_size
-        memory += particles * (model.d1 * _PARTICLE_BYTES + runs * (model.d1 + 1) * 8)
+        memory += particles * (width * _PARTICLE_BYTES + runs * (model.d1 + 1) * 8)
     return _PROCESS_BYTES + memory
 
 
@@ -167,6 +168,8 @@ def _try_the_observations(study: Study) -> None:
         if REFERENCE in measures:
             first_step = study.model.model_copy(update={"horizon": epsilon})
             drawn = SamplePath(first_step, [epsilon], rng).observe(epsilon, REFERENCE).increments
+        if not problem.has_structure:  # its log_density was tried when it was made
+            return
         observed = Observations(epsilon, cast(Floats, drawn))
     if not problem.table:  # a built-in law cannot be faulty
         problem.bind(observed).log_weight(x, int(observed.missing.argmin()))

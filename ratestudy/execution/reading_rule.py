@@ -12,6 +12,7 @@ from ratestudy.measures.measure import MAX_DIMENSION
 from ratestudy.model.agreement import solvable
 from ratestudy.model.core import ModelCore
 from ratestudy.model.observations import Observations
+from ratestudy.model.paths import observations_to_feed_back
 from ratestudy.model.randomness import globals_for
 from ratestudy.reference.bounds import signal_band, signal_box
 from ratestudy.reference.cache import remembered
@@ -35,23 +36,27 @@ def box_of(study: Study, deviations: float) -> Floats:
         is_linear = model.signal.transitions and model.signal.transitions.is_linear
         if is_linear or _is_short(study) or _reads_norm(study) or _has_grid(study):
             return signal_box(model, deviations)
-    low, high = remembered(_scouted, study.model)
+    fed_back = study.observed if study.model.problem.has_feedback else None
+    low, high = remembered(_scouted, study.model, fed_back)
     middle = (low + high) / 2
     radius = deviations * (high - low) / 2
     return np.array([(middle - radius).min(axis=0), (middle + radius).max(axis=0)])
 
 
-def _scouted(model: ModelCore) -> Floats:
-    """Return two quantiles of the simulated signal, by time and coordinate."""
+def _scouted(model: ModelCore, observed: Observations | None) -> Floats:
+    """Return two quantiles of the simulated signal, by time and coordinate. `observed` is any
+    record that it depends on."""
     rng = np.random.default_rng(0)  # fixed, so that a model is always read alike
     gap = min(model.horizon, 1.0)
-    motion = model.problem.motion(Observations(gap, []))
+    if observed is None and model.problem.has_feedback:
+        observed = observations_to_feed_back(model)
+    motion = model.problem.motion(observed or Observations(gap, []))
     quantiles = []
     with globals_for(model.problem, rng):
         x = model.problem.initial(_SCOUTS, rng)
         for k in range(min(math.floor(model.horizon / gap), _MOST_SCOUTED) + 1):
             motion.advance(x, k * gap, rng)
-            quantiles.append(np.quantile(x, _ONE_DEVIATION, axis=0))
+            quantiles.append(np.quantile(model.problem.statistic(x), _ONE_DEVIATION, axis=0))
     return np.stack(quantiles, axis=1)
 
 

@@ -73,7 +73,7 @@ def bootstrap_clouds(
         seen = readout.seen
         if readout.time > motion.now:
             move_to(readout.time)
-        yield AtomicMeasure(x, weights, log_scale)
+        yield AtomicMeasure(record.problem.statistic(x), weights, log_scale)
 
 
 def beyond_floating_point(observation: int) -> RatestudyError:

@@ -11,7 +11,14 @@ import numpy as np
 from ratestudy.arrays import Integers
 from ratestudy.filters.bootstrap import POPULATION_CAP
 from ratestudy.filters.population import Population
-from ratestudy.filters.protocol import Family, Filter, Snapshot, check_cap, has_own_loop
+from ratestudy.filters.protocol import (
+    Family,
+    Filter,
+    Snapshot,
+    check_cap,
+    has_own_loop,
+    of_statistic,
+)
 from ratestudy.filters.selection import Selection, Step
 from ratestudy.kernels.arguments import Rule
 from ratestudy.measures.trace import Moments
@@ -153,6 +160,6 @@ def run_with_moments(
         population = method._population(model, observed, particles, rng)
         yield from population.moments_along(glances)
         population.go_to(last)
-        yield population.snapshot()
+        yield of_statistic(population.snapshot(), model.problem)
 
     return results()

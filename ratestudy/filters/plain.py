@@ -14,6 +14,7 @@ from ratestudy.errors import InputError, from_users_call
 from ratestudy.measures.trace import Moments, ReadoutPlan, Trace
 from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import own_copies
+from ratestudy.model.forms import described
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.model.problem import ModelFunctions, Problem, Record
 from ratestudy.wording import listed, suggestion
@@ -73,7 +74,7 @@ class PlainFilter:
         return arguments, keywords | {_MODEL: model}
 
     def call(
-        self, observations: Floats, particles: int, rng: np.random.Generator, model: ModelFunctions
+        self, observations: Any, particles: int, rng: np.random.Generator, model: ModelFunctions
     ) -> Any:
         """Return whatever the function does. Its own exception becomes the cause of ours."""
         arguments, keywords = self._arguments(observations, particles, rng, model)
@@ -81,8 +82,8 @@ class PlainFilter:
             return self._function(*arguments, **keywords)
         except (Exception, SystemExit) as error:
             raise InputError(
-                f"it raised {error!r}. It was given read-only observations of shape "
-                f"{observations.shape}, a number of particles and a NumPy Generator"
+                f"it raised {error!r}. It was given {described(observations)}, a number of "
+                "particles and a NumPy Generator"
             ) from from_users_call(error)
 
     def traces(
@@ -101,7 +102,7 @@ class PlainFilter:
 
         # JAX works until its results are read, so reading them is timed too.
         def run() -> Estimates:
-            returned = self.call(record.as_array(), particles, rng, functions)
+            returned = self.call(record.as_given(), particles, rng, functions)
             return read_estimates(returned, record.steps, problem.d1, problem.reported)
 
         for _ in range(runs):
@@ -140,7 +141,7 @@ class PlainFilter:
 @lru_cache(maxsize=1)
 def _functions_on(record: Record) -> ModelFunctions:
     """They are shared by the runs on a record, since they remember its rows."""
-    return ModelFunctions(record)
+    return record.problem.functions_on(record)
 
 
 class Estimates(NamedTuple):

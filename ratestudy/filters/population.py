@@ -89,7 +89,8 @@ class Population:
             self.go_to(glance)
             if len(self.x) and (largest := np.max(self._log_weights)) > -math.inf:
                 weights = np.exp(self._log_weights - largest)
-                yield Moments(*weighted_moments(self.x, weights, self._problem.angles))
+                values = self._problem.statistic(self.x)
+                yield Moments(*weighted_moments(values, weights, self._problem.angles))
             else:
                 yield Moments.unknown((), self._problem.d1)
 

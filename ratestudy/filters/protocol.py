@@ -165,10 +165,11 @@ def snapshots_of(
     rng: np.random.Generator,
     readouts: Sequence[Readout],
 ) -> Iterator[Snapshot]:
-    """Run any filter, and yield checked snapshots whose masses are likelihood ratios."""
+    """Run any filter, and yield checked snapshots of the statistic, whose masses are likelihood
+    ratios."""
     record = model.problem.bind(observed)
     is_ordinary = getattr(method, "ordinary_likelihood", False) is True
-    dimension = model.d1
+    dimension = model.problem.state.size
     returned = method.run(model, record, particles, rng, list(readouts))
     snapshots = iter(returned if isinstance(returned, Iterable) else ())
     for readout in readouts:
@@ -183,7 +184,16 @@ def snapshots_of(
             )
         if is_ordinary:
             snapshot = replace(snapshot, cloud=cloud.scaled(-record.log_offsets[readout.seen]))
-        yield snapshot
+        yield of_statistic(snapshot, model.problem)
+
+
+def of_statistic(snapshot: Snapshot, problem: Problem) -> Snapshot:
+    """Return a snapshot with each state replaced by what is estimated of it."""
+    cloud = snapshot.cloud
+    values = problem.statistic(cloud.positions)
+    if values is cloud.positions:
+        return snapshot
+    return replace(snapshot, cloud=AtomicMeasure(values, cloud.weights, cloud.log_scale))
 
 
 def asks_the_law(method: Filter) -> bool:

@@ -222,7 +222,7 @@ class Scale(NamedTuple):
     @classmethod
     def of(cls, reference: Moments, problem: Problem, spacings: Floats | float = 0.0) -> "Scale":
         """`spacings` are by time and coordinate, as a particle reference reads them."""
-        form = problem.state
+        form = problem.estimand
         spacings = np.maximum(spacings, np.full_like(reference.means, form.is_whole))
         rounding = 0.0 if form.is_whole else _LAST_DIGITS * float(np.finfo(form.dtype).eps)
         is_known = reference.deviations <= max(_NO_SPREAD, rounding) * np.abs(reference.means)

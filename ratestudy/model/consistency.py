@@ -19,8 +19,10 @@ from scipy.special import ndtr
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.model.core import ModelCore
+from ratestudy.model.forms import shown
 from ratestudy.model.four_functions import FourFunctions
 from ratestudy.model.observations import Observations, count_steps
+from ratestudy.model.paths import observations_to_feed_back
 from ratestudy.model.problem import Density, Problem
 from ratestudy.model.randomness import fixed_globals
 
@@ -36,31 +38,34 @@ def check_consistent(model: ModelCore, observed: Observations | float) -> None:
     """Raises InputError if a density of the user's is not the law that its sampler draws, or if
     all particles get the same random draw.
 
-    `observed` is a record, of which only the times are used, or the time between observations.
+    `observed` is a record, of which only the times and any feedback are used, or the time between
+    observations.
     """
     problem = model.problem
     if not (problem.densities or isinstance(problem, FourFunctions)):
         return
-    if not isinstance(observed, Observations):
+    if not isinstance(observed, Observations) and problem.has_feedback:
+        observed = observations_to_feed_back(model)
+    elif not isinstance(observed, Observations):
         steps = min(count_steps(model.horizon, observed), _FIRST_TRIALS)
         observed = Observations(observed, np.zeros((max(steps, 1), model.d2)))
     rng = np.random.default_rng(0)  # fixed, so that a model is always or never refused
     with fixed_globals():
         if isinstance(problem, FourFunctions):
-            _check_independent_draws(problem, min(observed.steps, _STEPS_REPEATED), rng)
+            _check_independent_draws(problem, observed, rng)
         for density in problem.densities:
             _check_density(density, _ranks(density, problem, observed, rng))
 
 
 def _check_independent_draws(
-    functions: FourFunctions, steps: int, rng: np.random.Generator
+    functions: FourFunctions, observed: Observations, rng: np.random.Generator
 ) -> None:
     """Raises InputError if `initial` or `transition` makes one draw for all the particles."""
     draws = np.array([functions.initial(_STATES, rng) for _ in range(_REPEATS)])
     _refuse_shared("initial", draws, "n")
-    for k in range(1, steps + 1):
+    for k in range(1, min(observed.steps, _STEPS_REPEATED) + 1):
         copies = np.tile(draws[0, 0], (_STATES, 1))
-        draws = np.array([functions.transition(copies, k, rng) for _ in range(_REPEATS)])
+        draws = np.array([functions.step(copies, observed, k, rng) for _ in range(_REPEATS)])
         _refuse_shared(f"at step {k}, transition", draws, "len(x)")
 
 
@@ -109,8 +114,8 @@ def _trial(
     logs = density.log_density(y, x, time)
     if logs[state] == -math.inf:
         raise InputError(
-            f"{density.names} disagree: y = {np.squeeze(y).tolist()} was drawn from x = "
-            f"{np.squeeze(x[state]).tolist()} at time {time:g}, and its log-density there is -inf"
+            f"{density.names} disagree: y = {shown(y)} was drawn from x = "
+            f"{shown(x[state])} at time {time:g}, and its log-density there is -inf"
         )
     return logs
 

@@ -45,7 +45,7 @@ class ModelCore(Spec):
     @property
     @abstractmethod
     def d1(self) -> int:
-        """The dimension of the state."""
+        """The dimension of the state, or of its statistic."""
 
     @property
     @abstractmethod
@@ -87,7 +87,7 @@ class ModelCore(Spec):
         """Return the readout at the horizon. Raises InputError if the record does not fit."""
         self.check_spacing(observed.epsilon)
         columns = observed.increments.shape[1]
-        d2 = self.d2 if self.problem.observation else columns
+        d2 = self.d2 if self.problem.observation and observed.values is None else columns
         if columns == d2:
             self.problem.bind(observed)
         if self.problem.is_discrete and observed.times is not None and (observed.times % 1).any():

@@ -1,12 +1,14 @@
 """States as the user's functions have them, and as the rows of floats that our filters move."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
+from ratestudy.wording import listed
 
 _LARGEST = 1e100  # squares of a state must stay inside a double
 
@@ -64,6 +66,66 @@ class Form(NamedTuple):
         return rows
 
 
+class Fields(NamedTuple):
+    """The form of a state with named parts: a dict of arrays, or a record array. Its row has the
+    parts' numbers one after another."""
+
+    forms: dict[Any, "Form | Fields"]
+    container: type  # dict, or the class of the record array
+    dtype: np.dtype | None  # of a record array
+
+    @property
+    def size(self) -> int:
+        return sum(form.size for form in self.forms.values())
+
+    def from_rows(self, rows: Floats) -> Any:
+        """Return a copy in this form, with an entry in each part for each row."""
+        states: Any = {}
+        if self.dtype is not None:
+            states = np.empty(len(rows), self.dtype).view(self.container)
+        start = 0
+        for name, form in self.forms.items():
+            states[name] = form.from_rows(rows[:, start : start + form.size])
+            start += form.size
+        return states
+
+    def to_rows(self, returned: Any, n: int, subject: str) -> Floats:
+        """Return n states in this form as rows of floats. `subject` names what returned them."""
+        if set(_names_in(returned)) != set(self.forms):
+            wanted = listed([repr(name) for name in self.forms])
+            raise InputError(f"{subject} should return states with just the parts {wanted}")
+        return np.hstack(
+            [
+                form.to_rows(returned[name], n, f"{subject}, in {name!r},")
+                for name, form in self.forms.items()
+            ]
+        )
+
+
+def _names_in(states: Any) -> tuple[Any, ...]:
+    """Return the keys of a dict or the fields of a record array. Anything else has none."""
+    if isinstance(states, Mapping):
+        return tuple(states)
+    return getattr(getattr(states, "dtype", None), "names", None) or ()
+
+
+def count_of(states: Any) -> int:
+    """Return how many states there are, whether they have named parts or not."""
+    names = _names_in(states)
+    return count_of(states[names[0]]) if names else len(np.atleast_1d(states))
+
+
+def form_of_states(returned: Any, n: int, subject: str) -> Form | Fields:
+    """Return the form of one of n states, which may have named parts."""
+    names = _names_in(returned)
+    if not names:
+        return form_of(returned, n, subject)
+    forms = {name: form_of_states(returned[name], n, f"{subject}, in {name!r},") for name in names}
+    if isinstance(returned, Mapping):
+        return Fields(forms, dict, None)
+    return Fields(forms, type(returned), returned.dtype)
+
+
 def as_numbers(values: Any) -> np.ndarray | None:
     """Return the values as an array, or None unless they are real numbers that fill one."""
     try:
@@ -71,6 +133,19 @@ def as_numbers(values: Any) -> np.ndarray | None:
     except ValueError:  # their lengths differ
         return None
     return array if array.dtype.kind in "biuf" else None
+
+
+def shown(value: Any) -> str:
+    """Write a state or an observation for a message."""
+    array = as_numbers(value)
+    return repr(value if array is None else array.squeeze().tolist())
+
+
+def described(observations: Any) -> str:
+    """Say what a function was given as its observations, for a message."""
+    if isinstance(observations, np.ndarray):
+        return f"read-only observations of shape {observations.shape}"
+    return f"a list of {len(observations):,} observations"
 
 
 def numbers_in(returned: Any, subject: str) -> np.ndarray:

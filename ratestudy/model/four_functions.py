@@ -1,6 +1,9 @@
 """The four functions of a StateSpaceModel as a `Problem`. Any fault is named, with its step."""
 
-from collections.abc import Callable, Iterator, Sequence
+import copy
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -8,19 +11,37 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, from_users_call
-from ratestudy.model.forms import Form, form_of, numbers_in
-from ratestudy.model.observations import Observations, count_steps
-from ratestudy.model.problem import Density, Motion, PathSeed, Problem, Record, Trajectory
+from ratestudy.model.forms import (
+    Fields,
+    Form,
+    as_numbers,
+    form_of,
+    form_of_states,
+    numbers_in,
+    shown,
+)
+from ratestudy.model.observations import Observations, count_steps, observations_of_any
+from ratestudy.model.problem import (
+    Density,
+    ModelFunctions,
+    Motion,
+    PathSeed,
+    Problem,
+    Record,
+    Trajectory,
+)
 from ratestudy.model.randomness import FromGlobals, fixed_globals
 
 Functions = dict[str, Callable[..., Any]]
 
 _PROBED = 61  # states. No model is likely to have that dimension, so a transposed result shows
 _DRAWS = 1024  # among which a discrete coordinate repeats a value
+_MOST_PROBED_STEPS = 64  # at which `observe` is watched for a row of NaN
+_RANDOM = ("initial", "transition", "observe")
 
 
 class FourFunctions(Problem):
-    """The user's functions, with their arguments and results as rows of floats."""
+    """The user's functions, on states that are rows of floats."""
 
     law_name = "a StateSpaceModel"
     own_density = "log_density"
@@ -31,19 +52,23 @@ class FourFunctions(Problem):
         angles: Sequence[int],
         forms: tuple[Form, Form] | None = None,
     ) -> None:
-        """Without the `forms` of a state and of an observation, call the functions to find them."""
+        """Without the `forms` of the statistic and of an observation, call the functions to find
+        them."""
         self._functions = functions
         self._has_ties = True
         self._repeats: dict[int, bool] = {}
+        self.has_feedback = _takes_past(functions["transition"])
         if forms:
-            self.state, self.observation = forms
+            self.estimand, self.observation = forms
+            self.state = self.estimand
         else:
             with fixed_globals():
                 self._try_functions()
         self.angles = sorted(set(angles))
         if (last := max(angles, default=0)) >= self.d1:
+            subject = "statistic" if "statistic" in functions else "state"
             raise InputError(
-                f"angles has {last}, but the state has {self.d1} coordinate(s), counted from 0"
+                f"angles has {last}, but the {subject} has {self.d1} coordinate(s), counted from 0"
             )
         # `from_particles` may add the previous state to the current one.
         owner = getattr(functions["log_density"], "__self__", None)
@@ -52,7 +77,7 @@ class FourFunctions(Problem):
             density = Density(
                 "log_density and observe",
                 lambda y, x, time: self.log_density(y, x, round(time)),
-                lambda x, time, rng: self.observe(x, time, 1.0, rng),
+                lambda x, time, rng: [self.observe_one(x, round(time), rng)],
             )
             self.densities = [density]
 
@@ -61,7 +86,7 @@ class FourFunctions(Problem):
         draws = self._probe()
         if self._first_to_differ(draws):
             self._functions = {
-                name: function if name == "log_density" else FromGlobals(function)
+                name: FromGlobals(function) if name in _RANDOM else function
                 for name, function in self._functions.items()
             }
             draws = self._probe()
@@ -72,76 +97,150 @@ class FourFunctions(Problem):
                 )
         moved = draws["transition"]
         if "observe" in draws:
-            self.log_density(draws["observe"][0], moved, 1)
-        self._has_ties = self.state.is_whole or len(np.unique(moved, axis=0)) < len(moved)
+            self.log_density(_each(draws["observe"], _PROBED, 1)[0], moved, 1)
+        self.estimand = self._form_of_statistic(moved)
+        values = self.statistic(moved)
+        self._has_ties = self.estimand.is_whole or len(np.unique(values, axis=0)) < len(values)
 
-    def _probe(self) -> dict[str, Floats]:
+    def _probe(self) -> dict[str, Any]:
         """Return a few draws from each function, after noting their forms."""
         rng = np.random.default_rng(0)  # fixed, so that a model is always or never refused
-        self.state = form_of(self._call("initial", None, _PROBED, rng), _PROBED, "initial")
-        draws = {"initial": self.initial(_PROBED, rng)}
-        draws["transition"] = x = self.transition(draws["initial"], 1, rng)
+        self.state = form_of_states(self._call("initial", None, _PROBED, rng), _PROBED, "initial")
+        draws: dict[str, Any] = {"initial": self.initial(_PROBED, rng)}
+        has_observe = "observe" in self._functions
         self.observation = None
-        if "observe" in self._functions:
-            drawn = self._call("observe", 1, self.state.from_rows(x), 1, rng)
-            self.observation = form_of(drawn, _PROBED, "at step 1, observe")
-            draws["observe"] = self.observe(x, 1, 1.0, rng)
+        if has_observe and self.has_feedback:  # even an empty `past` has the observations' shape
+            self._observe_for_form(draws["initial"], rng)
+        draws["transition"] = self.transition(draws["initial"], 1, rng, self.together([]))
+        if has_observe:
+            draws["observe"] = self._observe_for_form(draws["transition"], rng)
         return draws
 
-    def _first_to_differ(self, draws: dict[str, Floats]) -> str:
+    def _observe_for_form(self, x: Floats, rng: np.random.Generator) -> Any:
+        """Return observations of the states, and note their form if they fill an array."""
+        drawn = self.observe(x, 1, 1.0, rng)
+        array = as_numbers(_each(drawn, len(x), 1))
+        has_form = array is not None and array.size > 0
+        self.observation = form_of(array, len(x), "at step 1, observe") if has_form else None
+        return drawn
+
+    def _first_to_differ(self, draws: dict[str, Any]) -> str:
         """Return the name of a function that draws anew from the same `rng`, or "" if none does."""
         again = self._probe()
-        return next((name for name in draws if not np.array_equal(draws[name], again[name])), "")
+        return next((name for name in draws if _differ(draws[name], again[name])), "")
+
+    def _form_of_statistic(self, x: Floats) -> Form:
+        if "statistic" in self._functions:
+            return form_of(self._call("statistic", None, self._states(x)), len(x), "statistic")
+        if isinstance(self.state, Fields):
+            name = next(iter(self.state.forms))
+            raise InputError(
+                "the state has named parts, so say what a filter estimates the mean of, as in "
+                f"statistic=lambda x: x[{name!r}]"
+            )
+        return self.state
 
     def initial(self, n: int, rng: np.random.Generator) -> Floats:
         drawn = self._call("initial", None, _several(n), rng)
         return self.state.to_rows(drawn, _several(n), "initial")[:n]
 
-    def transition(self, x: Floats, k: int, rng: np.random.Generator) -> Floats:
-        states = self._states(x)
-        moved = self._call("transition", k, states, k, rng)
-        return self.state.to_rows(moved, len(states), f"at step {k}, transition")[: len(x)]
+    def transition(self, x: Floats, k: int, rng: np.random.Generator, past: Any) -> Floats:
+        """`past` has the observations before step k, if the function takes them."""
+        keywords = {"past": past} if self.has_feedback else {}
+        moved = self._call("transition", k, self._states(x), k, rng, **keywords)
+        return self.state.to_rows(moved, _several(len(x)), f"at step {k}, transition")[: len(x)]
+
+    def step(self, x: Floats, observed: Observations, k: int, rng: np.random.Generator) -> Floats:
+        """Make the transition to step k, with its `past` from a record."""
+        past = self.bind(observed).before(k) if self.has_feedback else None
+        return self.transition(x, k, rng, past)
 
     def move(self, x: Floats, observed: Observations, k: int, rng: np.random.Generator) -> Floats:
         for step in range(round(observed.time_of(k - 1)), round(observed.time_of(k))):
-            x = self.transition(x, step + 1, rng)
+            x = self.step(x, observed, step + 1, rng)
         return x
 
     def motion(self, observed: Observations) -> Motion:
-        return _Steps(self)
+        return _Steps(self, observed)
 
-    def observe(self, x: Floats, time: float, epsilon: float, rng: np.random.Generator) -> Floats:
-        if self.observation is None:
+    def statistic(self, x: Floats) -> Floats:
+        if "statistic" not in self._functions:
+            return x
+        if not len(x):
+            return np.empty((0, self.d1))
+        values = self._call("statistic", None, self._states(x))
+        return self.estimand.to_rows(values, _several(len(x)), "statistic")[: len(x)]
+
+    def observe(self, x: Floats, time: float, epsilon: float, rng: np.random.Generator) -> Any:
+        """Return what the user's function does, for two states or more."""
+        if "observe" not in self._functions:
             raise InputError(
                 "the model has no observe, which simulating data needs: give it one, or use a "
                 "real record"
             )
         k = round(time)
-        states = self._states(x)
-        drawn = self._call("observe", k, states, k, rng)
-        return self.observation.to_rows(drawn, len(states), f"at step {k}, observe")[: len(x)]
+        return self._call("observe", k, self._states(x), k, rng)
 
-    def log_density(self, y: Floats, x: Floats, k: int) -> Floats:
-        (value,) = (self.observation or Form.of_size(len(y))).from_rows(y[None])
-        states = self._states(x)
-        returned = self._call("log_density", k, value, states, k)
+    def observe_one(self, x: Floats, k: int, rng: np.random.Generator) -> Any:
+        """Return an observation of the one state in `x`."""
+        return _each(self.observe(x, k, 1.0, rng), _several(1), k)[0]
+
+    def together(self, values: Sequence[Any]) -> Any:
+        """Return some observations in an array if they all have the usual shape, or else in a
+        list."""
+        form = self.observation
+        if form and not len(values):
+            return np.empty((0, *form.shape), form.dtype)
+        array = as_numbers(values)
+        is_usual = form and array is not None and array.shape[1:] == form.shape
+        return array if is_usual else list(values)
+
+    def record_of_draws(self, values: Sequence[Any]) -> Observations:
+        """Return what `observe` drew at each step. A NaN in it is a value like any other."""
+        together = self.together(values)
+        form = self.observation
+        is_finite = isinstance(together, np.ndarray) and np.isfinite(together).all()
+        if form and is_finite and form.holds(together):
+            return Observations(1.0, together.reshape(len(together), -1))
+        return observations_of_any(together)
+
+    def in_form(self, row: Floats) -> Any:
+        """Return a row of a record in the shape and type that `observe` draws."""
+        form = self.observation or Form.of_size(len(row))
+        if np.isnan(row).any():
+            form = form._replace(dtype="float64")
+        return form.from_rows(row[None])[0]
+
+    def log_density(self, y: Any, x: Floats, k: int) -> Floats:
+        n = _several(len(x))
+        returned = self._call("log_density", k, y, self._states(x), k)
         logs = numbers_in(returned, f"at step {k}, log_density")
-        if logs.shape not in ((len(states),), (len(states), 1)):
+        if logs.shape not in ((n,), (n, 1)):
             raise InputError(
-                f"at step {k}, log_density returned the shape {logs.shape} for states of shape "
-                f"{states.shape}, and should return one number for each: {(len(states),)}"
+                f"at step {k}, log_density returned the shape {logs.shape} for {n:,} states, and "
+                f"should return one number for each: {(n,)}"
             )
         logs = logs.astype(float).reshape(-1)[: len(x)]
         if not (is_valid := logs < np.inf).all():
             at = int(is_valid.argmin())
+            advice = "where y is impossible it should be -inf"
+            if (numbers := as_numbers(y)) is not None and np.isnan(numbers).any():
+                advice = "it should leave out a value that is missing"
             raise InputError(
-                f"at step {k}, log_density is {logs[at]} at y = {value.tolist()}, "
-                f"x = {states[at].tolist()}: where y is impossible it should be -inf"
+                f"at step {k}, log_density is {logs[at]} at y = {shown(y)}, "
+                f"x = {shown(x[at])}: {advice}"
             )
         return logs
 
     def log_weight(self, x: Floats, record: Record, step: int) -> Floats:
-        return self.log_density(record.increments[step], x, round(record.time_of(step + 1)))
+        if record.values is None:
+            y = self.in_form(np.where(record.absent[step], np.nan, record.increments[step]))
+        else:
+            y = copy.deepcopy(record.values[step])
+        return self.log_density(y, x, round(record.time_of(step + 1)))
+
+    def functions_on(self, record: Record) -> ModelFunctions:
+        return _UsersFunctions(record)
 
     def trajectory(self, seed: PathSeed) -> Trajectory:
         return _StepByStep(self, seed)
@@ -149,27 +248,41 @@ class FourFunctions(Problem):
     def has_ties(self, time: float) -> bool:
         return not time or self._has_ties
 
-    def has_repeated_floats(self, steps: int) -> bool:
+    def has_repeated_floats(self, record: Record) -> bool:
+        steps = round(record.time_of(record.steps))
         if steps not in self._repeats:
+            rng = np.random.default_rng(0)
+            clouds = (self.statistic(x) for _, x in self._unweighted(record, steps, rng))
             with fixed_globals():
-                self._repeats[steps] = not self.state.is_whole and any(self._repeats_at(steps))
+                self._repeats[steps] = not self.estimand.is_whole and any(map(_repeats, clouds))
         return self._repeats[steps]
 
-    def _repeats_at(self, steps: int) -> Iterator[bool]:
+    def draws_empty_rows(self, record: Record) -> bool:
+        if "observe" not in self._functions:
+            return False
+        steps = min(round(record.time_of(record.steps)), _MOST_PROBED_STEPS)
         rng = np.random.default_rng(0)
+        with fixed_globals():
+            for k, x in self._unweighted(record, steps, rng):
+                drawn = as_numbers(self.observe(x, k, 1.0, rng))
+                if drawn is not None and np.isnan(drawn).reshape(len(x), -1).all(axis=1).any():
+                    return True
+        return False
+
+    def _unweighted(
+        self, record: Record, steps: int, rng: np.random.Generator
+    ) -> Iterator[tuple[int, Floats]]:
+        """Yield each step with independent draws of its state."""
         x = self.initial(_DRAWS, rng)
         for k in range(1, steps + 1):
-            x = self.transition(x, k, rng)
-            is_repeat = np.diff(np.sort(x, axis=0), axis=0) == 0
-            yield bool((is_repeat.any(axis=0) & ~is_repeat.all(axis=0)).any())
+            x = self.step(x, record, k, rng)
+            yield k, x
 
     def check_record(self, observed: Observations) -> None:
-        if observed.noise is not None or observed.has_partial_rows:
-            raise InputError(
-                f"{self.law_name} cannot take a row with its own noise, or one that lacks a sensor"
-            )
+        if observed.noise is not None:
+            raise InputError(f"{self.law_name} cannot take a row with its own noise")
         form = self.observation
-        if form is None or form.holds(observed.increments):
+        if form is None or observed.values is not None or form.holds(observed.increments):
             return
         for k, y in enumerate(observed.increments, 1):
             if not form.holds(y):
@@ -178,31 +291,56 @@ class FourFunctions(Problem):
                     f"is {', '.join(f'{value:g}' for value in y)}"
                 )
 
-    def _states(self, x: Floats) -> np.ndarray:
+    def _states(self, x: Floats) -> Any:
         """Return a copy for a function to use, or to change."""
         return self.state.from_rows(x if len(x) > 1 else x[[0, 0]])
 
-    def _call(self, name: str, k: int | None, *arguments: Any) -> Any:
+    def _call(self, name: str, k: int | None, *arguments: Any, **keywords: Any) -> Any:
         subject = name if k is None else f"at step {k}, {name}"
         try:
-            return self._functions[name](*arguments)
+            return self._functions[name](*arguments, **keywords)
         except InputError as error:
             raise InputError(f"{subject}: {error}") from error
         except (Exception, SystemExit) as error:
             raise InputError(f"{subject} raised {error!r}") from from_users_call(error)
 
 
+class _UsersFunctions(ModelFunctions):
+    """A plain function's `model`, whose observations are whatever the user's functions have."""
+
+    _problem: FourFunctions
+
+    def log_density(self, y: Any, x: Any, k: int) -> Floats:
+        states = self._rows(x, k, "log_density")
+        record = self._record
+        is_missing = record.missing[k - 1]
+        if record.values is None:
+            y = self._problem.in_form(self._numbers(y))
+            is_missing = np.isnan(y).all()
+        if is_missing:
+            return np.zeros(len(states))
+        return self._problem.log_density(y, states, round(record.time_of(k)))
+
+    def observe(self, x: Any, k: int, rng: np.random.Generator) -> Any:
+        states = self._rows(x, k, "observe")
+        time = round(self._record.time_of(k))
+        if len(states) == 1:
+            return self._problem.together([self._problem.observe_one(states, time, rng)])
+        return self._problem.observe(states, time, 1.0, rng)
+
+
 class _Steps(Motion):
     """Moves a cloud at whole times, and leaves it where it is between them."""
 
-    def __init__(self, problem: FourFunctions) -> None:
+    def __init__(self, problem: FourFunctions, observed: Observations) -> None:
         self._problem = problem
+        self._observed = observed
         self.now = 0.0
 
     def advance(self, points: Floats, time: float, rng: np.random.Generator) -> None:
         if len(points):
             for k in range(count_steps(self.now, 1), count_steps(time, 1)):
-                points[:] = self._problem.transition(points, k + 1, rng)
+                points[:] = self._problem.step(points, self._observed, k + 1, rng)
         self.now = time
 
 
@@ -212,24 +350,75 @@ class _StepByStep:
     def __init__(self, problem: FourFunctions, seed: PathSeed) -> None:
         self._problem = problem
         self._seed = seed
+        self._observing = np.random.default_rng(seed.keys)
+        self._drawn: list[Any] = []
 
     @cached_property
     def _states(self) -> Floats:
+        """X at each step from 0. Under feedback the observations are drawn along the way."""
+        problem = self._problem
         rng = np.random.default_rng(self._seed.keys[-1])
         path = [self._seed.start]
         for k in range(1, round(self._seed.horizon) + 1):
-            path.append(self._problem.transition(path[-1], k, rng))
+            past = self._observed(path[1:]) if problem.has_feedback else []
+            path.append(problem.transition(path[-1], k, rng, problem.together(past)))
         return np.vstack(path)
 
-    def signal(self, epsilon: float) -> Floats:
-        return self._states.copy()
+    def _observed(self, states: Sequence[Floats]) -> list[Any]:
+        """Return the observations of the states from step 1 on. Each is drawn only once."""
+        for k in range(len(self._drawn), len(states)):
+            self._drawn.append(self._problem.observe_one(states[k], k + 1, self._observing))
+        return self._drawn
 
-    def observations(self, epsilon: float, signal: Floats | None) -> Floats:
+    def signal(self, epsilon: float) -> Floats:
+        return self._problem.statistic(self._states).copy()
+
+    def observations(self, epsilon: float, signal: Floats | None) -> Observations:
         problem = self._problem
         if signal is None:
             raise InputError(f"{problem.law_name} has no reference measure: use the physical one")
-        rng = np.random.default_rng(self._seed.keys)
-        return np.vstack([problem.observe(x[None], k, 1.0, rng) for k, x in enumerate(signal, 1)])
+        return problem.record_of_draws(self._observed(list(self._states[1:, None])))
+
+
+def _takes_past(transition: Callable[..., Any]) -> bool:
+    with suppress(TypeError, ValueError):  # a compiled function need not have a signature
+        return "past" in inspect.signature(transition).parameters
+    return False
+
+
+def _each(drawn: Any, n: int, k: int) -> Any:
+    """Return what `observe` gave at step k as n observations. A dict has an entry for each state
+    in every part."""
+    if isinstance(drawn, Mapping):
+        parts = {name: _each(part, n, k) for name, part in drawn.items()}
+        return [{name: part[i] for name, part in parts.items()} for i in range(n)]
+    if not isinstance(drawn, list | tuple):
+        drawn = np.asarray(drawn)
+    shape = drawn.shape if isinstance(drawn, np.ndarray) else (len(drawn),)
+    if shape[:1] != (n,):
+        raise InputError(
+            f"at step {k}, observe returned the shape {shape} for {n} states, and should return "
+            "an observation of each, as the rows of an array or in a list"
+        )
+    return drawn
+
+
+def _differ(first: Any, second: Any) -> bool:
+    """Whether two draws of any kind differ in their numbers, where NaN equals NaN."""
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        return _differ(list(first.values()), list(second.values()))
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
+        return len(first) != len(second) or any(map(_differ, first, second))
+    one, other = as_numbers(first), as_numbers(second)
+    if one is None or other is None:
+        return False
+    return not np.array_equal(one, other, equal_nan=True)
+
+
+def _repeats(values: Floats) -> bool:
+    """Whether some column has several values, and one of them twice."""
+    is_repeat = np.diff(np.sort(values, axis=0), axis=0) == 0
+    return bool((is_repeat.any(axis=0) & ~is_repeat.all(axis=0)).any())
 
 
 def _several(n: int) -> int:

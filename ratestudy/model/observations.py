@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -83,6 +83,7 @@ class Observations:
     has_partial_rows: bool  # whether some row lacks only some of its sensors
     times: Floats | None  # None if they are ε, 2ε, and so on
     fills_horizon: bool  # False if it was given its times, and so may end before the horizon
+    values: Any  # in place of `increments`, observations that only the user's functions can read
 
     def __init__(
         self,
@@ -116,6 +117,7 @@ class Observations:
             has_partial_rows=bool((absent.any(axis=1) != whole_rows).any()),
             times=_uneven_times(times, len(values), epsilon),
             fills_horizon=times is None,
+            values=None,
         )
 
     @classmethod
@@ -143,6 +145,8 @@ class Observations:
         steps = min(count_steps(time, self.epsilon), self.steps)
         if self.times is not None:
             steps = int(self.times.searchsorted(time, "right"))
+        if self.values is not None and self.fills_horizon:
+            return observations_of_any(self.values[:steps], self.missing[:steps])
         times = None if self.fills_horizon else [time for time, _ in self.readouts[:steps]]
         noise = None if self.noise is None else self.noise[:steps]
         values, absent = self.increments[:steps], self.absent[:steps]
@@ -178,6 +182,13 @@ class Observations:
     def readouts(self) -> list[Readout]:
         """The instant just after each observation."""
         return [Readout(self.time_of(seen), seen) for seen in range(1, self.steps + 1)]
+
+
+def observations_of_any(values: Any, missing: Mask | None = None) -> Observations:
+    """Return a record with one observation of any kind at each step, from an array or a list."""
+    observed = Observations(1.0, np.zeros(len(values)), missing)
+    vars(observed).update(values=values, increments=np.full((len(values), 1), np.nan))
+    return observed
 
 
 def _absent(missing: ArrayLike | None, shape: tuple[int, ...]) -> Mask:

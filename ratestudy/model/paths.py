@@ -61,7 +61,7 @@ class SamplePath:
         self._trajectory = problem.trajectory(seed)
 
     def signal(self, epsilon: float) -> Floats:
-        """X at 0, ε, 2ε, ..., of shape (steps + 1, d1)."""
+        """X, or its `statistic`, at 0, ε, 2ε, ..., of shape (steps + 1, d1)."""
         self._model.check_spacing(epsilon)
         with self._seeded(_OF_SIGNAL):
             return self._trajectory.signal(epsilon)
@@ -73,11 +73,16 @@ class SamplePath:
         is_seen = measure == PHYSICAL and count_steps(self._model.horizon, epsilon) > 0
         signal = self.signal(epsilon)[1:] if is_seen else None
         with self._seeded(_OF_OBSERVATIONS):
-            return Observations(epsilon, self._trajectory.observations(epsilon, signal))
+            return self._trajectory.observations(epsilon, signal)
 
     def _seeded(self, purpose: int) -> AbstractContextManager[None]:
         """Make a path depend on its keys alone, even if the user's samplers ignore `rng`."""
         return globals_for(self._model.problem, np.random.default_rng([purpose, *self._keys]))
+
+
+def observations_to_feed_back(model: ModelCore) -> Observations:
+    """Return a fixed draw of the observations, for moving a signal that depends on them."""
+    return SamplePath(model, [1.0], np.random.default_rng(0)).observe(1.0)
 
 
 class DataSet(NamedTuple):

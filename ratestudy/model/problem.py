@@ -4,19 +4,20 @@ Whatever a model is made of, it becomes one `Problem`. Binding observations to t
 `Record`, which settles how each row is weighed, and what turns a filter's mass into the likelihood.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.model.forms import Form
+from ratestudy.model.forms import Fields, Form, count_of
 from ratestudy.model.observations import Observations
 
 if TYPE_CHECKING:
@@ -48,7 +49,7 @@ class Density(NamedTuple):
 
     names: str  # of the two, for a message
     log_density: Callable[..., Floats]  # takes y, the states and the time
-    observe: Callable[..., Floats]  # takes the states, the time and a generator
+    observe: Callable[..., Any]  # takes the states, the time and a generator
 
 
 class PathSeed(NamedTuple):
@@ -65,9 +66,9 @@ class Trajectory(Protocol):
     """One draw of a problem's signal and noise."""
 
     def signal(self, epsilon: float) -> Floats:
-        """Return X at 0, ε, 2ε, and so on."""
+        """Return X, or its statistic, at 0, ε, 2ε, and so on."""
 
-    def observations(self, epsilon: float, signal: Floats | None) -> Floats:
+    def observations(self, epsilon: float, signal: Floats | None) -> Observations:
         """Return the observations at ε, 2ε, ... of these states, or pure noise for None."""
 
 
@@ -79,8 +80,9 @@ class Problem(ABC):
     the density as that, and the weight is the paper's 1 + ρ.
     """
 
-    state: Form
-    observation: Form | None  # None if only a record can say
+    state: Form | Fields
+    estimand: Form  # of the statistic, whose mean a filter estimates
+    observation: Form | None  # None if only a record can say, or if observations have no one form
     reported: int  # how many of the first coordinates a filter must report
     law_name: str  # of the observations' law, for a message
     angles: Sequence[int] = ()  # the coordinates that are angles, in radians
@@ -89,6 +91,7 @@ class Problem(ABC):
     heavy_tailed = False  # if so it has no variance, and its filter is described by quantiles
     has_users_code = True
     has_pure_noise = False
+    has_feedback = False  # whether a move depends on the observations before it
     own_density = ""  # what a message calls the user's log-density. Only that can be -inf
     densities: Sequence[Density] = ()  # those of the user's that have a sampler
 
@@ -104,7 +107,12 @@ class Problem(ABC):
 
     @property
     def d1(self) -> int:
-        return self.state.size
+        """The dimension of the statistic, in which errors are measured."""
+        return self.estimand.size
+
+    def statistic(self, x: Floats) -> Floats:
+        """Return what is estimated, with a row for each state. By default it is `x` itself."""
+        return x
 
     @abstractmethod
     def initial(self, n: int, rng: np.random.Generator) -> Floats:
@@ -123,7 +131,7 @@ class Problem(ABC):
         """Return each state's log-weight for the row at index `step`, which is not missing."""
 
     @abstractmethod
-    def observe(self, x: Floats, time: float, epsilon: float, rng: np.random.Generator) -> Floats:
+    def observe(self, x: Floats, time: float, epsilon: float, rng: np.random.Generator) -> Any:
         """Return a draw of the observation at `time` for each state."""
 
     @abstractmethod
@@ -131,16 +139,25 @@ class Problem(ABC):
 
     @abstractmethod
     def has_ties(self, time: float) -> bool:
-        """Whether independent draws of the state at `time` can be equal."""
+        """Whether independent draws of the statistic at `time` can be equal."""
 
     @abstractmethod
     def check_record(self, observed: Observations) -> None:
         """Raises InputError for a record that it cannot have made, or cannot weigh."""
 
-    def has_repeated_floats(self, steps: int) -> bool:
-        """Whether a state that is held in floats may be discrete: whether, at any of the first
-        steps, a coordinate of independent draws takes several values, and some of them twice."""
+    def has_repeated_floats(self, record: "Record") -> bool:
+        """Whether a statistic that is held in floats may be discrete: whether, at any step, a
+        coordinate of independent draws takes several values, and some of them twice."""
         return False
+
+    def draws_empty_rows(self, record: "Record") -> bool:
+        """Whether `observe` can give a row of NaN. Such a row then has a density, like any other,
+        and is not missing."""
+        return False
+
+    def functions_on(self, record: "Record") -> "ModelFunctions":
+        """Return what a plain function gets as its `model`."""
+        return ModelFunctions(record)
 
     def log_divisors(self, record: "Record") -> Floats:
         """Return the logarithm of each row's divisor, or 0 where the row is missing."""
@@ -176,6 +193,8 @@ class Record(Observations):
         problem.check_record(observed)
         given = {field.name: getattr(observed, field.name) for field in fields(Observations)}
         vars(self).update(given, problem=problem, centred=centred)
+        if self.missing.any() and problem.draws_empty_rows(self):
+            vars(self).update(values=self.as_given(), missing=np.zeros(self.steps, dtype=bool))
 
     def within(self, rounding: float) -> "Record":
         """Return it in a form that rounds a log-likelihood by no more than `rounding`."""
@@ -219,14 +238,27 @@ class Record(Observations):
         """Added to a filter's log-mass after k rows, entry k gives its log-ratio to pure noise."""
         return self.log_offsets - self.log_noise
 
-    def as_array(self) -> np.ndarray:
-        """Return a read-only copy as the user's functions have it, with NaN where it is missing."""
-        form = self.problem.observation or Form.of_size(self.increments.shape[1])
-        if self.absent.any():
-            form = form._replace(dtype="float64")
-        values = form.from_rows(np.where(self.absent, np.nan, self.increments))
-        values.flags.writeable = False
+    def as_given(self) -> Any:
+        """Return a copy as the user's functions have it: a read-only array with a row for each
+        step and NaN for a missing value, or a list if the observations fill no array."""
+        values = copy.deepcopy(self.values)
+        if values is None:
+            form = self.problem.observation or Form.of_size(self.increments.shape[1])
+            if self.absent.any():
+                form = form._replace(dtype="float64")
+            values = form.from_rows(np.where(self.absent, np.nan, self.increments))
+        if isinstance(values, np.ndarray):
+            values.flags.writeable = False
         return values
+
+    def before(self, time: float) -> Any:
+        """Return the observations that are made before `time`, as `as_given` has them."""
+        times, values = self._by_time
+        return values[: bisect_left(times, time)]
+
+    @cached_property
+    def _by_time(self) -> tuple[list[float], Any]:
+        return [readout.time for readout in self.readouts], self.as_given()
 
 
 @lru_cache(maxsize=2)
@@ -255,33 +287,40 @@ class ModelFunctions:
         self._problem = record.problem
         self._as_record = lru_cache(_REMEMBERED)(self._one_row)
 
-    def initial(self, n: int, rng: np.random.Generator) -> Floats:
+    def initial(self, n: int, rng: np.random.Generator) -> Any:
         """Return n draws of X_0."""
         return self._problem.state.from_rows(self._problem.initial(n, rng))
 
-    def transition(self, x: ArrayLike, k: int, rng: np.random.Generator) -> Floats:
-        """Return a draw of X_k for each X_{k-1} in `x`."""
+    def transition(self, x: Any, k: int, rng: np.random.Generator) -> Any:
+        """Return a draw of X_k for each X_{k-1} in `x`. Any `past` is supplied from the record."""
         moved = self._problem.move(self._rows(x, k, "transition"), self._record, k, rng)
         return self._problem.state.from_rows(moved)
 
-    def log_density(self, y: ArrayLike, x: ArrayLike, k: int) -> Floats:
+    def log_density(self, y: Any, x: Any, k: int) -> Floats:
         """Return the log-density of Y_k = y at each state. A NaN in `y` is a missing value."""
         states = self._rows(x, k, "log_density")
-        row = self._as_record(tuple(np.ravel(y).astype(float).tolist()), k)
+        row = self._as_record(tuple(self._numbers(y).tolist()), k)
         return row.log_weight(states, 0) + row.log_offsets[1]
 
-    def observe(self, x: ArrayLike, k: int, rng: np.random.Generator) -> Floats:
+    def observe(self, x: Any, k: int, rng: np.random.Generator) -> Any:
         """Return a draw of Y_k for each X_k in `x`, with each sensor's usual noise."""
         states = self._rows(x, k, "observe")
         drawn = self._problem.observe(states, self._record.time_of(k), self._record.epsilon, rng)
         assert self._problem.observation is not None
         return self._problem.observation.from_rows(drawn)
 
-    def _rows(self, x: ArrayLike, k: int, caller: str) -> Floats:
+    def statistic(self, x: Any) -> np.ndarray:
+        """Return what the filter estimates the mean of, for each state in `x`."""
+        values = self._problem.statistic(self._rows(x, 1, "statistic"))
+        return self._problem.estimand.from_rows(values)
+
+    def _rows(self, x: Any, k: int, caller: str) -> Floats:
         """Return a copy of the states with a row for each, after checking them and the step."""
         if not 1 <= k <= self.horizon:
             raise InputError(f"model.{caller} takes a step k from 1 to {self.horizon}, not {k}")
         form = self._problem.state
+        if isinstance(form, Fields):
+            return form.to_rows(x, count_of(x), f"in its call of model.{caller}, the filter")
         states = np.array(x, dtype=float, order="C")
         if not states.ndim or states.shape[1:] not in (form.shape, (form.size,)):
             raise InputError(
@@ -291,13 +330,18 @@ class ModelFunctions:
             raise InputError(f"model.{caller} takes states that are whole numbers")
         return states.reshape(len(states), -1)
 
+    def _numbers(self, y: Any) -> Floats:
+        """Return one observation as a row of the record, after checking its size."""
+        row = np.ravel(y).astype(float)
+        if len(row) != (columns := self._record.increments.shape[1]):
+            raise InputError(
+                f"model.log_density takes one observation, of {columns} number(s), not {len(row)}"
+            )
+        return row
+
     def _one_row(self, y: tuple[float, ...], k: int) -> Record:
         """Return a record that has only `y`, at the time of step k and with its noise."""
         record = self._record
-        if len(y) != (columns := record.increments.shape[1]):
-            raise InputError(
-                f"model.log_density takes one observation, of {columns} number(s), not {len(y)}"
-            )
         noise = None if record.noise is None else record.noise[[k - 1]]
         times = [record.time_of(k)]
         row = Observations(record.epsilon, [y], np.isnan([y]), times=times, noise=noise)

@@ -99,7 +99,7 @@ class FromGlobals:
 
     function: Callable[..., Any]
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         with _SEEDING, globals_put_back():
             seed_globals_from(arguments[-1])
-            return self.function(*arguments)
+            return self.function(*arguments, **keywords)

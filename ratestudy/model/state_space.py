@@ -13,7 +13,7 @@ from ratestudy.model.four_functions import FourFunctions
 from ratestudy.model.observations import MAX_STEPS, Observations
 from ratestudy.model.problem import Motion
 
-FUNCTIONS = ("initial", "transition", "log_density", "observe")
+FUNCTIONS = ("initial", "transition", "log_density", "observe", "statistic")
 _MOST_COORDINATES = 10**6
 
 
@@ -29,16 +29,22 @@ class StateSpaceModel(ModelCore):
         The number of steps.
     initial : callable
         `initial(n, rng)` returns n draws of X_0, of shape (n,) or (n, d1). The other functions get
-        states in that shape and type, which may be whole numbers.
+        states in that shape and type, which may be whole numbers. With `statistic`, they may also
+        be a dict of such arrays, or a record array.
     transition : callable
-        `transition(x, k, rng)` returns a draw of X_k for each X_(k-1) in `x`.
+        `transition(x, k, rng)` returns a draw of X_k for each X_(k-1) in `x`. If it has a parameter
+        `past`, that gets the observations before step k.
     log_density : callable
         `log_density(y, x, k)` returns the log-density of Y_k = y at each state. It may be -inf.
     observe : callable, optional
-        `observe(x, k, rng)` returns a draw of Y_k for each state. Only simulation needs it.
+        `observe(x, k, rng)` returns a draw of Y_k for each state. Only simulation needs it. A draw
+        is anything that `log_density` takes: it may hold NaN, or in a list be of any length.
     angles : sequence of int, optional
         The coordinates, counted from 0, that are angles in radians. Their mean is the circular one,
         their deviation is the RMS of the shortest turn from it, and their errors are wrapped.
+    statistic : callable, optional
+        `statistic(x)` returns what a filter estimates the mean of, in the shape (n,) or (n, d1). By
+        default it is the state. Errors, clouds and `angles` are all of this.
 
     Examples
     --------
@@ -59,6 +65,7 @@ class StateSpaceModel(ModelCore):
     log_density: Callable[..., Any]
     observe: Callable[..., Any] | None = None
     angles: Annotated[tuple[Annotated[int, whole(0, _MOST_COORDINATES)], ...], ScalarAsList] = ()
+    statistic: Callable[..., Any] | None = None
 
     @staticmethod
     def from_particles(model: Any, horizon: int) -> "StateSpaceModel":
@@ -83,7 +90,7 @@ class StateSpaceModel(ModelCore):
 
     @property
     def functions(self) -> dict[str, Callable[..., Any]]:
-        """Those of the four that are given, by name."""
+        """Those that are given, by name."""
         given = {name: getattr(self, name) for name in FUNCTIONS}
         return {name: function for name, function in given.items() if function is not None}
 

@@ -134,7 +134,7 @@ class StructuredProblem(Problem):
         self.sensors = [as_plain_sensor(sensor) for sensor in sensors]
         self._own = own
         self.has_users_code = has_users_code
-        self.state = Form.of_size(signal.d1)
+        self.state = self.estimand = Form.of_size(signal.d1)
         self.observation = Form.of_size(len(sensors))
         self.reported = signal.d1
         self.is_discrete = signal.is_discrete

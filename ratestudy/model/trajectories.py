@@ -10,7 +10,7 @@ from ratestudy import kernels
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
 from ratestudy.model.gaussian import square_root
-from ratestudy.model.observations import count_steps
+from ratestudy.model.observations import Observations, count_steps
 from ratestudy.model.problem import PathSeed
 from ratestudy.model.signal_protocol import Signal, Transitions
 
@@ -84,10 +84,10 @@ class SignalPath:
         wanted = np.arange(len(times)) * np.rint(epsilon / finer) * finer
         return values[np.minimum(np.searchsorted(mesh, wanted), len(mesh) - 1)]
 
-    def observations(self, epsilon: float, signal: Floats | None) -> Floats:
+    def observations(self, epsilon: float, signal: Floats | None) -> Observations:
         noise = self._brownian(self._noise_keys, self._times(epsilon))
         rng = np.random.default_rng(self._seed.keys)
-        return self._draw(signal, epsilon, np.diff(noise, axis=0), rng)
+        return Observations(epsilon, self._draw(signal, epsilon, np.diff(noise, axis=0), rng))
 
     def _times(self, epsilon: float) -> Floats:
         return np.arange(count_steps(self._seed.horizon, epsilon) + 1) * float(epsilon)

@@ -45,7 +45,10 @@ class Simulated(NamedTuple):
 
 
 def record_of(model: ModelCore, path: SamplePath, epsilon: float, increments: bool) -> Simulated:
-    observed = np.vstack([np.zeros(model.d2), path.observe(epsilon).increments])
+    drawn = model.problem.bind(path.observe(epsilon)).as_given()
+    if not isinstance(drawn, np.ndarray):
+        raise InputError("the model's observations have no one shape, so no table can hold them")
+    observed = np.vstack([np.zeros(model.d2), drawn.reshape(len(drawn), model.d2)])
     times = np.arange(len(observed)) * epsilon
     is_cumulative = model.accumulates and not increments
     letter = "y" if is_cumulative or model.takes_measurements else "dy"
@@ -87,7 +90,8 @@ def _simulated(setup: Setup, epsilon: float, seed: int, increments: bool) -> str
     with np.errstate(all="ignore"):
         path = SamplePath(setup.model, [epsilon], generator(seed, "path", 0))
         record = record_of(setup.model, path, epsilon, increments)
-    if not np.isfinite(record.values).all():
+    # The user's `observe` may draw NaN, and their states have been checked.
+    if setup.model.problem.has_structure and not np.isfinite(record.values).all():
         raise InputError(f"{setup.file}: model: the signal leaves the range of floating point")
     return record.csv
 

@@ -10,6 +10,7 @@ from ratestudy.filters.plain import Estimates, read_estimates
 from ratestudy.measures.trace import Moments, ReadoutPlan, Scale, Target, Trace
 from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import name_of
+from ratestudy.model.forms import described
 from ratestudy.model.paths import DataSet
 from ratestudy.model.problem import Record
 from ratestudy.model.randomness import generator, seeded_globals
@@ -68,13 +69,12 @@ class OwnFilter(NoReference):
         subject = f"the reference {self.name}"
         if record.times is not None or record.noise is not None:
             raise InputError(f"{subject} cannot be told this record's own times or noise")
-        observations = record.as_array()
+        observations = record.as_given()
         try:
             returned = self._function(observations)
         except (Exception, SystemExit) as error:
             raise InputError(
-                f"{subject} raised {error!r}. It was given only read-only observations of shape "
-                f"{observations.shape}"
+                f"{subject} raised {error!r}. It was given only {described(observations)}"
             ) from from_users_call(error)
         try:
             found = read_estimates(
@@ -97,7 +97,7 @@ def _spacings_by_pilot(model: ModelCore, data: DataSet, plan: ReadoutPlan) -> Fl
 
     The user's own reference gives no cloud to read them from, so two small runs stand in for it.
     """
-    if not model.problem.has_repeated_floats(round(model.horizon)):
+    if not model.problem.has_repeated_floats(data.record):
         return 0.0
     coordinates = "spacings", data.measure, data.path
     rng_of = partial(generator, data.seed, *coordinates)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ratestudy.check.rule import (
     CONTRADICTED,
@@ -15,7 +15,6 @@ from ratestudy.stats.typical import typical_error
 
 # A check that passes shows nothing, and a small install has neither pandas nor Matplotlib.
 if TYPE_CHECKING:
-    import numpy as np
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -76,7 +75,7 @@ class Check:
 
         return on_check_reference(self._look)
 
-    def data_set(self, number: int) -> "np.ndarray":
+    def data_set(self, number: int) -> Any:
         """Return the observations of a data set that a message names, as the filter got them.
 
         Parameters
@@ -85,11 +84,11 @@ class Check:
 
         Returns
         -------
-        numpy.ndarray
+        numpy.ndarray, or a list if they fill no array
         """
         if number not in range(self.paths):
             raise InputError(f"the data sets go from 0 to {self.paths - 1}, and not to {number!r}")
-        return self._look.runs.data_set(int(number)).record.as_array()
+        return self._look.runs.data_set(int(number)).record.as_given()
 
     @cached_property
     def table(self) -> "pd.DataFrame":

@@ -68,11 +68,9 @@ def _of_functions(model: StateSpaceModel) -> dict[str, str]:
     stored = stored_form(model)
     source = stored["name"].removeprefix("python:") or "a StateSpaceModel"
     given = "".join(f", with {key} = {value}" for key, value in stored["parameters"].items())
-    whole = " Its values are whole numbers." if model.problem.state.is_whole else ""
-    numbers = "one number" if model.d2 == 1 else f"{model.d2} numbers"
     return {
-        "Signal": f"{_motion(model)} It follows the functions of {source}{given}.{whole}",
-        "Observations": f"Each step has {numbers}, drawn or weighed by those functions.",
+        "Signal": f"{_motion(model)} It follows the functions of {source}{given}.",
+        "Observations": "Each step has one, which is drawn or weighed by those functions.",
     }
 
 

@@ -44,7 +44,7 @@ class StoredModel(StateSpaceModel):
 
     name: str
     parameters: dict[str, Any]
-    state: Form
+    state: Form  # or that of its statistic
     observation: Form
     gaps: tuple[float, ...] = ()  # format 4 has these spacings, where later rows have `discrete`
 
@@ -125,7 +125,7 @@ def stored_form(model: StateSpaceModel) -> dict[str, Any]:
         "name": name,
         "parameters": as_json(getattr(model, "parameters", {})),
         _HORIZON: int(model.horizon),
-        "state": as_json(model.problem.state),
+        "state": as_json(model.problem.estimand),
         "observation": as_json(model.problem.observation or Form.of_size(model.d2)),
         "angles": model.problem.angles,
     }
