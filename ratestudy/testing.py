@@ -71,7 +71,7 @@ def check_filter(
     method : function, or anything else that `sweep.methods` takes
         A function is called as `f(observations, particles, rng)`, and with `model` too if it has
         such a parameter. It returns its means, its log-likelihood, that pair, or a mapping with
-        any of `mean`, `std` and `log_likelihood`.
+        any of `mean`, `std` or `cov`, `smoothed_mean`, `smoothed_std` and `log_likelihood`.
     model : Model, StateSpaceModel, Study, a template's name, or the path of a study file
         If the study has a `record`, all `paths` × `replicates` runs are on that.
     particles : sequence of int, default (256, 1024, 4096)
@@ -91,7 +91,7 @@ def check_filter(
         "auto" takes the exact filter of a Model, and "particles" for a StateSpaceModel: runs of a
         bootstrap filter with 4 times the largest n, or 16 times if the filter is too accurate for
         that. A function is your own exact filter. It takes the observations, and returns a mapping
-        with `mean` and `std`, or `log_likelihood`, or all.
+        as a filter does, in which a mean comes with its deviation.
     epsilon : float, optional
         For a model in continuous time, the time between observations. By default it is the largest
         in the model's study, or else a sixteenth of the horizon.

@@ -24,7 +24,14 @@ from ratestudy.check.evidence import (
     output_of,
 )
 from ratestudy.check.rule import Decision, decide
-from ratestudy.measures.trace import LOG_LIKELIHOOD, MEAN, OVER_TIME, SHAPE, correlated_pairs
+from ratestudy.measures.trace import (
+    CORRELATION,
+    LOG_LIKELIHOOD,
+    MEAN,
+    OVER_TIME,
+    SHAPE,
+    correlated_pairs,
+)
 from ratestudy.model.paths import REFERENCE
 from ratestudy.stats.bias import SignedErrors, bias_floor
 from ratestudy.stats.convergence import CONVICTS, FALLING, ROOT_N
@@ -118,7 +125,7 @@ def outputs_of(sample: Sample, *epsilons: float) -> dict[str, Output]:
         if sees_more or (name == MEAN and not sample.is_followed) or not outputs:
             slowest = FALLING if metric.is_own else ROOT_N
             outputs[name] = Output(logs(name), None, slowest, guard=leading)
-    for name in outputs if sample.is_sampled else ():
+    for name in list(filter(sample.is_sampled_in, outputs)):
         resolved = min(int(sample.resolved(name)[cells].sum()) for cells in rungs)
         outputs[name] = replace(outputs[name], resolved=resolved)
     return outputs
@@ -130,7 +137,8 @@ def _signed(sample: Sample, output: str, column: str, cells: Mask) -> Signed:
     if output in OVER_TIME:
         d1 = sample.study.model.d1
         times = len(sample.times(cells))
-        coordinates = len(correlated_pairs(d1)[0]) if output == "correlation" else d1
+        pairs, _ = correlated_pairs(d1, has_cov=sample.facts.is_function)
+        coordinates = len(pairs) if output == CORRELATION else d1
     runs = sample.columns["runs"][:, cells]
 
     def summed(name: str) -> Floats:

@@ -16,6 +16,7 @@ from scipy import sparse
 from ratestudy.arrays import Floats, Integers, Mask
 from ratestudy.check.evidence import EXTINCT_ERROR, LEAST_LIKELIHOOD_RATIO, log_errors_of
 from ratestudy.measures.standard import wave_frequencies
+from ratestudy.measures.trace import FILTERED, SMOOTHED, SMOOTHED_MEAN
 from ratestudy.stats.bootstrap import RESAMPLES
 from ratestudy.stats.typical import log_errors_by_place
 from ratestudy.storage.ledger import Ledger
@@ -92,7 +93,7 @@ def analysis_bytes(study: Study) -> float:
     grid = sum(study.error.time_points for m in study.error.declared if m.maximised_over_means)
     waves = 8 * (study.model.d1 + len(wave_frequencies(study.model.d1)))
     times = len(study.followed_readouts(min(sweep.epsilon))) if study.follows_time else 0
-    over_time = times * (2 + 2 * len(OVER_TIME_COLUMNS) * study.model.d1)
+    over_time = times * (2 + 2 * len(FILTERED) * study.model.d1)
     slots = series * (_USUAL_SLOTS + waves + lags + grid + over_time) + _WORKING_SLOTS
     for_medians = 8 * sweep.runs * (len(study.error.metrics) + 6)
     for_means = sweep.paths * (8 * len(sweep.cells) * slots + RESAMPLES)
@@ -313,7 +314,12 @@ def _over_time(table: Any, dimension: int) -> Iterator[tuple[str, Floats]]:
     yield "followed", is_read[:, :1]
     yield "time_count", is_read.sum(axis=1, keepdims=True)
     yield "discrete", np.nan_to_num(_column(table, "discrete"))
-    for name in list(OVER_TIME_COLUMNS.values())[: 2 + (dimension > 1)]:
+    outputs = [*FILTERED[: 2 + (dimension > 1)]]
+    if OVER_TIME_COLUMNS[SMOOTHED_MEAN] in table.column_names:
+        outputs += SMOOTHED
+    if "smoothed_scatter" in table.column_names:
+        yield "smoothed_scatter", np.nan_to_num(numbers(table, "smoothed_scatter"))
+    for name in map(OVER_TIME_COLUMNS.__getitem__, outputs):
         errors = _column(table, name, np.nan)
         yield f"has {name}", np.where(np.isnan(errors).all(axis=1, keepdims=True), 0.0, 1.0)
         errors[np.isnan(errors) & (numbers(table, "extinct") > 0)] = EXTINCT_ERROR

@@ -10,8 +10,13 @@ import numpy as np
 
 from ratestudy.analysis.means import Stored, log_column, means_of, squares_column
 from ratestudy.arrays import Floats, Integers, Mask
-from ratestudy.check.evidence import RUNS_IN_A_UNIT, SHIFT_ON_WAVES, reference_shares
-from ratestudy.measures.trace import DEVIATION, LOG_LIKELIHOOD, MEAN, Scatter
+from ratestudy.check.evidence import (
+    RUNS_IN_A_UNIT,
+    SHIFT_ON_WAVES,
+    reference_shares,
+    smoother_shares,
+)
+from ratestudy.measures.trace import DEVIATION, LOG_LIKELIHOOD, MEAN, SMOOTHED, Scatter
 from ratestudy.model.randomness import generator
 from ratestudy.reference.particles import is_precise
 from ratestudy.reference.protocol import ReferenceKind
@@ -23,7 +28,7 @@ from ratestudy.stats.bias import (
 )
 from ratestudy.stats.bootstrap import Bootstrap
 from ratestudy.stats.ladder import Ladder
-from ratestudy.stats.typical import known_mean, log_spread
+from ratestudy.stats.typical import known_mean, log_size, log_spread
 from ratestudy.storage.cases import stored_looks
 from ratestudy.storage.ledger import Ledger
 from ratestudy.storage.manifest import Manifest, MethodFacts
@@ -153,9 +158,9 @@ class Sample:
         return values[: units * size].reshape(units, size, *values.shape[1:]).sum(axis=1)
 
     def log_errors(self, name: str) -> Floats:
-        """Return the log error of a metric or of a signed error, by unit and cell."""
-        if name == MEAN and self.is_followed:
-            name = OVER_TIME_COLUMNS[MEAN]
+        """Return the log error of a metric, an output or a signed error, by unit and cell."""
+        if self.is_followed:
+            name = OVER_TIME_COLUMNS.get(name, name)
         return self.by_unit(self.column(log_column(name))) / self.unit_size
 
     def total(self, name: str) -> Integers:
@@ -219,13 +224,11 @@ class Sample:
 
     def gives(self, output: str) -> bool:
         """Whether it has errors over time in one of the outputs of OVER_TIME_COLUMNS."""
-        is_correlation = output == "correlation"
-        has_no_pairs = self.study.model.d1 == 1 or self.has_own_reference
-        if not self.is_followed or (is_correlation and has_no_pairs):
+        if not (self.is_followed and OVER_TIME_COLUMNS[output] in self.columns):
             return False
         # A function may leave an output out, and a discrete state's spread is often not measured.
         may_lack = self.facts.is_function or self.has_own_reference or self.has_discrete_states
-        may_lack |= is_correlation  # of a coordinate that is known exactly
+        may_lack |= output not in (MEAN, DEVIATION)  # as when a coordinate is known exactly
         if may_lack and self.column(f"has {OVER_TIME_COLUMNS[output]}").any(axis=1).mean() < 1 / 2:
             return False
         return output == MEAN or self.has_posterior or self.facts.is_function
@@ -280,6 +283,13 @@ class Sample:
         """Whether its reference is made of particles."""
         return self.study.reference_kind is ReferenceKind.PARTICLES
 
+    def is_sampled_in(self, name: str) -> bool:
+        """Whether an output or a metric is compared with particles. Smoothed moments may be, even
+        where the filter is exact."""
+        if name not in SMOOTHED:
+            return self.is_sampled
+        return "smoothed_scatter" in self.columns and bool(self.columns["smoothed_scatter"].any())
+
     @cached_property
     def has_own_reference(self) -> bool:
         return self.study.reference_kind is ReferenceKind.OWN
@@ -318,6 +328,10 @@ class Sample:
         `name` is that of a metric, or against particles also of an output. Their scatter is known
         in three outputs, and any other error takes the largest share of those that it depends on.
         """
+        if name in SMOOTHED:
+            scatters = np.exp(log_size(self.columns["smoothed_scatter"] ** 2).mean(axis=0))
+            logs = [self.log_errors(output) for output in SMOOTHED]
+            return smoother_shares(scatters, logs)[name]
         if self.is_sampled:
             parts = [name] if name in self._sampled_shares else [MEAN, DEVIATION]
             if name in METRICS and METRICS[name].scales_with_mass:
@@ -333,7 +347,7 @@ class Sample:
     def _sampled_shares(self) -> dict[str, Floats]:
         unknown = np.full((1, len(self.particles)), np.nan)
         logs = {
-            name: self.log_errors(OVER_TIME_COLUMNS[name]) if self.gives(name) else unknown
+            name: self.log_errors(name) if self.gives(name) else unknown
             for name in (MEAN, DEVIATION)
         }
         if not self.is_followed and self.has(Stored.NORMALISED_OWN_WAVES):
@@ -346,7 +360,7 @@ class Sample:
     def resolved(self, name: str) -> Mask:
         """Return the cells that may enter an exponent. At each ε they stop at the first n whose
         error is too near that of a particle reference."""
-        if not self.is_sampled:
+        if not self.is_sampled_in(name):
             return np.ones(len(self.particles), dtype=bool)
         is_limited = self.reference_share(name) > _MOST_SAMPLED
         return np.asarray(~onward(self.epsilon, self.particles)[is_limited].any(axis=0))

@@ -31,7 +31,7 @@ from ratestudy.analysis.series import (
 )
 from ratestudy.check.evidence import with_suspected
 from ratestudy.check.rule import CONTRADICTED
-from ratestudy.measures.trace import LOG_LIKELIHOOD, MEAN, SHAPE
+from ratestudy.measures.trace import LOG_LIKELIHOOD, MEAN, SHAPE, SMOOTHED_MEAN
 from ratestudy.model.paths import PHYSICAL, REFERENCE
 from ratestudy.model.randomness import generator
 from ratestudy.reference.protocol import ReferenceKind
@@ -358,10 +358,11 @@ def _references(sample: Sample) -> Iterator[Row]:
     study = sample.study
     names = FLAG_SEPARATOR.join(sample.references) or study.reference_kind
     row = {"reference": names, "refused": sample.is_refused}
+    if sample.is_sampled or sample.is_sampled_in(SMOOTHED_MEAN):
+        row["particles"], row["runs"] = study.reference_size
     if sample.is_sampled:
-        particles, runs = study.reference_size
         mean, _, likelihood = sample.reference_scatters[sample.last_cell]
-        row |= {"particles": particles, "runs": runs, "error": mean, "likelihood_error": likelihood}
+        row |= {"error": mean, "likelihood_error": likelihood}
     elif study.reference_kind is ReferenceKind.EXACT:
         row["error"] = sample.solver_error
     yield row
@@ -396,7 +397,7 @@ def _answer(sample: Sample, need: Row, by_mean: bool) -> Row:
 
     cells = sample.rung(epsilon)
     outputs = outputs_of(sample, epsilon)
-    metric = MEAN if by_mean and MEAN in outputs else next(iter(sample.metrics))
+    metric = MEAN if by_mean and MEAN in outputs else next(iter(sample.metrics or outputs))
     logs = sample.log_errors(metric)[:, cells]
     leading = next(iter(outputs.values()))
     if MEAN in outputs and metric != MEAN:

@@ -1,20 +1,32 @@
 """The usual causes of a proved fault. Each is named only if a test of its own bears it out."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from enum import Enum
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.check.rule import CONSISTENT, CONTRADICTED, Decision, OutputVerdict
-from ratestudy.check.runs import Design, Look, Runs
+from ratestudy.check.runs import Design, Look, Runs, Trial
 from ratestudy.errors import RatestudyError
-from ratestudy.measures.trace import LOG_LIKELIHOOD, MEAN, ReadoutPlan, Target
+from ratestudy.filters.plain import PlainFilter
+from ratestudy.measures.trace import (
+    DEVIATION,
+    LOG_LIKELIHOOD,
+    MEAN,
+    MEANS,
+    SMOOTHED_DEVIATION,
+    SMOOTHED_MEAN,
+    Moments,
+    ReadoutPlan,
+    Target,
+    Trace,
+)
 from ratestudy.model.core import over_record
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.model.paths import DataSet
@@ -22,7 +34,7 @@ from ratestudy.model.randomness import globals_put_back
 from ratestudy.model.state_space import StateSpaceModel
 from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.stats.convergence import judge
-from ratestudy.stats.outputs import ALL_TIMES, ProvedBias
+from ratestudy.stats.outputs import ALL_TIMES, Output, ProvedBias
 from ratestudy.stats.typical import known_mean, log_size
 
 _FITS = 0.01  # the p-value above which means show no fault against other exact ones
@@ -33,6 +45,7 @@ _ROUNDING = 1e-4  # of a constant, in a filter that has no noise
 _CLOSE = 0.02  # the relative gap within which a constant is recognised
 _OF_THE_WORST = 0.25  # of the largest error, from which a coordinate may be an angle
 _FEWEST_STEPS = 4  # for the start of a record to be told from the rest
+_MOST_LEFT = 1 / 2  # of a bias, once its cause is removed
 
 
 class Kind(Enum):
@@ -71,6 +84,17 @@ class Kind(Enum):
         "The error in its log-likelihood is all there after the first step, and later "
         "steps add little. Look at the first observation's term."
     )
+    SMOOTHED_AS_FILTERED = (
+        "Its means fit the smoothed ones, which have seen all the observations. Return them as "
+        "`smoothed_mean`."
+    )
+    FILTERED_AS_SMOOTHED = (
+        "Its smoothed means fit the filter's, which have seen no later observation. Look at the "
+        "backward pass, or return them as `mean`."
+    )
+    VARIANCE_AS_STD = "Its `std` fits the variances. Return their square roots."
+    VARIANCE_AS_SMOOTHED_STD = "Its `smoothed_std` fits the variances. Return their square roots."
+    STD_AS_COV = "Its `cov` fits the standard deviations. Return them as `std`."
     RIGHT_MEANS = "Its means pass, so look at how the likelihood is added up."
 
 
@@ -86,13 +110,104 @@ class Cause(NamedTuple):
 def causes_of(decision: Decision, look: Look) -> Iterator[Cause]:
     """Yield the causes of a failure that the evidence bears out."""
     verdicts = {name: each.verdict for name, each in decision.outputs.items()}
-    if verdicts.get(MEAN) == CONTRADICTED:
+    slips = [slip for slip in _SLIPS if _is_borne_out(slip, decision, look)]
+    yield from (Cause(slip.kind) for slip in slips)
+    if verdicts.get(MEAN) == CONTRADICTED and not any(slip.output == MEAN for slip in slips):
         of_means = list(_of_means(look, decision.outputs[MEAN]))
         yield from of_means or _of_angles(look, decision.outputs[MEAN])
     if verdicts.get(LOG_LIKELIHOOD) == CONTRADICTED:
         if verdicts.get(MEAN) == CONSISTENT:
             yield Cause(Kind.RIGHT_MEANS)
         yield from _of_likelihood(look)
+
+
+class _Slip(NamedTuple):
+    """A right estimate that a function returns under the wrong name."""
+
+    kind: Kind
+    key: str  # under which it is returned
+    output: str  # that it makes fail
+    mended: Callable[[Trace], Trace]  # gives a run without the slip
+    meant: str  # the output that then passes
+
+
+def _as_smoothed(trace: Trace) -> Trace:
+    return replace(trace, smoothed=trace.moments)
+
+
+def _as_filtered(trace: Trace) -> Trace:
+    return replace(trace, moments=trace.smoothed, smoothed=None)
+
+
+def _with_covariances_to(power: float, field: str, trace: Trace) -> Trace:
+    """Return a run with the covariances of its "moments" or its "smoothed" raised to a power."""
+    means, covariances = getattr(trace, field)
+    changes: dict[str, Any] = {
+        "smoothed": None,
+        field: Moments(means, np.abs(covariances) ** power),
+    }
+    return replace(trace, **changes)
+
+
+_SLIPS = (
+    _Slip(Kind.SMOOTHED_AS_FILTERED, "mean", MEAN, _as_smoothed, SMOOTHED_MEAN),
+    _Slip(Kind.FILTERED_AS_SMOOTHED, "smoothed_mean", SMOOTHED_MEAN, _as_filtered, MEAN),
+    _Slip(
+        Kind.VARIANCE_AS_STD,
+        "std",
+        DEVIATION,
+        partial(_with_covariances_to, 0.5, "moments"),
+        DEVIATION,
+    ),
+    _Slip(
+        Kind.STD_AS_COV, "cov", DEVIATION, partial(_with_covariances_to, 2, "moments"), DEVIATION
+    ),
+    _Slip(
+        Kind.VARIANCE_AS_SMOOTHED_STD,
+        "smoothed_std",
+        SMOOTHED_DEVIATION,
+        partial(_with_covariances_to, 0.5, "smoothed"),
+        SMOOTHED_DEVIATION,
+    ),
+)
+
+
+def _is_borne_out(slip: _Slip, decision: Decision, look: Look) -> bool:
+    trial = look.runs.trial
+    found = decision.outputs.get(slip.output)
+    is_returned = isinstance(trial.runner, PlainFilter) and slip.key in trial.runner.given
+    if not (is_returned and found and found.verdict == CONTRADICTED):
+        return False
+    # A filter and a smoother agree at the last step, so a fault there needs no further runs.
+    if slip.output in MEANS and found.output.biases[-1, -1] > _MOST_LEFT * found.bias:
+        return False
+    return _are_gone(look, replace(trial, amended=slip.mended), {slip.meant: found.bias})
+
+
+def _are_gone(look: Look, trial: Trial, biases: Mapping[str, float]) -> bool:
+    """Whether, in another trial, some outputs show no fault, and clearly less than these biases."""
+    runs = Runs(trial)
+    with suppress(RatestudyError):  # what cannot be tested is not offered
+        for design in (_quick(look.design), look.design):
+            outputs = runs.look(design).outputs
+            if not all(name in outputs and _fits(design, outputs[name]) for name in biases):
+                return False
+            bounds = {name: outputs[name].bias_bounds[-1] for name in biases}
+            if all(bounds[name] < _MOST_LEFT * bias for name, bias in biases.items()):
+                return True
+    return False
+
+
+def _quick(design: Design) -> Design:
+    """Return a design with only the two smallest n, at which a gross fault shows too."""
+    sizes, paths, reference_size = design
+    return Design(sizes[:2], paths, reference_size * sizes[:2][-1] // sizes[-1])
+
+
+def _fits(design: Design, output: Output) -> bool:
+    """Whether an output shows no fault."""
+    (judgement,) = judge(np.array(design.sizes), {MEAN: output}).values()
+    return judgement.chance > _FITS
 
 
 def _data_sets(look: Look) -> list[DataSet]:
@@ -175,16 +290,14 @@ def _of_angles(look: Look, mean: OutputVerdict) -> Iterator[Cause]:
         return
     angles = tuple(sorted({*suspected, *trial.model.angles}))
     runs = Runs(replace(trial, model=trial.model.model_copy(update={"angles": angles})))
-    # A fault of the size of a turn shows at any n, so the quickest will do.
-    sizes, paths, reference_size = look.design
-    design = Design(sizes[:2], paths, reference_size * sizes[:2][-1] // sizes[-1])
+    design = _quick(look.design)
     with suppress(RatestudyError):
         other = runs.look(design).evidence()
         output = other.outputs[MEAN]
         # Wrapping makes any large error smaller, so none may be left.
         is_gone = output.bias_bounds[-1] < min(_UNEXPLAINED * worst, output.typical[-1, ALL_TIMES])
         is_gone &= not any(each.output == MEAN for each in other.suspects)
-        if is_gone and judge(np.array(design.sizes), {MEAN: output})[MEAN].chance > _FITS:
+        if is_gone and _fits(design, output):
             yield Cause(Kind.ANGLES, angles=angles)
 
 
@@ -196,10 +309,7 @@ def _fits_other_means(look: Look, mean: OutputVerdict, gaps: Floats) -> bool:
     signed = output.signed.shifted(gaps)
     logs = log_size(known_mean(signed.mean_squares, axis=2))
     other = replace(output, log_errors=logs, signed=signed)
-    if (
-        np.isnan(logs).all()
-        or judge(np.array(look.design.sizes), {MEAN: other})[MEAN].chance < _FITS
-    ):
+    if np.isnan(logs).all() or not _fits(look.design, other):
         return False
     windows = 1 + fault.times if len(fault.times) else [0]
     left = other.typical[-1, windows] / output.typical[-1, windows]

@@ -14,11 +14,14 @@ from ratestudy.arrays import Floats, Mask
 from ratestudy.measures.trace import (
     CORRELATION,
     DEVIATION,
+    DEVIATIONS,
     KNOWN,
     LOG_LIKELIHOOD,
     MEAN,
     OVER_TIME,
     SHAPE,
+    SMOOTHED,
+    SMOOTHED_MEAN,
 )
 from ratestudy.stats.convergence import FALLING, PRECISE_LIKELIHOOD, PRECISE_POSTERIOR, ROOT_N
 from ratestudy.stats.outputs import Output, Signed
@@ -80,7 +83,7 @@ def output_of(
         return Output(
             log_errors - np.log(unit), signed, slowest, PRECISE_POSTERIOR, accuracy / unit
         )
-    guard = earlier.get(MEAN)
+    guard = earlier.get(SMOOTHED_MEAN if name in SMOOTHED else MEAN)
     return Output(
         log_errors, signed, slowest, PRECISE_POSTERIOR, accuracy, guard, name != CORRELATION
     )
@@ -92,11 +95,19 @@ def reference_shares(scatters: Floats, log_errors: Sequence[Floats]) -> dict[str
     `scatters` has its typical Scatter in a row for each cell, and `log_errors` the filter's errors
     in the same three outputs, by unit and cell. The other outputs take the larger of two shares.
     """
-    pairs = zip(scatters.T, log_errors, strict=True)
-    mean, deviation, likelihood = (own / np.exp(known_mean(logs, axis=0)) for own, logs in pairs)
+    mean, deviation, likelihood = map(_share, scatters.T, log_errors)
     either = np.fmax(mean, deviation)
     shares = {MEAN: mean, DEVIATION: deviation, CORRELATION: either, SHAPE: either}
     return shares | {LOG_LIKELIHOOD: likelihood}
+
+
+def smoother_shares(scatters: Floats, log_errors: Sequence[Floats]) -> dict[str, Floats]:
+    """Do as `reference_shares`, for the two smoothed outputs and their own reference."""
+    return dict(zip(SMOOTHED, map(_share, scatters.T, log_errors), strict=True))
+
+
+def _share(scatter: Floats, log_errors: Floats) -> Floats:
+    return scatter / np.exp(known_mean(log_errors, axis=0))
 
 
 def may_lag(hardest_step: float, particles: int, likelihood_errors: Floats | None) -> bool:
@@ -192,7 +203,7 @@ class Rungs:
 
         More particles find such states more often, so a second look would prove nothing.
         """
-        if name == DEVIATION:
+        if name in DEVIATIONS:
             return 0 < mean < _MOST_FROM_A_STRAY
         if name == KNOWN:  # a particle reference may have missed that state
             return self.is_sampled

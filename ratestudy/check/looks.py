@@ -73,10 +73,10 @@ def _is_too_coarse(look: Look) -> bool:
 
 
 def _refuse_a_coarse_reference(look: Look) -> None:
-    if look.scatter and look.is_refused:
-        from ratestudy.check.words import TOO_COARSE, on_particles
+    if look.is_refused:
+        from ratestudy.check.words import TOO_COARSE, on_reference_of
 
-        found = on_particles(look.reference.runs, look.design.reference_size, look.scatter)
+        found = on_reference_of(look)
         raise ToleranceError(
             f"{found} {TOO_COARSE}. Start from more `particles`, or try an easier model."
         )

@@ -12,7 +12,7 @@ import numpy as np
 from ratestudy.arrays import Floats
 from ratestudy.check.evidence import Case, Evidence, Examined, with_suspected
 from ratestudy.errors import DECLARE_ORDINARY
-from ratestudy.measures.trace import LOG_LIKELIHOOD, MEAN
+from ratestudy.measures.trace import LOG_LIKELIHOOD, MEANS
 from ratestudy.stats.convergence import Judgement, Outcome, judge
 from ratestudy.stats.outputs import ALL_TIMES, Output
 from ratestudy.stats.suspects import Result
@@ -317,7 +317,7 @@ def decide(
     """Judge each output. A method that declares a bias is measured, and not judged.
 
     `level` is the p-value that convicts. A pass must exclude a bias of `slow_tolerance` in an
-    output that converges slowly, and otherwise one of `tolerance` in the mean.
+    output that converges slowly, and otherwise one of `tolerance` in a mean.
     """
     outputs = {
         name: with_suspected(name, output, evidence.suspects, evidence.unit_size)
@@ -327,7 +327,7 @@ def decide(
     for name, judgement in judge(np.array(evidence.sizes) * 1.0, outputs, level).items():
         suspects = _not_cleared(evidence, name)
         judgement = _with_suspects(judgement, outputs[name], suspects, evidence.unit_size)
-        allowed = tolerance if name == MEAN else math.inf
+        allowed = tolerance if name in MEANS else math.inf
         if judgement.outcome is Outcome.CONVERGES_SLOWLY:
             allowed = slow_tolerance
         verdict = _VERDICTS.get(judgement.outcome, INCONCLUSIVE)

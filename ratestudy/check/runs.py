@@ -17,11 +17,13 @@ from ratestudy.errors import RatestudyError, ToleranceError
 from ratestudy.filters.methods import Method, Runner
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.measures.trace import (
+    FILTERED,
     KNOWN,
     LOG_LIKELIHOOD,
     MEAN,
     OVER_TIME,
     SHAPE,
+    SMOOTHED,
     ReadoutPlan,
     Scatter,
     Trace,
@@ -31,7 +33,7 @@ from ratestudy.model.core import ModelCore
 from ratestudy.model.observations import Observations
 from ratestudy.model.paths import PHYSICAL, DataSet, SamplePath
 from ratestudy.model.randomness import generator, globals_put_back, seed_globals
-from ratestudy.reference.particles import Particles, is_precise
+from ratestudy.reference.particles import is_precise
 from ratestudy.reference.protocol import Reference, ReferenceKind, Targets, with_offer
 from ratestudy.stats import bias
 from ratestudy.stats.outputs import Output, Signed
@@ -40,6 +42,7 @@ from ratestudy.stats.typical import FEWEST_PATHS, known_mean, log_spread
 # Of a measured error, that a particle reference's own may be. Its variance is then about half the
 # filter's, and can still be taken off.
 _MOST_SHARE = 0.6
+_NO_SCATTER = Scatter(math.nan, math.nan, math.nan)
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,7 @@ class Trial:
     seed: int
     tolerance: float  # of an exact reference
     reference_of: Callable[[ModelCore, int], Reference]  # takes the particles, if it has any
+    amended: Callable[[Trace], Trace] = lambda trace: trace  # each run, to try out a cause
 
 
 class Design(NamedTuple):
@@ -72,6 +76,8 @@ class Runs:
         self.trial = trial
         self._data_sets: dict[int, DataSet] = {}
         self._targets: Targets | None = None
+        self._reference_size = 0
+        self._is_sampled = False  # whether some output has been compared with particles
         self._cells: dict[tuple[int, int], dict[str, Any]] = {}  # by path and n, with a row a run
         self._looks: dict[tuple[Any, ...], TakenLook] = {}
         self._threads = ThreadpoolController()
@@ -99,9 +105,9 @@ class Runs:
 
     def targets(self, design: Design) -> Targets:
         """Return a look's references. They are kept, unless they are particles and too few."""
-        kept = self._targets and self._targets.reference
-        is_outgrown = isinstance(kept, Particles) and kept.particles != design.reference_size
+        is_outgrown = self._is_sampled and self._reference_size != design.reference_size
         if self._targets is None or is_outgrown:
+            self._reference_size = design.reference_size
             reference = self.trial.reference_of(self.trial.model, design.reference_size)
             self._targets = Targets(reference, self.plan, keeps=True)
         return self._targets
@@ -115,7 +121,7 @@ class Runs:
         rng = generator(trial.seed, "run", *coordinates)
         with np.errstate():  # undoes any np.seterr in the user's code
             (trace,) = trial.runner.traces(trial.model, data.record, n, 1, rng, plan)
-        return trace
+        return trial.amended(trace)
 
     def _make_missing(self, design: Design) -> None:
         targets = self.targets(design)
@@ -148,7 +154,9 @@ class Runs:
             row["alive"] = trace.work["alive"][0] if trace.work else math.nan
             row["discrete"] = target.scale.spacings.any()
             row["reference error"] = target.error
-            row["scatter"] = target.scatter or (math.nan,) * 3
+            row["scatter"] = target.scatter or _NO_SCATTER
+            row["smoothed scatter"] = errors.smoothed_scatter or _NO_SCATTER
+            self._is_sampled |= bool(target.scatter or errors.smoothed_scatter)
             row["log noise"] = data.record.log_noise[-1]
             row["log mass"] = target.log_likelihood - row["log noise"]
             rows.append(row)
@@ -171,7 +179,10 @@ class Runs:
                 pair = [self.trace(self.data_set(0), n, self.plan, "probe", 0) for _ in range(2)]
         except RatestudyError:  # a rare failure shows nothing about `rng`
             return True
-        first, second = ([trace.log_likelihoods, *(trace.moments or ())] for trace in pair)
+        first, second = (
+            [trace.log_likelihoods, *(trace.moments or ()), *(trace.smoothed or ())]
+            for trace in pair
+        )
         return all(map(partial(np.allclose, atol=0, equal_nan=True), first, second))
 
     def forget(self) -> None:
@@ -228,15 +239,23 @@ class Look:
         self.has_likelihood = bool(np.isfinite(self.likelihood_errors).any())
         self.solver_error = 0.0 if self._is_sampled else float(arrays["reference error"].max())
 
-    @cached_property
-    def _scatters(self) -> Floats:
-        """A particle reference's typical Scatter, in a row for each n."""
-        return np.exp(known_mean(np.log(self._arrays["scatter"]), axis=(0, 2)))
+    def _scatters(self, name: str) -> Floats:
+        """Return a particle reference's typical Scatter, in a row for each n."""
+        return np.exp(known_mean(np.log(self._arrays[name]), axis=(0, 2)))
 
     @property
     def scatter(self) -> Scatter | None:
         """That of the reference for the largest n, if it is made of particles."""
-        return Scatter(*self._scatters[-1].tolist()) if self._is_sampled else None
+        return Scatter(*self._scatters("scatter")[-1].tolist()) if self._is_sampled else None
+
+    @cached_property
+    def smoothed_scatter(self) -> Scatter | None:
+        """The same, for the reference of any smoothed moments."""
+        scatter = self._scatters("smoothed scatter")[-1]
+        return None if np.isnan(scatter).all() else Scatter(*scatter.tolist())
+
+    def _has_sampled_reference(self, output: str) -> bool:
+        return self.smoothed_scatter is not None if output in SMOOTHED else self._is_sampled
 
     def _by_unit(self, values: Floats) -> Floats:
         """Make the paths of each independent unit into its runs."""
@@ -288,23 +307,30 @@ class Look:
         for name in filter(self._gives, (*OVER_TIME, SHAPE, LOG_LIKELIHOOD)):
             errors = self._by_unit(self._signed(name))
             logs = evidence.log_errors_of(errors.reshape(*errors.shape[:3], -1)).mean(axis=2)
-            signed = Signed.of(errors, share_noise=self._is_sampled)
+            signed = Signed.of(errors, share_noise=self._has_sampled_reference(name))
             outputs[name] = evidence.output_of(name, logs, signed, outputs, limits)
         if not outputs:  # every coordinate is known exactly
             unknown = np.full(self._by_unit(self.likelihood_errors).shape[:2], math.nan)
             return {MEAN: Output(unknown, None, 0.0)}
-        return self._beside_particles(outputs) if self._is_sampled else outputs
+        return outputs | self._beside_particles(outputs)
 
     def _beside_particles(self, outputs: dict[str, Output]) -> dict[str, Output]:
-        """Take a particle reference's own variance off the errors, up to the first n at which they
-        are too near it."""
+        """Return the outputs whose reference is made of particles, with its own variance taken off
+        their errors, up to the first n at which they are too near it."""
         likelihoods = self._by_unit(self._signed(LOG_LIKELIHOOD))[..., 0, 0]
         spreads = log_spread((likelihoods**2).mean(axis=2), likelihoods.shape[2])
         unknown = np.full_like(spreads, math.nan)
-        logs = [outputs[name].log_errors if name in outputs else unknown for name in OVER_TIME[:2]]
-        shares = evidence.reference_shares(self._scatters, [*logs, spreads])
+
+        def logs(names: Sequence[str]) -> list[Floats]:
+            return [outputs[name].log_errors if name in outputs else unknown for name in names]
+
+        shares = evidence.reference_shares(
+            self._scatters("scatter"), [*logs(FILTERED[:2]), spreads]
+        )
+        shares |= evidence.smoother_shares(self._scatters("smoothed scatter"), logs(SMOOTHED))
         corrected = {}
-        for name, output in outputs.items():
+        for name in filter(self._has_sampled_reference, outputs):
+            output = outputs[name]
             share = np.nan_to_num(shares[name])
             is_resolved = np.logical_and.accumulate(share <= _MOST_SHARE)
             own = output.log_errors + np.log1p(-(np.where(is_resolved, share, 0) ** 2)) / 2
@@ -314,7 +340,8 @@ class Look:
     @property
     def is_refused(self) -> bool:
         """Whether its reference is made of particles, whose runs do not agree."""
-        return self.scatter is not None and not is_precise(self.scatter, self.has_likelihood)
+        scatters = filter(None, (self.scatter, self.smoothed_scatter))
+        return not all(is_precise(scatter, self.has_likelihood) for scatter in scatters)
 
     def _has_steady_bias(self) -> bool:
         arrays = self._arrays

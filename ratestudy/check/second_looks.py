@@ -11,7 +11,8 @@ from ratestudy.arrays import Floats
 from ratestudy.check.evidence import Case
 from ratestudy.errors import RatestudyError
 from ratestudy.filters.methods import Method, Runner
-from ratestudy.measures.trace import ReadoutPlan, Target, errors_of
+from ratestudy.filters.plain import PlainFilter
+from ratestudy.measures.trace import SMOOTHED, ReadoutPlan, Target, errors_of
 from ratestudy.model.core import ModelCore
 from ratestudy.model.paths import DataSet
 from ratestudy.model.randomness import generator, seeded_globals
@@ -45,13 +46,13 @@ class FurtherRuns:
         self._model = model
         self._method = method
         self._runner = runner
-        self._control = Bootstrap(in_numpy)
+        self._in_numpy = in_numpy
         self._data = data
         self._targets = targets
         # The shape is looked at only if there are no moments over time.
         has_clouds = plan.has_clouds and not plan.followed
         self._plan = replace(plan, scheduled=[plan.horizon], reader=None, has_clouds=has_clouds)
-        self._made: dict[tuple[bool, int], list[tuple[dict[str, Floats], bool]]] = {}
+        self._made: dict[tuple[Bootstrap | None, int], list[tuple[dict[str, Floats], bool]]] = {}
         self._has_died_out = False
 
     def decide(self, case: Case, sizes: Sequence[int], more: int) -> SecondLook:
@@ -59,9 +60,10 @@ class FurtherRuns:
 
         A wild run is rare even where the data are hard, so its control has the smallest n.
         """
-        control = self._errors(case, sizes[-1 if case.suspect.is_shared else 0], is_control=True)
+        bootstrap = Bootstrap(self._in_numpy, smooths=case.output in SMOOTHED)
+        control = self._errors(case, sizes[-1 if case.suspect.is_shared else 0], bootstrap)
         try:
-            look = second_look(case.suspect, control, self._errors(case, more, is_control=False))
+            look = second_look(case.suspect, control, self._errors(case, more, None))
         except RatestudyError as error:  # a filter need not take more particles than it was given
             return SecondLook(Result.OPEN, note=str(error))
         # A population that follows the likelihood dies out on some data, though it is right.
@@ -69,28 +71,33 @@ class FurtherRuns:
             return look._replace(result=Result.OPEN)
         return look
 
-    def _errors(self, case: Case, particles: int, is_control: bool) -> Iterator[Floats]:
+    def _errors(self, case: Case, particles: int, control: Bootstrap | None) -> Iterator[Floats]:
         """Yield the errors of one run after another in the case's output, by time and coordinate.
         An extinct run is as far off as the suspect, everywhere."""
-        made = self._made.setdefault((is_control, particles), [])
+        made = self._made.setdefault((control, particles), [])
         for number in count():
             if number == len(made):
-                made.append(self._run(particles, number, is_control))
+                made.append(self._run(particles, number, control))
             errors, is_extinct = made[number]
             found = errors[case.output][0]
             yield np.full_like(found, case.suspect.size) if is_extinct else found
 
-    def _run(self, particles: int, number: int, is_control: bool) -> tuple[dict[str, Floats], bool]:
-        """Return one run's errors by output, and whether it is extinct."""
+    def _run(
+        self, particles: int, number: int, control: Bootstrap | None
+    ) -> tuple[dict[str, Floats], bool]:
+        """Return the errors by output of one run, of the control or else of the suspected filter,
+        and whether it is extinct."""
         data = self._data
-        subject = "control" if is_control else self._method
+        subject = "control" if control else self._method
         coordinates = "second look", *data.coordinates, subject, particles, number
         rng = generator(data.seed, *coordinates)
-        runner = self._control if is_control else self._runner
-        naming = nullcontext() if is_control else self._method.naming_the_run(data.path, particles)
+        runner = control or self._runner
+        naming = nullcontext() if control else self._method.naming_the_run(data.path, particles)
         with seeded_globals(data.seed, *coordinates), naming:
             (trace,) = runner.traces(self._model, data.record, particles, 1, rng, self._plan)
         self._has_died_out |= 0 in trace.work.get("alive", ())
+        # A function is suspected of a wrong correlation only if it has a `cov`.
+        trace = replace(trace, has_cov=isinstance(self._runner, PlainFilter))
         target = self._targets[number % len(self._targets)]
         return errors_of(trace, target, self._plan).signed, bool(trace.extinct[0])
 

@@ -13,14 +13,20 @@ from ratestudy.check.rule import (
     Decision,
     OutputVerdict,
 )
+from ratestudy.check.runs import Look
 from ratestudy.measures.trace import (
     DEVIATION,
+    DEVIATIONS,
     LOG_LIKELIHOOD,
-    MEAN,
+    MEANS,
     OVER_TIME,
     SHAPE,
+    SMOOTHED,
+    SMOOTHED_DEVIATION,
+    SMOOTHED_MEAN,
     Scatter,
 )
+from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.stats.convergence import CLEARS, CONVICTS, FALLING
 from ratestudy.stats.outputs import ProvedBias, Slowness
 from ratestudy.stats.suspects import Result
@@ -31,11 +37,18 @@ _MODELS_CONSTANT = (
     "model may be the one that lacks it"
 )
 _IDENTICAL = "Its runs on the same data are identical: it is deterministic, or ignores `rng`"
-_NOUNS = {DEVIATION: "standard deviation", SHAPE: "posterior's shape"}
+_NOUNS = {
+    DEVIATION: "standard deviation",
+    SHAPE: "posterior's shape",
+    SMOOTHED_MEAN: "smoothed mean",
+    SMOOTHED_DEVIATION: "smoothed standard deviation",
+}
 _MOSTLY = 2 / 3
 _MOST_LISTED = 5  # steps or data sets
 _ERROR_NAMES = {
     "error": "error",  # of a table from elsewhere
+    SMOOTHED_MEAN: "error in the smoothed mean",
+    SMOOTHED_DEVIATION: "error in the smoothed deviation",
     "mse": "error in the mean over all steps",
     "sup-rms": "error at its worst time",
     "rms-sup": "largest error over time",
@@ -143,7 +156,8 @@ def _converging(evidence: Evidence, found: list[OutputVerdict], steps_read: str)
     scope = f", {steps_read}" if steps_read else ""
     scope = scope if evidence.is_over_time else " at the last time"
     if all(each.output.is_exact for each in found):
-        return f"its {judged} cannot be told from the exact filter's{scope}"
+        exact = "smoother" if all(each.name in SMOOTHED for each in found) else "filter"
+        return f"its {judged} cannot be told from the exact {exact}'s{scope}"
     return (
         f"its typical {error_name(found[0].name)} {_pace(found[0], 'falls')}, and no lasting bias "
         f"is found in its {judged}{scope}"
@@ -175,7 +189,8 @@ def _undecided(evidence: Evidence, finding: OutputVerdict, caveat: rule.Caveat) 
         bound = _amount_in(evidence, finding.name, finding.bias_bound)
         return (
             f"no fault is found, but with {_largest(evidence)} particles a bias of {bound} in its "
-            f"mean is not excluded, and the tolerance is {finding.tolerance:g}"
+            f"{output_noun(finding.name)} is not excluded, and the tolerance is "
+            f"{finding.tolerance:g}"
         )
     if caveat is rule.WIDE:
         units = "runs" if evidence.is_one_record else "data sets"
@@ -224,9 +239,9 @@ def size_in(output: str, size: float) -> str:
 
 def _amount_in(evidence: Evidence, output: str, size: float) -> str:
     """Write a size in its output's units."""
-    if output == MEAN or (output == SHAPE and evidence.has_standard_waves):
+    if output in MEANS or (output == SHAPE and evidence.has_standard_waves):
         return f"{figures(size)} posterior standard deviations"
-    return percent(size) if output == DEVIATION else size_in(output, size)
+    return percent(size) if output in DEVIATIONS else size_in(output, size)
 
 
 def _on_fault(evidence: Evidence, finding: OutputVerdict) -> str:
@@ -265,7 +280,7 @@ def _on_bias(evidence: Evidence, finding: OutputVerdict, bias: ProvedBias) -> st
             ["steps"] if bias.is_confined and len(bias.times) < len(evidence.instants(name)) else []
         )
         whole += ["coordinates"] if bias.coordinate is not None else []
-        overall = percent(finding.bias) if name == DEVIATION else size_in(name, finding.bias)
+        overall = percent(finding.bias) if name in DEVIATIONS else size_in(name, finding.bias)
         remarks += [f"{overall} over all {listed(whole)}"] if whole else []
     if bias.paths and not evidence.is_one_record:
         text += f" on {_some('data set', [str(path) for path in bias.paths])}"
@@ -281,7 +296,7 @@ def _subject(output: str, coordinate: int | None) -> str:
 
 
 def _side(output: str, is_above: bool) -> str:
-    return (("small", "large") if output == DEVIATION else ("low", "high"))[is_above]
+    return (("small", "large") if output in DEVIATIONS else ("low", "high"))[is_above]
 
 
 def _way(output: str, share_high: float) -> str:
@@ -369,7 +384,7 @@ def _on_error(evidence: Evidence, examined: Examined) -> str:
     if examined.has_died:
         runs = "all its runs" if suspect.is_shared else "some of its runs"
         return f"{runs} have no weight left{_at_epsilon(evidence, epsilon)}"
-    has_axes = name in (MEAN, DEVIATION) and evidence.dimension > 1
+    has_axes = name in (*MEANS, *DEVIATIONS) and evidence.dimension > 1
     subject = _subject(name, suspect.coordinate if has_axes else None)
     when = _at_epsilon(evidence, epsilon)
     if name in OVER_TIME:
@@ -390,6 +405,26 @@ def error_name(metric: str) -> str:
         return _ERROR_NAMES[metric]
     # "The mean error" would read as an average.
     return f"error in the {metric}" if metric in _PARTS else f"{metric} error"
+
+
+def on_reference_of(look: Look) -> str:
+    """Say which reference a check used, and how accurate it is."""
+    if look.scatter:
+        text = on_particles(look.reference.runs, look.design.reference_size, look.scatter)
+    elif look.reference.kind is ReferenceKind.OWN:
+        text = on_function(look.reference.name)
+    else:
+        text = on_solvers(list(look.runs.solvers), look.solver_error)
+    if not look.smoothed_scatter:
+        return text
+    return (
+        f"{text} {on_ancestors(look.design.reference_size)}, which have an error of about "
+        f"{figures(look.smoothed_scatter.mean)} posterior standard deviations in the mean."
+    )
+
+
+def on_ancestors(particles: int) -> str:
+    return f"Smoothed moments are compared with those of the ancestors of {particles:,} particles"
 
 
 def on_solvers(names: Sequence[str], error: float) -> str:

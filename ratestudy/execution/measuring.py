@@ -102,6 +102,13 @@ class Measurer:
         columns[SIGNED_COLUMNS[LOG_LIKELIHOOD]] = gaps
         if trace.moments is not None and self.study.follows_time:
             columns |= self._of_moments(trace, target)
+        if errors.smoothed_scatter:
+            if self.study.sweep.batch:
+                raise InputError(
+                    "each run of a smoother needs its own run of the particle reference: remove "
+                    "sweep.batch"
+                )
+            columns["smoothed_scatter"] = np.tile(errors.smoothed_scatter, (trace.runs, 1))
         if errors.lost is not None:
             columns |= {"lost": errors.lost} | self._of_clouds(trace, target)
         if errors.relative is not None:

@@ -1,7 +1,8 @@
 """A bootstrap filter in plain NumPy, which is the reference and the control for four functions."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from itertools import repeat
 from typing import TypeVar
 
@@ -15,6 +16,7 @@ from ratestudy.model.problem import Record
 
 Read = TypeVar("Read")
 POPULATION_CAP = 20_000_000
+_KEPT_WHOLE = 16  # readouts, after which a smoother forgets the lines that have died out
 
 
 def effective_sample_size(weights: Floats) -> float:
@@ -39,7 +41,11 @@ def parents_of(offspring: np.ndarray) -> Integers:
 
 
 def bootstrap_clouds(
-    record: Record, particles: int, rng: np.random.Generator, readouts: Sequence[Readout]
+    record: Record,
+    particles: int,
+    rng: np.random.Generator,
+    readouts: Sequence[Readout],
+    note_parents: Callable[[Integers], None] = lambda parents: None,
 ) -> Iterator[AtomicMeasure]:
     """Yield the cloud at each readout. It resamples as `adaptive` does, but only just before it
     moves on, since resampling loses the light particles that show what other values a state has."""
@@ -53,7 +59,9 @@ def bootstrap_clouds(
         nonlocal x, weights, logs, log_scale
         if logs is not None and effective_sample_size(weights) < particles / 2:
             mean = float(weights.sum()) / particles
-            x = x.take(parents_of(systematic_counts(weights / mean, rng.random())), axis=0)
+            parents = parents_of(systematic_counts(weights / mean, rng.random()))
+            note_parents(parents)
+            x = x.take(parents, axis=0)
             weights, logs = equal, None
             log_scale += math.log(mean)
         motion.advance(x, time, rng)
@@ -74,6 +82,37 @@ def bootstrap_clouds(
         if readout.time > motion.now:
             move_to(readout.time)
         yield AtomicMeasure(record.problem.statistic(x), weights, log_scale)
+
+
+def smoothed_clouds(
+    record: Record, particles: int, rng: np.random.Generator, readouts: Sequence[Readout]
+) -> Iterator[AtomicMeasure]:
+    """Yield the law at each readout given all that the last one has seen: the last particles'
+    ancestors, with their descendants' weights. That needs no transition density, but ever fewer
+    ancestors are left towards the start."""
+    positions: list[Floats] = []
+    parents: list[Integers] = []  # of each readout's particles, among those of the one before
+    resamplings: list[Integers] = []
+    for cloud in bootstrap_clouds(record, particles, rng, readouts, resamplings.append):
+        positions.append(cloud.positions.copy())
+        parents.append(reduce(np.take, resamplings, np.arange(particles)))
+        resamplings.clear()
+        if len(positions) % _KEPT_WHOLE == 0:
+            _drop_childless(positions, parents)
+    weights = [cloud.weights]
+    for k in range(len(positions) - 1, 0, -1):
+        weights.append(np.bincount(parents[k], weights[-1], len(positions[k - 1])))
+    for ancestors, shares in zip(positions, reversed(weights), strict=True):
+        yield AtomicMeasure(ancestors[shares > 0], shares[shares > 0], cloud.log_scale)
+
+
+def _drop_childless(positions: list[Floats], parents: list[Integers]) -> None:
+    """Forget the particles that have no descendant at the latest readout."""
+    for k in range(len(positions) - 1, 0, -1):
+        has_child = np.bincount(parents[k], minlength=len(positions[k - 1])) > 0
+        parents[k] = (has_child.cumsum() - 1)[parents[k]]
+        positions[k - 1] = positions[k - 1][has_child]
+        parents[k - 1] = parents[k - 1][has_child]
 
 
 def beyond_floating_point(observation: int) -> RatestudyError:

@@ -25,9 +25,18 @@ _MODEL = "model"
 _USUAL = ("observations", "particles", "rng")
 
 _LARGEST = 1e50  # a result past this has run away, and its powers would overflow
+_ASYMMETRY = 0.01  # of a covariance, as a correlation. Rounding makes far less
+_SINGLE_ROUNDING = float(np.finfo(np.float32).eps)
+_NOUNS = {
+    "mean": "mean",
+    "std": "deviation",
+    "cov": "covariance",
+    "smoothed_mean": "smoothed mean",
+    "smoothed_std": "smoothed deviation",
+}
 _EXPECTED = (
     "its means, its log-likelihood, the pair (means, log_likelihood), or a mapping with any of "
-    "mean, std and log_likelihood"
+    "mean, std, cov, smoothed_mean, smoothed_std and log_likelihood"
 )
 
 
@@ -42,7 +51,7 @@ class PlainFilter:
         """Raises InputError if the function cannot be called so."""
         self._function = function
         self._keywords = dict(keywords)
-        self._given: list[str] = []  # the outputs of its runs so far
+        self.given: list[str] = []  # the outputs of its runs so far
         try:
             signature = inspect.signature(function)
         except ValueError:  # a compiled function need not have one
@@ -111,9 +120,9 @@ class PlainFilter:
             yield found.trace(plan.with_last_moments(), problem.d1)
 
     def _check_outputs(self, given: list[str], problem: Problem) -> None:
-        if self._given and given != self._given:
+        if self.given and given != self.given:
             raise InputError(
-                f"it returned {listed(given)}, and before that {listed(self._given)}: every run "
+                f"it returned {listed(given)}, and before that {listed(self.given)}: every run "
                 "should return the same outputs"
             )
         if problem.heavy_tailed and given != ["log_likelihood"]:
@@ -121,7 +130,7 @@ class PlainFilter:
                 "it returned moments, which the filter of a signal with jumps need not have: "
                 "return the log-likelihood alone"
             )
-        self._given = given
+        self.given = given
 
     def check_suits(self, horizon: Readout, epsilon: float, record: Observations | None) -> None:
         """Raises InputError if the function could not know all that the exact filter does."""
@@ -147,9 +156,12 @@ def _functions_on(record: Record) -> ModelFunctions:
 class Estimates(NamedTuple):
     """What a plain function returned. Each field is None if it gave none."""
 
-    mean: Floats | None  # by step and coordinate
-    std: Floats | None
-    log_likelihood: float | None  # the ordinary one
+    mean: Floats | None = None  # by step and coordinate
+    std: Floats | None = None
+    log_likelihood: float | None = None  # the ordinary one
+    cov: Floats | None = None  # by step, coordinate and coordinate
+    smoothed_mean: Floats | None = None
+    smoothed_std: Floats | None = None
 
     @property
     def given(self) -> list[str]:
@@ -160,25 +172,46 @@ class Estimates(NamedTuple):
         """Whether every weight became 0, after which a filter has no moments."""
         return self.log_likelihood == -math.inf
 
+    @property
+    def smoothed(self) -> "Estimates":
+        """Those given all the observations, in the places of the filter's."""
+        return Estimates(self.smoothed_mean, self.smoothed_std)
+
     def trace(self, plan: ReadoutPlan, dimension: int) -> Trace:
-        """Return them as one run. Only the last likelihood is known, and no correlation."""
+        """Return them as one run. Only the last likelihood is known."""
         log_likelihood = math.nan if self.log_likelihood is None else self.log_likelihood
-        if self.mean is None and self.std is None:
-            return Trace(np.array([[log_likelihood]]))
+        log_likelihoods = np.array([[log_likelihood]])
+        if self.given == ["log_likelihood"]:
+            return Trace(log_likelihoods)
         steps = [readout.seen - 1 for readout in plan.followed]
+
+        def moments_in(found: Estimates) -> Moments:
+            return (Estimates() if self.is_extinct else found).moments(steps, dimension)
+
+        smoothed = moments_in(self.smoothed) if self.smoothed.given else None
+        has_cov = self.cov is not None
+        return Trace(log_likelihoods, moments_in(self), smoothed=smoothed, has_cov=has_cov)
+
+    def moments(self, steps: list[int], dimension: int) -> Moments:
+        """Return the filter's moments at the steps with these indices, as one run. What is not
+        given is NaN, as are any last coordinates that are not reported."""
         moments = Moments.unknown((1, len(steps)), dimension)
-        axes = range(dimension)
-        if self.mean is not None and not self.is_extinct:
-            moments.means[0] = self.mean[steps]
-        if self.std is not None and not self.is_extinct:
-            moments.covariances[0][:, axes, axes] = self.std[steps] ** 2
-        return Trace(np.array([[log_likelihood]]), moments)
+        means, covariances = moments.at(0)
+        if self.mean is not None:
+            means[:, : self.mean.shape[1]] = self.mean[steps]
+        if self.std is not None:
+            axes = range(self.std.shape[1])
+            covariances[:, axes, axes] = self.std[steps] ** 2
+        if self.cov is not None:
+            reported = self.cov.shape[1]
+            covariances[:, :reported, :reported] = self.cov[steps]
+        return moments
 
 
 def read_estimates(returned: Any, steps: int, dimension: int, required: int = 0) -> Estimates:
     """Read a function's result. If its form is wrong, raise InputError with what was expected.
 
-    It may report only the first `required` coordinates, and the others are then NaN.
+    It may report only the first `required` coordinates.
     """
     parts = {name: value for name, value in _named(returned).items() if value is not None}
     for name in parts:
@@ -186,22 +219,17 @@ def read_estimates(returned: Any, steps: int, dimension: int, required: int = 0)
             raise InputError(f"it returned {name!r}: {suggestion(name, Estimates._fields)}")
     if not parts:
         raise InputError(f"it returned {returned!r}, and should return {_EXPECTED}")
+    if "std" in parts and "cov" in parts:
+        raise InputError("it returned both std and cov, and should return only one of them")
     arrays = {name: _as_floats(value, name) for name, value in parts.items()}
+    log_likelihood = _one_number(arrays.pop("log_likelihood", None))
     widths = required or dimension, dimension
-    found = Estimates(
-        mean=_by_step(arrays.get("mean"), "means", steps, widths),
-        std=_by_step(arrays.get("std"), "deviations", steps, widths),
-        log_likelihood=_one_number(arrays.get("log_likelihood")),
-    )
+    by_step = {name: _by_step(values, name, steps, widths) for name, values in arrays.items()}
+    found = Estimates(log_likelihood=log_likelihood, **by_step)
     if not found.is_extinct:
-        _check_values(found)
-    return found._replace(mean=_padded(found.mean, dimension), std=_padded(found.std, dimension))
-
-
-def _padded(values: Floats | None, dimension: int) -> Floats | None:
-    if values is None or values.shape[1] == dimension:
-        return values
-    return np.pad(values, [(0, 0), (0, dimension - values.shape[1])], constant_values=np.nan)
+        for name, values in by_step.items():
+            _check_values(values, name)
+    return found
 
 
 def _named(returned: Any) -> Mapping[Any, Any]:
@@ -249,25 +277,23 @@ def _on_the_host(value: Any) -> Any:
     return value.detach().cpu().numpy() if hasattr(value, "detach") else value
 
 
-def _by_step(
-    values: Floats | None, noun: str, steps: int, widths: tuple[int, int]
-) -> Floats | None:
-    if values is None:
-        return None
+def _by_step(values: Floats, name: str, steps: int, widths: tuple[int, int]) -> Floats:
+    """Return an output with a vector or a matrix for each step, in one of these `widths`."""
+    axes = 2 if name == "cov" else 1
     shape = values.shape
-    rows = (*shape, 1) if len(shape) == 1 else shape
-    if rows in [(steps, width) for width in widths]:
-        return values.reshape(rows)
-    dimension = widths[0]
+    full = shape + (1,) * (1 + axes - len(shape))
+    if shape and full in [(steps, *[width] * axes) for width in widths]:
+        return values.reshape(full)
+    each = (widths[0],) * axes
     hint = ""
-    if rows == (steps + 1, dimension):
+    if full == (steps + 1, *each):
         hint = ". That is one too many: leave out the one for X_0, which is not observed"
-    elif rows == (dimension, steps):
+    elif full == (*each, steps):
         hint = ". Transpose them"
-    expected = (steps,) if dimension == 1 else (steps, dimension)
+    expected = (steps,) if widths[0] == 1 else (steps, *each)
     raise InputError(
-        f"it returned {noun} of shape {shape}, and should return one after each observation, "
-        f"in the shape {expected}{hint}"
+        f"it returned {_NOUNS[name]}s of shape {shape}, and should return one after each "
+        f"observation, in the shape {expected}{hint}"
     )
 
 
@@ -287,14 +313,33 @@ def _one_number(values: Floats | None) -> float | None:
     return value
 
 
-def _check_values(found: Estimates) -> None:
-    for noun, values, least in (("mean", found.mean, -math.inf), ("deviation", found.std, 0.0)):
-        if values is None:
-            continue
-        if not (is_sound := (np.abs(values) < _LARGEST) & (values >= least)).all():
-            step, coordinate = np.argwhere(~is_sound)[0]
-            allowed = "finite and at least 0" if least == 0 else "finite"
-            raise InputError(
-                f"it returned a {noun} of {values[step, coordinate]:g} at step {step + 1}, and "
-                f"each should be {allowed}"
-            )
+def _check_values(values: Floats, name: str) -> None:
+    noun = _NOUNS[name]
+    is_sound = np.abs(values) < _LARGEST
+    allowed = "finite"
+    if name.endswith("std"):
+        is_sound &= values >= 0
+        allowed += " and at least 0"
+    if not is_sound.all():
+        place = tuple(np.argwhere(~is_sound)[0])
+        raise InputError(
+            f"it returned a {noun} of {values[place]:g} at step {place[0] + 1}, and each should be "
+            f"{allowed}"
+        )
+    if name == "cov":
+        _check_covariances(values)
+
+
+def _check_covariances(covariances: Floats) -> None:
+    """Refuse what judging the deviations, and each correlation once, would not see."""
+    variances = np.diagonal(covariances, axis1=1, axis2=2)
+    rounding = _SINGLE_ROUNDING * np.abs(variances).max()
+    scales = np.sqrt(np.abs(variances[:, :, None] * variances[:, None, :]))
+    asymmetry = np.abs(covariances - covariances.swapaxes(1, 2))
+    faults = {
+        "has a negative variance": variances < -rounding,
+        "is not symmetric": asymmetry > _ASYMMETRY * scales + rounding,
+    }
+    for fault, is_faulty in faults.items():
+        if is_faulty.any():
+            raise InputError(f"its covariance at step {np.argwhere(is_faulty)[0, 0] + 1} {fault}")

@@ -1,7 +1,7 @@
 """What any filter or reference gives for a record, and the errors of one against the other."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations, pairwise
@@ -28,7 +28,11 @@ if TYPE_CHECKING:  # a plain function needs neither
     from ratestudy.measures.standard import Standard
 
 # The outputs that have signed errors.
-MEAN, DEVIATION, CORRELATION = OVER_TIME = "mean", "deviation", "correlation"
+MEAN, DEVIATION, CORRELATION = FILTERED = "mean", "deviation", "correlation"
+SMOOTHED_MEAN, SMOOTHED_DEVIATION = SMOOTHED = "smoothed-mean", "smoothed-deviation"
+OVER_TIME = (*FILTERED, *SMOOTHED)
+MEANS = MEAN, SMOOTHED_MEAN  # whose errors are in the reference's deviations
+DEVIATIONS = DEVIATION, SMOOTHED_DEVIATION  # whose errors are relative
 SHAPE = "shape"  # of the whole posterior at the horizon, on the waves of standard.py
 LOG_LIKELIHOOD = "log-likelihood"
 KNOWN = "known"  # the mean of coordinates that are known exactly, in the state's own units
@@ -38,6 +42,7 @@ _LAST_DIGITS = 8  # and so is one of so many roundings of a state's own type
 _SINGLE_ROUNDING = float(np.finfo(np.float32).eps)
 _DOUBLE_ROUNDING = 1e-13  # of the largest coordinate, which a matrix can leave in one that is 0
 _MISPLACED = 2  # particles, whose error a discrete coordinate is allowed
+_MOST_PAIRED = 12  # coordinates of a `cov`, for every correlation to be judged
 
 
 class Moments(NamedTuple):
@@ -62,19 +67,20 @@ class Moments(NamedTuple):
     def deviations(self) -> Floats:
         return np.sqrt(np.abs(np.diagonal(self.covariances, axis1=-2, axis2=-1)))
 
-    @property
-    def correlations(self) -> Floats:
-        """The correlation of each pair in `correlated_pairs`, or 0 if a coordinate does not
-        vary."""
-        first, second = correlated_pairs(self.means.shape[-1])
+    def correlations(self, first: list[int], second: list[int]) -> Floats:
+        """Return that of each pair of coordinates, or 0 if one of them does not vary."""
         scales = self.deviations[..., first] * self.deviations[..., second]
         return self.covariances[..., first, second] / np.where(scales == 0, np.inf, scales)
 
 
-def correlated_pairs(dimension: int) -> tuple[list[int], list[int]]:
-    """Return the first and second coordinates of every pair, or of neighbours if there are many."""
+def correlated_pairs(dimension: int, has_cov: bool) -> tuple[list[int], list[int]]:
+    """Return the first and second coordinates of every pair, or of neighbours if there are many.
+
+    A function that `has_cov` is judged on more of them than a cloud, whose shape is judged too.
+    """
     axes = range(dimension)
-    pairs = list(combinations(axes, 2) if dimension <= MAX_DIMENSION else pairwise(axes))
+    most = _MOST_PAIRED if has_cov else MAX_DIMENSION
+    pairs = list(combinations(axes, 2) if dimension <= most else pairwise(axes))
     return [first for first, _ in pairs], [second for _, second in pairs]
 
 
@@ -146,6 +152,8 @@ class Trace:
     clouds: Batch | None = None  # at the horizon
     work: dict[str, np.ndarray] = field(default_factory=dict)  # such as how many are "alive"
     note: str = ""  # why its moments could be read only at the horizon
+    smoothed: Moments | None = None  # given all the observations, by followed readout
+    has_cov: bool = False  # whether a function returned whole covariances
 
     @property
     def runs(self) -> int:
@@ -263,6 +271,8 @@ class Target:
     standard: "Standard | None" = None  # the whole posterior at the horizon, if that is compared
     scatter: Scatter | None = None  # of a particle reference's runs
     offset: float = 0.0  # this one's log-likelihood, less the mean of those runs'
+    # Returns the target of smoothed moments, which is computed only if some run has those.
+    smoothed: "Callable[[], Target] | None" = None
 
     @property
     def moments(self) -> Moments:
@@ -286,6 +296,7 @@ class Errors(NamedTuple):
     lost: Floats | None = None  # 1 where a cloud has lost the track
     relative: Complexes | None = None  # of the unnormalised transforms, over the reference's mass
     normalised: Complexes | None = None  # of the normalised transform at the horizon
+    smoothed_scatter: Scatter | None = None  # of the smoothed moments' reference, if of particles
 
 
 def errors_of(trace: Trace, target: Target, plan: ReadoutPlan) -> Errors:
@@ -294,16 +305,28 @@ def errors_of(trace: Trace, target: Target, plan: ReadoutPlan) -> Errors:
     gaps = trace.log_likelihoods[:, -1] - target.log_likelihood
     signed = {LOG_LIKELIHOOD: gaps[:, None, None]}
     has_moments = trace.moments is not None and target.has_moments
-    if not has_moments and trace.transforms is None and np.isnan(gaps).all():
-        wanted = "mean" if math.isnan(target.log_likelihood) else "log_likelihood"
-        raise InputError(f"it returned only {listed(_given(trace))}, and this needs its {wanted}")
+    has_more = trace.transforms is not None or trace.smoothed is not None
+    if not (has_moments or has_more) and np.isnan(gaps).all():
+        raise InputError(
+            f"it returned only {listed(_given(trace))}, and this needs its {_given_by(target)}"
+        )
+    plan = plan.with_last_moments()
+    errors = Errors(signed)
     with np.errstate(all="ignore"):
         if trace.moments is not None:
-            signed |= _errors_of_moments(trace.moments, target, plan.with_last_moments())
-        errors = Errors(signed)
+            by_readout = _errors_of_moments(trace.moments, target, trace.has_cov)
+            if trace.smoothed is not None and target.smoothed is not None:
+                smoother = target.smoothed()
+                found = _errors_of_moments(trace.smoothed, smoother, has_cov=False)
+                by_readout |= {SMOOTHED_MEAN: found[MEAN], SMOOTHED_DEVIATION: found[DEVIATION]}
+                errors = errors._replace(smoothed_scatter=smoother.scatter)
+            if target.scale.is_known.any():
+                by_readout[KNOWN] = _errors_where_known(trace, target, plan)
+            kept = slice(None) if plan.kept is None else plan.kept
+            signed |= {name: values[:, kept] for name, values in by_readout.items()}
         if trace.clouds is not None and target.standard is not None:
             lost, on_waves = target.standard.tracking(trace.clouds)
-            errors = Errors(signed | {SHAPE: on_waves[:, None]}, lost)
+            errors = errors._replace(signed=signed | {SHAPE: on_waves[:, None]}, lost=lost)
         if trace.transforms is None or exact.transforms is None:
             return errors
         # A filter that gives no likelihood has the reference's mass, so only its shape differs.
@@ -322,8 +345,15 @@ def _given(trace: Trace) -> list[str]:
     return [name for name, values in parts.items() if not np.isnan(values).all()]
 
 
-def _errors_of_moments(moments: Moments, target: Target, plan: ReadoutPlan) -> dict[str, Floats]:
-    """Return the errors at the readouts that are kept. They are NaN where there is no unit."""
+def _given_by(target: Target) -> str:
+    """Name something that a reference gives, as a plain function returns it."""
+    if not math.isnan(target.log_likelihood):
+        return "log_likelihood"
+    return "mean" if target.has_moments else "smoothed_mean"
+
+
+def _errors_of_moments(moments: Moments, target: Target, has_cov: bool) -> dict[str, Floats]:
+    """Return the errors by run, readout and coordinate. They are NaN where there is no unit."""
     exact = target.moments
     scale = target.scale
     offsets = scale.offsets(moments.means, exact.means)
@@ -333,17 +363,23 @@ def _errors_of_moments(moments: Moments, target: Target, plan: ReadoutPlan) -> d
         DEVIATION: (moments.deviations - exact.deviations) / units,
     }
     if units.shape[-1] > 1:
-        first, second = correlated_pairs(units.shape[-1])
+        first, second = correlated_pairs(units.shape[-1], has_cov)
         is_defined = ~np.isnan(units[..., first] + units[..., second])
-        errors[CORRELATION] = np.where(
-            is_defined, moments.correlations - exact.correlations, np.nan
-        )
-    if scale.is_known.any():
-        is_off = scale.is_known & (np.abs(offsets) > _rounding(exact, scale, plan))
-        errors[KNOWN] = np.where(is_off, offsets, 0.0)
-    if plan.kept is None:
-        return errors
-    return {name: values[:, plan.kept] for name, values in errors.items()}
+        gaps = moments.correlations(first, second) - exact.correlations(first, second)
+        errors[CORRELATION] = np.where(is_defined, gaps, np.nan)
+    return errors
+
+
+def _errors_where_known(trace: Trace, target: Target, plan: ReadoutPlan) -> Floats:
+    """Return the errors in coordinates that the filter knows exactly, which smoothing cannot
+    change. They are in the state's own units, and 0 unless they are more than rounding."""
+    scale = target.scale
+    rounding = _rounding(target.moments, scale, plan)
+    errors = np.zeros(1)
+    for moments in filter(None, (trace.smoothed, trace.moments)):
+        offsets = scale.offsets(moments.means, target.moments.means)
+        errors = np.where(scale.is_known & (np.abs(offsets) > rounding), offsets, errors)
+    return errors
 
 
 def _rounding(exact: Moments, scale: Scale, plan: ReadoutPlan) -> Floats:

@@ -232,8 +232,9 @@ def _track_of_moments(reference: OwnFilter, record: Record, level: float) -> Tra
     d1 = reference.model.d1
     given = reference.estimates(record)
     table = pd.DataFrame({"time": [readout.time for readout in record.readouts]})
-    table[numbered("mean", d1)] = np.nan if given.mean is None else given.mean
-    table[numbered("std", d1)] = np.nan if given.std is None else given.std
+    moments = given.moments(list(range(record.steps)), d1).at(0)
+    table[numbered("mean", d1)] = moments.means
+    table[numbered("std", d1)] = moments.deviations
     table["log_likelihood"] = np.array([*[None] * (record.steps - 1), given.log_likelihood], float)
     return Track(table, level, np.empty(0, dtype=int), [], [], d1)
 

@@ -39,19 +39,20 @@ def reference_for(
     """Return the reference that `method` names for a model, or raise InputError.
 
     `tolerance` is an exact reference's. A particle reference makes `runs` runs with `particles`
-    particles. Only the chosen kind is imported.
+    particles, and also smooths for any other that cannot. Only the chosen kind is imported.
     """
     kind = kind_of(model, method)
+    sampled = Particles(model, particles, runs)
     if kind is ReferenceKind.PARTICLES:
-        return Particles(model, particles, runs)
+        return sampled
     if callable(method) or kind is ReferenceKind.NONE:
         from ratestudy.reference.own import NoReference, OwnFilter
 
-        return OwnFilter(model, method) if callable(method) else NoReference(model)
+        return OwnFilter(model, method, sampled) if callable(method) else NoReference(model)
     from ratestudy.reference.exact import Exact  # which needs Numba
 
     try:
-        return Exact(model, method, tolerance)
+        return Exact(model, method, tolerance, sampled)
     except InputError as error:
         raise with_offer(error) from error.__cause__
 

@@ -13,17 +13,20 @@ from ratestudy.arrays import Complexes, Floats
 from ratestudy.errors import InputError, RatestudyError, ToleranceError
 from ratestudy.measures.frequencies import NormRule
 from ratestudy.measures.standard import Posterior, Standard
-from ratestudy.measures.trace import ReadoutPlan, Recorder, Scale, Target, Trace
+from ratestudy.measures.trace import Moments, ReadoutPlan, Recorder, Scale, Target, Trace
 from ratestudy.model.core import ModelCore
+from ratestudy.model.model import Model
 from ratestudy.model.observations import Observations, Readout
 from ratestudy.model.paths import DataSet
 from ratestudy.model.problem import FOR_SOLVERS, Record
 from ratestudy.reference.bounds import UnstableSignal, narrowest_bump
 from ratestudy.reference.grid import Grid
+from ratestudy.reference.kalman import kalman_needs, kalman_smoothed
 from ratestudy.reference.protocol import AUTO, OFFER, Reference, ReferenceKind, with_offer
 from ratestudy.reference.refinement import affordable_grid, finer
 from ratestudy.reference.solvers import (
     Fourier,
+    Kalman,
     Solver,
     SpectraSolver,
     first_that_answers,
@@ -44,8 +47,10 @@ class Exact(Reference):
 
     kind = ReferenceKind.EXACT
 
-    def __init__(self, model: ModelCore, method: str, tolerance: float) -> None:
+    def __init__(self, model: ModelCore, method: str, tolerance: float, sampled: Reference) -> None:
+        """`sampled` is the particle reference, which smooths where no solver can."""
         super().__init__(model)
+        self._sampled = sampled
         self.solvers = solvers_for(model, method, tolerance)
         self.method = method
         self._tolerance = tolerance
@@ -65,6 +70,10 @@ class Exact(Reference):
         if plan.has_clouds and last is not None:
             standard = Standard(last, *moments.at(-1), problem.heavy_tailed)
         return [Target(trace, Scale.of(moments, problem), name, error, standard)]
+
+    def smoother(self, data: DataSet) -> Reference:
+        model = self.solvers[0].model
+        return self._sampled.smoother(data) if kalman_needs(model) else _KalmanSmoother(model)
 
     def _at_nodes(self, data: DataSet, plan: ReadoutPlan, others: Sequence[DataSet]) -> _Solved:
         together = others if others and not data.is_real else [data]
@@ -126,6 +135,23 @@ class Exact(Reference):
                 f"the exact filter needs a grid of {grid.nodes:,.0f} nodes, and could take hours, "
                 f'which reference="grid" accepts. {OFFER}'
             )
+
+
+class _KalmanSmoother(Reference):
+    kind = ReferenceKind.EXACT
+    model: Model
+
+    def targets(
+        self, data: DataSet, plan: ReadoutPlan, others: Sequence[DataSet] = ()
+    ) -> list[Target]:
+        means, covariances = kalman_smoothed(self.model, data.record.within(FOR_SOLVERS))
+        steps = [readout.seen - 1 for readout in plan.with_last_moments().followed]
+        moments = Moments(means[None, steps], covariances[None, steps])
+        scale = Scale.of(moments.at(0), self.model.problem)
+        return [Target(Trace(np.array([[math.nan]]), moments), scale, Kalman.name)]
+
+    def smoother(self, data: DataSet) -> Reference:
+        return self
 
 
 def _solve(data: DataSet, plan: ReadoutPlan, solver: Solver) -> _Solved:

@@ -1,5 +1,5 @@
 """Exact filters in closed form: Kalman's, for a linear model with normal noise in any dimension,
-and the point mass of a known start."""
+with its smoother, and the point mass of a known start."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
@@ -12,6 +12,7 @@ from ratestudy.errors import ToleranceError
 from ratestudy.kernels.jit import uncompiled
 from ratestudy.kernels.kalman import kalman_steps
 from ratestudy.measures.densities import GaussianMeasure
+from ratestudy.measures.trace import Moments
 from ratestudy.model.model import Model
 from ratestudy.model.observations import Readout
 from ratestudy.model.problem import Record
@@ -109,6 +110,30 @@ def kalman_filters(
             raise ToleranceError(f"Kalman's filter leaves floating point by observation {seen}")
         log_mass = float(log_density - record.log_offsets[seen])
         yield GaussianMeasure(matrix @ mean + shift, (spread + spread.T) / 2, log_mass)
+
+
+def kalman_smoothed(model: Model, record: Record) -> Moments:
+    """Return the moments at each observation given them all, by the backward pass of Rauch, Tung
+    and Striebel."""
+    move_over = linear_moves(model)
+    filters = [each.moments() for each in kalman_filters(model, record, record.readouts)]
+    means, covariances = map(np.array, zip(*filters, strict=True))
+    gaps = record.gaps
+    for k in reversed(range(record.steps - 1)):
+        matrix, shift, noise = move_over(float(gaps[k + 1]))
+        predicted = matrix @ covariances[k] @ matrix.T + noise
+        gain = covariances[k] @ matrix.T @ _pseudo_inverse(predicted)
+        means[k] += gain @ (means[k + 1] - matrix @ means[k] - shift)
+        covariances[k] += gain @ (covariances[k + 1] - predicted) @ gain.T
+    return Moments(means, covariances)
+
+
+def _pseudo_inverse(covariance: Floats) -> Floats:
+    """Invert a covariance that may be singular, and whose coordinates may differ widely in size."""
+    deviations = np.sqrt(np.abs(covariance.diagonal()))
+    deviations[deviations == 0] = 1
+    scales = np.outer(deviations, deviations)
+    return np.linalg.pinv(covariance / scales, hermitian=True) / scales
 
 
 def known_start(model: Model) -> Floats | None:

@@ -29,7 +29,10 @@ class NoReference(Reference):
     def targets(
         self, data: DataSet, plan: ReadoutPlan, others: Sequence[DataSet] = ()
     ) -> list[Target]:
-        return [self._target(Estimates(None, None, 0.0), plan.with_last_moments())]
+        return [self._target(Estimates(log_likelihood=0.0), plan.with_last_moments())]
+
+    def smoother(self, data: DataSet) -> Reference:
+        return self
 
     def _target(
         self, found: Estimates, plan: ReadoutPlan, spacings: Floats | float = 0.0
@@ -46,10 +49,24 @@ class OwnFilter(NoReference):
 
     kind = ReferenceKind.OWN
 
-    def __init__(self, model: ModelCore, function: Callable[..., Any]) -> None:
+    def __init__(
+        self,
+        model: ModelCore,
+        function: Callable[..., Any],
+        sampled: Reference,
+        smooths: bool = False,
+    ) -> None:
+        """`sampled` is the particle reference, which smooths if the function does not."""
         super().__init__(model)
+        self._sampled = sampled
+        self._smooths = smooths
         self._function = function
         self.name = name_of(function)
+
+    def smoother(self, data: DataSet) -> Reference:
+        if not self._estimates_on(data).smoothed.given:
+            return self._sampled.smoother(data)
+        return OwnFilter(self.model, self._function, self._sampled, smooths=True)
 
     def targets(
         self, data: DataSet, plan: ReadoutPlan, others: Sequence[DataSet] = ()
@@ -60,9 +77,13 @@ class OwnFilter(NoReference):
                 "a function as the reference gives its results at the observations, so "
                 "model.horizon must be a whole multiple of epsilon"
             )
-        with seeded_globals(data.seed, "reference", *data.coordinates):
-            found = self.estimates(data.record)
+        found = self._estimates_on(data)
+        found = found.smoothed if self._smooths else found
         return [self._target(found, plan, _spacings_by_pilot(self.model, data, plan))]
+
+    def _estimates_on(self, data: DataSet) -> Estimates:
+        with seeded_globals(data.seed, "reference", *data.coordinates):
+            return self.estimates(data.record)
 
     def estimates(self, record: Record) -> Estimates:
         """Call the function, and check what it returns."""
@@ -84,11 +105,12 @@ class OwnFilter(NoReference):
             raise InputError(f"{subject}: {error}") from None
         if found.is_extinct:
             raise InputError(f"{subject} returned a log-likelihood of -inf")
-        if (found.mean is None) != (found.std is None):
-            raise InputError(
-                f"{subject} must return a mapping with both mean and std, or with neither: errors "
-                "in the mean are measured in its std"
-            )
+        for prefix, each in (("", found), ("smoothed_", found.smoothed)):
+            if (each.mean is None) != (each.std is None and each.cov is None):
+                raise InputError(
+                    f"{subject} must return a mapping with both {prefix}mean and {prefix}std, or "
+                    "with neither: errors in the mean are measured in its std"
+                )
         return found
 
 

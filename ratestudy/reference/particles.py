@@ -14,7 +14,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import NoMassLeft
-from ratestudy.filters.bootstrap import bootstrap_clouds, until_extinct
+from ratestudy.filters.bootstrap import bootstrap_clouds, smoothed_clouds, until_extinct
 from ratestudy.filters.plain import Timer, untimed
 from ratestudy.measures.measure import AtomicMeasure, wrapped
 from ratestudy.measures.trace import Moments, ReadoutPlan, Recorder, Scale, Scatter, Target, Trace
@@ -38,6 +38,7 @@ class Bootstrap:
     compiled loop."""
 
     in_numpy: bool = False
+    smooths: bool = False  # whether its traces have smoothed moments too
 
     def clouds(
         self,
@@ -71,11 +72,20 @@ class Bootstrap:
         record = record.within(FOR_PARTICLES)
         readouts = plan.readouts
         for _ in range(runs):
-            recorder = Recorder(record, plan)
-            clouds = self.clouds(model, record, particles, rng, readouts)
-            for readout, cloud in zip(readouts, until_extinct(clouds, model.d1), strict=False):
-                recorder.add(readout, cloud)
-            yield recorder.trace()
+            trace = _recorded(self.clouds(model, record, particles, rng, readouts), record, plan)
+            if self.smooths:
+                clouds = smoothed_clouds(record, particles, rng, readouts)
+                trace = replace(trace, smoothed=_recorded(clouds, record, plan).moments)
+            yield trace
+
+
+def _recorded(clouds: Iterator[AtomicMeasure], record: Record, plan: ReadoutPlan) -> Trace:
+    recorder = Recorder(record, plan)
+    for readout, cloud in zip(
+        plan.readouts, until_extinct(clouds, record.problem.d1), strict=False
+    ):
+        recorder.add(readout, cloud)
+    return recorder.trace()
 
 
 class Peak(NamedTuple):
@@ -170,17 +180,22 @@ class ReferenceRuns:
 class Particles(Reference):
     kind = ReferenceKind.PARTICLES
 
-    def __init__(self, model: ModelCore, particles: int, runs: int) -> None:
+    def __init__(self, model: ModelCore, particles: int, runs: int, smooths: bool = False) -> None:
         super().__init__(model)
         self.particles = particles  # in each run
         self.runs = runs
+        self._smooths = smooths
+
+    def smoother(self, data: DataSet) -> Reference:
+        return Particles(self.model, self.particles, self.runs, smooths=True)
 
     def run(
         self, record: Record, readouts: Sequence[Readout], rng: np.random.Generator
     ) -> Iterator[AtomicMeasure]:
         """Yield one run's cloud at each readout."""
+        clouds = smoothed_clouds if self._smooths else partial(Bootstrap().clouds, self.model)
         try:
-            yield from Bootstrap().clouds(self.model, record, self.particles, rng, readouts)
+            yield from clouds(record, self.particles, rng, readouts)
         except NoMassLeft as error:
             raise NoMassLeft(f"in the particle reference, {error}") from None
 

@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from enum import StrEnum
+from functools import partial
 from typing import ClassVar, TypeVar
 
 from ratestudy.measures.trace import ReadoutPlan, Target
@@ -47,6 +49,11 @@ class Reference(ABC):
         """Return a target for each of its runs. `others` are all the data sets that are asked for
         in turn, which a solver may take together."""
 
+    @abstractmethod
+    def smoother(self, data: DataSet) -> "Reference":
+        """Return the reference whose moments are those given all the observations. `data` is any
+        one of the data sets."""
+
     def check_affordable(self, record: Record, count: int) -> None:  # noqa: B027
         """Raises InputError if so many records like this one would take hours, unasked."""
 
@@ -71,6 +78,7 @@ class Targets:
         self._others = others
         self._keeps = keeps
         self._by_group: dict[int, list[Target]] = {}
+        self._smoothed: Targets | None = None
 
     def of(self, data: DataSet, replicate: int) -> Target:
         runs = self.reference.runs
@@ -85,4 +93,11 @@ class Targets:
                 if target.standard:
                     target.standard.forget_posterior()
             self._by_group[group] = targets
-        return self._by_group[group][run]
+        smoothed = partial(self._smoothed_of, data, replicate)
+        return replace(self._by_group[group][run], smoothed=smoothed)
+
+    def _smoothed_of(self, data: DataSet, replicate: int) -> Target:
+        if self._smoothed is None:
+            plan = ReadoutPlan([self._plan.horizon], self._plan.followed)
+            self._smoothed = Targets(self.reference.smoother(data), plan, keeps=self._keeps)
+        return self._smoothed.of(data, replicate)

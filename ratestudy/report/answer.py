@@ -28,7 +28,7 @@ from ratestudy.check.rule import (
     PRECEDENCE,
     Reason,
 )
-from ratestudy.check.words import TOO_COARSE, on_function, on_particles, on_solvers
+from ratestudy.check.words import TOO_COARSE, on_ancestors, on_function, on_particles, on_solvers
 from ratestudy.measures.trace import Scatter
 from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.report.document import Badge, Block, Footnotes, Paragraph, Picture, Style, Table
@@ -122,15 +122,18 @@ def on_reference(results: Analysis) -> str:
     """Say which reference a study used, and how accurate it is at worst. A result that an earlier
     format stored without its raw rows has only what was asked for."""
     study, rows = results.study, results.references
+    has_particles = not rows.empty and rows.particles.notna().any()
+    smoother = f" {on_ancestors(study.reference_size[0])}." if has_particles else ""
     if study.reference_kind is ReferenceKind.NONE:
         return "Reference: none, since a variance needs none. So no filter is shown to be right."
     if study.reference_kind is ReferenceKind.OWN:
-        return on_function(study.reference.method)
+        return on_function(study.reference.method) + smoother
     if study.reference_kind is ReferenceKind.EXACT and rows.empty:
         return f"Reference: the exact filter, to a tolerance of {study.tolerance:.0e}."
     if study.reference_kind is ReferenceKind.EXACT:
-        return on_solvers(
-            FLAG_SEPARATOR.join(rows.reference).split(FLAG_SEPARATOR), rows.error.max()
+        return (
+            on_solvers(FLAG_SEPARATOR.join(rows.reference).split(FLAG_SEPARATOR), rows.error.max())
+            + smoother
         )
     particles, runs = study.reference_size
     if rows.empty:

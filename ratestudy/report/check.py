@@ -71,9 +71,9 @@ class Check:
 
     @property
     def reference(self) -> str:
-        from ratestudy.report.check_answer import on_check_reference
+        from ratestudy.check.words import on_reference_of
 
-        return on_check_reference(self._look)
+        return on_reference_of(self._look)
 
     def data_set(self, number: int) -> Any:
         """Return the observations of a data set that a message names, as the filter got them.

@@ -16,14 +16,11 @@ from ratestudy.check.runs import Look
 from ratestudy.check.words import (
     VERDICT_WORDS,
     on_convergence,
-    on_function,
-    on_particles,
-    on_solvers,
     output_noun,
     passing_tolerance,
     size_in,
 )
-from ratestudy.measures.trace import DEVIATION, MEAN
+from ratestudy.measures.trace import DEVIATIONS, MEANS
 from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.report.document import Badge, Block, Footnotes, Paragraph, Style, Table
 from ratestudy.stats.outputs import ALL_TIMES, ProvedBias
@@ -42,8 +39,8 @@ _ADVICE = {
     Resource.SIZES: _MORE_PARTICLES,
 }
 _UNITS = {
-    MEAN: " The mean's errors are in posterior standard deviations.",
-    DEVIATION: " The standard deviation's are relative.",
+    MEANS: " The mean's errors are in posterior standard deviations.",
+    DEVIATIONS: " The standard deviation's are relative.",
 }
 _LIMITED = "it is too near the reference's own error, and is left out of the rate"
 
@@ -51,15 +48,6 @@ _LIMITED = "it is too near the reference's own error, and is left out of the rat
 def check_sentence(decision: Decision, look: Look) -> str:
     outcome = "converges slowly" if decision.is_slow else _OUTCOMES[decision.verdict]
     return f"{look.runs.trial.method} {outcome}: {on_convergence(decision)}."
-
-
-def on_check_reference(look: Look) -> str:
-    """Say which reference a check used, and how accurate it is."""
-    if look.scatter:
-        return on_particles(look.reference.runs, look.design.reference_size, look.scatter)
-    if look.reference.kind is ReferenceKind.OWN:
-        return on_function(look.reference.name)
-    return on_solvers(list(look.runs.solvers), look.solver_error)
 
 
 def check_answer(decision: Decision, look: Look, source: str, causes: Sequence[str]) -> list[Block]:
@@ -71,7 +59,7 @@ def check_answer(decision: Decision, look: Look, source: str, causes: Sequence[s
     first, *others = (f"{n:,}" for n in decision.evidence.sizes)
     headings = ["output", "right?", f"error at n = {first}", *others, "falls like", "bias"]
     table = Table(headings, [_row(found, footnotes) for found in decision.outputs.values()])
-    units = "".join(words for name, words in _UNITS.items() if name in decision.outputs)
+    units = "".join(words for names, words in _UNITS.items() if decision.outputs.keys() & names)
     scope = Paragraph(_scope(decision, look, source) + units, Style.NOTE)
     return [Paragraph("\n".join(opening)), table, scope, *footnotes.notes()]
 
@@ -118,4 +106,8 @@ def _scope(decision: Decision, look: Look, source: str) -> str:
         reference = f"a bootstrap filter with {look.design.reference_size:,} particles"
     elif look.reference.kind is ReferenceKind.OWN:
         reference = f"your function {look.reference.name.removeprefix('python:')}"
+    if look.smoothed_scatter:
+        reference += (
+            f", and for smoothing the ancestors of {look.design.reference_size:,} particles"
+        )
     return f"Typical errors in {data}, against {reference}."

@@ -10,9 +10,9 @@ from ratestudy.analysis.claims import CONVERGES, UNBIASED, steps_read
 from ratestudy.analysis.needs import STANDARDISED
 from ratestudy.analysis.results import Analysis, is_about_the_paper
 from ratestudy.check.rule import CONSISTENT, CONTRADICTED, INCONCLUSIVE, NOT_APPLICABLE, Reason
-from ratestudy.check.words import VERDICT_WORDS
+from ratestudy.check.words import VERDICT_WORDS, output_noun
 from ratestudy.measures.standard import draws_for
-from ratestudy.measures.trace import LOG_LIKELIHOOD, MEAN
+from ratestudy.measures.trace import LOG_LIKELIHOOD, MEAN, OVER_TIME
 from ratestudy.options import option
 from ratestudy.report.document import EXTRAPOLATED, Badge, Block, Footnotes, Paragraph, Style, Table
 from ratestudy.report.phrases import flags_in, subject_of
@@ -188,8 +188,8 @@ def _legend(results: Analysis) -> Iterator[str]:
             when = when if is_over_time else "at the last time"
             units = "in posterior standard deviations"
             yield f"{errors} are those of the posterior {centre} {when}, {units}, {where}."
-        elif metric == LOG_LIKELIHOOD:
-            yield f"{errors} are those of the log-likelihood, {where}."
+        elif metric in (LOG_LIKELIHOOD, *OVER_TIME):
+            yield f"{errors} are those of the {output_noun(metric)}, {where}."
         else:
             yield f'{errors} are in the metric "{metric}", {where}.'
         if metric != MEAN and rows.target_particles.notna().any():

@@ -9,18 +9,29 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ratestudy.measures.trace import CORRELATION, DEVIATION, KNOWN, LOG_LIKELIHOOD, MEAN, SHAPE
+from ratestudy.measures.trace import (
+    CORRELATION,
+    DEVIATION,
+    KNOWN,
+    LOG_LIKELIHOOD,
+    MEAN,
+    SHAPE,
+    SMOOTHED_DEVIATION,
+    SMOOTHED_MEAN,
+)
 from ratestudy.model.fields import OBJECT_NAME
 from ratestudy.model.paths import REFERENCE
 from ratestudy.study.metrics import METRICS, metric_named
 from ratestudy.version import __version__
 
 RHO_POWERS = (1, 2, 4)
-# The columns of signed errors by time and coordinate, for each output of a cloud.
+# The columns of signed errors by time and coordinate, for each output.
 OVER_TIME_COLUMNS = {
     MEAN: "mean_errors",
     DEVIATION: "deviation_errors",
     CORRELATION: "correlation_errors",
+    SMOOTHED_MEAN: "smoothed_mean_errors",
+    SMOOTHED_DEVIATION: "smoothed_deviation_errors",
 }
 KNOWN_ERRORS = "known_errors"
 SIGNED_COLUMNS = OVER_TIME_COLUMNS | {
@@ -108,6 +119,7 @@ def _run_columns() -> tuple[Column, ...]:
         # Of a particle reference: its runs' scatter, and this one's log-likelihood less their mean.
         Column("reference_scatter", _REALS),
         Column("reference_offset", _REAL),
+        Column("smoothed_scatter", _REALS),  # if smoothed moments are compared with particles
         Column("in_numpy", _REAL),  # 1 if it was timed in NumPy, though it has a compiled loop
         # As `mean_errors`, but in the state's own units, and 0 except where a coordinate is known
         # exactly and the error is more than rounding. It is blank if none is known on the path.

@@ -21,7 +21,7 @@ from ratestudy.measures.trace import (
     errors_of,
 )
 from ratestudy.model.paths import DataSet
-from ratestudy.reference.exact import Exact
+from ratestudy.reference.choice import reference_for
 from ratestudy.stats import convergence as rule
 from ratestudy.stats.outputs import Signed
 from tests.calibration.bugs import Bootstrap
@@ -84,7 +84,7 @@ def _judged(model, epsilon, rng):
         record = model.problem.bind(observed)
         plan = ReadoutPlan(record.readouts[-1:], record.readouts, has_clouds=True)
         data = DataSet(record, 0, "physical", 0, is_real=True)
-        (target,) = Exact(model, "auto", _TOLERANCE).targets(data, plan)
+        (target,) = reference_for(model, "auto", _TOLERANCE, 2, 2).targets(data, plan)
         for name, method in FILTERS.items():
             found[name].append([_errors(method, model, record, target, n, rng) for n in SIZES])
     return {name: rule.judge(SIZES * 1.0, _outputs(paths)) for name, paths in found.items()}

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ratestudy as rs
-from ratestudy.filters.plain import PlainFilter, read_estimates
+from ratestudy.filters.plain import Estimates, PlainFilter, read_estimates
 
 MEANS = np.array([0.5, -1.5, 2.0])
 
@@ -62,7 +62,7 @@ def test_any_kind_of_array_will_do(returned):
 
 @pytest.mark.parametrize("returned", [-2.5, np.array(-2.5), (None, -2.5), Tensor(-2.5)])
 def test_one_number_is_a_log_likelihood(returned):
-    assert read_estimates(returned, 3, 1) == (None, None, -2.5)
+    assert read_estimates(returned, 3, 1) == Estimates(log_likelihood=-2.5)
 
 
 @pytest.mark.parametrize(

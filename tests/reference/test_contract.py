@@ -6,7 +6,7 @@ from hypothesis import given, settings
 
 from ratestudy.measures.trace import ReadoutPlan
 from ratestudy.model.paths import DataSet
-from ratestudy.reference.exact import Exact
+from ratestudy.reference.choice import reference_for
 from ratestudy.reference.particles import Particles
 from ratestudy.reference.solvers import Fourier, Kalman, Quadrature
 from tests.drawn import LINEAR
@@ -28,7 +28,7 @@ def at_the_horizon(reference, problem):
 @settings(max_examples=8)
 @given(LINEAR)
 def test_a_solver_gives_the_known_filter(solver, problem):
-    reference = Exact(problem.model(), "auto", 1e-7)
+    reference = reference_for(problem.model(), "auto", 1e-7, 2, 2)
     reference.solvers = [solver(reference.model, 1e-7)]
     (found,) = at_the_horizon(reference, problem)
     assert found == pytest.approx(problem.known(), abs=1e-5)

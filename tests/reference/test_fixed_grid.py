@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import ratestudy as rs
 from ratestudy.measures.trace import ReadoutPlan
 from ratestudy.model.paths import DataSet
-from ratestudy.reference.exact import Exact
+from ratestudy.reference.choice import reference_for
 from ratestudy.reference.fixed_grid import by_fixed_grid, nodes_by_fixed_grid, refine_fixed_grids
 from ratestudy.study.templates import template_file
 from ratestudy.theory.likelihood import fixed_grid_pass, terms_within
@@ -16,7 +16,7 @@ from tests.support import linear
 def solve_moments(model, observed, readouts, tolerance, method, is_simulated=False):
     data = DataSet(model.problem.bind(observed), 0, "physical", 0, is_real=not is_simulated)
     plan = ReadoutPlan(readouts[-1:], readouts, needs_every_time=True)
-    (target,) = Exact(model, method, tolerance).targets(data, plan)
+    (target,) = reference_for(model, method, tolerance, 2, 2).targets(data, plan)
     return target
 
 
