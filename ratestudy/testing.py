@@ -17,7 +17,7 @@ from ratestudy.filters.bootstrap import POPULATION_CAP
 from ratestudy.filters.methods import Code, Method, check_serves
 from ratestudy.filters.plain import PlainFilter
 from ratestudy.model.consistency import check_consistent
-from ratestudy.model.core import ModelCore, check_steps
+from ratestudy.model.core import ModelCore, check_steps, over_record
 from ratestudy.model.fields import (
     Epsilon,
     NotEmpty,
@@ -59,9 +59,10 @@ def check_filter(
     seed: int = 0,
     reference: str | Callable[..., Any] = "auto",
     epsilon: float | str | None = None,
+    observations: Any = None,
     progress: bool = False,
 ) -> Check:
-    """Test a filter against a reference, on data that are simulated from the model.
+    """Test a filter against a reference, on simulated data or on a real record.
 
     It runs in this process, and adds data sets or particles until it can decide. A right filter is
     contradicted less than once in 1,000 checks. The same seed gives the same answer.
@@ -95,6 +96,9 @@ def check_filter(
     epsilon : float, optional
         For a model in continuous time, the time between observations. By default it is the largest
         in the model's study, or else a sixteenth of the horizon.
+    observations : array, list or Observations, optional
+        A real record, as the filter takes it, with NaN for a missing value. All `paths` ×
+        `replicates` runs are then on that, and its length replaces the model's horizon.
     progress : bool, default False
         Say on standard error what each look runs.
 
@@ -132,7 +136,9 @@ def check_filter(
             entry = Method.of(method)
         except ValueError as error:
             raise InputError(f"the filter: {error}") from None
-        source = _source_of(model, entry, arguments)
+        source = _source_of(model, entry, arguments, reads_record=observations is None)
+        if observations is not None:
+            source = _with_observations(source, observations, arguments.epsilon)
         trial = _trial_of(entry, source, arguments)
         sizes = tuple(sorted(set(arguments.particles)))
         runs = arguments.paths * arguments.replicates // trial.replicates
@@ -215,7 +221,7 @@ class _Source:
     reference_size: int | None = None
 
 
-def _source_of(model: Any, method: Method, arguments: _Arguments) -> _Source:
+def _source_of(model: Any, method: Method, arguments: _Arguments, reads_record: bool) -> _Source:
     reference = arguments.reference
     names = [*method.names, *([] if callable(reference) else [reference])]
     names_code = any(":" in name and not name.startswith("python:") for name in names)
@@ -232,7 +238,7 @@ def _source_of(model: Any, method: Method, arguments: _Arguments) -> _Source:
     source = _Source(
         setup.model, setup.file, reference, setup.code, epsilon, None, own.tolerance, own.particles
     )
-    if not (sweep and sweep.record):
+    if not (sweep and sweep.record and reads_record):
         return source
     if arguments.epsilon:
         raise InputError(f"{setup.file}: its record has its own times: leave out epsilon")
@@ -240,6 +246,37 @@ def _source_of(model: Any, method: Method, arguments: _Arguments) -> _Source:
 
     model, record = record_of_sweep(setup, sweep.record, sweep.epsilon)
     return replace(source, model=model, name=record.name, record=record.observed)
+
+
+def _with_observations(source: _Source, given: Any, epsilon: float | None) -> _Source:
+    """Return the source with the caller's own record."""
+    try:
+        record = _as_record(given, source.model, epsilon)
+        model = over_record(source.model, record)
+    except InputError as error:
+        raise InputError(f"observations: {error}") from error.__cause__
+    return replace(source, model=model, name="your record", record=record)
+
+
+def _as_record(given: Any, model: ModelCore, epsilon: float | None) -> Observations:
+    if isinstance(given, Observations):
+        if epsilon not in (None, given.epsilon):
+            raise InputError("they have their own times: leave out epsilon")
+        return given
+    if isinstance(given, np.ma.MaskedArray):
+        given = np.ma.filled(given.astype(float), np.nan)
+    elif hasattr(given, "__array__"):  # so that a table is taken by rows
+        given = np.asarray(given)
+    is_array = isinstance(given, np.ndarray) and given.ndim
+    if not ((is_array or isinstance(given, list | tuple)) and len(given)):
+        raise InputError(
+            "must be an array or a list, with an entry for each step. For a file, give a study "
+            "that has a `record`"
+        )
+    if not (epsilon or model.problem.is_discrete):
+        raise InputError("the model is in continuous time: give epsilon, the time between them")
+    model.check_spacing(epsilon or 1.0)
+    return model.problem.observations_from(given, epsilon or 1.0)
 
 
 def _trial_of(method: Method, source: _Source, arguments: _Arguments) -> Trial:

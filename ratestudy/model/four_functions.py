@@ -204,6 +204,15 @@ class FourFunctions(Problem):
             return Observations(1.0, together.reshape(len(together), -1))
         return observations_of_any(together)
 
+    def observations_from(self, values: Any, epsilon: float) -> Observations:
+        array = as_numbers(values)
+        if array is None or not array.size:
+            return observations_of_any(list(values))
+        if self.observation:
+            return super().observations_from(array, epsilon)
+        is_missing = np.isnan(array).reshape(len(array), -1).all(axis=1)
+        return observations_of_any(array.copy(), is_missing)
+
     def in_form(self, row: Floats) -> Any:
         """Return a row of a record in the shape and type that `observe` draws."""
         form = self.observation or Form.of_size(len(row))

@@ -17,7 +17,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError
-from ratestudy.model.forms import Fields, Form, count_of
+from ratestudy.model.forms import Fields, Form, as_numbers, count_of
 from ratestudy.model.observations import Observations
 
 if TYPE_CHECKING:
@@ -154,6 +154,14 @@ class Problem(ABC):
         """Whether `observe` can give a row of NaN. Such a row then has a density, like any other,
         and is not missing."""
         return False
+
+    def observations_from(self, values: Any, epsilon: float) -> Observations:
+        """Return a real record, given as a plain function gets it. NaN is a missing value."""
+        rows = as_numbers(values)
+        if rows is None:
+            raise InputError("must be numbers, with a row for each step")
+        rows = rows.reshape(len(rows), -1)
+        return Observations(epsilon, rows, np.isnan(rows))
 
     def functions_on(self, record: "Record") -> "ModelFunctions":
         """Return what a plain function gets as its `model`."""
