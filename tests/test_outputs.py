@@ -10,6 +10,7 @@ import ratestudy as rs
 from ratestudy.check.causes import Kind
 from ratestudy.filters.bootstrap import smoothed_clouds
 from tests.calibration.kinds import Autoregression
+from tests.functions import bootstrap
 from tests.smoothers import BUGS, as_model, backward, exact
 from tests.support import assert_mean
 
@@ -103,6 +104,19 @@ def test_particles_smooth_for_a_reference_that_only_filters():
     smoother = partial(backward, bug=BUGS[1])
     found = rs.check_filter(smoother, BASE.model(), reference=BASE.kalman, **QUICK)
     assert found.verdict == "contradicted" and "ancestors" in found.reference
+
+
+@pytest.mark.parametrize("method", [bootstrap, backward, "adaptive"])
+def test_a_wrong_reference_is_doubted(method):
+    of_another_model = partial(exact, base=Autoregression(noise=0.7))
+    found = rs.check_filter(method, BASE.model(), reference=of_another_model, **QUICK)
+    assert found.verdict == "contradicted" and named_causes(found) == [Kind.REFERENCE_IN_DOUBT]
+    assert "disagrees with your reference: its " in found.sentence
+
+
+def test_a_right_reference_is_not():
+    found = check(partial(bootstrap, bug="tempers"), "own")
+    assert "does not converge" in found.sentence and not found.causes
 
 
 def test_a_smoother_is_held_to_what_is_known_exactly():

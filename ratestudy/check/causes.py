@@ -32,6 +32,7 @@ from ratestudy.model.observations import Observations, Readout
 from ratestudy.model.paths import DataSet
 from ratestudy.model.randomness import globals_put_back
 from ratestudy.model.state_space import StateSpaceModel
+from ratestudy.reference.particles import RUNS_ON_A_RECORD, Particles
 from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.stats.convergence import judge
 from ratestudy.stats.outputs import ALL_TIMES, Output, ProvedBias
@@ -51,6 +52,10 @@ _MOST_LEFT = 1 / 2  # of a bias, once its cause is removed
 class Kind(Enum):
     """A cause, and the words for it."""
 
+    REFERENCE_IN_DOUBT = (
+        "A bootstrap filter on the model agrees with it, and not with your reference. So the "
+        "reference is in doubt: it may be the filter of another model."
+    )
     STEP_LATE = "Its means fit the reference's of a step earlier: they are one step late."
     STEP_EARLY = "Its means fit the reference's of a step later: they are one step ahead."
     UNWEIGHED = (
@@ -109,6 +114,9 @@ class Cause(NamedTuple):
 
 def causes_of(decision: Decision, look: Look) -> Iterator[Cause]:
     """Yield the causes of a failure that the evidence bears out."""
+    if _agrees_with_bootstrap(decision, look):
+        yield Cause(Kind.REFERENCE_IN_DOUBT)
+        return
     verdicts = {name: each.verdict for name, each in decision.outputs.items()}
     slips = [slip for slip in _SLIPS if _is_borne_out(slip, decision, look)]
     yield from (Cause(slip.kind) for slip in slips)
@@ -119,6 +127,17 @@ def causes_of(decision: Decision, look: Look) -> Iterator[Cause]:
         if verdicts.get(MEAN) == CONSISTENT:
             yield Cause(Kind.RIGHT_MEANS)
         yield from _of_likelihood(look)
+
+
+def _agrees_with_bootstrap(decision: Decision, look: Look) -> bool:
+    """Whether every bias that is found against the user's reference goes against particles."""
+    if look.reference.kind is not ReferenceKind.OWN:
+        return False
+    trial = look.runs.trial
+    runs = RUNS_ON_A_RECORD if trial.record else trial.replicates
+    by_particles = replace(trial, reference_of=partial(Particles, runs=runs))
+    biases = {found.name: found.bias for found in decision.deciding}
+    return all(bias > 0 for bias in biases.values()) and _are_gone(look, by_particles, biases)
 
 
 class _Slip(NamedTuple):

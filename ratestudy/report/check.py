@@ -56,10 +56,12 @@ class Check:
         self.verdict = decision.verdict
         self.paths = look.design.paths
         self._causes = []
+        self._doubts_reference = False
         if self.verdict == CONTRADICTED:
-            from ratestudy.check.causes import causes_of
+            from ratestudy.check.causes import Kind, causes_of
 
             self._causes = list(causes_of(decision, look))
+            self._doubts_reference = any(c.kind is Kind.REFERENCE_IN_DOUBT for c in self._causes)
         is_repeatable = look.runs.is_repeatable(look.design.sizes[0])
         self.causes = [*map(str, self._causes), *([] if is_repeatable else [_UNSEEDED])]
 
@@ -67,7 +69,7 @@ class Check:
     def sentence(self) -> str:
         from ratestudy.report.check_answer import check_sentence
 
-        return check_sentence(self._decision, self._look)
+        return check_sentence(self._decision, self._look, self._doubts_reference)
 
     @property
     def reference(self) -> str:
@@ -121,7 +123,7 @@ class Check:
     def _answer(self) -> "list[Block]":
         from ratestudy.report.check_answer import check_answer
 
-        return check_answer(self._decision, self._look, self._source, self.causes)
+        return check_answer(self._decision, self._look, self._source, [self.sentence, *self.causes])
 
     def __repr__(self) -> str:
         from ratestudy.report.document import as_text

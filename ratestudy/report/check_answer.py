@@ -45,14 +45,19 @@ _UNITS = {
 _LIMITED = "it is too near the reference's own error, and is left out of the rate"
 
 
-def check_sentence(decision: Decision, look: Look) -> str:
+def check_sentence(decision: Decision, look: Look, doubts_reference: bool) -> str:
     outcome = "converges slowly" if decision.is_slow else _OUTCOMES[decision.verdict]
+    if doubts_reference:
+        outcome = "disagrees with your reference"
     return f"{look.runs.trial.method} {outcome}: {on_convergence(decision)}."
 
 
-def check_answer(decision: Decision, look: Look, source: str, causes: Sequence[str]) -> list[Block]:
-    """Return the document for a last look. `source` names the model's file, or the record."""
-    opening = [check_sentence(decision, look), *causes, *_advice(decision)]
+def check_answer(
+    decision: Decision, look: Look, source: str, findings: Sequence[str]
+) -> list[Block]:
+    """Return the document for a last look. `source` names the model's file, or the record, and
+    `findings` are its sentence and any causes."""
+    opening = [*findings, *_advice(decision)]
     if look.runs.note:
         opening.append(f"It could be read only at the last step: {look.runs.note}.")
     footnotes = Footnotes()
