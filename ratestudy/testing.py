@@ -59,6 +59,7 @@ def check_filter(
     seed: int = 0,
     reference: str | Callable[..., Any] = "auto",
     epsilon: float | str | None = None,
+    max_bias: float | None = None,
     observations: Any = None,
     progress: bool = False,
 ) -> Check:
@@ -96,6 +97,10 @@ def check_filter(
     epsilon : float, optional
         For a model in continuous time, the time between observations. By default it is the largest
         in the model's study, or else a sixteenth of the horizon.
+    max_bias : float, optional
+        For an approximate filter, which need not converge. It passes if the bias of every output
+        at the largest n is shown to be below this, in that output's units, and fails if one is
+        shown to be above it. `tolerance` is then not used.
     observations : array, list or Observations, optional
         A real record, as the filter takes it, with NaN for a missing value. All `paths` ×
         `replicates` runs are then on that, and its length replaces the model's horizon.
@@ -131,6 +136,7 @@ def check_filter(
             seed=seed,
             reference=reference,
             epsilon=epsilon,
+            max_bias=max_bias,
         )
         try:
             entry = Method.of(method)
@@ -142,7 +148,12 @@ def check_filter(
         trial = _trial_of(entry, source, arguments)
         sizes = tuple(sorted(set(arguments.particles)))
         runs = arguments.paths * arguments.replicates // trial.replicates
-        limits = arguments.tolerance, arguments.max_particles, source.reference_size
+        limits = (
+            arguments.tolerance,
+            arguments.max_particles,
+            source.reference_size,
+            arguments.max_bias,
+        )
         with unchanging(trial.model):
             check_consistent(trial.model, trial.record or trial.epsilon)
             decision, look = look_until_decided(
@@ -189,6 +200,7 @@ class _Arguments(Spec):
     seed: Annotated[int, whole(0, 2**64 - 1)]
     reference: Annotated[Any, PlainValidator(checked_method)]
     epsilon: Epsilon | None
+    max_bias: Positive | None
 
     @classmethod
     def of(cls, **arguments: Any) -> Self:

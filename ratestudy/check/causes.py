@@ -124,7 +124,7 @@ def causes_of(decision: Decision, look: Look) -> Iterator[Cause]:
         of_means = list(_of_means(look, decision.outputs[MEAN]))
         yield from of_means or _of_angles(look, decision.outputs[MEAN])
     if verdicts.get(LOG_LIKELIHOOD) == CONTRADICTED:
-        if verdicts.get(MEAN) == CONSISTENT:
+        if verdicts.get(MEAN) == CONSISTENT and not decision.max_bias:
             yield Cause(Kind.RIGHT_MEANS)
         yield from _of_likelihood(look)
 

@@ -1,12 +1,12 @@
 """A check looks at its runs, and adds more until it can decide."""
 
 import sys
-from functools import partial
 from itertools import count
 from typing import NamedTuple
 
 from ratestudy.check import rule
-from ratestudy.check.rule import CONTRADICTED, Decision, Reason, decide
+from ratestudy.check.evidence import Evidence
+from ratestudy.check.rule import CONTRADICTED, Decision, Reason, decide, decide_within
 from ratestudy.check.runs import Design, Look, Runs
 from ratestudy.errors import ToleranceError
 from ratestudy.filters.bootstrap import POPULATION_CAP
@@ -29,6 +29,15 @@ class Allowance(NamedTuple):
     tolerance: float  # the bias that a pass must exclude
     max_particles: int
     reference_size: int | None  # if the user has fixed it
+    max_bias: float | None  # of an approximate filter
+
+    def decide(self, evidence: Evidence, level: float) -> Decision:
+        if self.max_bias:
+            return decide_within(evidence, level, self.max_bias)
+        decision = decide(evidence, level, self.tolerance, self.tolerance)
+        # The tolerance is what a pass needs. After a failure it would only obscure right outputs.
+        has_failed = decision.verdict == CONTRADICTED
+        return decide(evidence, level, self.tolerance) if has_failed else decision
 
 
 def level_at(number: int) -> float:
@@ -51,16 +60,14 @@ def look_until_decided(runs: Runs, allowance: Allowance, progress: bool) -> tupl
             runs.forget()
             look = runs.look(_design(allowance, sizes, paths, times))
         _refuse_a_coarse_reference(look)
-        judged = partial(decide, level=level_at(number), slow_tolerance=allowance.tolerance)
-        decision = judged(look.evidence(), tolerance=allowance.tolerance)
+        decision = allowance.decide(look.evidence(), level_at(number))
         if cases := decision.awaiting:
             runs.take_second_looks(look.design, cases, allowance.max_particles)
-            decision = judged(look.evidence(), tolerance=allowance.tolerance)
+            decision = allowance.decide(look.evidence(), level_at(number))
         if (larger := _next_look(decision, allowance)) is None:
             break
         sizes, paths = larger
-    # The tolerance is what a pass needs. After a failure it would only obscure the right outputs.
-    return judged(decision.evidence) if decision.verdict == CONTRADICTED else decision, look
+    return decision, look
 
 
 def _design(allowance: Allowance, sizes: tuple[int, ...], paths: int, times: int) -> Design:

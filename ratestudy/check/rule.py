@@ -13,7 +13,7 @@ from ratestudy.arrays import Floats
 from ratestudy.check.evidence import Case, Evidence, Examined, with_suspected
 from ratestudy.errors import DECLARE_ORDINARY
 from ratestudy.measures.trace import LOG_LIKELIHOOD, MEANS
-from ratestudy.stats.convergence import Judgement, Outcome, judge
+from ratestudy.stats.convergence import Judgement, Outcome, chance_of_bias_above, judge
 from ratestudy.stats.outputs import ALL_TIMES, Output
 from ratestudy.stats.suspects import Result
 from ratestudy.stats.typical import FEWEST_PATHS, Estimate
@@ -29,6 +29,7 @@ _VERDICTS = {
 }
 _MOST_EXTINCT = 0.1  # of the runs at the largest n. Extinct runs agree, and so look like a bias
 _COARSE_REFERENCE = 1e-3  # posterior deviations, above which an error must not pass as none
+_WILD_RUNS = 10  # times max_bias. An approximate filter is allowed runs that are less far off
 
 
 class Reason(StrEnum):
@@ -270,6 +271,7 @@ CAVEATS = (
     STEADY_BIAS,
     POSSIBLE_BIAS,
 )
+_OF_MAX_BIAS = UNDECLARED, FEW_PATHS, EXTINCT, WIDE, UNEXPLAINED
 
 
 @dataclass(frozen=True)
@@ -279,6 +281,7 @@ class Decision:
 
     evidence: Evidence
     outputs: dict[str, OutputVerdict]
+    max_bias: float | None = None  # if it is held to that, and not asked to converge
 
     @property
     def verdict(self) -> str:
@@ -300,6 +303,8 @@ class Decision:
     def is_slow(self) -> bool:
         """Whether the answer is that it converges slowly, with its bias below the tolerance or
         not."""
+        if self.max_bias:
+            return False
         if self.verdict == CONSISTENT:
             return any(each.is_slow for each in self.outputs.values())
         return self.caveat is SLOW_BIAS
@@ -336,6 +341,26 @@ def decide(
         candidates = CAVEATS[:2] if evidence.is_biased else CAVEATS
         judged[name] = replace(found, caveat=first_caveat(candidates, evidence, found))
     return Decision(evidence, judged)
+
+
+def decide_within(evidence: Evidence, level: float, max_bias: float) -> Decision:
+    """Judge an approximate filter, by whether each output's bias at the largest n is shown to be
+    below `max_bias` or above it.
+
+    An error that all the runs on a data set share counts in that bias. Only one that the bias
+    cannot show is still a suspect: wild runs, or a coordinate that is known exactly.
+    """
+    judged = {}
+    for name, found in decide(evidence, level, math.inf).outputs.items():
+        others = (each for each in found.suspects if not each.is_bias)
+        suspects = [s for s in others if s.is_of_known or s.error > _WILD_RUNS * max_bias]
+        chance = len(evidence.outputs) * chance_of_bias_above(found.output, max_bias)
+        verdict = CONSISTENT if found.bias_bound < max_bias else INCONCLUSIVE
+        if chance < level or any(each.result is Result.CONVICTED for each in suspects):
+            verdict = CONTRADICTED
+        found = replace(found, unblocked=verdict, tolerance=max_bias, suspects=suspects)
+        judged[name] = replace(found, caveat=first_caveat(_OF_MAX_BIAS, evidence, found))
+    return Decision(evidence, judged, max_bias)
 
 
 def _not_cleared(evidence: Evidence, name: str) -> list[Examined]:

@@ -90,6 +90,29 @@ def on_convergence(decision: Decision, steps_read: str = "") -> str:
     return f"{text}. {_IDENTICAL}" if is_identical else text
 
 
+def on_max_bias(decision: Decision) -> str:
+    """Say how far an approximate filter is, in the output that decides or else is furthest."""
+    evidence = decision.evidence
+    found = max(decision.deciding, key=lambda each: each.bias_bound)
+    if found.suspects:
+        return _on_suspects(evidence, found.suspects)
+    if found.caveat not in (None, rule.WIDE):
+        return found.caveat.words
+    subject = f"with {_largest(evidence)} particles, the bias of its {output_noun(found.name)}"
+    signed = found.output.signed
+    if signed is None or found.output.is_exact:
+        return f"{subject} is too small to measure"
+    amount = size_in(found.name, found.bias)
+    if found.name in MEANS:
+        amount = _amount_in(evidence, found.name, found.bias)
+    _, low, high = (size_in(found.name, end) for end in signed.bias(-1))
+    relation = {CONSISTENT: "below", CONTRADICTED: "above"}.get(found.verdict, "too near")
+    return (
+        f"{subject} is {amount} (95% interval {low} to {high}), which is {relation} "
+        f"{found.tolerance:g}"
+    )
+
+
 def passing_tolerance(decision: Decision) -> float:
     """Return a round tolerance above the bound on every bias that is held to one."""
     findings = decision.outputs.values()

@@ -16,6 +16,7 @@ from ratestudy.check.runs import Look
 from ratestudy.check.words import (
     VERDICT_WORDS,
     on_convergence,
+    on_max_bias,
     output_noun,
     passing_tolerance,
     size_in,
@@ -30,6 +31,10 @@ _OUTCOMES = {
     CONSISTENT: "converges",
     CONTRADICTED: "does not converge",
     INCONCLUSIVE: "is undecided",
+}
+_OUTCOMES_WITHIN = _OUTCOMES | {
+    CONSISTENT: "is within `max_bias`",
+    CONTRADICTED: "is not within `max_bias`",
 }
 _MORE_PARTICLES = "The check stopped at `max_particles`: raise that, or try an easier model."
 _ADVICE = {
@@ -47,9 +52,12 @@ _LIMITED = "it is too near the reference's own error, and is left out of the rat
 
 def check_sentence(decision: Decision, look: Look, doubts_reference: bool) -> str:
     outcome = "converges slowly" if decision.is_slow else _OUTCOMES[decision.verdict]
+    if decision.max_bias:
+        outcome = _OUTCOMES_WITHIN[decision.verdict]
     if doubts_reference:
         outcome = "disagrees with your reference"
-    return f"{look.runs.trial.method} {outcome}: {on_convergence(decision)}."
+    found = on_max_bias(decision) if decision.max_bias else on_convergence(decision)
+    return f"{look.runs.trial.method} {outcome}: {found}."
 
 
 def check_answer(
@@ -62,7 +70,8 @@ def check_answer(
         opening.append(f"It could be read only at the last step: {look.runs.note}.")
     footnotes = Footnotes()
     first, *others = (f"{n:,}" for n in decision.evidence.sizes)
-    headings = ["output", "right?", f"error at n = {first}", *others, "falls like", "bias"]
+    question = f"within {decision.max_bias:g}?" if decision.max_bias else "right?"
+    headings = ["output", question, f"error at n = {first}", *others, "falls like", "bias"]
     table = Table(headings, [_row(found, footnotes) for found in decision.outputs.values()])
     units = "".join(words for names, words in _UNITS.items() if decision.outputs.keys() & names)
     scope = Paragraph(_scope(decision, look, source) + units, Style.NOTE)
@@ -90,7 +99,8 @@ def _row(found: OutputVerdict, footnotes: Footnotes) -> list[str | Badge]:
 
 def _bias(found: OutputVerdict) -> str:
     """Write an output's bias. One that is not proved is mostly noise, and shows only its bound."""
-    if isinstance(found.judgement.fault, ProvedBias) or found.is_slow:
+    is_above = found.verdict == CONTRADICTED and found.bias > found.tolerance
+    if isinstance(found.judgement.fault, ProvedBias) or found.is_slow or is_above:
         return size_in(found.name, found.bias)
     if found.suspects:  # which count for little in the bound, or for nothing
         return ""

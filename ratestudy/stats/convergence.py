@@ -38,6 +38,8 @@ _MOSTLY_BIAS = 1 / 2
 _LASTING = -1 / 4  # a bias convicts only if it is shown to fall more slowly than n to this power
 _FALLS = 0.01  # the p-value at which a bias is said to fall
 _FAR_TOO_HIGH = 1.0  # an error in a log-likelihood
+_CAPPED_SQUARE = 9.0  # of a bias, in units of the square of its limit
+_NEARLY_ALL_BIAS = 0.9  # the common share from which a path's own bias is known
 
 
 class Outcome(Enum):
@@ -269,6 +271,26 @@ def _chance_of_slow_fall(sizes: Floats, output: Output, logs: Floats) -> float:
         return 1.0
     whole = path_slopes(logs[:, is_precise], sizes[is_precise])
     return 2 * min(chance_above(whole, output.slowest), chance_above(last, output.slowest))
+
+
+def chance_of_bias_above(output: Output, limit: float) -> float:
+    """Return the p-value for "the RMS bias at the largest n is above `limit`".
+
+    Student's test is blind to a bias that a few paths carry. So it takes the squares capped, and
+    the largest are tested by Markov's inequality: if their mean is limit², one is c times that
+    with a chance of at most 1/c.
+    """
+    signed = output.signed
+    if signed is None:
+        return 1.0
+    squares = known_mean(signed.squared_biases[:, -1], axis=1) / limit**2
+    by_student = chance_above(np.minimum(squares, _CAPPED_SQUARE), 1)
+    is_measured = signed.shares[:, -1, ALL_TIMES] > _NEARLY_ALL_BIAS
+    largest = np.sort(squares[is_measured & (squares > 1)])[::-1]
+    counts = np.arange(1, len(largest) + 1)
+    # The shares 1/(k·(k + 1)) of the level add up to less than the whole.
+    by_markov = counts * (counts + 1) * bdtrc(counts - 1, len(squares), 1 / largest)
+    return 2 * min(by_student, float(by_markov.min(initial=1)))
 
 
 def _chance_of_excess(output: Output, trend: Trend | None) -> float:
