@@ -9,9 +9,10 @@ import numpy as np
 from pydantic import PlainValidator, ValidationError, model_validator
 
 from ratestudy.arrays import with_default_errstate
-from ratestudy.check.looks import Allowance, look_until_decided
-from ratestudy.check.rule import CONSISTENT
-from ratestudy.check.runs import Runs, Trial
+from ratestudy.check.looks import Allowance, looks_until_decided
+from ratestudy.check.rule import CONSISTENT, Decision
+from ratestudy.check.runs import Look, Runs, Trial
+from ratestudy.check.watch import Watch
 from ratestudy.errors import InputError, RatestudyError
 from ratestudy.filters.bootstrap import POPULATION_CAP
 from ratestudy.filters.methods import Code, Method, check_serves
@@ -61,12 +62,14 @@ def check_filter(
     epsilon: float | str | None = None,
     max_bias: float | None = None,
     observations: Any = None,
-    progress: bool = False,
+    seconds: float | None = None,
+    progress: bool | None = None,
 ) -> Check:
     """Test a filter against a reference, on simulated data or on a real record.
 
     It runs in this process, and adds data sets or particles until it can decide. A right filter is
-    contradicted less than once in 1,000 checks. The same seed gives the same answer.
+    contradicted less than once in 1,000 checks. The same seed gives the same answer. Ctrl-C prints
+    what the last finished look found.
 
     Parameters
     ----------
@@ -104,8 +107,12 @@ def check_filter(
     observations : array, list or Observations, optional
         A real record, as the filter takes it, with NaN for a missing value. All `paths` ×
         `replicates` runs are then on that, and its length replaces the model's horizon.
-    progress : bool, default False
-        Say on standard error what each look runs.
+    seconds : float, optional
+        It starts no look that would end later than this, and no run after it, and returns what is
+        known. The answer can then depend on the machine.
+    progress : bool, optional
+        True says on standard error what each look runs, and False says nothing. By default a check
+        of over two seconds shows its progress on a terminal.
 
     Returns
     -------
@@ -137,7 +144,10 @@ def check_filter(
             reference=reference,
             epsilon=epsilon,
             max_bias=max_bias,
+            seconds=seconds,
+            progress=progress,
         )
+        watch = Watch(arguments.seconds, arguments.progress)
         try:
             entry = Method.of(method)
         except ValueError as error:
@@ -145,7 +155,7 @@ def check_filter(
         source = _source_of(model, entry, arguments, reads_record=observations is None)
         if observations is not None:
             source = _with_observations(source, observations, arguments.epsilon)
-        trial = _trial_of(entry, source, arguments)
+        trial = _trial_of(entry, source, arguments, watch)
         sizes = tuple(sorted(set(arguments.particles)))
         runs = arguments.paths * arguments.replicates // trial.replicates
         limits = (
@@ -154,12 +164,7 @@ def check_filter(
             source.reference_size,
             arguments.max_bias,
         )
-        with unchanging(trial.model):
-            check_consistent(trial.model, trial.record or trial.epsilon)
-            decision, look = look_until_decided(
-                Runs(trial), Allowance(sizes, runs, *limits), progress
-            )
-            return Check(decision, look, source.name)
+        return _checked(trial, Allowance(sizes, runs, *limits), source.name)
     except RatestudyError as error:
         # The message says all, and any cause has the user's own frames. Ours would only bury it.
         raise error.with_traceback(None) from error.__cause__
@@ -189,6 +194,21 @@ def assert_converges(method: Any, model: AnyModel, **options: Any) -> Check:
     return check
 
 
+def _checked(trial: Trial, allowance: Allowance, source: str) -> Check:
+    latest: tuple[Decision, Look] | None = None
+
+    def so_far() -> str:
+        from ratestudy.report.check_answer import answer_so_far
+
+        return answer_so_far(*latest, source) if latest else ""
+
+    with unchanging(trial.model), trial.watch.showing(so_far):
+        check_consistent(trial.model, trial.record or trial.epsilon)
+        for found in looks_until_decided(Runs(trial), allowance):
+            latest = found
+        return Check(*found, source)
+
+
 class _Arguments(Spec):
     """The arguments of `check_filter`, which documents each."""
 
@@ -201,6 +221,8 @@ class _Arguments(Spec):
     reference: Annotated[Any, PlainValidator(checked_method)]
     epsilon: Epsilon | None
     max_bias: Positive | None
+    seconds: Positive | None
+    progress: bool | None
 
     @classmethod
     def of(cls, **arguments: Any) -> Self:
@@ -291,7 +313,7 @@ def _as_record(given: Any, model: ModelCore, epsilon: float | None) -> Observati
     return model.problem.observations_from(given, epsilon or 1.0)
 
 
-def _trial_of(method: Method, source: _Source, arguments: _Arguments) -> Trial:
+def _trial_of(method: Method, source: _Source, arguments: _Arguments, watch: Watch) -> Trial:
     """Raises InputError if the filter or the reference cannot serve."""
     model = source.model
     record = source.record
@@ -319,7 +341,9 @@ def _trial_of(method: Method, source: _Source, arguments: _Arguments) -> Trial:
     replicates = 1 if record else arguments.replicates
     runner = method.runner(source.code)
     seed = arguments.seed
-    return Trial(method, runner, model, epsilon, record, replicates, seed, tolerance, reference_of)
+    return Trial(
+        method, runner, model, epsilon, record, replicates, seed, tolerance, reference_of, watch
+    )
 
 
 def _usual_epsilon(source: _Source, method: Method, made: Any) -> float:

@@ -290,6 +290,7 @@ def _means_from_observed_start(look: Look, data: DataSet, target: Target) -> Flo
 
 
 def _exact_means(look: Look, data: DataSet, readouts: list[Readout]) -> Floats:
+    look.runs.trial.watch.before_run(data.path)
     (target,) = look.reference.targets(
         data, ReadoutPlan(readouts[-1:], readouts, needs_every_time=True)
     )
@@ -385,6 +386,7 @@ def _errors_of_first(look: Look, steps: int) -> Floats:
         runs = Runs(replace(trial, model=over_record(trial.model, shorter[0])))
         plan = ReadoutPlan(shorter[0].readouts[-1:], needs_every_time=True)
         for path, observed in enumerate(shorter):
+            trial.watch.before_run(path)
             data = data_sets[path]._replace(record=runs.trial.model.problem.bind(observed))
             exact = np.mean([each.log_likelihood for each in look.reference.targets(data, plan)])
             trace = runs.trace(data, look.design.sizes[-1], plan, "probe", path)

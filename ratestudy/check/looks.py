@@ -1,6 +1,7 @@
 """A check looks at its runs, and adds more until it can decide."""
 
-import sys
+from collections.abc import Iterator
+from contextlib import suppress
 from itertools import count
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from ratestudy.check import rule
 from ratestudy.check.evidence import Evidence
 from ratestudy.check.rule import CONTRADICTED, Decision, Reason, decide, decide_within
 from ratestudy.check.runs import Design, Look, Runs
+from ratestudy.check.watch import OutOfTime
 from ratestudy.errors import ToleranceError
 from ratestudy.filters.bootstrap import POPULATION_CAP
 from ratestudy.stats.convergence import CONVICTS
@@ -45,29 +47,49 @@ def level_at(number: int) -> float:
     return CONVICTS / 2 ** (number + 1)
 
 
-def look_until_decided(runs: Runs, allowance: Allowance, progress: bool) -> tuple[Decision, Look]:
-    """Return the decision at the last look, and the runs that it rests on."""
+def looks_until_decided(runs: Runs, allowance: Allowance) -> Iterator[tuple[Decision, Look]]:
+    """Yield the decision at each look with the runs that it rests on, until the check is decided,
+    can go no further, or is out of time. There is always a first."""
+    watch = runs.trial.watch
     sizes, paths = allowance.sizes, allowance.paths
     times = _TIMES_LARGER
     for number in count():
-        if progress:
-            ladder = ", ".join(f"{n:,}" for n in sizes)
-            units = "runs" if runs.trial.record else "data sets"
-            print(f"Look {number + 1}: {paths} {units}, n = {ladder}.", file=sys.stderr)
-        look = runs.look(_design(allowance, sizes, paths, times))
+        design = _design(allowance, sizes, paths, times)
+        if number and not watch.allows(runs.expected_seconds(design)):
+            return
+        ladder = ", ".join(f"{n:,}" for n in sizes)
+        units = "runs" if runs.trial.record else "data sets"
+        watch.begin_look(number, f"{paths} {units}, n = {ladder}")
+        try:
+            look = runs.look(design)
+        except OutOfTime:
+            if number:
+                return
+            look = _as_far_as_it_got(runs, design)
         if times < _MOST_TIMES and not allowance.reference_size and _is_too_coarse(look):
             times = _MOST_TIMES
             runs.forget()
-            look = runs.look(_design(allowance, sizes, paths, times))
+            with suppress(OutOfTime):
+                look = runs.look(_design(allowance, sizes, paths, times))
         _refuse_a_coarse_reference(look)
         decision = allowance.decide(look.evidence(), level_at(number))
         if cases := decision.awaiting:
+            watch.begin("A second look at errors that stand out")
             runs.take_second_looks(look.design, cases, allowance.max_particles)
             decision = allowance.decide(look.evidence(), level_at(number))
+        yield decision, look
         if (larger := _next_look(decision, allowance)) is None:
-            break
+            return
         sizes, paths = larger
-    return decision, look
+
+
+def _as_far_as_it_got(runs: Runs, design: Design) -> Look:
+    """Return the finished data sets of a first look, or failing that two at the smallest n."""
+    paths = runs.finished_paths(design)
+    if paths < 2:
+        design = design._replace(sizes=design.sizes[:1])
+    with runs.trial.watch.overtime():
+        return runs.look(design._replace(paths=max(paths, 2)))
 
 
 def _design(allowance: Allowance, sizes: tuple[int, ...], paths: int, times: int) -> Design:

@@ -188,7 +188,7 @@ FEW_PATHS = Caveat(
 ONE_SIZE = Caveat(
     "one-size",
     Reason.FEW_SIZES,
-    "the study has only one value of n",
+    "there is only one value of n",
     applies=lambda evidence, _: len(evidence.sizes) < 2,
     advice=lambda *_: More(Resource.SIZES),
 )

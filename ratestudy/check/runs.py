@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 from ratestudy.arrays import Floats
 from ratestudy.check import evidence
 from ratestudy.check.evidence import Case, Evidence, Instant, Limits, Rungs, TakenLook
+from ratestudy.check.watch import Watch
 from ratestudy.errors import RatestudyError, ToleranceError
 from ratestudy.filters.methods import Method, Runner
 from ratestudy.filters.plain import PlainFilter
@@ -58,6 +60,7 @@ class Trial:
     seed: int
     tolerance: float  # of an exact reference
     reference_of: Callable[[ModelCore, int], Reference]  # takes the particles, if it has any
+    watch: Watch
     amended: Callable[[Trace], Trace] = lambda trace: trace  # each run, to try out a cause
 
 
@@ -80,6 +83,7 @@ class Runs:
         self._is_sampled = False  # whether some output has been compared with particles
         self._cells: dict[tuple[int, int], dict[str, Any]] = {}  # by path and n, with a row a run
         self._looks: dict[tuple[Any, ...], TakenLook] = {}
+        self._paces: list[float] = []  # seconds for one particle, on each data set in turn
         self._threads = ThreadpoolController()
         self.note = ""  # why some run could be read only at the horizon
         self.solvers: set[str] = set()
@@ -124,17 +128,31 @@ class Runs:
         return trial.amended(trace)
 
     def _make_missing(self, design: Design) -> None:
+        watch = self.trial.watch
         targets = self.targets(design)
         plan = replace(self.plan, particles=design.sizes[-1])
         with globals_put_back():
             for path in range(design.paths):
-                for n in design.sizes:
-                    if (path, n) not in self._cells:
-                        self._cells[path, n] = self._cell(self.data_set(path), n, targets, plan)
+                started = watch.elapsed
+                missing = [n for n in design.sizes if (path, n) not in self._cells]
+                for n in missing:
+                    self._cells[path, n] = self._cell(self.data_set(path), n, targets, plan)
+                self._paces += [(watch.elapsed - started) / sum(missing)] if missing else []
+
+    def expected_seconds(self, design: Design) -> float:
+        """Return how long a look's missing runs would take, at the usual pace of the latest."""
+        cells = product(range(design.paths), design.sizes)
+        particles = sum(n for path, n in cells if (path, n) not in self._cells)
+        return particles * float(np.median(self._paces[-FEWEST_PATHS:] or 0))
+
+    def finished_paths(self, design: Design) -> int:
+        """Return on how many of a look's data sets every run has been made."""
+        return sum((path, design.sizes[-1]) in self._cells for path in range(design.paths))
 
     def _cell(self, data: DataSet, n: int, targets: Targets, plan: ReadoutPlan) -> dict[str, Any]:
         """Make the runs on one data set at one n, and return their errors and other facts."""
         method = self.trial.method
+        self.trial.watch.before_run(data.path)  # of the reference
         try:
             # Threads slow such small products down, by many times on a busy machine.
             with self._threads.limit(limits=1, user_api="blas"):
@@ -143,6 +161,7 @@ class Runs:
             raise with_offer(error) from None
         rows = []
         for number, target in enumerate(by_run):
+            self.trial.watch.before_run(data.path)
             own_plan = plan.at_horizon_only(target.trace.note)
             with method.naming_the_run(data.path, n):
                 trace = self.trace(data, n, own_plan, *data.coordinates, method, n, number)
@@ -201,7 +220,15 @@ class Runs:
         def runs_on(path: int, epsilon: float) -> FurtherRuns:
             data = self.data_set(path)
             targets = [self.targets(design).of(data, number) for number in range(trial.replicates)]
-            return FurtherRuns(trial.model, trial.method, trial.runner, data, targets, plan)
+            return FurtherRuns(
+                trial.model,
+                trial.method,
+                trial.runner,
+                data,
+                targets,
+                plan,
+                before_run=trial.watch.before_run,
+            )
 
         for case, found in second_looks(cases, design.sizes, more, runs_on):
             self._looks[case.place] = TakenLook(found, more)

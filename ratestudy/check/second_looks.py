@@ -41,12 +41,14 @@ class FurtherRuns:
         targets: Sequence[Target],
         plan: ReadoutPlan,
         in_numpy: bool = False,
+        before_run: Callable[[int], None] = lambda path: None,
     ) -> None:
         """`targets` are those of the data set's replicates, which the runs take in turn."""
         self._model = model
         self._method = method
         self._runner = runner
         self._in_numpy = in_numpy
+        self._before_run = before_run
         self._data = data
         self._targets = targets
         # The shape is looked at only if there are no moments over time.
@@ -88,6 +90,7 @@ class FurtherRuns:
         """Return the errors by output of one run, of the control or else of the suspected filter,
         and whether it is extinct."""
         data = self._data
+        self._before_run(data.path)
         subject = "control" if control else self._method
         coordinates = "second look", *data.coordinates, subject, particles, number
         rng = generator(data.seed, *coordinates)

@@ -60,9 +60,11 @@ class Check:
         if self.verdict == CONTRADICTED:
             from ratestudy.check.causes import Kind, causes_of
 
+            look.runs.trial.watch.begin("Looking for the cause")
             self._causes = list(causes_of(decision, look))
             self._doubts_reference = any(c.kind is Kind.REFERENCE_IN_DOUBT for c in self._causes)
-        is_repeatable = look.runs.is_repeatable(look.design.sizes[0])
+        self._has_run_out = look.runs.trial.watch.has_run_out
+        is_repeatable = self._has_run_out or look.runs.is_repeatable(look.design.sizes[0])
         self.causes = [*map(str, self._causes), *([] if is_repeatable else [_UNSEEDED])]
 
     @property
@@ -121,9 +123,10 @@ class Check:
         return plot_check(self._look.runs.trial.method, self._decision, self.table, ax=ax)
 
     def _answer(self) -> "list[Block]":
-        from ratestudy.report.check_answer import check_answer
+        from ratestudy.report.check_answer import advice_on, check_answer
 
-        return check_answer(self._decision, self._look, self._source, [self.sentence, *self.causes])
+        findings = [self.sentence, *self.causes, *advice_on(self._decision, self._has_run_out)]
+        return check_answer(self._decision, self._look, self._source, findings)
 
     def __repr__(self) -> str:
         from ratestudy.report.document import as_text

@@ -13,6 +13,7 @@ from ratestudy.check.rule import (
     Resource,
 )
 from ratestudy.check.runs import Look
+from ratestudy.check.watch import OUT_OF_TIME
 from ratestudy.check.words import (
     VERDICT_WORDS,
     on_convergence,
@@ -23,7 +24,7 @@ from ratestudy.check.words import (
 )
 from ratestudy.measures.trace import DEVIATIONS, MEANS
 from ratestudy.reference.protocol import ReferenceKind
-from ratestudy.report.document import Badge, Block, Footnotes, Paragraph, Style, Table
+from ratestudy.report.document import Badge, Block, Footnotes, Paragraph, Style, Table, as_text
 from ratestudy.stats.outputs import ALL_TIMES, ProvedBias
 from ratestudy.wording import figures, power_of, power_of_two
 
@@ -60,12 +61,17 @@ def check_sentence(decision: Decision, look: Look, doubts_reference: bool) -> st
     return f"{look.runs.trial.method} {outcome}: {found}."
 
 
+def answer_so_far(decision: Decision, look: Look, source: str) -> str:
+    """Return what a look found, as text, and with no further run."""
+    return as_text(check_answer(decision, look, source, [check_sentence(decision, look, False)]))
+
+
 def check_answer(
     decision: Decision, look: Look, source: str, findings: Sequence[str]
 ) -> list[Block]:
     """Return the document for a last look. `source` names the model's file, or the record, and
-    `findings` are its sentence and any causes."""
-    opening = [*findings, *_advice(decision)]
+    `findings` are its sentence, with any causes and advice."""
+    opening = list(findings)
     if look.runs.note:
         opening.append(f"It could be read only at the last step: {look.runs.note}.")
     footnotes = Footnotes()
@@ -78,10 +84,13 @@ def check_answer(
     return [Paragraph("\n".join(opening)), table, scope, *footnotes.notes()]
 
 
-def _advice(decision: Decision) -> Iterator[str]:
+def advice_on(decision: Decision, has_run_out: bool) -> Iterator[str]:
+    """Say what would decide a check that is not decided. `has_run_out` is of its time."""
     caveat = decision.caveat
     advice = caveat.advice(decision.evidence, decision.deciding[0]) if caveat else None
-    if isinstance(advice, More):
+    if caveat and has_run_out:
+        yield OUT_OF_TIME
+    elif isinstance(advice, More):
         yield _ADVICE[advice.resource]
     elif caveat is SLOW_BIAS:
         tolerance = passing_tolerance(decision)
