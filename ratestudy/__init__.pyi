@@ -63,6 +63,7 @@ from .report.results import Results as Results
 from .report.results import load_results as load_results
 from .study.schema import Study as Study
 from .testing import assert_converges as assert_converges
+from .testing import assert_unbiased as assert_unbiased
 from .testing import check_filter as check_filter
 from .theory.constant import Constant as Constant
 from .theory.constant import exact_constant as exact_constant

@@ -35,8 +35,11 @@ from ratestudy.reference.choice import checked_method, kind_of, reference_for, u
 from ratestudy.reference.particles import RUNS_ON_A_RECORD
 from ratestudy.reference.protocol import AUTO, Reference, ReferenceKind
 from ratestudy.report.check import Check
+from ratestudy.stats.bias import BIAS_TOLERANCE
+from ratestudy.stats.typical import FEWEST_PATHS
 
 if TYPE_CHECKING:
+    from ratestudy.check.unbiased import Unbiasedness
     from ratestudy.study.schema import Setup
 
 _PARTICLES = (256, 1024, 4096)
@@ -144,27 +147,11 @@ def check_filter(
             reference=reference,
             epsilon=epsilon,
             max_bias=max_bias,
+            observations=observations,
             seconds=seconds,
             progress=progress,
         )
-        watch = Watch(arguments.seconds, arguments.progress)
-        try:
-            entry = Method.of(method)
-        except ValueError as error:
-            raise InputError(f"the filter: {error}") from None
-        source = _source_of(model, entry, arguments, reads_record=observations is None)
-        if observations is not None:
-            source = _with_observations(source, observations, arguments.epsilon)
-        trial = _trial_of(entry, source, arguments, watch)
-        sizes = tuple(sorted(set(arguments.particles)))
-        runs = arguments.paths * arguments.replicates // trial.replicates
-        limits = (
-            arguments.tolerance,
-            arguments.max_particles,
-            source.reference_size,
-            arguments.max_bias,
-        )
-        return _checked(trial, Allowance(sizes, runs, *limits), source.name)
+        return _checked(method, model, arguments)
     except RatestudyError as error:
         # The message says all, and any cause has the user's own frames. Ours would only bury it.
         raise error.with_traceback(None) from error.__cause__
@@ -194,19 +181,128 @@ def assert_converges(method: Any, model: AnyModel, **options: Any) -> Check:
     return check
 
 
-def _checked(trial: Trial, allowance: Allowance, source: str) -> Check:
+@with_default_errstate
+def assert_unbiased(
+    method: Any,
+    model: AnyModel,
+    *,
+    particles: int = 20,
+    paths: int = 32,
+    tolerance: float = BIAS_TOLERANCE,
+    seed: int = 0,
+    reference: str | Callable[..., Any] = "auto",
+    epsilon: float | str | None = None,
+    observations: Any = None,
+    seconds: float | None = None,
+    progress: bool | None = None,
+) -> "Unbiasedness":
+    """Raise AssertionError unless a filter's likelihood is right on average with so many particles.
+
+    Particle MCMC needs that, and a filter can converge without it. An unbiased filter is called
+    biased less than once in 1,000 tests. On most data sets the likelihood's standard deviation must
+    be under 1.5 times its mean, so a small n needs a short record.
+
+    Parameters
+    ----------
+    method, model
+        As for `check_filter`. The filter must give its log-likelihood.
+    particles : int, default 20
+    paths : int, default 32
+        The data sets, of which there are at least 16. Each gets from 128 to 8,192 runs, after
+        a pilot of 64.
+    tolerance : float, default 0.03
+        The bias that a pass must exclude, as a share of the likelihood, and as an RMS over data
+        sets. A smaller one still fails the filter if it is proved.
+    seed, reference, epsilon, observations, seconds, progress
+        As for `check_filter`. A particle reference gets as many particles as the tolerance needs.
+
+    Returns
+    -------
+    named tuple
+        Its `verdict`, its `sentence`, and its mean `bias` with a 95% interval. This is also the
+        argument of the AssertionError.
+
+    Examples
+    --------
+    >>> ratestudy.assert_unbiased("multinomial", model, particles=20).verdict
+    'consistent'
+    """
+    __tracebackhide__ = True
+    try:
+        arguments = _Arguments.of(
+            particles=particles,
+            paths=paths,
+            replicates=RUNS_ON_A_RECORD,
+            tolerance=tolerance,
+            max_particles=POPULATION_CAP,
+            seed=seed,
+            reference=reference,
+            epsilon=epsilon,
+            max_bias=None,
+            observations=observations,
+            seconds=seconds,
+            progress=progress,
+        )
+        found = _tested_for_bias(method, model, arguments)
+    except RatestudyError as error:
+        raise error.with_traceback(None) from error.__cause__
+    if found.verdict != CONSISTENT:
+        raise AssertionError(found)
+    return found
+
+
+def _checked(method: Any, model: AnyModel, arguments: "_Arguments") -> Check:
+    trial, source = _prepared(method, model, arguments)
+    allowance = Allowance(
+        sizes=tuple(sorted(set(arguments.particles))),
+        paths=arguments.paths * arguments.replicates // trial.replicates,
+        tolerance=arguments.tolerance,
+        max_particles=arguments.max_particles,
+        reference_size=source.reference_size,
+        max_bias=arguments.max_bias,
+    )
     latest: tuple[Decision, Look] | None = None
 
     def so_far() -> str:
         from ratestudy.report.check_answer import answer_so_far
 
-        return answer_so_far(*latest, source) if latest else ""
+        return answer_so_far(*latest, source.name) if latest else ""
 
     with unchanging(trial.model), trial.watch.showing(so_far):
         check_consistent(trial.model, trial.record or trial.epsilon)
         for found in looks_until_decided(Runs(trial), allowance):
             latest = found
-        return Check(*found, source)
+        return Check(*found, source.name)
+
+
+def _tested_for_bias(method: Any, model: AnyModel, arguments: "_Arguments") -> "Unbiasedness":
+    from ratestudy.check.unbiased import looks_at_bias
+
+    if len(arguments.particles) > 1:
+        raise InputError("particles: give one number, since a bias is tested at one n")
+    if arguments.paths < FEWEST_PATHS:
+        raise InputError(f"paths: must be at least {FEWEST_PATHS}, not {arguments.paths}")
+    trial, _ = _prepared(method, model, arguments)
+    (particles,) = arguments.particles
+    found: list[Unbiasedness] = []
+    with unchanging(trial.model), trial.watch.showing(lambda: str(found[-1]) if found else ""):
+        check_consistent(trial.model, trial.record or trial.epsilon)
+        data_sets = list(map(Runs(trial).data_set, range(arguments.paths)))
+        found.extend(looks_at_bias(trial, data_sets, particles, arguments.tolerance))
+    return found[-1]
+
+
+def _prepared(method: Any, model: AnyModel, arguments: "_Arguments") -> tuple[Trial, "_Source"]:
+    """Read the filter, the model and any record. The time counts from here."""
+    watch = Watch(arguments.seconds, arguments.progress)
+    try:
+        entry = Method.of(method)
+    except ValueError as error:
+        raise InputError(f"the filter: {error}") from None
+    source = _source_of(model, entry, arguments)
+    if arguments.observations is not None:
+        source = _with_observations(source, arguments.observations, arguments.epsilon)
+    return _trial_of(entry, source, arguments, watch), source
 
 
 class _Arguments(Spec):
@@ -221,6 +317,7 @@ class _Arguments(Spec):
     reference: Annotated[Any, PlainValidator(checked_method)]
     epsilon: Epsilon | None
     max_bias: Positive | None
+    observations: Any
     seconds: Positive | None
     progress: bool | None
 
@@ -255,7 +352,7 @@ class _Source:
     reference_size: int | None = None
 
 
-def _source_of(model: Any, method: Method, arguments: _Arguments, reads_record: bool) -> _Source:
+def _source_of(model: Any, method: Method, arguments: _Arguments) -> _Source:
     reference = arguments.reference
     names = [*method.names, *([] if callable(reference) else [reference])]
     names_code = any(":" in name and not name.startswith("python:") for name in names)
@@ -272,7 +369,7 @@ def _source_of(model: Any, method: Method, arguments: _Arguments, reads_record: 
     source = _Source(
         setup.model, setup.file, reference, setup.code, epsilon, None, own.tolerance, own.particles
     )
-    if not (sweep and sweep.record and reads_record):
+    if not (sweep and sweep.record) or arguments.observations is not None:
         return source
     if arguments.epsilon:
         raise InputError(f"{setup.file}: its record has its own times: leave out epsilon")

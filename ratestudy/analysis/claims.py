@@ -25,13 +25,12 @@ from ratestudy.check.rule import (
     Reason,
 )
 from ratestudy.check.words import error_name, on_convergence
-from ratestudy.stats.bias import CERTAIN, SUSPECT
+from ratestudy.stats.bias import BIAS_TOLERANCE, CERTAIN, SUSPECT
 from ratestudy.stats.typical import Estimate, mean_of
 from ratestudy.study.schedule import followed_steps
 from ratestudy.study.schema import Study
 from ratestudy.wording import as_sentence, percent_above, power_of_two
 
-BIAS_TOLERANCE = 0.03  # the RMS bias, relative to the mass, that must be excluded
 _TO_SPARE = 1.5  # times the runs that would just bring the bound down to the tolerance
 GENERAL_CAVEATS = rule.UNDECLARED, caveats.PARTIAL, rule.FEW_PATHS  # which can block any test
 

@@ -18,6 +18,7 @@ from ratestudy.stats.typical import Estimate, mean_intervals
 
 # The chance that any one of an unbiased filter's many tests is as extreme, by Bonferroni's bound.
 CERTAIN, SUSPECT = 2e-4, 5e-3
+BIAS_TOLERANCE = 0.03  # the RMS bias, relative to the mass, that must be excluded
 _REFERENCE_ERRORS = 10  # a bias within so many of these may be the reference's own
 _SAMPLED_BIASES = 2  # the same for a particle reference, whose bias is known better
 # A squared error over its own estimate of variance has mean 1 if errors are symmetric, and more if
@@ -95,7 +96,10 @@ class SignedErrors:
         elif has_pairs:
             own_share = (weights**2 * runs).sum(axis=1, keepdims=True)
             products = (mean**2 - own)[paired] / (1 - own_share[paired])
-            sizes = np.sqrt(np.maximum(mean_intervals(products), 0))
+            squares = mean_intervals(products)
+            # An estimate below 0 is luck, which must not make the bound absurdly small.
+            squares[:, 2] -= np.minimum(squares[:, 0], 0)
+            sizes = np.sqrt(np.maximum(squares, 0))
             agreement = _chances_of_agreement(mean[paired], own[paired], floor)
             chances = np.r_[chances, _chances_above(products, floor**2), agreement]
             shown = np.vstack([shown, sizes])
@@ -118,6 +122,26 @@ class SignedErrors:
         scaled = n * self.squares[:, cells].mean(axis=(0, 2))
         _, rung = np.unique(self.epsilon[cells], return_inverse=True)
         return n / (np.bincount(rung, scaled * runs) / np.bincount(rung, runs) + 1e-30)[rung]
+
+
+def evidence_at_one_n(
+    errors: Floats, log_masses: Floats, floor: float, is_one_record: bool
+) -> BiasEvidence:
+    """Test the relative errors of likelihoods, by path and run. The other arguments are as for
+    `SignedErrors`."""
+    runs = np.full((len(errors), 1), float(errors.shape[1]))
+    signed = SignedErrors(
+        means=errors.mean(axis=1)[:, None, None],
+        squares=(errors**2).mean(axis=1)[:, None, None],
+        runs=runs,
+        log_masses=log_masses[:, None],
+        epsilon=np.ones(1),
+        particles=np.ones(1),
+        planned=runs[0],
+        floor=floor,
+        is_one_record=is_one_record,
+    )
+    return signed.evidence(np.ones(1, dtype=bool))
 
 
 def _chances_above(values: Floats, level: float) -> Floats:

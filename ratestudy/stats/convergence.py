@@ -294,15 +294,19 @@ def chance_of_bias_above(output: Output, limit: float) -> float:
 
 
 def _chance_of_excess(output: Output, trend: Trend | None) -> float:
-    """Return the p-value for "the log-likelihood is far too high at every n, and stays so".
-
-    An unbiased likelihood is exp(c) times too high with a chance of at most exp(-c), by Markov's
-    inequality. So this needs no agreement between runs.
-    """
+    """Return the p-value for "the log-likelihood is far too high at every n, and stays so"."""
     if not (output.is_log_likelihood and output.signed):
         return 1.0
     if trend and trend.chance_faster(FALLING) < CLEARS:
         return 1.0
-    errors = known_mean(output.signed.means, axis=(2, 3))
-    fewest = int((errors > _FAR_TOO_HIGH).sum(axis=0).min())
-    return float(bdtrc(fewest - 1, len(errors), math.exp(-_FAR_TOO_HIGH)))
+    return chance_of_likelihoods_far_too_high(known_mean(output.signed.means, axis=(2, 3)))
+
+
+def chance_of_likelihoods_far_too_high(log_errors: Floats) -> float:
+    """Return the p-value for "too many are far too high in every column". Rows are independent.
+
+    An unbiased likelihood is exp(c) times too high with a chance of at most exp(-c), by Markov's
+    inequality. So this needs no agreement between runs.
+    """
+    fewest = int((log_errors > _FAR_TOO_HIGH).sum(axis=0).min())
+    return float(bdtrc(fewest - 1, len(log_errors), math.exp(-_FAR_TOO_HIGH)))
