@@ -5,6 +5,8 @@ import re
 import runpy
 import shlex
 import shutil
+import subprocess
+import sys
 import tomllib
 
 import numpy as np
@@ -134,6 +136,29 @@ def test_the_example_of_a_guided_filter(tmp_path):
     assert found["unbiased"] == "consistent" and found["converges"] == "consistent"
     guided, plain = results.errors.query("metric == 'mean' and particles == 1024").itertuples()
     assert guided.method == "guided:Guided" and guided.high < plain.low
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lost", ["", " / (0.9 * sqrt(2 * M_PI))"], ids=["right", "wrong"])
+def test_the_wrapper_of_a_library(lost, tmp_path):
+    source = (ROOT / "examples/languages/bootstrap.c").read_text(encoding="utf-8")
+    (tmp_path / "bootstrap.c").write_text(source.replace(lost, ""), encoding="utf-8")
+    subprocess.run(re.search("`(cc .*)`", page("other-languages.md"))[1].split(), check=True)
+    # A process never loads a second library under one name.
+    code = "\n".join(blocks("other-languages.md", "python")[:2])
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == bool(lost), done.stderr
+    assert ("log-likelihood is 8.1 too high" in done.stderr) == bool(lost)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
+def test_the_wrapper_of_a_program(tmp_path):
+    shutil.copy(ROOT / "examples/languages/bootstrap.R", tmp_path)
+    model_code, _, wrapper = blocks("other-languages.md", "python")
+    names = {}
+    exec(model_code + wrapper, names)
+    assert len(names["in_r"](np.array([0.3, -1e-7]), 50, np.random.default_rng(2))[0]) == 2
 
 
 @pytest.mark.slow
