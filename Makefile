@@ -3,13 +3,14 @@ BIN := .venv/bin
 READY := .venv/.installed
 OLDEST := .venv-oldest/.installed
 PEER := .venv-peer/.installed
+LIBRARIES := .venv-libraries/.installed
 # It asks for NumPy 1, but the filters in examples/ run on NumPy 2.
 PARTICLES := --no-deps particles==0.4
 STUDIES := $(filter-out quick,$(basename $(notdir $(wildcard studies/*.toml))))
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help setup study study-all check test test-slow test-oldest calibrate calibrate-checks lint wheel-check bench docs
+.PHONY: help setup study study-all check test test-slow test-oldest calibrate calibrate-checks libraries lint wheel-check bench docs
 
 help:  ## list the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-17s %s\n", $$1, $$2 }' Makefile
@@ -61,6 +62,15 @@ calibrate: $(READY)  ## score verdicts and intervals on studies with known answe
 
 calibrate-checks: $(READY)  ## count how often check_filter is wrong (SEED= for others)
 	$(BIN)/python -m tests.calibration.checks $(SEED); scored=$$?; $(BIN)/python -m tests.manual && exit $$scored
+
+libraries: $(LIBRARIES)  ## check the filters and smoothers of other libraries, at pinned versions
+	cd examples/libraries && ../../.venv-libraries/bin/python -m pytest -q -s -p no:cacheprovider
+
+$(LIBRARIES): pyproject.toml examples/libraries/requirements.txt
+	$(PYTHON) -m venv .venv-libraries
+	.venv-libraries/bin/python -m pip install --quiet --prefer-binary --editable . -r examples/libraries/requirements.txt
+	.venv-libraries/bin/python -m pip install --quiet $(PARTICLES)
+	@touch $@
 
 docs: $(READY)  ## rewrite the reference, and the figures that the manual quotes from results/
 	$(BIN)/python -m tests.manual
