@@ -6,6 +6,7 @@ import ratestudy as rs
 from tests.calibration.kinds import Autoregression, log_normal
 from tests.functions import systematic
 
+USUAL = Autoregression()
 BUGS = (
     "returns the filter's means",
     "proposes without weights",
@@ -13,7 +14,6 @@ BUGS = (
     "begins from unweighted particles",
     "loses a step",
 )
-_PROPOSALS = 2  # at each step backwards
 
 
 def as_model(base, **sensor):
@@ -26,7 +26,7 @@ def as_model(base, **sensor):
     )
 
 
-def exact(observations, base=Autoregression()):  # noqa: B008
+def exact(observations, base=USUAL):
     """Condition the joint normal law of all the states, which shares no step with the package's
     backward pass."""
     steps = np.arange(1, len(observations) + 1)
@@ -40,7 +40,7 @@ def exact(observations, base=Autoregression()):  # noqa: B008
     }
 
 
-def backward(observations, particles, rng, model, base=Autoregression(), bug=""):  # noqa: B008
+def backward(observations, particles, rng, model, base=USUAL, bug="", proposals=2):
     """Filter, and then sample paths backwards by Metropolis steps from each particle's parent."""
     x = model.initial(particles, rng)
     clouds, weights, parents = [], [], []
@@ -63,7 +63,7 @@ def backward(observations, particles, rng, model, base=Autoregression(), bug="")
     paths = [x[chosen]]
     for k in reversed(range(len(clouds) - 1)):
         chosen = parents[k + 1][chosen]
-        for _ in range(_PROPOSALS):
+        for _ in range(proposals):
             proposed = draw(k, bug != "proposes without weights")
             new, old = (log_transition(clouds[k][each], paths[0]) for each in (proposed, chosen))
             chosen = np.where(np.log(rng.random(particles)) < new - old, proposed, chosen)

@@ -12,7 +12,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import ratestudy as rs
 from ratestudy.study.templates import TEMPLATES
-from tests.calibration import filters, repeats, scenarios, state_spaces
+from tests.calibration import filters, repeats, scenarios, smoothing, state_spaces
 from tests.calibration.tables import score_tables
 from tests.calibration.tally import Tally, store
 from tests.calibration.targets import report
@@ -48,6 +48,7 @@ PARTS = {
     "filters": (on_filters, len(filters.DRAWS)),
     "state-spaces": (state_spaces.score_state_space, state_spaces.COUNT),
     "pairs": (state_spaces.score_pair, state_spaces.PAIRS),
+    "smoothers": (smoothing.score_study, smoothing.STUDIES),
     "templates": (on_templates, len(TEMPLATES)),
     "paper": (on_the_paper, scenarios.COUNT),
     "repeats": (on_repeats, repeats.MODELS),

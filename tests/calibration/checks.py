@@ -17,12 +17,14 @@ import numpy as np
 import ratestudy as rs
 from ratestudy.check.causes import Kind
 from ratestudy.study.templates import TEMPLATES
-from tests.calibration import kinds
+from tests.calibration import kinds, smoothing
 from tests.calibration.models import draw_model, pick
 from tests.calibration.state_spaces import chain
 from tests.calibration.tally import CHECKS, Tally, store
 from tests.calibration.targets import Row, outcome
 from tests.functions import bootstrap, systematic
+from tests.likelihoods import alive, bits, forward
+from tests.smoothers import backward
 
 SEED = 20270113  # nothing was tuned on it
 _TEMPLATE_EVERY = 49
@@ -48,7 +50,7 @@ BUGS = {
     "loses the largest weight": (Kind.RIGHT_MEANS, set()),
     "tempers": (None, set()),
     "drifts down from step 7": (None, set()),
-    "returns variances": (None, set()),
+    "returns variances": (Kind.VARIANCE_AS_STD, set()),
 }
 
 
@@ -130,6 +132,37 @@ def score_functions(seed, index):
             model = base.model()
             options = {"reference": base.kalman}
     return _count_right("functions", index, method, model, rng, **options)
+
+
+def score_smoother(seed, index):
+    rng = np.random.default_rng([seed, index, 9])
+    base, model, reference = smoothing.draw(rng, index)
+    method = partial(backward, base=base, proposals=pick(rng, smoothing.PROPOSALS))
+    return _count_right("smoothers", index, method, model, rng, reference=reference)
+
+
+def score_unbiased(seed, index):
+    """`assert_unbiased` on bootstrap and alive filters, of which every fourth is off by one."""
+    rng = np.random.default_rng([seed, index, 10])
+    is_biased = index % 4 == 0
+    base = _autoregression(rng)
+    options = {"threshold": pick(rng, (0.5, 2)), "is_multinomial": pick(rng, (False, True))}
+    method = partial(right_filter, outputs=["log_likelihood"], **options)
+    model, exact = base.model(), base.kalman
+    if index % 4 < 2:
+        method, model, exact = partial(alive, is_off_by_one=is_biased), bits(base.horizon), forward
+    options = {"particles": pick(rng, (5, 10, 20)), "reference": pick(rng, (exact, "particles"))}
+    try:
+        found = rs.assert_unbiased(method, model, seed=int(rng.integers(2**31)), **options)
+    except AssertionError as error:
+        (found,) = error.args
+    is_due = found.verdict == ("contradicted" if is_biased else "consistent")
+    tally = Tally()
+    note = f"unbiased {index}: {found}" * (not is_due)
+    tally.count(("unbiased", "caught" if is_biased else "passed"), is_due, note)
+    if not is_biased:
+        tally.count(("right", "rejected", "unbiased"), found.verdict == "contradicted")
+    return tally
 
 
 def _count_right(group, index, method, model, rng, **options):
@@ -250,6 +283,9 @@ PARTS = {
     "local": (score_local, 120),
     "disagreeing": (score_disagreeing, 50),
     "regularised": (score_regularised, 60),
+    "wrong-smoothers": (smoothing.score_wrong_check, 40),
+    "smoothers": (score_smoother, 100),
+    "unbiased": (score_unbiased, 80),
     "growth": (score_growth, 100),
     "functions": (score_functions, 300),
     "drawn": (score_right, 2600),

@@ -59,6 +59,8 @@ ROWS = (
     ),
     Row("wrong filters that are contradicted", ("caught",), least=0.9),
     *(Row(f"… one that {bug}", ("caught", bug), is_detail=True) for bug in BUGS),
+    Row("right smoothers that converge", ("smoothers", "passed"), least=0.95),
+    Row("wrong smoothers that are contradicted", ("smoothers", "caught"), least=0.9),
     Row("wrong filters that pass", ("wrong but passed",)),
     Row(
         "wrong filters that are contradicted against particles, or a function",

@@ -60,17 +60,23 @@ def of_checks():
         ("right", "rejected"): "right filters that are contradicted or refused",
         ("right", "rejected", "growth"): "… of which on `growth`",
         ("right", "rejected", "functions"): "… on four functions, with constants, angles or chains",
+        ("right", "rejected", "smoothers"): "… of smoothers",
+        ("right", "rejected", "unbiased"): "… by `assert_unbiased`",
         ("right", "inconclusive"): "right filters that are left inconclusive",
         ("right", "one look"): "right filters that pass at the first look",
         ("regularised",): "regularised filters that pass, or are said to converge slowly",
         ("wrong", "fails"): "wrong filters that fail",
+        ("wrong", "fails", "smoothers"): "… of smoothers",
         ("wrong", "named"): "failures that are told their cause, where it is one that can be named",
         ("wrong", "false cause"): "failures that are told a false cause",
         ("local", "contradicted"): "faults that an average would hide, and that are contradicted",
         ("local", "passes"): "… that pass",
         ("disagreeing",): "models that disagree with themselves, and are refused",
+        ("unbiased", "passed"): "unbiased filters that pass `assert_unbiased`",
+        ("unbiased", "caught"): "alive filters that are off by one, and are called biased",
     }
-    rows = [(what, "{:,} of {:,}".format(*tally.share(*key))) for key, what in words.items()]
+    counts = [(what, *tally.share(*key)) for key, what in words.items()]
+    rows = [(what, f"{hits:,} of {tries:,}") for what, hits, tries in counts if tries]
     return table(("what", "measured"), rows)
 
 
