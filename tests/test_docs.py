@@ -99,8 +99,9 @@ def test_the_example_of_your_own(tmp_path):
 @pytest.mark.slow
 def test_the_page_on_testing():
     names = {}
-    exec(*blocks("testing.md", "python"), names)
+    exec("\n".join(blocks("testing.md", "python")), names)
     names["test_bootstrap"]("linear-gaussian")
+    names["test_likelihood"]()
 
 
 @pytest.mark.slow
