@@ -1,4 +1,5 @@
-"""States as the user's functions have them, and as the rows of floats that our filters move."""
+"""States and observations as the user's functions have them, and states as the rows of floats
+that our filters move."""
 
 import math
 from collections.abc import Mapping
@@ -168,3 +169,32 @@ def form_of(returned: Any, n: int, subject: str) -> Form:
             "return a row for each: (n,), or (n, dimension)"
         )
     return Form(drawn.shape[1:], drawn.dtype.name)
+
+
+def each_observation(drawn: Any, n: int, k: int) -> Any:
+    """Return what `observe` gave at step k as n observations. A dict has an entry for each state
+    in every part."""
+    if isinstance(drawn, Mapping):
+        parts = {name: each_observation(part, n, k) for name, part in drawn.items()}
+        return [{name: part[i] for name, part in parts.items()} for i in range(n)]
+    if not isinstance(drawn, list | tuple):
+        drawn = np.asarray(drawn)
+    shape = drawn.shape if isinstance(drawn, np.ndarray) else (len(drawn),)
+    if shape[:1] != (n,):
+        raise InputError(
+            f"at step {k}, observe returned the shape {shape} for {n} states, and should return "
+            "an observation of each, as the rows of an array or in a list"
+        )
+    return drawn
+
+
+def draws_differ(first: Any, second: Any) -> bool:
+    """Whether two draws of any kind differ in their numbers, where NaN equals NaN."""
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        return draws_differ(list(first.values()), list(second.values()))
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
+        return len(first) != len(second) or any(map(draws_differ, first, second))
+    one, other = as_numbers(first), as_numbers(second)
+    if one is None or other is None:
+        return False
+    return not np.array_equal(one, other, equal_nan=True)

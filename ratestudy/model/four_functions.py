@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,8 @@ from ratestudy.model.forms import (
     Fields,
     Form,
     as_numbers,
+    draws_differ,
+    each_observation,
     form_of,
     form_of_states,
     numbers_in,
@@ -97,7 +99,7 @@ class FourFunctions(Problem):
                 )
         moved = draws["transition"]
         if "observe" in draws:
-            self.log_density(_each(draws["observe"], _PROBED, 1)[0], moved, 1)
+            self.log_density(each_observation(draws["observe"], _PROBED, 1)[0], moved, 1)
         self.estimand = self._form_of_statistic(moved)
         values = self.statistic(moved)
         self._has_ties = self.estimand.is_whole or len(np.unique(values, axis=0)) < len(values)
@@ -119,7 +121,7 @@ class FourFunctions(Problem):
     def _observe_for_form(self, x: Floats, rng: np.random.Generator) -> Any:
         """Return observations of the states, and note their form if they fill an array."""
         drawn = self.observe(x, 1, 1.0, rng)
-        array = as_numbers(_each(drawn, len(x), 1))
+        array = as_numbers(each_observation(drawn, len(x), 1))
         has_form = array is not None and array.size > 0
         self.observation = form_of(array, len(x), "at step 1, observe") if has_form else None
         return drawn
@@ -127,7 +129,7 @@ class FourFunctions(Problem):
     def _first_to_differ(self, draws: dict[str, Any]) -> str:
         """Return the name of a function that draws anew from the same `rng`, or "" if none does."""
         again = self._probe()
-        return next((name for name in draws if _differ(draws[name], again[name])), "")
+        return next((name for name in draws if draws_differ(draws[name], again[name])), "")
 
     def _form_of_statistic(self, x: Floats) -> Form:
         if "statistic" in self._functions:
@@ -183,7 +185,7 @@ class FourFunctions(Problem):
 
     def observe_one(self, x: Floats, k: int, rng: np.random.Generator) -> Any:
         """Return an observation of the one state in `x`."""
-        return _each(self.observe(x, k, 1.0, rng), _several(1), k)[0]
+        return each_observation(self.observe(x, k, 1.0, rng), _several(1), k)[0]
 
     def together(self, values: Sequence[Any]) -> Any:
         """Return some observations in an array if they all have the usual shape, or else in a
@@ -393,35 +395,6 @@ def _takes_past(transition: Callable[..., Any]) -> bool:
     with suppress(TypeError, ValueError):  # a compiled function need not have a signature
         return "past" in inspect.signature(transition).parameters
     return False
-
-
-def _each(drawn: Any, n: int, k: int) -> Any:
-    """Return what `observe` gave at step k as n observations. A dict has an entry for each state
-    in every part."""
-    if isinstance(drawn, Mapping):
-        parts = {name: _each(part, n, k) for name, part in drawn.items()}
-        return [{name: part[i] for name, part in parts.items()} for i in range(n)]
-    if not isinstance(drawn, list | tuple):
-        drawn = np.asarray(drawn)
-    shape = drawn.shape if isinstance(drawn, np.ndarray) else (len(drawn),)
-    if shape[:1] != (n,):
-        raise InputError(
-            f"at step {k}, observe returned the shape {shape} for {n} states, and should return "
-            "an observation of each, as the rows of an array or in a list"
-        )
-    return drawn
-
-
-def _differ(first: Any, second: Any) -> bool:
-    """Whether two draws of any kind differ in their numbers, where NaN equals NaN."""
-    if isinstance(first, Mapping) and isinstance(second, Mapping):
-        return _differ(list(first.values()), list(second.values()))
-    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
-        return len(first) != len(second) or any(map(_differ, first, second))
-    one, other = as_numbers(first), as_numbers(second)
-    if one is None or other is None:
-        return False
-    return not np.array_equal(one, other, equal_nan=True)
 
 
 def _repeats(values: Floats) -> bool:
