@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ratestudy.arrays import Floats
+from ratestudy.arrays import Floats, Mask
 from ratestudy.errors import InputError
 from ratestudy.wording import listed
 
@@ -134,6 +134,11 @@ def as_numbers(values: Any) -> np.ndarray | None:
     except ValueError:  # their lengths differ
         return None
     return array if array.dtype.kind in "biuf" else None
+
+
+def is_empty_row(observations: np.ndarray) -> Mask:
+    """Return whether each observation is all NaN."""
+    return np.isnan(observations).reshape(len(observations), -1).all(axis=1)
 
 
 def shown(value: Any) -> str:

@@ -19,6 +19,7 @@ from ratestudy.model.forms import (
     each_observation,
     form_of,
     form_of_states,
+    is_empty_row,
     numbers_in,
     shown,
 )
@@ -74,7 +75,8 @@ class FourFunctions(Problem):
             )
         # `from_particles` may add the previous state to the current one.
         owner = getattr(functions["log_density"], "__self__", None)
-        self.reported = self.d1 // 2 if getattr(owner, "holds_previous_state", False) else self.d1
+        is_pair = getattr(owner, "holds_previous_state", False) and "statistic" not in functions
+        self.reported = self.d1 // 2 if is_pair else self.d1
         if "observe" in functions:
             density = Density(
                 "log_density and observe",
@@ -212,8 +214,7 @@ class FourFunctions(Problem):
             return observations_of_any(list(values))
         if self.observation:
             return super().observations_from(array, epsilon)
-        is_missing = np.isnan(array).reshape(len(array), -1).all(axis=1)
-        return observations_of_any(array.copy(), is_missing)
+        return observations_of_any(array.copy(), is_empty_row(array))
 
     def in_form(self, row: Floats) -> Any:
         """Return a row of a record in the shape and type that `observe` draws."""
@@ -273,10 +274,11 @@ class FourFunctions(Problem):
             return False
         steps = min(round(record.time_of(record.steps)), _MOST_PROBED_STEPS)
         rng = np.random.default_rng(0)
-        with fixed_globals():
+        # A signal that nothing observes may go where the functions fail, though no filter does.
+        with fixed_globals(), suppress(InputError):
             for k, x in self._unweighted(record, steps, rng):
                 drawn = as_numbers(self.observe(x, k, 1.0, rng))
-                if drawn is not None and np.isnan(drawn).reshape(len(x), -1).all(axis=1).any():
+                if drawn is not None and drawn.size and is_empty_row(drawn).any():
                     return True
         return False
 

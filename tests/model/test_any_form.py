@@ -154,6 +154,15 @@ def test_a_row_of_nan_is_weighed_only_if_observe_draws_such_rows(rng):
     assert skipped.mass == pytest.approx(1)
 
 
+def test_a_gap_is_skipped_though_the_signal_alone_would_run_away(rng):
+    growing = changed(
+        transition=lambda x, k, rng: rng.normal(x * np.maximum(np.abs(x) / 3, 0.5) ** 4, 0.1),
+        log_density=lambda y, x, k: np.where(np.abs(x) < 2, 0.0, -np.inf),
+    )
+    record = rs.Observations(1, np.zeros(6), missing=np.arange(6) == 4)
+    assert rs.run_filter(growing, record, 200, "multinomial", rng=rng).mass > 0.9
+
+
 def test_a_density_that_cannot_take_nan_is_told_so(rng):
     model = dropouts().model_copy(update={"log_density": lambda y, x, k: x - y.sum()})
     with pytest.raises(rs.InputError, match="should leave out a value that is missing"):
