@@ -35,9 +35,16 @@ def test_the_limit_decides_and_the_answer_says_how_far(noise):
 
 
 def test_a_bias_at_the_limit_is_undecided():
-    found = check(off_by(0.15), max_bias=0.15, max_particles=256)
-    assert found.verdict == "inconclusive" and "too near 0.15" in found.sentence
-    assert found.paths == 128
+    """More data sets could decide that, and more particles could not."""
+    found = check(off_by(0.15), max_bias=0.15)
+    assert found.verdict == "inconclusive" and "may be below or above 0.15" in found.sentence
+    assert found.paths == 128 and found.table.particles.max() == 256
+
+
+def test_a_data_set_that_carries_the_bias_is_named():
+    seventh = check(off_by(0), max_bias=1).data_set(7)
+    found = check(off_by(5, 0, where=lambda y, rng: (y == seventh).all()), max_bias=0.3)
+    assert found.verdict == "inconclusive" and found.sentence.endswith("On data set 7 it is 5.")
 
 
 def test_one_size_of_ensemble_is_enough():

@@ -355,7 +355,9 @@ def decide_within(evidence: Evidence, level: float, max_bias: float) -> Decision
         others = (each for each in found.suspects if not each.is_bias)
         suspects = [s for s in others if s.is_of_known or s.error > _WILD_RUNS * max_bias]
         chance = len(evidence.outputs) * chance_of_bias_above(found.output, max_bias)
-        verdict = CONSISTENT if found.bias_bound < max_bias else INCONCLUSIVE
+        # An output that is exact on a typical data set may still be far off on a few.
+        is_below = found.output.signed is None or found.output.bias_bounds[-1] < max_bias
+        verdict = CONSISTENT if is_below else INCONCLUSIVE
         if chance < level or any(each.result is Result.CONVICTED for each in suspects):
             verdict = CONTRADICTED
         found = replace(found, unblocked=verdict, tolerance=max_bias, suspects=suspects)

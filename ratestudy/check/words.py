@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from ratestudy.check import rule
 from ratestudy.check.evidence import Evidence, Examined
 from ratestudy.check.rule import (
@@ -30,6 +32,7 @@ from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.stats.convergence import CLEARS, CONVICTS, FALLING
 from ratestudy.stats.outputs import ProvedBias, Slowness
 from ratestudy.stats.suspects import Result
+from ratestudy.stats.typical import known_mean
 from ratestudy.wording import figures, listed, percent, power_of, power_of_two
 
 _MODELS_CONSTANT = (
@@ -44,6 +47,7 @@ _NOUNS = {
     SMOOTHED_DEVIATION: "smoothed standard deviation",
 }
 _MOSTLY = 2 / 3
+_CARRIED = 1 / 4  # of a squared bias, from which one data set is named for it
 _MOST_LISTED = 5  # steps or data sets
 _ERROR_NAMES = {
     "error": "error",  # of a table from elsewhere
@@ -93,24 +97,31 @@ def on_convergence(decision: Decision, steps_read: str = "") -> str:
 def on_max_bias(decision: Decision) -> str:
     """Say how far an approximate filter is, in the output that decides or else is furthest."""
     evidence = decision.evidence
-    found = max(decision.deciding, key=lambda each: each.bias_bound)
+    found = max(decision.deciding, key=lambda each: np.nan_to_num(each.output.bias_bounds[-1]))
     if found.suspects:
         return _on_suspects(evidence, found.suspects)
     if found.caveat not in (None, rule.WIDE):
         return found.caveat.words
     subject = f"with {_largest(evidence)} particles, the bias of its {output_noun(found.name)}"
     signed = found.output.signed
-    if signed is None or found.output.is_exact:
+    if signed is None or found.output.bias_bounds[-1] < found.output.accuracy:
         return f"{subject} is too small to measure"
     amount = size_in(found.name, found.bias)
     if found.name in MEANS:
         amount = _amount_in(evidence, found.name, found.bias)
     _, low, high = (size_in(found.name, end) for end in signed.bias(-1))
-    relation = {CONSISTENT: "below", CONTRADICTED: "above"}.get(found.verdict, "too near")
-    return (
-        f"{subject} is {amount} (95% interval {low} to {high}), which is {relation} "
-        f"{found.tolerance:g}"
+    limit = f"{found.tolerance:g}"
+    relations = {CONSISTENT: f"is below {limit}", CONTRADICTED: f"is above {limit}"}
+    relation = relations.get(found.verdict, f"may be below or above {limit}")
+    text = f"{subject} is {amount} (95% interval {low} to {high}), which {relation}"
+    squares = np.nan_to_num(known_mean(signed.squared_biases[:, -1], axis=1))
+    is_carried = squares.max() > max(_CARRIED * squares.sum(), found.tolerance**2)
+    if evidence.is_one_record or not is_carried:
+        return text
+    worst = size_in(
+        found.name, math.sqrt(known_mean(signed.products[squares.argmax(), -1], axis=0))
     )
+    return f"{text}. On data set {squares.argmax()} it is {worst}"
 
 
 def passing_tolerance(decision: Decision) -> float:

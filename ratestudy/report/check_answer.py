@@ -78,7 +78,8 @@ def check_answer(
     first, *others = (f"{n:,}" for n in decision.evidence.sizes)
     question = f"within {decision.max_bias:g}?" if decision.max_bias else "right?"
     headings = ["output", question, f"error at n = {first}", *others, "falls like", "bias"]
-    table = Table(headings, [_row(found, footnotes) for found in decision.outputs.values()])
+    rows = [_row(found, footnotes, bool(decision.max_bias)) for found in decision.outputs.values()]
+    table = Table(headings, rows)
     units = "".join(words for names, words in _UNITS.items() if decision.outputs.keys() & names)
     scope = Paragraph(_scope(decision, look, source) + units, Style.NOTE)
     return [Paragraph("\n".join(opening)), table, scope, *footnotes.notes()]
@@ -97,19 +98,19 @@ def advice_on(decision: Decision, has_run_out: bool) -> Iterator[str]:
         yield f"It cannot get there by `max_particles`, and would pass at `{tolerance=}`."
 
 
-def _row(found: OutputVerdict, footnotes: Footnotes) -> list[str | Badge]:
+def _row(found: OutputVerdict, footnotes: Footnotes, is_approximate: bool) -> list[str | Badge]:
     output = found.output
     pairs = zip(output.typical[:, ALL_TIMES], output.near_reference, strict=True)
     errors = [figures(error) + footnotes.mark([_LIMITED] if near else []) for error, near in pairs]
     rate = "exact" if output.is_exact else power_of("n", *found.exponent)
     verdict = Badge(found.verdict, VERDICT_WORDS[found.verdict])
-    return [output_noun(found.name), verdict, *errors, rate, _bias(found)]
+    return [output_noun(found.name), verdict, *errors, rate, _bias(found, is_approximate)]
 
 
-def _bias(found: OutputVerdict) -> str:
+def _bias(found: OutputVerdict, is_approximate: bool) -> str:
     """Write an output's bias. One that is not proved is mostly noise, and shows only its bound."""
-    is_above = found.verdict == CONTRADICTED and found.bias > found.tolerance
-    if isinstance(found.judgement.fault, ProvedBias) or found.is_slow or is_above:
+    is_at_issue = found.verdict != CONSISTENT and is_approximate and found.bias > 0
+    if isinstance(found.judgement.fault, ProvedBias) or found.is_slow or is_at_issue:
         return size_in(found.name, found.bias)
     if found.suspects:  # which count for little in the bound, or for nothing
         return ""
