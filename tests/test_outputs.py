@@ -9,7 +9,7 @@ import pytest
 import ratestudy as rs
 from ratestudy.check.causes import Kind
 from ratestudy.filters.bootstrap import smoothed_clouds
-from tests.calibration.kinds import Autoregression
+from tests.calibration.kinds import Autoregression, is_marked
 from tests.functions import bootstrap
 from tests.smoothers import BUGS, as_model, backward, exact
 from tests.support import assert_mean
@@ -119,6 +119,16 @@ def test_a_right_reference_is_not():
     assert "does not converge" in found.sentence and not found.causes
 
 
+def off_on_a_few(observations, particles, rng, model):
+    found = backward(observations, particles, rng, model)
+    return {"smoothed_mean": found["smoothed_mean"] + 20 * is_marked(observations)}
+
+
+def test_a_smoother_that_is_off_on_a_few_data_sets_fails():
+    found = rs.check_filter(off_on_a_few, as_model(BASE), particles=[64, 256])
+    assert found.verdict == "contradicted" and "on data set" in found.sentence
+
+
 def test_a_smoother_is_held_to_what_is_known_exactly():
     def smoother(observations, particles, rng, lag):
         clock = 2 + 0.1 * (np.arange(1, 5) - lag)
@@ -164,6 +174,14 @@ def test_every_correlation_of_a_covariance_is_judged():
     rs.assert_converges(tracker, TRACK, reference=lambda y: tracker(y, 0, None), **QUICK)
 
 
+def test_a_correlation_that_is_off_on_a_few_data_sets_fails():
+    def sometimes(observations, particles, rng):
+        return tracker(observations, particles, rng, kept=-1 if is_marked(observations[0]) else 1)
+
+    found = rs.check_filter(sometimes, TRACK)
+    assert found.verdict == "contradicted" and "its correlation" in found.sentence
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -195,6 +213,11 @@ def test_a_study_judges_smoothers(setting, tmp_path):
     assert ("ancestors" in str(rs.load_results(tmp_path))) == (setting == "student")
     outputs = pd.read_csv(tmp_path / "outputs.csv").query("method == 'backward'")
     assert set(outputs.output) == {"smoothed-mean", "smoothed-deviation"}
+
+
+@pytest.mark.slow
+def test_a_study_looks_again_at_a_smoother(tmp_path):
+    assert verdicts_of_a_study(tmp_path, BASE.model(), [off_on_a_few], seed=1) == ["contradicted"]
 
 
 @pytest.mark.slow
