@@ -9,6 +9,7 @@ import pytest
 import ratestudy as rs
 from ratestudy.check.causes import Kind
 from ratestudy.filters.bootstrap import smoothed_clouds
+from ratestudy.reference.kalman import kalman_smoothed
 from tests.calibration.kinds import Autoregression, is_marked
 from tests.functions import bootstrap
 from tests.smoothers import BUGS, as_model, backward, exact
@@ -56,6 +57,26 @@ def test_ancestors_have_the_smoothed_moments(rng):
     variances = np.array([[cloud.moments()[1][0, 0] for cloud in run] for run in runs])
     assert_mean(means, right["smoothed_mean"], resolution=0.1)
     assert_mean(variances, right["smoothed_std"] ** 2, resolution=0.1)
+
+
+def test_the_two_smoothers_agree_with_an_offset_a_known_coordinate_and_uneven_times(rng):
+    drift = rs.LinearDrift(matrix=[[-0.6, 0.5], [0, 0]], offset=[0.8, 0.3])
+    model = rs.Model(
+        horizon=3.5,
+        prior=rs.NormalPrior(mean=[0.2, 1.0], std=[0.9, 0]),
+        signal=rs.DiffusionSignal(sigma=[0.7, 0], drift=drift),
+        sensors=[rs.LinearSensor(gain=[1.3, 0], noise=0.8)],
+    )
+    times = [0.4, 0.5, 1.9, 2.2, 3.5]
+    observed = rs.Observations.from_measurements(times, [0.1, 1.5, 0, 2.0, 3.9], [0, 0, 1, 0, 0])
+    record = model.problem.bind(observed)
+    right = kalman_smoothed(model, record)
+    runs = [list(smoothed_clouds(record, 4000, rng, record.readouts)) for _ in range(24)]
+    moments = [[cloud.moments() for cloud in run] for run in runs]
+    assert_mean([[m[0] for m, _ in run] for run in moments], right.means[:, 0], resolution=0.05)
+    variances = [[c[0, 0] for _, c in run] for run in moments]
+    assert_mean(variances, right.covariances[:, 0, 0], resolution=0.05)
+    assert right.means[:, 1] == pytest.approx(1 + 0.3 * np.array(times))
 
 
 @pytest.mark.parametrize("setting", SETTINGS)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ratestudy as rs
+from ratestudy.stats.bias import evidence_at_one_n
 from tests.calibration.kinds import Autoregression, is_marked
 from tests.functions import MODEL, only_means
 from tests.likelihoods import alive, bits, forward, systematic
@@ -73,6 +74,13 @@ def test_on_a_record_all_runs_count_together():
     record = [0.4, -1.2, 0.7]
     assert outcome(lognormal(0.3), observations=record).verdict == "consistent"
     assert outcome(lognormal(0.3, lambda y: 1.06), observations=record).verdict == "contradicted"
+
+
+def test_a_squared_bias_below_zero_does_not_make_the_bound_zero(rng):
+    """Runs that cancel exactly give that, though none of these data sets is measured to 1%."""
+    halves = rng.normal(0, 0.5, (32, 64))
+    found = evidence_at_one_n(np.c_[halves, -halves], np.zeros(32), 0, is_one_record=False)
+    assert found.size.value == 0 and found.size.high > 0.005
 
 
 def test_it_stops_at_seconds():
