@@ -89,7 +89,7 @@ def check_filter(
     replicates : int, default 4
         Runs on each data set at each size.
     tolerance : float, default 0.01
-        The bias in the mean that a pass must exclude, in posterior standard deviations, over all
+        The bias in a mean that a pass must exclude, in posterior standard deviations, over all
         steps together. A smaller bias still fails the filter if it is proved to last. One that
         falls with n, as a regularised filter's does, passes below this in any output.
     max_particles : int, default 65536

@@ -52,6 +52,7 @@ def test_one_size_of_ensemble_is_enough():
     options = {"particles": 10, "max_particles": 10}
     assert check(off_by(0.1), max_bias=0.3, **options).verdict == "consistent"
     assert check(off_by(0.6), max_bias=0.3, **options).verdict == "contradicted"
+    assert check(off_by(0.1, 0), max_bias=0.3, paths=2, **options).paths == 16
 
 
 @pytest.mark.parametrize("noise", [0, 1])

@@ -195,6 +195,12 @@ def test_every_correlation_of_a_covariance_is_judged():
     rs.assert_converges(tracker, TRACK, reference=lambda y: tracker(y, 0, None), **QUICK)
 
 
+@pytest.mark.slow
+def test_correlations_are_judged_against_particles_too():
+    rs.assert_converges(tracker, TRACK, reference="particles")
+    assert rs.check_filter(diagonal_tracker, TRACK, reference="particles").verdict == "contradicted"
+
+
 def test_a_correlation_that_is_off_on_a_few_data_sets_fails():
     def sometimes(observations, particles, rng):
         return tracker(observations, particles, rng, kept=-1 if is_marked(observations[0]) else 1)

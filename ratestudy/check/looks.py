@@ -131,7 +131,7 @@ def _next_look(decision: Decision, allowance: Allowance) -> tuple[tuple[int, ...
         # The smallest n is dropped, since it is the furthest from any law.
         by_particles = (*sizes[len(sizes) >= _LADDER :], largest), paths
     has_lasting_bias = decision.max_bias and decision.deciding[0].judgement.fault
-    if caveat is rule.FEW_PATHS or has_lasting_bias:
+    if caveat.reason is Reason.FEW_PATHS or has_lasting_bias:
         return by_paths
     if caveat is rule.SLOW_BIAS:
         return (by_particles or by_paths) if _may_reach_tolerance(decision, allowance) else None

@@ -271,7 +271,9 @@ CAVEATS = (
     STEADY_BIAS,
     POSSIBLE_BIAS,
 )
-_OF_MAX_BIAS = UNDECLARED, FEW_PATHS, EXTINCT, WIDE, UNEXPLAINED
+# A bias needs its data sets even where there is one n, and so no exponent.
+_FEW_FOR_A_BIAS = replace(FEW_PATHS, applies=lambda evidence, _: evidence.paths < FEWEST_PATHS)
+_OF_MAX_BIAS = UNDECLARED, _FEW_FOR_A_BIAS, EXTINCT, WIDE, UNEXPLAINED
 
 
 @dataclass(frozen=True)

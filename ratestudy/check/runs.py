@@ -137,7 +137,8 @@ class Runs:
                 missing = [n for n in design.sizes if (path, n) not in self._cells]
                 for n in missing:
                     self._cells[path, n] = self._cell(self.data_set(path), n, targets, plan)
-                self._paces += [(watch.elapsed - started) / sum(missing)] if missing else []
+                if missing:
+                    self._paces.append((watch.elapsed - started) / sum(missing))
 
     def expected_seconds(self, design: Design) -> float:
         """Return how long a look's missing runs would take, at the usual pace of the latest."""

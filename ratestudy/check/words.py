@@ -118,10 +118,9 @@ def on_max_bias(decision: Decision) -> str:
     is_carried = squares.max() > max(_CARRIED * squares.sum(), found.tolerance**2)
     if evidence.is_one_record or not is_carried:
         return text
-    worst = size_in(
-        found.name, math.sqrt(known_mean(signed.products[squares.argmax(), -1], axis=0))
-    )
-    return f"{text}. On data set {squares.argmax()} it is {worst}"
+    worst = int(squares.argmax())
+    size = signed.of_paths(np.array([worst])).bias(-1).value
+    return f"{text}. On data set {worst} it is {size_in(found.name, size)}"
 
 
 def passing_tolerance(decision: Decision) -> float:

@@ -131,10 +131,8 @@ def on_reference(results: Analysis) -> str:
     if study.reference_kind is ReferenceKind.EXACT and rows.empty:
         return f"Reference: the exact filter, to a tolerance of {study.tolerance:.0e}."
     if study.reference_kind is ReferenceKind.EXACT:
-        return (
-            on_solvers(FLAG_SEPARATOR.join(rows.reference).split(FLAG_SEPARATOR), rows.error.max())
-            + smoother
-        )
+        solvers = FLAG_SEPARATOR.join(rows.reference).split(FLAG_SEPARATOR)
+        return on_solvers(solvers, rows.error.max()) + smoother
     particles, runs = study.reference_size
     if rows.empty:
         return f"Reference: a bootstrap filter with {particles:,} particles."
