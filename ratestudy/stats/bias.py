@@ -98,7 +98,7 @@ class SignedErrors:
             products = (mean**2 - own)[paired] / (1 - own_share[paired])
             squares = mean_intervals(products)
             # An estimate below 0 is luck, which must not make the bound absurdly small.
-            squares[:, 2] -= np.minimum(squares[:, 0], 0)
+            squares[:, 2] -= min(squares[:, 0].max(), 0)
             sizes = np.sqrt(np.maximum(squares, 0))
             agreement = _chances_of_agreement(mean[paired], own[paired], floor)
             chances = np.r_[chances, _chances_above(products, floor**2), agreement]
