@@ -30,7 +30,7 @@ from ratestudy.measures.trace import (
 )
 from ratestudy.reference.protocol import ReferenceKind
 from ratestudy.stats.convergence import CLEARS, CONVICTS, FALLING
-from ratestudy.stats.outputs import ProvedBias, Slowness
+from ratestudy.stats.outputs import ALL_TIMES, ProvedBias, Slowness
 from ratestudy.stats.suspects import Result
 from ratestudy.stats.typical import known_mean
 from ratestudy.wording import figures, listed, percent, power_of, power_of_two
@@ -115,10 +115,11 @@ def on_max_bias(decision: Decision) -> str:
     relation = relations.get(found.verdict, f"may be below or above {limit}")
     text = f"{subject} is {amount} (95% interval {low} to {high}), which {relation}"
     squares = np.nan_to_num(known_mean(signed.squared_biases[:, -1], axis=1))
-    is_carried = squares.max() > max(_CARRIED * squares.sum(), found.tolerance**2)
-    if evidence.is_one_record or not is_carried:
-        return text
     worst = int(squares.argmax())
+    is_carried = squares[worst] > max(_CARRIED * squares.sum(), found.tolerance**2)
+    is_shared = signed.shares[worst, -1, ALL_TIMES] > _MOSTLY  # and so no accident of its noise
+    if evidence.is_one_record or not (is_carried and is_shared):
+        return text
     size = signed.of_paths(np.array([worst])).bias(-1).value
     return f"{text}. On data set {worst} it is {size_in(found.name, size)}"
 
