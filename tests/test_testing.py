@@ -120,7 +120,7 @@ def test_an_extended_kalman_filter_fails_on_a_model_that_is_not_linear():
         ("starts too high", "too high from step 1", ["there at the first step"]),
         ("drifts down from step 7", "too low from step 7 on", []),
         ("tempers", "its mean is off", []),
-        ("returns variances", "standard deviation is 54% too small from step 1 on", []),
+        ("returns variances", "standard deviation is 54% too small from step 1 on", ["variances"]),
         ("adds 0.3", "log-likelihood is 3.6 too high", ["means pass", "a constant +0.3"]),
         ("loses the constant", "log-likelihood is 11 too high", ["means pass", "1/√(2π)"]),
         ("sums the weights", "83.2 too high", ["means pass", "+6.93 at each step, which is ln n"]),
