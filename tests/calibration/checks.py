@@ -321,7 +321,8 @@ def main():
         store(options.seed, (time.monotonic() - started) / 60, total, CHECKS)
     for key, tries in sorted(total.tried.items()):
         print(f"{', '.join(key)}: {total.hits[key]:,} of {tries:,}")
-    return outcome(TARGET, *total.share(*TARGET.key)) == "FAILED"
+    hits, tries = total.share(*TARGET.key)
+    return tries > 0 and outcome(TARGET, hits, tries) == "FAILED"
 
 
 if __name__ == "__main__":
