@@ -3,6 +3,7 @@
 import numpy as np
 
 import ratestudy as rs
+from tests.calibration.kinds import log_normal
 
 DECAY, PUSH, NOISE, STEERING = 0.7, 0.6, 0.8, 0.45
 
@@ -34,10 +35,6 @@ def kalman(observations, steering=0.0):
         means.append(mean)
         variances.append(variance)
     return {"mean": np.array(means), "std": np.sqrt(variances), "log_likelihood": total}
-
-
-def log_normal(gaps, std):
-    return -((gaps / std) ** 2) / 2 - np.log(std * np.sqrt(2 * np.pi))
 
 
 def named(container=dict):

@@ -28,7 +28,7 @@ from ratestudy.stats.typical import Estimate, mean_of
 from ratestudy.wording import figures, percent, percent_above
 
 _PILOT_RUNS = 64  # on each data set
-_RUNS = 128, 512, 2048, 8192  # at each look. Four at a study's level add up to under 0.001
+_RUNS = 128, 512, 2048, 8192  # at each look. With the pilot, their levels add up to 0.001
 _MOST_VARIATION = 1.5  # the likelihoods' standard deviation over their mean
 _FIRST_REFERENCE, _MOST_REFERENCE = 4096, 2**18  # particles in each run of a particle reference
 _OF_TOLERANCE = 1 / 6  # the error that is asked of such a reference's mean likelihood
@@ -41,7 +41,7 @@ class Unbiasedness(NamedTuple):
 
     verdict: str
     sentence: str
-    bias: Estimate = Estimate(math.nan)  # as a share of the exact likelihood, over all data sets
+    bias: Estimate = Estimate(math.nan)  # as a share of the exact likelihood, over those tested
 
     def __str__(self) -> str:
         return self.sentence

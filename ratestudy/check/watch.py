@@ -32,6 +32,7 @@ class Watch:
         self._next_drawing = _QUIET_SECONDS
         self._width = 0  # of the line that is on the terminal
         self._stage = ""
+        self._is_in_overtime = False
         self.has_run_out = False
 
     @property
@@ -55,7 +56,7 @@ class Watch:
 
     def before_run(self, path: int) -> None:
         """Raises OutOfTime if the time is up. `path` is the data set of the next run."""
-        if not self.allows(0):
+        if not (self._is_in_overtime or self.allows(0)):
             raise OutOfTime("the check has used up its `seconds`")
         if self._redraws and self.elapsed >= self._next_drawing:
             self._next_drawing = self.elapsed + _REDRAWN_SECONDS
@@ -84,10 +85,8 @@ class Watch:
     @contextmanager
     def overtime(self) -> Iterator[None]:
         """Allow the few runs without which there would be no answer at all."""
-        seconds, self._seconds = self._seconds, math.inf
-        has_run_out, self.has_run_out = self.has_run_out, False
+        self._is_in_overtime = True
         try:
             yield
         finally:
-            self._seconds = seconds
-            self.has_run_out = has_run_out
+            self._is_in_overtime = False

@@ -11,7 +11,7 @@ import numpy as np
 
 from ratestudy.arrays import Floats
 from ratestudy.errors import InputError, from_users_call
-from ratestudy.measures.trace import Moments, ReadoutPlan, Trace
+from ratestudy.measures.trace import SINGLE_ROUNDING, Moments, ReadoutPlan, Trace
 from ratestudy.model.core import ModelCore
 from ratestudy.model.fields import own_copies
 from ratestudy.model.forms import described
@@ -26,7 +26,6 @@ _USUAL = ("observations", "particles", "rng")
 
 _LARGEST = 1e50  # a result past this has run away, and its powers would overflow
 _ASYMMETRY = 0.01  # of a covariance, as a correlation. Rounding makes far less
-_SINGLE_ROUNDING = float(np.finfo(np.float32).eps)
 _NOUNS = {
     "mean": "mean",
     "std": "deviation",
@@ -333,7 +332,7 @@ def _check_values(values: Floats, name: str) -> None:
 def _check_covariances(covariances: Floats) -> None:
     """Refuse what judging the deviations, and each correlation once, would not see."""
     variances = np.diagonal(covariances, axis1=1, axis2=2)
-    rounding = _SINGLE_ROUNDING * np.abs(variances).max()
+    rounding = SINGLE_ROUNDING * np.abs(variances).max()
     scales = np.sqrt(np.abs(variances[:, :, None] * variances[:, None, :]))
     asymmetry = np.abs(covariances - covariances.swapaxes(1, 2))
     faults = {

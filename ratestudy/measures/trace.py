@@ -39,7 +39,7 @@ KNOWN = "known"  # the mean of coordinates that are known exactly, in the state'
 
 _NO_SPREAD = 1e-13  # of a coordinate's mean. A smaller deviation is rounding
 _LAST_DIGITS = 8  # and so is one of so many roundings of a state's own type
-_SINGLE_ROUNDING = float(np.finfo(np.float32).eps)
+SINGLE_ROUNDING = float(np.finfo(np.float32).eps)
 _DOUBLE_ROUNDING = 1e-13  # of the largest coordinate, which a matrix can leave in one that is 0
 _MISPLACED = 2  # particles, whose error a discrete coordinate is allowed
 _MOST_PAIRED = 12  # coordinates of a `cov`, for every correlation to be judged
@@ -390,7 +390,7 @@ def _rounding(exact: Moments, scale: Scale, plan: ReadoutPlan) -> Floats:
     sizes = np.maximum.accumulate(np.vstack([sizes[:1], sizes, sizes[-1:]]))[2:]
     roundings = np.array([[readout.seen] for readout in plan.followed]) + plan.particles / 4
     return (
-        _SINGLE_ROUNDING * roundings * sizes
+        SINGLE_ROUNDING * roundings * sizes
         + _DOUBLE_ROUNDING * sizes.max()
         + _MISPLACED / plan.particles * scale.spacings
     )

@@ -216,13 +216,6 @@ class FourFunctions(Problem):
             return super().observations_from(array, epsilon)
         return observations_of_any(array.copy(), is_empty_row(array))
 
-    def in_form(self, row: Floats) -> Any:
-        """Return a row of a record in the shape and type that `observe` draws."""
-        form = self.observation or Form.of_size(len(row))
-        if np.isnan(row).any():
-            form = form._replace(dtype="float64")
-        return form.from_rows(row[None])[0]
-
     def log_density(self, y: Any, x: Floats, k: int) -> Floats:
         n = _several(len(x))
         returned = self._call("log_density", k, y, self._states(x), k)
@@ -246,7 +239,8 @@ class FourFunctions(Problem):
 
     def log_weight(self, x: Floats, record: Record, step: int) -> Floats:
         if record.values is None:
-            y = self.in_form(np.where(record.absent[step], np.nan, record.increments[step]))
+            row = np.where(record.absent[step], np.nan, record.increments[step])
+            (y,) = self.in_form(row[None])
         else:
             y = copy.deepcopy(record.values[step])
         return self.log_density(y, x, round(record.time_of(step + 1)))
@@ -328,7 +322,7 @@ class _UsersFunctions(ModelFunctions):
         record = self._record
         is_missing = record.missing[k - 1]
         if record.values is None:
-            y = self._problem.in_form(self._numbers(y))
+            (y,) = self._problem.in_form(self._numbers(y)[None])
             is_missing = np.isnan(y).all()
         if is_missing:
             return np.zeros(len(states))

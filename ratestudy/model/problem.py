@@ -163,6 +163,14 @@ class Problem(ABC):
         rows = rows.reshape(len(rows), -1)
         return Observations(epsilon, rows, np.isnan(rows))
 
+    def in_form(self, rows: Floats) -> np.ndarray:
+        """Return rows of a record in the shape and type that `observe` draws, or as floats if any
+        value is NaN."""
+        form = self.observation or Form.of_size(rows.shape[1])
+        if np.isnan(rows).any():
+            form = form._replace(dtype="float64")
+        return form.from_rows(rows)
+
     def functions_on(self, record: "Record") -> "ModelFunctions":
         """Return what a plain function gets as its `model`."""
         return ModelFunctions(record)
@@ -251,10 +259,7 @@ class Record(Observations):
         step and NaN for a missing value, or a list if the observations fill no array."""
         values = copy.deepcopy(self.values)
         if values is None:
-            form = self.problem.observation or Form.of_size(self.increments.shape[1])
-            if self.absent.any():
-                form = form._replace(dtype="float64")
-            values = form.from_rows(np.where(self.absent, np.nan, self.increments))
+            values = self.problem.in_form(np.where(self.absent, np.nan, self.increments))
         if isinstance(values, np.ndarray):
             values.flags.writeable = False
         return values
