@@ -31,7 +31,13 @@ from ratestudy.model.fields import (
 from ratestudy.model.observations import Observations, count_steps
 from ratestudy.model.paths import MOST_PATHS
 from ratestudy.reference.cache import unchanging
-from ratestudy.reference.choice import checked_method, kind_of, reference_for, usual_tolerance
+from ratestudy.reference.choice import (
+    checked_method,
+    kind_of,
+    needed_tolerance,
+    reference_for,
+    usual_tolerance,
+)
 from ratestudy.reference.particles import RUNS_ON_A_RECORD
 from ratestudy.reference.protocol import AUTO, Reference, ReferenceKind
 from ratestudy.report.check import Check
@@ -427,10 +433,11 @@ def _trial_of(method: Method, source: _Source, arguments: _Arguments, watch: Wat
         epsilon = record.epsilon
         check_serves(made, model.final_readout(record), epsilon, record)
     tolerance = source.reference_tolerance or usual_tolerance(model, max(arguments.particles))
+    enough = source.reference_tolerance or needed_tolerance(max(arguments.particles))
     runs = RUNS_ON_A_RECORD if record else arguments.replicates
 
     def reference_of(model: ModelCore, particles: int) -> Reference:
-        return reference_for(model, source.reference, tolerance, particles, runs)
+        return reference_for(model, source.reference, tolerance, particles, runs, enough)
 
     if record is None:
         blank = Observations(epsilon, np.zeros((count_steps(model.horizon, epsilon), model.d2)))

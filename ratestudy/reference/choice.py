@@ -34,12 +34,18 @@ def kind_of(model: ModelCore, method: str | Callable[..., Any]) -> ReferenceKind
 
 
 def reference_for(
-    model: ModelCore, method: str | Callable[..., Any], tolerance: float, particles: int, runs: int
+    model: ModelCore,
+    method: str | Callable[..., Any],
+    tolerance: float,
+    particles: int,
+    runs: int,
+    enough: float = 0.0,
 ) -> Reference:
     """Return the reference that `method` names for a model, or raise InputError.
 
-    `tolerance` is an exact reference's. A particle reference makes `runs` runs with `particles`
-    particles, and also smooths for any other that cannot. Only the chosen kind is imported.
+    An exact reference aims at `tolerance`, and where that is out of reach accepts an error up to
+    `enough`. A particle reference makes `runs` runs with `particles` particles, and also smooths
+    for any other that cannot. Only the chosen kind is imported.
     """
     kind = kind_of(model, method)
     sampled = Particles(model, particles, runs)
@@ -52,7 +58,7 @@ def reference_for(
     from ratestudy.reference.exact import Exact  # which needs Numba
 
     try:
-        return Exact(model, method, tolerance, sampled)
+        return Exact(model, method, tolerance, sampled, enough)
     except InputError as error:
         raise with_offer(error) from error.__cause__
 
@@ -63,7 +69,7 @@ def needed_tolerance(particles: int) -> float:
 
 
 def usual_tolerance(model: ModelCore, particles: int) -> float:
-    """Return the error that an exact reference may have, in the norm, as a share of its mass."""
+    """Return the error that an exact reference aims at, in the norm, as a share of its mass."""
     needed = needed_tolerance(particles)
     # More digits cost little on a line, unless the noise may vanish at a boundary.
     is_cheap = model.d1 == 1 and model.problem.has_constant_noise

@@ -47,18 +47,31 @@ class Exact(Reference):
 
     kind = ReferenceKind.EXACT
 
-    def __init__(self, model: ModelCore, method: str, tolerance: float, sampled: Reference) -> None:
-        """`sampled` is the particle reference, which smooths where no solver can."""
+    def __init__(
+        self, model: ModelCore, method: str, tolerance: float, sampled: Reference, enough: float
+    ) -> None:
+        """`sampled` is the particle reference, which smooths where no solver can. A data set on
+        which the tolerance is out of reach may have an error up to `enough`."""
         super().__init__(model)
         self._sampled = sampled
         self.solvers = solvers_for(model, method, tolerance)
         self.method = method
         self._tolerance = tolerance
+        self._enough = enough
         self._transforms: _Transforms | None = None  # for the last plan that had a reader
 
     def targets(
         self, data: DataSet, plan: ReadoutPlan, others: Sequence[DataSet] = ()
     ) -> list[Target]:
+        try:
+            return [self._target(data, plan, others)]
+        except ToleranceError as error:
+            if not (error.reachable and self._tolerance < error.reachable <= self._enough):
+                raise
+            coarser = Exact(self.model, self.method, error.reachable, self._sampled, self._enough)
+        return coarser.targets(data, plan)
+
+    def _target(self, data: DataSet, plan: ReadoutPlan, others: Sequence[DataSet]) -> Target:
         problem = data.record.problem
         at_nodes = self._at_nodes(data, plan, others) if plan.reader else None
         over_time = self._over_time(data, plan, at_nodes)
@@ -69,7 +82,7 @@ class Exact(Reference):
         standard = None
         if plan.has_clouds and last is not None:
             standard = Standard(last, *moments.at(-1), problem.heavy_tailed)
-        return [Target(trace, Scale.of(moments, problem), name, error, standard)]
+        return Target(trace, Scale.of(moments, problem), name, error, standard)
 
     def smoother(self, data: DataSet) -> Reference:
         model = self.solvers[0].model

@@ -17,7 +17,13 @@ from ratestudy.model.fields import (
     whole,
 )
 from ratestudy.model.observations import Observations, Readout
-from ratestudy.reference.choice import METHODS, kind_of, reference_for, usual_tolerance
+from ratestudy.reference.choice import (
+    METHODS,
+    kind_of,
+    needed_tolerance,
+    reference_for,
+    usual_tolerance,
+)
 from ratestudy.reference.particles import RUNS_ON_A_RECORD
 from ratestudy.reference.protocol import AUTO, Reference, ReferenceKind
 from ratestudy.study import metrics
@@ -185,7 +191,7 @@ class Study(Setup):
 
     @property
     def tolerance(self) -> float:
-        """The error that an exact reference may have, in the norm, as a share of its mass."""
+        """The error that an exact reference aims at, in the norm, as a share of its mass."""
         return self.reference.tolerance or usual_tolerance(self.model, self.sweep.most_particles)
 
     @property
@@ -225,7 +231,8 @@ class Study(Setup):
     def make_reference(self) -> Reference:
         """Raises InputError if it cannot serve the model."""
         method = self.reference.resolved(self.code) if self.has_reference else ReferenceKind.NONE
-        return reference_for(self.model, method, self.tolerance, *self.reference_size)
+        enough = self.reference.tolerance or needed_tolerance(self.sweep.most_particles)
+        return reference_for(self.model, method, self.tolerance, *self.reference_size, enough)
 
     @property
     def observed(self) -> Observations | None:

@@ -50,3 +50,31 @@ def test_if_all_fail_the_nearest_is_told():
 
     with pytest.raises(rs.ToleranceError, match=r"0\.001 is"):
         first_that_answers([1e-2, 1e-3, None], attempt)
+
+
+@pytest.mark.parametrize("job", ["check", "study"])
+def test_digits_that_no_filter_needs_are_given_up_unless_they_were_asked_for(job, monkeypatch):
+    solve = Quadrature.solve
+
+    def to_five_digits(solver, *arguments):
+        if solver.tolerance < 1e-5:
+            raise rs.ToleranceError("1e-05 is in reach", 1e-5)
+        return solve(solver, *arguments)
+
+    def verdict(**reference):
+        sweep = {"epsilon": [1], "particles": [64, 256, 1024], "paths": 32, "methods": ["adaptive"]}
+        study = rs.Study(
+            model=model(signal=DISCRETE, horizon=3),
+            sweep=sweep | {"replicates": 4},
+            reference=reference,
+        )
+        if job == "check":
+            return rs.check_filter("adaptive", study, seed=3).verdict
+        return rs.run_study(study, debug=True, progress=False).answers.verdict.item()
+
+    monkeypatch.setattr(Quadrature, "solve", to_five_digits)
+    monkeypatch.setattr(Quadrature, "solve_simulated", to_five_digits)
+    monkeypatch.setattr(Quadrature, "moments_by_short_cut", lambda *_: None)
+    assert verdict() == "consistent"
+    with pytest.raises(rs.ToleranceError, match="in reach"):
+        verdict(tolerance=1e-6)
