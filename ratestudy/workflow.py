@@ -53,13 +53,14 @@ def _whole_study(study: Setup | FilePath) -> Study:
     """Return a study with any record read, and with the key that it varies checked."""
     if isinstance(study, Setup) and not isinstance(study, Study):
         raise InputError(f"{study.file}: sweep: is missing")
-    study = study if isinstance(study, Study) else read_study(Path(study), CLAIMS)
+    if not isinstance(study, Study):
+        study = read_study(Path(study), CLAIMS)
     if study.sweep.record:
         from ratestudy.records.record import with_record
 
         study = with_record(study)
     if study.sweep.vary:
-        variants_of(study)
+        variants_of(study)  # which raises InputError for a wrong key or value
     return study
 
 
@@ -140,12 +141,12 @@ def run_studies(files: Sequence[Path], out: Path, overwrite: bool, **options: An
     connection = Connection(**options)
     studies = dict(zip(folders, map(_whole_study, files), strict=True))
     results = run_into_folders(studies, connection, overwrite, progress=True)
-    return _compared(
-        {folder.name: each for folder, each in zip(folders, results, strict=True)}, summary
-    )
+    named = {folder.name: each for folder, each in zip(folders, results, strict=True)}
+    return _compared(named, summary)
 
 
 def study_folders(files: Sequence[Path], out: Path) -> list[Path]:
+    """Return the folder in `out` for each study file. No two may differ in case alone."""
     names = [SUMMARY]
     for file in files:
         if file.stem.casefold() in names:
@@ -211,7 +212,8 @@ def _folder_names(folders: Sequence[Path]) -> list[str]:
     """Name each folder by as many of its last parts as it takes to tell them all apart."""
     parts = [Path(os.path.abspath(folder)).parts for folder in folders]
     for depth in range(1, max(map(len, parts)) + 1):
-        if len(set(names := ["/".join(each[-depth:]) for each in parts])) == len(names):
+        names = ["/".join(each[-depth:]) for each in parts]
+        if len(set(names)) == len(names):
             return names
     raise InputError("a result is named twice: give each folder once")
 
@@ -225,6 +227,7 @@ def _compared(results: Mapping[str, Results], store: Store | None) -> Comparison
 
 
 def _folder_without_study(out: FilePath) -> Store:
+    """Return a folder for a comparison or a fit, whose tables must not replace a study's."""
     store = Store(Path(out))
     if store.manifest_path.exists():
         raise InputError(f"{out}: holds a study's result: choose another folder")

@@ -24,7 +24,10 @@ from ratestudy.model.parts import (
 
 
 def field_of(terms: Iterable[tuple[int, Any, Any]], d1: int) -> VectorField:
-    """The kernels' form of a sum of (axis, coefficient, powers)."""
+    """Return a polynomial drift as arrays for the kernels.
+
+    Each term (axis, coefficient, powers) adds coefficient·Π x_j^powers[j] to that coordinate.
+    """
     kept = [term for term in terms if term[1]]
     return VectorField(
         np.array([axis for axis, _, _ in kept], dtype=np.int64),
@@ -34,9 +37,12 @@ def field_of(terms: Iterable[tuple[int, Any, Any]], d1: int) -> VectorField:
 
 
 def affine_field(matrix: Floats, offset: Floats) -> VectorField:
-    units = np.eye(len(offset), dtype=int)
-    terms = [(r, value, units[c]) for (r, c), value in np.ndenumerate(matrix)]
-    return field_of([*terms, *((r, b, 0 * units[0]) for r, b in enumerate(offset))], len(offset))
+    """Return the drift matrix·x + offset as arrays for the kernels."""
+    d1 = len(offset)
+    units = np.eye(d1, dtype=int)
+    linear = [(row, value, units[column]) for (row, column), value in np.ndenumerate(matrix)]
+    constant = [(row, value, [0] * d1) for row, value in enumerate(offset)]
+    return field_of([*linear, *constant], d1)
 
 
 class _Drift(Spec):
@@ -51,7 +57,7 @@ class _Drift(Spec):
 
     @property
     def d1(self) -> int | None:
-        """None if it suits any dimension."""
+        """The state's dimension, or None if the drift suits any."""
         return None
 
     def field(self, d1: int) -> VectorField | None:
@@ -86,6 +92,7 @@ class LinearDrift(_Drift):
         return len(self.matrix)
 
     def arrays(self) -> tuple[Floats, Floats]:
+        """Return the matrix and the offset."""
         return np.array(self.matrix), np.array(self.offset or [0.0] * self.d1)
 
     def __call__(self, x: Floats) -> Floats:
@@ -134,12 +141,13 @@ class PolynomialDrift(_Drift):
         return len(self.terms[0].powers) if self.terms else None
 
     def field(self, d1: int) -> VectorField:
-        own = [
+        uncoupled = [
             (axis, coefficient, power * unit)
             for axis, unit in enumerate(np.eye(d1, dtype=int))
             for power, coefficient in enumerate(self.coefficients)
         ]
-        return field_of([*own, *((t.axis, t.coefficient, t.powers) for t in self.terms)], d1)
+        coupled = [(term.axis, term.coefficient, term.powers) for term in self.terms]
+        return field_of([*uncoupled, *coupled], d1)
 
     def __call__(self, x: Floats) -> Floats:
         velocity = np.polynomial.polynomial.polyval(x, self.coefficients or (0.0,))
@@ -185,14 +193,16 @@ class CustomDrift(FunctionOfTime, _Drift):
 
     def _checked(self, x: Floats, *time: float) -> Floats:
         velocity = self.values(x, "drift", *time)
-        if velocity.shape not in (x.shape, (x.size,) if x.shape[1] == 1 else x.shape):
+        is_flat_on_a_line = x.shape[1] == 1 and velocity.shape == (x.size,)
+        if velocity.shape != x.shape and not is_flat_on_a_line:
             raise InputError(
                 f"drift {self.name} must return a velocity for each point: "
                 f"it returned shape {velocity.shape} for points of shape {x.shape}"
             )
         velocity = velocity.reshape(x.shape)
         # Far out, a NaN is the overflow of a chain that has exploded, which is reported as that.
-        if (wrong := np.isnan(velocity).any(axis=1) & (np.abs(x) < 1e9).all(axis=1)).any():
+        wrong = np.isnan(velocity).any(axis=1) & (np.abs(x) < 1e9).all(axis=1)
+        if wrong.any():
             raise InputError(f"drift {self.name} is nan at x = {x[wrong.argmax()].tolist()}")
         return velocity
 

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ValidationError
 
 from ratestudy.wording import suggestion
 
-Table = type[BaseModel]
+Table = type[BaseModel]  # the schema of one table of a study file, such as [model.prior]
 _MOST_FAULTS = 10
 
 
@@ -20,6 +20,7 @@ def explain(error: ValidationError, root: Table) -> list[str]:
 
 
 def keys_of(table: Table) -> list[str]:
+    """Return the keys that a user may write in a table."""
     return [name for name, field in table.model_fields.items() if not field.exclude]
 
 
@@ -31,6 +32,7 @@ def advice_on(key: str, table: Table, root: Table) -> str:
 
 
 def _tables_in(annotation: Any) -> Iterator[Table]:
+    """Yield each table that a field of this type may hold, in a union or a list too."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield annotation
     for argument in get_args(annotation):
@@ -47,6 +49,7 @@ def _homes(key: str, table: Table, name: str = "") -> Iterator[str]:
 
 
 def _kind(table: Table) -> str:
+    """Return the value of `kind` that picks a table. Only the stable signal has no such key."""
     return table.model_fields["kind"].default if "kind" in table.model_fields else "stable"
 
 
@@ -74,6 +77,7 @@ def _locate(location: tuple[int | str, ...], root: Table) -> tuple[str, Table, l
 
 
 def _explain(fault: Any, root: Table) -> str:
+    """Return "key: cause" for one of pydantic's errors."""
     key, table, kinds = _locate(fault["loc"], root)
     context = fault.get("ctx", {})
     given = fault["input"]

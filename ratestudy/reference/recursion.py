@@ -1,6 +1,8 @@
 """The Fourier recursion, which is the paper's equation (4), on a given grid.
 
-Each step multiplies the transform by exp(ε·ℓ), and then the density by 1 + ρ.
+Each step multiplies the filter's transform, or spectrum, by exp(ε·ℓ), where ℓ is the signal's
+characteristic exponent. It then multiplies the density by 1 + ρ, the observation's likelihood
+ratio. A periodic grid wraps around. An open one serves heavy tails, whose mass leaves any window.
 """
 
 import math
@@ -31,7 +33,7 @@ from ratestudy.reference.cache import remembered
 from ratestudy.reference.flow import Flow, soft_edge
 from ratestudy.reference.grid import Grid
 
-_LARGEST_KEPT = 2**17  # nodes
+_LARGEST_CACHED = 2**17  # nodes
 # Paths that are moved by one product, and whose masses stay in the first-level cache together.
 PATHS_AT_ONCE = 8
 
@@ -80,7 +82,11 @@ LineMotion = _Factor | _Matrix
 
 
 class Recursion:
-    """A model laid out on a grid. Spectra are about the origin, with θ ≥ 0 on the last axis."""
+    """The filter's recursion for one model on one grid.
+
+    A spectrum is a measure's transform about the grid's origin. It keeps only θ ≥ 0 on the last
+    axis, since the rest are their conjugates. `start` is the prior's.
+    """
 
     def __init__(self, model: Model, grid: Grid) -> None:
         self.model = model
@@ -95,7 +101,8 @@ class Recursion:
         theta = lattice_points(nodes)
         origin = np.array([axis.origin for axis in self.axes])
         self._exponent = model.signal.exponent(theta)
-        self._kept = math.prod(np.ix_(*weights)) > 0 if grid.periodic else True
+        # A periodic grid drops its highest frequency, whose sign is ambiguous.
+        self._is_kept = math.prod(np.ix_(*weights)) > 0 if grid.periodic else True
         self.start = model.prior.transform(theta) * np.exp(1j * (theta @ origin))
         points = lattice_points([axis.origin + axis.offsets() for axis in self.axes])
         self.points = points.reshape(-1, model.d1)
@@ -115,27 +122,28 @@ class Recursion:
         """The observation law at the grid's points."""
         return self.model.problem.at(self.points)
 
-    def mover(self, dt: float) -> Complexes:
+    def move_factor(self, dt: float) -> Complexes:
         """Return the factor that moves a spectrum over `dt`, for a signal with no drift."""
-        return np.exp(dt * self._exponent) * self._kept
+        return np.exp(dt * self._exponent) * self._is_kept
 
     def moved(
         self, spectra: Complexes, time: float, epsilon: float, start: float = 0.0
     ) -> Complexes:
         """Move spectra, along the first axis, to `time` after an observation made at `start`."""
         if self._flow:
-            return self._flow.moved(spectra * self._kept, time, epsilon, start)
-        return spectra * self.mover(time)
+            return self._flow.moved(spectra * self._is_kept, time, epsilon, start)
+        return spectra * self.move_factor(time)
 
     def expected(self, spectrum: Complexes, gap: float, start: float) -> Complexes:
         """Return the spectrum of x ↦ E[f(X at start + gap) | X at start = x], from that of f."""
         if self._flow:
-            return self._flow.expected(spectrum, gap, start) * self._kept
-        return spectrum * self.mover(gap).conj()
+            return self._flow.expected(spectrum, gap, start) * self._is_kept
+        return spectrum * self.move_factor(gap).conj()
 
-    def motion_on_line(self, time: float, epsilon: float) -> "LineMotion":
+    def motion_on_line(self, time: float, epsilon: float) -> LineMotion:
+        """Return the signal's move over `time`, in one dimension."""
         if not self._flow:
-            return _Factor(self.mover(time))
+            return _Factor(self.move_factor(time))
         to_density, to_spectrum = self._line_matrices
         return _Matrix(to_spectrum @ self.transition(time, epsilon) @ to_density)
 
@@ -163,11 +171,7 @@ class Recursion:
         They start from the prior, or else from the spectra `start`, after `seen` observations.
         """
         record = records[0]
-        is_compiled = (
-            self.model.problem.has_gaussian_noise and not self.model.signal.depends_on_time
-        )
-        is_compiled &= self.grid.periodic or self.model.d1 == 1
-        is_compiled &= all(each.is_plain for each in records)
+        is_compiled = self._has_kernel_for(records)
         increments = np.stack([self.model.problem.scaled(each).increments for each in records])
         spectra = np.repeat(self.start[None], len(records), 0) if start is None else start.copy()
         log_mass = np.zeros(len(records))
@@ -183,9 +187,8 @@ class Recursion:
             # A grid that is too coarse may lose all mass. The NaNs then fail the refinement.
             with np.errstate(all="ignore"):
                 while seen < readout.seen:
-                    steps = slice(
-                        seen, min(breaks[breaks.searchsorted(seen, "right")], readout.seen)
-                    )
+                    next_break = breaks[breaks.searchsorted(seen, "right")]
+                    steps = slice(seen, min(next_break, readout.seen))
                     if record.missing[seen]:
                         spectra = self.moved(spectra, gaps[seen], gaps[seen], record.time_of(seen))
                     elif is_compiled:
@@ -205,13 +208,23 @@ class Recursion:
                 moved = self.moved(spectra, max(readout.time - last, 0.0), gaps[seen], last)
             yield moved, log_mass.copy()
 
-    def _stepper(self, even: bool, gap: float) -> tuple[Callable[..., None], Complexes]:
-        """Return the quickest way to take in observations with normal noise, and one step's
-        factor."""
+    def _has_kernel_for(self, records: Sequence[Record]) -> bool:
+        """Whether a compiled loop can take in these records."""
+        model = self.model
+        return (
+            model.problem.has_gaussian_noise
+            and not model.signal.depends_on_time
+            and (self.grid.periodic or model.d1 == 1)
+            and all(record.is_plain for record in records)
+        )
+
+    def _stepper(self, is_even: bool, gap: float) -> tuple[Callable[..., None], Complexes]:
+        """Return the quickest way to take in observations with normal noise, and the factor that
+        moves a spectrum over `gap`. `is_even` says that all gaps are the same."""
         advance: Callable[..., None]
         if not self.grid.periodic:
             advance = self._advance_on_line
-        elif self.grid.dense and even:
+        elif self.grid.dense and is_even:
             # Further points, which never have any mass, fill the last vector.
             spare = (0, -len(self.points) % VECTOR)
             matrix = np.ascontiguousarray(np.pad(self.transition(gap, gap), spare))
@@ -219,9 +232,10 @@ class Recursion:
             advance = partial(self._advance_on_circle, matrix, h)
         else:
             advance = partial(self._advance_by_fft, gap)
-        return advance, self.mover(gap)
+        return advance, self.move_factor(gap)
 
     def measure(self, spectrum: Complexes, log_mass: float) -> GriddedMeasure:
+        """Return the measure that has a spectrum of mass 1, times exp(log_mass)."""
         coefficients = self._coefficients(spectrum)
         tail_index = self.grid.tail_index
         return GriddedMeasure(self.axes, coefficients, float(log_mass), self._box, tail_index)
@@ -238,7 +252,7 @@ class Recursion:
             mirrored = np.roll(mirrored, 1, j)
         return np.concatenate([spectra, mirrored], axis=-1)
 
-    def reader(self, theta: Floats) -> Complexes:
+    def transform_matrix(self, theta: Floats) -> Complexes:
         """Return the matrix from a spectrum's real coordinates to its transform, on a line."""
         units = np.eye(2 * len(self.start)).view(complex)
         return (self.axes[0].basis(theta) @ self._coefficients(units).T).T
@@ -257,7 +271,7 @@ class Recursion:
             return self._flow.transition(time, epsilon)
         to_density, to_spectrum = self._line_matrices
         spectra = np.ascontiguousarray(to_spectrum.T).view(complex)
-        return to_density @ (spectra * self.mover(time)).view(float).T
+        return to_density @ (spectra * self.move_factor(time)).view(float).T
 
     def _advance_on_circle(
         self,
@@ -270,7 +284,7 @@ class Recursion:
         dy: Floats,
     ) -> None:
         """Take in observations in place, by one matrix on a small periodic line."""
-        (to_density, to_spectrum) = self._line_matrices
+        to_density, to_spectrum = self._line_matrices
         step = self.axes[0].step
         size = len(self.points)
         for first in range(0, len(spectra), PATHS_AT_ONCE):
@@ -390,6 +404,6 @@ def recursion_for(model: Model, grid: Grid) -> Recursion:
     """Return the recursion on a grid. Only small ones are cached, to save memory."""
     return (
         remembered(Recursion, model, grid)
-        if grid.nodes <= _LARGEST_KEPT
+        if grid.nodes <= _LARGEST_CACHED
         else Recursion(model, grid)
     )

@@ -125,7 +125,7 @@ class SpectraSolver:
         # One matrix does it on a small line, and pays for itself if there are many readouts.
         if self._model.d1 > 1 or len(self._readouts) == 1 or len(recursion.start) > _LARGEST_READER:
             return through_measure
-        matrix = recursion.reader(np.concatenate([axes[0] for axes in self._lattices]))
+        matrix = recursion.transform_matrix(np.concatenate([axes[0] for axes in self._lattices]))
         pairs = np.ascontiguousarray(matrix).view(float)
         return lambda spectrum: (spectrum.view(float) @ pairs).view(complex)
 

@@ -149,12 +149,14 @@ def _on_the_paper(results: Analysis) -> Iterator[str]:
         if results.facts_of(method).follows_paper:
             rows = verdicts[(verdicts.method == method) & (verdicts.measure == sweep.measures[0])]
             # Over varied values, one that contradicts a claim is enough.
-            found = {c: min(own, key=PRECEDENCE.index) for c, own in rows.groupby("claim").verdict}
+            by_claim = rows.groupby("claim").verdict
+            found = {claim: min(own, key=PRECEDENCE.index) for claim, own in by_claim}
             rate = rate_sentence(results, method, results.metrics[0])
             yield " ".join([rate, *_on_its_bounds(found)])
 
 
 def _on_its_bounds(found: dict[str, str]) -> Iterator[str]:
+    """Yield what the verdicts, by claim, say of the paper's rate in ε."""
     if broken := [claim.title for claim in _BOUNDS if found[claim.name] == CONTRADICTED]:
         yield (
             "So as ε falls it grows faster than the ε^(-1/8) that Kouritzin and Sun's "
@@ -232,16 +234,21 @@ def claims_left_out(results: Analysis) -> list[Claim]:
 
 
 def _on_claims(studies: dict[str, Analysis]) -> Iterator[Block]:
-    """Yield the table of verdicts, why any are inconclusive, and what is not measured."""
+    """Yield the table of verdicts, why any are inconclusive, and what is not measured.
+
+    `studies` are by name, and a study that stands alone has the name "".
+    """
     told = {name: claims_told(part) for name, part in studies.items()}
-    telling = {c: {k: studies[k] for k in told if c in told[k]} for c in CLAIMS.values()}
+    telling = {
+        claim: {name: part for name, part in studies.items() if claim in told[name]}
+        for claim in CLAIMS.values()
+    }
     yield from _verdict_table(telling)
 
     causes: dict[str, dict[str, None]] = {}
     for claim, parts in telling.items():
-        for row in (
-            row for part in parts.values() for row in judged_rows(part, claim).itertuples()
-        ):
+        rows = [row for part in parts.values() for row in judged_rows(part, claim).itertuples()]
+        for row in rows:
             if row.verdict == INCONCLUSIVE and row.reason not in TOLD_FIRST:
                 # Verdicts that an earlier format stored have only their sentence.
                 cause = as_sentence(CAVEATS[row.doubt].words) if row.doubt else row.sentence
@@ -265,7 +272,9 @@ def _verdict_table(telling: dict[Claim, dict[str, Analysis]]) -> Iterator[Block]
     for claim, parts in telling.items():
         whom: dict[str, list[str]] = {}
         for name, part in parts.items():
-            for verdict, who in () if has_few_paths(part) else _outcomes(part, claim).items():
+            if has_few_paths(part):
+                continue
+            for verdict, who in _outcomes(part, claim).items():
                 names = whom.setdefault(verdict, [])
                 names.append(f"{name} ({who})" if name and who else name or who)
         for place, (verdict, names) in enumerate(whom.items()):

@@ -20,7 +20,7 @@ from ratestudy.study.metrics import METRICS, metric_named
 from ratestudy.wording import as_fraction, as_sentence, listed, plain, suggestion
 
 _MOST_RUNGS = 4  # more values of ε than this crowd the figure of increments
-_BESIDE = 0.75  # of a series' first fitted point, where a guide starts, so as not to hide it
+_BESIDE = 0.75  # a guide starts at this share of a series' height, so as not to hide it
 _POOLED = " times √n, pooled over n,"
 _DASHES = {-1 / 8: ":", -1 / 4: "--", -1 / 2: "-."}
 
@@ -123,6 +123,7 @@ def _at_finest(results: Analysis, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _on_grid(results: Analysis, rows: pd.DataFrame) -> pd.DataFrame:
+    """Keep the n that are run at every ε, and so drop those of sweep.lines."""
     pairs = zip(rows.result, rows.particles, strict=True)
     return rows[np.array([n in results.results[name].sizes for name, n in pairs], dtype=bool)]
 
@@ -143,10 +144,12 @@ def _with_values(results: Analysis, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _between_rungs(results: Analysis, rows: pd.DataFrame) -> pd.DataFrame:
+    """Place each local slope midway between its two ε, on a logarithmic axis."""
     return rows.assign(middle=(rows.coarse_epsilon * rows.fine_epsilon) ** 0.5)
 
 
 def _scaled_increments(results: Analysis, rows: pd.DataFrame) -> pd.DataFrame:
+    """Return √n times the increments at the largest n, for a few ε."""
     rows = at_extreme(_on_grid(results, rows), "particles", "max")
     rows = rows[rows.epsilon.isin(evenly(np.unique(rows.epsilon), _MOST_RUNGS))]
     scaled = {name: rows[name] * rows.particles**0.5 for name in ("rms", "low", "high")}
@@ -154,12 +157,14 @@ def _scaled_increments(results: Analysis, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _with_laws(results: Analysis, rows: pd.DataFrame) -> pd.DataFrame:
+    """Label each of sweep.lines by how its n grows with 1/ε."""
     factors = ["" if scale == 1 else rf"{scale:g}\," for scale in rows.scale]
     pairs = zip(factors, rows.power, strict=True)
     return rows.assign(law=[rf"$n={factor}\varepsilon^{{-{power:g}}}$" for factor, power in pairs])
 
 
 def _without_zeros(results: Analysis, rows: pd.DataFrame) -> pd.DataFrame:
+    """Drop the shares that a logarithmic axis cannot show, and mark a method that has no other."""
     is_none = rows.groupby(["result", "method", "measure"]).share.transform("max") == 0
     return rows.assign(share=rows.share.where(rows.share > 0), remark=np.where(is_none, "none", ""))
 
@@ -229,6 +234,7 @@ def _orders_in_epsilon(results: Analysis, rows: pd.DataFrame) -> Iterator[Guide]
 
 
 def _orders_as_levels(results: Analysis, rows: pd.DataFrame) -> Iterator[Guide]:
+    """Yield the exact curves' local slopes, and each claimed slope as a level."""
     keys = [key for key in ("result", "method", "measure", "metric", "varied") if key in rows]
     scaled = results.scaled.merge(rows[[*keys, "series"]].drop_duplicates())
     for curve in _exact_curves(scaled):
@@ -263,13 +269,16 @@ def _once(applies: Callable[[Any], Any], of_metric: bool = False) -> Callable[[M
 
 
 def _every_metric(applies: Callable[[Any], Any]) -> Callable[[Manifest], Sequence[str]]:
+    """Plan a figure for each metric of a study whose sweep passes a test."""
     return lambda manifest: manifest.study.error.metrics if applies(manifest.study.sweep) else []
 
 
 def _against_particles(manifest: Manifest) -> Sequence[str]:
     """A study of several ε has a figure against ε for each metric, and so only one against n."""
     sweep, metrics = manifest.study.sweep, manifest.study.error.metrics
-    return metrics if len(sweep.epsilon) == 1 else metrics[: len(sweep.particles) > 1]
+    if len(sweep.epsilon) == 1:
+        return metrics
+    return metrics[:1] if len(sweep.particles) > 1 else []
 
 
 def _has_table(name: str) -> Callable[[Manifest], bool]:
@@ -441,6 +450,10 @@ def gain_over(baseline: str | None) -> Plot:
 
 
 def _gains(results: Analysis, rows: pd.DataFrame, baseline: str) -> pd.DataFrame:
+    """Return the baseline's mean squared error over each other method's, at each n.
+
+    Its interval combines those of the two errors as if they were independent.
+    """
     rows = _at_finest(results, _on_grid(results, rows))
     for name, own in rows.groupby("result"):
         if baseline not in (methods := list(own.method.unique())):
@@ -518,6 +531,7 @@ def exhibits(results: Analysis) -> Iterator[tuple[Exhibit, Analysis]]:
 
 
 def _candidates(results: Analysis) -> Iterator[tuple[Exhibit, Analysis]]:
+    """Yield the figures that a comparison, a study or a fitted table may have."""
     if results.results:
         yield from _compared(results)
         return
@@ -539,7 +553,9 @@ def _compared(comparison: Analysis) -> Iterator[tuple[Exhibit, Analysis]]:
     if they share a metric."""
     parts = comparison.results
     plots = {
-        k: [e.plot for e in planned_exhibits(p.manifest)] for k, p in parts.items() if p.manifest
+        name: [exhibit.plot for exhibit in planned_exhibits(part.manifest)]
+        for name, part in parts.items()
+        if part.manifest
     }
     for plot in _COMPARED:
         having = {name: parts[name] for name in plots if plot in plots[name]}
@@ -548,7 +564,8 @@ def _compared(comparison: Analysis) -> Iterator[tuple[Exhibit, Analysis]]:
         if not having:
             continue
         shown = Analysis.together(having)
-        if metrics := _shared_metrics(shown) if "{}" in plot.caption else [""]:
+        metrics = _shared_metrics(shown) if "{}" in plot.caption else [""]
+        if metrics:
             yield from ((exhibit, shown) for exhibit in _for_each(plot, metrics))
         else:
             errors = [f"for {k} it is the {error_name(p.metrics[0])}" for k, p in having.items()]

@@ -42,6 +42,7 @@ def has_filter_table(results: Analysis) -> bool:
 
 
 def _key(row: Any) -> tuple[str, str, str]:
+    """Return a row's method, measure and varied value. That is text, since NaN equals nothing."""
     return row.method, row.measure, repr(getattr(row, "varied", None))
 
 
@@ -80,6 +81,7 @@ def filter_table(results: Analysis, footnotes: Footnotes) -> Iterator[Block]:
 
 
 def _rows_of_errors(results: Analysis, footnotes: Footnotes) -> Iterator[dict[str, str | Badge]]:
+    """Yield each filter's cells by their headings: its verdict, rate, error, time and counts."""
     fits = results.fits
     in_epsilon = _by_filter(fits[(fits.variable == EPSILON) & (fits.metric == results.metrics[0])])
     target = f"{results.study.error.target:g}"
@@ -89,22 +91,22 @@ def _rows_of_errors(results: Analysis, footnotes: Footnotes) -> Iterator[dict[st
         rate = power_of("n", answer.exponent, answer.low, answer.high)
         # A method that is biased by design can have the right mean by symmetry, and is not exact.
         is_exact = answer.exact is True and answer.verdict != NOT_APPLICABLE
-        penalty = ""
+        rate_in_epsilon = ""
         if fit := in_epsilon.get(_key(answer)):
-            penalty = power_of("ε", fit.exponent, fit.low, fit.high)
-            penalty += footnotes.mark(flags_in(fit.flag))
+            rate_in_epsilon = power_of("ε", fit.exponent, fit.low, fit.high)
+            rate_in_epsilon += footnotes.mark(flags_in(fit.flag))
         error = figures(answer.error) if math.isfinite(answer.error) else ""
         error += footnotes.mark([_LIMITED] if answer.limited is True else [])
         yield {
             "filter": subject_of(results, answer),
             "converges?": Badge(answer.verdict, VERDICT_WORDS[answer.verdict]),
             "error falls like": "exact" if is_exact else rate,
-            "RMS error in ε": penalty,
+            "RMS error in ε": rate_in_epsilon,
             f"error at n = {results.sizes[-1]:,}": error,
             "time of a run": duration(answer.cpu_seconds) if answer.cpu_seconds > 0 else "",
             **dict.fromkeys(goals.values(), ""),
-            goals.get(answer.target_metric, ""): count(results, _target(answer)),
-            "n for variance 1": count(results, _unit(answer)),
+            goals.get(answer.target_metric, ""): count(results, _particles_for_target(answer)),
+            "n for variance 1": count(results, _particles_for_variance_1(answer)),
         }
 
 
@@ -121,7 +123,7 @@ def _rows_of_variances(results: Analysis, footnotes: Footnotes) -> Iterator[dict
             variance += f" [{figures(top.low)}, {figures(top.high)}]"
         yield {
             "filter": subject_of(results, answer),
-            "n for variance 1": count(results, _unit(answer)) or beyond,
+            "n for variance 1": count(results, _particles_for_variance_1(answer)) or beyond,
             f"variance at n = {largest:,}": variance + footnotes.mark(flags_in(top.flag)),
             "time of a run": duration(answer.cpu_seconds),
         }
@@ -136,11 +138,13 @@ def _is_extrapolated(results: Analysis, particles: float) -> bool:
     return is_outside and not _is_far_below(results, particles)
 
 
-def _target(answer: Any) -> Estimate:
+def _particles_for_target(answer: Any) -> Estimate:
+    """Return the particles that the study's target error takes."""
     return Estimate(answer.target_particles, answer.target_low, answer.target_high)
 
 
-def _unit(answer: Any) -> Estimate:
+def _particles_for_variance_1(answer: Any) -> Estimate:
+    """Return the particles at which the log-likelihood has a variance of 1."""
     return Estimate(answer.unit_particles, answer.unit_low, answer.unit_high)
 
 
@@ -174,6 +178,7 @@ def posterior_goal(results: Analysis) -> tuple[str, str]:
 
 
 def _legend(results: Analysis) -> Iterator[str]:
+    """Yield the sentences under the table, which say what its errors and counts are."""
     study, answers = results.study, results.answers
     where = "in a typical run" if study.sweep.record else "on a typical data set"
     if results.has_spacing:
@@ -207,7 +212,7 @@ def _has_slow_bias(converges: Any) -> bool:
 
 
 def rows_in_words(results: Analysis) -> Iterator[Paragraph]:
-    """Say what each row of the table does, for a reader who has no table."""
+    """Yield each row of the table as sentences, for a page that has no room for the table."""
     verdicts = _verdicts_on(results, CONVERGES.name)
     for answer in results.answers.itertuples():
         converges = verdicts[_key(answer)]
@@ -217,9 +222,9 @@ def rows_in_words(results: Analysis) -> Iterator[Paragraph]:
             size = f"{results.study.error.target:g} posterior standard deviations"
             goal = f"typical error of {size} in the mean"
             goal = goal if answer.target_metric == MEAN else posterior_goal(results)[0]
-            sentences.append(f"A {goal} {_takes(results, _target(answer))}.")
+            sentences.append(f"A {goal} {_takes(results, _particles_for_target(answer))}.")
         if not math.isnan(answer.unit_particles):
-            takes = _takes(results, _unit(answer))
+            takes = _takes(results, _particles_for_variance_1(answer))
             sentences.append(f"A log-likelihood variance of 1 {takes}.")
         text = " ".join(sentences) or "No n that was run gives a log-likelihood variance of 1."
         yield Paragraph(text, subject=subject_of(results, answer))
@@ -231,21 +236,22 @@ def _takes(results: Analysis, particles: Estimate) -> str:
         return f"takes under {results.sizes[0]:,} particles"
     remarks = [f"95% interval {rounded(low)} to {rounded(high)}"] if high > low else []
     remarks += ["extrapolated"] if _is_extrapolated(results, value) else []
-    return f"takes about {rounded(value)} particles" + (
-        f" ({'; '.join(remarks)})" if remarks else ""
-    )
+    in_brackets = f" ({'; '.join(remarks)})" if remarks else ""
+    return f"takes about {rounded(value)} particles{in_brackets}"
 
 
 def remarks(results: Analysis) -> list[Paragraph]:
     """Return a line for each filter that fails or is undecided, or that a "yes" would flatter.
     Filters with the same sentence share a line."""
+    if not results.study.has_reference:
+        return []
     converging = _verdicts_on(results, CONVERGES.name)
     unbiased = _verdicts_on(results, UNBIASED.name)
     # A typical error hides lost runs, so the largest n that has them is told.
     errors = results.errors
     lost = _by_filter(errors[errors.lost >= _NOTABLE_SHARE].sort_values(["particles", "lost"]))
     subjects: dict[str, list[str]] = {}
-    for answer in results.answers.itertuples() if results.study.has_reference else ():
+    for answer in results.answers.itertuples():
         key = _key(answer)
         is_slow = answer.metric == MEAN and answer.exponent > ROOT_N
         is_odd = answer.exact is False and (is_slow or answer.identical is True)

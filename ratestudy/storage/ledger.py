@@ -17,6 +17,8 @@ _KEYS = ("fingerprint", "measure", "path", "epsilon", "particles", "method", "re
 
 
 class ExactValue(NamedTuple):
+    """The branching filter's mean squared error at one ε, as computed without simulation."""
+
     mse: float
     note: str  # why there is none
 
@@ -34,14 +36,15 @@ class Entered(NamedTuple):
 class Ledger:
     """Keeps count of a study's stored runs, as tables of rows are entered.
 
-    `done` is indexed by measure, path, cell, method and replicate. The runs of one replicate are
-    always stored together, and in order.
+    `done` is indexed by measure, path, cell, method and replicate, where a cell is a pair (ε, n).
+    The runs of one replicate are always stored together, and in order.
     """
 
     def __init__(self, manifest: Manifest) -> None:
         self.manifest = manifest
         sweep = manifest.study.sweep
         cells = sweep.cells
+        # As ε + n·i a pair is one number, so NumPy can find the distinct ones.
         self._cells = {complex(*cell): index for index, cell in enumerate(cells)}
         shape = len(sweep.measures), sweep.paths, len(cells), len(sweep.methods)
         self.done = np.zeros((*shape, sweep.replicates), dtype=bool)
@@ -51,6 +54,7 @@ class Ledger:
 
     @classmethod
     def scan(cls, manifest: Manifest, store: Rows) -> "Ledger":
+        """Return the ledger of all that a store holds."""
         ledger = cls(manifest)
         ledger.enter_exact(store)
         for table in store.tables(Kind.RUNS, ledger.columns):
@@ -59,7 +63,7 @@ class Ledger:
 
     @property
     def columns(self) -> list[str]:
-        """Those that `enter` needs."""
+        """The columns of a table of runs that `enter` reads."""
         return [*_KEYS, "log_exact_mass", "time_points", *self._metric_columns]
 
     @property
@@ -69,31 +73,33 @@ class Ledger:
         return [*(name for metric in declared for name in metric.columns), *codes]
 
     def missing_exact(self, measure: str) -> list[float]:
-        wanted = (
-            self.manifest.study.sweep.epsilon if measure in self.manifest.exact_measures else ()
-        )
+        """Return each ε whose exact error is wanted under a measure, and is not yet stored."""
+        if measure not in self.manifest.exact_measures:
+            return []
+        wanted = self.manifest.study.sweep.epsilon
         return [epsilon for epsilon in wanted if (measure, epsilon) not in self.exact]
 
     @property
     def complete(self) -> bool:
-        return bool(self.done.all()) and not any(
-            map(self.missing_exact, self.manifest.exact_measures)
-        )
+        lacks_exact = any(map(self.missing_exact, self.manifest.exact_measures))
+        return bool(self.done.all()) and not lacks_exact
 
     def enter_exact(self, store: Rows) -> None:
-        for row in self._own_rows(store, Kind.EXACT):
+        """Take in the stored values that were computed without simulation."""
+        for row in self._current_rows(store, Kind.EXACT):
             self.exact[row["measure"], row["epsilon"]] = ExactValue(row["exact_mse"], row["note"])
-        for row in self._own_rows(store, Kind.ONSET):
+        for row in self._current_rows(store, Kind.ONSET):
             self.onsets[row["metric"]] = Onset(row["steady"], row["growing"])
 
-    def _own_rows(self, store: Rows, kind: Kind) -> Iterable[dict[str, Any]]:
+    def _current_rows(self, store: Rows, kind: Kind) -> Iterable[dict[str, Any]]:
+        """Yield the exact values that no change to the study has made invalid."""
         for table in store.tables(kind):
             for row in table.to_pylist():
                 if self.manifest.current(row["fingerprint"]) == self.manifest.fingerprints[EXACT]:
                     yield row
 
     def enter(self, table: Any) -> Entered:
-        """Mark a table's rows as done."""
+        """Mark a table's valid runs as done, and return those that were not done before."""
         sweep = self.manifest.study.sweep
         measure = _places(table["measure"], sweep.measures)
         method = _places(table["method"], sweep.methods)
@@ -122,11 +128,13 @@ class Ledger:
         return Entered(kept, measure[kept], path[kept], cell[kept], method[kept])
 
     def _is_current(self, stored: Any, measure: Integers, method: Integers) -> Mask:
+        """Return which rows have the fingerprint that their measure and method have now."""
         sweep = self.manifest.study.sweep
         encoded = stored.combine_chunks().dictionary_encode()
         found = np.array([self.manifest.current(f) for f in encoded.dictionary.to_pylist()])
+        fingerprints = self.manifest.fingerprints
         valid = [
-            [self.manifest.fingerprints[f"{a}/{b}"] for a in sweep.methods] for b in sweep.measures
+            [fingerprints[f"{name}/{law}"] for name in sweep.methods] for law in sweep.measures
         ]
         return (np.array(valid)[..., None] == found)[measure, method, encoded.indices.to_numpy()]
 

@@ -14,15 +14,16 @@ _COORDINATES = ["measure", "path", "epsilon", "method", "particles", "replicate"
 def valid_runs(manifest: Manifest, rows: Sequence[Rows]) -> pd.DataFrame:
     """Return each run that counts, once, in the order of its coordinates.
 
-    `rows` holds those of each variant. Shards also keep runs that a change has made invalid, and
-    runs that were made again for another metric.
+    `rows` holds the stored rows for each value of sweep.vary. Those include runs that do not count:
+    ones that a change has made invalid, and copies that were made for another metric.
     """
     varied = ["varied"] if manifest.study.sweep.vary else []
     frames = []
     for variant, own in zip(manifest.variants, rows, strict=True):
         ledger = Ledger(variant)
         for table in own.tables(Kind.RUNS):
-            if len(positions := ledger.enter(table).positions):
+            positions = ledger.enter(table).positions
+            if len(positions):
                 frame = table.take(positions).to_pandas()
                 frames.append(frame.assign(varied=float(variant.varied)) if varied else frame)
     if not frames:

@@ -26,6 +26,7 @@ def parts_of(key: str) -> list[str]:
 
 
 def is_of_model(key: str) -> bool:
+    """Whether a varied key is in [model]. Any other is a parameter of a method."""
     return parts_of(key)[0] == "model"
 
 
@@ -50,6 +51,7 @@ def at_value(subject: str, value: float) -> str:
 
 
 def _as_vary(given: Any) -> dict[str, list[float]] | list[dict[str, float]]:
+    """Check sweep.vary, and return {key: values} or a list of {key: value}."""
     if not isinstance(given, list | tuple):
         return _as_table(given)
     if not all(isinstance(keys, dict) and keys for keys in given):
@@ -83,6 +85,7 @@ def _checked_key(key: str) -> str:
 
 
 def _as_table(given: Any) -> dict[str, list[float]]:
+    """Read the form with one key. A value that is repeated counts once."""
     names = []
     while isinstance(given, dict) and len(given) == 1:  # TOML nests a dotted key that is unquoted
         ((name, given),) = given.items()

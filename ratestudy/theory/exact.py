@@ -342,7 +342,7 @@ def _mass_variance_on(model: Model, grid: Grid, record: Record) -> float:
     outside = grid.outside
     points = remembered(Points, model, grid, 1)
     fine = remembered(Points, model, grid, OVERSAMPLE if model.d1 == 1 else 2)
-    move = recursion.mover(record.epsilon)
+    move = recursion.move_factor(record.epsilon)
     predictions, growths = points.forwards(recursion.start, lambda m: m * move, record)
     masses = np.r_[1, np.cumprod(growths)]
 

@@ -235,7 +235,7 @@ class Pairs:
         self._start = self._recursion.start.copy().view(float)
         self._kernel = Kernel.on(model, grid, gamma)
         seen = self._kernel.smoothed.weights > 0
-        read = self._recursion.reader(self._kernel.theta[seen])
+        read = self._recursion.transform_matrix(self._kernel.theta[seen])
         self._last_g = ((read * self._kernel.smoothed.weights[seen]) @ read.conj().T).real
 
     def given(self, record: Record) -> float:
