@@ -18,7 +18,7 @@ from tests.calibration.tally import Tally, store
 from tests.calibration.targets import report
 from tests.calibration.trial import score
 
-SEED = 20270105  # no rule was tuned on it
+SEED = 20270201  # no rule was tuned on it
 
 
 def on_filters(seed, index, folder):
@@ -75,7 +75,6 @@ def main():
     parser.add_argument("--only", nargs="+", choices=PARTS, help="some parts; stores nothing")
     parser.add_argument("--keep", type=Path, help="keep results here, to score them again later")
     options = parser.parse_args()
-    started = time.monotonic()
     total = Tally()
     with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor() as pool:
         folder = (options.keep or Path(scratch)) / str(options.seed)
@@ -87,7 +86,7 @@ def main():
         for job in jobs:
             total.add(job.result())
     if not options.only:
-        store(options.seed, (time.monotonic() - started) / 60, total)
+        store(options.seed, total)
     return report(total)
 
 

@@ -6,7 +6,6 @@ Each check has its defaults and a model of its own, and all its looks count.
 import argparse
 import os
 import sys
-import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
@@ -26,7 +25,7 @@ from tests.functions import bootstrap, systematic
 from tests.likelihoods import alive, bits, forward
 from tests.smoothers import backward
 
-SEED = 20270113  # nothing was tuned on it
+SEED = 20270202  # nothing was tuned on it
 _TEMPLATE_EVERY = 49
 TARGET = Row("right filters that are contradicted or refused", ("right", "rejected"), most=0.001)
 OUTPUTS = (
@@ -312,13 +311,12 @@ def main():
         for score, count in parts
         for index in range(count)[: options.most]
     ]
-    started = time.monotonic()
     total = Tally()
     with ProcessPoolExecutor() as pool:
         for tally in pool.map(run_job, jobs):
             total.add(tally)
     if not (options.only or options.most):
-        store(options.seed, (time.monotonic() - started) / 60, total, CHECKS)
+        store(options.seed, total, CHECKS)
     for key, tries in sorted(total.tried.items()):
         print(f"{', '.join(key)}: {total.hits[key]:,} of {tries:,}")
     hits, tries = total.share(*TARGET.key)

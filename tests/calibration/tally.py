@@ -1,6 +1,7 @@
 """Counts of what was right among what was tried, and the cases that were not."""
 
 import json
+import os
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import cache
@@ -39,7 +40,10 @@ class Tally:
         self.count(("flagged", *what) if row.flag else what, row.low <= truth <= row.high)
 
 
-def store(seed, minutes, tally, file=CALIBRATION):
+def store(seed, tally, file=CALIBRATION):
+    """Keep the counts, with the CPU minutes of the processes that made them, which have ended."""
+    times = os.times()
+    minutes = (times.children_user + times.children_system) / 60
     counts = {
         _JOIN.join(key): f"{tally.hits[key]} of {tries}" for key, tries in tally.tried.items()
     }
@@ -49,7 +53,7 @@ def store(seed, minutes, tally, file=CALIBRATION):
 
 @cache
 def stored(file=CALIBRATION):
-    """Return the seed, the minutes and the tally of the last whole calibration."""
+    """Return the seed, the CPU minutes and the tally of the last whole calibration."""
     content = json.loads(file.read_text(encoding="utf-8"))
     tally = Tally()
     for name, counts in content["counts"].items():
