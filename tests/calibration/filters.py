@@ -7,6 +7,7 @@ from unittest.mock import patch
 import numpy as np
 
 import ratestudy as rs
+from ratestudy.execution.reading_rule import reading_rule
 from ratestudy.study.metrics import METRICS, metric_named
 from ratestudy.study.schedule import Reading
 from ratestudy.study.templates import TEMPLATES
@@ -23,6 +24,7 @@ OWN_METRIC = "tests.calibration.altered:error_in_cosine"
 RESAMPLERS = "adaptive", "systematic", "multinomial", "sqmc", "residual", "stratified", "ssp"
 _MOST_STEPS = 16
 _MOST_WORK = 6e8  # particles × steps
+_MOST_NODES = 50_000  # of the norm. A signal that spreads far in the plane would take hours
 _CLOSE = 1.5  # the factor between the particles advised and those needed
 _MOST_CHECKED = 40_000  # particles
 
@@ -77,7 +79,7 @@ def on_a_drawn_model(rng, index):
             bugs = _bugs(model, index, 2) if metric_named(metric).reads is Reading.HORIZON else []
             study = _study(rng, model, right, bugs, [metric, "log-likelihood"], **sweep)
             study = changed(study, {"error.time_points": 4}) if "sup" in metric else study
-            if work_of(study) < _MOST_WORK:
+            if work_of(study) < _MOST_WORK and len(reading_rule(study).nodes) < _MOST_NODES:
                 return Case(
                     "drawn", f"{type(model.signal).__name__}, d1 = {dimension}, {metric}", study
                 )
