@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import get_args
 
+import numpy as np
 import pytest
 
 import ratestudy as rs
@@ -12,8 +13,8 @@ from ratestudy.model.paths import MEASURES
 from ratestudy.model.priors import Prior
 from ratestudy.model.sensors import Sensor
 from ratestudy.study.metrics import METRICS
-from tests.calibration import filters, repeats
-from tests.calibration.bugs import BUGS, Bootstrap
+from tests.calibration import filters, repeats, state_spaces
+from tests.calibration.bugs import BUGS, Bootstrap, can_have
 from tests.calibration.models import autoregression
 from tests.calibration.scenarios import (
     ONE_BY_ONE,
@@ -49,6 +50,11 @@ def test_everything_built_in_is_drawn():
     assert set(MEASURES) == {study.sweep.measures[0] for study in studies}
     assert {min(model.d1, 5) for model in models} >= {1, 2, 3, 5}
     assert any(study.sweep.record for study in studies)
+
+
+def test_most_bugs_can_be_tried_on_a_model_of_four_functions():
+    model = state_spaces.bearings(np.random.default_rng(SEED))
+    assert sum(can_have(model, bug) for bug in BUGS) > len(BUGS) / 2
 
 
 DEGENERATE = papers_study(small(TINY, 16, **ONE_BY_ONE), "weighted", height=3, horizon=8)

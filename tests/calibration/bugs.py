@@ -33,7 +33,7 @@ def can_have(model, bug):
     if bug == "has a prior 30% too wide":
         return isinstance(model.prior, rs.NormalPrior)
     if bug == "adds a fixed jitter":
-        return not (model.signal.heavy_tailed or model.problem.estimand.is_whole)
+        return not (model.problem.heavy_tailed or model.problem.estimand.is_whole)
     return bug != "resamples each coordinate apart" or model.d1 > 1
 
 
