@@ -202,7 +202,8 @@ def check(folders: tuple[Path, ...]) -> None:
         for problem in problems:
             click.echo(f"{folder}: FAILED: {problem}")
         if not problems and compared:
-            click.echo(f"{folder}: all {compared} verdicts are as expected")
+            subject = "its one verdict is" if compared == 1 else f"all {compared} verdicts are"
+            click.echo(f"{folder}: {subject} as expected")
         elif not problems:
             click.echo(f"{folder}: finished, but NO verdict was checked: its study has no [expect]")
     sys.exit(FAILED if failed else 0)
