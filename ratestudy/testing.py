@@ -86,7 +86,7 @@ def check_filter(
         A function is called as `f(observations, particles, rng)`, and with `model` too if it has
         such a parameter. It returns its means, its log-likelihood, that pair, or a mapping with
         any of `mean`, `std` or `cov`, `smoothed_mean`, `smoothed_std` and `log_likelihood`.
-    model : Model, StateSpaceModel, Study, a template's name, or the path of a study file
+    model : Model, StateSpaceModel, Study, a standard model's name, or a study file
         If the study has a `record`, all `paths` × `replicates` runs are on that.
     particles : sequence of int, default (256, 1024, 4096)
         The sizes to start with. The default is scaled down to fit `max_particles`.

@@ -1,4 +1,10 @@
-"""The usual causes of a proved fault. Each is named only if a test of its own bears it out."""
+"""The usual causes of a proved fault. Each is named only if a test of its own bears it out.
+
+They are means that are a step early or late, undeclared angles, a fault at the start, a constant or
+a wrong first term in the log-likelihood, an ignored `rng`, smoothed means in place of filtered ones
+or the reverse, and variances in place of deviations. Against an exact filter there are also means
+that were taken before weighing, and an observed X_0.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping

@@ -1,4 +1,8 @@
-"""The time that a run takes, wherever its work is done."""
+"""The time that a run takes, wherever its work is done.
+
+It is the longer of the time that passed, less any spent queued for a core, and the CPU time of the
+process and its children. Reading the cloud is not counted.
+"""
 
 import math
 import os

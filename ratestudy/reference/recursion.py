@@ -2,7 +2,8 @@
 
 Each step multiplies the filter's transform, or spectrum, by exp(ε·ℓ), where ℓ is the signal's
 characteristic exponent. It then multiplies the density by 1 + ρ, the observation's likelihood
-ratio. A periodic grid wraps around. An open one serves heavy tails, whose mass leaves any window.
+ratio. A periodic grid wraps around. An open one serves heavy tails, whose mass leaves any window:
+its frequencies crowd towards zero.
 """
 
 import math

@@ -4,7 +4,7 @@ A right filter has a bias of order 1/n, so the share of the error that its runs 
 to 0 as n grows. A wrong one keeps its bias while its noise falls, so that share rises to 1, long
 before a slope bends. The share also rises where a bias only falls more slowly than the noise, so
 the bias must be shown to last. An error with no bias can still fail to fall, so the slopes are
-tested too. The tests are over paths, and docs/claims.md has the rule in full.
+tested too. The tests are over paths, and docs/claims.md states the rule.
 """
 
 import math

@@ -3,6 +3,19 @@
 Plain means would convict right filters, which now and then meet hard data. So each error that
 stands out gets a second look: by a bootstrap filter, which shows whether the data are hard for any
 filter, and by more runs with more particles, which make a right filter's error go.
+
+Two kinds of error at the largest n stand out, unless they have fallen as n grew:
+
+- All runs on a path share it, at 5 times their scatter and the typical error. It is explained if
+  one of 8 runs of the bootstrap filter is half as far off, or if it shrinks. It is a fault if 8
+  more runs keep 0.8 of it, at 10 times their scatter.
+- Some runs are wild, with an RMS of 10 times the typical error. That is explained if the bootstrap
+  filter does it at the smallest n, or if none of 64 more runs does. It is a fault if 3 of up to 256
+  more runs are as wild. A run of over 10 deviations that is seen only once is never explained.
+
+So does an error of over 100 at a smaller n, if still fewer particles did ten times better. One
+particle in a rare state can make a deviation many times too large, so wild runs of that kind get no
+second look. Nor do those in a correlation or, against particles, in a coordinate known exactly.
 """
 
 from enum import StrEnum
