@@ -64,6 +64,12 @@ def test_runs_that_scatter_too_much_decide_nothing():
     assert outcome(lognormal(3.0, lambda y: 1e6)).verdict == "contradicted"
 
 
+@pytest.mark.parametrize("factor", [1e-300, 1e300])
+def test_a_likelihood_that_is_far_off_is_not_said_to_scatter(factor):
+    found = outcome(lognormal(0.3, lambda y: factor))
+    assert found.verdict == "contradicted" and "scatter" not in found.sentence
+
+
 def test_a_few_hard_data_sets_are_left_out():
     easy, hard = lognormal(0.2), lognormal(4.0)
     found = outcome(lambda y, n, rng: (hard if is_marked(y) else easy)(y, n, rng), paths=32)

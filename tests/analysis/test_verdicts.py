@@ -112,6 +112,7 @@ CASES = [
     ("lemma-9", LINES, YES, "along"),
     ("lemma-9", {}, YES, "at n = 2048"),
     ("lemma-9", LINES | {"mass": lambda e, n: e**-0.125}, NO, ""),
+    ("lemma-9", LINES | bias(lambda e, n, m: e**-0.25), NO, ""),
     ("lemma-9", {"mass": lambda e, n: e**-0.125}, "not-measured", "sweep.lines"),
     ("lemma-9", {"particles": [4, 16]}, "small-n", "[4, 16, 2048]"),
     ("lemma-9", RIVAL, "not-applicable", "branching algorithm"),

@@ -148,3 +148,8 @@ def test_moments_without_clouds_are_those_of_the_clouds(method, is_in_numpy):
         assert moments.covariances == pytest.approx(covariance)
     assert last.cloud.positions == pytest.approx(end.cloud.positions)
     assert (last.particle_steps, last.disturbed) == (end.particle_steps, end.disturbed)
+
+
+def test_a_record_of_up_to_twice_the_time_points_is_read_at_every_step():
+    assert followed_steps(12, 6) == list(range(1, 13))
+    assert followed_steps(13, 6) == [1, 2, 3, 5, 7, 9, 11, 13]
