@@ -13,7 +13,7 @@ for library in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
 
 
 def main(peer_python, *names):
-    from tests.benchmarks import checks, equal_error, filters, numerics, race, release, studies
+    from tests.benchmarks import checks, equal_error, filters, numerics, race, studies
     from tests.benchmarks.common import Peer, store
 
     peer = Peer(peer_python, "peer.py")
@@ -24,9 +24,6 @@ def main(peer_python, *names):
         "likelihood": lambda: race.to_a_variance(rivals),
         "equal-error": lambda: equal_error.against_adaptive(peer),
         "peer": lambda: filters.against_peer(peer),
-        "small": filters.small_clouds,
-        "step": race.step_cost,
-        "visit": filters.visit_cost,
         "sampler": numerics.sampler,
         "reference": numerics.reference_solver,
         "records": numerics.hard_records,
@@ -38,13 +35,8 @@ def main(peer_python, *names):
         "compile": filters.compile_time,
         "check": checks.overhead,
         "check-functions": checks.on_four_functions,
-        "check-cold": checks.cold_start,
-        "help": studies.help_time,
-        "paths": studies.more_paths,
+        "growth": studies.growth,
         "units": studies.other_units,
-        "study": release.make_study,
-        "templates": release.templates,
-        "race-release": release.race,
         "orders": equal_error.resamplers_orders,
     }
     try:

@@ -7,12 +7,12 @@ import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 
 import ratestudy as rs
-from tests.benchmarks.common import RELEASE, ROOT, TEMPLATES, checkout
+from tests.benchmarks.common import ROOT, SEED, seconds
 from tests.functions import systematic
 
 _TURNS = 5
@@ -75,15 +75,16 @@ def timed_check(name, seed):
         return found
 
     started = time.perf_counter()
-    rs.assert_converges(timed, name, seed=seed)
+    rs.assert_converges(timed, name, seed=SEED + seed)
     return time.perf_counter() - started, sum(inside)
 
 
 def overhead():
-    for name in TEMPLATES:
+    for name in FILTERS:
         timed_check(name, 0)
         whole, own = np.sum([timed_check(name, seed) for seed in range(_TURNS)], axis=0) / _TURNS
-        yield {"template": name, "seconds": whole, "own": own}
+        first = seconds(partial(first_check, name), 2)
+        yield {"template": name, "seconds": whole, "own": own, "first": first}
 
 
 def on_four_functions():
@@ -95,45 +96,16 @@ def on_four_functions():
         yield {"resampling": resampling} | turns[_TURNS // 2]
 
 
-# Each prints the seconds of its imports, and those by which a first call is slower than a second.
-_COLD = """
-import json, sys, time
-started = time.perf_counter()
-import numpy as np, ratestudy as rs
-{imports}
-imported = time.perf_counter()
-def work():
-    {work}
-work()
-first = time.perf_counter()
-work()
-print(json.dumps([imported - started, 2 * first - imported - time.perf_counter()]))
+_FIRST_CHECK = """
+import sys, ratestudy
+from tests.benchmarks.checks import FILTERS
+ratestudy.assert_converges(FILTERS[sys.argv[1]], sys.argv[1])
 """
-_CHECK = _COLD.format(
-    imports="rs.check_filter; from tests.benchmarks.checks import FILTERS",
-    work="rs.assert_converges(FILTERS[sys.argv[1]], sys.argv[1])",
-)
-# The release has no check, so it only simulates and solves, which is the least that one needs.
-_SOLVE = _COLD.format(
-    imports="model = rs.load_study(f'ratestudy/study/models/{sys.argv[1]}.toml').model",
-    work="rs.filter_record(model, rs.SamplePath(model, [1], np.random.default_rng(0)).observe(1))",
-)
 
 
-def _cold_seconds(script, name, root):
+def first_check(name):
+    """Run a check in a new process, with nothing compiled."""
     with tempfile.TemporaryDirectory() as cache:
-        settings = {"cwd": root, "env": os.environ | {"NUMBA_CACHE_DIR": cache}}
-        return json.loads(subprocess.check_output([sys.executable, "-c", script, name], **settings))
-
-
-def cold_start():
-    """With no compiled code in the cache. The two take turns, and the shortest of three counts."""
-    with tempfile.TemporaryDirectory() as folder:
-        release = checkout(RELEASE, Path(folder))
-        for name in TEMPLATES:
-            turns = [
-                (_cold_seconds(_CHECK, name, ROOT), _cold_seconds(_SOLVE, name, release))
-                for _ in range(3)
-            ]
-            ours, theirs = (min(side, key=sum) for side in zip(*turns, strict=True))
-            yield {"template": name, "release": RELEASE, "ours": ours, "theirs": theirs}
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        command = [sys.executable, "-c", _FIRST_CHECK, name]
+        subprocess.run(command, cwd=ROOT, env=environment, check=True)

@@ -1,12 +1,10 @@
 """What the benchmarks share."""
 
-import io
 import json
 import os
 import platform
 import re
 import subprocess
-import tarfile
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -17,9 +15,8 @@ import ratestudy as rs
 
 ROOT = Path(__file__).parents[2]
 SPEED = ROOT / "results/speed.json"
-RELEASE = "2171c69"  # the latest, against which ratios are taken
-TEMPLATES = "volatility", "counts", "linear-gaussian", "growth"
 N = 20_000
+SEED = 20270203  # of the data, and of our filters
 
 
 def model(alpha=2.0, skew=0.0):
@@ -34,7 +31,8 @@ def model(alpha=2.0, skew=0.0):
 
 def record(model, power, seed=0):
     epsilon = 2.0**-power
-    return rs.SamplePath(model, [epsilon], np.random.default_rng(seed)).observe(epsilon)
+    rng = np.random.default_rng([SEED, seed])
+    return rs.SamplePath(model, [epsilon], rng).observe(epsilon)
 
 
 def seconds(work, repeats=5):
@@ -45,14 +43,6 @@ def seconds(work, repeats=5):
         work()
         best = min(best, time.perf_counter() - started)
     return best
-
-
-def checkout(commit, folder):
-    """Unpack an earlier commit."""
-    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-    return folder
 
 
 def machine():
@@ -70,11 +60,6 @@ def store(name, records):
     short = json.loads(json.dumps(records), parse_float=lambda text: float(f"{float(text):.4g}"))
     stored[name] = {"machine": machine(), "records": short}
     SPEED.write_text(json.dumps(stored, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
-
-
-def nanoseconds_each(parts, size):
-    """Time each part of a particle's step alone, on arrays of that size."""
-    return {name: 1e9 * seconds(work, 300) / size for name, work in parts.items()}
 
 
 class Peer:

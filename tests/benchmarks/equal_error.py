@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 import ratestudy as rs
-from tests.benchmarks.common import ROOT, N, model, record, seconds
+from tests.benchmarks.common import ROOT, SEED, N, model, record, seconds
 from tests.benchmarks.filters import ADAPTIVE, nanoseconds
 
 PATHS = 8
@@ -50,7 +50,7 @@ def variance(run, n, solved, normalised):
 
 
 def ours(problem, method):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(SEED)
     return lambda observed, n: rs.run_filter(problem, observed, n, method, rng=rng)
 
 

@@ -13,11 +13,7 @@ import numpy as np
 import ratestudy as rs
 from ratestudy.filters.lazy import visit_schedule
 from ratestudy.filters.thinned import candidate_bounds
-from ratestudy.kernels.arguments import new_stream
-from ratestudy.kernels.likelihood import fill_log_ratio
-from ratestudy.kernels.motion import move_points
-from ratestudy.kernels.variates import fill_exponential, fill_uniform
-from tests.benchmarks.common import ROOT, N, model, nanoseconds_each, record, seconds
+from tests.benchmarks.common import ROOT, N, model, record, seconds
 
 ADAPTIVE, EVERY_STEP = 0.5, 1.01  # the peer resamples when ESS < this × n
 BRANCHING = rs.METHODS["branching"]
@@ -50,7 +46,7 @@ def against_peer(peer):
         peer.nanoseconds(observed, ess, 256, alpha=1.5, skew=0.6) for ess in (ADAPTIVE, EVERY_STEP)
     )
     ours = nanoseconds(BRANCHING, stable, observed)
-    case = "`branching`, α = 1.5 skewed, ε = 2^-12; the peer draws from SciPy"
+    case = "`branching`, α = 1.5 skewed, ε = 2^-12, against SciPy's draws"
     yield {"case": case, "ours": ours, "peer": theirs}
     observed = record(brownian, 12)
     theirs = min(peer.nanoseconds(observed, ess) for ess in (ADAPTIVE, EVERY_STEP))
@@ -66,55 +62,7 @@ def against_peer(peer):
         for _ in range(5)
     ]
     theirs, ours = np.min(turns, axis=0)
-    yield {"case": "`systematic`; the peer resamples at every step", "ours": ours, "peer": theirs}
-
-
-def visit_cost():
-    """The filters that handle only some particles: one visit, beside the sum of its parts."""
-    brownian = model()
-    rng = np.random.default_rng(0)
-    size = 8192
-    stream = new_stream(rng)
-    out = np.empty(size)
-    x = rng.normal(size=(size, 1))
-    shared = {
-        "a move": lambda: move_points(stream, brownian.signal.law, np.array([0.01]), x.copy()),
-        "a skip": lambda: fill_exponential(stream, out),
-        "the sensor": lambda: fill_log_ratio(brownian.table, np.zeros(1), 0.01, x, out),
-    }
-    own_parts = {
-        "lazy": {"the weight": lambda: np.log(np.exp(x))},
-        "branching": {"ρ": lambda: np.exp(x), "a uniform": lambda: fill_uniform(stream, out)},
-    }
-    for name, own in own_parts.items():
-        floor = nanoseconds_each(shared | own, size)
-        for power in (8, 12, 16):
-            observed = record(brownian, power)
-            if name == "lazy":
-                chance = visit_schedule(observed, brownian.problem.ranges)[0][:, 1].mean()
-            else:
-                chance = candidate_bounds(observed, brownian.problem.ranges)[:, 0].mean()
-            yield {
-                "case": f"`{name}`, ε = 2^-{power}",
-                "nanoseconds": nanoseconds(rs.METHODS[name], brownian, observed) / chance,
-                "floor": floor,
-                "visits": chance * observed.steps,
-            }
-
-
-def small_clouds():
-    """The filters that weigh every particle: nanoseconds for each, in a small and a large cloud."""
-    brownian = model()
-    rng = np.random.default_rng(0)
-    observed = record(brownian, 10)
-
-    def cost(name, n):
-        took = seconds(lambda: rs.run_filter(brownian, observed, n, name, rng=rng))
-        return 1e9 * took / n / observed.steps
-
-    for name in rs.METHODS:
-        if name not in ("branching", "lazy", "coarse"):
-            yield {"method": name, "small": cost(name, 512), "large": cost(name, N)}
+    yield {"case": "`systematic`, resampling at every step", "ours": ours, "peer": theirs}
 
 
 def scaling():

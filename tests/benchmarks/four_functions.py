@@ -7,7 +7,6 @@ and those imports must fall within the time that is measured.
 import json
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 
@@ -69,9 +68,7 @@ def main(resampling):
     )
     ratestudy.assert_converges(bootstrap, model)
     seconds = time.perf_counter() - started
-    ours = [module for name, module in sys.modules.items() if name.startswith("ratestudy")]
-    lines = sum(Path(module.__file__).read_bytes().count(b"\n") for module in ours)
-    print(json.dumps({"seconds": seconds, "own": sum(own_seconds), "lines": lines}))
+    print(json.dumps({"seconds": seconds, "own": sum(own_seconds)}))
 
 
 if __name__ == "__main__":

@@ -12,11 +12,7 @@ import numpy as np
 
 import ratestudy as rs
 from ratestudy.filters.blocks import read_blocks
-from ratestudy.kernels import sqmc
-from ratestudy.kernels.arguments import new_stream
-from ratestudy.kernels.likelihood import fill_end_weights, fill_log_ratio
-from ratestudy.kernels.variates import fill_uniform
-from tests.benchmarks.common import ROOT, model, nanoseconds_each, record, seconds
+from tests.benchmarks.common import ROOT, SEED, model, record, seconds
 from tests.benchmarks.equal_error import THETA, WEIGHTS
 
 # Errors differ far more between paths than between runs on one, so paths are many where they can
@@ -34,6 +30,8 @@ LONGEST_CHECK = 40.0  # seconds, for the runs that measure the error at the chos
 
 
 class Course(NamedTuple):
+    """A model with its data sets and their exact filters, on which every contender runs."""
+
     name: str
     model: rs.Model
     records: list
@@ -64,7 +62,7 @@ class Ours:
     uses_sobol = False
 
     def __init__(self, problem, method):
-        self.model, self.method, self.rng = problem, method, np.random.default_rng(0)
+        self.model, self.method, self.rng = problem, method, np.random.default_rng(SEED)
 
     def run(self, observed, steps, n, runs, theta=THETA):
         """The record is read afresh for each run, so that its time includes that."""
@@ -294,42 +292,3 @@ def to_a_variance(peer, target=0.01):
                     break
             entries[who] = Entry(took, 750, n, variance)
         yield standings(entries, lambda who, entry: measured(who, entry.n, 5)[0])
-
-
-def step_cost():
-    """A particle's step, beside the sum of its parts when each is timed alone."""
-    rng, n = np.random.default_rng(0), 4096
-    stream, x, out = new_stream(rng), rng.normal(size=n), np.empty(n)
-    weights, uniforms, parents = rng.random(n), rng.random(n + 1), np.empty(n + 1, np.int64)
-    counts, total = np.empty(3 * n + 1, np.int32), weights.sum()
-    brownian, volatility = model(), volatility_model()
-    bump, returns = tuple(brownian.table), volatility.table
-    parts = {
-        "a uniform": lambda: fill_uniform(stream, out),
-        "resampling": lambda: sqmc.fill_strata(weights, total, uniforms, parents),
-        "half a quantile": lambda: sqmc.fill_lattice(0.3, out),
-        "sorting": lambda: sqmc.sort_by_buckets(x, -6.0, 6.0, counts, out),
-        "the weight": lambda: np.exp(x),
-    }
-    coarse = replace(rs.METHODS["coarse"], step=1 / 256, base="sqmc")
-    for name, problem, observed, method, steps, sensor in (
-        (
-            "`sqmc` on stochastic volatility",
-            volatility,
-            record(volatility, 0),
-            "sqmc",
-            750,
-            lambda: fill_log_ratio(returns, np.ones(1), 1.0, x[:, None], out),
-        ),
-        (
-            "`coarse` of order 2 with `sqmc`",
-            brownian,
-            record(brownian, 12),
-            coarse,
-            256,
-            lambda: fill_end_weights(bump, np.ones((1, 6)), 1.0, x, out),
-        ),
-    ):
-        floor = nanoseconds_each(parts | {"the sensor": sensor}, n)
-        took = Ours(problem, lambda step, method=method: method).run(observed, steps, n, 10, ())[0]
-        yield {"case": name, "nanoseconds": 1e9 * took / n / steps, "floor": floor}

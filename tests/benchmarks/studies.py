@@ -1,35 +1,66 @@
-"""Whole studies, through the command."""
+"""How a study's time and memory grow with its size, and whether its units matter."""
 
-import re
 import subprocess
 import sys
 import tempfile
 import time
+import tomllib
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
+import tomli_w
 
 from tests.benchmarks.common import ROOT, seconds
 from tests.calibration.scenarios import papers_study
 from tests.support import fill
 
-COMMAND = [sys.executable, "-m", "ratestudy"]
+
+def megabytes_of(process):
+    """Return the memory of a process and all that it started. A shared page counts once."""
+    total = 0
+    with suppress(psutil.Error):
+        for each in [process, *process.children(recursive=True)]:
+            total += each.memory_full_info().pss
+    return total / 1e6
 
 
-def run(study, workers):
-    """Seconds, and the peak megabytes of the client."""
-    with tempfile.TemporaryDirectory() as scratch:
+def run(study):
+    """Run a study by the command, with two workers, and return its time and its peak memory."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "s.toml").write_text(tomli_w.dumps(study), encoding="utf-8")
+        command = [sys.executable, "-m", "ratestudy", "run", "s.toml", "--workers", "2"]
         started = time.perf_counter()
-        client = 0
-        command = [*COMMAND, "run", study, "--out", scratch, "--workers", str(workers)]
-        process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        process = psutil.Popen(
+            command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        )
+        peak = 0
         while process.poll() is None:
-            with suppress(psutil.Error):
-                client = max(client, process.memory_info().rss)
-            time.sleep(0.2)
+            peak = max(peak, megabytes_of(process))
+            time.sleep(0.25)
         assert process.returncode == 0
-        return time.perf_counter() - started, client / 1e6
+        return {"seconds": time.perf_counter() - started, "megabytes": peak}
+
+
+def enlarged(paths=1, particles=1, steps=1):
+    """Return studies/tutorial.toml with so many times its data sets, particles and steps."""
+    study = tomllib.loads((ROOT / "studies/tutorial.toml").read_text(encoding="utf-8"))
+    study["sweep"]["paths"] *= paths
+    study["sweep"]["particles"] = [particles * n for n in study["sweep"]["particles"]]
+    study["model"]["horizon"] *= steps
+    return study
+
+
+def growth():
+    run(enlarged())  # compiles the kernels
+    for case, study in {
+        "as it is": enlarged(),
+        "10 times the particles": enlarged(particles=10),
+        "10 times the steps": enlarged(steps=10),
+        "10 times the data sets": enlarged(paths=10),
+        "100 times the data sets": enlarged(paths=100),
+    }.items():
+        yield {"case": case} | run(study)
 
 
 def other_units():
@@ -41,18 +72,3 @@ def other_units():
             took[units] = seconds(lambda study=study, out=out: fill(study, Path(out)), 1)
     for units in (200, 1 / 200):
         yield {"units": units, "ratio": took[units] / took[1]}
-
-
-def more_paths():
-    text = (ROOT / "ratestudy/study/starter.toml").read_text()
-    with tempfile.TemporaryDirectory() as folder:
-        for paths in (256, 2560):
-            file = Path(folder, "paths.toml")
-            file.write_text(re.sub(r"(?m)^paths = \d+", f"paths = {paths}", text))
-            took, client = run(file, 2)
-            yield {"paths": paths, "seconds": took, "client_megabytes": client}
-
-
-def help_time():
-    took = seconds(lambda: subprocess.run([*COMMAND, "--help"], capture_output=True, check=True))
-    yield {"seconds": took}

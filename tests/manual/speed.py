@@ -8,7 +8,7 @@ from ratestudy.wording import listed
 from tests.benchmarks.common import SPEED
 from tests.manual.markdown import table, two_figures
 
-RIVALS = {"jax": "JAX", "sqmc": "SQMC", "particles": "the peer"}
+RIVALS = {"jax": "JAX", "sqmc": "SQMC", "particles": "`particles`"}
 
 
 @cache
@@ -89,7 +89,7 @@ def unbiased():
         )
         ratio = two_figures(record["peer"]["seconds"] / record["lazy"]["seconds"])
         rows.append((record["case"], lazy, peer, ratio, adaptive, branching))
-    return table(("", "`lazy`", "the peer", "ratio", "`adaptive`", "`branching`"), rows)
+    return table(("", "`lazy`", "`particles`", "ratio", "`adaptive`", "`branching`"), rows)
 
 
 def for_each_particle():
@@ -97,7 +97,7 @@ def for_each_particle():
         (r["case"], *map(two_figures, (r["ours"], r["peer"], r["peer"] / r["ours"])))
         for r in records("peer")
     ]
-    return table(("ours", "ns", "the peer, ns", "ratio"), rows)
+    return table(("method", "ours", "`particles`", "ratio"), rows)
 
 
 def resamplers():
@@ -109,64 +109,30 @@ def resamplers():
     return listed(slopes)
 
 
-def against_release():
-    (study,) = records("study")
-    ours, theirs = (study[side]["seconds"] for side in ("ours", "theirs"))
-    both = f"{ours:.0f} s against {theirs:.0f}"
-    rows = [("`make study`, cold", both, against_target(ours / theirs, 0.6), "0.6")]
-    ratios = [each["ours"] / each["theirs"] for each in records("race-release")]
-    span = f"{min(ratios):.2f} to {against_target(max(ratios), 1)}"
-    rows.append(("our side of the races above", "the shortest run in four turns", span, "1"))
-    return table((f"against the release {study['release']}", "measured", "ratio", "target"), rows)
-
-
-def same_answers():
-    (study,) = records("study")
-    widths = " against ".join(f"±{study[side]['half_width']:.4f}" for side in ("ours", "theirs"))
-    return (
-        "{} of the release's {} verdicts, and exponents of ε within ".format(*study["verdicts"])
-        + widths
-    )
-
-
-def templates():
-    rows = []
-    for record in records("templates"):
-        ours, theirs = record["ours"], record["theirs"]
-        cold, warm = (f"{ours[key]:.1f} s against {theirs[key]:.1f}" for key in ("cold", "warm"))
-        ratio = against_target(ours["cold"] / theirs["cold"], 0.2)
-        rows.append((f"`{record['template']}`", cold, ratio, warm, f"{ours['filters']:.0%}"))
-    return table(("template", "cold", "ratio", "warm", "the filters"), rows)
-
-
-def against_target(ratio, target):
-    return f"{ratio:.2f}" + ": **missed**" * (ratio > target)
+def cost_of(check):
+    return time(check["own"]), time(check["seconds"]), f"{check['seconds'] / check['own']:.1f}"
 
 
 def check():
     rows = [
-        (
-            f"`{each['template']}`",
-            time(each["own"]),
-            time(each["seconds"]),
-            against_target(each["seconds"] / each["own"], 4 / 3),
-        )
-        for each in records("check")
+        (f"`{each['template']}`", *cost_of(each), time(each["first"])) for each in records("check")
     ]
-    return table(("template", "the filter's own runs", "the whole check", "ratio"), rows)
+    for each in records("check-functions"):
+        model = f"four functions, with {each['resampling']} resampling"
+        rows.append((model, *cost_of(each), "the same"))
+    return table(
+        ("model", "the filter's own runs", "the whole check", "ratio", "a first check"), rows
+    )
 
 
-def cold_check():
-    rows = [
-        (
-            f"`{each['template']}`",
-            *("{:.1f} + {:.1f} s".format(*each[side]) for side in ("ours", "theirs")),
-            against_target(sum(each["ours"]) / sum(each["theirs"]), 1 / 3),
-        )
-        for each in records("check-cold")
-    ]
-    release = f"the release {records('check-cold')[0]['release']}"
-    return table(("template", "importing + compiling", release, "ratio"), rows)
+def growth():
+    first, *larger = records("growth")
+    rows = [(first["case"], time(first["seconds"]), f"{two_figures(first['megabytes'])} MB")]
+    for each in larger:
+        longer, bigger = (two_figures(each[key] / first[key]) for key in ("seconds", "megabytes"))
+        memory = f"{two_figures(each['megabytes'])} MB (× {bigger})"
+        rows.append((each["case"], f"{time(each['seconds'])} (× {longer})", memory))
+    return table(("the study", "time", "peak memory"), rows)
 
 
 def reach():
@@ -182,16 +148,12 @@ FIGURES = {
     "race": race,
     "lead": lambda: two_figures(median(headline_ratios())),
     "lead-range": lead_range,
-    "lead-repeats": lambda: listed([lead(record) for record in records("headline")]),
     "lead-at-one-percent": lambda: lead(race_at(1e-2)),
     "errors-reached": errors_reached,
     "unbiased": unbiased,
     "for-each-particle": for_each_particle,
     "resamplers": resamplers,
-    "against-release": against_release,
-    "same-answers": same_answers,
-    "templates": templates,
     "check": check,
-    "check-cold": cold_check,
+    "growth": growth,
     "reach": reach,
 }
