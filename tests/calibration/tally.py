@@ -1,7 +1,6 @@
 """Counts of what was right among what was tried, and the cases that were not."""
 
 import json
-import os
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import cache
@@ -41,22 +40,19 @@ class Tally:
 
 
 def store(seed, tally, file=CALIBRATION):
-    """Keep the counts, with the CPU minutes of the processes that made them, which have ended."""
-    times = os.times()
-    minutes = (times.children_user + times.children_system) / 60
     counts = {
         _JOIN.join(key): f"{tally.hits[key]} of {tries}" for key, tries in tally.tried.items()
     }
-    content = {"seed": seed, "minutes": round(minutes, 1), "counts": dict(sorted(counts.items()))}
+    content = {"seed": seed, "counts": dict(sorted(counts.items()))}
     file.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
 
 
 @cache
 def stored(file=CALIBRATION):
-    """Return the seed, the CPU minutes and the tally of the last whole calibration."""
+    """Return the tally of the last whole calibration."""
     content = json.loads(file.read_text(encoding="utf-8"))
     tally = Tally()
     for name, counts in content["counts"].items():
         key = tuple(name.split(_JOIN))
         tally.hits[key], tally.tried[key] = map(int, counts.split(" of "))
-    return content["seed"], content["minutes"], tally
+    return tally

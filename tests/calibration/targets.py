@@ -27,9 +27,9 @@ class Row(NamedTuple):
 
 
 def _coverage(kind, words):
-    yield Row(f"unflagged intervals of {words} that cover, in those studies", (kind, "studies"))
+    yield Row(f"intervals of {words} that cover, in studies", (kind, "studies"))
     yield Row("… flagged ones", ("flagged", kind, "studies"), is_detail=True)
-    yield Row(f"unflagged intervals of {words} that cover, in `fit`", (kind, "fit"))
+    yield Row(f"intervals of {words} that cover, in `fit`", (kind, "fit"), is_detail=True)
     yield Row("… flagged ones", ("flagged", kind, "fit"), is_detail=True)
 
 
@@ -38,10 +38,8 @@ TEMPLATE_ROWS = [
     for name in TEMPLATES
 ]
 ROWS = (
-    Row(
-        "right filters that converge, on the templates' models", ("passed", "templates"), least=0.95
-    ),
-    Row("… on drawn models", ("passed", "drawn")),
+    Row("right filters that converge, on the standard models", ("passed", "templates"), least=0.95),
+    Row("… on random models", ("passed", "drawn")),
     Row("… on hard models", ("passed", "hard")),
     Row("… against particles, or a function", ("passed", "other references")),
     Row("right filters that are contradicted", ("false alarm",), most=0.003),
@@ -71,21 +69,23 @@ ROWS = (
         "verdicts that are the same against particles and the exact filter",
         ("pairs", "same verdict"),
         least=0.9,
+        is_detail=True,
     ),
     Row("… that are opposite", ("pairs", "opposite"), is_detail=True),
     Row(
-        "unflagged intervals against particles that cover the exact filter's typical error",
+        "intervals against particles that cover the exact filter's typical error",
         ("pairs", "errors"),
         least=0.93,
+        is_detail=True,
     ),
     Row("intervals of a typical exponent that cover", ("typical exponents",), least=0.93),
     Row("… against repeats", ("typical exponents", "repeats"), is_detail=True),
     Row("… against the true law, in `fit`", ("typical exponents", "fit"), is_detail=True),
     Row("particles advised that are within a factor of 1.5", ("needs",), least=0.9),
-    Row("… those that are extrapolated", ("needs", "extrapolated")),
+    Row("… those that are extrapolated", ("needs", "extrapolated"), is_detail=True),
     Row("right filters that `unbiased` contradicts", ("called biased",)),
     Row(
-        "false verdicts, of those decided in the paper's studies and the templates",
+        "false verdicts, of those decided in the paper's and the standard studies",
         ("false verdict",),
         most=0.005,
     ),
@@ -93,15 +93,20 @@ ROWS = (
         Row(f"… `{claim}`", ("false verdict", claim), most=0.005, is_detail=True)
         for claim in CLAIMS
     ),
-    Row("those studies with a false statement", ("false finding", "studies"), most=0.02),
-    Row("tables for `fit` with one", ("false finding", "fit"), most=0.02),
-    Row("floors that `fit` warned of", ("floor told",)),
+    Row(
+        "those studies with a false statement",
+        ("false finding", "studies"),
+        most=0.02,
+        is_detail=True,
+    ),
+    Row("tables for `fit` with a false statement", ("false finding", "fit"), most=0.02),
+    Row("floors that `fit` warned of", ("floor told",), is_detail=True),
     *_coverage("cells", "RMS errors"),
     *_coverage("exponents", "RMS exponents"),
     *TEMPLATE_ROWS,
     Row("biases that fall with n, called consistent", ("fading bias missed",), is_detail=True),
     Row("verdicts decided in the paper's studies", ("decided", "drawn")),
-    Row("open verdicts there that one piece of advice decided", ("advice",)),
+    Row("open verdicts there that one piece of advice decided", ("advice",), is_detail=True),
     Row("studies that were refused or failed", ("refused",)),
 )
 
