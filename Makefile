@@ -72,7 +72,7 @@ $(LIBRARIES): pyproject.toml examples/libraries/requirements.txt
 	.venv-libraries/bin/python -m pip install --quiet $(PARTICLES)
 	@touch $@
 
-docs: $(READY)  ## rewrite the reference, and the figures that the manual quotes from results/
+docs: $(READY)  ## rewrite docs/api.md, and the figures that the manual quotes from results/
 	$(BIN)/python -m tests.manual
 
 lint: $(READY)  ## run ruff on all the code, and mypy on the source

@@ -19,8 +19,8 @@ from ratestudy.analysis.paper import CLAIMS
 from ratestudy.report.filters import remarks
 from ratestudy.study.schema import METRICS
 from ratestudy.study.templates import TEMPLATES
+from tests.manual.api import api_page
 from tests.manual.figures import PAGES, QUOTED, filled
-from tests.manual.reference import reference
 from tests.manual.studies import tutorial_output
 from tests.support import GIVEN, ROOT, cli, fill, model, write_study
 
@@ -202,8 +202,8 @@ def test_init_leaves_another_module_of_the_same_name(tmp_path):
     assert (tmp_path / "growth_map.py").read_text() == "mine" and not (tmp_path / "m.toml").exists()
 
 
-def test_the_reference_is_that_of_the_docstrings():
-    assert page("reference.md") == reference(), "run make docs"
+def test_the_api_page_is_that_of_the_docstrings():
+    assert page("api.md") == api_page(), "run make docs"
 
 
 @pytest.mark.parametrize("file", PAGES, ids=lambda file: file.name)

@@ -39,8 +39,14 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+def test_the_readmes_first_check():
+    code, _ = blocks("../README.md", "python")
+    assert run("first.py", code).stdout.startswith("adaptive converges")
+
+
+@pytest.mark.slow
 def test_the_readmes_filter_fails_until_its_line_is_moved():
-    (code,) = blocks("../README.md", "python")
+    _, code = blocks("../README.md", "python")
     file = Path("test_filter.py")
     file.write_text(code)
     with pytest.raises(AssertionError) as caught:

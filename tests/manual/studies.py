@@ -10,12 +10,13 @@ import pandas as pd
 import ratestudy as rs
 from ratestudy.analysis.paper import CLAIMS
 from ratestudy.measures.standard import draws_for
-from ratestudy.report.phrases import symbol
 from ratestudy.wording import duration, power_of_two, rounded
 from tests.manual.markdown import table, two_figures
 from tests.support import ROOT
 
 RATE_STUDIES = "theorem4", "deep", "stable-0.7", "stable-1", "stable-1.5", "plane", "double-well"
+
+MEASURES = {"physical": "physical", "reference": "pure noise"}
 
 
 @cache
@@ -47,19 +48,10 @@ def tested(study, claim, index=0):
     return number(test["value"], test["low"], test["high"])
 
 
-def verdicts():
+def verdicts(*claims):
+    """Each claim comes with its study, and with the name and the place of the number to show."""
     rows = []
-    for study, claim, what, index in (
-        ("theorem4", "theorem-4-i", "ε:", 0),
-        ("corollary5", "theorem-4-ii", "n:", 0),
-        ("corollary5", "corollary-5-i", "ε:", 0),
-        ("corollary5", "corollary-5-ii", "n:", 0),
-        ("boundary", "equation-2", "ε:", 0),
-        ("theorem4", "lemma-3", "ε:", 1),
-        ("theorem4", "lemma-9", "ε:", 0),
-        ("theorem4", "proposition-2", "error over its exact value:", 1),
-        ("theorem4", "quarter-rate", "ε:", 0),
-    ):
+    for study, claim, what, index in claims:
         found, title = verdict(study, claim)["verdict"], CLAIMS[claim].title
         rows.append(
             (
@@ -67,17 +59,35 @@ def verdicts():
                 CLAIMS[claim].gist,
                 f"{what} {tested(study, claim, index)}",
                 f"**{found}**" if found == "contradicted" else found,
-                f"[{study}](results/{study})",
             )
         )
-    return table(("claim", "says", "measured", "verdict", "study"), rows)
+    return table(("claim", "says", "measured", "verdict"), rows)
+
+
+def main_verdicts():
+    return verdicts(
+        ("theorem4", "theorem-4-i", "ε:", 0),
+        ("corollary5", "theorem-4-ii", "n:", 0),
+        ("corollary5", "corollary-5-i", "ε:", 0),
+        ("corollary5", "corollary-5-ii", "n:", 0),
+    )
+
+
+def other_verdicts():
+    return verdicts(
+        ("theorem4", "lemma-3", "ε:", 1),
+        ("theorem4", "lemma-9", "ε:", 0),
+        ("theorem4", "proposition-2", "error over its exact value:", 1),
+        ("theorem4", "quarter-rate", "ε:", 0),
+        ("boundary", "equation-2", "ε:", 0),
+    )
 
 
 def rates():
     rows = [
         (
             f"`{study}`",
-            measure,
+            MEASURES[measure],
             power_of_two(table_of(study, "errors").epsilon.min()),
             *(exponent(study, variable, measure=measure) for variable in ("epsilon", "particles")),
         )
@@ -90,14 +100,14 @@ def rates():
 def counts():
     rows = [
         (
-            measure,
+            MEASURES[measure],
             *(
                 exponent("counts", variable, measure=measure)
                 for variable in ("epsilon", "particles")
             ),
             verdict("counts", "declared-order", measure)["verdict"],
         )
-        for measure in ("physical", "reference")
+        for measure in MEASURES
     ]
     return table(("measure", "exponent of ε", "exponent of n", "against the order 0"), rows)
 
@@ -138,30 +148,35 @@ def exact_values():
     """These come from the library, since no study goes so far under both measures."""
     model, rows = rs.load_study(ROOT / "studies/theorem4.toml").model, []
     epsilons = 2.0 ** -np.array([8, 12, 16, 20])
-    for measure in ("physical", "reference"):
+    for measure, name in MEASURES.items():
         values = np.array([rs.exact_mse(model, e, -5, measure=measure) for e in epsilons])
         limit = rs.exact_constant(model, -5, measure).value
-        rows.append((f"V, {measure}", *(f"{v:.4g}" for v in values), ""))
-        rows.append((f"√ε·V, {measure}", *(f"{v:.3f}" for v in (*values * epsilons**0.5, limit))))
+        rows.append((f"V, {name}", *(f"{v:.4g}" for v in values), ""))
+        rows.append((f"√ε·V, {name}", *(f"{v:.3f}" for v in (*values * epsilons**0.5, limit))))
     return table(("ε", *map(power_of_two, epsilons), "C"), rows)
 
 
-def comparison(study, variable):
+def cells_by_method(study, variable):
+    """Return each method's exponent and its work, at a study's finest ε and largest n."""
     errors = table_of(study, "errors").merge(table_of(study, "timings"))
     last = errors[
         (errors.epsilon == errors.epsilon.min()) & (errors.particles == errors.particles.max())
     ].set_index("method")
     work = last.rms**2 * last.cpu_seconds
-    rows = [
-        (
-            f"`{method}`",
+    return {
+        method: (
             exponent(study, variable, method=method),
-            f"{last.rms[method]:.2g}" + "†" * bool(last.flag[method]),
-            two_figures(work[method] / work.min()),
+            two_figures(work[method] / work.min()) + "†" * bool(last.flag[method]),
         )
         for method in last.index
-    ]
-    return table(("method", f"exponent of {symbol(variable)}", "RMS error", "work"), rows)
+    }
+
+
+def comparison():
+    short = cells_by_method("methods", "epsilon")
+    long = cells_by_method("methods-long", "particles")
+    rows = [(f"`{method}`", *short[method], *long.get(method, ("", ""))) for method in short]
+    return table(("method", "T = 1: exponent of ε", "work", "T = 16: exponent of n", "work"), rows)
 
 
 def volatility():
@@ -223,7 +238,8 @@ FIGURES = {
     "caveat": lambda: "\n\n" + textwrap.fill(CLAIMS["equation-2"].proviso, 100) + "\n\n",
     "coarse": coarse,
     "volatility": volatility,
-    "verdicts": verdicts,
+    "verdicts": main_verdicts,
+    "other-verdicts": other_verdicts,
     "rates": rates,
     "counts": counts,
     "misses": misses,
@@ -231,8 +247,6 @@ FIGURES = {
     "sups": sups,
     "exact": exact_values,
     "time-grid": lambda: f"{table_of('corollary5', 'time_grid').change.max():.0%}",
-    "on-boundary": lambda: tested("boundary", "equation-2"),
     "inside-boundary": lambda: tested("boundary", "equation-2", 1),
-    "short-horizon": lambda: comparison("methods", "epsilon"),
-    "long-horizon": lambda: comparison("methods-long", "particles"),
+    "methods": comparison,
 }

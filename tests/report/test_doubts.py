@@ -95,7 +95,7 @@ def test_the_verdict_on_equation_2_is_never_shown_without_its_caveat():
     assert "never states" in results.findings[0]
     always_seen = re.sub(r"(?s)<details.*?</details>", "", (folder / "report.html").read_text())
     assert "The paper never states a rate for Equation (2)" in always_seen
-    assert caveat in " ".join((ROOT / "README.md").read_text(encoding="utf-8").split())
+    assert caveat in " ".join((ROOT / "docs/rate.md").read_text(encoding="utf-8").split())
 
 
 def test_an_interval_in_doubt_does_not_flatten_the_figure():

@@ -1,4 +1,4 @@
-"""docs/reference.md, from the docstrings of the public names."""
+"""docs/api.md, from the docstrings of the public names."""
 
 import inspect
 import re
@@ -17,9 +17,9 @@ SECTIONS = {
     "Figures": ("report",),
     "Errors": ("errors",),
 }
-OPENING = """# Reference
+OPENING = """# API
 
-Every name that `ratestudy` exports, from its docstring. [The library](library.md) shows them at
+Every name that `ratestudy` exports, from its docstring. [From Python](library.md) shows them at
 work. In the examples, `np` is NumPy, `rng` a generator, `model` the starter's model and `observed`
 a record of it. `METHODS` maps the name of each [method](methods.md) to its filter.
 """
@@ -30,7 +30,7 @@ def section_of(name):
     return next(title for title, starts in SECTIONS.items() if module.startswith(starts))
 
 
-def reference():
+def api_page():
     names = [name for name in sorted(rs.__all__, key=str.lower) if callable(getattr(rs, name))]
     sections = {title: [name for name in names if section_of(name) == title] for title in SECTIONS}
     lines = [OPENING, "| about | names |", "|---|---|"]
