@@ -49,7 +49,7 @@ def store(seed, tally, file=CALIBRATION):
 
 @cache
 def stored(file=CALIBRATION):
-    """Return the tally of the last whole calibration."""
+    """Return the tally of the stored calibration."""
     content = json.loads(file.read_text(encoding="utf-8"))
     tally = Tally()
     for name, counts in content["counts"].items():
